@@ -1,0 +1,75 @@
+"""Problems and checks that many tests share."""
+
+import numpy as np
+import torch
+
+import unfolded_ncjt as ncjt
+
+TINY_TRAINING = {
+    "layers": 2,
+    "aps": 3,
+    "ues": 4,
+    "ap_antennas": 4,
+    "ue_antennas": 2,
+    "snr_db": 15,
+    "steps": 10,
+    "batch_size": 8,
+    "validate_every": 4,
+    "validation_size": 8,
+}
+
+
+def gaussian(generator, *shape):
+    return (generator.standard_normal(shape) + 1j * generator.standard_normal(shape)) / np.sqrt(2)
+
+
+def small(networks=3, seed=0, **changes):
+    sizes = {"aps": 3, "ues": 4, "ap_antennas": 10, "ue_antennas": 2, "spread": 4}
+    return ncjt.Scenario(**(sizes | changes)).sample(networks, seed=seed)
+
+
+def arrays(problem):
+    """One network as the textbook takes it: H, noise, power, weights, serving."""
+    names = ("channels", "noise_power", "max_power", "weights", "serving")
+    return [getattr(problem, name).numpy() for name in names]
+
+
+def assert_feasible(problem, solution):
+    precoders = solution.precoders.detach()
+    assert precoders.dtype == problem.channels.dtype
+    for field in (precoders, solution.rates, solution.wsr, solution.history):
+        assert field.isfinite().all()
+    assert (solution.rates >= 0).all()
+    slack = 1e-6 if precoders.dtype == torch.complex64 else 1e-12
+    power = precoders.to(torch.complex128).abs().square().sum((-3, -2, -1))
+    assert (power <= problem.max_power * (1 + slack)).all()
+    live = (precoders != 0).any(-2)
+    assert torch.equal(live.sum(-1), solution.streams)
+    per_ue = live.any(-3).sum(-1) if solution.mode == "cjt" else solution.streams.sum(-2)
+    assert (per_ue <= problem.ue_antennas).all()
+    if solution.method != "rwmmse-lus":
+        assert (solution.streams[~problem.serving] == 0).all()
+
+
+def water_filling(gains, power):
+    """Capacity in bits of parallel channels with these power gains."""
+    gains = np.sort(gains)[::-1]
+    for count in range(len(gains), 0, -1):
+        level = (power + (1 / gains[:count]).sum()) / count
+        if level > 1 / gains[count - 1]:
+            return np.log2(level * gains[:count]).sum()
+
+
+def random_model(layers=3, learn="features", seed=0, size=0.1, **options):
+    """A model far from both its untrained and its trained weights."""
+    model = ncjt.UnfoldedModel(layers, learn, **options)
+    generator = torch.Generator().manual_seed(seed)
+    with torch.no_grad():
+        for weight in model.parameters():
+            weight.copy_(size * torch.randn(weight.shape, generator=generator))
+    return model
+
+
+def same_weights(first, second):
+    weights = [ncjt.load_model(path).state_dict() for path in (first, second)]
+    return all(torch.equal(weights[0][name], weights[1][name]) for name in weights[0])

@@ -1,0 +1,1 @@
+"""The data types and the equations, each written once as a pure tensor function."""

@@ -1,0 +1,70 @@
+"""The exact iteration with long strides and momentum, safeguarded so that the WSR never falls."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .iteration import beam_problem, listen
+from .linalg import add_identity
+from .network import Network
+from .reception import Reception
+from .updates import fit_budget, long_stride
+
+BRAKE_PER_LEVEL = 0.2
+TOP_LEVEL = 9
+MAX_MOMENTUM = 0.95
+
+
+class Pace(NamedTuple):
+    """What the accelerated iteration remembers.
+
+    Attributes:
+        previous: the last update before momentum was added [B, I, K, R, N].
+        level: [B], sets the stride θ = 1 − 0.2^level. Level 0 is the exact iteration.
+        streak: [B], steps accepted in a row; sets the momentum streak / (streak + 2).
+    """
+
+    previous: Tensor
+    level: Tensor
+    streak: Tensor
+
+    @classmethod
+    def at_rest(cls, beams: Tensor) -> "Pace":
+        """The pace of a first step."""
+        zeros = beams.new_zeros(len(beams), dtype=torch.int64)
+        return cls(beams, zeros, zeros)
+
+
+def choose(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    """`torch.where` with one decision per network."""
+    return torch.where(mask.view(-1, *[1] * (chosen.ndim - 1)), chosen, other)
+
+
+def accelerated_iteration(
+    network: Network, beams: Tensor, reception: Reception, pace: Pace
+) -> tuple[Tensor, Reception, Pace]:
+    """Try a bolder step than the last, and keep it only if the WSR does not fall.
+
+    A refusal stops the momentum and halves the level. A second one in a row goes back to the
+    exact iteration, which always climbs.
+    """
+    channels, weights = network.channels, network.weights
+    problem = beam_problem(channels, reception, weights)
+    updated, multiplier = problem.solve(beams)
+    if pace.level.any():
+        stride = 1 - BRAKE_PER_LEVEL ** pace.level.double()[:, None, None]
+        shifted = add_identity(problem.quadratic, multiplier)
+        bold = long_stride(channels, shifted, reception, problem.receivers, weights, stride)
+        updated = choose(pace.level > 0, bold, updated)
+    updated = fit_budget(updated)
+    momentum = (pace.streak.double() / (pace.streak + 2)).clamp(max=MAX_MOMENTUM)
+    trial = fit_budget(updated + momentum.view(-1, 1, 1, 1, 1) * (updated - pace.previous))
+    heard = listen(network, trial)
+    kept = heard.wsr(weights) >= reception.wsr(weights)
+    level = torch.where(kept, pace.level + 1, (pace.streak > 0) * (pace.level // 2))
+    return (
+        choose(kept, trial, beams),
+        Reception(*(choose(kept, new, old) for new, old in zip(heard, reception, strict=True))),
+        Pace(choose(kept, updated, beams), level.clamp(max=TOP_LEVEL), kept * (pace.streak + 1)),
+    )

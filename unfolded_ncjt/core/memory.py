@@ -1,0 +1,63 @@
+"""How much memory a problem needs, and how a batch is cut into chunks."""
+
+import psutil
+import torch
+from torch import Tensor
+
+from .checks import InputError
+
+MAX_APS = 4096
+MAX_RECEIVE_ANTENNAS = 16384
+MAX_AP_ANTENNAS = 65536
+CHUNK_BYTES = 192 * 2**20
+"""Working memory that one chunk of networks may take."""
+
+
+def require_supported_size(channels: Tensor) -> None:
+    """Refuse sizes far beyond real use, which usually come from a wrong axis order."""
+    aps, ues, ue_antennas, ap_antennas = channels.shape[-4:]
+    for what, size, limit in (
+        ("APs", aps, MAX_APS),
+        ("UE antennas in total", ues * ue_antennas, MAX_RECEIVE_ANTENNAS),
+        ("antennas per AP", ap_antennas, MAX_AP_ANTENNAS),
+    ):
+        if size > limit:
+            raise InputError(
+                f"channels of shape {list(channels.shape)} has {size} {what}, above the limit "
+                f"of {limit}; is the axis order [B, I, K, N, M]?"
+            )
+    # A broadcast view can stand for far more entries than it stores.
+    if not channels.is_contiguous():
+        require_memory("channels", channels.numel() * channels.element_size(), channels.device)
+
+
+def working_bytes(shape: tuple[int, ...], reduced: bool = True) -> int:
+    """Peak working memory for one network of a problem of `shape` (B, I, K, N, M)."""
+    _, aps, ues, ue_antennas, ap_antennas = shape
+    receive = ues * ue_antennas
+    rank = min(receive, ap_antennas) if reduced else ap_antennas
+    entries = 4 * receive**2 + 10 * receive * rank + 5 * rank**2 + 4 * receive * ap_antennas
+    return 16 * aps * (entries + 16 * receive * ue_antennas + 128 * receive)
+
+
+def chunks(networks: int, bytes_each: int) -> list[slice]:
+    """Cut a batch into nearly equal runs that each fit `CHUNK_BYTES`."""
+    count = -(-networks // max(1, CHUNK_BYTES // bytes_each))
+    size = -(-networks // count)
+    return [slice(first, first + size) for first in range(0, networks, size)]
+
+
+def require_memory(what: str, needed: int, device: torch.device | None = None) -> None:
+    """Refuse, before anything is allocated, work that needs more bytes than are free."""
+    if needed < CHUNK_BYTES:
+        return
+    if device is not None and device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        free = torch.cuda.mem_get_info(device)[0] + cached
+    else:
+        free = psutil.virtual_memory().available
+    if needed > free:
+        raise InputError(
+            f"{what} needs about {needed / 1e9:,.1f} GB of memory, but {free / 1e9:,.1f} GB is "
+            "free; use fewer networks at a time, or fewer APs, UEs or antennas"
+        )

@@ -1,0 +1,261 @@
+"""The problem that a user states, checked once."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .checks import (
+    InputError,
+    as_tensor,
+    broadcast,
+    count_tensor,
+    real_tensor,
+    refuse_where,
+    require_choice,
+    require_count,
+    require_finite,
+)
+from .memory import require_supported_size
+
+PER_NETWORK_FIELDS = ("channels", "noise_power", "max_power", "weights", "serving")
+FIELDS = (*PER_NETWORK_FIELDS, "ap_antennas", "ue_antennas")
+
+
+class Problem:
+    """Maximise Σ_k α_k R_k under per-AP power limits, for B networks with y = H x.
+
+    Args:
+        channels: [B, I, K, N, M], or [I, K, N, M] for one network; NumPy or torch. It is not
+            copied. Results follow its device and precision.
+        noise_power: σ², linear and positive; broadcast to [B, K].
+        max_power: each AP's budget, linear; broadcast to [B, I].
+        weights: α; broadcast to [B, K].
+        serving: which AP may send to which UE; broadcast to [B, I, K]. None means all.
+        ap_antennas: M_i [I], where some APs are padded with zero columns. See `from_links`.
+        ue_antennas: N_k [K], where some UEs are padded with zero rows.
+
+    Each argument becomes an attribute of the same name, as a tensor of its full shape.
+    """
+
+    channels: Tensor
+    noise_power: Tensor
+    max_power: Tensor
+    weights: Tensor
+    serving: Tensor
+    ap_antennas: Tensor
+    ue_antennas: Tensor
+
+    def __init__(
+        self,
+        channels: Any,
+        noise_power: Any = 1e-12,
+        max_power: Any = 1.0,
+        weights: Any = 1.0,
+        serving: Any = None,
+        *,
+        ap_antennas: Any = None,
+        ue_antennas: Any = None,
+    ) -> None:
+        self.channels = checked_channels(channels)
+        device = self.channels.device
+        noise = real_tensor("noise_power", noise_power, device)
+        refuse_where("noise_power", noise, noise == 0, "it must be positive")
+        mask = real_tensor("serving", True if serving is None else serving, device)
+        refuse_where("serving", mask, (mask != 0) & (mask != 1), "it must be true or false")
+        self.noise_power = expand(self, "noise_power", noise, "K")
+        self.max_power = expand(self, "max_power", real_tensor("max_power", max_power, device), "I")
+        self.weights = expand(self, "weights", real_tensor("weights", weights, device), "K")
+        self.serving = expand(self, "serving", mask.bool(), "IK")
+        self.ap_antennas = self._antenna_counts("ap_antennas", ap_antennas, -4, -1)
+        self.ue_antennas = self._antenna_counts("ue_antennas", ue_antennas, -3, -2)
+
+    @classmethod
+    def from_links(
+        cls,
+        links: Sequence[Sequence[Any]],
+        noise_power: Any = 1e-12,
+        max_power: Any = 1.0,
+        weights: Any = 1.0,
+        serving: Any = None,
+    ) -> "Problem":
+        """Build a problem from `links[i][k]`, each [N_k, M_i] or [B, N_k, M_i].
+
+        Channels and precoders are padded with zeros to the largest N_k and M_i.
+        """
+        channels, ap_antennas, ue_antennas = pad_links(links)
+        return cls(
+            channels,
+            noise_power,
+            max_power,
+            weights,
+            serving,
+            ap_antennas=ap_antennas,
+            ue_antennas=ue_antennas,
+        )
+
+    @property
+    def batched(self) -> bool:
+        """Whether the tensors have a B axis."""
+        return self.channels.ndim == 5
+
+    @property
+    def shape(self) -> tuple[int, int, int, int, int]:
+        """(B, I, K, N, M), with B = 1 for a single network."""
+        aps, ues, ue_antennas, ap_antennas = self.channels.shape[-4:]
+        return len(self), aps, ues, ue_antennas, ap_antennas
+
+    def to(
+        self, device: torch.device | str | None = None, dtype: torch.dtype | None = None
+    ) -> "Problem":
+        """Move the problem to a device, or its channels to complex64 or complex128."""
+        if isinstance(device, torch.dtype):
+            device, dtype = None, device
+        if dtype not in (None, torch.complex64, torch.complex128):
+            raise InputError(f"dtype must be torch.complex64 or torch.complex128, not {dtype}")
+        moved = self._map(lambda field: field.to(device=device), FIELDS)
+        moved.channels = moved.channels.to(dtype=dtype)
+        return moved
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A problem with some constructor arguments changed."""
+        for name in changes:
+            require_choice("Problem argument", name, FIELDS)
+        return Problem(**({name: getattr(self, name) for name in FIELDS} | changes))
+
+    def as_batch(self) -> "Problem":
+        """The same problem with a B axis."""
+        return self if self.batched else self._map(lambda field: field[None])
+
+    def __len__(self) -> int:
+        return self.channels.shape[0] if self.batched else 1
+
+    def __getitem__(self, index: Any) -> "Problem":
+        """Some of the networks. An integer gives one network, without a B axis."""
+        if isinstance(index, tuple):
+            raise InputError("a Problem is indexed by network only")
+        part = self.as_batch()._map(lambda field: field[index])
+        if len(part) == 0:
+            raise InputError(f"the index {index!r} selects no network")
+        return part
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{axis}={size}" for axis, size in zip("BIKNM", self.shape, strict=True))
+        return f"Problem({sizes}, {self.channels.dtype}, {self.channels.device})"
+
+    def _map(
+        self, change: Callable[[Tensor], Tensor], names: Sequence[str] = PER_NETWORK_FIELDS
+    ) -> "Problem":
+        changed = copy.copy(self)
+        for name in names:
+            setattr(changed, name, change(getattr(self, name)))
+        return changed
+
+    def _antenna_counts(self, name: str, value: Any, owner_axis: int, antenna_axis: int) -> Tensor:
+        owners, most = self.channels.shape[owner_axis], self.channels.shape[antenna_axis]
+        device = self.channels.device
+        if value is None:
+            return torch.full((owners,), most, device=device)
+        axis = "I" if owner_axis == -4 else "K"
+        counts = broadcast(name, count_tensor(name, value, device), (owners,), axis)
+        refuse_where(name, counts, (counts < 1) | (counts > most), f"it must be 1 to {most}")
+        if (counts < most).any():
+            padding = torch.arange(most, device=device) >= counts[:, None]
+            entries = self.channels.movedim((owner_axis, antenna_axis), (0, 1))[padding]
+            if (entries != 0).any():
+                raise InputError(f"channels is not zero beyond the antennas that {name} gives")
+        return counts
+
+
+def expand(problem: Problem, name: str, values: Tensor, axes: str) -> Tensor:
+    """Broadcast `values` to the problem's [B, *axes], for `axes` such as "K" or "IK"."""
+    sizes = dict(zip("BIKNM", problem.shape, strict=True))
+    if problem.batched or values.ndim > len(axes):
+        axes = "B" + axes
+    full = broadcast(name, values, tuple(sizes[axis] for axis in axes), ", ".join(axes))
+    return full[0] if "B" in axes and not problem.batched else full
+
+
+def needs_gradient(problem: Problem) -> bool:
+    """Whether autograd is following any of the problem's tensors."""
+    fields = (getattr(problem, name) for name in PER_NETWORK_FIELDS)
+    return torch.is_grad_enabled() and any(field.requires_grad for field in fields)
+
+
+def checked_channels(value: Any) -> Tensor:
+    """Return finite complex channels of rank 4 or 5."""
+    channels = as_tensor("channels", value)
+    if channels.ndim not in (4, 5):
+        raise InputError(
+            f"channels has shape {list(channels.shape)}, but it must be [B, I, K, N, M] "
+            "(networks, APs, UEs, UE antennas, AP antennas) or [I, K, N, M]"
+        )
+    if channels.numel() == 0:
+        raise InputError(f"channels has shape {list(channels.shape)}, which is empty")
+    require_supported_size(channels)
+    channels = channels.to(complex_dtype(channels.dtype))
+    require_finite("channels", channels)
+    return channels
+
+
+def complex_dtype(dtype: torch.dtype) -> torch.dtype:
+    """complex64 for single or half precision; complex128 for double precision and integers."""
+    single = (torch.complex64, torch.complex32, torch.float32, torch.float16, torch.bfloat16)
+    return torch.complex64 if dtype in single else torch.complex128
+
+
+def pad_links(links: Sequence[Sequence[Any]]) -> tuple[Tensor, list[int], list[int]]:
+    """Stack `links[i][k]` into zero-padded channels, and return them with M_i and N_k."""
+    try:
+        rows = [
+            [as_tensor(f"links[{i}][{k}]", link) for k, link in enumerate(row)]
+            for i, row in enumerate(links)
+        ]
+    except TypeError:
+        raise InputError("links must be a list over APs of lists over UEs of matrices") from None
+    if not rows or not rows[0]:
+        raise InputError("links is empty")
+    batch = rows[0][0].shape[:-2]
+    for i, row in enumerate(rows):
+        if len(row) != len(rows[0]):
+            raise InputError(f"links[{i}] has {len(row)} UEs, but links[0] has {len(rows[0])}")
+        for k, link in enumerate(row):
+            found = f"links[{i}][{k}] has shape {list(link.shape)}"
+            if link.ndim not in (2, 3) or link.numel() == 0:
+                raise InputError(f"{found}, but it must be [N_k, M_i] or [B, N_k, M_i]")
+            expected = (*batch, rows[0][k].shape[-2], row[0].shape[-1])
+            if link.shape != expected:
+                raise InputError(f"{found}, but the other links make it {list(expected)}")
+    ap_antennas = [row[0].shape[-1] for row in rows]
+    ue_antennas = [link.shape[-2] for link in rows[0]]
+    dtypes = {complex_dtype(link.dtype) for row in rows for link in row}
+    channels = rows[0][0].new_zeros(
+        (*batch, len(rows), len(rows[0]), max(ue_antennas), max(ap_antennas)),
+        dtype=torch.complex128 if torch.complex128 in dtypes else torch.complex64,
+    )
+    for i, row in enumerate(rows):
+        for k, link in enumerate(row):
+            channels[..., i, k, : ue_antennas[k], : ap_antennas[i]] = link
+    return channels, ap_antennas, ue_antennas
+
+
+def link_gains(channels: Tensor) -> Tensor:
+    """‖H_ik‖²_F in double precision: [..., I, K, N, M] → [..., I, K]."""
+    entries = torch.view_as_real(channels.detach().resolve_conj())
+    return torch.linalg.vector_norm(entries, dim=(-3, -2, -1), dtype=torch.float64).square()
+
+
+def strongest_aps(channels: Any, cluster_size: int) -> Tensor:
+    """A `serving` mask [..., I, K] of each UE's `cluster_size` links of largest norm."""
+    require_count("cluster_size", cluster_size, 1)
+    gains = link_gains(checked_channels(channels))
+    if cluster_size > gains.shape[-2]:
+        raise InputError(f"cluster_size is {cluster_size}, but there are {gains.shape[-2]} APs")
+    return ranks(gains, -2) < cluster_size
+
+
+def ranks(values: Tensor, dim: int) -> Tensor:
+    """The place of each entry along `dim`: 0 for the largest, ties in index order."""
+    return values.argsort(dim=dim, descending=True, stable=True).argsort(dim=dim)

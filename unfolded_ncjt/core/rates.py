@@ -1,0 +1,79 @@
+"""Scoring anyone's precoders."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .checks import InputError, as_tensor, require_choice, require_finite
+from .memory import chunks, require_memory, working_bytes
+from .problem import Problem
+from .reception import coherent, propagate, receive
+
+BITS_PER_NAT = 1 / math.log(2)
+MODES = ("ncjt", "cjt")
+
+
+def rates(problem: Problem, precoders: Any, mode: str = "ncjt") -> Tensor:
+    """The rate of each UE [B, K] in bit/s/Hz, for precoders [B, I, K, M, D]. Differentiable.
+
+        R_k = log₂ det(I + S_k S_kᴴ N_k⁻¹),   N_k = σ_k² I + interference
+
+    With `mode="ncjt"` every AP sends its own streams, so S_k = [H_1k P_1k, …, H_Ik P_Ik]. With
+    `mode="cjt"` all send the same ones, so S_k = Σ_i H_ik P_ik. The precoders are scored as they
+    are: power, serving sets and stream limits are not enforced.
+    """
+    require_problem(problem)
+    require_choice("mode", mode, MODES)
+    given = checked_precoders("precoders", problem, precoders)
+    batch = problem.as_batch()
+    bytes_each = working_bytes(problem.shape)
+    require_memory("scoring this problem", bytes_each, given.device)
+    parts = [
+        unchecked_rates(batch[run], given[run], mode) for run in chunks(len(batch), bytes_each)
+    ]
+    result = torch.cat(parts).to(problem.channels.real.dtype)
+    require_no_overflow(result)
+    return result if problem.batched else result[0]
+
+
+def unchecked_rates(problem: Problem, precoders: Tensor, mode: str = "ncjt") -> Tensor:
+    """`rates` in double precision, for arguments that are known to be good and have a B axis."""
+    whitening = problem.noise_power.rsqrt()[:, None, :, None, None]
+    channels = problem.channels.to(torch.complex128) * whitening
+    signals = propagate(channels, precoders.to(torch.complex128))
+    return receive(coherent(signals) if mode == "cjt" else signals).rates() * BITS_PER_NAT
+
+
+def require_problem(problem: Any) -> None:
+    """Refuse anything but a `Problem`."""
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"problem must be a Problem, not {type(problem).__name__}; "
+            "wrap channels as Problem(channels, noise_power=...)"
+        )
+
+
+def require_no_overflow(result: Tensor) -> None:
+    """Refuse to hand back rates [B, K] that left the range of double precision."""
+    finite = result.isfinite().all(-1)
+    if not finite.all():
+        raise InputError(
+            f"the rates of network {int(finite.int().argmin())} overflow; "
+            "check the units of channels, noise_power and max_power"
+        )
+
+
+def checked_precoders(name: str, problem: Problem, value: Any) -> Tensor:
+    """Return finite precoders [B, I, K, M, D] on the problem's device."""
+    precoders = as_tensor(name, value).to(problem.channels.device)
+    expected = (*problem.channels.shape[:-2], problem.channels.shape[-1])
+    if precoders.shape[:-1] != expected or precoders.shape[-1] == 0:
+        axes = "B, I, K, M, N" if problem.batched else "I, K, M, N"
+        raise InputError(
+            f"{name} has shape {list(precoders.shape)}, but this problem needs "
+            f"[{axes}] = {[*expected, problem.channels.shape[-2]]}"
+        )
+    require_finite(name, precoders)
+    return precoders if problem.batched else precoders[None]

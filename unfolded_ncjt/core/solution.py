@@ -1,0 +1,45 @@
+"""What a method returns."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+TENSOR_FIELDS = ("precoders", "streams", "rates", "wsr", "iterations", "converged", "history")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution:
+    """Precoders and their rates. A problem without a B axis gives fields without one.
+
+    Attributes:
+        precoders: [B, I, K, M, N]; an unused stream is a column of exact zeros.
+        streams: [B, I, K], the number of non-zero columns of each link.
+        rates: [B, K], in bit/s/Hz.
+        wsr: [B], the weighted sum rate in bit/s/Hz.
+        iterations: [B], the iterations or layers run.
+        converged: [B], whether the stopping rule was met. True for closed forms; False for a
+            run that `max_iterations` or the model's depth ended.
+        history: [B, T + 1], the WSR of the start and after each iteration. A network that
+            stopped before the slowest one repeats its last value.
+        method: the name given to `solve`.
+        mode: "ncjt" or "cjt", the transmission that the rates assume.
+        backend: "torch" or "native", the code that ran the iterations.
+    """
+
+    precoders: Tensor
+    streams: Tensor
+    rates: Tensor
+    wsr: Tensor
+    iterations: Tensor
+    converged: Tensor
+    history: Tensor
+    method: str
+    mode: str = "ncjt"
+    backend: str = "torch"
+
+    def __repr__(self) -> str:
+        return (
+            f"Solution({self.method}, {self.wsr.numel()} networks, "
+            f"mean WSR {float(self.wsr.detach().mean()):.4g} bit/s/Hz, "
+            f"{int(self.converged.sum())} converged)"
+        )

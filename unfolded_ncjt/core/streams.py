@@ -1,0 +1,69 @@
+"""Stream allocation: fixed shares, and the paper's linear selection."""
+
+import torch
+from torch import Tensor
+
+from .linalg import RANK_TOLERANCE, hermitian_part, inner, principal_axes
+from .network import Network
+from .problem import Problem, link_gains, ranks
+from .updates import stream_powers
+
+
+def even_streams(problem: Problem) -> Tensor:
+    """Share N_k evenly over UE k's serving links [B, I, K]; the largest norms get the remainder.
+
+    A link with no channel, or from an AP with no power, gets no share.
+    """
+    gains = link_gains(problem.channels)
+    usable = problem.serving & (gains > 0) & (problem.max_power > 0)[..., None]
+    links = usable.sum(1, keepdim=True).clamp(min=1)
+    place = ranks(torch.where(usable, gains, -1), 1)
+    return usable * (problem.ue_antennas // links + (place < problem.ue_antennas % links))
+
+
+def first_streams(streams: Tensor, antennas: int) -> Tensor:
+    """The mask [B, I, K, N] of the first D_ik columns of each link."""
+    return torch.arange(antennas, device=streams.device) < streams[..., None]
+
+
+def every_stream(network: Network) -> Tensor:
+    """The mask [B, I, K, N] of all candidates: N streams on each serving link."""
+    return network.serving[..., None].expand(network.channels.shape[:-1])
+
+
+def best_streams(scores: Tensor, limit: Tensor) -> Tensor:
+    """The mask [B, I, K, N] of each UE's `limit` [B, K] largest positive scores."""
+    by_ue = scores.transpose(1, 2)
+    keep = ranks(by_ue.flatten(2), 2) < limit[..., None]
+    return keep.view_as(by_ue).transpose(1, 2) & (scores > 0)
+
+
+def live_streams(beams: Tensor) -> Tensor:
+    """The mask [B, I, K, N] of non-zero columns."""
+    return (beams != 0).any(-2)
+
+
+def align_streams(beams: Tensor, linear: Tensor) -> tuple[Tensor, Tensor]:
+    """Turn each link's columns to the eigenvectors of ZᴴB; returns the turned Z and B.
+
+    Rates do not change, but a link's worth gathers in its first columns, so that dropping the
+    others loses little.
+    """
+    axes = principal_axes(hermitian_part(beams.mH @ linear))[1]
+    return beams @ axes, linear @ axes
+
+
+def select_streams(
+    beams: Tensor, linear: Tensor, multiplier: Tensor, limit: Tensor, align: bool = False
+) -> Tensor:
+    """The linear stream allocation: each UE keeps its `limit` [B, K] best columns of `beams`.
+
+    A stream scores −diag Ψ = 2 Re zᴴb − zᴴQz, which is Re zᴴb + λ‖z‖² since (Q + λI) z = b.
+    """
+    if align:
+        beams, linear = align_streams(beams, linear)
+    scores = inner(beams, linear, -2) + multiplier[..., None, None] * stream_powers(beams)
+    if align:
+        # Aligning a link of lower rank leaves columns that hold only rounding errors.
+        scores = scores * (scores > RANK_TOLERANCE * scores.amax(-1, keepdim=True))
+    return beams * best_streams(scores, limit)[..., None, :]

@@ -1,0 +1,39 @@
+"""Reading torch's files without running code from them."""
+
+import pickle
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from .checks import InputError
+
+
+def require_file(path: Path, kind: str = "file") -> None:
+    """Refuse a path that is not a readable file with something in it."""
+    try:
+        if not path.is_file():
+            fault = "is not a file" if path.exists() else "does not exist"
+            raise InputError(f"the {kind} {path} {fault}")
+        with path.open("rb") as stream:
+            if not stream.read(1):
+                raise InputError(f"the {kind} {path} is empty")
+    except OSError as error:
+        raise InputError(f"cannot read the {kind} {path}: {error.strerror}") from None
+
+
+def load_weights_only(path: Path, kind: str = "file") -> Any:
+    """The tensors and plain values in a file written by `torch.save`."""
+    require_file(path, kind)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError:
+        raise InputError(
+            f"the {kind} {path} holds pickled objects, which are never loaded, or is not a torch "
+            "file; save tensors and plain values only"
+        ) from None
+    except Exception as error:  # torch reports damage with many types
+        raise InputError(f"the {kind} {path} is truncated or is not a torch file") from error

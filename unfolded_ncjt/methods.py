@@ -1,0 +1,97 @@
+"""`solve`: the one table from a name to a method."""
+
+import dataclasses
+from typing import Any
+
+import torch
+
+from .core.checks import require_choice
+from .core.memory import chunks, require_memory
+from .core.problem import Problem
+from .core.rates import require_no_overflow, require_problem, unchecked_rates
+from .core.solution import Solution
+from .core.streams import live_streams
+from .solvers.allocation import RwmmseLsa, RwmmseLus
+from .solvers.fixed import Ezf, Mrt, Rwmmse, Wmmse
+from .solvers.loop import pad_history
+from .solvers.method import Method
+from .unfolded.method import Unfolded
+
+TABLE: dict[str, type[Method]] = {
+    "mrt": Mrt,
+    "ezf": Ezf,
+    "wmmse": Wmmse,
+    "rwmmse": Rwmmse,
+    "rwmmse-lsa": RwmmseLsa,
+    "rwmmse-lus": RwmmseLus,
+    "unfolded": Unfolded,
+}
+METHODS = tuple(TABLE)
+DEFAULT_METHOD = "rwmmse-lsa"
+
+
+def configure(method: str, options: dict[str, Any]) -> Method:
+    """Look a method up, and check its options."""
+    require_choice("method", method, TABLE)
+    known = [field.name for field in dataclasses.fields(TABLE[method])]
+    for name in options:
+        require_choice(f"{method} option", name, known)
+    return TABLE[method](**options)
+
+
+def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Solution:
+    """Design precoders for every network of `problem`.
+
+    Args:
+        problem: the networks.
+        method: one of `METHODS`.
+        **options: the method's own, such as `streams`, `start`, `max_iterations`, `tolerance` or
+            `checkpoint`. docs/api.md lists them.
+
+    Each network is solved by itself, and a large batch is cut into chunks. Where the problem's
+    tensors require gradients, the precoders and rates carry them.
+    """
+    require_problem(problem)
+    solver = configure(method, options)
+    batch = problem.as_batch()
+    networks, aps, ues, ue_antennas, ap_antennas = batch.shape
+    channels = batch.channels
+    bytes_each = solver.bytes_each(batch)
+    output_bytes = channels.numel() * channels.element_size()
+    require_memory(f"solving {problem} by {method}", output_bytes + bytes_each, channels.device)
+    given = solver.prepare(problem)
+
+    runs = chunks(networks, bytes_each)
+    precoders = channels.new_empty((networks, aps, ues, ap_antennas, ue_antennas))
+    parts = []
+    for run in runs:
+        part = batch[run]
+        outcome = solver.run(part, given.part(run))
+        found = outcome.precoders.to(channels.dtype)
+        rates, streams = outcome.rates, outcome.streams
+        if rates is None or streams is None:
+            rates, streams = unchecked_rates(part, found, solver.mode), live_streams(found).sum(-1)
+        if len(runs) == 1:
+            precoders = found.contiguous()
+        else:
+            precoders[run] = found
+        parts.append((rates, streams, outcome.iterations, outcome.converged, outcome.history))
+
+    *others, histories = zip(*parts, strict=True)
+    rates, streams, iterations, converged = (torch.cat(pieces) for pieces in others)
+    require_no_overflow(rates)
+    width = max(history.shape[1] for history in histories)
+    history = torch.cat([pad_history(history, width) for history in histories])
+    real = channels.real.dtype
+    fields = {
+        "precoders": precoders,
+        "streams": streams,
+        "rates": rates.to(real),
+        "wsr": (batch.weights * rates).sum(-1).to(real),
+        "iterations": iterations,
+        "converged": converged,
+        "history": history[:, : int(iterations.max()) + 1].to(real),
+    }
+    if not problem.batched:
+        fields = {name: value[0] for name, value in fields.items()}
+    return Solution(**fields, method=method, mode=solver.mode, backend=outcome.backend)

@@ -1,0 +1,1 @@
+"""The classic methods and their one loop."""

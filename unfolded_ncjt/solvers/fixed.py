@@ -1,0 +1,131 @@
+"""The methods that keep the number of streams on each link fixed."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from ..core.checks import count_tensor, refuse_where, require_flag
+from ..core.memory import working_bytes
+from ..core.network import Network, Reduction, normalise, reduce
+from ..core.problem import Problem, expand
+from ..core.streams import even_streams, first_streams, live_streams
+from ..core.updates import fit_budget
+from .loop import Run, climb
+from .method import Given, Iterative, Method, Outcome, named_start
+from .steps import accelerated_steps, plain_steps
+
+
+@dataclass(frozen=True, kw_only=True)
+class FixedStreams(Method):
+    """A method that is told D_ik. `stream_limit=False` lets Σ_i D_ik exceed N_k."""
+
+    streams: Any = None
+    stream_limit: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_flag("stream_limit", self.stream_limit)
+
+    def prepare(self, problem: Problem) -> Given:
+        if self.streams is None:
+            return Given()
+        asked = count_tensor("streams", self.streams, problem.channels.device)
+        streams = expand(problem, "streams", asked, "IK") * problem.serving
+        self.require_within_limit("streams", problem, streams)
+        return Given(streams if problem.batched else streams[None])
+
+    def require_within_limit(self, name: str, problem: Problem, streams: Tensor) -> None:
+        """Refuse counts [..., I, K] above N_k on a link or, unless allowed, in total."""
+        limit = problem.ue_antennas
+        refuse_where(name, streams, streams > limit, "that is more than the UE's N_k antennas")
+        if self.stream_limit:
+            total = streams.sum(-2)
+            rule = "that is more than the UE's N_k antennas (stream_limit=False allows it)"
+            refuse_where(f"the sum over serving APs of {name}", total, total > limit, rule)
+
+    def chosen(self, problem: Problem, given: Given) -> Tensor:
+        """The mask [B, I, K, N] of the streams to send."""
+        streams = given.streams
+        if streams is None:
+            every = problem.serving * problem.ue_antennas
+            streams = even_streams(problem) if self.stream_limit else every
+        return first_streams(streams, problem.shape[3])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ezf(FixedStreams):
+    """Local eigen zero-forcing."""
+
+    formula: ClassVar[str] = "ezf"
+
+    def run(self, problem: Problem, given: Given) -> Outcome:
+        network, reduction = reduce(problem)
+        beams = named_start(self.formula, network, self.chosen(problem, given))
+        run = Run.starting_at(network, beams)
+        return Outcome.of(replace(run, converged=torch.ones_like(run.converged)), reduction)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mrt(Ezf):
+    """Maximum-ratio transmission."""
+
+    formula: ClassVar[str] = "eigenbeams"
+
+
+@dataclass(frozen=True, kw_only=True)
+class FixedIterative(FixedStreams, Iterative):
+    """A climb with fixed streams, from Local EZF unless told otherwise."""
+
+    def prepare(self, problem: Problem) -> Given:
+        streams = super().prepare(problem).streams
+        start = self.checked_start(problem, problem.serving)
+        if start is not None:
+            counts = live_streams(start).sum(-1).view_as(problem.serving)
+            name = "the stream count of start"
+            self.require_within_limit(name, problem, counts)
+            if streams is not None:
+                refuse_where(name, counts, counts > streams.view_as(counts), "streams allows fewer")
+        return Given(streams, start)
+
+    def first_beams(
+        self, problem: Problem, given: Given, network: Network, reduction: Reduction
+    ) -> Tensor:
+        """The beams to start from, within the budgets."""
+        if given.start is not None:
+            return fit_budget(reduction.project(given.start))
+        return named_start(self.start or "ezf", network, self.chosen(problem, given))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rwmmse(FixedIterative):
+    """WMMSE in the reduced space."""
+
+    accelerate: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_flag("accelerate", self.accelerate)
+
+    def space(self, problem: Problem) -> tuple[Network, Reduction]:
+        """The space that the iterations run in."""
+        return reduce(problem)
+
+    def run(self, problem: Problem, given: Given) -> Outcome:
+        network, reduction = self.space(problem)
+        run = Run.starting_at(network, self.first_beams(problem, given, network, reduction))
+        stepper = accelerated_steps if self.accelerate else plain_steps
+        run = climb(network, run, stepper, self.max_iterations, self.tolerance)
+        return Outcome.of(run, reduction)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wmmse(Rwmmse):
+    """The same iteration on all M antennas, with M×M systems."""
+
+    def bytes_each(self, problem: Problem) -> int:
+        return working_bytes(problem.shape, reduced=False)
+
+    def space(self, problem: Problem) -> tuple[Network, Reduction]:
+        return normalise(problem)

@@ -1,0 +1,134 @@
+"""The one loop of the classic solvers, in which each network stops by itself."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..core.acceleration import Pace, choose
+from ..core.iteration import listen
+from ..core.network import Network
+from .steps import Stepper
+
+WINDOW = 5
+"""Iterations between two looks at the stopping rule."""
+HORIZON = 2000
+"""A climb that does not slow down is taken to go on for this many windows."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """Where a batch of networks stands.
+
+    Attributes:
+        beams: [B, I, K, R, N].
+        history: [B, T + 1], the WSR in nats. Each row repeats its last value to the end.
+        iterations: [B].
+        converged: [B].
+    """
+
+    beams: Tensor
+    history: Tensor
+    iterations: Tensor
+    converged: Tensor
+
+    @classmethod
+    def starting_at(cls, network: Network, beams: Tensor) -> "Run":
+        """A run of no iterations."""
+        wsr = listen(network, beams.detach()).wsr(network.weights)
+        zeros = wsr.new_zeros(len(wsr), dtype=torch.int64)
+        return cls(beams, wsr.detach()[:, None], zeros, zeros.bool())
+
+    @property
+    def wsr(self) -> Tensor:
+        """The latest WSR [B]."""
+        return self.history[:, -1]
+
+    def logged(self, index: Tensor, values: Tensor) -> "Run":
+        """Append `values` [len(index), n] to the histories of the networks in `index`."""
+        done = self.iterations[index, None]
+        width = max(self.history.shape[1], int(done.max()) + values.shape[1] + 1)
+        history = pad_history(self.history, width)
+        position = torch.arange(width, device=values.device) - done - 1
+        appended = values.gather(1, position.clamp(0, values.shape[1] - 1))
+        history[index] = torch.where(position >= 0, appended, history[index])
+        iterations = self.iterations.index_put((index,), done[:, 0] + values.shape[1])
+        return replace(self, history=history, iterations=iterations)
+
+    def moved(self, index: Tensor, beams: Tensor) -> "Run":
+        """Give the networks in `index` new beams."""
+        return replace(self, beams=self.beams.index_put((index,), beams))
+
+
+def pad_history(history: Tensor, width: int) -> Tensor:
+    """A copy of `history` that is `width` wide, each row repeating its last value."""
+    return torch.cat([history, history[:, -1:].expand(-1, width - history.shape[1])], 1)
+
+
+def better_of(first: Run, second: Run) -> Run:
+    """For each network, the run with the higher WSR. Near-ties go to the first."""
+    wins = second.wsr > first.wsr * (1 + 1e-9)
+    width = max(first.history.shape[1], second.history.shape[1])
+    return Run(
+        choose(wins, second.beams, first.beams),
+        choose(wins, pad_history(second.history, width), pad_history(first.history, width)),
+        choose(wins, second.iterations, first.iterations),
+        choose(wins, second.converged, first.converged),
+    )
+
+
+def remaining_gain(marks: Tensor) -> Tensor:
+    """The WSR still to come [B], from its values `marks` [B, 4] one window apart.
+
+    The gains of successive windows are continued as a geometric series. A steady crawl thus
+    counts `HORIZON` times, however small each step. Two successive forecasts must agree, since
+    the first one after a fast start mistakes the crawl for the tail of that start.
+    """
+    gains = marks.diff(dim=1).abs()
+    ratio = (gains[:, 1:] / gains[:, :-1].clamp(min=1e-300)).clamp(0.5, 1 - 1 / HORIZON)
+    return (gains[:, 1:] * ratio / (1 - ratio)).amax(1)
+
+
+def climb(
+    network: Network,
+    run: Run,
+    stepper: Stepper,
+    until: int,
+    tolerance: float = 0.0,
+    among: Tensor | None = None,
+) -> Run:
+    """Iterate until each network has done `until` iterations in all, or has converged.
+
+    A network has converged once `remaining_gain` is within `tolerance` of its WSR. With the mask
+    `among` [B], the other networks are left as they are.
+    """
+    going = run.iterations < until
+    active = (going if among is None else going & among).nonzero()[:, 0]
+    if len(active) == 0:
+        return run
+    run = replace(run, converged=run.converged.index_fill(0, active, False))
+    beams = run.beams
+    if len(active) < len(beams):
+        network, beams = network.take(active), beams[active]
+    pace = Pace.at_rest(beams)
+    marks = run.wsr[active, None]
+    # Every phase leaves the networks a whole number of windows apart, so the short window that
+    # is left over comes first, and falls alike for a network whatever its neighbours.
+    count = (until - int(run.iterations[active[0]])) % WINDOW or WINDOW
+    while True:
+        beams, pace, history = stepper(network, beams, pace, count)
+        run = run.logged(active, history)
+        marks = torch.cat([marks[:, -3:] if count == WINDOW else marks[:, :0], history[:, -1:]], 1)
+        count = WINDOW
+        done = run.iterations[active] >= until
+        if tolerance > 0 and marks.shape[1] == 4:
+            settled = remaining_gain(marks) <= tolerance * marks[:, -1]
+            run = replace(run, converged=run.converged.index_put((active,), settled))
+            done = done | settled
+        if done.any():
+            run = run.moved(active[done], beams[done])
+            if done.all():
+                return run
+            left = (~done).nonzero()[:, 0]
+            network, pace = network.take(left), Pace(*(field[left] for field in pace))
+            active, beams, marks = active[left], beams[left], marks[left]

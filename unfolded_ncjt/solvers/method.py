@@ -1,0 +1,107 @@
+"""What every method is: checked options, and a way to solve one chunk of networks."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.checks import InputError, refuse_where, require_choice, require_count, require_number
+from ..core.memory import working_bytes
+from ..core.network import Network, Reduction
+from ..core.problem import Problem
+from ..core.rates import BITS_PER_NAT, checked_precoders
+from ..core.starts import local_ezf, matched, regularised_zf
+from ..core.streams import live_streams
+from .loop import Run
+
+STARTS = ("ezf", "rzf", "eigenbeams")
+
+
+class Given(NamedTuple):
+    """The options that differ from network to network, checked and with a B axis."""
+
+    streams: Tensor | None = None
+    start: Tensor | None = None
+
+    def part(self, run: slice) -> "Given":
+        """Those of some networks."""
+        return Given(*(None if field is None else field[run] for field in self))
+
+
+class Outcome(NamedTuple):
+    """A method's answer for one chunk. `rates` and `streams` are derived where left out."""
+
+    precoders: Tensor
+    history: Tensor
+    iterations: Tensor
+    converged: Tensor
+    backend: str = "torch"
+    rates: Tensor | None = None
+    streams: Tensor | None = None
+
+    @classmethod
+    def of(cls, run: Run, reduction: Reduction, backend: str = "torch") -> "Outcome":
+        """Lift a run to the user's antennas and units."""
+        history = run.history * reduction.weight_scale.detach()[:, None] * BITS_PER_NAT
+        return cls(reduction.lift(run.beams), history, run.iterations, run.converged, backend)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(ABC):
+    """A method's fields are its options."""
+
+    mode: ClassVar[str] = "ncjt"
+
+    def __post_init__(self) -> None:  # noqa: B027
+        """Check the options that need no problem."""
+
+    def prepare(self, problem: Problem) -> Given:
+        """Check the options against the whole problem."""
+        return Given()
+
+    def bytes_each(self, problem: Problem) -> int:
+        """Working memory per network."""
+        return working_bytes(problem.shape)
+
+    @abstractmethod
+    def run(self, problem: Problem, given: Given) -> Outcome:
+        """Solve a chunk, which has a B axis."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Iterative(Method):
+    """A method that climbs from a start."""
+
+    start: Any = None
+    max_iterations: int = 500
+    tolerance: float = 1e-4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count("max_iterations", self.max_iterations)
+        require_number("tolerance", self.tolerance, 0)
+        if isinstance(self.start, str):
+            require_choice("start", self.start, STARTS)
+
+    def checked_start(self, problem: Problem, serving: Tensor | None) -> Tensor | None:
+        """The precoders given as `start`, if any. They must respect `serving`."""
+        if self.start is None or isinstance(self.start, str):
+            return None
+        start = checked_precoders("start", problem, self.start)
+        antennas = problem.shape[3]
+        if start.shape[-1] > antennas:
+            raise InputError(f"start has {start.shape[-1]} columns per link, but N is {antennas}")
+        if serving is not None:
+            counts = live_streams(start).sum(-1).view_as(serving)
+            rule = "that AP does not serve that UE"
+            refuse_where("the stream count of start", counts, (counts > 0) & ~serving, rule)
+        return torch.nn.functional.pad(start, (0, antennas - start.shape[-1]))
+
+
+def named_start(name: str, network: Network, chosen: Tensor) -> Tensor:
+    """The beams of one of `STARTS`, on the `chosen` [B, I, K, N] streams."""
+    if name == "rzf":
+        return regularised_zf(network, chosen)
+    return (local_ezf if name == "ezf" else matched)(network.channels, chosen)
