@@ -1,0 +1,41 @@
+"""Classic and deep-unfolded beamforming for cell-free MIMO with non-coherent joint transmission.
+
+The names below, and those in `unfolded_ncjt.training`, are the public API.
+"""
+
+from .channels.files import load_problem, load_solution, save_problem, save_solution
+from .channels.geometry import SquareScenario
+from .channels.importing import describe, import_channels
+from .channels.scenarios import Scenario
+from .core.checks import InputError, InputWarning
+from .core.iteration import iterate
+from .core.problem import Problem, strongest_aps
+from .core.rates import rates
+from .core.solution import Solution
+from .methods import METHODS, solve
+from .unfolded.checkpoints import load_model, save_model
+from .unfolded.model import UnfoldedModel
+
+__version__ = "0.1.0"
+__all__ = [
+    "METHODS",
+    "InputError",
+    "InputWarning",
+    "Problem",
+    "Scenario",
+    "Solution",
+    "SquareScenario",
+    "UnfoldedModel",
+    "describe",
+    "import_channels",
+    "iterate",
+    "load_model",
+    "load_problem",
+    "load_solution",
+    "rates",
+    "save_model",
+    "save_problem",
+    "save_solution",
+    "solve",
+    "strongest_aps",
+]

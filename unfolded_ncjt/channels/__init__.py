@@ -1,0 +1,1 @@
+"""Where problems come from: scenarios, layouts and files."""
