@@ -1,0 +1,133 @@
+"""The settings of a training run. Each is a YAML key and a flag of `ncjt train`."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+)
+from ruamel.yaml import YAML, YAMLError
+
+from ..core.atomic import PathLike
+from ..core.checks import InputError, require_choice
+from ..core.torch_files import require_file
+
+
+def _not_a_flag(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("expected a number")
+    return value
+
+
+def _as_pair(value: Any) -> Any:
+    ends = list(value) if isinstance(value, list | tuple) else [value]
+    if len(ends) not in (1, 2):
+        raise ValueError("expected one value, or the two ends of a range")
+    return ends[0], ends[-1]
+
+
+def _rising(ends: tuple[float, float]) -> tuple[float, float]:
+    if ends[0] > ends[1]:
+        raise ValueError("the low end of a range comes first")
+    return ends
+
+
+def _path_text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+Whole = Annotated[int, BeforeValidator(_not_a_flag)]
+Count = Annotated[Whole, Field(ge=1)]
+Number = Annotated[float, BeforeValidator(_not_a_flag)]
+Share = Annotated[Number, Field(ge=0, le=1)]
+Counts = Annotated[tuple[Count, Count], BeforeValidator(_as_pair), AfterValidator(_rising)]
+Numbers = Annotated[tuple[Number, Number], BeforeValidator(_as_pair), AfterValidator(_rising)]
+Text = Annotated[str, BeforeValidator(_path_text)]
+
+
+class TrainingConfig(BaseModel):
+    """What to train, on what and how. docs/training.md explains each setting."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
+    )
+
+    out: Text | None = Field(None, description="run folder (default: a new one under runs/)")
+    resume: bool = Field(False, description="continue the run in the run folder")
+    seed: Whole = Field(0, ge=0, lt=2**32, description="fixes the weights and every channel")
+
+    checkpoint: Text | None = Field(None, description="fine-tune this model: a name or a path")
+    layers: Count = Field(5, description="depth")
+    learn: Literal["nothing", "scalars", "features"] = Field(
+        "features", description="nothing, scalars or features"
+    )
+    multiplier: Literal["estimated", "exact"] = Field("estimated", description="estimated or exact")
+    select_after: Count | None = Field(None, description="the layer that allocates streams")
+    width: Count = Field(32, description="hidden units of each layer's network")
+
+    aps: Counts = Field((1, 16), description="range of I")
+    ues: Counts = Field((2, 24), description="range of K")
+    ap_antennas: Counts = Field((4, 128), description="range of M")
+    ue_antennas: Counts = Field((1, 4), description="range of N")
+    cluster_size: Counts = Field((1, 16), description="range of serving APs per UE")
+    snr_db: Numbers = Field((-10.0, 25.0), description="range of the SNR in dB")
+    spread: Number = Field(8.0, ge=1, description="largest spread of weights, noise and powers")
+    crowded_share: Share = Field(0.4, description="share of the steps from the hardest corner")
+    square_share: Share = Field(0.2, description="share of the networks that have geometry")
+
+    channels: Text | None = Field(None, description="train on this file, not on synthetic networks")
+    read: dict[str, Any] = Field({}, description="how to read it: load_problem's options")
+    held_out: Number = Field(0.2, gt=0, lt=1, description="share of the file kept for validation")
+
+    steps: Count = Field(600, description="optimiser steps")
+    batch_size: Count | None = Field(None, description="networks per step (default: by their size)")
+    optimizer: Literal["adam", "adamw", "sgd"] = Field("adam", description="adam, adamw or sgd")
+    learning_rate: Number | None = Field(
+        None, gt=0, description="its peak (default: 6e-3, or 1e-3 when fine-tuning)"
+    )
+    weight_decay: Number = Field(0.0, ge=0, description="the optimiser's weight decay")
+    gradient_clip: Number = Field(0.05, gt=0, description="largest norm of a step's gradient")
+    layer_loss: Number = Field(0.05, ge=0, description="weight of the loss on the earlier layers")
+    max_bad_steps: Count = Field(10, description="stop after this many non-finite steps in a row")
+    validate_every: Count = Field(100, description="steps between validations and checkpoints")
+    validation_size: Count = Field(128, description="synthetic validation networks")
+    trainer: dict[str, Any] = Field({}, description="options of Lightning's Trainer")
+
+    def __init__(self, **settings: Any) -> None:
+        for name in settings:
+            require_choice("training setting", name, type(self).model_fields)
+        try:
+            super().__init__(**settings)
+        except ValidationError as error:
+            first = error.errors()[0]
+            name, fault = str(first["loc"][0]), first["msg"].removeprefix("Value error, ")
+            raise InputError(f"{name} is {settings[name]!r}: {fault}") from None
+
+
+def parse_yaml(text: str | bytes, source: str) -> Any:
+    """Parse YAML 1.2, in which 1e-3 is a number. Bytes may be UTF-8 or UTF-16 with a BOM."""
+    try:
+        return YAML(typ="safe", pure=True).load(text)
+    except (YAMLError, ValueError) as error:
+        mark = getattr(error, "problem_mark", None)
+        where = f", line {mark.line + 1}" if mark else ""
+        problem = getattr(error, "problem", None) or str(error).splitlines()[0]
+        if "unacceptable character" in problem:
+            problem += "; save it as UTF-8"
+        raise InputError(f"{source}{where} is not valid YAML: {problem}") from None
+
+
+def read_settings(path: PathLike) -> dict[str, Any]:
+    """The settings in a YAML file. A key may be written with hyphens, like its flag."""
+    require_file(Path(path), "config")
+    found = parse_yaml(Path(path).read_bytes(), str(path))
+    if not isinstance(found, Mapping | None):
+        raise InputError(f"{path} must hold settings as `name: value` lines")
+    return {str(name).replace("-", "_"): value for name, value in (found or {}).items()}

@@ -1,0 +1,115 @@
+"""The networks to train and validate on. A batch depends only on the seed, step and rank."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+import torch
+
+from ..channels.files import load_problem
+from ..channels.geometry import SquareScenario
+from ..channels.scenarios import Scenario
+from ..core.checks import InputError
+from ..core.problem import Problem
+from .config import TrainingConfig
+
+WORK_PER_STEP = 300_000
+"""In the units of `automatic_batch`: about 15 of the paper's networks."""
+VALIDATION_GROUP = 4
+TRAINING, VALIDATION = 0, 1
+
+
+class Source(Protocol):
+    """Where a run gets its networks."""
+
+    def batch(self, step: int, rank: int) -> Problem:
+        """The networks of one step on one process."""
+
+    def validation(self) -> list[Problem]:
+        """The fixed validation set, none of which is trained on."""
+
+
+def automatic_batch(aps: int, ues: int, ue_antennas: int, ap_antennas: int) -> int:
+    """A batch size that makes every step cost about the same."""
+    receive = ues * ue_antennas
+    work = aps * receive * (receive + 2 * min(ap_antennas, receive) + 60)
+    return min(max(WORK_PER_STEP // work, 2), 64)
+
+
+class Synthetic:
+    """Fresh networks at each step, of one size drawn from the configured ranges."""
+
+    def __init__(self, config: TrainingConfig) -> None:
+        self.config = config
+
+    def batch(self, step: int, rank: int) -> Problem:
+        generator = np.random.default_rng([self.config.seed, TRAINING, step, rank])
+        return self._draw(generator, self.config.batch_size)
+
+    def validation(self) -> list[Problem]:
+        # The seed is left out, so that runs with different seeds can be compared.
+        generator = np.random.default_rng([0, VALIDATION])
+        size = self.config.validation_size
+        firsts = range(0, size, VALIDATION_GROUP)
+        return [self._draw(generator, min(VALIDATION_GROUP, size - first)) for first in firsts]
+
+    def _draw(self, generator: np.random.Generator, networks: int | None) -> Problem:
+        config = self.config
+
+        def log_uniform(low: int, high: int) -> int:
+            return min(high, int(math.exp(generator.uniform(math.log(low), math.log(high + 1)))))
+
+        ues, ap_antennas, snrs = config.ues, config.ap_antennas, config.snr_db
+        if generator.random() < config.crowded_share:
+            # Many UEs on few antennas at high SNR leave the most to learn.
+            ues = math.isqrt(math.prod(ues)), ues[1]
+            ap_antennas = ap_antennas[0], math.isqrt(math.prod(ap_antennas))
+            snrs = (snrs[0] + snrs[1]) / 2, snrs[1]
+        aps = log_uniform(*config.aps)
+        kind = SquareScenario if generator.random() < config.square_share else Scenario
+        scenario = kind(
+            aps=aps,
+            ues=log_uniform(*ues),
+            ap_antennas=log_uniform(*ap_antennas),
+            ue_antennas=int(generator.integers(*config.ue_antennas, endpoint=True)),
+            cluster_size=log_uniform(*(min(end, aps) for end in config.cluster_size)),
+            snr_db=0,
+            spread=config.spread if generator.random() < 0.4 else 1,
+        )
+        networks = networks or automatic_batch(
+            aps, scenario.ues, scenario.ue_antennas, scenario.ap_antennas
+        )
+        problem = scenario.sample(networks, seed=int(generator.integers(2**63)))
+        snr_db = torch.from_numpy(generator.uniform(*snrs, (networks, 1)))
+        return problem.replace(noise_power=problem.noise_power / 10 ** (snr_db / 10))
+
+
+class FromFile:
+    """A user's networks. The end of the file is held out, since neighbours are often alike."""
+
+    def __init__(self, config: TrainingConfig, path: str) -> None:
+        problem = load_problem(path, **config.read).as_batch()
+        if len(problem) < 2:
+            raise InputError(f"{path} holds one network, but training needs at least two")
+        held_out = min(max(round(config.held_out * len(problem)), 1), len(problem) - 1)
+        self.training, self.held_out = problem[:-held_out], problem[-held_out:]
+        self.size = config.batch_size or automatic_batch(*problem.shape[1:])
+        self.seed = config.seed
+
+    def batch(self, step: int, rank: int) -> Problem:
+        generator = np.random.default_rng([self.seed, TRAINING, step, rank])
+        chosen = generator.permutation(len(self.training))[: self.size]
+        return self.training[torch.from_numpy(chosen)]
+
+    def validation(self) -> list[Problem]:
+        firsts = range(0, len(self.held_out), self.size)
+        return [self.held_out[first : first + self.size] for first in firsts]
+
+
+def source_for(config: TrainingConfig) -> Source:
+    """The file that the config names, or else synthetic networks."""
+    if config.channels is not None:
+        return FromFile(config, config.channels)
+    if config.read:
+        raise InputError(f"{', '.join(config.read)} says how to read a file, but channels is unset")
+    return Synthetic(config)

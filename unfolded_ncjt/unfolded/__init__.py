@@ -1,0 +1,1 @@
+"""Learnable layers, the unfolded model and its checkpoints."""

@@ -1,0 +1,102 @@
+"""The unfolded model: a start and a fixed number of layers."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from ..core.checks import InputError, require_choice, require_count
+from ..core.network import Network, reduce
+from ..core.problem import Problem
+from ..core.rates import require_problem
+from ..core.starts import regularised_zf
+from ..core.streams import every_stream
+from .layer import Layer, State
+
+LEARNED = ("nothing", "scalars", "features")
+MULTIPLIERS = ("estimated", "exact")
+MAX_LAYERS = 1000
+MAX_WIDTH = 1024
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """Everything about a model but its weights. See `UnfoldedModel`."""
+
+    layers: int
+    learn: str
+    multiplier: str
+    select_after: int
+    width: int
+
+    def __post_init__(self) -> None:
+        require_choice("value of learn", self.learn, LEARNED)
+        require_choice("multiplier", self.multiplier, MULTIPLIERS)
+        limits = {"layers": MAX_LAYERS, "select_after": self.layers, "width": MAX_WIDTH}
+        for name, most in limits.items():
+            value = getattr(self, name)
+            require_count(name, value, 1)
+            if value > most:
+                raise InputError(f"{name} is {value}, but it can be at most {most}")
+
+
+class UnfoldedModel(nn.Module):
+    """RWMMSE-LSA unrolled into `layers` layers. One set of weights serves every network size.
+
+    Args:
+        layers: T.
+        learn: "features" for steps that a small network reads off each stream, "scalars" for
+            seven numbers per layer, or "nothing".
+        multiplier: "estimated" for the fast layer, or "exact" for the classic update. Untrained,
+            the exact model is T plain iterations of `rwmmse-lsa` from the "rzf" start.
+        select_after: the layer, counted from 1, that allocates the streams. By default three
+            quarters of the way through.
+        width: hidden units of each layer's network.
+
+    The parameters are real, and the arithmetic is in double precision whatever the input.
+    """
+
+    def __init__(
+        self,
+        layers: int = 5,
+        learn: str = "features",
+        multiplier: str = "estimated",
+        select_after: int | None = None,
+        width: int = 32,
+    ) -> None:
+        super().__init__()
+        require_count("layers", layers, 1)
+        if select_after is None:
+            select_after = (3 * layers + 1) // 4
+        self.architecture = Architecture(layers, learn, multiplier, select_after, width)
+        self.log_loading = None if learn == "nothing" else nn.Parameter(torch.zeros(()))
+        self.layers = nn.ModuleList(
+            Layer(learn, width, multiplier == "exact", selects=depth == select_after)
+            for depth in range(1, layers + 1)
+        )
+
+    def forward(self, problem: Problem) -> Tensor:
+        """Feasible precoders [B, I, K, M, N], in the problem's precision and on its device."""
+        require_problem(problem)
+        network, reduction = reduce(problem.as_batch())
+        for state in unroll(self, network):
+            beams = state.beams
+        precoders = reduction.lift(beams).to(problem.channels.dtype)
+        return precoders if problem.batched else precoders[0]
+
+
+def unroll(model: UnfoldedModel, network: Network) -> Iterator[State]:
+    """Yield the start and the state after each layer."""
+    loading = 1.0 if model.log_loading is None else model.log_loading.to(network.weights).exp()
+    state = State.of(network, regularised_zf(network, every_stream(network), loading))
+    yield state
+    for layer in model.layers:
+        state = layer(network, state)
+        yield state
+
+
+def untrained(model: UnfoldedModel) -> UnfoldedModel:
+    """The same layers with nothing learned."""
+    shape = model.architecture
+    return UnfoldedModel(shape.layers, "nothing", shape.multiplier, shape.select_after)
