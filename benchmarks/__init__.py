@@ -1,0 +1,1 @@
+"""Measurements of speed and quality. Run one as `python -m benchmarks.NAME` in a checkout."""

@@ -1,0 +1,89 @@
+"""The shipped models and `rwmmse-lsa` as a share of the reference, family by family.
+
+No network here is trained or tuned on. The first run takes about ten minutes for the references.
+"""
+
+import argparse
+from typing import Any
+
+import torch
+
+import unfolded_ncjt as ncjt
+from unfolded_ncjt import Scenario, SquareScenario
+from unfolded_ncjt.evaluation.tables import aligned
+from unfolded_ncjt.unfolded.model import untrained
+
+from .reference import reference_wsr
+
+NETWORKS = 32
+SEED = 7000
+FAMILIES = {
+    "paper, 0 dB": Scenario(snr_db=0),
+    "paper, 10 dB": Scenario(snr_db=10),
+    "paper, 20 dB": Scenario(snr_db=20),
+    "every AP serving": Scenario(cluster_size=4),
+    "low SNR": Scenario(6, 10, 16, 3, 3, -10),
+    "high SNR": Scenario(4, 8, 32, 2, 2, 25),
+    "unequal": Scenario(4, 8, 32, 2, 2, 10, spread=8),
+    "one AP": Scenario(1, 12, 16, 2, 1, 15),
+    "many APs": Scenario(16, 4, 4, 1, 16, 10),
+    "two UEs": Scenario(6, 2, 4, 4, 6, 20),
+    "one-antenna UEs": Scenario(8, 12, 8, 1, 3, 15),
+    "large arrays": Scenario(2, 3, 256, 3, 2, 5),
+    "large network": Scenario(16, 24, 8, 2, 4, 10),
+    "few antennas": Scenario(4, 8, 8, 2, 2, 10),
+    "few antennas, 20 dB": Scenario(4, 8, 16, 4, 2, 20),
+    "overloaded, 25 dB": Scenario(3, 12, 4, 2, 2, 25),
+    "crowded, 25 dB": Scenario(8, 16, 4, 4, 2, 25),
+    "crowded, all serving": Scenario(16, 24, 4, 1, 16, 25),
+    "square": SquareScenario(9, 12, 8, 2, 3, 10),
+}
+
+
+def shares(problem: ncjt.Problem, checkpoints: list[str]) -> list[str]:
+    """For each model its mean share, 5th percentile and gain; then the share of `rwmmse-lsa`."""
+    reference = reference_wsr(problem)
+
+    def wsr(method: str, **options: Any) -> torch.Tensor:
+        return ncjt.solve(problem, method, **options).wsr
+
+    cells = []
+    for checkpoint in checkpoints:
+        model = ncjt.load_model(checkpoint)
+        trained, before = (wsr("unfolded", checkpoint=m) for m in (model, untrained(model)))
+        cells += [
+            f"{100 * trained.mean() / reference.mean():.1f}",
+            f"{100 * (trained / reference).quantile(0.05):.1f}",
+            f"{100 * (trained.mean() - before.mean()) / reference.mean():+.1f}",
+        ]
+    return [*cells, f"{100 * wsr('rwmmse-lsa').mean() / reference.mean():.1f}"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--checkpoints", nargs="+", default=["default", "fast"])
+    parser.add_argument(
+        "--file",
+        nargs=3,
+        action="append",
+        default=[],
+        metavar=("PATH", "LAYOUT", "NOISE"),
+        help="score this channel file instead of the families",
+    )
+    arguments = parser.parse_args()
+    lines = []
+    for path, layout, noise in arguments.file:
+        problem = ncjt.load_problem(path, layout, noise_power=float(noise))
+        sizes = " ".join(map(str, problem.shape[1:]))
+        lines.append([path.rpartition("/")[2], sizes, *shares(problem, arguments.checkpoints)])
+    for number, (name, s) in enumerate({} if lines else FAMILIES.items()):
+        sizes = f"{s.aps} {s.ues} {s.ue_antennas} {s.ap_antennas} {s.cluster_size} {s.snr_db}"
+        problem = s.sample(NETWORKS, SEED + number)
+        lines.append([name, sizes, *shares(problem, arguments.checkpoints)])
+    models = [title for name in arguments.checkpoints for title in (name, "5th", "gain")]
+    sizes = "I K N M" if arguments.file else "I K N M L dB"
+    print(aligned(["Networks", sizes, *models, "rwmmse-lsa"], lines))
+
+
+if __name__ == "__main__":
+    main()

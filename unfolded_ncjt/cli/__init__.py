@@ -1,0 +1,75 @@
+"""The `ncjt` command: parse, call, print."""
+
+import argparse
+import importlib
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .. import __version__
+from ..core.checks import InputError, InputWarning, require_choice
+
+COMMANDS = {
+    "solve": "design precoders for a file or a generated scenario",
+    "train": "train an unfolded model",
+    "evaluate": "compare a model with the classic methods",
+    "generate": "write a scenario's networks to a file",
+}
+
+
+class Parser(argparse.ArgumentParser):
+    """Reports a mistake in one line. Flags cannot be abbreviated, so new ones break no script."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, **settings)
+        # Before Python 3.13, a value such as -1e-3 or -10,0 is taken for a flag.
+        self._negative_number_matcher = re.compile(r"^-\.?\d")
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(message)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status: 2 for a user's mistake."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", InputWarning)
+        warnings.showwarning = _show_warning
+        try:
+            _dispatch(words)
+        except InputError as error:
+            print(f"ncjt: error: {error}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            print("ncjt: interrupted", file=sys.stderr)
+            return 130
+    return 0
+
+
+def _dispatch(words: list[str]) -> None:
+    if words[:1] == ["--version"]:
+        print(f"unfolded-ncjt {__version__}")
+        return
+    if not words or words[0] in ("-h", "--help"):
+        lines = "".join(f"  {name:<10} {purpose}\n" for name, purpose in COMMANDS.items())
+        print(f"usage: ncjt COMMAND [options]\n\n{lines}\nncjt COMMAND --help lists its options.")
+        return
+    require_choice("command", words[0], COMMANDS)
+    # Each command imports what it needs, so that solving never waits for Lightning.
+    command = importlib.import_module(f".{words[0]}", __name__)
+    parser = Parser(prog=f"ncjt {words[0]}", description=COMMANDS[words[0]])
+    command.add_arguments(parser)
+    parsed, unknown = parser.parse_known_args(words[1:])
+    for word in unknown:
+        if not word.startswith("--"):
+            raise InputError(f"unexpected argument {word!r}")
+        require_choice(
+            "flag", word.partition("=")[0], re.findall(r"--[\w-]+", parser.format_usage())
+        )
+    command.run(parsed)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"ncjt: warning: {message}", file=sys.stderr)

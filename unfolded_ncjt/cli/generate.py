@@ -1,0 +1,23 @@
+"""`ncjt generate`."""
+
+import argparse
+
+from ..channels.files import require_output, save_problem
+from ..channels.importing import describe
+from . import sources
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Given a file instead of a scenario, it converts that file to the native form."
+    parser.add_argument("--out", required=True, help="the .npz or .mat file to write")
+    parser.add_argument("--snr-db", type=float, help="sets the noise (default 10 when drawing)")
+    sources.add_source_arguments(parser, networks=100)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    require_output(arguments.out)
+    sources.refuse_overwriting_input(arguments)
+    problem = sources.problem_from(arguments, arguments.snr_db)
+    print(describe(problem))
+    save_problem(problem, arguments.out)
+    print(f"wrote {arguments.out}")

@@ -1,0 +1,110 @@
+"""Line plots in one print-ready style."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from ..core.atomic import replacing
+from .tables import Rows
+
+# Okabe and Ito's colours stay apart for colour-blind readers; markers and dashes do so in grey.
+COLOURS = ("#777777", "#E69F00", "#000000", "#56B4E9", "#009E73", "#D55E00", "#0072B2", "#CC79A7")
+MARKERS = "vsoD^*PX"
+DASHES = (":", "-.", "-", "--", ":", "--", "-", "-.")
+AXIS_LABELS = {
+    "snr_db": "SNR (dB)",
+    "wsr": "Mean WSR (bit/s/Hz)",
+    "share": "Share of converged RWMMSE-LSA",
+    "iteration": "Iteration or layer",
+    "ms_per_network": "Time per network (ms)",
+    "ms_per_iteration": "Time per network and iteration (ms)",
+    "ap_antennas": "AP antennas M",
+}
+STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "pdf.fonttype": 42,
+    "text.parse_math": False,
+    "axes.titlesize": 9,
+}
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Column `y` of `rows` against column `x`, one line per "method"."""
+
+    rows: Rows
+    x: str
+    y: str
+    title: str = ""
+    log_x: bool = False
+    log_y: bool = False
+
+
+def draw(panels: Sequence[Panel], stem: Path) -> None:
+    """Write the panels side by side, under one legend, to `stem`.png and `stem`.pdf."""
+    methods = list(dict.fromkeys(row["method"] for panel in panels for row in panel.rows))
+    with matplotlib.rc_context(STYLE):
+        figure = Figure(figsize=(max(5.6, 3.7 * len(panels)), 3.7), layout="constrained")
+        handles: dict[str, Any] = {}
+        for axes, panel in zip(
+            figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True
+        ):
+            _draw_panel(axes, panel, methods)
+            lines, labels = axes.get_legend_handles_labels()
+            handles |= dict(zip(labels, lines, strict=True))
+        figure.legend(
+            handles=[handles[method] for method in methods if method in handles],
+            loc="outside lower center",
+            ncols=min(len(panels) + 1, 4),
+            frameon=False,
+        )
+        for suffix in ("png", "pdf"):
+            with replacing(stem.with_name(f"{stem.name}.{suffix}")) as scratch:
+                figure.savefig(scratch, format=suffix, dpi=200)
+
+
+def _draw_panel(axes: Axes, panel: Panel, methods: list[str]) -> None:
+    for number, method in enumerate(methods):
+        rows = [r for r in panel.rows if r["method"] == method and r[panel.y] is not None]
+        if not rows:
+            continue
+        style = number % len(COLOURS)
+        xs, ys = [row[panel.x] for row in rows], [row[panel.y] for row in rows]
+        axes.plot(
+            xs,
+            ys,
+            label=method,
+            color=COLOURS[style],
+            linestyle=DASHES[style],
+            linewidth=1.3,
+            marker=MARKERS[style],
+            markersize=7 if MARKERS[style] == "*" else 5,
+            markerfacecolor="none",
+            markevery=0.12 if len(rows) > 12 else None,
+        )
+        spreads = [row.get(f"{panel.y}_ci95") or 0 for row in rows]
+        if any(spreads):
+            axes.errorbar(xs, ys, spreads, fmt="none", color=COLOURS[style], linewidth=0.8)
+    axes.set(title=panel.title, xlabel=AXIS_LABELS[panel.x], ylabel=AXIS_LABELS[panel.y])
+    if panel.x == "iteration":
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if panel.y == "share":
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:.4g}%"))
+    for logarithmic, set_scale, axis in (
+        (panel.log_x, axes.set_xscale, axes.xaxis),
+        (panel.log_y, axes.set_yscale, axes.yaxis),
+    ):
+        if logarithmic:
+            set_scale("log")
+            axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+            axis.set_minor_formatter(FuncFormatter(lambda value, _: ""))
+    ticks = sorted({row[panel.x] for row in panel.rows})
+    if panel.x in ("snr_db", "ap_antennas") and len(ticks) <= 9:
+        axes.set_xticks(ticks)
+    axes.grid(alpha=0.3)

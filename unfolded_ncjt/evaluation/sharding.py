@@ -1,0 +1,53 @@
+"""Sharing networks between the processes that a launcher such as torchrun started."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import torch
+import torch.distributed as distributed
+from torch import Tensor
+
+from ..core.checks import InputError
+from ..core.problem import Problem
+
+
+class Group(NamedTuple):
+    """This process's place among all. Alone, it is rank 0 of 1."""
+
+    rank: int = 0
+    size: int = 1
+
+    def share(self, problem: Problem) -> Problem:
+        """This process's run of the networks."""
+        count = len(problem)
+        if count < self.size:
+            raise InputError(f"there are {self.size} processes but only {count} networks")
+        return problem[self.rank * count // self.size : (self.rank + 1) * count // self.size]
+
+    def gather(self, values: Tensor) -> list[Tensor]:
+        """Every process's matrix of real numbers, in rank order. Their shapes may differ."""
+        values = values.detach().cpu().double().contiguous()
+        if self.size == 1:
+            return [values]
+        shapes = [torch.zeros(2, dtype=torch.int64) for _ in range(self.size)]
+        distributed.all_gather(shapes, torch.tensor(values.shape))
+        parts = []
+        for rank, shape in enumerate(shapes):
+            parts.append(values if rank == self.rank else values.new_empty(shape.tolist()))
+            distributed.broadcast(parts[-1], rank)
+        return parts
+
+
+@contextmanager
+def process_group() -> Iterator[Group]:
+    """Join the other processes, if a launcher started any."""
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+        yield Group()
+        return
+    distributed.init_process_group("gloo")
+    try:
+        yield Group(distributed.get_rank(), distributed.get_world_size())
+    finally:
+        distributed.destroy_process_group()

@@ -1,0 +1,44 @@
+"""Rows of results as text, CSV and JSON."""
+
+import csv
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ..core.atomic import replacing
+
+Rows = Sequence[Mapping[str, Any]]
+
+
+def aligned(header: Sequence[str], lines: Sequence[Sequence[str]]) -> str:
+    """A Markdown table that also reads well in a terminal. The first column is text."""
+    widths = [
+        max(3, *(len(cell) for cell in column)) for column in zip(header, *lines, strict=True)
+    ]
+    rule = ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])]
+
+    def line(cells: Sequence[str]) -> str:
+        rest = (cell.rjust(width) for cell, width in zip(cells[1:], widths[1:], strict=True))
+        return "| " + " | ".join([cells[0].ljust(widths[0]), *rest]) + " |"
+
+    return "\n".join(map(line, [header, rule, *lines]))
+
+
+def write_csv(path: Path, rows: Rows) -> None:
+    """Write rows atomically. Text that a spreadsheet would run as a formula is quoted with '."""
+
+    def inert(value: Any) -> Any:
+        risky = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+        return f"'{value}" if risky else value
+
+    with replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as stream:
+        writer = csv.DictWriter(stream, list(dict.fromkeys(key for row in rows for key in row)))
+        writer.writeheader()
+        writer.writerows({key: inert(value) for key, value in row.items()} for row in rows)
+
+
+def write_json(path: Path, contents: Any) -> None:
+    """Write strict JSON atomically."""
+    with replacing(path) as scratch:
+        scratch.write_text(json.dumps(contents, indent=1, allow_nan=False) + "\n", encoding="utf-8")
