@@ -126,6 +126,8 @@ def complete(
     arguments = stored | {name: value for name, value in given.items() if value is not None}
     if preset.normalised:
         arguments.setdefault("noise_power", 1.0)
+    if options.snr_db is not None:
+        arguments["noise_power"] = 1e100  # until it is set below; passes the check at any scale
     problem = Problem(channels, **arguments)
     if options.snr_db is not None:
         problem = with_snr(problem, options.snr_db)

@@ -69,6 +69,8 @@ def _deepmimo(array: NDArray[Any], layout: str) -> tuple[NDArray[Any], str]:
     """One base station may come without the list, and a list may have a last axis of times."""
     if array.dtype != object and array.ndim == 4:
         return array, layout.removeprefix("ap ")
+    if array.dtype == object and array.ndim == 2 and 1 in array.shape:  # a list, in MATLAB
+        array = array.reshape(-1)
     timed = array.dtype == object and array.ndim == 1 and rank(array) == 6
     return array, f"{layout} time" if timed else layout
 

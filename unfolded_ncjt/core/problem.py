@@ -22,6 +22,7 @@ from .memory import require_supported_size
 
 PER_NETWORK_FIELDS = ("channels", "noise_power", "max_power", "weights", "serving")
 FIELDS = (*PER_NETWORK_FIELDS, "ap_antennas", "ue_antennas")
+MAX_SNR = 1e30
 
 
 class Problem:
@@ -71,6 +72,7 @@ class Problem:
         self.serving = expand(self, "serving", mask.bool(), "IK")
         self.ap_antennas = self._antenna_counts("ap_antennas", ap_antennas, -4, -1)
         self.ue_antennas = self._antenna_counts("ue_antennas", ue_antennas, -3, -2)
+        self._require_usable_values()
 
     @classmethod
     def from_links(
@@ -153,6 +155,20 @@ class Problem:
             setattr(changed, name, change(getattr(self, name)))
         return changed
 
+    def _require_usable_values(self) -> None:
+        """Refuse non-finite channels, and SNRs at which the arithmetic would overflow."""
+        channels = self.channels.detach()
+        if channels.is_meta:
+            return
+        entries = torch.view_as_real(channels.resolve_conj())
+        norms = torch.linalg.vector_norm(entries, dim=(-3, -2, -1)).double()
+        if not norms.isfinite().all():
+            require_finite("channels", channels)
+            norms = link_gains(channels).sqrt()
+        snr = norms.square() * self.max_power[..., None] / self.noise_power[..., None, :]
+        rule = "at most 300 can be computed; check the units of channels, noise_power and max_power"
+        refuse_where("the SNR in dB of link", (10 * snr.log10()).round(), ~(snr <= MAX_SNR), rule)
+
     def _antenna_counts(self, name: str, value: Any, owner_axis: int, antenna_axis: int) -> Tensor:
         owners, most = self.channels.shape[owner_axis], self.channels.shape[antenna_axis]
         device = self.channels.device
@@ -185,7 +201,7 @@ def needs_gradient(problem: Problem) -> bool:
 
 
 def checked_channels(value: Any) -> Tensor:
-    """Return finite complex channels of rank 4 or 5."""
+    """Return complex channels of rank 4 or 5."""
     channels = as_tensor("channels", value)
     if channels.ndim not in (4, 5):
         raise InputError(
@@ -195,9 +211,7 @@ def checked_channels(value: Any) -> Tensor:
     if channels.numel() == 0:
         raise InputError(f"channels has shape {list(channels.shape)}, which is empty")
     require_supported_size(channels)
-    channels = channels.to(complex_dtype(channels.dtype))
-    require_finite("channels", channels)
-    return channels
+    return channels.to(complex_dtype(channels.dtype))
 
 
 def complex_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -250,7 +264,9 @@ def link_gains(channels: Tensor) -> Tensor:
 def strongest_aps(channels: Any, cluster_size: int) -> Tensor:
     """A `serving` mask [..., I, K] of each UE's `cluster_size` links of largest norm."""
     require_count("cluster_size", cluster_size, 1)
-    gains = link_gains(checked_channels(channels))
+    checked = checked_channels(channels)
+    require_finite("channels", checked)
+    gains = link_gains(checked)
     if cluster_size > gains.shape[-2]:
         raise InputError(f"cluster_size is {cluster_size}, but there are {gains.shape[-2]} APs")
     return ranks(gains, -2) < cluster_size
