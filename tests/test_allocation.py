@@ -9,7 +9,7 @@ import unfolded_ncjt as ncjt
 import textbook
 from support import arrays, assert_feasible, small
 
-PAPER = {"accelerate": False, "tolerance": 0}
+PAPER = {"accelerate": False, "moves": False, "tolerance": 0}
 
 
 @pytest.mark.parametrize("ap_antennas", [4, 12])

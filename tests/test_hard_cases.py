@@ -10,7 +10,7 @@ import textbook
 from hard_cases import cases, random_problem
 from support import arrays, assert_feasible, random_model, small
 
-CASES = cases()
+CASES, SCALAR_CASES = cases(), cases(ue_antennas=1)
 CLOSED = ("mrt", "ezf", "unfolded")
 
 
@@ -21,14 +21,15 @@ def short(problem, method):
 @pytest.mark.parametrize("method", ncjt.METHODS)
 @pytest.mark.parametrize("case", CASES)
 def test_finite_feasible_and_alike_in_both_precisions(case, method):
-    problem = CASES[case]
+    problem = (SCALAR_CASES if method in ("fp", "sca") else CASES)[case]
     double, single = short(problem, method), short(problem.to(torch.complex64), method)
     assert_feasible(problem, double)
     assert_feasible(problem.to(torch.complex64), single)
     assert single.wsr.item() == pytest.approx(double.wsr.item(), rel=5e-3, abs=1e-12)
-    if solution_should_be_zero := case in ("zero network", "all weights zero", "no power at all"):
-        assert double.wsr == 0
-    assert solution_should_be_zero or case == "nobody served" or double.wsr > 0
+    silent = ["zero network", "all weights zero", "no power at all"]
+    if method != "rwmmse-lus":
+        silent.append("nobody served")
+    assert (double.wsr == 0) == (case in silent)
 
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])

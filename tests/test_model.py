@@ -21,7 +21,7 @@ def unfolded(problem, checkpoint, **options):
 def test_exact_and_neutral_layers_are_classic_iterations(learn, ap_antennas):
     problem = small(ap_antennas=ap_antennas)
     model = ncjt.UnfoldedModel(6, learn, multiplier="exact", select_after=4)
-    options = {"start": "rzf", "warmup": 3, "accelerate": False}
+    options = {"start": "rzf", "warmup": 3, "accelerate": False, "moves": False}
     classic = ncjt.solve(problem, max_iterations=6, tolerance=0, **options)
     torch.testing.assert_close(model(problem), classic.precoders, atol=1e-9, rtol=0)
     torch.testing.assert_close(unfolded(problem, model).history, classic.history)

@@ -1,8 +1,9 @@
 """Classic and deep-unfolded beamforming for cell-free MIMO with non-coherent joint transmission.
 
-The names below, and those in `unfolded_ncjt.training`, are the public API.
+The names below, and those that `protocol` and `training` export, are the public API.
 """
 
+from . import protocol
 from .channels.files import load_problem, load_solution, save_problem, save_solution
 from .channels.geometry import SquareScenario
 from .channels.importing import describe, import_channels
@@ -32,6 +33,7 @@ __all__ = [
     "load_model",
     "load_problem",
     "load_solution",
+    "protocol",
     "rates",
     "save_model",
     "save_problem",

@@ -12,9 +12,12 @@ from .core.rates import require_no_overflow, require_problem, unchecked_rates
 from .core.solution import Solution
 from .core.streams import live_streams
 from .solvers.allocation import RwmmseLsa, RwmmseLus
+from .solvers.cjt import Cjt
 from .solvers.fixed import Ezf, Mrt, Rwmmse, Wmmse
+from .solvers.fp import Fp
 from .solvers.loop import pad_history
 from .solvers.method import Method
+from .solvers.sca import Sca
 from .unfolded.method import Unfolded
 
 TABLE: dict[str, type[Method]] = {
@@ -25,6 +28,9 @@ TABLE: dict[str, type[Method]] = {
     "rwmmse-lsa": RwmmseLsa,
     "rwmmse-lus": RwmmseLus,
     "unfolded": Unfolded,
+    "fp": Fp,
+    "sca": Sca,
+    "cjt": Cjt,
 }
 METHODS = tuple(TABLE)
 DEFAULT_METHOD = "rwmmse-lsa"

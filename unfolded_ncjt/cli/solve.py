@@ -18,6 +18,8 @@ OPTIONS = (
     "tolerance",
     "warmup",
     "accelerate",
+    "moves",
+    "restarts",
     "checkpoint",
     "refine",
 )
@@ -40,6 +42,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tolerance", type=float, help="share of the WSR left to gain (default 1e-4)")
     add("--warmup", type=int, metavar="N", help="iterations before streams are selected")
     add("--accelerate", action=switch, help="long strides and momentum")
+    add("--moves", action=switch, help="let streams that are off come back (default on)")
+    add("--restarts", type=int, metavar="N", help="extra runs from random starts")
     add("--checkpoint", help="default, fast or a path")
     add("--refine", type=int, metavar="N", help="exact iterations after the model")
 

@@ -50,12 +50,12 @@ def accelerated_iteration(
     exact iteration, which always climbs.
     """
     channels, weights = network.channels, network.weights
-    problem = beam_problem(channels, reception, weights)
+    problem, receivers = beam_problem(channels, reception, weights)
     updated, multiplier = problem.solve(beams)
     if pace.level.any():
         stride = 1 - BRAKE_PER_LEVEL ** pace.level.double()[:, None, None]
         shifted = add_identity(problem.quadratic, multiplier)
-        bold = long_stride(channels, shifted, reception, problem.receivers, weights, stride)
+        bold = long_stride(channels, shifted, reception, receivers, weights, stride)
         updated = choose(pace.level > 0, bold, updated)
     updated = fit_budget(updated)
     momentum = (pace.streak.double() / (pace.streak + 2)).clamp(max=MAX_MOMENTUM)

@@ -22,10 +22,16 @@ from .updates import (
 class BeamProblem(NamedTuple):
     """Each AP's quadratic programme, min tr ZᴴQZ − 2 Re tr ZᴴB, for fixed receivers."""
 
-    receivers: Receivers
     quadratic: Tensor
     linear: Tensor
     least: Tensor
+
+    @classmethod
+    def of(cls, channels: Tensor, prices: Tensor, targets: Tensor) -> "BeamProblem":
+        """From A_k [B, K, N, N] and α_k U_k W_k [B, K, N, I·N]."""
+        quadratic = quadratic_term(channels, prices)
+        linear = linear_term(channels, per_link(targets, channels.shape[1]))
+        return cls(quadratic, linear, least_multiplier(quadratic, prices))
 
     def solve(self, beams: Tensor) -> tuple[Tensor, Tensor]:
         """The minimiser within the budget and its multiplier, searched for near `beams`."""
@@ -33,12 +39,12 @@ class BeamProblem(NamedTuple):
         return constrained_beams(self.quadratic, self.linear, guess, self.least)
 
 
-def beam_problem(channels: Tensor, reception: Reception, weights: Tensor) -> BeamProblem:
+def beam_problem(
+    channels: Tensor, reception: Reception, weights: Tensor
+) -> tuple[BeamProblem, Receivers]:
     """Update the receivers, and state the problem that they leave for the beams."""
     receivers = mmse_receivers(reception, weights)
-    quadratic = quadratic_term(channels, receivers.prices)
-    linear = linear_term(channels, per_link(receivers.targets, channels.shape[1]))
-    return BeamProblem(receivers, quadratic, linear, least_multiplier(quadratic, receivers.prices))
+    return BeamProblem.of(channels, receivers.prices, receivers.targets), receivers
 
 
 def listen(network: Network, beams: Tensor) -> Reception:
@@ -50,7 +56,7 @@ def exact_iteration(
     network: Network, beams: Tensor, reception: Reception, select: bool = False, align: bool = False
 ) -> Tensor:
     """Update U, W and the beams; with `select`, also keep each UE's N_k best streams."""
-    problem = beam_problem(network.channels, reception, network.weights)
+    problem, _ = beam_problem(network.channels, reception, network.weights)
     updated, multiplier = problem.solve(beams)
     if select:
         updated = select_streams(updated, problem.linear, multiplier, network.stream_limit, align)

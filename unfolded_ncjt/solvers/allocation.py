@@ -1,6 +1,6 @@
 """RWMMSE-LSA and RWMMSE-LUS: beamforming with stream allocation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce as fold
 
 import torch
@@ -10,10 +10,12 @@ from ..core.checks import require_count, require_flag
 from ..core.iteration import exact_iteration, listen
 from ..core.network import Network, reduce
 from ..core.problem import Problem
+from ..core.starts import random_start
 from ..core.streams import best_streams, even_streams, every_stream, first_streams
 from ..core.updates import fit_budget, stream_powers
 from .loop import WINDOW, Run, better_of, climb
 from .method import Given, Iterative, Outcome, named_start
+from .moves import try_moves
 from .steps import Stepper, accelerated_steps, plain_steps
 
 DEFAULT_WARMUP = 14
@@ -25,17 +27,25 @@ SETTLING = 2 * WINDOW
 class RwmmseLsa(Iterative):
     """Warm up with every candidate stream on, keep each UE's N_k best, and climb on.
 
-    Without a `start`, three are raced and each network goes on with its best.
+    Without a `start`, three are raced and each network goes on with its best. `moves` then
+    lets streams that are off come back, and each of `restarts` does it all again from a random
+    start. With `accelerate=False, moves=False, warmup=0` and a `start`, it is the paper's own.
     """
 
     warmup: int | None = None
     accelerate: bool = True
+    moves: bool = True
+    restarts: int = 0
+    seed: int = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.warmup is not None:
             require_count("warmup", self.warmup)
         require_flag("accelerate", self.accelerate)
+        require_flag("moves", self.moves)
+        require_count("restarts", self.restarts)
+        require_count("seed", self.seed)
 
     def prepare(self, problem: Problem) -> Given:
         return Given(start=self.checked_start(problem, problem.serving))
@@ -57,8 +67,23 @@ class RwmmseLsa(Iterative):
             for name in names
         )
         runs = (self.pruned(network, z, stepper) for z in (starts if start is None else [start]))
-        run = fold(better_of, runs)
-        return climb(network, run, stepper, self.max_iterations, self.tolerance)
+        run = self.finished(network, fold(better_of, runs), stepper)
+        generator = torch.Generator().manual_seed(int(self.seed) % 2**63)
+        for _ in range(self.restarts):
+            restart = self.pruned(network, random_start(network, generator), stepper)
+            run = better_of(run, self.finished(network, restart, stepper))
+        return run
+
+    def finished(self, network: Network, run: Run, stepper: Stepper) -> Run:
+        """Climb to the top, try the moves, and climb again wherever one was taken."""
+        budget, tolerance = self.max_iterations, self.tolerance
+        if not self.moves:
+            return climb(network, run, stepper, budget, tolerance)
+        run = climb(network, run, stepper, budget, tolerance or Iterative.tolerance)
+        run = try_moves(network, run, stepper, budget)
+        if tolerance == 0:
+            run = replace(run, converged=torch.zeros_like(run.converged))
+        return climb(network, run, stepper, budget, tolerance, among=~run.converged)
 
     def pruned(self, network: Network, beams: Tensor, stepper: Stepper) -> Run:
         """Take one start through the warm-up and the selection, and let it settle."""

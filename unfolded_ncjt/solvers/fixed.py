@@ -14,7 +14,7 @@ from ..core.streams import even_streams, first_streams, live_streams
 from ..core.updates import fit_budget
 from .loop import Run, climb
 from .method import Given, Iterative, Method, Outcome, named_start
-from .steps import accelerated_steps, plain_steps
+from .steps import Stepper, accelerated_steps, plain_steps
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,11 +36,15 @@ class FixedStreams(Method):
         self.require_within_limit("streams", problem, streams)
         return Given(streams if problem.batched else streams[None])
 
+    def limits_sum(self) -> bool:
+        """Whether Σ_i D_ik ≤ N_k is enforced."""
+        return self.stream_limit
+
     def require_within_limit(self, name: str, problem: Problem, streams: Tensor) -> None:
         """Refuse counts [..., I, K] above N_k on a link or, unless allowed, in total."""
         limit = problem.ue_antennas
         refuse_where(name, streams, streams > limit, "that is more than the UE's N_k antennas")
-        if self.stream_limit:
+        if self.limits_sum():
             total = streams.sum(-2)
             rule = "that is more than the UE's N_k antennas (stream_limit=False allows it)"
             refuse_where(f"the sum over serving APs of {name}", total, total > limit, rule)
@@ -89,13 +93,23 @@ class FixedIterative(FixedStreams, Iterative):
                 refuse_where(name, counts, counts > streams.view_as(counts), "streams allows fewer")
         return Given(streams, start)
 
-    def first_beams(
-        self, problem: Problem, given: Given, network: Network, reduction: Reduction
-    ) -> Tensor:
-        """The beams to start from, within the budgets."""
-        if given.start is not None:
-            return fit_budget(reduction.project(given.start))
-        return named_start(self.start or "ezf", network, self.chosen(problem, given))
+    def space(self, problem: Problem) -> tuple[Network, Reduction]:
+        """The space that the iterations run in."""
+        return reduce(problem)
+
+    def stepper(self, problem: Problem) -> Stepper:
+        """The iteration."""
+        return plain_steps
+
+    def run(self, problem: Problem, given: Given) -> Outcome:
+        network, reduction = self.space(problem)
+        if given.start is None:
+            beams = named_start(self.start or "ezf", network, self.chosen(problem, given))
+        else:
+            beams = fit_budget(reduction.project(given.start))
+        run, stepper = Run.starting_at(network, beams), self.stepper(problem)
+        run = climb(network, run, stepper, self.max_iterations, self.tolerance)
+        return Outcome.of(run, reduction)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,16 +122,8 @@ class Rwmmse(FixedIterative):
         super().__post_init__()
         require_flag("accelerate", self.accelerate)
 
-    def space(self, problem: Problem) -> tuple[Network, Reduction]:
-        """The space that the iterations run in."""
-        return reduce(problem)
-
-    def run(self, problem: Problem, given: Given) -> Outcome:
-        network, reduction = self.space(problem)
-        run = Run.starting_at(network, self.first_beams(problem, given, network, reduction))
-        stepper = accelerated_steps if self.accelerate else plain_steps
-        run = climb(network, run, stepper, self.max_iterations, self.tolerance)
-        return Outcome.of(run, reduction)
+    def stepper(self, problem: Problem) -> Stepper:
+        return accelerated_steps if self.accelerate else plain_steps
 
 
 @dataclass(frozen=True, kw_only=True)

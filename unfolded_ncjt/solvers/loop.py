@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..core.acceleration import Pace, choose
+from ..core.acceleration import choose
 from ..core.iteration import listen
 from ..core.network import Network
-from .steps import Stepper
+from .steps import Memory, Stepper
 
 WINDOW = 5
 """Iterations between two looks at the stopping rule."""
@@ -110,13 +110,13 @@ def climb(
     beams = run.beams
     if len(active) < len(beams):
         network, beams = network.take(active), beams[active]
-    pace = Pace.at_rest(beams)
+    memory: Memory = ()
     marks = run.wsr[active, None]
     # Every phase leaves the networks a whole number of windows apart, so the short window that
     # is left over comes first, and falls alike for a network whatever its neighbours.
     count = (until - int(run.iterations[active[0]])) % WINDOW or WINDOW
     while True:
-        beams, pace, history = stepper(network, beams, pace, count)
+        beams, memory, history = stepper(network, beams, memory, count)
         run = run.logged(active, history)
         marks = torch.cat([marks[:, -3:] if count == WINDOW else marks[:, :0], history[:, -1:]], 1)
         count = WINDOW
@@ -130,5 +130,5 @@ def climb(
             if done.all():
                 return run
             left = (~done).nonzero()[:, 0]
-            network, pace = network.take(left), Pace(*(field[left] for field in pace))
+            network, memory = network.take(left), tuple(field[left] for field in memory)
             active, beams, marks = active[left], beams[left], marks[left]

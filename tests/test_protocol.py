@@ -1,0 +1,70 @@
+"""The low-interaction protocol against `solve` and the paper's Table I."""
+
+import numpy as np
+import pytest
+import torch
+
+import unfolded_ncjt as ncjt
+from unfolded_ncjt import protocol
+
+from hard_cases import cases
+from support import gaussian, small
+
+SINGULAR = ["zero link", "zero AP", "twin UEs", "rank-1 links", "100 dB of gains"]
+PROBLEMS = {"regular": small(), "M below the sum of N": small(ap_antennas=3)} | {
+    name: cases()[name] for name in SINGULAR
+}
+
+
+def exchange(problem, method, **options):
+    """Everything that crosses the fronthaul goes as NumPy arrays."""
+    local = [h[..., :m] for h, m in zip(problem.channels.unbind(-4), problem.ap_antennas, strict=True)]
+    antennas = problem.ue_antennas
+    messages = [protocol.make_message(h, antennas).numpy() for h in local]
+    known = (problem.noise_power, problem.max_power, problem.weights, problem.serving)
+    decision = protocol.decide(messages, antennas, *known, method=method, **options)
+    precoders = torch.zeros_like(problem.channels.mT)
+    for i, (channels, reply) in enumerate(zip(local, decision.replies, strict=True)):
+        lifted = protocol.lift(channels, [part.numpy() for part in reply], antennas)
+        precoders[..., i, :, : channels.shape[-1], :] = lifted
+    return messages, decision, precoders
+
+
+@pytest.mark.parametrize("method", ["rwmmse", "rwmmse-lsa", "unfolded"])
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_protocol_equals_solve(name, method):
+    problem = PROBLEMS[name]
+    options = {} if method == "unfolded" else {"max_iterations": 12}
+    expected = ncjt.solve(problem, method, **options)
+    _, decision, precoders = exchange(problem, method, **options)
+    torch.testing.assert_close(decision.rates, expected.rates, atol=1e-6, rtol=0)
+    torch.testing.assert_close(ncjt.rates(problem, precoders), expected.rates, atol=1e-6, rtol=0)
+    torch.testing.assert_close(precoders, expected.precoders, atol=1e-6, rtol=0)
+
+
+def test_the_scalars_exchanged_are_those_of_table_1():
+    generator = np.random.default_rng(0)
+    ap_antennas, size = (9, 30), 1 + 3 + 2
+    links = [[gaussian(generator, n, m) for n in (1, 3, 2)] for m in ap_antennas]
+    problem = ncjt.Problem.from_links(links, noise_power=0.1)
+    solution = ncjt.solve(problem, "rwmmse")
+    messages, decision, precoders = exchange(problem, "rwmmse")
+    torch.testing.assert_close(precoders, solution.precoders)
+    counted = raw = 0
+    for i, streams in enumerate(solution.streams.sum(-1).tolist()):
+        reals = messages[i].size + torch.view_as_real(decision.replies[i].coefficients).numel()
+        assert reals / 2 == (size / 2 + streams) * size  # the table counts complex numbers
+        counted, raw = counted + reals, raw + 2 * (size + streams) * ap_antennas[i]
+    assert protocol.fronthaul_reals(problem, solution.streams) == (counted, raw)
+
+
+def test_bad_messages_are_refused():
+    message = protocol.make_message(small().channels[0, 0])
+    with pytest.raises(ncjt.InputError, match=r"messages\[1\] has shape \[63\]"):
+        protocol.decide([message, message[1:]], 2, 1e-12)
+    with pytest.raises(ncjt.InputError, match="does not add up to the 8"):
+        protocol.decide([message], 3, 1e-12)
+    with pytest.raises(ncjt.InputError, match="not a Gram matrix"):
+        protocol.decide([torch.tensor([1.0, 5, 0, 1])], 1, 1)
+    with pytest.raises(ncjt.InputError, match="reply has streams"):
+        protocol.lift(small().channels[:, 0], protocol.decide([message], 2, 1e-12).replies[0])

@@ -1,0 +1,75 @@
+"""Fractional programming, for UEs with one antenna."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..core.checks import InputError
+from ..core.iteration import BeamProblem
+from ..core.linalg import energy, safe_sqrt
+from ..core.memory import working_bytes
+from ..core.network import Network, Reduction, normalise
+from ..core.problem import Problem
+from ..core.reception import propagate
+from ..core.updates import fit_budget
+from .fixed import FixedIterative
+from .method import Given
+from .steps import Advance, Memory, Stepper
+
+
+def scalar_signals(network: Network, beams: Tensor) -> tuple[Tensor, Tensor]:
+    """s_ik = h_ik w_ik [B, K, I], and the noise plus interference β_k [B, K]."""
+    own, leaked = propagate(network.channels, beams)
+    return own[:, :, 0], 1 + energy(leaked, (1, 3, 4))
+
+
+def scalar_wsr(network: Network, own: Tensor, interference: Tensor) -> Tensor:
+    """Σ_k α_k ln(1 + Σ_i |s_ik|² / β_k) [B]."""
+    return (network.weights * torch.log1p(energy(own, 2) / interference)).sum(1).detach()
+
+
+def fp_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> Advance:
+    """Block ascent after the Lagrangian dual and quadratic transforms of Shen and Yu.
+
+    γ_k = Σ_i |s_ik|² / β_k,      y_ik = √(α_k (1 + γ_k)) s_ik / (β_k + Σ_j |s_jk|²)
+    w_ik = (Σ_l ‖y_l‖² h_ilᴴ h_il + μ_i I)⁻¹ h_ikᴴ √(α_k (1 + γ_k)) y_ik
+    """
+    own, interference = scalar_signals(network, beams)
+    history = []
+    for _ in range(count):
+        signal = energy(own, 2)
+        root = safe_sqrt(network.weights * (1 + signal / interference))[..., None]
+        auxiliary = root * own / (interference + signal)[..., None]
+        prices = energy(auxiliary, 2).to(own.dtype)[..., None, None]
+        problem = BeamProblem.of(network.channels, prices, (root * auxiliary)[:, :, None])
+        beams = fit_budget(problem.solve(beams)[0])
+        own, interference = scalar_signals(network, beams)
+        history.append(scalar_wsr(network, own, interference))
+    return Advance(beams, memory, torch.stack(history, 1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SingleAntenna(FixedIterative):
+    """A method for N = 1."""
+
+    def prepare(self, problem: Problem) -> Given:
+        antennas = problem.shape[3]
+        if antennas != 1:
+            name = type(self).__name__.lower()
+            raise InputError(f"method {name} needs UEs with one antenna, but N is {antennas}")
+        return super().prepare(problem)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fp(SingleAntenna):
+    """Fractional programming on all M antennas."""
+
+    def bytes_each(self, problem: Problem) -> int:
+        return working_bytes(problem.shape, reduced=False)
+
+    def space(self, problem: Problem) -> tuple[Network, Reduction]:
+        return normalise(problem)
+
+    def stepper(self, problem: Problem) -> Stepper:
+        return fp_steps

@@ -1,0 +1,125 @@
+"""Successive convex approximation, for UEs with one antenna. It shares no update with WMMSE."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.checks import import_extra, warn
+from ..core.linalg import energy
+from ..core.network import Network
+from ..core.problem import Problem
+from ..core.streams import live_streams
+from ..core.updates import fit_budget
+from .fp import SingleAntenna, scalar_signals, scalar_wsr
+from .steps import Advance, Memory, Stepper
+
+
+class ConicProgramme:
+    """One network's convex subproblem, built once and solved around point after point.
+
+    The SINR Σ_i |s_ik|² / β_k is jointly convex, so its tangent at (s⁰, β⁰) lies below it:
+
+        maximise  Σ_k α_k ln(1 + 2 Re Σ_i conj(s⁰_ik) s_ik / β⁰_k − γ⁰_k β_k / β⁰_k)
+        subject to  1 + (interference at k) ≤ β_k,   Σ_k ‖w_ik‖² ≤ 1
+
+    β_k is measured in units of β⁰_k and the logarithm's argument in units of 1 + γ⁰_k, which
+    keeps the cones well scaled at any SNR.
+    """
+
+    def __init__(self, network: Network, beams: Tensor) -> None:
+        self.cvxpy = cvxpy = import_extra("cvxpy", "sca", "method sca")
+        self.network = network
+        channels = network.channels[0, :, :, 0].numpy()
+        _, ues, self.rank = channels.shape
+        self.ap, self.ue = np.nonzero(live_streams(beams)[0, :, :, 0].numpy())
+        self.wanted = np.arange(ues)[:, None] == self.ue
+        # A beam is a column of its real parts above its imaginary parts.
+        self.beams = cvxpy.Variable((2 * self.rank, len(self.ap)))
+        blocks = [(channels[i], self.beams[:, self.ap == i]) for i in np.unique(self.ap)]
+        real = cvxpy.hstack([np.hstack([h.real, -h.imag]) @ w for h, w in blocks])
+        imag = cvxpy.hstack([np.hstack([h.imag, h.real]) @ w for h, w in blocks])
+        heard = cvxpy.hstack([real, imag])
+        self.tangent, self.leak_scale = (cvxpy.Parameter(heard.shape) for _ in range(2))
+        self.mse, self.noise = (cvxpy.Parameter(ues) for _ in range(2))
+        interference, ratio = cvxpy.Variable(ues), cvxpy.Variable(ues)
+        room = interference - self.noise
+        leaks = cvxpy.hstack([2 * cvxpy.multiply(self.leak_scale, heard), (1 - room)[:, None]])
+        signal = cvxpy.sum(cvxpy.multiply(self.tangent, heard), axis=1)
+        self.programme = cvxpy.Problem(
+            cvxpy.Maximize(network.weights[0].numpy() @ cvxpy.log(ratio)),
+            [
+                ratio <= self.mse + signal - cvxpy.multiply(1 - self.mse, interference),
+                cvxpy.SOC(1 + room, leaks, axis=1),
+                *(cvxpy.norm(w, "fro") <= 1 for _, w in blocks),
+            ],
+        )
+
+    def improve(self, beams: Tensor) -> Tensor | None:
+        """The maximiser around `beams` [1, I, K, R, 1]; None if the conic solver fails."""
+        own, interference = scalar_signals(self.network, beams)
+        noise, total = 1 / interference[0].numpy(), (interference + energy(own, 2))[0].numpy()
+        tangent = 2 * self.wanted * own[0].numpy()[self.ue, self.ap] / total[:, None]
+        self.tangent.value = np.hstack([tangent.real, tangent.imag])
+        self.leak_scale.value = np.tile(~self.wanted * np.sqrt(noise)[:, None], 2)
+        self.mse.value, self.noise.value = 1 / (noise * total), noise
+        try:
+            with warnings.catch_warnings():
+                # An inexact answer is judged by its rate, like any other.
+                warnings.filterwarnings("ignore", "Solution may be inaccurate")
+                self.programme.solve(solver="CLARABEL", accept_unknown=True)
+        except self.cvxpy.SolverError:
+            return None
+        parts: Any = self.beams.value
+        if parts is None:
+            return None
+        found = torch.zeros_like(beams)
+        found[0, self.ap, self.ue, :, 0] = torch.from_numpy(
+            parts[: self.rank] + 1j * parts[self.rank :]
+        ).T
+        return fit_budget(found)
+
+
+def _climb_one(network: Network, beams: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Up to `count` subproblems of one network, ending at the first that brings no gain."""
+    history = scalar_wsr(network, *scalar_signals(network, beams)).repeat(count)
+    if history[0] == 0:
+        return beams, history
+    programme = ConicProgramme(network, beams)
+    for step in range(count):
+        found = programme.improve(beams)
+        if found is None:
+            warn("the conic solver failed, so sca keeps the last precoders that it found")
+            break
+        wsr = scalar_wsr(network, *scalar_signals(network, found))[0]
+        if not wsr > history[step]:
+            break
+        beams, history[step:] = found, wsr
+    return beams, history
+
+
+def sca_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> Advance:
+    """`count` subproblems of each network, on the CPU and without gradients."""
+    device = beams.device
+    network = Network(*(field.detach().cpu() for field in network))
+    results = [
+        _climb_one(network.take(torch.tensor([index])), start[None], count)
+        for index, start in enumerate(beams.detach().cpu())
+    ]
+    found, histories = zip(*results, strict=True)
+    return Advance(torch.cat(found).to(device), memory, torch.stack(histories).to(device))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sca(SingleAntenna):
+    """Successive convex approximation with conic subproblems, in the reduced space."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        import_extra("cvxpy", "sca", "method sca")
+
+    def stepper(self, problem: Problem) -> Stepper:
+        return sca_steps
