@@ -1,5 +1,7 @@
 """Stream allocation against the textbook, fixed streams and enumeration."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -55,3 +57,39 @@ def test_any_number_of_iterations_is_run_exactly_and_ends_feasible(method, itera
     assert solution.iterations.tolist() == [iterations] * 3
     assert solution.history.shape == (3, iterations + 1)
     torch.testing.assert_close(solution.history[:, -1], solution.wsr)
+
+
+def test_moves_close_most_of_the_gap_to_the_best_pair_of_aps():
+    generator = np.random.default_rng(0)
+    gains = generator.exponential(size=(40, 60, 2)) * 100
+    problem = ncjt.Problem(np.sqrt(gains)[..., None, None], 1.0)
+    # With two links, the best powers are each zero or full.
+    first, second = gains[:, :, None], gains[:, None]
+    pairs = np.log2(1 + first[..., 0] / (1 + second[..., 0])) + np.log2(
+        1 + second[..., 1] / (1 + first[..., 1])
+    )
+    best = np.maximum((pairs * (1 - np.eye(60))).max((1, 2)), np.log2(1 + gains.max((1, 2))))
+    pruned, moved = ncjt.solve(problem, moves=False), ncjt.solve(problem)
+    assert_feasible(problem, moved)
+    assert (moved.wsr >= pruned.wsr).all()
+    assert (moved.wsr.numpy() <= best + 1e-9).all()
+    assert best.mean() - moved.wsr.mean() < (best.mean() - pruned.wsr.mean()) / 3
+
+
+@pytest.mark.parametrize("ap_antennas", [2, 8])
+def test_default_matches_the_best_of_all_allocations(ap_antennas):
+    problem = ncjt.Scenario(2, 3, ap_antennas, 2).sample(6, seed=31)
+    splits = [(a, b) for a in range(3) for b in range(3 - a)]
+    every = torch.tensor(list(itertools.product(splits, repeat=3))).mT
+    repeated = problem[torch.arange(6).repeat_interleave(len(every))]
+    enumerated = ncjt.solve(repeated, "rwmmse", streams=every.repeat(6, 1, 1)).wsr.view(6, -1)
+    assert ncjt.solve(problem).wsr.mean() >= 0.998 * enumerated.amax(1).mean()
+
+
+def test_restarts_only_help_and_repeat():
+    problem = small(8, ues=8, ap_antennas=4, snr_db=20)
+    once, more = ncjt.solve(problem), ncjt.solve(problem, restarts=3)
+    assert_feasible(problem, more)
+    assert (more.wsr >= once.wsr).all()
+    assert more.wsr.sum() > once.wsr.sum()
+    torch.testing.assert_close(ncjt.solve(problem[5], restarts=3).wsr, more.wsr[5])

@@ -65,6 +65,8 @@ def test_evaluate_reports_what_solve_gives(ncjt_command, tmp_path):
     assert float(row["wsr"]) == pytest.approx(wsr.mean())
     assert float(row["wsr_ci95"]) == pytest.approx((high - low) / 2)
     assert float(row["share"]) == pytest.approx(wsr.mean() / ncjt.solve(problem).wsr.mean().item())
+    assert 2 * 6**2 < float(row["fronthaul_reals"]) <= 2 * 6**2 + 2 * 6 * 6
+    assert float(rows[5, "Local EZF"]["fronthaul_reals"]) == 0
     for plot in ("snr", "iteration", "time"):
         assert (tmp_path / "e" / f"wsr_vs_{plot}.png").read_bytes().startswith(b"\x89PNG")
 
@@ -107,6 +109,7 @@ def test_text_in_a_csv_stays_text(tmp_path):
         ("train --steps -1", "steps is '-1'"),
         ("train --trainer devices", "NAME=VALUE"),
         ("train --resume", "resume needs out"),
+        ("reproduce alocation", "did you mean 'allocation'"),
         ("generate", "required: --out"),
     ],
 )

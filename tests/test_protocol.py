@@ -12,13 +12,17 @@ from support import gaussian, small
 
 SINGULAR = ["zero link", "zero AP", "twin UEs", "rank-1 links", "100 dB of gains"]
 PROBLEMS = {"regular": small(), "M below the sum of N": small(ap_antennas=3)} | {
-    name: cases()[name] for name in SINGULAR
+    # Unequal weights, since nothing but rounding would decide between twins.
+    name: cases()[name].replace(weights=[1, 1.3, 0.8])
+    for name in SINGULAR
 }
 
 
 def exchange(problem, method, **options):
     """Everything that crosses the fronthaul goes as NumPy arrays."""
-    local = [h[..., :m] for h, m in zip(problem.channels.unbind(-4), problem.ap_antennas, strict=True)]
+    local = [
+        h[..., :m] for h, m in zip(problem.channels.unbind(-4), problem.ap_antennas, strict=True)
+    ]
     antennas = problem.ue_antennas
     messages = [protocol.make_message(h, antennas).numpy() for h in local]
     known = (problem.noise_power, problem.max_power, problem.weights, problem.serving)

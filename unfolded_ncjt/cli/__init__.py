@@ -16,6 +16,7 @@ COMMANDS = {
     "train": "train an unfolded model",
     "evaluate": "compare a model with the classic methods",
     "generate": "write a scenario's networks to a file",
+    "reproduce": "run the paper's experiments",
 }
 
 

@@ -22,6 +22,7 @@ OPTIONS = (
     "restarts",
     "checkpoint",
     "refine",
+    "backend",
 )
 
 
@@ -46,6 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--restarts", type=int, metavar="N", help="extra runs from random starts")
     add("--checkpoint", help="default, fast or a path")
     add("--refine", type=int, metavar="N", help="exact iterations after the model")
+    add("--backend", help="auto (default), native or torch")
 
 
 def run(arguments: argparse.Namespace) -> None:

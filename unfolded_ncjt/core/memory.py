@@ -1,5 +1,6 @@
 """How much memory a problem needs, and how a batch is cut into chunks."""
 
+import numpy as np
 import psutil
 import torch
 from torch import Tensor
@@ -45,6 +46,17 @@ def chunks(networks: int, bytes_each: int) -> list[slice]:
     count = -(-networks // max(1, CHUNK_BYTES // bytes_each))
     size = -(-networks // count)
     return [slice(first, first + size) for first in range(0, networks, size)]
+
+
+def new_output(like: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """An uninitialised complex tensor.
+
+    NumPy asks Linux for huge pages and torch does not. For a large result, the page faults saved
+    are a good part of the time of the unfolded model.
+    """
+    if like.device.type != "cpu":
+        return like.new_empty(shape)
+    return torch.from_numpy(np.empty(shape, f"c{like.element_size()}"))
 
 
 def require_memory(what: str, needed: int, device: torch.device | None = None) -> None:

@@ -86,5 +86,5 @@ def reduce(problem: Problem) -> tuple[Network, Reduction]:
     basis = torch.linalg.qr(stacked.detach().mH).Q
     present = torch.arange(ap_antennas, device=basis.device) < problem.ap_antennas[:, None]
     basis = basis * present[..., None]
-    channels = (stacked @ basis).unflatten(2, (ues, ue_antennas))
+    channels = (stacked @ basis).tril().unflatten(2, (ues, ue_antennas))
     return network._replace(channels=channels), reduction._replace(basis=basis)

@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from ..core.problem import Problem
 from ..methods import solve
+from ..protocol import fronthaul_reals
 from ..solvers.loop import pad_history
 from ..unfolded.model import UnfoldedModel, untrained
 from .sharding import Group
@@ -31,13 +32,16 @@ class Contender(NamedTuple):
 
 
 class Measurement(NamedTuple):
-    """One contender on a batch: WSR [B], iterations [B], converged [B], history [B, T + 1]."""
+    """One contender on a batch. `history` is [B, T + 1], and the other tensors are [B]."""
 
     wsr: Tensor
     iterations: Tensor
     converged: Tensor
     history: Tensor
+    fronthaul: Tensor
+    raw_fronthaul: Tensor
     seconds_per_network: float
+    backend: str
 
 
 @dataclass(frozen=True)
@@ -87,12 +91,24 @@ def measure(
     solution = solve(mine, method, **options)
     _finish(mine)
     seconds = (time.perf_counter() - began) / len(mine)
-    times = torch.full_like(solution.wsr, seconds)
-    scalars = [solution.wsr, solution.iterations, solution.converged, times]
-    parts = group.gather(torch.cat([torch.stack(scalars, 1), solution.history], 1))
+    # Local EZF needs no central unit.
+    loads = [load * (method != "ezf") for load in fronthaul_reals(mine, solution.streams)]
+    scalars = [solution.wsr, solution.iterations, solution.converged, *loads]
+    scalars.append(torch.full_like(solution.wsr, seconds))
+    columns = torch.stack([scalar.double() for scalar in scalars], 1)
+    parts = group.gather(torch.cat([columns, solution.history.double()], 1))
     whole = torch.cat([pad_history(part, max(p.shape[1] for p in parts)) for part in parts])
-    wsr, iterations, converged, times = whole[:, :4].unbind(1)
-    return Measurement(wsr, iterations, converged, whole[:, 4:], float(times.mean()))
+    wsr, iterations, converged, load, raw_load, times = whole[:, :6].unbind(1)
+    return Measurement(
+        wsr,
+        iterations,
+        converged,
+        whole[:, 6:],
+        load,
+        raw_load,
+        float(times.mean()),
+        solution.backend,
+    )
 
 
 def compare(
@@ -142,6 +158,9 @@ def _summary_row(snr_db: float, label: str, result: Measurement, best: Measureme
         "ms_per_network": 1e3 * result.seconds_per_network,
         "iterations": float(result.iterations.mean()),
         "converged": float(result.converged.mean()),
+        "fronthaul_reals": float(result.fronthaul.mean()),
+        "fronthaul_reals_raw": float(result.raw_fronthaul.mean()),
+        "backend": result.backend,
         "networks": len(result.wsr),
     }
 

@@ -23,7 +23,6 @@ AXIS_LABELS = {
     "share": "Share of converged RWMMSE-LSA",
     "iteration": "Iteration or layer",
     "ms_per_network": "Time per network (ms)",
-    "ms_per_iteration": "Time per network and iteration (ms)",
     "ap_antennas": "AP antennas M",
 }
 STYLE: dict[Any, Any] = {

@@ -17,7 +17,13 @@ PLOTTED_ITERATIONS = 30
 def table(comparison: Comparison) -> str:
     """The summary, for reading."""
     header = ["Method", "SNR dB", "WSR bit/s/Hz ± 95%", "Share", "ms/network", "Iterations"]
-    return aligned(header, [_cells(row) for row in comparison.summary])
+    last = comparison.summary[-1]
+    return (
+        aligned([*header, "Fronthaul"], [_cells(row) for row in comparison.summary])
+        + "\nShare is of converged RWMMSE-LSA. Fronthaul is real numbers per network under the "
+        f"low-interaction\nprotocol; raw channels and precoders would take "
+        f"{last['fronthaul_reals_raw']:,.0f}. Iterations ran on the {last['backend']} path."
+    )
 
 
 def _cells(row: Row) -> list[str]:
@@ -29,6 +35,7 @@ def _cells(row: Row) -> list[str]:
         "" if row["share"] is None else f"{row['share']:.2%}",
         f"{row['ms_per_network']:.3f}",
         f"{row['iterations']:.0f}",
+        f"{row['fronthaul_reals']:,.0f}",
     ]
 
 

@@ -1,0 +1,77 @@
+"""Running the paper's experiments, one saved measurement at a time."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from .. import __version__
+from ..channels.scenarios import Scenario
+from ..core.atomic import make_folder
+from ..core.problem import Problem
+from ..methods import solve
+from .comparison import Contender, Row, measure
+from .experiments import EXPERIMENTS, TIMED_ITERATIONS, Claim
+from .plots import draw
+from .report import environment
+from .statistics import mean_and_interval
+from .tables import write_csv, write_json
+
+
+def reproduce(name: str, networks: int, seed: int, folder: Path) -> list[Claim]:
+    """Run one experiment, write its plots and data, and return its claims.
+
+    Measurements that an earlier run left in the folder, with the same settings, are reused.
+    """
+    experiment = EXPERIMENTS[name]
+    saved = make_folder(folder / "measurements")
+    points = [(s, c) for s in experiment.scenarios for c in experiment.contenders]
+    rows = []
+    for scenario, contender in tqdm(points, desc=name, unit="point"):
+        setting = (__version__, name, scenario, contender.label, networks, seed, environment())
+        path = saved / f"{name}-{hashlib.sha256(repr(setting).encode()).hexdigest()[:16]}.json"
+        try:
+            rows.append(json.loads(path.read_text(encoding="utf-8")))
+        except (OSError, ValueError):
+            rows.append(_measured(scenario, contender, networks, seed))
+            write_json(path, rows[-1])
+    table = [{key: value for key, value in row.items() if key != "history"} for row in rows]
+    write_csv(folder / f"{name}.csv", table)
+    for figure, panels in experiment.figures(rows).items():
+        draw(panels, folder / figure)
+        if figure != name:
+            data = [{"panel": panel.title, **row} for panel in panels for row in panel.rows]
+            write_csv(folder / f"{figure}.csv", data)
+    return experiment.claims(rows)
+
+
+def _measured(scenario: Scenario, contender: Contender, networks: int, seed: int) -> Row:
+    def options_for(count: int) -> tuple[Problem, dict[str, Any]]:
+        problem = scenario.sample(count, seed)
+        given = contender.options.items()
+        return problem, {
+            name: value(problem) if callable(value) else value for name, value in given
+        }
+
+    # One short run first, so that imports and compilation are not timed.
+    problem, options = options_for(1)
+    brief = {} if contender.method in ("ezf", "unfolded") else {"max_iterations": 1}
+    solve(problem, contender.method, **(options | brief))
+    problem, options = options_for(networks)
+    result = measure(problem, contender.method, options)
+    wsr, interval = mean_and_interval(result.wsr)
+    return {
+        "method": contender.label,
+        "snr_db": scenario.snr_db,
+        "ues": scenario.ues,
+        "ap_antennas": scenario.ap_antennas,
+        "wsr": wsr,
+        "wsr_ci95": interval,
+        "ms_per_network": 1e3 * result.seconds_per_network,
+        "iterations": float(result.iterations.mean()),
+        "converged": float(result.converged.mean()),
+        "networks": networks,
+        "history": result.history.mean(0)[: TIMED_ITERATIONS + 1].tolist(),
+    }
