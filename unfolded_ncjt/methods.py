@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from .core.checks import require_choice
-from .core.memory import chunks, require_memory
+from .core.memory import chunks, new_output, require_memory
 from .core.problem import Problem
 from .core.rates import require_no_overflow, require_problem, unchecked_rates
 from .core.solution import Solution
@@ -65,21 +65,18 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
     bytes_each = solver.bytes_each(batch)
     output_bytes = channels.numel() * channels.element_size()
     require_memory(f"solving {problem} by {method}", output_bytes + bytes_each, channels.device)
-    given = solver.prepare(problem)
+    precoders = new_output(channels, (networks, aps, ues, ap_antennas, ue_antennas))
+    given = solver.prepare(problem)._replace(out=precoders)
 
-    runs = chunks(networks, bytes_each)
-    precoders = channels.new_empty((networks, aps, ues, ap_antennas, ue_antennas))
     parts = []
-    for run in runs:
-        part = batch[run]
-        outcome = solver.run(part, given.part(run))
+    for run in chunks(networks, bytes_each):
+        part, given_part = batch[run], given.part(run)
+        outcome = solver.run(part, given_part)
         found = outcome.precoders.to(channels.dtype)
         rates, streams = outcome.rates, outcome.streams
         if rates is None or streams is None:
             rates, streams = unchecked_rates(part, found, solver.mode), live_streams(found).sum(-1)
-        if len(runs) == 1:
-            precoders = found.contiguous()
-        else:
+        if found is not given_part.out:
             precoders[run] = found
         parts.append((rates, streams, outcome.iterations, outcome.converged, outcome.history))
 

@@ -1,13 +1,14 @@
 """RWMMSE-LSA and RWMMSE-LUS: beamforming with stream allocation."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce as fold
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from ..core.checks import require_count, require_flag
-from ..core.iteration import exact_iteration, listen
 from ..core.network import Network, reduce
 from ..core.problem import Problem
 from ..core.starts import random_start
@@ -16,21 +17,27 @@ from ..core.updates import fit_budget, stream_powers
 from .loop import WINDOW, Run, better_of, climb
 from .method import Given, Iterative, Outcome, named_start
 from .moves import try_moves
-from .steps import Stepper, accelerated_steps, plain_steps
+from .steps import Stepper, wmmse_stepper
 
 DEFAULT_WARMUP = 14
 SETTLING = 2 * WINDOW
 """Iterations after selection before the starts are compared."""
+RACE = DEFAULT_WARMUP + 1 + SETTLING
+SMALL_NETWORK = 96
+"""A network gets this number over I·K·N random starts, up to the next."""
+MOST_RANDOM_STARTS = 8
 
 
 @dataclass(frozen=True, kw_only=True)
 class RwmmseLsa(Iterative):
     """Warm up with every candidate stream on, keep each UE's N_k best, and climb on.
 
-    Without a `start`, three are raced and each network goes on with its best. `moves` then
+    Without a `start`, several are raced and each network goes on with its best. `moves` then
     lets streams that are off come back, and each of `restarts` does it all again from a random
     start. With `accelerate=False, moves=False, warmup=0` and a `start`, it is the paper's own.
     """
+
+    has_native_path: ClassVar[bool] = True
 
     warmup: int | None = None
     accelerate: bool = True
@@ -54,29 +61,38 @@ class RwmmseLsa(Iterative):
         network, reduction = reduce(problem)
         start = None if given.start is None else fit_budget(reduction.project(given.start))
         even = first_streams(even_streams(problem), problem.shape[3])
-        stepper = accelerated_steps if self.accelerate else plain_steps
-        return Outcome.of(self.allocate(network, even, start, stepper), reduction)
+        backend = self.path(problem, given)
+        return Outcome.of(self.allocate(network, even, start, backend), reduction, backend)
 
-    def allocate(
-        self, network: Network, even: Tensor, start: Tensor | None, stepper: Stepper
-    ) -> Run:
+    def climber(self, backend: str) -> Stepper:
+        """The iteration between changes of allocation."""
+        return wmmse_stepper("accelerated" if self.accelerate else "plain", backend)
+
+    def allocate(self, network: Network, even: Tensor, start: Tensor | None, backend: str) -> Run:
         """Solve within the serving sets. `even` is the fixed allocation that EZF starts from."""
-        names = [self.start] if isinstance(self.start, str) else ["rzf", "eigenbeams", "ezf"]
-        starts = (
-            named_start(name, network, even if name == "ezf" else every_stream(network))
-            for name in names
-        )
-        runs = (self.pruned(network, z, stepper) for z in (starts if start is None else [start]))
-        run = self.finished(network, fold(better_of, runs), stepper)
         generator = torch.Generator().manual_seed(int(self.seed) % 2**63)
+        starts = self.starts(network, even, generator) if start is None else [start]
+        runs = (self.pruned(network, beams, backend) for beams in starts)
+        run = self.finished(network, fold(better_of, runs), backend)
         for _ in range(self.restarts):
-            restart = self.pruned(network, random_start(network, generator), stepper)
-            run = better_of(run, self.finished(network, restart, stepper))
+            restart = self.pruned(network, random_start(network, generator), backend)
+            run = better_of(run, self.finished(network, restart, backend))
         return run
 
-    def finished(self, network: Network, run: Run, stepper: Stepper) -> Run:
+    def starts(
+        self, network: Network, even: Tensor, generator: torch.Generator
+    ) -> Iterator[Tensor]:
+        """The start that was named, or all three and, in a small network, some random ones."""
+        for name in [self.start] if self.start else ["rzf", "eigenbeams", "ezf"]:
+            yield named_start(name, network, even if name == "ezf" else every_stream(network))
+        # In a small network one poor choice costs a large share of the rate, and a start is cheap.
+        extra = min(MOST_RANDOM_STARTS, SMALL_NETWORK // even[0].numel())
+        for _ in range(extra if self.start is None and self.max_iterations > RACE else 0):
+            yield random_start(network, generator)
+
+    def finished(self, network: Network, run: Run, backend: str) -> Run:
         """Climb to the top, try the moves, and climb again wherever one was taken."""
-        budget, tolerance = self.max_iterations, self.tolerance
+        budget, tolerance, stepper = self.max_iterations, self.tolerance, self.climber(backend)
         if not self.moves:
             return climb(network, run, stepper, budget, tolerance)
         run = climb(network, run, stepper, budget, tolerance or Iterative.tolerance)
@@ -85,9 +101,9 @@ class RwmmseLsa(Iterative):
             run = replace(run, converged=torch.zeros_like(run.converged))
         return climb(network, run, stepper, budget, tolerance, among=~run.converged)
 
-    def pruned(self, network: Network, beams: Tensor, stepper: Stepper) -> Run:
+    def pruned(self, network: Network, beams: Tensor, backend: str) -> Run:
         """Take one start through the warm-up and the selection, and let it settle."""
-        budget = self.max_iterations
+        budget, stepper = self.max_iterations, self.climber(backend)
         if budget == 0:
             kept = best_streams(stream_powers(beams), network.stream_limit)
             return Run.starting_at(network, beams * kept[..., None, :])
@@ -95,10 +111,9 @@ class RwmmseLsa(Iterative):
         warmup = min(DEFAULT_WARMUP, (2 * budget - 1) // 3) if self.warmup is None else self.warmup
         warmup = min(warmup, budget - 1)
         run = climb(network, Run.starting_at(network, beams), stepper, warmup)
-        reception = listen(network, run.beams)
-        beams = exact_iteration(network, run.beams, reception, select=True, align=self.accelerate)
-        everyone = torch.arange(len(beams), device=beams.device)
-        run = run.moved(everyone, beams).logged(everyone, Run.starting_at(network, beams).history)
+        selector = wmmse_stepper("aligning" if self.accelerate else "selecting", backend)
+        beams, _, wsr, _ = selector(network, run.beams, (), 1)
+        run = replace(run, beams=beams).logged(torch.arange(len(beams), device=beams.device), wsr)
         return climb(network, run, stepper, min(budget, warmup + 1 + SETTLING))
 
 
@@ -109,12 +124,10 @@ class RwmmseLus(RwmmseLsa):
     def prepare(self, problem: Problem) -> Given:
         return Given(start=self.checked_start(problem, None))
 
-    def allocate(
-        self, network: Network, even: Tensor, start: Tensor | None, stepper: Stepper
-    ) -> Run:
+    def allocate(self, network: Network, even: Tensor, start: Tensor | None, backend: str) -> Run:
         opened = network._replace(serving=torch.ones_like(network.serving))
-        run = super().allocate(opened, even, start, stepper)
+        run = super().allocate(opened, even, start, backend)
         if self.start is not None or network.serving.all():
             return run
         # The answer within the serving sets is an answer here too, so LUS never ends below it.
-        return better_of(super().allocate(network, even, start, stepper), run)
+        return better_of(super().allocate(network, even, start, backend), run)

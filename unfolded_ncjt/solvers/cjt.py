@@ -32,7 +32,7 @@ def coherent_steps(network: Network, beams: Tensor, memory: Memory, count: int) 
         wsr = listen_coherently(network, feasible).wsr(network.weights).detach()
         beams, best = choose(wsr > best, feasible, beams), torch.fmax(wsr, best)
         history.append(best)
-    return Advance(beams, (moving, shares), torch.stack(history, 1))
+    return Advance(beams, (moving, shares), torch.stack(history, 1), wsr)
 
 
 def coherent_start(network: Network, chosen: Tensor) -> Tensor:

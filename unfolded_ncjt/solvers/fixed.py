@@ -14,7 +14,7 @@ from ..core.streams import even_streams, first_streams, live_streams
 from ..core.updates import fit_budget
 from .loop import Run, climb
 from .method import Given, Iterative, Method, Outcome, named_start
-from .steps import Stepper, accelerated_steps, plain_steps
+from .steps import Stepper, wmmse_stepper
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,9 +97,9 @@ class FixedIterative(FixedStreams, Iterative):
         """The space that the iterations run in."""
         return reduce(problem)
 
-    def stepper(self, problem: Problem) -> Stepper:
+    def stepper(self, backend: str) -> Stepper:
         """The iteration."""
-        return plain_steps
+        return wmmse_stepper("plain", backend)
 
     def run(self, problem: Problem, given: Given) -> Outcome:
         network, reduction = self.space(problem)
@@ -107,14 +107,16 @@ class FixedIterative(FixedStreams, Iterative):
             beams = named_start(self.start or "ezf", network, self.chosen(problem, given))
         else:
             beams = fit_budget(reduction.project(given.start))
-        run, stepper = Run.starting_at(network, beams), self.stepper(problem)
-        run = climb(network, run, stepper, self.max_iterations, self.tolerance)
-        return Outcome.of(run, reduction)
+        run, backend = Run.starting_at(network, beams), self.path(problem, given)
+        run = climb(network, run, self.stepper(backend), self.max_iterations, self.tolerance)
+        return Outcome.of(run, reduction, backend)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Rwmmse(FixedIterative):
     """WMMSE in the reduced space."""
+
+    has_native_path: ClassVar[bool] = True
 
     accelerate: bool = False
 
@@ -122,8 +124,8 @@ class Rwmmse(FixedIterative):
         super().__post_init__()
         require_flag("accelerate", self.accelerate)
 
-    def stepper(self, problem: Problem) -> Stepper:
-        return accelerated_steps if self.accelerate else plain_steps
+    def stepper(self, backend: str) -> Stepper:
+        return wmmse_stepper("accelerated" if self.accelerate else "plain", backend)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -71,5 +71,5 @@ class Fp(SingleAntenna):
     def space(self, problem: Problem) -> tuple[Network, Reduction]:
         return normalise(problem)
 
-    def stepper(self, problem: Problem) -> Stepper:
+    def stepper(self, backend: str) -> Stepper:
         return fp_steps

@@ -116,9 +116,10 @@ def climb(
     # is left over comes first, and falls alike for a network whatever its neighbours.
     count = (until - int(run.iterations[active[0]])) % WINDOW or WINDOW
     while True:
-        beams, memory, history = stepper(network, beams, memory, count)
+        beams, memory, history, progress = stepper(network, beams, memory, count)
         run = run.logged(active, history)
-        marks = torch.cat([marks[:, -3:] if count == WINDOW else marks[:, :0], history[:, -1:]], 1)
+        mark = history[:, -1] if progress is None else progress
+        marks = torch.cat([marks[:, -3:] if count == WINDOW else marks[:, :0], mark[:, None]], 1)
         count = WINDOW
         done = run.iterations[active] >= until
         if tolerance > 0 and marks.shape[1] == 4:

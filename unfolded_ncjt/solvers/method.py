@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from .. import native
 from ..core.checks import InputError, refuse_where, require_choice, require_count, require_number
 from ..core.memory import working_bytes
 from ..core.network import Network, Reduction
@@ -20,10 +21,14 @@ STARTS = ("ezf", "rzf", "eigenbeams")
 
 
 class Given(NamedTuple):
-    """The options that differ from network to network, checked and with a B axis."""
+    """The options that differ from network to network, checked and with a B axis.
+
+    `out` is where the precoders will end up. A method may write there to save a copy.
+    """
 
     streams: Tensor | None = None
     start: Tensor | None = None
+    out: Tensor | None = None
 
     def part(self, run: slice) -> "Given":
         """Those of some networks."""
@@ -53,9 +58,24 @@ class Method(ABC):
     """A method's fields are its options."""
 
     mode: ClassVar[str] = "ncjt"
+    has_native_path: ClassVar[bool] = False
 
-    def __post_init__(self) -> None:  # noqa: B027
+    backend: str = "auto"
+
+    def __post_init__(self) -> None:
         """Check the options that need no problem."""
+        require_choice("backend", self.backend, native.BACKENDS)
+        if self.backend == "native" and not self.has_native_path:
+            raise InputError("backend is 'native', but this method has only the torch path")
+
+    def path(self, problem: Problem, given: Given) -> str:
+        """The backend that will run: "native" or "torch"."""
+        if not self.has_native_path:
+            return "torch"
+        followed = given.start is not None and given.start.requires_grad and torch.is_grad_enabled()
+        return native.chosen(
+            self.backend, problem, "start requires gradients" if followed else None
+        )
 
     def prepare(self, problem: Problem) -> Given:
         """Check the options against the whole problem."""

@@ -6,16 +6,16 @@ import torch
 from torch import Tensor
 
 from ..core.network import Network
-from ..core.pricing import price_offers, take_offer
+from ..core.pricing import Offers, price_offers, take_offer
 from .loop import WINDOW, Run
 from .steps import Stepper
 
 TRIAL = 2 * WINDOW
 """Iterations that a move gets to prove itself."""
-PATIENCE = 3
+PATIENCE = 4
 """A network stops after this many failed moves in a row."""
-HOPELESS = -0.5
-"""An offer worth less than this, in nats, is not tried."""
+HOPELESS = -0.05
+"""An offer worth less than this, in nats, is not tried. The price is only a forecast."""
 LEAST_GAIN = 1e-4
 
 
@@ -24,29 +24,36 @@ def try_moves(network: Network, run: Run, stepper: Stepper, until: int) -> Run:
 
     A network that takes a move is no longer `converged`.
     """
-    tried = torch.zeros_like(network.serving)
-    active = torch.arange(len(tried), device=tried.device)
+    if not (run.iterations + TRIAL <= until).any():
+        return run
+    with torch.no_grad():
+        offers = price_offers(network, run.beams)
+    failures = torch.zeros_like(run.iterations)
     while True:
-        patient = tried[active].sum((1, 2)) < PATIENCE
-        active = active[patient & (run.iterations[active] + TRIAL <= until)]
+        hopeful = offers.worth.amax((1, 2)) > HOPELESS
+        active = (hopeful & (failures < PATIENCE) & (run.iterations + TRIAL <= until)).nonzero()[
+            :, 0
+        ]
         if len(active) == 0:
             return run
-        with torch.no_grad():
-            offers = price_offers(network.take(active), run.beams[active])
-        worth = offers.worth.masked_fill(tried[active], -torch.inf)
-        link = _best_link(worth)
-        hopeful = worth.amax((1, 2)) > HOPELESS
-        beams = take_offer(run.beams[active], offers, link)[hopeful]
-        active, link = active[hopeful], link[hopeful]
-        if len(active) == 0:
-            return run
-        beams, _, history = stepper(network.take(active), beams, (), TRIAL)
+        link = _best_link(offers.worth[active])
+        beams = take_offer(run.beams[active], Offers(*(field[active] for field in offers)), link)
+        beams, _, history, _ = stepper(network.take(active), beams, (), TRIAL)
         before = run.wsr[active, None]
         rises = history[:, -1] > before[:, 0] * (1 + LEAST_GAIN)
-        shown = torch.where(rises[:, None], torch.maximum(history, before), before)
-        run = run.logged(active, shown).moved(active[rises], beams[rises])
-        run = replace(run, converged=run.converged.index_fill(0, active[rises], False))
-        tried[active] = (tried[active] | link) & ~rises[:, None, None]
+        run = run.logged(
+            active, torch.where(rises[:, None], torch.maximum(history, before), before)
+        )
+        offers.worth[active] = offers.worth[active].masked_fill(link, -torch.inf)
+        failures[active] = (failures[active] + 1) * ~rises
+        if rises.any():
+            moved = active[rises]
+            run = run.moved(moved, beams[rises])
+            run = replace(run, converged=run.converged.index_fill(0, moved, False))
+            with torch.no_grad():
+                fresh = price_offers(network.take(moved), beams[rises])
+            for field, values in zip(offers, fresh, strict=True):
+                field[moved] = values
 
 
 def _best_link(worth: Tensor) -> Tensor:

@@ -11,7 +11,6 @@ from torch import Tensor
 from ..core.checks import import_extra, warn
 from ..core.linalg import energy
 from ..core.network import Network
-from ..core.problem import Problem
 from ..core.streams import live_streams
 from ..core.updates import fit_budget
 from .fp import SingleAntenna, scalar_signals, scalar_wsr
@@ -121,5 +120,5 @@ class Sca(SingleAntenna):
         super().__post_init__()
         import_extra("cvxpy", "sca", "method sca")
 
-    def stepper(self, problem: Problem) -> Stepper:
+    def stepper(self, backend: str) -> Stepper:
         return sca_steps

@@ -1,11 +1,13 @@
 """A few iterations at a time, in the form that the loop repeats."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .. import native
 from ..core.acceleration import Pace, accelerated_iteration
 from ..core.iteration import exact_iteration, listen
 from ..core.network import Network
@@ -15,33 +17,45 @@ Memory = tuple[Tensor, ...]
 
 
 class Advance(NamedTuple):
-    """The state after some iterations, and the WSR [B, iterations] after each, in nats."""
+    """The state after some iterations, and the WSR [B, iterations] after each, in nats.
+
+    A method that holds on to its best beams while its search moves on gives the `progress` [B] of
+    that search, so that a flat history is not taken for convergence.
+    """
 
     beams: Tensor
     memory: Memory
     history: Tensor
+    progress: Tensor | None = None
 
 
 Stepper = Callable[[Network, Tensor, Memory, int], Advance]
 
 
-def plain_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> Advance:
-    """`count` exact iterations."""
+def wmmse_stepper(rule: str, backend: str) -> Stepper:
+    """The WMMSE iteration on a backend.
+
+    `rule` is "plain", "accelerated", "selecting" (plain, then stream selection) or "aligning"
+    (the same, with each link's streams aligned first).
+    """
+    return partial(_native_steps if backend == "native" else _torch_steps, rule)
+
+
+def _native_steps(
+    rule: str, network: Network, beams: Tensor, memory: Memory, count: int
+) -> Advance:
+    return Advance(*native.advance(rule, network, beams, memory, count))
+
+
+def _torch_steps(rule: str, network: Network, beams: Tensor, memory: Memory, count: int) -> Advance:
     reception = listen(network, beams)
     history = []
     for _ in range(count):
-        beams = exact_iteration(network, beams, reception)
-        reception = listen(network, beams)
+        if rule == "accelerated":
+            pace = Pace(*memory) if memory else Pace.at_rest(beams)
+            beams, reception, memory = accelerated_iteration(network, beams, reception, pace)
+        else:
+            beams = exact_iteration(network, beams, reception, rule != "plain", rule == "aligning")
+            reception = listen(network, beams)
         history.append(reception.wsr(network.weights).detach())
     return Advance(beams, memory, torch.stack(history, 1))
-
-
-def accelerated_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> Advance:
-    """`count` safeguarded, accelerated iterations."""
-    pace = Pace(*memory) if memory else Pace.at_rest(beams)
-    reception = listen(network, beams)
-    history = []
-    for _ in range(count):
-        beams, reception, pace = accelerated_iteration(network, beams, reception, pace)
-        history.append(reception.wsr(network.weights).detach())
-    return Advance(beams, pace, torch.stack(history, 1))

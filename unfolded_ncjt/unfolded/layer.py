@@ -72,14 +72,14 @@ class Layer(nn.Module):
         beams = state.beams * gains[..., None, :]
         reception = receive(state.signals.scaled(gains))
         channels, weights = network.channels, network.weights * steps.weight.exp()
-        problem = beam_problem(channels, reception, weights)
+        problem, receivers = beam_problem(channels, reception, weights)
         if self.exact:
             updated, multiplier = problem.solve(beams)
         else:
             multiplier = torch.maximum(seen.multiplier * steps.multiplier.exp(), problem.least)
             shifted = add_identity(problem.quadratic, multiplier)
             stride = LONGEST_STRIDE * torch.sigmoid(STRIDE_LOGIT + 2 * steps.stride[:, None])
-            updated = long_stride(channels, shifted, reception, problem.receivers, weights, stride)
+            updated = long_stride(channels, shifted, reception, receivers, weights, stride)
 
         updated = updated + (updated - beams) * (steps.relaxation[..., None, :] / 2)
         if state.previous is not None:

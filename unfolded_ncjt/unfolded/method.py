@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import torch
 
+from .. import native
 from ..core.atomic import PathLike
 from ..core.checks import require_count
 from ..core.network import reduce
@@ -13,12 +15,15 @@ from ..solvers.fixed import Rwmmse
 from ..solvers.loop import Run
 from ..solvers.method import Given, Method, Outcome
 from .checkpoints import frozen_model
+from .compiled import is_stock, run_compiled
 from .model import UnfoldedModel, unroll
 
 
 @dataclass(frozen=True, kw_only=True)
 class Unfolded(Method):
     """A trained model, followed by `refine` exact iterations."""
+
+    has_native_path: ClassVar[bool] = True
 
     checkpoint: PathLike | UnfoldedModel = "default"
     refine: int = 0
@@ -34,11 +39,19 @@ class Unfolded(Method):
         given = self.checkpoint
         return given if isinstance(given, UnfoldedModel) else frozen_model(given)
 
+    def path(self, problem: Problem, given: Given) -> str:
+        obstacle = None if is_stock(self.model) else "the model has layers or hooks of its own"
+        return native.chosen(self.backend, problem, obstacle)
+
     def run(self, problem: Problem, given: Given) -> Outcome:
-        outcome = self.layers(problem)
+        backend = self.path(problem, given)
+        if backend == "native":
+            outcome = run_compiled(self.model, problem, given.out)
+        else:
+            outcome = self.layers(problem)
         if self.refine == 0:
             return outcome
-        exact = Rwmmse(max_iterations=self.refine, tolerance=0)
+        exact = Rwmmse(max_iterations=self.refine, tolerance=0, backend=backend)
         refined = exact.run(problem, Given(start=outcome.precoders))
         return refined._replace(
             history=torch.cat([outcome.history, refined.history[:, 1:]], 1),

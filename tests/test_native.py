@@ -1,0 +1,122 @@
+"""The native path against the torch path, which defines it."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import unfolded_ncjt as ncjt
+from unfolded_ncjt.native import build, calls
+
+from hard_cases import cases, random_problem
+from support import assert_feasible, random_model, small
+
+CASES = cases()
+RUNS = {
+    "rwmmse": ("rwmmse", {"max_iterations": 7}),
+    "accelerated": ("rwmmse", {"max_iterations": 7, "accelerate": True}),
+    "paper's selection": ("rwmmse-lsa", {"max_iterations": 6, "accelerate": False, "start": "rzf"}),
+    "rwmmse-lsa": ("rwmmse-lsa", {"max_iterations": 8, "start": "rzf"}),
+    "fast": ("unfolded", {"checkpoint": "fast"}),
+    "random": ("unfolded", {"checkpoint": random_model(4, width=5, select_after=2), "refine": 1}),
+    "exact": ("unfolded", {"checkpoint": random_model(2, multiplier="exact")}),
+    "scalars": ("unfolded", {"checkpoint": random_model(2, "scalars")}),
+    "nothing": ("unfolded", {"checkpoint": ncjt.UnfoldedModel(1, "nothing")}),
+}
+
+
+def both(problem, name):
+    method, options = RUNS[name]
+    native = ncjt.solve(problem, method, backend="native", **options)
+    defined = ncjt.solve(problem, method, backend="torch", **options)
+    assert (native.backend, defined.backend) == ("native", "torch")
+    assert_feasible(problem, native)
+    return native, defined
+
+
+def assert_same_rates(problem, name, tolerance=1e-5):
+    native, defined = both(problem, name)
+    torch.testing.assert_close(native.history, defined.history, rtol=tolerance, atol=1e-9)
+    scored = ncjt.rates(problem, native.precoders)
+    torch.testing.assert_close(native.rates, scored, rtol=tolerance, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("sizes", [(3, 4, 10, 2), (2, 9, 37, 3), (9, 3, 2, 1), (1, 2, 7, 5)])
+def test_the_same_precoders(name, sizes):
+    native, defined = both(ncjt.Scenario(*sizes, spread=4).sample(3, seed=1), name)
+    torch.testing.assert_close(native.precoders, defined.precoders, rtol=0, atol=1e-7)
+    torch.testing.assert_close(native.history, defined.history, rtol=1e-7, atol=0)
+    assert torch.equal(native.streams, defined.streams)
+
+
+@pytest.mark.parametrize("name", ["rwmmse", "rwmmse-lsa", "fast", "exact"])
+@pytest.mark.parametrize("case", CASES)
+def test_the_same_rates_on_the_hard_cases(case, name):
+    # At 110 dB, the noise is within a few digits of the rounding error of the interference.
+    assert_same_rates(CASES[case], name, 1e-3 if case == "100 dB of gains at 60 dB" else 1e-5)
+
+
+@pytest.mark.parametrize("seed", range(100, 125))
+def test_the_same_rates_on_random_sizes_and_scales(seed):
+    problem = random_problem(seed).to(torch.complex64 if seed % 2 else torch.complex128)
+    for name in ("accelerated", "paper's selection", "random"):
+        assert_same_rates(problem, name)
+
+
+def test_views_of_any_kind_are_read_correctly():
+    problem = small(4)
+    view = problem.replace(channels=problem.channels.conj().mT.contiguous().mT.conj().conj())[::2]
+    assert_same_rates(view, "fast")
+
+
+@pytest.mark.parametrize("capability", ["AVX2", "DEFAULT"])
+def test_narrower_instruction_sets_agree(capability, monkeypatch):
+    if capability == "AVX2" and not torch.backends.cpu.get_cpu_capability().startswith("AVX"):
+        pytest.skip("this processor has no AVX2")
+    library = build.build(capability)
+    monkeypatch.setattr(build, "library", lambda: library)
+    for name in ("rwmmse-lsa", "random"):
+        assert_same_rates(small(ues=5, ue_antennas=3, ap_antennas=19), name, 1e-7)
+
+
+def test_threads_follow_torch_and_change_nothing(monkeypatch):
+    problem, results, asked = small(9), [], []
+    pool = calls._helpers(os.getpid())
+    monkeypatch.setattr(calls, "_helpers", lambda _: asked.append(1) or pool)
+    for threads in (1, 3):
+        monkeypatch.setattr(torch, "get_num_threads", lambda count=threads: count)
+        results.append(ncjt.solve(problem, "unfolded").precoders)
+        assert len(asked) == threads - 1
+    assert torch.equal(*results)
+
+
+def test_it_steps_aside_for_gradients_own_layers_and_the_switch(monkeypatch):
+    problem = small()
+    followed = problem.replace(channels=problem.channels.clone().requires_grad_())
+    hooked = random_model()
+    hooked.layers[0].register_forward_hook(lambda *_: None)
+    assert ncjt.solve(problem, "unfolded").backend == "native"
+    assert ncjt.solve(followed, "unfolded").backend == "torch"
+    assert ncjt.solve(problem, "unfolded", checkpoint=hooked).backend == "torch"
+    with pytest.raises(ncjt.InputError, match="requires gradients"):
+        ncjt.solve(followed, "rwmmse", backend="native")
+    monkeypatch.setenv("NCJT_BACKEND", "torch")
+    assert ncjt.solve(problem, "unfolded").backend == "torch"
+
+
+def test_without_a_compiler_it_says_so_and_uses_torch(tmp_path):
+    settings = {"NCJT_CXX": str(tmp_path / "absent"), "NCJT_CACHE": str(tmp_path)}
+    command = [sys.executable, "-m", "unfolded_ncjt", "solve", "--method=unfolded", "--networks=1"]
+    done = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
+    assert done.returncode == 0
+    assert "on the torch path" in done.stdout
+    assert "absent failed" in done.stderr
+
+
+def test_a_cached_library_needs_no_compiler(monkeypatch):
+    build.library()
+    monkeypatch.setattr(build, "compilers", list)
+    assert not isinstance(build.build(torch.backends.cpu.get_cpu_capability()), build.Unavailable)

@@ -1,0 +1,117 @@
+"""Compiling the C++ source for this processor on first use, and caching the result."""
+
+import ctypes
+import functools
+import hashlib
+import importlib.util
+import logging
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import platformdirs
+import torch
+
+from ..core import acceleration, linalg, multiplier, reception, updates
+from ..core.atomic import make_folder, replacing
+from ..core.checks import InputError
+
+log = logging.getLogger(__name__)
+SOURCES = Path(__file__).parent / "src"
+CONSTANTS = {
+    "TINY": linalg.TINY,
+    "RANK_TOLERANCE": linalg.RANK_TOLERANCE,
+    "NOISE_FLOOR": reception.NOISE_FLOOR,
+    "FAINTEST_STREAM": updates.FAINTEST_STREAM,
+    "RELATIVE_STEP": multiplier.RELATIVE_STEP,
+    "MAX_PASSES": multiplier.MAX_PASSES,
+    "BRAKE_PER_LEVEL": acceleration.BRAKE_PER_LEVEL,
+    "TOP_LEVEL": acceleration.TOP_LEVEL,
+    "LOW_LEVEL": acceleration.LOW_LEVEL,
+    "LEAST_GROWTH": acceleration.LEAST_GROWTH,
+    "GROWTH_RECOVERY": acceleration.GROWTH_RECOVERY,
+    "MAX_MOMENTUM": acceleration.MAX_MOMENTUM,
+}
+FLAGS = "-std=c++17 -O3 -shared -fPIC -fno-exceptions -fno-rtti -fno-math-errno -ffp-contract=fast"
+INSTRUCTION_SETS = {"AVX512": "-march=x86-64-v4", "AVX2": "-march=x86-64-v3"}
+"""By torch's name for what the processor has. Any other gets the compiler's baseline."""
+
+
+class Unavailable(NamedTuple):
+    """Why there is no native path."""
+
+    reason: str
+
+
+def compilers() -> list[list[str]]:
+    """The commands to try: NCJT_CXX alone if it is set, or else the system's and then Zig's."""
+    if named := os.environ.get("NCJT_CXX"):
+        return [shlex.split(named)]
+    found = [[path] for name in ("g++", "clang++") if (path := shutil.which(name))]
+    if importlib.util.find_spec("ziglang") is not None:
+        # As a C driver, Zig does not first build a C++ library that is not used.
+        found.append([sys.executable, "-m", "ziglang", "cc"])
+    return found
+
+
+def flags(capability: str) -> list[str]:
+    """The compiler's arguments for an instruction set, with the constants of the torch code."""
+    defines = [f"-D{name}={value!r}" for name, value in CONSTANTS.items()]
+    return [*FLAGS.split(), *INSTRUCTION_SETS.get(capability, "").split(), *defines]
+
+
+@functools.cache
+def library() -> ctypes.CDLL | Unavailable:
+    """The library for this processor."""
+    found = build(torch.backends.cpu.get_cpu_capability())
+    if isinstance(found, Unavailable):
+        log.warning("unfolded-ncjt runs on the slower torch path, since %s", found.reason)
+    return found
+
+
+def build(capability: str) -> ctypes.CDLL | Unavailable:
+    """Load the library from the cache, or compile it into the cache."""
+    arguments = flags(capability)
+    digest = hashlib.sha256(repr((arguments, platform.machine(), platform.libc_ver())).encode())
+    for source in sorted(SOURCES.iterdir()):
+        digest.update(source.read_bytes())
+    folder = Path(os.environ.get("NCJT_CACHE") or platformdirs.user_cache_dir("unfolded-ncjt"))
+    suffix = ".dll" if sys.platform == "win32" else ".so"
+    cached = folder.absolute() / f"{sys.platform}-{digest.hexdigest()[:20]}{suffix}"
+    try:
+        return ctypes.CDLL(str(cached))
+    except OSError:
+        return _compile(arguments, cached)
+
+
+def _compile(arguments: list[str], cached: Path) -> ctypes.CDLL | Unavailable:
+    reason = 'no C++ compiler was found; `pip install ".[fast]"` in the project folder brings one'
+    for compiler in compilers():
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+            built = Path(scratch) / cached.name
+            command = [*compiler, *arguments, str(SOURCES / "library.cpp"), "-o", str(built)]
+            try:
+                subprocess.run(command, check=True, capture_output=True, cwd=scratch, timeout=600)
+                return ctypes.CDLL(str(_keep(built, cached)))
+            except (OSError, subprocess.SubprocessError) as error:
+                said = (getattr(error, "stderr", None) or b"").decode(errors="replace").strip()
+                reason = f"{compiler[0]} failed: {(said or str(error)).splitlines()[0][:200]}"
+    return Unavailable(reason)
+
+
+def _keep(built: Path, cached: Path) -> Path:
+    """Move the library to the cache. If that is read-only, it serves this process alone."""
+    try:
+        make_folder(cached.parent)
+        with replacing(cached) as scratch:
+            shutil.copyfile(built, scratch)
+    except InputError as error:
+        log.warning("the compiled library is not cached: %s", error)
+        return built
+    return cached

@@ -1,0 +1,115 @@
+"""Handing tensors to the compiled library, on as many threads as torch is set to use."""
+
+import ctypes
+import functools
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.acceleration import Pace
+from ..core.network import Network
+from ..core.problem import Problem
+from . import build
+
+RULES = ("plain", "accelerated", "selecting", "aligning")
+Index, Address = ctypes.c_int64, ctypes.c_void_p
+
+
+class AdvanceJob(ctypes.Structure):
+    """As in classic.hpp: networks, four sizes, rule and count; then the arrays."""
+
+    _fields_ = (("numbers", Index * 7), ("arrays", Address * 11))
+
+
+class Model(ctypes.Structure):
+    """As in controller.hpp."""
+
+    _fields_ = (("shape", Index * 4), ("parameters", Address), ("constants", ctypes.c_double * 8))
+
+
+class UnfoldJob(ctypes.Structure):
+    """As in unfolded.hpp: networks and four sizes, the model, the precision and the arrays."""
+
+    _fields_ = (
+        ("numbers", Index * 5),
+        ("model", Model),
+        ("single", Index),
+        ("arrays", Address * 10),
+    )
+
+
+def advance(
+    rule: str, network: Network, beams: Tensor, memory: tuple[Tensor, ...], count: int
+) -> tuple[Tensor, tuple[Tensor, ...], Tensor]:
+    """`count` iterations by one of `RULES`. Returns the beams, the pace and the WSR history."""
+    beams = _plain(beams)
+    previous, *counters = memory or Pace.at_rest(beams)
+    accelerated = rule == "accelerated"
+    new_beams = torch.empty_like(beams)
+    pace = (torch.empty_like(beams) if accelerated else beams, *map(torch.clone, counters))
+    history = network.weights.new_empty(len(beams), count)
+    inputs = map(_plain, (network.channels, network.weights, network.stream_limit, beams, previous))
+    arrays = [*inputs, new_beams, *pace, history]
+    numbers = (*network.channels.shape, RULES.index(rule), count)
+    _run("ncjt_advance", AdvanceJob(numbers, _addresses(arrays)), len(beams))
+    return new_beams, pace if accelerated else (), history
+
+
+def unfold(
+    problem: Problem,
+    shape: tuple[int, int, int, int],
+    parameters: Tensor,
+    constants: Sequence[float],
+    precoders: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Run a model, described as `Model` in controller.hpp lists it, into contiguous `precoders`.
+
+    Returns the streams, the rates and the history, the last two in bit/s/Hz.
+    """
+    networks, aps, ues, _, _ = problem.shape
+    streams = problem.ue_antennas.new_empty(networks, aps, ues)
+    rates = problem.weights.new_empty(networks, ues)
+    history = problem.weights.new_empty(networks, shape[0] + 1)
+    fields = (problem.noise_power, problem.max_power, problem.weights, problem.serving)
+    inputs = map(_plain, (problem.channels, *fields, problem.ue_antennas))
+    arrays = [*inputs, precoders, streams, rates, history]
+    model = Model(shape, parameters.data_ptr(), tuple(constants))
+    single = problem.channels.dtype == torch.complex64
+    _run("ncjt_unfold", UnfoldJob(problem.shape, model, single, _addresses(arrays)), networks)
+    return streams, rates, history
+
+
+def _plain(values: Tensor) -> Tensor:
+    """The values, laid out in memory as the library reads them."""
+    return values.detach().resolve_conj().resolve_neg().contiguous()
+
+
+def _addresses(arrays: list[Tensor]) -> tuple[int, ...]:
+    return tuple(array.data_ptr() for array in arrays)
+
+
+@functools.cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """One pool per process, since threads do not survive a fork. Threads start on demand."""
+    return ThreadPoolExecutor(max_workers=1024, thread_name_prefix="ncjt")
+
+
+def _run(name: str, job: ctypes.Structure, networks: int) -> None:
+    function: Any = getattr(build.library(), name)
+    counter = Index(0)
+    arguments = ctypes.byref(job), ctypes.byref(counter)
+    others = range(min(torch.get_num_threads(), networks) - 1)
+    helpers = []
+    try:
+        helpers += [_helpers(os.getpid()).submit(function, *arguments) for _ in others]
+        failed = function(*arguments)
+    finally:
+        # Even when interrupted, the arrays must outlive the threads that write to them.
+        counter.value = networks
+        wait(helpers)
+    if failed:
+        raise MemoryError("the native path could not allocate its working memory")

@@ -1,0 +1,31 @@
+"""Deciding between the native path and torch."""
+
+import os
+
+from ..core.checks import InputError, require_choice
+from ..core.problem import Problem, needs_gradient
+from .build import Unavailable, library
+
+BACKENDS = ("auto", "native", "torch")
+VARIABLE = "NCJT_BACKEND"
+
+
+def chosen(backend: str, problem: Problem, obstacle: str | None = None) -> str:
+    """ "native" where it is wanted and can serve `problem`, and otherwise "torch".
+
+    `obstacle` is the caller's own reason why it cannot. Asking for it by name then is an error.
+    """
+    if backend == "auto":
+        backend = os.environ.get(VARIABLE) or "auto"
+        require_choice(f"value of {VARIABLE}", backend, BACKENDS)
+    if backend == "torch":
+        return "torch"
+    if problem.channels.device.type != "cpu":
+        obstacle = f"the problem is on {problem.channels.device}"
+    elif needs_gradient(problem):
+        obstacle = "the problem requires gradients"
+    elif obstacle is None and isinstance(found := library(), Unavailable):
+        obstacle = found.reason
+    if obstacle is not None and backend == "native":
+        raise InputError(f"backend is 'native', but {obstacle}")
+    return "native" if obstacle is None else "torch"

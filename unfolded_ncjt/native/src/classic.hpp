@@ -1,0 +1,124 @@
+// A few classic iterations of one network: solvers.steps and core.acceleration.
+#pragma once
+#include "update.hpp"
+
+enum Rule : Index { PLAIN, ACCELERATED, SELECTING, ALIGNING };
+
+// Mirrored by native.calls.AdvanceJob. Arrays are contiguous and have the batch axis first.
+struct AdvanceJob {
+  Index networks;
+  Sizes sizes;
+  Index rule, count;
+  const Scalar* channels;
+  const double* weights;
+  const Index* limits;
+  const Scalar *beams, *previous;
+  Scalar *new_beams, *new_previous;
+  double *levels, *growths, *streaks, *history;
+};
+
+struct Classic {
+  const AdvanceJob& job;
+  Network network;
+  Reception heard;
+  Updater updater;
+  Beams beams, updated, previous, trial;
+  Vector* strides;
+
+  Classic(const AdvanceJob& job, Arena& arena)
+      : job(job), network(job.sizes, arena), heard(network, arena), updater(network, arena), beams(network, arena),
+        updated(network, arena), previous(network, arena), trial(network, arena), strides(arena.take<Vector>(network.groups)) {}
+
+  void solve(Index index) {
+    const Index link_size = network.n * network.max_rank, offset = index * network.aps * network.ues * link_size;
+    load_channels(job.channels + offset);
+    network.set_ues(job.weights + index * network.ues, 1, job.limits + index * network.ues);
+    network.set_links([&](Index ap, Index ue) {
+      const Scalar* entries = job.beams + offset + (ap * network.ues + ue) * link_size;
+      for (Index e = 0; e < link_size; ++e)
+        if (entries[e].re != 0 || entries[e].im != 0) return true;
+      return false;
+    });
+    load(job.beams + offset, beams);
+    if (job.rule == ACCELERATED) load(job.previous + offset, previous);
+    heard.listen(beams);
+    for (Index step = 0; step < job.count; ++step) {
+      if (job.rule == ACCELERATED) accelerated_iteration(job.levels[index], job.growths[index], job.streaks[index]);
+      else exact_iteration();
+      job.history[index * job.count + step] = heard.wsr();
+    }
+    save(beams, job.new_beams + offset);
+    if (job.rule == ACCELERATED) save(previous, job.new_previous + offset);
+  }
+
+  void exact_update(bool refactor) {
+    heard.update_receivers(network.weights);
+    heard.price_streams(beams);
+    for (Index ap = 0; ap < network.aps; ++ap) updater.multipliers[ap] = heard.earned(ap) - beams.sum_over(ap, heard.harms);
+    updater.form_linear(heard.targets, network.weights);
+    updater.exact(heard, beams, updated, refactor);
+  }
+
+  void exact_iteration() {
+    exact_update(false);
+    if (job.rule != PLAIN) updater.select(updated, job.rule == ALIGNING);
+    updated.fit_budget();
+    beams.assign(updated);
+    heard.listen(beams);
+  }
+
+  void accelerated_iteration(double& level, double& growth, double& streak) {
+    const double before = heard.wsr();
+    exact_update(level > 0);
+    if (level > 0) {
+      const Vector stride = 1 - exponential(level * logarithm(splat(BRAKE_PER_LEVEL)));
+      for (Index g = 0; g < network.groups; ++g) strides[g] = stride;
+      updater.long_stride(heard, network.weights, strides, beams, updated);
+    }
+    updated.fit_budget();
+    const double momentum = min(streak / (streak + 2.0), MAX_MOMENTUM);
+    trial.assign(updated);
+    trial.add_move(updated, previous, [=](Index, Index) { return momentum; });
+    trial.fit_budget();
+    heard.listen(trial);
+    const bool kept = heard.wsr() >= before;
+    const double next_growth = kept ? growth * GROWTH_RECOVERY : level <= LOW_LEVEL ? growth / 10 : growth;
+    level = min<double>(kept ? level + growth : streak > 0 ? level / 2 : 0, TOP_LEVEL);
+    growth = min(max(next_growth, LEAST_GROWTH), 1.0);
+    streak = kept ? streak + 1 : 0;
+    previous.assign(kept ? updated : beams);
+    if (kept) beams.assign(trial);
+    else heard.listen(beams);
+  }
+
+  void load_channels(const Scalar* entries) {
+    const Index rank = network.max_rank;
+    for (Index ap = 0; ap < network.aps; ++ap) {
+      const Matrix rows = network.adjoint(ap);
+      rows.zero(network.receivers);
+      for (Index row = 0; row < network.receivers; ++row, entries += rank)
+        for (Index r = 0; r < rank; ++r) rows.set(row, r, conj(entries[r]));
+      network.finish_ap(ap, rank);
+    }
+  }
+
+  // Calls visit(row, r, position) for each entry of the links' beams in an [I, K, R, N] array.
+  template <class Visit> INLINE void each_entry(Visit visit) {
+    for (Index l = 0; l < network.link_count; ++l) {
+      Index position = (network.links[l].ap * network.ues + network.links[l].ue) * network.max_rank * network.n;
+      for (Index r = 0; r < network.max_rank; ++r)
+        for (Index d = 0; d < network.n; ++d) visit(l * network.n + d, r, position++);
+    }
+  }
+
+  void load(const Scalar* entries, Beams& into) {
+    into.rows.zero(network.rows());
+    each_entry([&](Index row, Index r, Index position) { into.rows.set(row, r, entries[position]); });
+    into.take_stock();
+  }
+
+  void save(const Beams& from, Scalar* entries) {
+    clear(entries, network.aps * network.receivers * network.max_rank);
+    each_entry([&](Index row, Index r, Index position) { entries[position] = from.rows.at(row, r); });
+  }
+};

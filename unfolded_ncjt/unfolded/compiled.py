@@ -1,0 +1,52 @@
+"""Running a model on the native path."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from .. import native
+from ..core.problem import Problem
+from ..solvers.method import Outcome
+from . import controller, features, layer
+from .model import UnfoldedModel
+
+STOCK_MODULES = (UnfoldedModel, nn.ModuleList, layer.Layer, controller.Controller, nn.Linear)
+CONSTANTS = (
+    features.MULTIPLIER_FLOOR,
+    features.FAINT,
+    controller.OUTPUT_BOUND,
+    layer.STRIDE_LOGIT,
+    layer.LONGEST_STRIDE,
+    layer.FULL_ABOVE_GAINS,
+    layer.FULL_ABOVE_UPDATE,
+)
+
+
+def is_stock(model: UnfoldedModel) -> bool:
+    """Whether the model computes what its architecture says, which is all the library knows."""
+    return len(model.layers) == model.architecture.layers and all(
+        type(module) in STOCK_MODULES and not (module._forward_hooks or module._forward_pre_hooks)
+        for module in model.modules()
+    )
+
+
+@torch.no_grad()
+def run_compiled(model: UnfoldedModel, problem: Problem, out: Tensor | None) -> Outcome:
+    """The model's answer, with the precoders written to `out` if it is given."""
+    shape = model.architecture
+    # `parameters` lists a layer's scalars and then its controller, as the library reads them.
+    tensors = [weight.flatten() for weight in model.layers.parameters()]
+    flat = torch.cat(tensors) if tensors else torch.zeros(shape.layers * controller.OUTPUTS)
+    loading = 1.0 if model.log_loading is None else math.exp(model.log_loading)
+    width = shape.width if shape.learn == "features" else 0
+    precoders = problem.channels.new_empty(problem.channels.mT.shape) if out is None else out
+    streams, rates, history = native.unfold(
+        problem,
+        (shape.layers, shape.select_after, shape.multiplier == "exact", width),
+        flat.to("cpu", torch.float64),
+        (loading, *CONSTANTS),
+        precoders,
+    )
+    depth = streams.new_full((len(problem),), shape.layers)
+    return Outcome(precoders, history, depth, depth < 0, "native", rates, streams)
