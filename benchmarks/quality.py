@@ -77,7 +77,7 @@ def main() -> None:
         sizes = " ".join(map(str, problem.shape[1:]))
         lines.append([path.rpartition("/")[2], sizes, *shares(problem, arguments.checkpoints)])
     for number, (name, s) in enumerate({} if lines else FAMILIES.items()):
-        sizes = f"{s.aps} {s.ues} {s.ue_antennas} {s.ap_antennas} {s.cluster_size} {s.snr_db}"
+        sizes = f"{s.aps} {s.ues} {s.ue_antennas} {s.ap_antennas} {s.cluster_size} {s.snr_db:g}"
         problem = s.sample(NETWORKS, SEED + number)
         lines.append([name, sizes, *shares(problem, arguments.checkpoints)])
     models = [title for name in arguments.checkpoints for title in (name, "5th", "gain")]

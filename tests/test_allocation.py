@@ -1,12 +1,12 @@
 """Stream allocation against the textbook, fixed streams and enumeration."""
 
-import itertools
 
 import numpy as np
 import pytest
 import torch
 
 import unfolded_ncjt as ncjt
+from benchmarks.allocation import best_of_all
 
 import textbook
 from support import arrays, assert_feasible, small
@@ -79,11 +79,7 @@ def test_moves_close_most_of_the_gap_to_the_best_pair_of_aps():
 @pytest.mark.parametrize("ap_antennas", [2, 8])
 def test_default_matches_the_best_of_all_allocations(ap_antennas):
     problem = ncjt.Scenario(2, 3, ap_antennas, 2).sample(6, seed=31)
-    splits = [(a, b) for a in range(3) for b in range(3 - a)]
-    every = torch.tensor(list(itertools.product(splits, repeat=3))).mT
-    repeated = problem[torch.arange(6).repeat_interleave(len(every))]
-    enumerated = ncjt.solve(repeated, "rwmmse", streams=every.repeat(6, 1, 1)).wsr.view(6, -1)
-    assert ncjt.solve(problem).wsr.mean() >= 0.998 * enumerated.amax(1).mean()
+    assert ncjt.solve(problem).wsr.mean() >= 0.998 * best_of_all(problem).mean()
 
 
 def test_restarts_only_help_and_repeat():

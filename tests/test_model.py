@@ -111,5 +111,5 @@ def test_forward_reads_no_value_back():
     """Fake tensors raise wherever a shape or a branch depends on a value."""
     problem, model = small(), random_model()
     with FakeTensorMode(allow_non_fake_inputs=True) as mode:
-        problem.channels = mode.from_tensor(problem.channels)
+        problem = problem._map(mode.from_tensor)
         assert model(problem).shape == (3, 3, 4, 10, 2)

@@ -82,6 +82,17 @@ def test_narrower_instruction_sets_agree(capability, monkeypatch):
         assert_same_rates(small(ues=5, ue_antennas=3, ap_antennas=19), name, 1e-7)
 
 
+def test_the_compiler_of_the_fast_extra_builds_it(monkeypatch, tmp_path):
+    pytest.importorskip("ziglang")
+    monkeypatch.setattr(build.shutil, "which", lambda _: None)
+    monkeypatch.setenv("NCJT_CACHE", str(tmp_path))
+    library = build.build(torch.backends.cpu.get_cpu_capability())
+    assert not isinstance(library, build.Unavailable), library.reason
+    monkeypatch.setattr(build, "library", lambda: library)
+    for name in ("rwmmse-lsa", "random"):
+        assert_same_rates(small(ues=9, ue_antennas=3, ap_antennas=37), name, 1e-7)
+
+
 def test_threads_follow_torch_and_change_nothing(monkeypatch):
     problem, results, asked = small(9), [], []
     pool = calls._helpers(os.getpid())
@@ -98,6 +109,9 @@ def test_it_steps_aside_for_gradients_own_layers_and_the_switch(monkeypatch):
     followed = problem.replace(channels=problem.channels.clone().requires_grad_())
     hooked = random_model()
     hooked.layers[0].register_forward_hook(lambda *_: None)
+    shortened = random_model()
+    del shortened.layers[2]
+    assert ncjt.solve(problem, "unfolded", checkpoint=shortened).backend == "torch"
     assert ncjt.solve(problem, "unfolded").backend == "native"
     assert ncjt.solve(followed, "unfolded").backend == "torch"
     assert ncjt.solve(problem, "unfolded", checkpoint=hooked).backend == "torch"

@@ -50,6 +50,11 @@ def test_a_bad_problem(arguments, message):
         ncjt.Problem(**({"channels": ONES} | arguments))
 
 
+def test_a_checked_problem_cannot_be_changed():
+    with pytest.raises(AttributeError, match=r"replace\(noise_power="):
+        small().noise_power = -1
+
+
 def test_links_that_disagree():
     with pytest.raises(ncjt.InputError, match=r"links\[1\]\[0\] has shape \[1, 4\]"):
         ncjt.Problem.from_links([[np.ones((2, 3))], [np.ones((1, 4))]])

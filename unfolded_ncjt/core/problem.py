@@ -118,8 +118,7 @@ class Problem:
         if dtype not in (None, torch.complex64, torch.complex128):
             raise InputError(f"dtype must be torch.complex64 or torch.complex128, not {dtype}")
         moved = self._map(lambda field: field.to(device=device), FIELDS)
-        moved.channels = moved.channels.to(dtype=dtype)
-        return moved
+        return moved._map(lambda channels: channels.to(dtype=dtype), ["channels"])
 
     def replace(self, **changes: Any) -> "Problem":
         """A problem with some constructor arguments changed."""
@@ -130,6 +129,12 @@ class Problem:
     def as_batch(self) -> "Problem":
         """The same problem with a B axis."""
         return self if self.batched else self._map(lambda field: field[None])
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Everything downstream relies on the checks made at construction.
+        if name in vars(self):
+            raise AttributeError(f"a Problem does not change; use problem.replace({name}=...)")
+        super().__setattr__(name, value)
 
     def __len__(self) -> int:
         return self.channels.shape[0] if self.batched else 1
@@ -152,7 +157,7 @@ class Problem:
     ) -> "Problem":
         changed = copy.copy(self)
         for name in names:
-            setattr(changed, name, change(getattr(self, name)))
+            vars(changed)[name] = change(getattr(self, name))
         return changed
 
     def _require_usable_values(self) -> None:

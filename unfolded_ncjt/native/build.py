@@ -95,14 +95,23 @@ def _compile(arguments: list[str], cached: Path) -> ctypes.CDLL | Unavailable:
     for compiler in compilers():
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
             built = Path(scratch) / cached.name
-            command = [*compiler, *arguments, str(SOURCES / "library.cpp"), "-o", str(built)]
+            spelt = _for_zig(arguments) if "ziglang" in compiler else arguments
+            command = [*compiler, *spelt, str(SOURCES / "library.cpp"), "-o", str(built)]
             try:
                 subprocess.run(command, check=True, capture_output=True, cwd=scratch, timeout=600)
                 return ctypes.CDLL(str(_keep(built, cached)))
             except (OSError, subprocess.SubprocessError) as error:
                 said = (getattr(error, "stderr", None) or b"").decode(errors="replace").strip()
-                reason = f"{compiler[0]} failed: {(said or str(error)).splitlines()[0][:200]}"
+                line = next((line for line in said.splitlines() if "error" in line), str(error))
+                reason = f"{shlex.join(compiler)} failed: {line[:200]}"
     return Unavailable(reason)
+
+
+def _for_zig(arguments: list[str]) -> list[str]:
+    """Zig has its own names for instruction sets, and without one it takes this very processor."""
+    targets = [word for word in arguments if word.startswith("-march=")]
+    target = targets[0].removeprefix("-march=").replace("-", "_") if targets else "baseline"
+    return [f"-mcpu={target}", *(word for word in arguments if word not in targets)]
 
 
 def _keep(built: Path, cached: Path) -> Path:

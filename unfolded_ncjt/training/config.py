@@ -49,6 +49,7 @@ Number = Annotated[float, BeforeValidator(_not_a_flag)]
 Share = Annotated[Number, Field(ge=0, le=1)]
 Counts = Annotated[tuple[Count, Count], BeforeValidator(_as_pair), AfterValidator(_rising)]
 Numbers = Annotated[tuple[Number, Number], BeforeValidator(_as_pair), AfterValidator(_rising)]
+Options = Annotated[dict[str, Any], BeforeValidator(lambda value: {} if value is None else value)]
 Text = Annotated[str, BeforeValidator(_path_text)]
 
 
@@ -83,7 +84,7 @@ class TrainingConfig(BaseModel):
     square_share: Share = Field(0.2, description="share of the networks that have geometry")
 
     channels: Text | None = Field(None, description="train on this file, not on synthetic networks")
-    read: dict[str, Any] = Field({}, description="how to read it: load_problem's options")
+    read: Options = Field({}, description="how to read it: load_problem's options")
     held_out: Number = Field(0.2, gt=0, lt=1, description="share of the file kept for validation")
 
     steps: Count = Field(600, description="optimiser steps")
@@ -98,7 +99,7 @@ class TrainingConfig(BaseModel):
     max_bad_steps: Count = Field(10, description="stop after this many non-finite steps in a row")
     validate_every: Count = Field(100, description="steps between validations and checkpoints")
     validation_size: Count = Field(128, description="synthetic validation networks")
-    trainer: dict[str, Any] = Field({}, description="options of Lightning's Trainer")
+    trainer: Options = Field({}, description="options of Lightning's Trainer")
 
     def __init__(self, **settings: Any) -> None:
         for name in settings:

@@ -1,17 +1,19 @@
 """Running a model on the native path."""
 
+import dataclasses
+import functools
 import math
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .. import native
 from ..core.problem import Problem
 from ..solvers.method import Outcome
 from . import controller, features, layer
-from .model import UnfoldedModel
+from .model import Architecture, UnfoldedModel
 
-STOCK_MODULES = (UnfoldedModel, nn.ModuleList, layer.Layer, controller.Controller, nn.Linear)
 CONSTANTS = (
     features.MULTIPLIER_FLOOR,
     features.FAINT,
@@ -25,10 +27,26 @@ CONSTANTS = (
 
 def is_stock(model: UnfoldedModel) -> bool:
     """Whether the model computes what its architecture says, which is all the library knows."""
-    return len(model.layers) == model.architecture.layers and all(
-        type(module) in STOCK_MODULES and not (module._forward_hooks or module._forward_pre_hooks)
-        for module in model.modules()
-    )
+    unhooked = not any(part._forward_hooks or part._forward_pre_hooks for part in model.modules())
+    return unhooked and _outline(model) == _stock_outline(model.architecture)
+
+
+def _outline(model: UnfoldedModel) -> list[tuple[Any, ...]]:
+    """The type of every module, its flags and the shapes of its parameters."""
+    return [
+        (
+            type(part),
+            [value for name, value in vars(part).items() if name in ("exact", "selects")],
+            [weight.shape for weight in part._parameters.values() if weight is not None],
+        )
+        for part in model.modules()
+    ]
+
+
+@functools.cache
+def _stock_outline(architecture: Architecture) -> list[tuple[Any, ...]]:
+    with torch.random.fork_rng(devices=[]):
+        return _outline(UnfoldedModel(**dataclasses.asdict(architecture)))
 
 
 @torch.no_grad()
