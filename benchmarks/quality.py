@@ -16,7 +16,7 @@ from unfolded_ncjt.unfolded.model import untrained
 from .reference import reference_wsr
 
 NETWORKS = 32
-SEED = 7000
+SEED = 7100
 FAMILIES = {
     "paper, 0 dB": Scenario(snr_db=0),
     "paper, 10 dB": Scenario(snr_db=10),

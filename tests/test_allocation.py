@@ -1,6 +1,5 @@
 """Stream allocation against the textbook, fixed streams and enumeration."""
 
-
 import numpy as np
 import pytest
 import torch

@@ -80,6 +80,16 @@ def test_evaluate_takes_a_file_of_one_network_and_a_checkpoint(ncjt_command, tmp
     assert summary[-1]["wsr_ci95"] is None
 
 
+def test_train_reads_a_file_with_the_flags_of_solve(ncjt_command):
+    np.save("h.npy", small(5).channels[:, :, :, 0].transpose(1, 2).flatten(2))
+    line = "train --channels h.npy --aps 3 --snr-db 7 --cluster-size 1 --layers 1 --steps 2 --out r"
+    status, _, err = ncjt_command(f"{line} --validate-every 2", "--layout", "batch ue (ap ap_ant)")
+    assert status == 0
+    assert "B=4 networks, I=3 APs, K=4 UEs" in err
+    assert "serving APs per UE 1, mean SNR 7.0 dB" in err
+    assert len(ncjt.load_model("r/model.pt").layers) == 1
+
+
 def test_text_in_a_csv_stays_text(tmp_path):
     write_csv(tmp_path / "t.csv", [{"name": "=1+1", "value": -1.5}])
     assert (tmp_path / "t.csv").read_text().splitlines()[1] == "'=1+1,-1.5"

@@ -77,8 +77,9 @@ def test_sharded_evaluation_equals_that_of_one_process(tmp_path):
     one, two = (json.loads((tmp_path / n / "results.json").read_text()) for n in ("one", "two"))
     for part in ("summary", "by_iteration"):
         for alone, sharded in zip(one[part], two[part], strict=True):
-            times = {"ms_per_network": 0}
-            assert sharded | times == pytest.approx(alone | times, rel=1e-9)
+            for key in alone.keys() - {"ms_per_network"}:
+                is_text = isinstance(alone[key], str)
+                assert sharded[key] == (alone[key] if is_text else pytest.approx(alone[key], 1e-9))
 
 
 def test_a_killed_run_resumes_and_ends_where_an_unbroken_one_does(tmp_path):

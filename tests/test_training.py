@@ -102,7 +102,8 @@ def test_fine_tuning_on_a_file_holds_networks_out(unbroken, tmp_path):
     problem = small(10)
     ncjt.save_problem(problem, tmp_path / "own.npz")
     settings = {"checkpoint": unbroken, "channels": tmp_path / "own.npz", "held_out": 0.3}
-    tuned = record(run(tmp_path / "run", **settings))
+    with pytest.warns(ncjt.InputWarning, match="snr_db is ignored"):
+        tuned = record(run(tmp_path / "run", **settings))
     wsr = ncjt.solve(problem[7:], "unfolded", checkpoint=tmp_path / "run" / "model.pt").wsr
     assert tuned["validation"]["wsr"] == pytest.approx(float(wsr.mean()))
     assert (

@@ -37,7 +37,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     settings = sources.given(arguments, SETTINGS)
-    if read := sources.file_options(arguments):
+    read = sources.file_options(arguments)
+    if "channels" in settings:
+        _move_to_file_options(settings, read)
+    if read:
         settings["read"] = read
     if arguments.trainer:
         settings["trainer"] = dict(map(_trainer_option, arguments.trainer))
@@ -50,6 +53,21 @@ def run(arguments: argparse.Namespace) -> None:
         train(arguments.config, **settings)
     finally:
         report.removeHandler(handler)
+
+
+def _move_to_file_options(settings: dict[str, Any], read: dict[str, Any]) -> None:
+    """With --channels, the flags for ranges mean what they do with a file in `ncjt solve`."""
+    for name in [
+        name for name in ("snr_db", "cluster_size", *sources.SIZE_AXES) if name in settings
+    ]:
+        flag, values = f"--{name.replace('_', '-')}", settings.pop(name)
+        if len(values) > 1:
+            raise InputError(f"with --channels, {flag} takes one value")
+        value = parse_yaml(values[0], flag)
+        if name in sources.SIZE_AXES:
+            read.setdefault("sizes", {})[sources.SIZE_AXES[name]] = value
+        else:
+            read[name] = value
 
 
 def _trainer_option(text: str) -> tuple[str, Any]:

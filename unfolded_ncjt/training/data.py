@@ -9,7 +9,7 @@ import torch
 from ..channels.files import load_problem
 from ..channels.geometry import SquareScenario
 from ..channels.scenarios import Scenario
-from ..core.checks import InputError
+from ..core.checks import InputError, warn
 from ..core.problem import Problem
 from .config import TrainingConfig
 
@@ -17,6 +17,7 @@ WORK_PER_STEP = 300_000
 """In the units of `automatic_batch`: about 15 of the paper's networks."""
 VALIDATION_GROUP = 4
 TRAINING, VALIDATION = 0, 1
+SYNTHETIC = ("aps", "ues", "ap_antennas", "ue_antennas", "cluster_size", "snr_db", "spread")
 
 
 class Source(Protocol):
@@ -109,6 +110,13 @@ class FromFile:
 def source_for(config: TrainingConfig) -> Source:
     """The file that the config names, or else synthetic networks."""
     if config.channels is not None:
+        defaults = TrainingConfig()
+        unused = [name for name in SYNTHETIC if getattr(config, name) != getattr(defaults, name)]
+        if unused:
+            warn(
+                f"{', '.join(unused)} is ignored, as it describes synthetic networks; "
+                "options for the file, such as snr_db, go under read"
+            )
         return FromFile(config, config.channels)
     if config.read:
         raise InputError(f"{', '.join(config.read)} says how to read a file, but channels is unset")
