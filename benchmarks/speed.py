@@ -28,12 +28,12 @@ PAPER = ncjt.Scenario()
 ITERATIONS = 30
 PEAK_MEMORY = """
 import psutil, unfolded_ncjt as ncjt
-scenario, networks, method, backend = ncjt.{scenario}, {networks}, {method!r}, {backend!r}
-ncjt.solve(ncjt.Scenario(2, 2, 2, 2).sample(2), method, backend=backend)
+scenario, networks, options = ncjt.{scenario}, {networks}, {options!r}
+ncjt.solve(ncjt.Scenario(2, 2, 2, 2).sample(2), **options)
 problem = scenario.sample(networks, 0)
 open("/proc/self/clear_refs", "w").write("5")  # forget the peak of drawing the channels
 before = psutil.Process().memory_info().rss
-solution = ncjt.solve(problem, method, backend=backend)
+solution = ncjt.solve(problem, **options)
 status = open("/proc/self/status").read()
 peak = 1024 * int(status.split("VmHWM:")[1].split()[0])
 print(peak, peak - before - solution.precoders.nbytes)
@@ -121,9 +121,9 @@ def over_antennas(backend: str) -> Lines:
     yield ["set-up at M = 64, 256, 1024", ", ".join(map(shown, setups)), "linear"]
 
 
-def peak_memory(scenario: ncjt.Scenario, networks: int, method: str, backend: str) -> list[int]:
+def peak_memory(scenario: ncjt.Scenario, networks: int, **options: Any) -> list[int]:
     """In a fresh process: its peak, and the solve's peak beyond input and output, in bytes."""
-    code = PEAK_MEMORY.format(scenario=scenario, networks=networks, method=method, backend=backend)
+    code = PEAK_MEMORY.format(scenario=scenario, networks=networks, options=options)
     printed = subprocess.check_output([sys.executable, "-c", code], text=True)
     return [int(word) for word in printed.split()]
 
@@ -136,9 +136,15 @@ def over_networks(backend: str) -> Lines:
             for size in (count, 10 * count)
         )
         yield [f"`{method}`, {10 * count} over {count} networks", f"{many / few:.1f}×", "≤ 11×"]
-    peaks = [peak_memory(PAPER, size, "unfolded", backend)[1] for size in (1024, 10240)]
-    cells = ", ".join(f"{peak / 1e6:.0f} MB" for peak in peaks)
-    yield ["`unfolded` working memory, 1024 and 10240 networks", cells, "flat"]
+        peaks = [
+            peak_memory(PAPER, size, method=method, backend=backend, **options)[1]
+            for size in (count, 10 * count)
+        ]
+        yield [
+            "working memory of those",
+            ", ".join(f"{peak / 1e6:.0f} MB" for peak in peaks),
+            "flat",
+        ]
 
 
 def over_sizes(backend: str) -> Lines:
@@ -148,7 +154,7 @@ def over_sizes(backend: str) -> Lines:
         problem = scenario.sample(1, seed=0)
         times = [solving(problem, m, 1, backend=backend) for m in ("unfolded", "rwmmse-lsa")]
         yield [f"I = {aps}, K = {ues}: `unfolded`, `rwmmse-lsa`", ", ".join(map(shown, times)), ""]
-    peak = peak_memory(scenario, 1, "rwmmse-lsa", backend)[0]
+    peak = peak_memory(scenario, 1, backend=backend)[0]
     yield ["I = 64, K = 80: peak of the whole process", f"{peak / 1e6:.0f} MB", "< 1 GB"]
 
 

@@ -33,10 +33,14 @@ class BeamProblem(NamedTuple):
         linear = linear_term(channels, per_link(targets, channels.shape[1]))
         return cls(quadratic, linear, least_multiplier(quadratic, prices))
 
-    def solve(self, beams: Tensor) -> tuple[Tensor, Tensor]:
-        """The minimiser within the budget and its multiplier, searched for near `beams`."""
-        guess = kkt_multiplier(beams.detach(), self.quadratic.detach(), self.linear.detach())
-        return constrained_beams(self.quadratic, self.linear, guess, self.least)
+    def solve(self, beams: Tensor, guess: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The minimiser within the budget, and its multiplier.
+
+        The search starts from `guess`, or else from the KKT estimate at the old `beams`.
+        """
+        if guess is None:
+            guess = kkt_multiplier(beams.detach(), self.quadratic.detach(), self.linear.detach())
+        return constrained_beams(self.quadratic, self.linear, guess.detach(), self.least)
 
 
 def beam_problem(
@@ -53,14 +57,22 @@ def listen(network: Network, beams: Tensor) -> Reception:
 
 
 def exact_iteration(
-    network: Network, beams: Tensor, reception: Reception, select: bool = False, align: bool = False
-) -> Tensor:
-    """Update U, W and the beams; with `select`, also keep each UE's N_k best streams."""
+    network: Network,
+    beams: Tensor,
+    reception: Reception,
+    guess: Tensor | None = None,
+    select: bool = False,
+    align: bool = False,
+) -> tuple[Tensor, Tensor]:
+    """Update U, W and the beams; with `select`, also keep each UE's N_k best streams.
+
+    Returns the beams and the multipliers, which are a good `guess` for the next iteration.
+    """
     problem, _ = beam_problem(network.channels, reception, network.weights)
-    updated, multiplier = problem.solve(beams)
+    updated, multiplier = problem.solve(beams, guess)
     if select:
         updated = select_streams(updated, problem.linear, multiplier, network.stream_limit, align)
-    return fit_budget(updated)
+    return fit_budget(updated), multiplier
 
 
 def iterate(problem: Problem, precoders: Any, select: bool = False) -> Tensor:
@@ -75,6 +87,6 @@ def iterate(problem: Problem, precoders: Any, select: bool = False) -> Tensor:
     given = checked_precoders("precoders", problem, precoders)
     network, reduction = normalise(problem.as_batch())
     beams = reduction.project(given) * network.serving[..., None, None]
-    beams = exact_iteration(network, beams, listen(network, beams), select)
+    beams, _ = exact_iteration(network, beams, listen(network, beams), select=select)
     result = reduction.lift(beams).to(problem.channels.dtype)
     return result if problem.batched else result[0]

@@ -12,6 +12,8 @@ from .steps import Memory, Stepper
 
 WINDOW = 5
 """Iterations between two looks at the stopping rule."""
+UNWATCHED = 10 * WINDOW
+"""Iterations per call where there is no stopping rule to look at."""
 HORIZON = 2000
 """A climb that does not slow down is taken to go on for this many windows."""
 
@@ -120,7 +122,6 @@ def climb(
         run = run.logged(active, history)
         mark = history[:, -1] if progress is None else progress
         marks = torch.cat([marks[:, -3:] if count == WINDOW else marks[:, :0], mark[:, None]], 1)
-        count = WINDOW
         done = run.iterations[active] >= until
         if tolerance > 0 and marks.shape[1] == 4:
             settled = remaining_gain(marks) <= tolerance * marks[:, -1]
@@ -133,3 +134,5 @@ def climb(
             left = (~done).nonzero()[:, 0]
             network, memory = network.take(left), tuple(field[left] for field in memory)
             active, beams, marks = active[left], beams[left], marks[left]
+        remaining = until - int(run.iterations[active].max())
+        count = WINDOW if tolerance > 0 else min(UNWATCHED, remaining)

@@ -49,13 +49,14 @@ def _native_steps(
 
 def _torch_steps(rule: str, network: Network, beams: Tensor, memory: Memory, count: int) -> Advance:
     reception = listen(network, beams)
-    history = []
+    guess, history = None, []
     for _ in range(count):
         if rule == "accelerated":
             pace = Pace(*memory) if memory else Pace.at_rest(beams)
             beams, reception, memory = accelerated_iteration(network, beams, reception, pace)
         else:
-            beams = exact_iteration(network, beams, reception, rule != "plain", rule == "aligning")
+            select, align = rule != "plain", rule == "aligning"
+            beams, guess = exact_iteration(network, beams, reception, guess, select, align)
             reception = listen(network, beams)
         history.append(reception.wsr(network.weights).detach())
     return Advance(beams, memory, torch.stack(history, 1))

@@ -44,23 +44,26 @@ struct Classic {
     heard.listen(beams);
     for (Index step = 0; step < job.count; ++step) {
       if (job.rule == ACCELERATED) accelerated_iteration(job.levels[index], job.growths[index], job.streaks[index]);
-      else exact_iteration();
+      else exact_iteration(step == 0);
       job.history[index * job.count + step] = heard.wsr();
     }
     save(beams, job.new_beams + offset);
     if (job.rule == ACCELERATED) save(previous, job.new_previous + offset);
   }
 
-  void exact_update(bool refactor) {
+  // The search starts from the KKT estimates if `estimate`, and otherwise from the last multipliers.
+  void exact_update(bool estimate, bool refactor) {
     heard.update_receivers(network.weights);
-    heard.price_streams(beams);
-    for (Index ap = 0; ap < network.aps; ++ap) updater.multipliers[ap] = heard.earned(ap) - beams.sum_over(ap, heard.harms);
+    if (estimate) {
+      heard.price_streams(beams);
+      for (Index ap = 0; ap < network.aps; ++ap) updater.multipliers[ap] = heard.earned(ap) - beams.sum_over(ap, heard.harms);
+    }
     updater.form_linear(heard.targets, network.weights);
     updater.exact(heard, beams, updated, refactor);
   }
 
-  void exact_iteration() {
-    exact_update(false);
+  void exact_iteration(bool first) {
+    exact_update(first, false);
     if (job.rule != PLAIN) updater.select(updated, job.rule == ALIGNING);
     updated.fit_budget();
     beams.assign(updated);
@@ -69,7 +72,7 @@ struct Classic {
 
   void accelerated_iteration(double& level, double& growth, double& streak) {
     const double before = heard.wsr();
-    exact_update(level > 0);
+    exact_update(true, level > 0);
     if (level > 0) {
       const Vector stride = 1 - exponential(level * logarithm(splat(BRAKE_PER_LEVEL)));
       for (Index g = 0; g < network.groups; ++g) strides[g] = stride;
