@@ -35,8 +35,8 @@ def rates_by_layer(model: UnfoldedModel, problem: Problem) -> list[Tensor]:
 def clip_outliers(gradient: Tensor) -> Tensor:
     """Shrink each network's gradient [B, ...] to at most `OUTLIER` times the batch's median norm.
 
-    A network near a tie in stream selection can have a gradient thousands of times the usual one.
-    Clipping the batch as a whole would keep its direction and erase everyone else's.
+    Near a tie between a link's modes, one network's gradient is unbounded. Clipping the batch as a
+    whole would keep its direction and erase everyone else's.
     """
     norms = energy(gradient.flatten(1), 1).sqrt()
     limit = OUTLIER * norms.quantile(0.5, interpolation="higher") + 1e-12
