@@ -51,8 +51,8 @@ def chunks(networks: int, bytes_each: int) -> list[slice]:
 def new_output(like: Tensor, shape: tuple[int, ...]) -> Tensor:
     """An uninitialised complex tensor.
 
-    NumPy asks Linux for huge pages and torch does not. For a large result, the page faults saved
-    are a good part of the time of the unfolded model.
+    NumPy asks Linux for huge pages and torch does not. That spares a large result most of its
+    page faults.
     """
     if like.device.type != "cpu":
         return like.new_empty(shape)

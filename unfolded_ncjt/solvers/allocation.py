@@ -13,7 +13,7 @@ from ..core.network import Network, reduce
 from ..core.problem import Problem
 from ..core.starts import random_start
 from ..core.streams import best_streams, even_streams, every_stream, first_streams
-from ..core.updates import fit_budget, stream_powers
+from ..core.updates import stream_powers
 from .loop import WINDOW, Run, better_of, climb
 from .method import Given, Iterative, Outcome, named_start
 from .moves import try_moves
@@ -59,7 +59,7 @@ class RwmmseLsa(Iterative):
 
     def run(self, problem: Problem, given: Given) -> Outcome:
         network, reduction = reduce(problem)
-        start = None if given.start is None else fit_budget(reduction.project(given.start))
+        start = given.start_beams(reduction)
         even = first_streams(even_streams(problem), problem.shape[3])
         backend = self.path(problem, given)
         return Outcome.of(self.allocate(network, even, start, backend), reduction, backend)

@@ -1,6 +1,6 @@
 """Coherent joint transmission with per-AP power limits."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
@@ -43,7 +43,7 @@ def coherent_start(network: Network, chosen: Tensor) -> Tensor:
     care = zero_forcing_care(network)
     targets = link_modes(side_by_side) * (chosen.any(1) & (care > 0)[..., None])[:, :, None]
     prices = torch.diag_embed(care[..., None].expand(-1, -1, antennas)).to(channels.dtype)
-    ridge = (care * network.stream_limit).mean(1, keepdim=True).clamp(min=1e-60) * care.shape[1]
+    ridge = (care * network.stream_limit).sum(1, keepdim=True).clamp(min=1e-60)
     beams = joint_beams(network, prices, targets, ridge.expand(-1, aps) / aps)
     stacked = unit_columns(beams.transpose(1, 2).flatten(2, 3))
     beams = stacked.unflatten(2, (aps, -1)).transpose(1, 2)
@@ -68,13 +68,11 @@ class Cjt(FixedIterative):
         network, reduction = reduce(problem)
         counts = problem.ue_antennas if given.streams is None else given.streams.amax(1)[:, None]
         chosen = first_streams(counts * problem.serving, problem.shape[3])
-        if given.start is not None:
-            beams = fit_budget(reduction.project(given.start))
-        elif self.start is None:
+        beams = given.start_beams(reduction)
+        if beams is None and self.start is None:
             beams = coherent_start(network, chosen)
-        else:
+        elif beams is None:
             beams = named_start(self.start, network, chosen)
-        wsr = listen_coherently(network, beams).wsr(network.weights).detach()
-        run = replace(Run.starting_at(network, beams), history=wsr[:, None])
+        run = Run.starting_at(network, beams, listen_coherently)
         run = climb(network, run, coherent_steps, self.max_iterations, self.tolerance)
         return Outcome.of(run, reduction)

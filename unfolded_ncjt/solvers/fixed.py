@@ -8,10 +8,9 @@ from torch import Tensor
 
 from ..core.checks import count_tensor, refuse_where, require_flag
 from ..core.memory import working_bytes
-from ..core.network import Network, Reduction, normalise, reduce
+from ..core.network import normalise, reduce
 from ..core.problem import Problem, expand
 from ..core.streams import even_streams, first_streams, live_streams
-from ..core.updates import fit_budget
 from .loop import Run, climb
 from .method import Given, Iterative, Method, Outcome, named_start
 from .steps import Stepper, wmmse_stepper
@@ -82,6 +81,9 @@ class Mrt(Ezf):
 class FixedIterative(FixedStreams, Iterative):
     """A climb with fixed streams, from Local EZF unless told otherwise."""
 
+    reduced: ClassVar[bool] = True
+    """Whether it iterates in the reduced space, rather than on all M antennas."""
+
     def prepare(self, problem: Problem) -> Given:
         streams = super().prepare(problem).streams
         start = self.checked_start(problem, problem.serving)
@@ -93,20 +95,18 @@ class FixedIterative(FixedStreams, Iterative):
                 refuse_where(name, counts, counts > streams.view_as(counts), "streams allows fewer")
         return Given(streams, start)
 
-    def space(self, problem: Problem) -> tuple[Network, Reduction]:
-        """The space that the iterations run in."""
-        return reduce(problem)
+    def bytes_each(self, problem: Problem) -> int:
+        return working_bytes(problem.shape, self.reduced)
 
     def stepper(self, backend: str) -> Stepper:
         """The iteration."""
         return wmmse_stepper("plain", backend)
 
     def run(self, problem: Problem, given: Given) -> Outcome:
-        network, reduction = self.space(problem)
-        if given.start is None:
+        network, reduction = reduce(problem) if self.reduced else normalise(problem)
+        beams = given.start_beams(reduction)
+        if beams is None:
             beams = named_start(self.start or "ezf", network, self.chosen(problem, given))
-        else:
-            beams = fit_budget(reduction.project(given.start))
         run, backend = Run.starting_at(network, beams), self.path(problem, given)
         run = climb(network, run, self.stepper(backend), self.max_iterations, self.tolerance)
         return Outcome.of(run, reduction, backend)
@@ -132,8 +132,4 @@ class Rwmmse(FixedIterative):
 class Wmmse(Rwmmse):
     """The same iteration on all M antennas, with M×M systems."""
 
-    def bytes_each(self, problem: Problem) -> int:
-        return working_bytes(problem.shape, reduced=False)
-
-    def space(self, problem: Problem) -> tuple[Network, Reduction]:
-        return normalise(problem)
+    reduced: ClassVar[bool] = False

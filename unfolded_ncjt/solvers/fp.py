@@ -1,6 +1,7 @@
 """Fractional programming, for UEs with one antenna."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -8,8 +9,7 @@ from torch import Tensor
 from ..core.checks import InputError
 from ..core.iteration import BeamProblem
 from ..core.linalg import energy, safe_sqrt
-from ..core.memory import working_bytes
-from ..core.network import Network, Reduction, normalise
+from ..core.network import Network
 from ..core.problem import Problem
 from ..core.reception import propagate
 from ..core.updates import fit_budget
@@ -65,11 +65,7 @@ class SingleAntenna(FixedIterative):
 class Fp(SingleAntenna):
     """Fractional programming on all M antennas."""
 
-    def bytes_each(self, problem: Problem) -> int:
-        return working_bytes(problem.shape, reduced=False)
-
-    def space(self, problem: Problem) -> tuple[Network, Reduction]:
-        return normalise(problem)
+    reduced: ClassVar[bool] = False
 
     def stepper(self, backend: str) -> Stepper:
         return fp_steps

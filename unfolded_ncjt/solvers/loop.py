@@ -1,5 +1,6 @@
 """The one loop of the classic solvers, in which each network stops by itself."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from ..core.acceleration import choose
 from ..core.iteration import listen
 from ..core.network import Network
+from ..core.reception import Reception
 from .steps import Memory, Stepper
 
 WINDOW = 5
@@ -35,9 +37,11 @@ class Run:
     converged: Tensor
 
     @classmethod
-    def starting_at(cls, network: Network, beams: Tensor) -> "Run":
-        """A run of no iterations."""
-        wsr = listen(network, beams.detach()).wsr(network.weights)
+    def starting_at(
+        cls, network: Network, beams: Tensor, hear: Callable[[Network, Tensor], Reception] = listen
+    ) -> "Run":
+        """A run of no iterations, scored on what the UEs `hear`."""
+        wsr = hear(network, beams.detach()).wsr(network.weights)
         zeros = wsr.new_zeros(len(wsr), dtype=torch.int64)
         return cls(beams, wsr.detach()[:, None], zeros, zeros.bool())
 

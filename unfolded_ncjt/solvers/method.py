@@ -15,6 +15,7 @@ from ..core.problem import Problem
 from ..core.rates import BITS_PER_NAT, checked_precoders
 from ..core.starts import local_ezf, matched, regularised_zf
 from ..core.streams import live_streams
+from ..core.updates import fit_budget
 from .loop import Run
 
 STARTS = ("ezf", "rzf", "eigenbeams")
@@ -33,6 +34,10 @@ class Given(NamedTuple):
     def part(self, run: slice) -> "Given":
         """Those of some networks."""
         return Given(*(None if field is None else field[run] for field in self))
+
+    def start_beams(self, reduction: Reduction) -> Tensor | None:
+        """`start`, if there is one, as beams within the budgets."""
+        return None if self.start is None else fit_budget(reduction.project(self.start))
 
 
 class Outcome(NamedTuple):
