@@ -10,7 +10,7 @@ from torch import Tensor
 
 import unfolded_ncjt as ncjt
 from tests import textbook
-from unfolded_ncjt.core.atomic import make_folder, replacing
+from unfolded_ncjt.support.atomic import make_folder, replacing
 
 CACHE = Path("results/references")
 

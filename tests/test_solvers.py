@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import unfolded_ncjt as ncjt
-from unfolded_ncjt.core import memory
+from unfolded_ncjt.support import memory
 
 import textbook
 from support import arrays, assert_feasible, gaussian, small, water_filling

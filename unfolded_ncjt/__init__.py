@@ -8,12 +8,12 @@ from .channels.files import load_problem, load_solution, save_problem, save_solu
 from .channels.geometry import SquareScenario
 from .channels.importing import describe, import_channels
 from .channels.scenarios import Scenario
-from .core.checks import InputError, InputWarning
 from .core.iteration import iterate
 from .core.problem import Problem, strongest_aps
 from .core.rates import rates
 from .core.solution import Solution
 from .methods import METHODS, solve
+from .support.checks import InputError, InputWarning
 from .unfolded.checkpoints import load_model, save_model
 from .unfolded.model import UnfoldedModel
 

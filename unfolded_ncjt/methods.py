@@ -5,8 +5,6 @@ from typing import Any
 
 import torch
 
-from .core.checks import require_choice
-from .core.memory import chunks, new_output, require_memory
 from .core.problem import Problem
 from .core.rates import require_no_overflow, require_problem, unchecked_rates
 from .core.solution import Solution
@@ -18,6 +16,8 @@ from .solvers.fp import Fp
 from .solvers.loop import pad_history
 from .solvers.method import Method
 from .solvers.sca import Sca
+from .support.checks import require_choice
+from .support.memory import chunks, new_output, require_memory
 from .unfolded.method import Unfolded
 
 TABLE: dict[str, type[Method]] = {

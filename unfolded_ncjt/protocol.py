@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .core.checks import InputError, as_tensor, count_tensor, require_finite
 from .core.linalg import safe_rsqrt
 from .core.problem import Problem, complex_dtype
 from .core.streams import live_streams
 from .methods import DEFAULT_METHOD, solve
+from .support.checks import InputError, as_tensor, count_tensor, require_finite
 
 __all__ = ["Decision", "Reply", "decide", "lift", "make_message"]
 GRAM_TOLERANCE = 1e-13

@@ -14,9 +14,9 @@ import torch
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from ..core.checks import InputError
-from ..core.memory import require_memory
-from ..core.torch_files import load_weights_only, require_file
+from ..support.checks import InputError
+from ..support.memory import require_memory
+from ..support.torch_files import load_weights_only, require_file
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 

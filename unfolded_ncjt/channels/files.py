@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ..core.atomic import PathLike, replacing, require_writable
-from ..core.checks import InputError, as_tensor, warn
-from ..core.formats import require_readable_version
 from ..core.problem import FIELDS, Problem
 from ..core.rates import require_problem
 from ..core.solution import TENSOR_FIELDS, Solution
+from ..support.atomic import PathLike, replacing, require_writable
+from ..support.checks import InputError, as_tensor, warn
+from ..support.formats import require_readable_version
 from .containers import Container, open_container, to_numpy
 from .importing import ImportOptions, build_problem, complete
 from .layouts import rank, shape_text

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.checks import require_number
+from ..support.checks import require_number
 from .scenarios import Draw, Scenario, gaussian
 
 HEIGHT_M = 10.0

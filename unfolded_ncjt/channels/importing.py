@@ -10,8 +10,15 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ..core.checks import InputError, as_tensor, require_choice, require_count, require_flag, warn
 from ..core.problem import Problem, link_gains, strongest_aps
+from ..support.checks import (
+    InputError,
+    as_tensor,
+    require_choice,
+    require_count,
+    require_flag,
+    warn,
+)
 from .containers import to_numpy
 from .layouts import AXES, arrange, parse
 from .presets import PRESETS, Preset

@@ -9,8 +9,8 @@ import einops
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.checks import InputError, require_choice, require_count
 from ..core.problem import pad_links
+from ..support.checks import InputError, require_choice, require_count
 from .containers import join_parts
 
 BATCH_AXES = ("batch", "time", "subcarrier")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.checks import InputError, warn
+from ..support.checks import InputError, warn
 from .layouts import rank, shape_text
 
 Adapter = Callable[[NDArray[Any], str], tuple[NDArray[Any], str]]

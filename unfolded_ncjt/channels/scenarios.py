@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ..core.checks import InputError, require_count, require_number
-from ..core.memory import require_memory
 from ..core.problem import Problem, link_gains
+from ..support.checks import InputError, require_count, require_number
+from ..support.memory import require_memory
 
 Draw = tuple[NDArray[np.complex128], NDArray[np.float64]]
 

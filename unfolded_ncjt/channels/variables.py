@@ -7,8 +7,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from ..core.checks import InputError, warn
 from ..core.problem import FIELDS
+from ..support.checks import InputError, warn
 from .containers import Container, join_parts, to_numpy
 from .presets import IMPULSE_RESPONSE
 

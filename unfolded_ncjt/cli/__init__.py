@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..core.checks import InputError, InputWarning, require_choice
+from ..support.checks import InputError, InputWarning, require_choice
 
 COMMANDS = {
     "solve": "design precoders for a file or a generated scenario",

@@ -5,12 +5,12 @@ import math
 
 from ..channels.importing import describe
 from ..channels.scenarios import mean_snr_db, with_snr
-from ..core.atomic import make_folder
-from ..core.checks import InputError, require_count
 from ..core.problem import Problem
 from ..evaluation.comparison import compare
 from ..evaluation.report import table, write_report
 from ..evaluation.sharding import process_group
+from ..support.atomic import make_folder
+from ..support.checks import InputError, require_count
 from ..unfolded.checkpoints import load_model
 from . import sources
 

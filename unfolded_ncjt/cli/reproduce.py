@@ -2,12 +2,12 @@
 
 import argparse
 
-from ..core.atomic import make_folder
-from ..core.checks import InputError, require_choice, require_count, warn
 from ..evaluation.experiments import EXPERIMENTS
 from ..evaluation.reproduction import reproduce
 from ..evaluation.tables import write_csv
 from ..methods import configure
+from ..support.atomic import make_folder
+from ..support.checks import InputError, require_choice, require_count, warn
 
 NETWORKS, QUICK_NETWORKS = 100, 6
 

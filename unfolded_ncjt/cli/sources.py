@@ -12,8 +12,8 @@ from ..channels.files import load_problem
 from ..channels.geometry import SquareScenario
 from ..channels.presets import PRESETS
 from ..channels.scenarios import Scenario
-from ..core.checks import InputError
 from ..core.problem import Problem
+from ..support.checks import InputError
 
 SCENARIOS = {"paper": Scenario, "square": SquareScenario}
 SIZE_AXES = {"aps": "ap", "ues": "ue", "ap_antennas": "ap_ant", "ue_antennas": "ue_ant"}

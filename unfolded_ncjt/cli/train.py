@@ -4,7 +4,7 @@ import argparse
 import logging
 from typing import Any, get_origin
 
-from ..core.checks import InputError
+from ..support.checks import InputError
 from ..training import TrainingConfig, train
 from ..training.config import parse_yaml
 from . import sources

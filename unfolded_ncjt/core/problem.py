@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .checks import (
+from ..support.checks import (
     InputError,
     as_tensor,
     broadcast,
@@ -18,7 +18,7 @@ from .checks import (
     require_count,
     require_finite,
 )
-from .memory import require_supported_size
+from ..support.memory import require_supported_size
 
 PER_NETWORK_FIELDS = ("channels", "noise_power", "max_power", "weights", "serving")
 FIELDS = (*PER_NETWORK_FIELDS, "ap_antennas", "ue_antennas")

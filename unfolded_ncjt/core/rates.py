@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .checks import InputError, as_tensor, require_choice, require_finite
-from .memory import chunks, require_memory, working_bytes
+from ..support.checks import InputError, as_tensor, require_choice, require_finite
+from ..support.memory import chunks, require_memory, working_bytes
 from .problem import Problem
 from .reception import coherent, propagate, receive
 

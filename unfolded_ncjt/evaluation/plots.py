@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from ..core.atomic import replacing
+from ..support.atomic import replacing
 from .tables import Rows
 
 # Okabe and Ito's colours stay apart for colour-blind readers; markers and dashes do so in grey.

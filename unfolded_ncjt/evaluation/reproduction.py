@@ -9,9 +9,9 @@ from tqdm import tqdm
 
 from .. import __version__
 from ..channels.scenarios import Scenario
-from ..core.atomic import make_folder
 from ..core.problem import Problem
 from ..methods import solve
+from ..support.atomic import make_folder
 from .comparison import Contender, Row, measure
 from .experiments import EXPERIMENTS, TIMED_ITERATIONS, Claim
 from .plots import draw

@@ -9,8 +9,8 @@ import torch
 import torch.distributed as distributed
 from torch import Tensor
 
-from ..core.checks import InputError
 from ..core.problem import Problem
+from ..support.checks import InputError
 
 
 class Group(NamedTuple):

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..core.atomic import replacing
+from ..support.atomic import replacing
 
 Rows = Sequence[Mapping[str, Any]]
 

@@ -19,8 +19,8 @@ import platformdirs
 import torch
 
 from ..core import acceleration, linalg, multiplier, reception, updates
-from ..core.atomic import make_folder, replacing
-from ..core.checks import InputError
+from ..support.atomic import make_folder, replacing
+from ..support.checks import InputError
 
 log = logging.getLogger(__name__)
 SOURCES = Path(__file__).parent / "src"

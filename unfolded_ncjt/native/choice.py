@@ -2,8 +2,8 @@
 
 import os
 
-from ..core.checks import InputError, require_choice
 from ..core.problem import Problem, needs_gradient
+from ..support.checks import InputError, require_choice
 from .build import Unavailable, library
 
 BACKENDS = ("auto", "native", "torch")

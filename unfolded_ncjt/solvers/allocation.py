@@ -8,12 +8,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..core.checks import require_count, require_flag
 from ..core.network import Network, reduce
 from ..core.problem import Problem
 from ..core.starts import random_start
 from ..core.streams import best_streams, even_streams, every_stream, first_streams
 from ..core.updates import stream_powers
+from ..support.checks import require_count, require_flag
 from .loop import WINDOW, Run, better_of, climb
 from .method import Given, Iterative, Outcome, named_start
 from .moves import try_moves

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from ..core.acceleration import choose
 from ..core.coherent import coherent_iteration, joint_beams, listen_coherently
-from ..core.memory import working_bytes
 from ..core.network import Network, reduce
 from ..core.problem import Problem
 from ..core.starts import link_modes, unit_columns, zero_forcing_care
 from ..core.streams import first_streams
 from ..core.updates import fit_budget, stream_powers
+from ..support.memory import working_bytes
 from .fixed import FixedIterative
 from .loop import Run, climb
 from .method import Given, Outcome, named_start

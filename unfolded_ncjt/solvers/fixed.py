@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ..core.checks import count_tensor, refuse_where, require_flag
-from ..core.memory import working_bytes
 from ..core.network import normalise, reduce
 from ..core.problem import Problem, expand
 from ..core.streams import even_streams, first_streams, live_streams
+from ..support.checks import count_tensor, refuse_where, require_flag
+from ..support.memory import working_bytes
 from .loop import Run, climb
 from .method import Given, Iterative, Method, Outcome, named_start
 from .steps import Stepper, wmmse_stepper

@@ -6,13 +6,13 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..core.checks import InputError
 from ..core.iteration import BeamProblem
 from ..core.linalg import energy, safe_sqrt
 from ..core.network import Network
 from ..core.problem import Problem
 from ..core.reception import propagate
 from ..core.updates import fit_budget
+from ..support.checks import InputError
 from .fixed import FixedIterative
 from .method import Given
 from .steps import Advance, Memory, Stepper

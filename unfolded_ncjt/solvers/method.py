@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from .. import native
-from ..core.checks import InputError, refuse_where, require_choice, require_count, require_number
-from ..core.memory import working_bytes
 from ..core.network import Network, Reduction
 from ..core.problem import Problem
 from ..core.rates import BITS_PER_NAT, checked_precoders
 from ..core.starts import local_ezf, matched, regularised_zf
 from ..core.streams import live_streams
 from ..core.updates import fit_budget
+from ..support.checks import InputError, refuse_where, require_choice, require_count, require_number
+from ..support.memory import working_bytes
 from .loop import Run
 
 STARTS = ("ezf", "rzf", "eigenbeams")

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.checks import import_extra, warn
 from ..core.linalg import energy
 from ..core.network import Network
 from ..core.streams import live_streams
 from ..core.updates import fit_budget
+from ..support.checks import import_extra, warn
 from .fp import SingleAntenna, scalar_signals, scalar_wsr
 from .steps import Advance, Memory, Stepper
 

@@ -15,9 +15,9 @@ from pydantic import (
 )
 from ruamel.yaml import YAML, YAMLError
 
-from ..core.atomic import PathLike
-from ..core.checks import InputError, require_choice
-from ..core.torch_files import require_file
+from ..support.atomic import PathLike
+from ..support.checks import InputError, require_choice
+from ..support.torch_files import require_file
 
 
 def _not_a_flag(value: Any) -> Any:

@@ -9,8 +9,8 @@ import torch
 from ..channels.files import load_problem
 from ..channels.geometry import SquareScenario
 from ..channels.scenarios import Scenario
-from ..core.checks import InputError, warn
 from ..core.problem import Problem
+from ..support.checks import InputError, warn
 from .config import TrainingConfig
 
 WORK_PER_STEP = 300_000

@@ -10,8 +10,8 @@ import lightning
 import torch
 from torch import Tensor
 
-from ..core.checks import InputError
 from ..methods import solve
+from ..support.checks import InputError
 from ..unfolded.checkpoints import LIGHTNING_KEY, pack, write_checkpoint
 from ..unfolded.model import UnfoldedModel
 from .config import TrainingConfig

@@ -14,9 +14,9 @@ from ruamel.yaml import YAML
 from torch.utils.data import DataLoader, TensorDataset
 
 from ..channels.importing import describe
-from ..core.atomic import PathLike, make_folder, replacing
-from ..core.checks import InputError
-from ..core.torch_files import load_weights_only
+from ..support.atomic import PathLike, make_folder, replacing
+from ..support.checks import InputError
+from ..support.torch_files import load_weights_only
 from ..unfolded.checkpoints import LIGHTNING_KEY, load_model, unpack
 from ..unfolded.model import Architecture, UnfoldedModel
 from .config import TrainingConfig, read_settings

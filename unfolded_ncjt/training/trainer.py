@@ -11,8 +11,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from ..core.checks import InputError, require_choice
-from ..core.torch_files import load_weights_only
+from ..support.checks import InputError, require_choice
+from ..support.torch_files import load_weights_only
 from ..unfolded.checkpoints import write_checkpoint
 from .config import TrainingConfig
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import torch
 
-from ..core.atomic import PathLike, replacing
-from ..core.checks import InputError, require_choice, require_finite
-from ..core.formats import require_readable_version
-from ..core.torch_files import load_weights_only
+from ..support.atomic import PathLike, replacing
+from ..support.checks import InputError, require_choice, require_finite
+from ..support.formats import require_readable_version
+from ..support.torch_files import load_weights_only
 from .model import UnfoldedModel
 
 FORMAT = "unfolded-ncjt checkpoint"

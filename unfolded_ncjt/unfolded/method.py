@@ -7,13 +7,13 @@ from typing import ClassVar
 import torch
 
 from .. import native
-from ..core.atomic import PathLike
-from ..core.checks import require_count
 from ..core.network import reduce
 from ..core.problem import Problem, needs_gradient
 from ..solvers.fixed import Rwmmse
 from ..solvers.loop import Run
 from ..solvers.method import Given, Method, Outcome
+from ..support.atomic import PathLike
+from ..support.checks import require_count
 from .checkpoints import frozen_model
 from .compiled import is_stock, run_compiled
 from .model import UnfoldedModel, unroll

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from ..core.checks import InputError, require_choice, require_count
 from ..core.network import Network, reduce
 from ..core.problem import Problem
 from ..core.rates import require_problem
 from ..core.starts import regularised_zf
 from ..core.streams import every_stream
+from ..support.checks import InputError, require_choice, require_count
 from .layer import Layer, State
 
 LEARNED = ("nothing", "scalars", "features")

@@ -1,0 +1,1 @@
+"""Errors and argument checks, atomic writes, memory guards and safe loading."""
