@@ -4,15 +4,15 @@ The names below, and those that `protocol` and `training` export, are the public
 """
 
 from . import protocol
-from .channels.files import load_problem, load_solution, save_problem, save_solution
-from .channels.geometry import SquareScenario
-from .channels.importing import describe, import_channels
-from .channels.scenarios import Scenario
 from .core.iteration import iterate
 from .core.problem import Problem, strongest_aps
 from .core.rates import rates
 from .core.solution import Solution
+from .files.formats import load_problem, load_solution, save_problem, save_solution
+from .files.importing import describe, import_channels
 from .methods import METHODS, solve
+from .scenarios.paper import Scenario
+from .scenarios.square import SquareScenario
 from .support.checks import InputError, InputWarning
 from .unfolded.checkpoints import load_model, save_model
 from .unfolded.model import UnfoldedModel

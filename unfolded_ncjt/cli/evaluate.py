@@ -3,12 +3,12 @@
 import argparse
 import math
 
-from ..channels.importing import describe
-from ..channels.scenarios import mean_snr_db, with_snr
 from ..core.problem import Problem
+from ..core.snr import mean_snr_db, with_snr
 from ..evaluation.comparison import compare
 from ..evaluation.report import table, write_report
 from ..evaluation.sharding import process_group
+from ..files.importing import describe
 from ..support.atomic import make_folder
 from ..support.checks import InputError, require_count
 from ..unfolded.checkpoints import load_model

@@ -2,8 +2,8 @@
 
 import argparse
 
-from ..channels.files import require_output, save_problem
-from ..channels.importing import describe
+from ..files.formats import require_output, save_problem
+from ..files.importing import describe
 from . import sources
 
 

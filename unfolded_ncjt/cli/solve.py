@@ -3,9 +3,9 @@
 import argparse
 import time
 
-from ..channels.files import load_solution, require_output, save_solution
-from ..channels.importing import describe
 from ..core.solution import Solution
+from ..files.formats import load_solution, require_output, save_solution
+from ..files.importing import describe
 from ..methods import DEFAULT_METHOD, METHODS, configure, solve
 from ..solvers.method import STARTS
 from . import sources

@@ -8,11 +8,11 @@ from typing import Any
 
 import torch
 
-from ..channels.files import load_problem
-from ..channels.geometry import SquareScenario
-from ..channels.presets import PRESETS
-from ..channels.scenarios import Scenario
 from ..core.problem import Problem
+from ..files.formats import load_problem
+from ..files.presets import PRESETS
+from ..scenarios.paper import Scenario
+from ..scenarios.square import SquareScenario
 from ..support.checks import InputError
 
 SCENARIOS = {"paper": Scenario, "square": SquareScenario}

@@ -7,10 +7,10 @@ from typing import Any
 
 import torch
 
-from ..channels.scenarios import Scenario
 from ..core.problem import Problem
 from ..core.streams import best_streams
 from ..methods import solve
+from ..scenarios.paper import Scenario
 from .comparison import Contender, Row
 from .plots import Panel
 

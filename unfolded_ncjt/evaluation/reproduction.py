@@ -8,9 +8,9 @@ from typing import Any
 from tqdm import tqdm
 
 from .. import __version__
-from ..channels.scenarios import Scenario
 from ..core.problem import Problem
 from ..methods import solve
+from ..scenarios.paper import Scenario
 from ..support.atomic import make_folder
 from .comparison import Contender, Row, measure
 from .experiments import EXPERIMENTS, TIMED_ITERATIONS, Claim

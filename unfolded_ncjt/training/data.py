@@ -6,10 +6,10 @@ from typing import Protocol
 import numpy as np
 import torch
 
-from ..channels.files import load_problem
-from ..channels.geometry import SquareScenario
-from ..channels.scenarios import Scenario
 from ..core.problem import Problem
+from ..files.formats import load_problem
+from ..scenarios.paper import Scenario
+from ..scenarios.square import SquareScenario
 from ..support.checks import InputError, warn
 from .config import TrainingConfig
 

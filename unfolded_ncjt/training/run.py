@@ -13,7 +13,7 @@ from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from ruamel.yaml import YAML
 from torch.utils.data import DataLoader, TensorDataset
 
-from ..channels.importing import describe
+from ..files.importing import describe
 from ..support.atomic import PathLike, make_folder, replacing
 from ..support.checks import InputError
 from ..support.torch_files import load_weights_only

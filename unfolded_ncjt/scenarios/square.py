@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..support.checks import require_number
-from .scenarios import Draw, Scenario, gaussian
+from .paper import Draw, Scenario, gaussian
 
 HEIGHT_M = 10.0
 DECORRELATION_M = 9.0

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from .containers import Variable, join_fields, kind_of
+from .arrays import Variable, join_fields, kind_of
 
 
 def hdf5_variables(path: Path) -> tuple[dict[str, Variable], bool]:

@@ -13,7 +13,8 @@ from ..core.solution import TENSOR_FIELDS, Solution
 from ..support.atomic import PathLike, replacing, require_writable
 from ..support.checks import InputError, as_tensor, warn
 from ..support.formats import require_readable_version
-from .containers import Container, open_container, to_numpy
+from .arrays import to_numpy
+from .containers import Container, open_container
 from .importing import ImportOptions, build_problem, complete
 from .layouts import rank, shape_text
 from .presets import PRESETS, Preset

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..core.problem import pad_links
 from ..support.checks import InputError, require_choice, require_count
-from .containers import join_parts
+from .arrays import join_parts
 
 BATCH_AXES = ("batch", "time", "subcarrier")
 LINK_AXES = ("ap", "ue", "ue_ant", "ap_ant")

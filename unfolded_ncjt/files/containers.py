@@ -10,33 +10,15 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-import torch
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from ..support.checks import InputError
 from ..support.memory import require_memory
 from ..support.torch_files import load_weights_only, require_file
+from .arrays import Variable, join_fields, kind_of, to_numpy
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-
-
-@dataclass(frozen=True)
-class Variable:
-    """An array in a file, which is read when `load` is called.
-
-    `kind` is "complex", "real", "cell" (an object array of arrays), "text" or "pickled".
-    """
-
-    shape: tuple[int, ...]
-    kind: str
-    load: Callable[[], NDArray[Any]]
-
-    @classmethod
-    def holding(cls, array: NDArray[Any]) -> "Variable":
-        """An array that is already in memory."""
-        kind = "cell" if array.dtype == object else kind_of(array.dtype)
-        return cls(array.shape, kind, lambda: array)
 
 
 @dataclass(frozen=True)
@@ -86,41 +68,6 @@ def open_container(path: Path) -> Container:
     )
 
 
-def kind_of(dtype: np.dtype[Any]) -> str:
-    """The `Variable.kind` of a NumPy type."""
-    if dtype.hasobject:
-        return "pickled"
-    if dtype.kind == "c" or _complex_fields(dtype):
-        return "complex"
-    return "real" if dtype.kind in "biuf" else "text"
-
-
-def join_fields(array: NDArray[Any]) -> NDArray[Any]:
-    """Turn a compound of real and imaginary fields into complex numbers."""
-    fields = _complex_fields(array.dtype)
-    return array if fields is None else join_parts(array[fields[0]], array[fields[1]])
-
-
-def join_parts(real: NDArray[Any], imag: NDArray[Any]) -> NDArray[Any]:
-    """real + j·imag, in single precision only if both parts are."""
-    single = all(part.dtype.kind == "f" and part.itemsize <= 4 for part in (real, imag))
-    joined = np.empty(real.shape, np.complex64 if single else np.complex128)
-    joined.real, joined.imag = real, imag
-    return joined
-
-
-def to_numpy(value: Any) -> NDArray[Any]:
-    """An array from a tensor or array; a nested list of them becomes a cell array."""
-    if isinstance(value, torch.Tensor):
-        return (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
-    if not isinstance(value, list | tuple) or all(np.isscalar(item) for item in value):
-        return np.asarray(value)
-    cells = np.empty(len(value), object)
-    for index, item in enumerate(value):
-        cells[index] = to_numpy(item)
-    return cells
-
-
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
     try:
@@ -130,14 +77,6 @@ def _reading(path: Path) -> Iterator[None]:
     except Exception as error:  # each library reports damage with types of its own
         reason = (str(error) or type(error).__name__).splitlines()[0]
         raise InputError(f"{path} is truncated or damaged: {reason}") from error
-
-
-def _complex_fields(dtype: np.dtype[Any]) -> tuple[str, str] | None:
-    names = {name.lower(): name for name in dtype.names or ()}
-    for real, imag in (("real", "imag"), ("r", "i"), ("re", "im")):
-        if names.keys() == {real, imag}:
-            return names[real], names[imag]
-    return None
 
 
 def _numpy_variable(stream: IO[bytes], size: int, load: Callable[[], NDArray[Any]]) -> Variable:

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from ..core.problem import FIELDS
 from ..support.checks import InputError, warn
-from .containers import Container, join_parts, to_numpy
+from .arrays import join_parts, to_numpy
+from .containers import Container
 from .presets import IMPULSE_RESPONSE
 
 

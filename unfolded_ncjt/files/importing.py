@@ -11,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 
 from ..core.problem import Problem, link_gains, strongest_aps
+from ..core.snr import mean_snr_db, with_snr
 from ..support.checks import (
     InputError,
     as_tensor,
@@ -19,10 +20,9 @@ from ..support.checks import (
     require_flag,
     warn,
 )
-from .containers import to_numpy
+from .arrays import to_numpy
 from .layouts import AXES, arrange, parse
 from .presets import PRESETS, Preset
-from .scenarios import mean_snr_db, with_snr
 
 PLAUSIBLE_SNR_DB = (-40, 70)
 

@@ -1,1 +1,0 @@
-"""Where problems come from: scenarios, layouts and files."""

@@ -1,0 +1,41 @@
+"""The paper's measure of a network's SNR, and the noise that sets it."""
+
+import torch
+
+from ..support.checks import InputError, require_number
+from .problem import Problem, link_gains
+
+
+def ue_snrs(problem: Problem) -> torch.Tensor:
+    """Each UE's SNR without beamforming [..., K]: Σ_{i serves k} P_i ‖H_ik‖² / (N_k M_i σ_k²)."""
+    per_antenna = problem.max_power / problem.ap_antennas
+    received = (link_gains(problem.channels) * problem.serving * per_antenna[..., None]).sum(-2)
+    return (received / problem.ue_antennas / problem.noise_power).detach()
+
+
+def _geometric_mean(values: torch.Tensor) -> torch.Tensor:
+    """Over the positive entries of the last axis; NaN where there are none."""
+    return torch.where(values > 0, values.log(), torch.nan).nanmean(-1, keepdim=True).exp()
+
+
+def mean_snr_db(problem: Problem) -> float:
+    """The mean of `ue_snrs` in dB, over the UEs that hear anything; NaN if none does."""
+    return float(10 * _geometric_mean(ue_snrs(problem).flatten()).log10())
+
+
+def noise_for_snr(problem: Problem, snr_db: float) -> torch.Tensor:
+    """The noise power [..., 1], equal at all UEs, that gives each network this mean SNR in dB.
+
+    This is the paper's rule: the geometric mean over UEs of the power received from the serving
+    APs without beamforming, divided by the SNR.
+    """
+    require_number("snr_db", snr_db)
+    if abs(snr_db) > 300:
+        raise InputError(f"snr_db is {snr_db}, but it is in dB and must lie within ±300")
+    received = _geometric_mean(ue_snrs(problem) * problem.noise_power.detach())
+    return received.nan_to_num(nan=1.0) / 10 ** (snr_db / 10)
+
+
+def with_snr(problem: Problem, snr_db: float) -> Problem:
+    """The same networks with the noise of `noise_for_snr`."""
+    return problem.replace(noise_power=noise_for_snr(problem, snr_db))

@@ -1,0 +1,1 @@
+"""Containers, layouts, presets and our own formats."""
