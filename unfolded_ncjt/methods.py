@@ -5,17 +5,18 @@ from typing import Any
 
 import torch
 
+from .baselines.cjt import Cjt
+from .baselines.closed_forms import Ezf, Mrt
+from .baselines.fp import Fp
+from .baselines.sca import Sca
 from .core.problem import Problem
 from .core.rates import require_no_overflow, require_problem, unchecked_rates
 from .core.solution import Solution
 from .core.streams import live_streams
 from .solvers.allocation import RwmmseLsa, RwmmseLus
-from .solvers.cjt import Cjt
-from .solvers.fixed import Ezf, Mrt, Rwmmse, Wmmse
-from .solvers.fp import Fp
+from .solvers.fixed import Rwmmse, Wmmse
 from .solvers.loop import pad_history
 from .solvers.method import Method
-from .solvers.sca import Sca
 from .support.checks import require_choice
 from .support.memory import chunks, new_output, require_memory
 from .unfolded.method import Unfolded

@@ -1,1 +1,1 @@
-"""The classic methods and their one loop."""
+"""WMMSE with stream allocation, and the one loop."""

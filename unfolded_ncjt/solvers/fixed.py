@@ -1,9 +1,8 @@
 """The methods that keep the number of streams on each link fixed."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import torch
 from torch import Tensor
 
 from ..core.network import normalise, reduce
@@ -55,26 +54,6 @@ class FixedStreams(Method):
             every = problem.serving * problem.ue_antennas
             streams = even_streams(problem) if self.stream_limit else every
         return first_streams(streams, problem.shape[3])
-
-
-@dataclass(frozen=True, kw_only=True)
-class Ezf(FixedStreams):
-    """Local eigen zero-forcing."""
-
-    formula: ClassVar[str] = "ezf"
-
-    def run(self, problem: Problem, given: Given) -> Outcome:
-        network, reduction = reduce(problem)
-        beams = named_start(self.formula, network, self.chosen(problem, given))
-        run = Run.starting_at(network, beams)
-        return Outcome.of(replace(run, converged=torch.ones_like(run.converged)), reduction)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Mrt(Ezf):
-    """Maximum-ratio transmission."""
-
-    formula: ClassVar[str] = "eigenbeams"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,9 +12,9 @@ from ..core.linalg import energy
 from ..core.network import Network
 from ..core.streams import live_streams
 from ..core.updates import fit_budget
+from ..solvers.steps import Advance, Memory, Stepper
 from ..support.checks import import_extra, warn
 from .fp import SingleAntenna, scalar_signals, scalar_wsr
-from .steps import Advance, Memory, Stepper
 
 
 class ConicProgramme:

@@ -12,10 +12,10 @@ from ..core.network import Network
 from ..core.problem import Problem
 from ..core.reception import propagate
 from ..core.updates import fit_budget
+from ..solvers.fixed import FixedIterative
+from ..solvers.method import Given
+from ..solvers.steps import Advance, Memory, Stepper
 from ..support.checks import InputError
-from .fixed import FixedIterative
-from .method import Given
-from .steps import Advance, Memory, Stepper
 
 
 def scalar_signals(network: Network, beams: Tensor) -> tuple[Tensor, Tensor]:
