@@ -70,7 +70,7 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
     given = solver.prepare(problem)._replace(out=precoders)
 
     parts = []
-    for run in chunks(networks, bytes_each):
+    for run in chunks(networks, bytes_each, channels.device):
         part, given_part = batch[run], given.part(run)
         outcome = solver.run(part, given_part)
         found = outcome.precoders.to(channels.dtype)

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from ..core.acceleration import choose
-from ..core.linalg import TINY, add_identity, columns, links_of, trace
+from ..core.linalg import add_identity, columns, links_of, trace
+from ..core.links import Links
 from ..core.network import Network, reduce
+from ..core.precision import DOUBLE
 from ..core.problem import Problem
-from ..core.reception import Reception, coherent, propagate, receive
+from ..core.reception import Reception, propagate_coherently, receive
 from ..core.starts import link_modes, unit_columns, zero_forcing_care
 from ..core.streams import first_streams
 from ..core.updates import fit_budget, mmse_receivers, stream_powers
@@ -27,7 +29,7 @@ BALANCING_PASSES = 2
 
 def listen_coherently(network: Network, beams: Tensor) -> Reception:
     """What the UEs receive when the APs' signals add in amplitude."""
-    return receive(coherent(propagate(network.channels, beams)))
+    return receive(propagate_coherently(network.channels, beams.transpose(1, 2)))
 
 
 def joint_beams(network: Network, prices: Tensor, targets: Tensor, multiplier: Tensor) -> Tensor:
@@ -42,13 +44,14 @@ def joint_beams(network: Network, prices: Tensor, targets: Tensor, multiplier: T
     ues = channels.shape[2]
     stacked = channels.flatten(2, 3)
     priced_grams = (prices[:, None] @ channels).flatten(2, 3) @ stacked.mH
-    shares = network.serving / multiplier[..., None]
+    shares = network.links.serving / multiplier[..., None]
     systems = torch.einsum("bik,bipq->bkpq", shares.to(stacked.dtype), priced_grams)
     own_rows = torch.eye(ues, device=channels.device)[..., None, None]
     right = (own_rows * targets[:, :, None]).flatten(2, 3)
     solved = torch.linalg.solve_ex(add_identity(systems, 1.0), right).result
     solved = torch.where(solved.isfinite(), solved, 0)
-    return links_of(stacked.mH @ columns(solved[:, None]), ues) * shares[..., None, None]
+    beams = links_of(stacked.mH @ columns(solved[:, None]), ues) * shares[..., None, None]
+    return beams.transpose(1, 2)
 
 
 def coherent_iteration(network: Network, beams: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
@@ -62,8 +65,8 @@ def coherent_iteration(network: Network, beams: Tensor, shares: Tensor) -> tuple
     total = trace(prices).sum(1, keepdim=True).clamp(min=1e-60)
     for _ in range(BALANCING_PASSES):
         beams = joint_beams(network, prices, targets, shares * total)
-        power = stream_powers(beams).sum((2, 3))
-        spent = (shares * power).sum(1, keepdim=True).clamp(min=TINY)
+        power = stream_powers(beams).sum((1, 3))
+        spent = (shares * power).sum(1, keepdim=True).clamp(min=DOUBLE.tiny)
         beams = beams * spent.rsqrt()[..., None, None, None]
         shares = shares * (power / spent).clamp(0.1, 100).sqrt()
         shares = (shares / shares.sum(1, keepdim=True)).clamp(min=LEAST_SHARE)
@@ -72,13 +75,13 @@ def coherent_iteration(network: Network, beams: Tensor, shares: Tensor) -> tuple
 
 def coherent_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> Advance:
     """Iterate, and hold on to the best beams so far that meet every AP's budget."""
-    aps = beams.shape[1]
+    aps = beams.shape[2]
     moving, shares = memory or (beams, network.weights.new_full((len(beams), aps), 1 / aps))
     best = listen_coherently(network, beams).wsr(network.weights).detach()
     history = []
     for _ in range(count):
         moving, shares = coherent_iteration(network, moving, shares)
-        feasible = fit_budget(moving)
+        feasible = fit_budget(network.links, moving)
         wsr = listen_coherently(network, feasible).wsr(network.weights).detach()
         beams, best = choose(wsr > best, feasible, beams), torch.fmax(wsr, best)
         history.append(best)
@@ -89,15 +92,20 @@ def coherent_start(network: Network, chosen: Tensor) -> Tensor:
     """Regularised zero-forcing over each UE's APs together, with equal power per stream."""
     channels = network.channels
     aps, antennas = channels.shape[1], channels.shape[3]
-    side_by_side = (channels * network.serving[..., None, None]).permute(0, 2, 3, 1, 4).flatten(3)
+    side_by_side = (
+        (channels * network.links.serving[..., None, None]).permute(0, 2, 3, 1, 4).flatten(3)
+    )
     care = zero_forcing_care(network)
-    targets = link_modes(side_by_side) * (chosen.any(1) & (care > 0)[..., None])[:, :, None]
+    targets = (
+        link_modes(side_by_side @ side_by_side.mH)
+        * (chosen.any(2) & (care > 0)[..., None])[:, :, None]
+    )
     prices = torch.diag_embed(care[..., None].expand(-1, -1, antennas)).to(channels.dtype)
     ridge = (care * network.stream_limit).sum(1, keepdim=True).clamp(min=1e-60)
     beams = joint_beams(network, prices, targets, ridge.expand(-1, aps) / aps)
-    stacked = unit_columns(beams.transpose(1, 2).flatten(2, 3))
-    beams = stacked.unflatten(2, (aps, -1)).transpose(1, 2)
-    busiest = stream_powers(beams).sum((2, 3)).amax(1).clamp(min=1e-60)
+    stacked = unit_columns(beams.flatten(2, 3))
+    beams = stacked.unflatten(2, (aps, -1))
+    busiest = stream_powers(beams).sum((1, 3)).amax(1).clamp(min=1e-60)
     return beams * busiest.rsqrt().view(-1, 1, 1, 1, 1)
 
 
@@ -115,9 +123,11 @@ class Cjt(FixedIterative):
         return working_bytes(problem.shape) + 4 * 16 * ues * (ues * antennas) ** 2
 
     def run(self, problem: Problem, given: Given) -> Outcome:
-        network, reduction = reduce(problem)
+        _, aps, ues, _, _ = problem.shape
+        # A slot for every link, since the APs of a UE are updated together.
+        network, reduction = reduce(problem, links=Links(problem.serving, ues, aps))
         counts = problem.ue_antennas if given.streams is None else given.streams.amax(1)[:, None]
-        chosen = first_streams(counts * problem.serving, problem.shape[3])
+        chosen = first_streams((counts * problem.serving).mT, problem.shape[3])
         beams = given.start_beams(reduction)
         if beams is None and self.start is None:
             beams = coherent_start(network, chosen)

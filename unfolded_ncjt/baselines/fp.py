@@ -19,9 +19,9 @@ from ..support.checks import InputError
 
 
 def scalar_signals(network: Network, beams: Tensor) -> tuple[Tensor, Tensor]:
-    """s_ik = h_ik w_ik [B, K, I], and the noise plus interference β_k [B, K]."""
-    own, leaked = propagate(network.channels, beams)
-    return own[:, :, 0], 1 + energy(leaked, (1, 3, 4))
+    """s_ik = h_ik w_ik [B, K, L], and the noise plus interference β_k [B, K]."""
+    own, leaked = propagate(network.channels, network.links, beams)
+    return own[:, :, 0], 1 + energy(leaked, (2, 3))
 
 
 def scalar_wsr(network: Network, own: Tensor, interference: Tensor) -> Tensor:
@@ -42,8 +42,8 @@ def fp_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> Adv
         root = safe_sqrt(network.weights * (1 + signal / interference))[..., None]
         auxiliary = root * own / (interference + signal)[..., None]
         prices = energy(auxiliary, 2).to(own.dtype)[..., None, None]
-        problem = BeamProblem.of(network.channels, prices, (root * auxiliary)[:, :, None])
-        beams = fit_budget(problem.solve(beams)[0])
+        problem = BeamProblem.of(network, prices, (root * auxiliary)[:, :, None])
+        beams = fit_budget(network.links, problem.solve(beams)[0])
         own, interference = scalar_signals(network, beams)
         history.append(scalar_wsr(network, own, interference))
     return Advance(beams, memory, torch.stack(history, 1))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core.linalg import energy
+from ..core.links import Links
 from ..core.network import Network
 from ..core.streams import live_streams
 from ..core.updates import fit_budget
@@ -34,7 +35,9 @@ class ConicProgramme:
         self.network = network
         channels = network.channels[0, :, :, 0].numpy()
         _, ues, self.rank = channels.shape
-        self.ap, self.ue = np.nonzero(live_streams(beams)[0, :, :, 0].numpy())
+        links = network.links
+        self.ap, self.ue = np.nonzero(links.unpack(live_streams(beams))[0, :, :, 0].numpy())
+        self.slot = links.slot[0].numpy()[self.ap, self.ue]
         self.wanted = np.arange(ues)[:, None] == self.ue
         # A beam is a column of its real parts above its imaginary parts.
         self.beams = cvxpy.Variable((2 * self.rank, len(self.ap)))
@@ -58,10 +61,10 @@ class ConicProgramme:
         )
 
     def improve(self, beams: Tensor) -> Tensor | None:
-        """The maximiser around `beams` [1, I, K, R, 1]; None if the conic solver fails."""
+        """The maximiser around `beams` [1, K, L, R, 1]; None if the conic solver fails."""
         own, interference = scalar_signals(self.network, beams)
         noise, total = 1 / interference[0].numpy(), (interference + energy(own, 2))[0].numpy()
-        tangent = 2 * self.wanted * own[0].numpy()[self.ue, self.ap] / total[:, None]
+        tangent = 2 * self.wanted * own[0].numpy()[self.ue, self.slot] / total[:, None]
         self.tangent.value = np.hstack([tangent.real, tangent.imag])
         self.leak_scale.value = np.tile(~self.wanted * np.sqrt(noise)[:, None], 2)
         self.mse.value, self.noise.value = 1 / (noise * total), noise
@@ -76,10 +79,10 @@ class ConicProgramme:
         if parts is None:
             return None
         found = torch.zeros_like(beams)
-        found[0, self.ap, self.ue, :, 0] = torch.from_numpy(
+        found[0, self.ue, self.slot, :, 0] = torch.from_numpy(
             parts[: self.rank] + 1j * parts[self.rank :]
         ).T
-        return fit_budget(found)
+        return fit_budget(self.network.links, found)
 
 
 def _climb_one(network: Network, beams: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -103,7 +106,9 @@ def _climb_one(network: Network, beams: Tensor, count: int) -> tuple[Tensor, Ten
 def sca_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> Advance:
     """`count` subproblems of each network, on the CPU and without gradients."""
     device = beams.device
-    network = Network(*(field.detach().cpu() for field in network))
+    links = Links(network.links.serving.cpu(), network.links.per_ap, network.links.per_ue)
+    channels, weights, limit = (field.detach().cpu() for field in network[:3])
+    network = Network.of(channels, weights, limit, links)
     results = [
         _climb_one(network.take(torch.tensor([index])), start[None], count)
         for index, start in enumerate(beams.detach().cpu())

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .iteration import beam_problem, listen
+from .iteration import beam_problem
 from .linalg import add_identity
 from .network import Network
-from .reception import Reception
+from .reception import Reception, listen
 from .updates import fit_budget, long_stride
 
 BRAKE_PER_LEVEL = 0.2
@@ -23,7 +23,7 @@ class Pace(NamedTuple):
     """What the accelerated iteration remembers.
 
     Attributes:
-        previous: the last update before momentum was added [B, I, K, R, N].
+        previous: the last update before momentum was added [B, K, L, R, N].
         level: [B], sets the stride θ = 1 − 0.2^level. Level 0 is the exact iteration.
         growth: [B], what an accepted step adds to the level.
         streak: [B], steps accepted in a row; sets the momentum streak / (streak + 2).
@@ -62,17 +62,19 @@ def accelerated_iteration(
     network: Network, beams: Tensor, reception: Reception, pace: Pace
 ) -> tuple[Tensor, Reception, Pace]:
     """Try a bolder step than the last, and keep it only if the WSR does not fall."""
-    channels, weights = network.channels, network.weights
-    problem, receivers = beam_problem(channels, reception, weights)
+    weights = network.weights
+    problem, receivers = beam_problem(network, reception)
     updated, multiplier = problem.solve(beams)
     if pace.level.any():
-        stride = 1 - BRAKE_PER_LEVEL ** pace.level[:, None, None]
+        stride = 1 - BRAKE_PER_LEVEL ** pace.level[:, None]
         shifted = add_identity(problem.quadratic, multiplier)
-        bold = long_stride(channels, shifted, reception, receivers, weights, stride)
+        bold = long_stride(network, shifted, reception, receivers, stride)
         updated = choose(pace.level > 0, bold, updated)
-    updated = fit_budget(updated)
+    updated = fit_budget(network.links, updated)
     momentum = (pace.streak / (pace.streak + 2)).clamp(max=MAX_MOMENTUM)
-    trial = fit_budget(updated + momentum.view(-1, 1, 1, 1, 1) * (updated - pace.previous))
+    trial = fit_budget(
+        network.links, updated + momentum.view(-1, 1, 1, 1, 1) * (updated - pace.previous)
+    )
     heard = listen(network, trial)
     kept = heard.wsr(weights) >= reception.wsr(weights)
     return (

@@ -1,24 +1,34 @@
-"""Batched linear algebra whose gradients stay finite on zeros and repeated eigenvalues."""
+"""Batched linear algebra whose gradients stay finite on zeros."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-TINY = 1e-150
-"""Stands in for zero in a denominator; its square is still a normal double."""
-RANK_TOLERANCE = 1e-12
-"""A link's mode below this share of its strongest, in power, is rounding and carries no stream."""
+from .precision import rounding
 
 
 def energy(values: Tensor, dim: int | tuple[int, ...]) -> Tensor:
     """Σ |x|² over `dim`."""
-    return inner(values, values, dim)
+    parts = torch.view_as_real(values.resolve_conj())
+    return _sum_parts(parts * parts, dim)
 
 
 def inner(left: Tensor, right: Tensor, dim: int | tuple[int, ...]) -> Tensor:
     """Re Σ conj(x) y over `dim`."""
-    return torch.addcmul(left.real * right.real, left.imag, right.imag).sum(dim)
+    parts = torch.view_as_real(left.resolve_conj()) * torch.view_as_real(right.resolve_conj())
+    return _sum_parts(parts, dim)
+
+
+def _sum_parts(parts: Tensor, dim: int | tuple[int, ...]) -> Tensor:
+    """Sum over `dim`, and over the last axis, which holds real and imaginary parts."""
+    last = parts.ndim - 1
+    axes = [axis % last for axis in ((dim,) if isinstance(dim, int) else dim)]
+    if last - 1 in axes:
+        return parts.sum([*axes, last])
+    # torch sums slowly over a short last axis, so that one is left until little remains.
+    real, imaginary = parts.sum(axes).unbind(-1)
+    return real + imaginary
 
 
 def trace(matrices: Tensor) -> Tensor:
@@ -33,10 +43,10 @@ def hermitian_part(matrices: Tensor) -> Tensor:
 
 def add_identity(matrices: Tensor, amount: Tensor | float) -> Tensor:
     """X + a I, with one `a` per matrix."""
-    shifted = matrices.clone()
-    diagonal = shifted.diagonal(dim1=-2, dim2=-1)
-    diagonal += amount[..., None] if isinstance(amount, Tensor) else amount
-    return shifted
+    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+    if isinstance(amount, Tensor):
+        return torch.addcmul(matrices, amount[..., None, None], identity)
+    return torch.add(matrices, identity, alpha=amount)
 
 
 def cholesky(matrices: Tensor) -> Tensor:
@@ -48,6 +58,98 @@ def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:
     """(L Lᴴ)⁻¹ B."""
     half = torch.linalg.solve_triangular(factor, right, upper=False)
     return torch.linalg.solve_triangular(factor.mH, half, upper=True)
+
+
+def whitener(matrices: Tensor, factor: Tensor | None = None) -> Tensor:
+    """T = L⁻¹ for positive definite A = L Lᴴ, without gradient. The `factor` L may be known."""
+    factor = cholesky(matrices.detach()) if factor is None else factor.detach()
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    return torch.linalg.solve_triangular(factor, identity, upper=False)
+
+
+def solve_positive(matrices: Tensor, right: Tensor, factor: Tensor | None = None) -> Tensor:
+    """A⁻¹B for positive definite A, whose `factor` may be known."""
+    return _Solve.apply(matrices, right, whitener(matrices, factor))
+
+
+class _Solve(torch.autograd.Function):
+    """X = Tᴴ(T B), with dX = A⁻¹(dB − dA X), so that the way back is matrix products alone."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(matrices: Tensor, right: Tensor, whitening: Tensor) -> Tensor:
+        return product(whitening.mH, product(whitening, right))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0], inputs[2], output)
+        ctx.save_for_forward(inputs[0], inputs[2], output)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
+        matrices, whitening, solution = ctx.saved_tensors
+        # With gradients on, a second derivative may follow.
+        solve = _Solve.apply if torch.is_grad_enabled() else _Solve.forward
+        solved = solve(matrices, gradient, whitening)
+        return (solved @ solution.mH).neg_(), solved, None
+
+    @staticmethod
+    def jvp(ctx: Any, *changes: Tensor) -> Tensor:
+        matrices, whitening, solution = ctx.saved_tensors
+        return _Solve.forward(matrices, changes[1] - changes[0] @ solution, whitening)
+
+
+def gram(rows: Tensor) -> Tensor:
+    """X Xᴴ."""
+    return _Gram.apply(rows) if rows.requires_grad else rows @ rows.mH
+
+
+class _Gram(torch.autograd.Function):
+    """The way back is one product, where autograd would take one for each factor and add them."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(rows: Tensor) -> Tensor:
+        return rows @ rows.mH
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+        ctx.save_for_forward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return (gradient + gradient.mH) @ ctx.saved_tensors[0]
+
+    @staticmethod
+    def jvp(ctx: Any, *changes: Tensor) -> Tensor:
+        half = changes[0] @ ctx.saved_tensors[0].mH
+        return half + half.mH
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`, laid out column by column, and so is the gradient of `right`.
+
+    Beams are kept that way. Work on single streams is several times slower across mixed layouts.
+    """
+    return (right.mT @ left.mT).mT
+
+
+def orthonormal_rows(rows: Tensor) -> Tensor:
+    """Gram–Schmidt on the rows of [..., n, M], as two passes of shifted Cholesky QR.
+
+    On CUDA, torch's `qr` takes the matrices one by one. The shift keeps the factor in being: a row
+    that depends on earlier ones comes out near zero, and no vector is ever lengthened.
+    """
+    limits = torch.finfo(rows.dtype)
+    rows = rows * energy(rows, -1).clamp(min=limits.tiny).rsqrt()[..., None]
+    for _ in range(2):
+        overlaps = gram(rows)
+        shift = 4 * limits.eps * (1 + energy(overlaps, (-2, -1)).sqrt())
+        rows = whitener(add_identity(overlaps, shift)) @ rows
+    return rows
 
 
 def log_determinant(factor: Tensor) -> Tensor:
@@ -63,48 +165,15 @@ def safe_sqrt(values: Tensor) -> Tensor:
 
 def safe_rsqrt(values: Tensor) -> Tensor:
     """1 / √x, and 0 where x vanishes."""
-    positive = values > TINY
-    return torch.where(positive, values, 1).rsqrt() * positive
-
-
-class _Eigenvectors(torch.autograd.Function):
-    """`eigh` that holds the basis of a repeated eigenvalue still instead of dividing by zero."""
-
-    @staticmethod
-    def forward(ctx: Any, matrices: Tensor) -> tuple[Tensor, Tensor]:
-        # eigh raises on NaN, which has to reach the checks on the result instead.
-        values, vectors = torch.linalg.eigh(torch.where(matrices.isfinite(), matrices, 0))
-        ctx.save_for_backward(values, vectors)
-        ctx.mark_non_differentiable(values)
-        return values, vectors
-
-    @staticmethod
-    def backward(ctx: Any, _: Tensor, gradient: Tensor) -> Tensor:
-        values, vectors = ctx.saved_tensors
-        gaps = values[..., None, :] - values[..., :, None]
-        apart = gaps.abs() > 1e-9 * values.abs().amax(-1)[..., None, None] + TINY
-        mixing = (vectors.mH @ gradient) * apart / torch.where(apart, gaps, 1)
-        return hermitian_part(vectors @ mixing @ vectors.mH)
-
-
-def principal_axes(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues (falling, without gradient) and eigenvectors of Hermitian matrices.
-
-    The largest entry of each eigenvector is made real and positive, so the result does not
-    depend on the phase that the library happens to choose.
-    """
-    values, vectors = _Eigenvectors.apply(matrices)
-    # The ramp breaks ties between entries of equal size the same way everywhere.
-    ramp = 1 - 1e-3 * torch.arange(vectors.shape[-1], device=vectors.device)[:, None]
-    anchor = vectors.gather(-2, (vectors.detach().abs() * ramp).argmax(-2, keepdim=True))
-    return values.flip(-1), (vectors * (anchor.conj() / anchor.abs())).flip(-1)
+    tiny = rounding(values).tiny
+    return values.clamp(min=tiny).rsqrt() * (values > tiny)
 
 
 def columns(links: Tensor) -> Tensor:
-    """Put an AP's links side by side: [B, I, K, R, N] → [B, I, R, K·N]."""
+    """Put the links of each UE side by side: [B, K, L, R, N] → [B, K, R, L·N]. Likewise by AP."""
     return links.mT.flatten(2, 3).mT
 
 
-def links_of(stacked: Tensor, ues: int) -> Tensor:
-    """Undo `columns`: [B, I, R, K·N] → [B, I, K, R, N]."""
-    return stacked.mT.unflatten(2, (ues, -1)).mT
+def links_of(stacked: Tensor, links: int) -> Tensor:
+    """Undo `columns`: [B, K, R, L·N] → [B, K, L, R, N]."""
+    return stacked.mT.unflatten(2, (links, -1)).mT

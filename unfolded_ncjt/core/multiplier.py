@@ -1,10 +1,11 @@
 """The power multiplier λ_i of each AP: estimated, or exact and implicitly differentiated."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from .linalg import (
-    TINY,
     add_identity,
     cholesky,
     cholesky_solve,
@@ -12,11 +13,12 @@ from .linalg import (
     energy,
     inner,
     links_of,
+    product,
     trace,
 )
+from .links import Links
+from .precision import rounding
 
-RELATIVE_STEP = 1e-6
-"""The search ends at a step this small; taking it to first order leaves an error near 1e-12."""
 MAX_PASSES = 40
 
 
@@ -26,42 +28,44 @@ def least_multiplier(quadratic: Tensor, prices: Tensor) -> Tensor:
     Σ_k tr A_k equals Σ_i λ_i at a stationary point, so 1e-7 of it costs no rate. The bounds in
     tr Q keep it small for a weak AP, and above rounding for a strong one.
     """
-    size = trace(quadratic).detach()
-    negligible = 1e-7 * trace(prices).detach().sum(-1, keepdim=True)
-    return torch.where(size > TINY, negligible.clamp(1e-13 * size, 1e-9 * size), 1)
+    size, limits = trace(quadratic.detach()), rounding(quadratic)
+    low, high = limits.least_multiplier
+    negligible = 1e-7 * trace(prices.detach()).sum(-1, keepdim=True)
+    return torch.where(size > limits.tiny, negligible.clamp(low * size, high * size), 1)
 
 
-def kkt_multiplier(beams: Tensor, quadratic: Tensor, linear: Tensor) -> Tensor:
+def kkt_multiplier(links: Links, beams: Tensor, quadratic: Tensor, linear: Tensor) -> Tensor:
     """λ_i ≈ Re tr Z_iᴴ(B_i − Q_i Z_i) [B, I], which is exact at a stationary point."""
-    stacked = columns(beams)
-    return inner(stacked, columns(linear) - quadratic @ stacked, (-2, -1))
+    pull = linear - links.at_aps(partial(product, quadratic), beams)
+    return links.sum_by_ap(inner(beams.mT, pull.mT, (-2, -1)))
 
 
 def constrained_beams(
-    quadratic: Tensor, linear: Tensor, guess: Tensor, least: Tensor
+    links: Links, quadratic: Tensor, linear: Tensor, guess: Tensor, least: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Minimise tr ZᴴQZ − 2 Re tr ZᴴB subject to ‖Z‖² ≤ 1, for each AP.
 
-    Returns Z = (Q + λI)⁻¹B [B, I, K, R, N] and λ [B, I]. The search for λ carries no gradient.
+    Returns Z = (Q + λI)⁻¹B [B, K, L, R, N] and λ [B, I]. The search for λ carries no gradient.
     One more step from its root does: that step is zero, and its derivative is the implicit one.
     """
-    stacked = columns(linear)
+    stacked = columns(links.by_ap(linear))
     with torch.no_grad():
         beams, multiplier = _search(quadratic, stacked, guess, least)
     if torch.is_grad_enabled() and (quadratic.requires_grad or linear.requires_grad):
         beams, multiplier, _ = _newton_pass(quadratic, stacked, multiplier, least)
-    return links_of(beams, linear.shape[2]), multiplier
+    return links.by_ue(links_of(beams, links.per_ap)), multiplier
 
 
 def _newton_pass(
     quadratic: Tensor, linear: Tensor, multiplier: Tensor, least: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """One Newton step on 1/‖Z(λ)‖ = 1. Returns Z and λ after it, and whether it was the last."""
+    limits = rounding(quadratic)
     factor = cholesky(add_identity(quadratic, multiplier))
     beams = cholesky_solve(factor, linear)
     drift = cholesky_solve(factor, beams)  # −dZ/dλ
-    power = energy(beams, (-2, -1)).clamp(min=TINY)
-    slope = inner(beams, drift, (-2, -1)).detach().clamp(min=TINY)
+    power = energy(beams, (-2, -1)).clamp(min=limits.tiny)
+    slope = inner(beams, drift, (-2, -1)).detach().clamp(min=limits.tiny)
     step = (power.sqrt() - 1) * power / slope
     # Halley's correction saves a pass, but is only safe near the root.
     bend = (1.5 * step * (slope / power - energy(drift, (-2, -1)) / slope)).detach()
@@ -69,7 +73,7 @@ def _newton_pass(
     slack = (multiplier <= least) & (power <= 1)
     # With slack, Z − λ·drift = Q (Q + λI)⁻² B: it drops what rounding put in Q's null space.
     shift = torch.where(slack, multiplier, step)
-    precision = RELATIVE_STEP * multiplier + 1e-15 * trace(quadratic)
+    precision = limits.relative_step * multiplier + limits.resolution * trace(quadratic)
     following = torch.where(slack, least, torch.maximum(multiplier + step, least))
     last = slack | ~(step.abs() > precision)
     return beams - shift[..., None, None] * drift, following, last

@@ -1,32 +1,51 @@
-"""The normalised, reduced form in which every iteration runs: noise 1, power 1, no M left."""
+"""The form in which every iteration runs: noise 1, power 1, no M left, serving links only."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .linalg import TINY, columns, links_of, safe_rsqrt, safe_sqrt
-from .problem import Problem
+from .linalg import orthonormal_rows, product, safe_rsqrt, safe_sqrt
+from .links import Links, masked
+from .precision import DOUBLE, rounding
+from .problem import Problem, serving_links
 
 
 class Network(NamedTuple):
-    """A batch of networks with unit noise and unit budgets, in double precision.
+    """A batch of networks with unit noise and unit budgets. Its beams are [B, K, L, R, N].
 
     Attributes:
         channels: F [B, I, K, N, R], with R = min(M, K·N) once reduced.
         weights: α [B, K], the largest of each network being 1.
-        serving: [B, I, K].
         stream_limit: N_k [B, K].
+        links: those that may carry streams.
+        served: the channel in each slot [B, K, L, N, R].
     """
 
     channels: Tensor
     weights: Tensor
-    serving: Tensor
     stream_limit: Tensor
+    links: Links
+    served: Tensor
+
+    @classmethod
+    def of(cls, channels: Tensor, weights: Tensor, stream_limit: Tensor, links: Links) -> "Network":
+        """Pick out the channels of the links."""
+        return cls(channels, weights, stream_limit, links, links.pack(channels))
 
     def take(self, index: Tensor) -> "Network":
         """Some of the networks."""
-        return Network(*(field[index] for field in self))
+        return Network.of(
+            self.channels[index],
+            self.weights[index],
+            self.stream_limit[index],
+            self.links.take(index),
+        )
+
+    def relinked(self, links: Links) -> "Network":
+        """The same networks with other links."""
+        return Network.of(self.channels, self.weights, self.stream_limit, links)
 
 
 class Reduction(NamedTuple):
@@ -36,55 +55,77 @@ class Reduction(NamedTuple):
         basis: V [B, I, M, R], with orthonormal columns; None where nothing was reduced.
         max_power: P_i [B, I].
         weight_scale: [B], what the weights were divided by.
+        links: where the beams are.
+        dtype: the precision of the beams.
     """
 
     basis: Tensor | None
     max_power: Tensor
     weight_scale: Tensor
+    links: Links
+    dtype: torch.dtype
 
     def lift(self, beams: Tensor) -> Tensor:
-        """Beams [B, I, K, R, N] → precoders [B, I, K, M, N]."""
+        """Beams [B, K, L, R, N] → precoders [B, I, K, M, N]."""
+        amplitude = safe_sqrt(self.max_power) * (1 - rounding(beams).headroom)
         if self.basis is not None:
-            beams = links_of(self.basis @ columns(beams), beams.shape[2])
-        return beams * safe_sqrt(self.max_power)[..., None, None, None]
+            beams = self.links.at_aps(partial(product, self.basis), beams)
+        scale = self.links.of_ap(amplitude.to(self.dtype))
+        return self.links.unpack(masked(beams, scale * self.links.used))
 
     def project(self, precoders: Tensor) -> Tensor:
-        """Precoders → beams. What is dropped reaches no UE."""
-        beams = precoders.to(torch.complex128) * safe_rsqrt(self.max_power)[..., None, None, None]
-        if self.basis is None:
-            return beams
-        return links_of(self.basis.mH @ columns(beams), beams.shape[2])
+        """Precoders → beams. What is dropped reaches no UE, or is on a link that does not serve."""
+        beams = self.links.pack(precoders).to(self.dtype)
+        if self.basis is not None:
+            beams = self.links.at_aps(partial(product, self.basis.mH), beams)
+        scale = self.links.of_ap(safe_rsqrt(self.max_power).to(self.dtype))
+        return masked(beams, scale * self.links.used)
 
 
-def normalise(problem: Problem) -> tuple[Network, Reduction]:
+def scaled_channels(channels: Tensor, scale: Tensor, dtype: torch.dtype) -> Tensor:
+    """Each link times its `scale` [B, I, K], rounded to `dtype` once the units are gone."""
+    finer = torch.promote_types(channels.dtype, dtype)
+    scale = scale.clamp(max=torch.finfo(finer).max).to(finer)
+    return channels.to(finer, copy=True).mul_(scale[..., None, None]).to(dtype)
+
+
+def normalise(
+    problem: Problem, dtype: torch.dtype = torch.complex128, links: Links | None = None
+) -> tuple[Network, Reduction]:
     """F_ik = √P_i H_ik / σ_k, keeping all M antennas. The problem has a B axis."""
-    scale = safe_sqrt(problem.max_power)[:, :, None] * problem.noise_power.rsqrt()[:, None]
-    weight_scale = problem.weights.amax(-1)
-    weight_scale = torch.where(weight_scale > TINY, weight_scale, 1)
-    network = Network(
-        problem.channels.to(torch.complex128) * scale[..., None, None],
-        problem.weights / weight_scale[:, None],
-        problem.serving,
-        problem.ue_antennas.expand_as(problem.weights),
-    )
-    return network, Reduction(None, problem.max_power, weight_scale)
+    return _in_basis(problem, _unit_channels(problem, dtype), None, links)
 
 
-def reduce(problem: Problem) -> tuple[Network, Reduction]:
+def reduce(
+    problem: Problem, dtype: torch.dtype = torch.complex128, links: Links | None = None
+) -> tuple[Network, Reduction]:
     """Normalise, then keep the K·N antenna directions that reach a UE: F̄_iᴴ = V_i R_i.
 
     R_iᴴ is a factor of the Gram matrix, so it serves as a channel with K·N antennas. Unlike the
     paper's X update, nothing here needs that matrix to be invertible.
     """
-    network, reduction = normalise(problem)
     _, _, ues, ue_antennas, ap_antennas = problem.shape
     # V turns with H, and has no derivative where H loses rank; the full space is exact there too.
     follows_channels = problem.channels.requires_grad and torch.is_grad_enabled()
     if ap_antennas <= ues * ue_antennas or follows_channels:
-        return network, reduction
-    stacked = network.channels.flatten(2, 3)
-    basis = torch.linalg.qr(stacked.detach().mH).Q
-    present = torch.arange(ap_antennas, device=basis.device) < problem.ap_antennas[:, None]
-    basis = basis * present[..., None]
+        return normalise(problem, dtype, links)
+    stacked = _unit_channels(problem, dtype).flatten(2, 3)
+    basis = orthonormal_rows(stacked.detach()).mH
     channels = (stacked @ basis).tril().unflatten(2, (ues, ue_antennas))
-    return network._replace(channels=channels), reduction._replace(basis=basis)
+    return _in_basis(problem, channels, basis, links)
+
+
+def _unit_channels(problem: Problem, dtype: torch.dtype) -> Tensor:
+    scale = safe_sqrt(problem.max_power)[:, :, None] * problem.noise_power.rsqrt()[:, None]
+    return scaled_channels(problem.channels, scale, dtype)
+
+
+def _in_basis(
+    problem: Problem, channels: Tensor, basis: Tensor | None, links: Links | None
+) -> tuple[Network, Reduction]:
+    links = links or serving_links(problem)
+    weight_scale = problem.weights.amax(-1)
+    weight_scale = torch.where(weight_scale > DOUBLE.tiny, weight_scale, 1)
+    weights = (problem.weights / weight_scale[:, None]).to(channels.real.dtype)
+    network = Network.of(channels, weights, problem.ue_antennas.expand_as(weights), links)
+    return network, Reduction(basis, problem.max_power, weight_scale, links, channels.dtype)

@@ -19,6 +19,7 @@ from ..support.checks import (
     require_finite,
 )
 from ..support.memory import require_supported_size
+from .links import Links, most_links
 
 PER_NETWORK_FIELDS = ("channels", "noise_power", "max_power", "weights", "serving")
 FIELDS = (*PER_NETWORK_FIELDS, "ap_antennas", "ue_antennas")
@@ -73,6 +74,7 @@ class Problem:
         self.ap_antennas = self._antenna_counts("ap_antennas", ap_antennas, -4, -1)
         self.ue_antennas = self._antenna_counts("ue_antennas", ue_antennas, -3, -2)
         self._require_usable_values()
+        self._most_links = most_links(self.serving)
 
     @classmethod
     def from_links(
@@ -197,6 +199,17 @@ def expand(problem: Problem, name: str, values: Tensor, axes: str) -> Tensor:
         axes = "B" + axes
     full = broadcast(name, values, tuple(sizes[axis] for axis in axes), ", ".join(axes))
     return full[0] if "B" in axes and not problem.batched else full
+
+
+def serving_links(problem: Problem) -> Links:
+    """The links of a problem that has a B axis.
+
+    Off the CPU the count made at construction serves, so that nothing waits for the device.
+    """
+    serving = problem.serving
+    if serving.is_cpu and type(serving) is Tensor:
+        return Links.of(serving)
+    return Links(serving, *problem._most_links)
 
 
 def needs_gradient(problem: Problem) -> bool:

@@ -8,42 +8,59 @@ from torch import Tensor
 
 from ..support.checks import InputError, as_tensor, require_choice, require_finite
 from ..support.memory import chunks, require_memory, working_bytes
+from .links import Links
+from .network import scaled_channels
+from .precision import dtype_of
 from .problem import Problem
-from .reception import coherent, propagate, receive
+from .reception import propagate, propagate_coherently, receive
 
 BITS_PER_NAT = 1 / math.log(2)
 MODES = ("ncjt", "cjt")
 
 
-def rates(problem: Problem, precoders: Any, mode: str = "ncjt") -> Tensor:
+def rates(
+    problem: Problem, precoders: Any, mode: str = "ncjt", precision: str = "double"
+) -> Tensor:
     """The rate of each UE [B, K] in bit/s/Hz, for precoders [B, I, K, M, D]. Differentiable.
 
         R_k = log₂ det(I + S_k S_kᴴ N_k⁻¹),   N_k = σ_k² I + interference
 
     With `mode="ncjt"` every AP sends its own streams, so S_k = [H_1k P_1k, …, H_Ik P_Ik]. With
     `mode="cjt"` all send the same ones, so S_k = Σ_i H_ik P_ik. The precoders are scored as they
-    are: power, serving sets and stream limits are not enforced.
+    are: power, serving sets and stream limits are not enforced. `precision` is that of the
+    arithmetic, "double" or "single".
     """
     require_problem(problem)
     require_choice("mode", mode, MODES)
     given = checked_precoders("precoders", problem, precoders)
-    batch = problem.as_batch()
-    bytes_each = working_bytes(problem.shape)
+    batch, dtype = problem.as_batch(), dtype_of(precision)
+    bytes_each = working_bytes(problem.shape, slots=sending_links(given).slots)
     require_memory("scoring this problem", bytes_each, given.device)
     parts = [
-        unchecked_rates(batch[run], given[run], mode) for run in chunks(len(batch), bytes_each)
+        unchecked_rates(batch[run], given[run], mode, dtype)
+        for run in chunks(len(batch), bytes_each, given.device)
     ]
     result = torch.cat(parts).to(problem.channels.real.dtype)
     require_no_overflow(result)
     return result if problem.batched else result[0]
 
 
-def unchecked_rates(problem: Problem, precoders: Tensor, mode: str = "ncjt") -> Tensor:
-    """`rates` in double precision, for arguments that are known to be good and have a B axis."""
-    whitening = problem.noise_power.rsqrt()[:, None, :, None, None]
-    channels = problem.channels.to(torch.complex128) * whitening
-    signals = propagate(channels, precoders.to(torch.complex128))
-    return receive(coherent(signals) if mode == "cjt" else signals).rates() * BITS_PER_NAT
+def unchecked_rates(
+    problem: Problem, precoders: Tensor, mode: str = "ncjt", dtype: torch.dtype = torch.complex128
+) -> Tensor:
+    """`rates`, for arguments that are known to be good and have a B axis."""
+    channels = scaled_channels(problem.channels, problem.noise_power.rsqrt()[:, None], dtype)
+    if mode == "cjt":
+        reception = receive(propagate_coherently(channels, precoders.to(dtype)))
+    else:
+        links = sending_links(precoders)
+        reception = receive(propagate(channels, links, links.pack(precoders).to(dtype)))
+    return reception.rates() * BITS_PER_NAT
+
+
+def sending_links(precoders: Tensor) -> Links:
+    """The links on which `precoders` are not zero. The others add nothing, nor to a gradient."""
+    return Links.of(precoders.detach().flatten(3).any(3))
 
 
 def require_problem(problem: Any) -> None:

@@ -1,83 +1,87 @@
 """What each UE hears, and the rate that it gets."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .linalg import add_identity, cholesky, columns, log_determinant, trace
-
-NOISE_FLOOR = 2e-15
-"""Noise below this share of the received power is lost to rounding, so it is raised to it."""
+from .linalg import add_identity, cholesky, gram, log_determinant, product, trace
+from .links import Links
+from .network import Network
+from .precision import rounding
 
 
 class Signals(NamedTuple):
     """Every stream at every UE, H_ik P_il, split into wanted and unwanted.
 
     Attributes:
-        own: S_k [B, K, N, I·N], the streams meant for UE k, AP by AP.
-        leaked: [B, I, K, N, K·N], the streams that AP i sends to others, as UE k hears them.
+        own: S_k [B, K, N, L·N], the streams meant for UE k, AP by AP.
+        leaked: [B, K, N, K·L·N], the streams meant for others, as UE k hears them.
     """
 
     own: Tensor
     leaked: Tensor
 
     def scaled(self, gains: Tensor) -> "Signals":
-        """The signals once each stream is multiplied by its gain [B, I, K, N]."""
-        own = self.own * gains.transpose(1, 2).flatten(2)[:, :, None]
-        return Signals(own, self.leaked * gains.flatten(2)[:, :, None, None])
+        """The signals once each stream is multiplied by its gain [B, K, L, N]."""
+        gains = gains.to(self.own.dtype)
+        own = self.own * gains.flatten(2)[:, :, None]
+        return Signals(own, self.leaked * gains.flatten(1)[:, None, None])
 
 
 class Reception(NamedTuple):
-    """The covariances at each UE, as Cholesky factors [B, K, N, N].
+    """The covariances at each UE. The two are stacked, so that one call serves both.
 
     Attributes:
-        own: S_k [B, K, N, I·N].
-        interference: the factor of N_k = I + Σ (leaked)(leaked)ᴴ.
-        total: the factor of C_k = N_k + S_k S_kᴴ.
+        own: S_k [B, K, N, L·N].
+        covariances: [B, K, 2, N, N], N_k = I + (leaked)(leaked)ᴴ and then C_k = N_k + S_k S_kᴴ.
+        factors: their Cholesky factors.
     """
 
     own: Tensor
-    interference: Tensor
-    total: Tensor
+    covariances: Tensor
+    factors: Tensor
 
     def rates(self) -> Tensor:
         """R_k = ln det C_k − ln det N_k [B, K], in nats."""
-        return (log_determinant(self.total) - log_determinant(self.interference)).clamp(min=0)
+        interference, total = log_determinant(self.factors).unbind(2)
+        return (total - interference).clamp(min=0)
 
     def wsr(self, weights: Tensor) -> Tensor:
         """Σ_k α_k R_k [B], in nats."""
         return (weights * self.rates()).sum(-1)
 
 
-def propagate(channels: Tensor, beams: Tensor) -> Signals:
-    """Send beams [B, I, K, R, N] over channels [B, I, K, N, R]."""
-    batch, aps, ues, antennas, _ = channels.shape
-    heard = (channels.flatten(2, 3) @ columns(beams)).view(batch, aps, ues, antennas, ues, -1)
-    wanted = heard.diagonal(dim1=2, dim2=4)
-    own = wanted.permute(0, 4, 2, 1, 3).clone(memory_format=torch.contiguous_format)
+def propagate(channels: Tensor, links: Links, beams: Tensor) -> Signals:
+    """Send beams [B, K, L, R, N] over channels [B, I, K, N, R]."""
+    batch, _, ues, antennas, _ = channels.shape
+    heard = links.at_aps(partial(product, channels.flatten(2, 3)), beams)
+    heard = heard.movedim(3, 1).reshape(batch, ues, antennas, ues, -1).contiguous()
+    used, foreign = (x.repeat_interleave(beams.shape[-1], -1) for x in (links.used, links.foreign))
+    own = heard.diagonal(dim1=1, dim2=3).movedim(-1, 1) * used[:, :, None]
     # Summing the rest, rather than taking C − SSᴴ, keeps the interference exact at high SNR.
-    wanted.zero_()
-    return Signals(own.flatten(3), heard.flatten(4))
+    return Signals(own.contiguous(), (heard * foreign[:, :, None]).flatten(3))
 
 
-def coherent(signals: Signals) -> Signals:
-    """Add the APs' signals in amplitude, as if one AP had sent them all."""
-    own = signals.own.unflatten(3, (signals.leaked.shape[1], -1)).sum(3)
-    return Signals(own, signals.leaked.sum(1, keepdim=True))
+def propagate_coherently(channels: Tensor, beams: Tensor) -> Signals:
+    """Add the APs' signals in amplitude, as if one AP had sent all the beams [B, I, K, R, N]."""
+    heard = torch.einsum("biknr,bilrd->bknld", channels, beams)
+    own = heard.diagonal(dim1=1, dim2=3).movedim(-1, 1)
+    others = ~torch.eye(heard.shape[1], dtype=torch.bool, device=heard.device)
+    return Signals(own, (heard * others[:, None, :, None]).flatten(3))
 
 
 def receive(signals: Signals) -> Reception:
     """Form and factor N_k and C_k, for unit noise."""
     own, leaked = signals
-    interference = (leaked @ leaked.mH).sum(1)
-    total = interference + own @ own.mH
-    noise = (NOISE_FLOOR * trace(total).detach()).clamp(min=1)
-    return Reception(
-        own, cholesky(add_identity(interference, noise)), cholesky(add_identity(total, noise))
-    )
+    interference = gram(leaked)
+    total = interference + gram(own)
+    noise = (rounding(own).noise_floor * trace(total.detach())).clamp(min=1)
+    covariances = add_identity(torch.stack([interference, total], 2), noise[..., None])
+    return Reception(own, covariances, cholesky(covariances))
 
 
-def per_link(per_ue: Tensor, aps: int) -> Tensor:
-    """Split each UE's streams by AP: [B, K, N, I·N] → [B, I, K, N, N]."""
-    return per_ue.unflatten(3, (aps, -1)).permute(0, 3, 1, 2, 4)
+def listen(network: Network, beams: Tensor) -> Reception:
+    """What the UEs receive when the APs send `beams`."""
+    return receive(propagate(network.channels, network.links, beams))

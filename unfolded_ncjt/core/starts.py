@@ -1,35 +1,38 @@
 """Closed-form beams: methods in their own right, and where the iterations start."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
+from .eigen import principal_axes
 from .linalg import (
-    RANK_TOLERANCE,
-    TINY,
     add_identity,
-    cholesky,
-    cholesky_solve,
     columns,
     energy,
+    gram,
     links_of,
-    principal_axes,
     safe_rsqrt,
+    solve_positive,
     trace,
 )
+from .links import Links, masked
 from .network import Network
+from .precision import rounding
 from .streams import every_stream, live_streams
 from .updates import linear_term, stream_powers
 
 
-def link_modes(channels: Tensor) -> Tensor:
-    """Each link's left singular vectors [B, I, K, N, N], strongest first; zero beyond its rank."""
-    gains, vectors = principal_axes(channels @ channels.mH)
-    return vectors * (gains > RANK_TOLERANCE * gains[..., :1])[..., None, :]
+def link_modes(grams: Tensor) -> Tensor:
+    """From FFᴴ, the left singular vectors [..., N, N], strongest first; zero beyond the rank."""
+    gains, vectors = principal_axes(grams)
+    return vectors * (gains > rounding(gains).rank_tolerance * gains[..., :1])[..., None, :]
 
 
-def eigenbeams(channels: Tensor, chosen: Tensor) -> Tensor:
-    """The `chosen` [B, I, K, N] right singular vectors of each link, of unit norm."""
-    return unit_columns(linear_term(channels, link_modes(channels) * chosen[..., None, :]))
+def eigenbeams(network: Network, chosen: Tensor) -> Tensor:
+    """The `chosen` [B, K, L, N] right singular vectors of each link, of unit norm."""
+    modes = link_modes(gram(network.served)) * chosen[..., None, :]
+    return unit_columns(linear_term(network.served, columns(modes)))
 
 
 def unit_columns(beams: Tensor) -> Tensor:
@@ -37,22 +40,22 @@ def unit_columns(beams: Tensor) -> Tensor:
     return beams * safe_rsqrt(stream_powers(beams))[..., None, :]
 
 
-def full_power(beams: Tensor) -> Tensor:
-    """Scale each AP's beams [B, I, K, R, N] to its whole budget."""
-    return beams * safe_rsqrt(stream_powers(beams).sum((-2, -1)))[..., None, None, None]
+def full_power(links: Links, beams: Tensor) -> Tensor:
+    """Scale each AP's beams [B, K, L, R, N] to its whole budget."""
+    return masked(beams, links.of_ap(safe_rsqrt(links.sum_by_ap(stream_powers(beams).sum(3)))))
 
 
-def matched(channels: Tensor, chosen: Tensor) -> Tensor:
+def matched(network: Network, chosen: Tensor) -> Tensor:
     """Maximum-ratio transmission: eigenbeams that share each AP's budget equally."""
-    return full_power(eigenbeams(channels, chosen))
+    return full_power(network.links, eigenbeams(network, chosen))
 
 
-def local_ezf(channels: Tensor, chosen: Tensor) -> Tensor:
+def local_ezf(network: Network, chosen: Tensor) -> Tensor:
     """Local eigen zero-forcing: Z_i = (V̄_iᴴ)⁺ / ‖(V̄_iᴴ)⁺‖, with V̄_i the AP's chosen eigenbeams."""
-    directions = eigenbeams(channels, chosen)
-    inverse = torch.linalg.pinv(directions.mH.flatten(2, 3), rtol=1e-7)
+    links, directions = network.links, eigenbeams(network, chosen)
+    inverse = torch.linalg.pinv(links.by_ap(directions).mH.flatten(2, 3), rtol=1e-7)
     live = stream_powers(directions) > 0
-    return full_power(links_of(inverse, channels.shape[2]) * live[..., None, :])
+    return full_power(links, links.by_ue(links_of(inverse, links.per_ap)) * live[..., None, :])
 
 
 def zero_forcing_care(network: Network) -> Tensor:
@@ -60,7 +63,7 @@ def zero_forcing_care(network: Network) -> Tensor:
 
     The square root lies between protecting all UEs alike and protecting the strongest.
     """
-    snr = (energy(network.channels, (3, 4)) * network.serving).sum(1) / network.stream_limit
+    snr = energy(network.served, (2, 3, 4)) / network.stream_limit
     return network.weights * (1 + snr).rsqrt() * (snr > 0)
 
 
@@ -72,17 +75,17 @@ def regularised_zf(network: Network, chosen: Tensor, loading: Tensor | float = 1
 
     with a_l from `zero_forcing_care`.
     """
-    channels = network.channels
+    channels, links = network.channels, network.links
     care = zero_forcing_care(network)
     stacked = channels.flatten(2, 3)
     quadratic = stacked.mH @ (channels * care[:, None, :, None, None]).flatten(2, 3)
-    senders = ((channels != 0).any((3, 4)) & network.serving).any(2).sum(1).clamp(min=1)
+    senders = (links.sum_by_ap(energy(network.served, (3, 4))) > 0).sum(1).clamp(min=1)
     noise_term = (care * network.stream_limit).sum(1) / senders
     ridge = loading * (noise_term[:, None] + 1e-3 * trace(quadratic))
-    factor = cholesky(add_identity(quadratic, torch.where(ridge > TINY, ridge, 1)))
-    wanted = chosen & (care > 0)[:, None, :, None]
-    steered = cholesky_solve(factor, columns(eigenbeams(channels, wanted)))
-    return full_power(unit_columns(links_of(steered, channels.shape[2])))
+    shifted = add_identity(quadratic, torch.where(ridge > rounding(ridge).tiny, ridge, 1))
+    wanted = chosen & (care > 0)[..., None, None]
+    steered = links.at_aps(partial(solve_positive, shifted), eigenbeams(network, wanted))
+    return full_power(links, unit_columns(masked(steered, links.used)))
 
 
 def random_start(network: Network, generator: torch.Generator) -> Tensor:
@@ -99,6 +102,6 @@ def random_start(network: Network, generator: torch.Generator) -> Tensor:
     shaken = network._replace(weights=network.weights * normal(ues).exp())
     beams = regularised_zf(shaken, every_stream(network))
     mixing = normal(aps, ues, antennas, antennas, dtype=torch.complex128)
-    return full_power(
-        beams @ (mixing * normal(aps, ues, 1, antennas).exp()) * live_streams(beams)[..., None, :]
-    )
+    mixing = mixing * normal(aps, ues, 1, antennas).exp()
+    mixing = network.links.pack(mixing.expand(len(beams), -1, -1, -1, -1))
+    return full_power(network.links, beams @ mixing * live_streams(beams)[..., None, :])

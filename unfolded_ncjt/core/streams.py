@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
-from .linalg import RANK_TOLERANCE, hermitian_part, inner, principal_axes
+from .eigen import principal_axes
+from .linalg import hermitian_part, inner, product
 from .network import Network
+from .precision import rounding
 from .problem import Problem, link_gains, ranks
 from .updates import stream_powers
 
@@ -22,24 +24,23 @@ def even_streams(problem: Problem) -> Tensor:
 
 
 def first_streams(streams: Tensor, antennas: int) -> Tensor:
-    """The mask [B, I, K, N] of the first D_ik columns of each link."""
+    """The mask [B, K, L, N] of the first D_ik columns of each link."""
     return torch.arange(antennas, device=streams.device) < streams[..., None]
 
 
 def every_stream(network: Network) -> Tensor:
-    """The mask [B, I, K, N] of all candidates: N streams on each serving link."""
-    return network.serving[..., None].expand(network.channels.shape[:-1])
+    """The mask [B, K, L, N] of all candidates: N streams on each serving link."""
+    return network.links.used[..., None].expand(network.served.shape[:-1])
 
 
 def best_streams(scores: Tensor, limit: Tensor) -> Tensor:
-    """The mask [B, I, K, N] of each UE's `limit` [B, K] largest positive scores."""
-    by_ue = scores.transpose(1, 2)
-    keep = ranks(by_ue.flatten(2), 2) < limit[..., None]
-    return keep.view_as(by_ue).transpose(1, 2) & (scores > 0)
+    """The mask [B, K, L, N] of each UE's `limit` [B, K] largest positive scores."""
+    keep = ranks(scores.flatten(2), 2) < limit[..., None]
+    return keep.view_as(scores) & (scores > 0)
 
 
 def live_streams(beams: Tensor) -> Tensor:
-    """The mask [B, I, K, N] of non-zero columns."""
+    """The mask [B, K, L, N] of non-zero columns."""
     return (beams != 0).any(-2)
 
 
@@ -50,20 +51,24 @@ def align_streams(beams: Tensor, linear: Tensor) -> tuple[Tensor, Tensor]:
     others loses little.
     """
     axes = principal_axes(hermitian_part(beams.mH @ linear))[1]
-    return beams @ axes, linear @ axes
+    return product(beams, axes), product(linear.detach(), axes.detach())
 
 
 def select_streams(
-    beams: Tensor, linear: Tensor, multiplier: Tensor, limit: Tensor, align: bool = False
+    network: Network, beams: Tensor, linear: Tensor, multiplier: Tensor, align: bool = False
 ) -> Tensor:
-    """The linear stream allocation: each UE keeps its `limit` [B, K] best columns of `beams`.
+    """The linear stream allocation: each UE keeps its N_k best columns of `beams`.
 
     A stream scores −diag Ψ = 2 Re zᴴb − zᴴQz, which is Re zᴴb + λ‖z‖² since (Q + λI) z = b.
     """
     if align:
         beams, linear = align_streams(beams, linear)
-    scores = inner(beams, linear, -2) + multiplier[..., None, None] * stream_powers(beams)
+    with torch.no_grad():
+        scores = inner(beams.mT, linear.mT, -1) + network.links.of_ap(multiplier)[
+            ..., None
+        ] * stream_powers(beams)
     if align:
         # Aligning a link of lower rank leaves columns that hold only rounding errors.
-        scores = scores * (scores > RANK_TOLERANCE * scores.amax(-1, keepdim=True))
-    return beams * best_streams(scores, limit)[..., None, :]
+        least = rounding(scores).rank_tolerance * scores.amax(-1, keepdim=True)
+        scores = scores * (scores > least)
+    return beams * best_streams(scores, network.stream_limit)[..., None, :]

@@ -1,5 +1,6 @@
 """The receiver and beam updates of one WMMSE iteration, for unit noise and unit budgets."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -7,25 +8,26 @@ from torch import Tensor
 
 from .linalg import (
     add_identity,
-    cholesky,
-    cholesky_solve,
     columns,
     energy,
+    gram,
     hermitian_part,
     links_of,
+    product,
+    solve_positive,
 )
-from .reception import Reception, per_link
-
-FAINTEST_STREAM = 1e-30
-"""A fading stream is held at this share of its AP's budget, clear of subnormal numbers."""
+from .links import Links
+from .network import Network
+from .precision import rounding
+from .reception import Reception
 
 
 class Receivers(NamedTuple):
     """The MMSE receivers, folded into the terms that the beam update needs.
 
     Attributes:
-        filters: U_k = C_k⁻¹ S_k [B, K, N, I·N].
-        targets: α_k U_k W_k [B, K, N, I·N].
+        filters: U_k = C_k⁻¹ S_k [B, K, N, L·N].
+        targets: α_k U_k W_k [B, K, N, L·N].
         prices: A_k = α_k U_k W_k U_kᴴ [B, K, N, N], what interference at UE k costs.
     """
 
@@ -34,16 +36,22 @@ class Receivers(NamedTuple):
     prices: Tensor
 
 
+def filters_of(reception: Reception) -> tuple[Tensor, Tensor]:
+    """N_k⁻¹S_k and U_k = C_k⁻¹S_k, each [B, K, N, L·N]."""
+    own, covariances, factors = reception
+    both = own[:, :, None].expand(-1, -1, 2, -1, -1)
+    whitened, filters = solve_positive(covariances, both, factors).unbind(2)
+    return whitened, filters
+
+
 def mmse_receivers(reception: Reception, weights: Tensor) -> Receivers:
     """U = C⁻¹S and UW = U + (U Sᴴ) N⁻¹S, since W = I + SᴴN⁻¹S.
 
     UW equals N⁻¹S, but building it from the same rounded U as A keeps the two consistent. The
     beam update subtracts one from the other, and would otherwise fail near 60 dB.
     """
-    own = reception.own
-    filters = cholesky_solve(reception.total, own)
-    whitened = cholesky_solve(reception.interference, own)
-    targets = (filters + (filters @ own.mH) @ whitened) * weights[..., None, None]
+    whitened, filters = filters_of(reception)
+    targets = (filters + (filters @ reception.own.mH) @ whitened) * weights[..., None, None]
     return Receivers(filters, targets, hermitian_part(targets @ filters.mH))
 
 
@@ -52,17 +60,16 @@ def quadratic_term(channels: Tensor, prices: Tensor) -> Tensor:
     return channels.flatten(2, 3).mH @ (prices[:, None] @ channels).flatten(2, 3)
 
 
-def linear_term(channels: Tensor, targets: Tensor) -> Tensor:
-    """B_ik = F_ikᴴ (α_k U_k W_k)_i [B, I, K, R, N], for targets [B, I, K, N, N]."""
-    return (targets.mT @ channels.conj()).mT
+def linear_term(served: Tensor, targets: Tensor) -> Tensor:
+    """B_ik = F_ikᴴ (α_k U_k W_k)_i [B, K, L, R, N], for targets [B, K, N, L·N]."""
+    return product(served.mH, links_of(targets, served.shape[2]))
 
 
 def long_stride(
-    channels: Tensor,
+    network: Network,
     shifted: Tensor,
     reception: Reception,
     receivers: Receivers,
-    weights: Tensor,
     stride: Tensor,
 ) -> Tensor:
     """The beam update with a share θ of its brake released. θ = 0 is the plain update.
@@ -74,39 +81,36 @@ def long_stride(
         (Q_i + λ_i I − θ F_ikᴴ D_k F_ik) Z_ik = F_ikᴴ ((α U W)_ik − θ D_k S_ik)
 
     By Woodbury's identity all links of an AP share one factor of `shifted` = Q_i + λ_i I.
-    `stride` is θ [B, I, K], below 1. Returns beams [B, I, K, R, N].
+    `stride` is θ [B, K], below 1. Returns beams [B, K, L, R, N].
     """
-    aps, ues = channels.shape[1:3]
+    links, served = network.links, network.served
     filters, targets, prices = receivers
-    brake = prices - weights[..., None, None] * (filters @ filters.mH)
-    factor = cholesky(shifted)
-    half = links_of(
-        torch.linalg.solve_triangular(factor, channels.flatten(2, 3).mH, upper=False), ues
-    )
-    share = stride[..., None, None]
-    system = add_identity(-share * (brake[:, None] @ (half.mH @ half)), 1.0)
-    right = per_link(targets, aps) - share * per_link(brake @ reception.own, aps)
-    mixed = torch.linalg.solve_ex(system, right).result.mT @ half.mT
-    return links_of(torch.linalg.solve_triangular(factor.mH, columns(mixed.mT), upper=True), ues)
+    curvature = network.weights[..., None, None] * gram(filters)
+    released = stride[..., None, None] * (curvature - prices)
+    reach = links.at_aps(partial(solve_positive, shifted), served.mH)
+    systems = links_of(released @ columns(product(served, reach)), links.per_ue)
+    right = links_of(targets + released @ reception.own, links.per_ue)
+    return product(reach, torch.linalg.solve_ex(add_identity(systems, 1.0), right).result)
 
 
 def stream_powers(beams: Tensor) -> Tensor:
-    """‖z‖² of each stream [B, I, K, N]."""
-    return energy(beams, -2)
+    """‖z‖² of each stream [B, K, L, N]."""
+    return energy(beams.mT, -1)
 
 
-def budget_scale(powers: Tensor, full_above: Tensor | float = 1.0) -> Tensor:
-    """The amplitude gain [B, I] that puts each AP within its budget.
+def budget_scale(links: Links, powers: Tensor, full_above: Tensor | float = 1.0) -> Tensor:
+    """The amplitude gain [B, K, L, 1] that puts each AP within its budget.
 
-    An AP whose stream `powers` sum to more than `full_above` lands on the budget. One that asks
-    for less is backing off on purpose, and is only divided by `full_above`.
+    An AP whose stream `powers` sum to more than `full_above` [B, I, 1] lands on the budget. One
+    that asks for less is backing off on purpose, and is only divided by `full_above`.
     """
-    return powers.sum((-2, -1)).clamp(min=full_above).rsqrt()
+    return links.of_ap(links.sum_by_ap(powers.sum(3, keepdim=True)).clamp(min=full_above).rsqrt())
 
 
-def fit_budget(beams: Tensor, full_above: Tensor | float = 1.0) -> Tensor:
-    """Scale beams [B, I, K, R, N] by `budget_scale`, and hold up the faintest streams."""
+def fit_budget(links: Links, beams: Tensor, full_above: Tensor | float = 1.0) -> Tensor:
+    """Scale beams [B, K, L, R, N] by `budget_scale`, and hold up the faintest streams."""
     powers = stream_powers(beams)
-    lifted = (FAINTEST_STREAM / powers.detach().clamp(min=1e-300)).clamp(min=1).sqrt()
-    gains = budget_scale(powers, full_above)[..., None, None] * torch.where(powers > 0, lifted, 1)
+    held, limits = powers.detach(), torch.finfo(powers.dtype)
+    lifted = (rounding(powers).faintest_stream / held.clamp(min=limits.tiny)).clamp(min=1).sqrt()
+    gains = budget_scale(links, powers, full_above) * torch.where(held > 0, lifted, 1)
     return beams * gains[..., None, :]

@@ -150,7 +150,7 @@ def _random_feasible_start(problem: Problem) -> torch.Tensor:
     shape = problem.channels.shape[:-1]
     scores = torch.rand(shape, generator=torch.Generator().manual_seed(0)) + 1
     limit = problem.ue_antennas.expand_as(problem.weights)
-    streams = best_streams(scores * problem.serving[..., None], limit).sum(-1)
+    streams = best_streams((scores * problem.serving[..., None]).transpose(1, 2), limit).sum(-1).mT
     return solve(problem, "ezf", streams=streams).precoders
 
 

@@ -18,18 +18,19 @@ from typing import NamedTuple
 import platformdirs
 import torch
 
-from ..core import acceleration, linalg, multiplier, reception, updates
+from ..core import acceleration, multiplier
+from ..core.precision import DOUBLE
 from ..support.atomic import make_folder, replacing
 from ..support.checks import InputError
 
 log = logging.getLogger(__name__)
 SOURCES = Path(__file__).parent / "src"
 CONSTANTS = {
-    "TINY": linalg.TINY,
-    "RANK_TOLERANCE": linalg.RANK_TOLERANCE,
-    "NOISE_FLOOR": reception.NOISE_FLOOR,
-    "FAINTEST_STREAM": updates.FAINTEST_STREAM,
-    "RELATIVE_STEP": multiplier.RELATIVE_STEP,
+    "TINY": DOUBLE.tiny,
+    "RANK_TOLERANCE": DOUBLE.rank_tolerance,
+    "NOISE_FLOOR": DOUBLE.noise_floor,
+    "FAINTEST_STREAM": DOUBLE.faintest_stream,
+    "RELATIVE_STEP": DOUBLE.relative_step,
     "MAX_PASSES": multiplier.MAX_PASSES,
     "BRAKE_PER_LEVEL": acceleration.BRAKE_PER_LEVEL,
     "TOP_LEVEL": acceleration.TOP_LEVEL,

@@ -20,9 +20,9 @@ Index, Address = ctypes.c_int64, ctypes.c_void_p
 
 
 class AdvanceJob(ctypes.Structure):
-    """As in classic.hpp: networks, four sizes, rule and count; then the arrays."""
+    """As in classic.hpp: networks, four sizes, slots, rule and count; then the arrays."""
 
-    _fields_ = (("numbers", Index * 7), ("arrays", Address * 11))
+    _fields_ = (("numbers", Index * 8), ("arrays", Address * 12))
 
 
 class Model(ctypes.Structure):
@@ -52,9 +52,10 @@ def advance(
     new_beams = torch.empty_like(beams)
     pace = (torch.empty_like(beams) if accelerated else beams, *map(torch.clone, counters))
     history = network.weights.new_empty(len(beams), count)
-    inputs = map(_plain, (network.channels, network.weights, network.stream_limit, beams, previous))
+    fields = (network.channels, network.weights, network.stream_limit, network.links.slot)
+    inputs = map(_plain, (*fields, beams, previous))
     arrays = [*inputs, new_beams, *pace, history]
-    numbers = (*network.channels.shape, RULES.index(rule), count)
+    numbers = (*network.channels.shape, network.links.per_ue, RULES.index(rule), count)
     _run("ncjt_advance", AdvanceJob(numbers, _addresses(arrays)), len(beams))
     return new_beams, pace if accelerated else (), history
 

@@ -8,12 +8,14 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from ..core.links import Links
 from ..core.network import Network, reduce
-from ..core.problem import Problem
+from ..core.problem import Problem, serving_links
 from ..core.starts import random_start
 from ..core.streams import best_streams, even_streams, every_stream, first_streams
 from ..core.updates import stream_powers
 from ..support.checks import require_count, require_flag
+from ..support.memory import working_bytes
 from .loop import WINDOW, Run, better_of, climb
 from .method import Given, Iterative, Outcome, named_start
 from .moves import try_moves
@@ -58,18 +60,28 @@ class RwmmseLsa(Iterative):
         return Given(start=self.checked_start(problem, problem.serving))
 
     def run(self, problem: Problem, given: Given) -> Outcome:
-        network, reduction = reduce(problem)
-        start = given.start_beams(reduction)
-        even = first_streams(even_streams(problem), problem.shape[3])
-        backend = self.path(problem, given)
-        return Outcome.of(self.allocate(network, even, start, backend), reduction, backend)
+        network, reduction = reduce(problem, links=self.candidates(problem))
+        start, backend = given.start_beams(reduction), self.path(problem, given)
+        return Outcome.of(self.allocate(problem, network, start, backend), reduction, backend)
+
+    def candidates(self, problem: Problem) -> Links:
+        """The links that may get streams."""
+        return serving_links(problem)
+
+    def bytes_each(self, problem: Problem) -> int:
+        _, _, ues, antennas, _ = problem.shape
+        pricing = 16 * 8 * (ues * antennas) ** 2
+        return working_bytes(problem.shape, slots=self.candidates(problem).slots) + pricing
 
     def climber(self, backend: str) -> Stepper:
         """The iteration between changes of allocation."""
         return wmmse_stepper("accelerated" if self.accelerate else "plain", backend)
 
-    def allocate(self, network: Network, even: Tensor, start: Tensor | None, backend: str) -> Run:
-        """Solve within the serving sets. `even` is the fixed allocation that EZF starts from."""
+    def allocate(
+        self, problem: Problem, network: Network, start: Tensor | None, backend: str
+    ) -> Run:
+        """Solve on the links of `network`, the reduced form of `problem`."""
+        even = first_streams(network.links.pack(even_streams(problem)), problem.shape[3])
         generator = torch.Generator().manual_seed(int(self.seed) % 2**63)
         starts = self.starts(network, even, generator) if start is None else [start]
         runs = (self.pruned(network, beams, backend) for beams in starts)
@@ -86,7 +98,7 @@ class RwmmseLsa(Iterative):
         for name in [self.start] if self.start else ["rzf", "eigenbeams", "ezf"]:
             yield named_start(name, network, even if name == "ezf" else every_stream(network))
         # In a small network one poor choice costs a large share of the rate, and a start is cheap.
-        extra = min(MOST_RANDOM_STARTS, SMALL_NETWORK // even[0].numel())
+        extra = min(MOST_RANDOM_STARTS, SMALL_NETWORK // network.channels.shape[1:4].numel())
         for _ in range(extra if self.start is None and self.max_iterations > RACE else 0):
             yield random_start(network, generator)
 
@@ -124,10 +136,17 @@ class RwmmseLus(RwmmseLsa):
     def prepare(self, problem: Problem) -> Given:
         return Given(start=self.checked_start(problem, None))
 
-    def allocate(self, network: Network, even: Tensor, start: Tensor | None, backend: str) -> Run:
-        opened = network._replace(serving=torch.ones_like(network.serving))
-        run = super().allocate(opened, even, start, backend)
-        if self.start is not None or network.serving.all():
+    def candidates(self, problem: Problem) -> Links:
+        _, aps, ues, _, _ = problem.shape
+        return Links(torch.ones_like(problem.serving), ues, aps)
+
+    def allocate(
+        self, problem: Problem, network: Network, start: Tensor | None, backend: str
+    ) -> Run:
+        run = super().allocate(problem, network, start, backend)
+        if self.start is not None or problem.serving.all():
             return run
         # The answer within the serving sets is an answer here too, so LUS never ends below it.
-        return better_of(super().allocate(network, even, start, backend), run)
+        links = serving_links(problem)
+        within = super().allocate(problem, network.relinked(links), start, backend)
+        return better_of(replace(within, beams=network.links.pack(links.unpack(within.beams))), run)

@@ -5,8 +5,9 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from ..core.links import Links
 from ..core.network import normalise, reduce
-from ..core.problem import Problem, expand
+from ..core.problem import Problem, expand, serving_links
 from ..core.streams import even_streams, first_streams, live_streams
 from ..support.checks import count_tensor, refuse_where, require_flag
 from ..support.memory import working_bytes
@@ -47,13 +48,13 @@ class FixedStreams(Method):
             rule = "that is more than the UE's N_k antennas (stream_limit=False allows it)"
             refuse_where(f"the sum over serving APs of {name}", total, total > limit, rule)
 
-    def chosen(self, problem: Problem, given: Given) -> Tensor:
-        """The mask [B, I, K, N] of the streams to send."""
+    def chosen(self, problem: Problem, given: Given, links: Links) -> Tensor:
+        """The mask [B, K, L, N] of the streams to send."""
         streams = given.streams
         if streams is None:
             every = problem.serving * problem.ue_antennas
             streams = even_streams(problem) if self.stream_limit else every
-        return first_streams(streams, problem.shape[3])
+        return first_streams(links.pack(streams), problem.shape[3])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,7 +76,7 @@ class FixedIterative(FixedStreams, Iterative):
         return Given(streams, start)
 
     def bytes_each(self, problem: Problem) -> int:
-        return working_bytes(problem.shape, self.reduced)
+        return working_bytes(problem.shape, self.reduced, serving_links(problem).slots)
 
     def stepper(self, backend: str) -> Stepper:
         """The iteration."""
@@ -85,7 +86,9 @@ class FixedIterative(FixedStreams, Iterative):
         network, reduction = reduce(problem) if self.reduced else normalise(problem)
         beams = given.start_beams(reduction)
         if beams is None:
-            beams = named_start(self.start or "ezf", network, self.chosen(problem, given))
+            beams = named_start(
+                self.start or "ezf", network, self.chosen(problem, given, network.links)
+            )
         run, backend = Run.starting_at(network, beams), self.path(problem, given)
         run = climb(network, run, self.stepper(backend), self.max_iterations, self.tolerance)
         return Outcome.of(run, reduction, backend)

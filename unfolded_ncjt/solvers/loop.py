@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from ..core.acceleration import choose
-from ..core.iteration import listen
 from ..core.network import Network
-from ..core.reception import Reception
+from ..core.reception import Reception, listen
 from .steps import Memory, Stepper
 
 WINDOW = 5
@@ -25,7 +24,7 @@ class Run:
     """Where a batch of networks stands.
 
     Attributes:
-        beams: [B, I, K, R, N].
+        beams: [B, K, L, R, N].
         history: [B, T + 1], the WSR in nats. Each row repeats its last value to the end.
         iterations: [B].
         converged: [B].

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import native
 from ..core.network import Network, Reduction
-from ..core.problem import Problem
+from ..core.problem import Problem, serving_links
 from ..core.rates import BITS_PER_NAT, checked_precoders
 from ..core.starts import local_ezf, matched, regularised_zf
 from ..core.streams import live_streams
@@ -37,7 +37,11 @@ class Given(NamedTuple):
 
     def start_beams(self, reduction: Reduction) -> Tensor | None:
         """`start`, if there is one, as beams within the budgets."""
-        return None if self.start is None else fit_budget(reduction.project(self.start))
+        return (
+            None
+            if self.start is None
+            else fit_budget(reduction.links, reduction.project(self.start))
+        )
 
 
 class Outcome(NamedTuple):
@@ -88,7 +92,7 @@ class Method(ABC):
 
     def bytes_each(self, problem: Problem) -> int:
         """Working memory per network."""
-        return working_bytes(problem.shape)
+        return working_bytes(problem.shape, slots=serving_links(problem).slots)
 
     @abstractmethod
     def run(self, problem: Problem, given: Given) -> Outcome:
@@ -126,7 +130,7 @@ class Iterative(Method):
 
 
 def named_start(name: str, network: Network, chosen: Tensor) -> Tensor:
-    """The beams of one of `STARTS`, on the `chosen` [B, I, K, N] streams."""
+    """The beams of one of `STARTS`, on the `chosen` [B, K, L, N] streams."""
     if name == "rzf":
         return regularised_zf(network, chosen)
-    return (local_ezf if name == "ezf" else matched)(network.channels, chosen)
+    return (local_ezf if name == "ezf" else matched)(network, chosen)

@@ -37,8 +37,9 @@ def try_moves(network: Network, run: Run, stepper: Stepper, until: int) -> Run:
         if len(active) == 0:
             return run
         link = _best_link(offers.worth[active])
-        beams = take_offer(run.beams[active], Offers(*(field[active] for field in offers)), link)
-        beams, _, history, _ = stepper(network.take(active), beams, (), TRIAL)
+        part, offered = network.take(active), Offers(*(field[active] for field in offers))
+        beams = take_offer(part.links, run.beams[active], offered, link)
+        beams, _, history, _ = stepper(part, beams, (), TRIAL)
         before = run.wsr[active, None]
         rises = history[:, -1] > before[:, 0] * (1 + LEAST_GAIN)
         run = run.logged(
@@ -57,6 +58,6 @@ def try_moves(network: Network, run: Run, stepper: Stepper, until: int) -> Run:
 
 
 def _best_link(worth: Tensor) -> Tensor:
-    """The mask [B, I, K] of each network's best offer."""
+    """The mask [B, K, L] of each network's best offer."""
     flat = worth.flatten(1)
     return torch.nn.functional.one_hot(flat.argmax(1), flat.shape[1]).bool().view_as(worth)

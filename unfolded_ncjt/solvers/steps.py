@@ -9,8 +9,9 @@ from torch import Tensor
 
 from .. import native
 from ..core.acceleration import Pace, accelerated_iteration
-from ..core.iteration import exact_iteration, listen
+from ..core.iteration import exact_iteration
 from ..core.network import Network
+from ..core.reception import listen
 
 Memory = tuple[Tensor, ...]
 """What a stepper carries from one call to the next, each with a B axis. Empty at first."""

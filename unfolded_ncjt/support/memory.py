@@ -11,7 +11,20 @@ MAX_APS = 4096
 MAX_RECEIVE_ANTENNAS = 16384
 MAX_AP_ANTENNAS = 65536
 CHUNK_BYTES = 192 * 2**20
-"""Working memory that one chunk of networks may take."""
+"""Working memory that one chunk of networks may take, for each two CPU threads."""
+MOST_CORE_PAIRS = 8
+
+
+def _keep_freed_memory() -> None:
+    """Have glibc reuse the memory of one training step in the next, instead of faulting it in anew.
+
+    It hands memory back above twice the largest block that was ever freed, up to 32 MB (mallopt(3),
+    "dynamic mmap threshold"). This block is never touched, and other allocators take no notice.
+    """
+    np.empty(31 * 2**20, np.uint8)
+
+
+_keep_freed_memory()
 
 
 def require_supported_size(channels: Tensor) -> None:
@@ -32,18 +45,28 @@ def require_supported_size(channels: Tensor) -> None:
         require_memory("channels", channels.numel() * channels.element_size(), channels.device)
 
 
-def working_bytes(shape: tuple[int, ...], reduced: bool = True) -> int:
-    """Peak working memory for one network of a problem of `shape` (B, I, K, N, M)."""
+def working_bytes(shape: tuple[int, ...], reduced: bool = True, slots: int | None = None) -> int:
+    """Peak working memory for one network of a problem of `shape` (B, I, K, N, M).
+
+    `slots` is the number of links that are carried; by default all.
+    """
     _, aps, ues, ue_antennas, ap_antennas = shape
-    receive = ues * ue_antennas
+    receive, streams = ues * ue_antennas, (slots or aps * ues) * ue_antennas
     rank = min(receive, ap_antennas) if reduced else ap_antennas
-    entries = 4 * receive**2 + 10 * receive * rank + 5 * rank**2 + 4 * receive * ap_antennas
-    return 16 * aps * (entries + 16 * receive * ue_antennas + 128 * receive)
+    of_aps = 4 * receive * (rank + ap_antennas) + 5 * rank**2
+    return 16 * (aps * of_aps + streams * (4 * receive + 6 * rank + 16 * ue_antennas + 128))
 
 
-def chunks(networks: int, bytes_each: int) -> list[slice]:
-    """Cut a batch into nearly equal runs that each fit `CHUNK_BYTES`."""
-    count = -(-networks // max(1, CHUNK_BYTES // bytes_each))
+def chunk_bytes(device: torch.device) -> int:
+    """Working memory for one chunk: enough networks to keep the device busy."""
+    if device.type == "cuda":
+        return max(free_bytes(device) // 4, 1)
+    return CHUNK_BYTES * min(max(torch.get_num_threads() // 2, 1), MOST_CORE_PAIRS)
+
+
+def chunks(networks: int, bytes_each: int, device: torch.device) -> list[slice]:
+    """Cut a batch into nearly equal runs that each fit `chunk_bytes`."""
+    count = -(-networks // max(1, chunk_bytes(device) // bytes_each))
     size = -(-networks // count)
     return [slice(first, first + size) for first in range(0, networks, size)]
 
@@ -59,15 +82,19 @@ def new_output(like: Tensor, shape: tuple[int, ...]) -> Tensor:
     return torch.from_numpy(np.empty(shape, f"c{like.element_size()}"))
 
 
+def free_bytes(device: torch.device | None = None) -> int:
+    """The memory that new tensors can take."""
+    if device is None or device.type != "cuda":
+        return psutil.virtual_memory().available
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached
+
+
 def require_memory(what: str, needed: int, device: torch.device | None = None) -> None:
     """Refuse, before anything is allocated, work that needs more bytes than are free."""
     if needed < CHUNK_BYTES:
         return
-    if device is not None and device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        free = torch.cuda.mem_get_info(device)[0] + cached
-    else:
-        free = psutil.virtual_memory().available
+    free = free_bytes(device)
     if needed > free:
         raise InputError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, but {free / 1e9:,.1f} GB is "

@@ -9,6 +9,7 @@ from ..core.linalg import energy
 from ..core.network import reduce
 from ..core.problem import Problem
 from ..core.rates import BITS_PER_NAT
+from ..unfolded.layer import State
 from ..unfolded.model import UnfoldedModel, unroll
 
 Loss = Callable[[Tensor, Tensor], Tensor]
@@ -25,10 +26,13 @@ def negative_log_wsr(rates: Tensor, weights: Tensor) -> Tensor:
 def rates_by_layer(model: UnfoldedModel, problem: Problem) -> list[Tensor]:
     """The rates [B, K] of the start and after each layer, in bit/s/Hz."""
     rates = []
-    for state in unroll(model, reduce(problem)[0]):
+
+    def watch(state: State) -> None:
         if state.beams.requires_grad:
             state.beams.register_hook(clip_outliers)
         rates.append(state.reception.rates() * BITS_PER_NAT)
+
+    unroll(model, reduce(problem)[0], watch)
     return rates
 
 

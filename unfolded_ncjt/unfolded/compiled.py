@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import native
+from ..core.precision import DOUBLE
 from ..core.problem import Problem
 from ..solvers.method import Outcome
 from . import controller, features, layer
@@ -16,7 +17,7 @@ from .model import Architecture, UnfoldedModel
 
 CONSTANTS = (
     features.MULTIPLIER_FLOOR,
-    features.FAINT,
+    DOUBLE.faint,
     controller.OUTPUT_BOUND,
     layer.STRIDE_LOGIT,
     layer.LONGEST_STRIDE,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .features import FAINT, FEATURES, Observation
+from .features import FEATURES, Observation, ap_means
 
 OUTPUT_BOUND = 6.0
 
@@ -14,9 +14,9 @@ class Steps(NamedTuple):
     """How a layer departs from the plain iteration. All zeros is no departure.
 
     Attributes:
-        gain: [B, I, K, N], ln of the amplitude gain that each stream gets first.
-        relaxation: [B, I, K, N], how far it goes past its update.
-        momentum: [B, I, K, N], how much of the previous layer's move it repeats.
+        gain: [B, K, L, N], ln of the amplitude gain that each stream gets first.
+        relaxation: [B, K, L, N], how far it goes past its update.
+        momentum: [B, K, L, N], how much of the previous layer's move it repeats.
         weight: [B, K], ln of a factor on α_k during this update.
         stride: [B, K], a shift in the logit of θ.
         backoff: [B, I], ln of a factor on the power above which an AP fills its budget.
@@ -35,29 +35,23 @@ class Steps(NamedTuple):
 OUTPUTS = len(Steps._fields)
 
 
-def mean_over_ue(values: Tensor, seen: Observation) -> Tensor:
-    """Average [B, I, K, N, C] over each UE's streams, by their share: [B, 1, K, 1, C]."""
-    return _weighted_mean(values, seen.share, (1, 3))
-
-
-def mean_over_ap(values: Tensor, seen: Observation) -> Tensor:
-    """Average [B, I, K, N, C] over each AP's streams, by their power: [B, I, 1, 1, C]."""
-    return _weighted_mean(values, seen.power, (2, 3))
-
-
-def _weighted_mean(values: Tensor, weights: Tensor, dim: tuple[int, int]) -> Tensor:
-    shares = weights / (weights.sum(dim, keepdim=True) + FAINT)
-    return (values * shares[..., None]).sum(dim, keepdim=True)
-
-
 def to_steps(outputs: Tensor, seen: Observation) -> Steps:
-    """Bound each stream's outputs [B, I, K, N, OUTPUTS], and pool those of UEs and APs."""
+    """Bound each stream's outputs [B, K, L, N, OUTPUTS], and pool those of UEs and APs."""
     bounded = OUTPUT_BOUND * torch.tanh(outputs / OUTPUT_BOUND)
+    of_streams, of_ues, of_aps = bounded.split([3, 2, 2], -1)
     return Steps(
-        *bounded[..., :3].unbind(-1),
-        *mean_over_ue(bounded[..., 3:5], seen)[:, 0, :, 0].unbind(-1),
-        *mean_over_ap(bounded[..., 5:], seen)[:, :, 0, 0].unbind(-1),
+        *of_streams.unbind(-1),
+        *seen.mean_over_ue(of_ues).flatten(1, 3).unbind(-1),
+        *ap_means(seen, of_aps).unbind(-1),
     )
+
+
+class Linear(nn.Linear):
+    """A linear layer that runs in the precision and on the device of its input."""
+
+    def forward(self, values: Tensor) -> Tensor:
+        bias = None if self.bias is None else self.bias.to(values)
+        return nn.functional.linear(values, self.weight.to(values), bias)
 
 
 class Controller(nn.Module):
@@ -70,25 +64,15 @@ class Controller(nn.Module):
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.embed = nn.Linear(FEATURES, width)
-        self.own = nn.Linear(width, width)
-        self.from_ue = nn.Linear(width, width, bias=False)
-        self.from_ap = nn.Linear(width, width, bias=False)
-        self.output = nn.Linear(width, OUTPUTS, bias=False)
+        self.embed = Linear(FEATURES, width)
+        self.own = Linear(width, width)
+        self.from_ue = Linear(width, width, bias=False)
+        self.from_ap = Linear(width, width, bias=False)
+        self.output = Linear(width, OUTPUTS, bias=False)
         nn.init.zeros_(self.output.weight)
 
     def forward(self, features: Tensor, seen: Observation) -> Tensor:
-        """[B, I, K, N, FEATURES] → [B, I, K, N, OUTPUTS]."""
-        hidden = _apply(self.embed, features).relu()
-        heard = (
-            _apply(self.own, hidden)
-            + _apply(self.from_ue, mean_over_ue(hidden, seen))
-            + _apply(self.from_ap, mean_over_ap(hidden, seen))
-        )
-        return _apply(self.output, hidden + heard.relu())
-
-
-def _apply(layer: nn.Linear, values: Tensor) -> Tensor:
-    """Run a linear layer in the precision and on the device of its input."""
-    bias = None if layer.bias is None else layer.bias.to(values)
-    return nn.functional.linear(values, layer.weight.to(values), bias)
+        """[B, K, L, N, FEATURES] → [B, K, L, N, OUTPUTS]."""
+        hidden = self.embed(features).relu()
+        context = self.from_ue(seen.mean_over_ue(hidden)) + self.from_ap(seen.mean_over_ap(hidden))
+        return self.output(hidden + (self.own(hidden) + context).relu())

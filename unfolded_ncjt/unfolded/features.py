@@ -10,28 +10,55 @@ import torch
 from torch import Tensor
 
 from ..core.linalg import energy, inner, trace
+from ..core.links import Links
 from ..core.network import Network
+from ..core.precision import rounding
 from ..core.reception import Reception, Signals
-from ..core.updates import mmse_receivers, stream_powers
+from ..core.updates import filters_of, stream_powers
 
-FEATURES = 16
 MULTIPLIER_FLOOR = 0.02
 """The share of what an AP's streams earn that is added to its estimated multiplier."""
-FAINT = 1e-60
-"""Keeps the ratios of streams that are off, and their gradients, finite."""
+SCALES = {
+    "power": (1e-6, 1, 3),
+    "snr": (1e-6, 1, 0),
+    "share": (1e-6, 1, 1),
+    "mse": (1e-6, 1, 1),
+    "cost over benefit": (1e-2, 2, 0),
+    "harm over benefit": (1e-3, 1, 0),
+    "noise over share": (1e-6, 1, 0),
+    "benefit within its AP": (1e-6, 1, 2),
+    "link gain": (1e-6, 1, -4),
+    "UE's interference": (1e-6, 1, -2),
+    "UE's weight": (1e-2, 2, 0),
+    "UE's rate": (1e-3, 1, 0),
+    "UE's share": (1e-2, 2, 0),
+    "AP's multiplier over earnings": (1e-6, 1, 1),
+    "AP's power": (1e-4, 1, 0),
+    "AP's earnings": (1e-4, 1, 0),
+}
+"""A ratio x becomes (gain · ln(x + floor) + offset) / 3, with these floor, gain and offset."""
+FEATURES = len(SCALES)
+_SCALES = torch.tensor(list(SCALES.values()), dtype=torch.float64, device="cpu").T
 
 
 class Observation(NamedTuple):
-    """The worth and the cost of each stream, all [B, I, K, N] unless noted.
+    """The worth and the cost of each stream, all [B, K, L, N] unless noted.
+
+    L is the most APs that serve a UE. Slots without a stream have zero power and share.
 
     Attributes:
-        power: ‖z‖².
+        power: ‖z‖², as a part of its AP's budget.
         share: sᴴC⁻¹s, one minus the stream's MSE.
         benefit: α sᴴC⁻¹s, the slope of its UE's weighted rate in ln(power).
         harm: Σ_{l≠k} zᴴF_lᴴA_lF_l z, the same slope of what the other UEs lose.
         snr: sᴴN⁻¹s.
         noise: ‖u‖², the part of its MSE that is noise.
         multiplier: [B, I], the estimate of λ_i.
+        ap_power: [B, I], the sum of `power` at each AP.
+        earned: [B, I], the same of `benefit`.
+        ue_part: its part of the summed `share` of its UE.
+        ap_part: its part of `ap_power`.
+        links: which AP each slot belongs to.
     """
 
     power: Tensor
@@ -41,68 +68,91 @@ class Observation(NamedTuple):
     snr: Tensor
     noise: Tensor
     multiplier: Tensor
+    ap_power: Tensor
+    earned: Tensor
+    ue_part: Tensor
+    ap_part: Tensor
+    links: Links
+
+    def mean_over_ue(self, values: Tensor) -> Tensor:
+        """Average [B, K, L, N, C] over each UE's streams, by their share: [B, K, 1, 1, C]."""
+        return (values * self.ue_part.to(values)[..., None]).sum((2, 3), keepdim=True)
+
+    def mean_over_ap(self, values: Tensor) -> Tensor:
+        """Average [B, K, L, N, C] over the streams of each link's AP, by power: [B, K, L, 1, C]."""
+        return self.links.of_ap(ap_means(self, values))[:, :, :, None]
+
+
+def ap_means(seen: Observation, values: Tensor) -> Tensor:
+    """Average [B, K, L, N, C] over each AP's streams, by their power: [B, I, C]."""
+    return seen.links.sum_by_ap((values * seen.ap_part.to(values)[..., None]).sum(3))
 
 
 def observe(network: Network, beams: Tensor, signals: Signals, reception: Reception) -> Observation:
-    """Price every stream. At a stationary point benefit = harm + λ·power, which estimates λ."""
-    aps = beams.shape[1]
-    weights = network.weights
-    filters, targets, prices = mmse_receivers(reception, torch.ones_like(weights))
-    prices = prices * weights[..., None, None]
+    """Price every stream. At a stationary point benefit = harm + λ·power, which estimates λ.
 
-    def per_stream(values: Tensor) -> Tensor:
-        return values.unflatten(2, (aps, -1)).transpose(1, 2)
-
-    share = per_stream(inner(reception.own, filters, 2)).clamp(0, 1)
-    benefit = weights[:, None, :, None] * share
-    harm = inner(signals.leaked, prices[:, None] @ signals.leaked, (2, 3)).view_as(share)
-    earned = benefit.sum((2, 3))
+    Nothing here is subtracted from the prices, so A = α N⁻¹S Uᴴ will do, without the MSE weights.
+    """
+    links, weights, faint = network.links, network.weights, rounding(beams).faint
+    power, own = stream_powers(beams), reception.own
+    whitened, filters = filters_of(reception)
+    prices = weights[..., None, None] * (whitened @ filters.mH)
+    left, right = torch.stack([own, own, filters]), torch.stack([filters, whitened, filters])
+    share, snr, noise = inner(left, right, 3).unflatten(3, power.shape[2:]).unbind()
+    share = share.clamp(0, 1)
+    benefit = weights[..., None, None] * share
+    harm = inner(signals.leaked, prices @ signals.leaked, (1, 2)).view_as(power)
+    of_links = torch.stack([benefit, harm, power], 3).sum(4)
+    earned, harmed, ap_power = links.sum_by_ap(of_links).unbind(2)
     senders = (earned > 0).sum(1, keepdim=True).clamp(min=1)
     floor = torch.minimum(earned, trace(prices).sum(1, keepdim=True) / senders)
     return Observation(
-        power=stream_powers(beams),
+        power=power,
         share=share,
         benefit=benefit,
         harm=harm,
-        snr=per_stream(inner(reception.own, targets, 2)),
-        noise=per_stream(energy(filters, 2)),
-        multiplier=(earned - harm.sum((2, 3))).clamp(min=0) + MULTIPLIER_FLOOR * floor,
+        snr=snr,
+        noise=noise,
+        multiplier=(earned - harmed).clamp(min=0).add(floor, alpha=MULTIPLIER_FLOOR),
+        ap_power=ap_power,
+        earned=earned,
+        ue_part=share * (share.sum((2, 3), keepdim=True) + faint).reciprocal(),
+        ap_part=power * links.of_ap((ap_power + faint).reciprocal())[..., None],
+        links=links,
     )
 
 
 def features(network: Network, reception: Reception, seen: Observation) -> Tensor:
-    """The controller's input [B, I, K, N, FEATURES], each roughly centred and of unit size."""
-    antennas = network.stream_limit
-    benefit = seen.benefit + FAINT
-    earned = seen.benefit.sum((2, 3), keepdim=True) + FAINT
-    multiplier = seen.multiplier[..., None, None]
-    interference = energy(reception.interference, (2, 3)) - seen.power.shape[-1] + antennas
-    of_streams = [
-        _log(seen.power, 1e-6) + 3,
-        _log(seen.snr, 1e-6),
-        _log(seen.share, 1e-6) + 1,
-        _log(1 - seen.share, 1e-6) + 1,
-        2 * _log((seen.harm + multiplier * seen.power) / benefit, 1e-2),
-        _log(seen.harm / benefit, 1e-3),
-        _log(seen.noise / (seen.share + FAINT), 1e-6),
-        _log(seen.benefit / earned, 1e-6) + 2,
-        _log(energy(network.channels, (3, 4)) / antennas[:, None], 1e-6)[..., None] - 4,
+    """The controller's input [B, K, L, N, FEATURES], each roughly centred and of unit size."""
+    faint = rounding(seen.power).faint
+    antennas = network.stream_limit.to(seen.power)[..., None, None]
+    of_aps = torch.stack([seen.multiplier, seen.ap_power, seen.earned + faint], 2)
+    multiplier, ap_power, earned = network.links.of_ap(of_aps).split(1, 3)
+    benefit = seen.benefit + faint
+    padding = seen.power.shape[-1] - antennas
+    one = torch.ones_like(ap_power)
+    ratios = [
+        (seen.power, one),
+        (seen.snr, one),
+        (seen.share, one),
+        (1 - seen.share, one),
+        (seen.harm.addcmul(multiplier, seen.power), benefit),
+        (seen.harm, benefit),
+        (seen.noise, seen.share + faint),
+        (seen.benefit, earned),
+        (energy(network.served, (3, 4))[..., None], antennas),
+        (trace(reception.covariances[:, :, 0])[..., None, None] - padding, antennas),
+        (network.weights[..., None, None], one),
+        (reception.rates()[..., None, None], antennas),
+        (seen.share.sum((2, 3), keepdim=True), antennas),
+        (multiplier, earned),
+        (ap_power, one),
+        (earned, one),
     ]
-    of_ues = [
-        _log(interference / antennas, 1e-6) - 2,
-        2 * _log(network.weights, 1e-2),
-        _log(reception.rates() / antennas, 1e-3),
-        2 * _log(seen.share.sum((1, 3)) / antennas, 1e-2),
-    ]
-    of_aps = [
-        _log(multiplier / earned, 1e-6) + 1,
-        _log(seen.power.sum((2, 3), keepdim=True), 1e-4),
-        _log(earned, 1e-4),
-    ]
-    every = [*of_streams, *(feature[:, None, :, None] for feature in of_ues), *of_aps]
-    return torch.stack(torch.broadcast_tensors(*every), -1) / 3
-
-
-def _log(values: Tensor, floor: float) -> Tensor:
-    """ln(x + floor), for x held within [0, 1e6]: bounded, and so is its slope."""
-    return (values.clamp(0, 1e6) + floor).log()
+    # Stacked, all the features take each step in one call.
+    sides = zip(*ratios, strict=True)
+    above, below = (torch.stack(torch.broadcast_tensors(*side), -1) for side in sides)
+    stacked = above / below
+    floor, gain, offset = _SCALES.to(stacked, non_blocking=True)
+    # Held within [0, 1e6], a feature is bounded, and so is its slope.
+    return torch.addcmul(offset / 3, gain / 3, (stacked.clamp(0, 1e6) + floor).log())

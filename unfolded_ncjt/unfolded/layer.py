@@ -5,14 +5,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..core.iteration import beam_problem
+from ..core.iteration import BeamProblem
 from ..core.linalg import add_identity
+from ..core.multiplier import least_multiplier
 from ..core.network import Network
 from ..core.reception import Reception, Signals, propagate, receive
 from ..core.streams import select_streams
-from ..core.updates import budget_scale, fit_budget, long_stride
+from ..core.updates import (
+    budget_scale,
+    fit_budget,
+    linear_term,
+    long_stride,
+    mmse_receivers,
+    quadratic_term,
+)
 from .controller import OUTPUTS, Controller, Steps, to_steps
-from .features import features, observe
+from .features import Observation, features, observe
 
 STRIDE_LOGIT = 3.0
 """The untrained stride, θ ≈ 0.95."""
@@ -26,7 +34,7 @@ class State(NamedTuple):
     """What passes from layer to layer.
 
     Attributes:
-        beams: Z [B, I, K, R, N], within the budgets.
+        beams: Z [B, K, L, R, N], within the budgets.
         previous: the beams that the last update started from; None where there is no move to
             repeat, at the start and after selection.
         signals: what `beams` put at each UE.
@@ -41,7 +49,7 @@ class State(NamedTuple):
     @classmethod
     def of(cls, network: Network, beams: Tensor, previous: Tensor | None = None) -> "State":
         """Send `beams`, and see what arrives."""
-        signals = propagate(network.channels, beams)
+        signals = propagate(network.channels, network.links, beams)
         return cls(beams, previous, signals, receive(signals))
 
 
@@ -59,7 +67,8 @@ class Layer(nn.Module):
         self.scalars = None if learn == "nothing" else nn.Parameter(torch.zeros(OUTPUTS))
         self.controller = Controller(width) if learn == "features" else None
 
-    def forward(self, network: Network, state: State) -> State:
+    def forward(self, network: Network, state: State) -> tuple[Tensor, Tensor | None]:
+        """The new beams and the new `previous`."""
         seen = observe(network, state.beams, state.signals, state.reception)
         outputs = seen.power.new_zeros(*seen.power.shape, OUTPUTS)
         if self.scalars is not None:
@@ -68,30 +77,33 @@ class Layer(nn.Module):
             outputs = outputs + self.controller(features(network, state.reception, seen), seen)
         steps = to_steps(outputs, seen)
 
-        gains = self._gains(steps, seen.power)
+        gains = self._gains(steps, seen)
         beams = state.beams * gains[..., None, :]
         reception = receive(state.signals.scaled(gains))
-        channels, weights = network.channels, network.weights * steps.weight.exp()
-        problem, receivers = beam_problem(channels, reception, weights)
+        weighted = network._replace(weights=network.weights * steps.weight.exp())
+        receivers = mmse_receivers(reception, weighted.weights)
         if self.exact:
+            problem = BeamProblem.of(network, receivers.prices, receivers.targets)
             updated, multiplier = problem.solve(beams)
         else:
-            multiplier = torch.maximum(seen.multiplier * steps.multiplier.exp(), problem.least)
-            shifted = add_identity(problem.quadratic, multiplier)
-            stride = LONGEST_STRIDE * torch.sigmoid(STRIDE_LOGIT + 2 * steps.stride[:, None])
-            updated = long_stride(channels, shifted, reception, receivers, weights, stride)
+            quadratic = quadratic_term(network.channels, receivers.prices)
+            least = least_multiplier(quadratic, receivers.prices)
+            multiplier = torch.maximum(seen.multiplier * steps.multiplier.exp(), least)
+            shifted = add_identity(quadratic, multiplier)
+            stride = LONGEST_STRIDE * torch.sigmoid(STRIDE_LOGIT + 2 * steps.stride)
+            updated = long_stride(weighted, shifted, reception, receivers, stride)
 
-        updated = updated + (updated - beams) * (steps.relaxation[..., None, :] / 2)
+        updated = updated.addcmul(updated - beams, steps.relaxation[..., None, :] / 2)
         if state.previous is not None:
-            updated = updated + (beams - state.previous) * (steps.momentum[..., None, :] / 2)
+            updated = updated.addcmul(beams - state.previous, steps.momentum[..., None, :] / 2)
         if self.selects:
-            limit = network.stream_limit
-            updated = select_streams(updated, problem.linear, multiplier, limit, not self.exact)
-        updated = fit_budget(updated, 1.0 if self.exact else FULL_ABOVE_UPDATE)
-        return State.of(network, updated, None if self.selects else beams)
+            linear = linear_term(network.served, receivers.targets)
+            updated = select_streams(network, updated, linear, multiplier, not self.exact)
+        updated = fit_budget(network.links, updated, 1.0 if self.exact else FULL_ABOVE_UPDATE)
+        return updated, None if self.selects else beams
 
-    def _gains(self, steps: Steps, power: Tensor) -> Tensor:
-        """Each stream's amplitude gain [B, I, K, N], scaled to keep the APs within budget."""
+    def _gains(self, steps: Steps, seen: Observation) -> Tensor:
+        """Each stream's amplitude gain [B, K, L, N], scaled to keep the APs within budget."""
         gains = steps.gain.exp()
         full_above = steps.backoff.exp() * (1.0 if self.exact else FULL_ABOVE_GAINS)
-        return gains * budget_scale(power * gains.square(), full_above)[..., None, None]
+        return gains * budget_scale(seen.links, seen.power * gains * gains, full_above[..., None])

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import ClassVar
 
 import torch
+from torch import Tensor
 
 from .. import native
 from ..core.network import reduce
@@ -62,10 +63,11 @@ class Unfolded(Method):
         """Run the model. Its parameters alone are no reason to keep a graph."""
         with torch.set_grad_enabled(needs_gradient(problem)):
             network, reduction = reduce(problem)
-            history = []
-            for state in unroll(self.model, network):
-                history.append(state.reception.wsr(network.weights).detach())
-            depth = torch.full_like(history[0], len(history) - 1, dtype=torch.int64)
-            return Outcome.of(
-                Run(state.beams, torch.stack(history, 1), depth, depth < 0), reduction
+            history: list[Tensor] = []
+            beams = unroll(
+                self.model,
+                network,
+                lambda state: history.append(state.reception.wsr(network.weights).detach()),
             )
+            depth = torch.full_like(history[0], len(history) - 1, dtype=torch.int64)
+            return Outcome.of(Run(beams, torch.stack(history, 1), depth, depth < 0), reduction)

@@ -1,12 +1,13 @@
 """The unfolded model: a start and a fixed number of layers."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
 from ..core.network import Network, reduce
+from ..core.precision import dtype_of
 from ..core.problem import Problem
 from ..core.rates import require_problem
 from ..core.starts import regularised_zf
@@ -54,7 +55,7 @@ class UnfoldedModel(nn.Module):
             quarters of the way through.
         width: hidden units of each layer's network.
 
-    The parameters are real, and the arithmetic is in double precision whatever the input.
+    The parameters are real.
     """
 
     def __init__(
@@ -76,24 +77,31 @@ class UnfoldedModel(nn.Module):
             for depth in range(1, layers + 1)
         )
 
-    def forward(self, problem: Problem) -> Tensor:
-        """Feasible precoders [B, I, K, M, N], in the problem's precision and on its device."""
+    def forward(self, problem: Problem, precision: str = "double") -> Tensor:
+        """Feasible precoders [B, I, K, M, N], in the problem's precision and on its device.
+
+        `precision` is that of the arithmetic: "double", or "single" for SNRs up to about 40 dB.
+        """
         require_problem(problem)
-        network, reduction = reduce(problem.as_batch())
-        for state in unroll(self, network):
-            beams = state.beams
-        precoders = reduction.lift(beams).to(problem.channels.dtype)
+        network, reduction = reduce(problem.as_batch(), dtype_of(precision))
+        precoders = reduction.lift(unroll(self, network)).to(problem.channels.dtype)
         return precoders if problem.batched else precoders[0]
 
 
-def unroll(model: UnfoldedModel, network: Network) -> Iterator[State]:
-    """Yield the start and the state after each layer."""
+def unroll(
+    model: UnfoldedModel, network: Network, watch: Callable[[State], None] | None = None
+) -> Tensor:
+    """The beams after the last layer. `watch` is shown the start and the state after each layer."""
     loading = 1.0 if model.log_loading is None else model.log_loading.to(network.weights).exp()
-    state = State.of(network, regularised_zf(network, every_stream(network), loading))
-    yield state
+    beams, previous = regularised_zf(network, every_stream(network), loading), None
     for layer in model.layers:
-        state = layer(network, state)
-        yield state
+        state = State.of(network, beams, previous)
+        if watch is not None:
+            watch(state)
+        beams, previous = layer(network, state)
+    if watch is not None:
+        watch(State.of(network, beams, previous))
+    return beams
 
 
 def untrained(model: UnfoldedModel) -> UnfoldedModel:

@@ -8,10 +8,10 @@ enum Rule : Index { PLAIN, ACCELERATED, SELECTING, ALIGNING };
 struct AdvanceJob {
   Index networks;
   Sizes sizes;
-  Index rule, count;
+  Index per_ue, rule, count;
   const Scalar* channels;
   const double* weights;
-  const Index* limits;
+  const Index *limits, *slots;
   const Scalar *beams, *previous;
   Scalar *new_beams, *new_previous;
   double *levels, *growths, *streaks, *history;
@@ -24,17 +24,21 @@ struct Classic {
   Updater updater;
   Beams beams, updated, previous, trial;
   Vector* strides;
+  const Index* slots = nullptr;  // core.links.Links.slot of the network in hand
 
   Classic(const AdvanceJob& job, Arena& arena)
       : job(job), network(job.sizes, arena), heard(network, arena), updater(network, arena), beams(network, arena),
         updated(network, arena), previous(network, arena), trial(network, arena), strides(arena.take<Vector>(network.groups)) {}
 
   void solve(Index index) {
-    const Index link_size = network.n * network.max_rank, offset = index * network.aps * network.ues * link_size;
-    load_channels(job.channels + offset);
+    const Index link_size = network.n * network.max_rank;
+    const Index offset = index * network.ues * job.per_ue * link_size;
+    slots = job.slots + index * network.aps * network.ues;
+    load_channels(job.channels + index * network.aps * network.ues * link_size);
     network.set_ues(job.weights + index * network.ues, 1, job.limits + index * network.ues);
     network.set_links([&](Index ap, Index ue) {
-      const Scalar* entries = job.beams + offset + (ap * network.ues + ue) * link_size;
+      if (slots[ap * network.ues + ue] < 0) return false;
+      const Scalar* entries = job.beams + offset + first_entry(ap, ue);
       for (Index e = 0; e < link_size; ++e)
         if (entries[e].re != 0 || entries[e].im != 0) return true;
       return false;
@@ -105,10 +109,14 @@ struct Classic {
     }
   }
 
-  // Calls visit(row, r, position) for each entry of the links' beams in an [I, K, R, N] array.
+  Index first_entry(Index ap, Index ue) const {
+    return (ue * job.per_ue + slots[ap * network.ues + ue]) * network.max_rank * network.n;
+  }
+
+  // Calls visit(row, r, position) for each entry of the links' beams in an [K, L, R, N] array.
   template <class Visit> INLINE void each_entry(Visit visit) {
     for (Index l = 0; l < network.link_count; ++l) {
-      Index position = (network.links[l].ap * network.ues + network.links[l].ue) * network.max_rank * network.n;
+      Index position = first_entry(network.links[l].ap, network.links[l].ue);
       for (Index r = 0; r < network.max_rank; ++r)
         for (Index d = 0; d < network.n; ++d) visit(l * network.n + d, r, position++);
     }
@@ -121,7 +129,7 @@ struct Classic {
   }
 
   void save(const Beams& from, Scalar* entries) {
-    clear(entries, network.aps * network.receivers * network.max_rank);
+    clear(entries, network.ues * job.per_ue * network.n * network.max_rank);
     each_entry([&](Index row, Index r, Index position) { entries[position] = from.rows.at(row, r); });
   }
 };

@@ -126,7 +126,7 @@ INLINE Bits rotate(Small a, Small axes, Index p, Index q, Vector negligible) {
   return turning;
 }
 
-// core.linalg.principal_axes. The eigenvalues are left on the diagonal of a.
+// core.eigen.principal_axes. The eigenvalues are left on the diagonal of a.
 inline void principal_axes(Small a, Small axes) {
   const Index n = a.n;
   axes.fill([](Index r, Index c) { return Pack{splat(r == c), {}}; });
