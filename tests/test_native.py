@@ -29,6 +29,8 @@ RUNS = {
 
 def both(problem, name):
     method, options = RUNS[name]
+    if method == "unfolded":
+        options = options | {"precision": "double"}  # which is what the native path repeats
     native = ncjt.solve(problem, method, backend="native", **options)
     defined = ncjt.solve(problem, method, backend="torch", **options)
     assert (native.backend, defined.backend) == ("native", "torch")

@@ -47,11 +47,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--restarts", type=int, metavar="N", help="extra runs from random starts")
     add("--checkpoint", help="default, fast or a path")
     add("--refine", type=int, metavar="N", help="exact iterations after the model")
+    add("--arithmetic", help="the model's precision: auto (default), single or double")
     add("--backend", help="auto (default), native or torch")
 
 
 def run(arguments: argparse.Namespace) -> None:
     options = sources.given(arguments, OPTIONS)
+    if arguments.arithmetic is not None:
+        options["precision"] = arguments.arithmetic  # --precision is that of the channels
     if "." in options.get("start", ""):
         options["start"] = load_solution(options["start"]).precoders
     configure(arguments.method, options)

@@ -1,9 +1,11 @@
-"""The paper's measure of a network's SNR, and the noise that sets it."""
+"""Measures of a network's SNR, and the noise that sets it."""
 
 import torch
 
 from ..support.checks import InputError, require_number
 from .problem import Problem, link_gains
+
+SINGLE_RANGE_DB = (-30, 55)
 
 
 def ue_snrs(problem: Problem) -> torch.Tensor:
@@ -11,6 +13,17 @@ def ue_snrs(problem: Problem) -> torch.Tensor:
     per_antenna = problem.max_power / problem.ap_antennas
     received = (link_gains(problem.channels) * problem.serving * per_antenna[..., None]).sum(-2)
     return (received / problem.ue_antennas / problem.noise_power).detach()
+
+
+def suits_single_precision(problem: Problem) -> torch.Tensor:
+    """Whether each network's peak SNR lies in `SINGLE_RANGE_DB` [...].
+
+    The peak is what the best-placed UE antenna would get if all APs beamed at it alone. It bounds
+    tr Q_i over λ_i, and so the digits that the beam update loses.
+    """
+    received = (link_gains(problem.channels) * problem.max_power[..., None]).sum(-2)
+    peak_db = 10 * (received / problem.ue_antennas / problem.noise_power).amax(-1).log10()
+    return (peak_db >= SINGLE_RANGE_DB[0]) & (peak_db <= SINGLE_RANGE_DB[1])
 
 
 def _geometric_mean(values: torch.Tensor) -> torch.Tensor:

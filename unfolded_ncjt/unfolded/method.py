@@ -9,14 +9,17 @@ from torch import Tensor
 
 from .. import native
 from ..core.network import reduce
+from ..core.precision import DTYPES, dtype_of
 from ..core.problem import Problem, needs_gradient
+from ..core.rates import BITS_PER_NAT
+from ..core.snr import suits_single_precision
 from ..solvers.fixed import Rwmmse
-from ..solvers.loop import Run
 from ..solvers.method import Given, Method, Outcome
 from ..support.atomic import PathLike
-from ..support.checks import require_count
+from ..support.checks import require_choice, require_count
 from .checkpoints import frozen_model
 from .compiled import is_stock, run_compiled
+from .layer import State
 from .model import UnfoldedModel, unroll
 
 
@@ -28,10 +31,12 @@ class Unfolded(Method):
 
     checkpoint: PathLike | UnfoldedModel = "default"
     refine: int = 0
+    precision: str = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_count("refine", self.refine)
+        require_choice("precision", self.precision, ("auto", *DTYPES))
         self.model  # noqa: B018  # a bad checkpoint is found before any work
 
     @cached_property
@@ -42,6 +47,8 @@ class Unfolded(Method):
 
     def path(self, problem: Problem, given: Given) -> str:
         obstacle = None if is_stock(self.model) else "the model has layers or hooks of its own"
+        if self.precision == "single":
+            obstacle = "precision is 'single', and the native path computes in double"
         return native.chosen(self.backend, problem, obstacle)
 
     def run(self, problem: Problem, given: Given) -> Outcome:
@@ -49,7 +56,11 @@ class Unfolded(Method):
         if backend == "native":
             outcome = run_compiled(self.model, problem, given.out)
         else:
-            outcome = self.layers(problem)
+            # The model's parameters alone are no reason to keep a graph.
+            with torch.set_grad_enabled(needs_gradient(problem)):
+                precoders, history = self.in_suitable_precision(problem)
+            depth = history.new_full((len(problem),), history.shape[1] - 1, dtype=torch.int64)
+            outcome = Outcome(precoders, history, depth, depth < 0)
         if self.refine == 0:
             return outcome
         exact = Rwmmse(max_iterations=self.refine, tolerance=0, backend=backend)
@@ -59,15 +70,34 @@ class Unfolded(Method):
             iterations=outcome.iterations + refined.iterations,
         )
 
-    def layers(self, problem: Problem) -> Outcome:
-        """Run the model. Its parameters alone are no reason to keep a graph."""
-        with torch.set_grad_enabled(needs_gradient(problem)):
-            network, reduction = reduce(problem)
-            history: list[Tensor] = []
-            beams = unroll(
-                self.model,
-                network,
-                lambda state: history.append(state.reception.wsr(network.weights).detach()),
-            )
-            depth = torch.full_like(history[0], len(history) - 1, dtype=torch.int64)
-            return Outcome.of(Run(beams, torch.stack(history, 1), depth, depth < 0), reduction)
+    def in_suitable_precision(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        """`layers`, with "auto" decided network by network."""
+        if self.precision != "auto":
+            return self.layers(problem, self.precision)
+        if problem.channels.dtype != torch.complex64:
+            return self.layers(problem, "double")
+        single = suits_single_precision(problem)
+        count = int(single.sum())
+        if count in (0, len(problem)):
+            return self.layers(problem, "single" if count else "double")
+        order = single.int().argsort(descending=True, stable=True)
+        parts = (
+            self.layers(problem[order[:count]], "single"),
+            self.layers(problem[order[count:]], "double"),
+        )
+        precoders, history = (
+            torch.cat(pieces)[order.argsort()] for pieces in zip(*parts, strict=True)
+        )
+        return precoders, history
+
+    def layers(self, problem: Problem, precision: str) -> tuple[Tensor, Tensor]:
+        """The model's precoders, and its WSR [B, T + 1] in bit/s/Hz from the start on."""
+        network, reduction = reduce(problem, dtype_of(precision))
+        history: list[Tensor] = []
+
+        def watch(state: State) -> None:
+            history.append(state.reception.wsr(network.weights).detach())
+
+        precoders = reduction.lift(unroll(self.model, network, watch))
+        scale = reduction.weight_scale.detach()[:, None] * BITS_PER_NAT
+        return precoders.to(problem.channels.dtype), torch.stack(history, 1) * scale
