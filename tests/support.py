@@ -73,3 +73,35 @@ def random_model(layers=3, learn="features", seed=0, size=0.1, **options):
 def same_weights(first, second):
     weights = [ncjt.load_model(path).state_dict() for path in (first, second)]
     return all(torch.equal(weights[0][name], weights[1][name]) for name in weights[0])
+
+
+class Gated(torch.nn.Module):
+    """A controller as a user would write it, in float32."""
+
+    def __init__(self):
+        super().__init__()
+        self.embed = torch.nn.Linear(ncjt.Controller.FEATURES, 8)
+        self.output = torch.nn.Linear(8, ncjt.Controller.OUTPUTS, bias=False)
+        torch.nn.init.zeros_(self.output.weight)
+
+    def forward(self, features, seen):
+        hidden = self.embed(features)
+        return self.output(
+            hidden * (seen.mean_over_ue(hidden) + seen.mean_over_ap(hidden)).sigmoid()
+        )
+
+
+class Steered(torch.nn.Module):
+    """A model that shares nothing with ours: regularised inversion with a learned ridge."""
+
+    def __init__(self, dropout=0.0):
+        super().__init__()
+        self.log_ridge = torch.nn.Parameter(torch.tensor(4.0))
+        self.dropout = torch.nn.Dropout(dropout)
+
+    def forward(self, problem):
+        rows = (problem.channels / problem.noise_power.sqrt()[:, None, :, None, None]).flatten(2, 3)
+        ridge = self.dropout(self.log_ridge.exp().expand(rows.shape[-1])) + 1e-3
+        beams = torch.linalg.solve(rows.mH @ rows + ridge.diag(), rows.mH)
+        beams = beams.unflatten(3, problem.shape[2:4]).transpose(2, 3)
+        return ncjt.make_feasible(problem, 1e3 * beams)

@@ -4,6 +4,7 @@ The names below, and those that `protocol` and `training` export, are the public
 """
 
 from . import protocol
+from .core.feasibility import make_feasible
 from .core.iteration import iterate
 from .core.problem import Problem, strongest_aps
 from .core.rates import rates
@@ -15,13 +16,17 @@ from .scenarios.paper import Scenario
 from .scenarios.square import SquareScenario
 from .support.checks import InputError, InputWarning
 from .unfolded.checkpoints import load_model, save_model
+from .unfolded.controller import Controller
+from .unfolded.features import Observation
 from .unfolded.model import UnfoldedModel
 
 __version__ = "0.1.0"
 __all__ = [
     "METHODS",
+    "Controller",
     "InputError",
     "InputWarning",
+    "Observation",
     "Problem",
     "Scenario",
     "Solution",
@@ -33,6 +38,7 @@ __all__ = [
     "load_model",
     "load_problem",
     "load_solution",
+    "make_feasible",
     "protocol",
     "rates",
     "save_model",

@@ -36,7 +36,7 @@ def every_stream(network: Network) -> Tensor:
 def best_streams(scores: Tensor, limit: Tensor) -> Tensor:
     """The mask [B, K, L, N] of each UE's `limit` [B, K] largest positive scores."""
     keep = ranks(scores.flatten(2), 2) < limit[..., None]
-    return keep.view_as(scores) & (scores > 0)
+    return keep.reshape(scores.shape) & (scores > 0)
 
 
 def live_streams(beams: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from ..files.importing import describe
 from ..support.atomic import PathLike, make_folder, replacing
 from ..support.checks import InputError
 from ..support.torch_files import load_weights_only
-from ..unfolded.checkpoints import LIGHTNING_KEY, load_model, unpack
+from ..unfolded.checkpoints import LIGHTNING_KEY, checked_contents, load_model
 from ..unfolded.model import Architecture, UnfoldedModel
 from .config import TrainingConfig, read_settings
 from .data import FromFile, source_for
@@ -147,7 +147,7 @@ def _run_folder(config: TrainingConfig) -> Path:
 
 def _require_same_run(module: Training, last: Path) -> None:
     contents = load_weights_only(last, "checkpoint")
-    unpack(contents, last)
+    checked_contents(contents, last)
     before, now = contents[LIGHTNING_KEY]["training"]["config"], module.record({})["config"]
     for name in before.keys() & now.keys() - set(MAY_CHANGE_ON_RESUME):
         if before[name] != now[name]:

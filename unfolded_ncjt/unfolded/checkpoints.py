@@ -1,34 +1,44 @@
 """Saving and loading models. Loading never unpickles code."""
 
+import copy
 import dataclasses
 import functools
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, overload
 
 import torch
+from torch import Tensor, nn
 
 from ..support.atomic import PathLike, replacing
 from ..support.checks import InputError, require_choice, require_finite
 from ..support.formats import require_readable_version
 from ..support.torch_files import load_weights_only
-from .model import UnfoldedModel
+from .model import UnfoldedModel, is_stock
 
 FORMAT = "unfolded-ncjt checkpoint"
 FORMAT_VERSION = 1
+WEIGHTS_FORMAT = "unfolded-ncjt weights"
+"""A module of the user's own. The file holds its `state_dict`, and never its code."""
+WEIGHTS_VERSION = 1
 SHIPPED = ("default", "fast")
 LIGHTNING_KEY = "unfolded_ncjt"
 """Where Lightning's own checkpoints carry one of ours."""
+Module = TypeVar("Module", bound=nn.Module)
 
 
-def pack(model: UnfoldedModel, training: dict[str, Any] | None = None) -> dict[str, Any]:
+def pack(model: nn.Module, training: dict[str, Any] | None = None) -> dict[str, Any]:
     """A model, and the record of its `training`, as tensors and plain values."""
-    return {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
-        "architecture": dataclasses.asdict(model.architecture),
-        "weights": {name: value.cpu().clone() for name, value in model.state_dict().items()},
-        "training": training or {},
+    weights = {
+        name: value.cpu().clone() if isinstance(value, Tensor) else copy.deepcopy(value)
+        for name, value in model.state_dict().items()
     }
+    if is_stock(model):
+        architecture = dataclasses.asdict(model.architecture)
+        head = {"format": FORMAT, "format_version": FORMAT_VERSION, "architecture": architecture}
+    else:
+        name = type(model).__name__
+        head = {"format": WEIGHTS_FORMAT, "format_version": WEIGHTS_VERSION, "module": name}
+    return head | {"weights": weights, "training": training or {}}
 
 
 def write_checkpoint(contents: dict[str, Any], path: PathLike) -> None:
@@ -37,10 +47,12 @@ def write_checkpoint(contents: dict[str, Any], path: PathLike) -> None:
         torch.save(contents, stream)
 
 
-def save_model(model: UnfoldedModel, path: PathLike) -> None:
-    """Write a checkpoint that `load_model` and `solve(..., checkpoint=path)` read."""
-    if not isinstance(model, UnfoldedModel):
-        raise InputError(f"model must be an UnfoldedModel, not {type(model).__name__}")
+def save_model(model: nn.Module, path: PathLike) -> None:
+    """Write a checkpoint that `load_model` reads. Of your own module, it holds the weights."""
+    if not isinstance(model, nn.Module):
+        raise InputError(
+            f"model must be an UnfoldedModel or another nn.Module, not {type(model).__name__}"
+        )
     write_checkpoint(pack(model), path)
 
 
@@ -64,19 +76,24 @@ def locate(checkpoint: PathLike) -> Path:
     return path
 
 
-def load_model(checkpoint: PathLike = "default") -> UnfoldedModel:
-    """Load "default", "fast", a file written by training or `save_model`, or Lightning's .ckpt."""
+@overload
+def load_model(checkpoint: PathLike = "default") -> UnfoldedModel: ...
+@overload
+def load_model(checkpoint: PathLike, *, into: Module) -> Module: ...
+def load_model(checkpoint: PathLike = "default", *, into: nn.Module | None = None) -> nn.Module:
+    """Load "default", "fast", a file written by training or `save_model`, or Lightning's .ckpt.
+
+    The weights of a module of your own are loaded `into` an instance of it, which is returned.
+    """
     path = locate(checkpoint)
-    return unpack(load_weights_only(path, "checkpoint"), path)
-
-
-def unpack(contents: Any, path: Path) -> UnfoldedModel:
-    """Rebuild the model in the `contents` of the file at `path`."""
-    if isinstance(contents, dict):
-        contents = contents.get(LIGHTNING_KEY, contents)
-    if not isinstance(contents, dict) or contents.get("format") != FORMAT:
-        raise InputError(f"{path} is not a checkpoint of an unfolded-ncjt model")
-    require_readable_version(path, contents.get("format_version"), FORMAT_VERSION)
+    contents = checked_contents(load_weights_only(path, "checkpoint"), path)
+    if into is not None:
+        return restore(into, contents, path)
+    if contents["format"] == WEIGHTS_FORMAT:
+        raise InputError(
+            f"{path} holds the weights of your own {contents.get('module')}, without its code; "
+            "in Python, use ncjt.load_model(path, into=your_module) and ncjt.evaluate"
+        )
     try:
         # Building the layers draws random numbers, which must not move the user's generator.
         with torch.random.fork_rng(devices=[]):
@@ -87,6 +104,43 @@ def unpack(contents: Any, path: Path) -> UnfoldedModel:
     except (KeyError, TypeError, AttributeError, RuntimeError, InputError) as error:
         raise InputError(f"the checkpoint {path} is damaged: {error}") from None
     return model
+
+
+def checked_contents(contents: Any, path: Path) -> dict[str, Any]:
+    """What `pack` made, out of the `contents` of the file at `path`."""
+    if isinstance(contents, dict):
+        contents = contents.get(LIGHTNING_KEY, contents)
+    if not isinstance(contents, dict) or contents.get("format") not in (FORMAT, WEIGHTS_FORMAT):
+        raise InputError(f"{path} is not a checkpoint of an unfolded-ncjt model")
+    newest = FORMAT_VERSION if contents["format"] == FORMAT else WEIGHTS_VERSION
+    require_readable_version(path, contents.get("format_version"), newest)
+    return contents
+
+
+def restore(module: Module, contents: dict[str, Any], path: Path) -> Module:
+    """Load packed weights into `module`. If they do not fit, it is left as it was."""
+    require_fit(module, contents, path)
+    module.load_state_dict(contents["weights"])
+    return module
+
+
+def require_fit(module: nn.Module, contents: dict[str, Any], path: Path) -> None:
+    """Refuse packed weights whose names or shapes are not those of `module`."""
+    if not isinstance(module, nn.Module):
+        raise InputError(f"weights go into an nn.Module, not into {type(module).__name__}")
+    if not isinstance(contents.get("weights"), dict):
+        raise InputError(f"the checkpoint {path} is damaged: it has no weights")
+    stored, own = contents["weights"], module.state_dict()
+    for name in dict.fromkeys([*stored, *own]):
+        if name not in stored or name not in own:
+            fault = f"only the {'module' if name in own else 'file'} has {name}"
+        elif not isinstance(own[name], Tensor) or nn.parameter.is_lazy(own[name]):
+            continue
+        elif getattr(stored[name], "shape", None) != own[name].shape:
+            fault = f"its {name} has another shape than {list(own[name].shape)}"
+        else:
+            continue
+        raise InputError(f"{path} does not fit this {type(module).__name__}: {fault}")
 
 
 def frozen_model(checkpoint: PathLike) -> UnfoldedModel:

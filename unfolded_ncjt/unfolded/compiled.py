@@ -1,9 +1,6 @@
 """Running a model on the native path."""
 
-import dataclasses
-import functools
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +10,7 @@ from ..core.precision import DOUBLE
 from ..core.problem import Problem
 from ..solvers.method import Outcome
 from . import controller, features, layer
-from .model import Architecture, UnfoldedModel
+from .model import UnfoldedModel, is_stock
 
 CONSTANTS = (
     features.MULTIPLIER_FLOOR,
@@ -26,28 +23,10 @@ CONSTANTS = (
 )
 
 
-def is_stock(model: UnfoldedModel) -> bool:
+def is_compilable(model: UnfoldedModel) -> bool:
     """Whether the model computes what its architecture says, which is all the library knows."""
     unhooked = not any(part._forward_hooks or part._forward_pre_hooks for part in model.modules())
-    return unhooked and _outline(model) == _stock_outline(model.architecture)
-
-
-def _outline(model: UnfoldedModel) -> list[tuple[Any, ...]]:
-    """The type of every module, its flags and the shapes of its parameters."""
-    return [
-        (
-            type(part),
-            [value for name, value in vars(part).items() if name in ("exact", "selects")],
-            [weight.shape for weight in part._parameters.values() if weight is not None],
-        )
-        for part in model.modules()
-    ]
-
-
-@functools.cache
-def _stock_outline(architecture: Architecture) -> list[tuple[Any, ...]]:
-    with torch.random.fork_rng(devices=[]):
-        return _outline(UnfoldedModel(**dataclasses.asdict(architecture)))
+    return unhooked and is_stock(model)
 
 
 @torch.no_grad()

@@ -1,10 +1,11 @@
 """The learned part of a layer: from features to step sizes."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from ..support.checks import InputError
 from .features import FEATURES, Observation, ap_means
 
 OUTPUT_BOUND = 6.0
@@ -46,6 +47,18 @@ def to_steps(outputs: Tensor, seen: Observation) -> Steps:
     )
 
 
+def consult(controller: nn.Module, features: Tensor, seen: Observation) -> Tensor:
+    """Run a controller. A user's gets its input in the precision of its own parameters."""
+    if type(controller) is Controller:
+        return controller(features, seen)
+    outputs = controller(features.to(next(controller.parameters(), features).dtype), seen)
+    expected = (*features.shape[:-1], OUTPUTS)
+    if not isinstance(outputs, Tensor) or outputs.shape != expected:
+        found = list(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
+        raise InputError(f"the controller returned {found}, but it must return {list(expected)}")
+    return outputs.to(features.dtype)
+
+
 class Linear(nn.Linear):
     """A linear layer that runs in the precision and on the device of its input."""
 
@@ -59,10 +72,14 @@ class Controller(nn.Module):
 
         h = relu(E f),   out = O (h + relu(W h + W_ue mean_ue(h) + W_ap mean_ap(h)))
 
-    O starts at zero, so training starts from the untrained layer.
+    O starts at zero, so training starts from the untrained layer. Any module with the same
+    `forward` can take its place; see `UnfoldedModel`.
     """
 
-    def __init__(self, width: int) -> None:
+    FEATURES: ClassVar[int] = FEATURES
+    OUTPUTS: ClassVar[int] = OUTPUTS
+
+    def __init__(self, width: int = 32) -> None:
         super().__init__()
         self.embed = Linear(FEATURES, width)
         self.own = Linear(width, width)

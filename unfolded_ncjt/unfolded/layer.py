@@ -19,7 +19,7 @@ from ..core.updates import (
     mmse_receivers,
     quadratic_term,
 )
-from .controller import OUTPUTS, Controller, Steps, to_steps
+from .controller import OUTPUTS, Steps, consult, to_steps
 from .features import Observation, features, observe
 
 STRIDE_LOGIT = 3.0
@@ -60,12 +60,14 @@ class Layer(nn.Module):
     estimated multiplier, which needs one Cholesky factor per AP and no search.
     """
 
-    def __init__(self, learn: str, width: int, exact: bool, selects: bool) -> None:
+    def __init__(
+        self, learns: bool, controller: nn.Module | None, exact: bool, selects: bool
+    ) -> None:
         super().__init__()
         self.exact = exact
         self.selects = selects
-        self.scalars = None if learn == "nothing" else nn.Parameter(torch.zeros(OUTPUTS))
-        self.controller = Controller(width) if learn == "features" else None
+        self.scalars = nn.Parameter(torch.zeros(OUTPUTS)) if learns else None
+        self.controller = controller
 
     def forward(self, network: Network, state: State) -> tuple[Tensor, Tensor | None]:
         """The new beams and the new `previous`."""
@@ -74,7 +76,9 @@ class Layer(nn.Module):
         if self.scalars is not None:
             outputs = outputs + self.scalars.to(outputs)
         if self.controller is not None:
-            outputs = outputs + self.controller(features(network, state.reception, seen), seen)
+            outputs = outputs + consult(
+                self.controller, features(network, state.reception, seen), seen
+            )
         steps = to_steps(outputs, seen)
 
         gains = self._gains(steps, seen)

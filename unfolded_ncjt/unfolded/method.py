@@ -18,7 +18,7 @@ from ..solvers.method import Given, Method, Outcome
 from ..support.atomic import PathLike
 from ..support.checks import require_choice, require_count
 from .checkpoints import frozen_model
-from .compiled import is_stock, run_compiled
+from .compiled import is_compilable, run_compiled
 from .layer import State
 from .model import UnfoldedModel, unroll
 
@@ -46,7 +46,7 @@ class Unfolded(Method):
         return given if isinstance(given, UnfoldedModel) else frozen_model(given)
 
     def path(self, problem: Problem, given: Given) -> str:
-        obstacle = None if is_stock(self.model) else "the model has layers or hooks of its own"
+        obstacle = None if is_compilable(self.model) else "the model has layers or hooks of its own"
         if self.precision == "single":
             obstacle = "precision is 'single', and the native path computes in double"
         return native.chosen(self.backend, problem, obstacle)

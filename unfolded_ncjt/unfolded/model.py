@@ -1,7 +1,9 @@
 """The unfolded model: a start and a fixed number of layers."""
 
+import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +15,7 @@ from ..core.rates import require_problem
 from ..core.starts import regularised_zf
 from ..core.streams import every_stream
 from ..support.checks import InputError, require_choice, require_count
+from .controller import Controller
 from .layer import Layer, State
 
 LEARNED = ("nothing", "scalars", "features")
@@ -54,6 +57,8 @@ class UnfoldedModel(nn.Module):
         select_after: the layer, counted from 1, that allocates the streams. By default three
             quarters of the way through.
         width: hidden units of each layer's network.
+        controller: makes a network of your own for a layer, in place of `Controller(width)`. It is
+            called once per layer, without arguments.
 
     The parameters are real.
     """
@@ -65,15 +70,23 @@ class UnfoldedModel(nn.Module):
         multiplier: str = "estimated",
         select_after: int | None = None,
         width: int = 32,
+        *,
+        controller: Callable[[], nn.Module] | None = None,
     ) -> None:
         super().__init__()
         require_count("layers", layers, 1)
         if select_after is None:
             select_after = (3 * layers + 1) // 4
         self.architecture = Architecture(layers, learn, multiplier, select_after, width)
+        if controller is not None and (learn != "features" or isinstance(controller, nn.Module)):
+            raise InputError(
+                'controller needs learn="features", and must make a module: give its class or a '
+                "function, not an instance"
+            )
+        make = controller or (lambda: Controller(width) if learn == "features" else None)
         self.log_loading = None if learn == "nothing" else nn.Parameter(torch.zeros(()))
         self.layers = nn.ModuleList(
-            Layer(learn, width, multiplier == "exact", selects=depth == select_after)
+            Layer(learn != "nothing", make(), multiplier == "exact", selects=depth == select_after)
             for depth in range(1, layers + 1)
         )
 
@@ -108,3 +121,33 @@ def untrained(model: UnfoldedModel) -> UnfoldedModel:
     """The same layers with nothing learned."""
     shape = model.architecture
     return UnfoldedModel(shape.layers, "nothing", shape.multiplier, shape.select_after)
+
+
+def unrolls(model: object) -> TypeGuard[UnfoldedModel]:
+    """Whether calling `model` does no more than `unroll` and lift."""
+    if not isinstance(model, UnfoldedModel) or model._forward_hooks or model._forward_pre_hooks:
+        return False
+    return type(model).forward is UnfoldedModel.forward
+
+
+def is_stock(model: nn.Module) -> TypeGuard[UnfoldedModel]:
+    """Whether the model can be built again from its `architecture` alone."""
+    return type(model) is UnfoldedModel and _outline(model) == _stock_outline(model.architecture)
+
+
+def _outline(model: UnfoldedModel) -> list[tuple[Any, ...]]:
+    """The type of every module, its flags and the shapes of its parameters."""
+    return [
+        (
+            type(part),
+            [value for name, value in vars(part).items() if name in ("exact", "selects")],
+            [weight.shape for weight in part._parameters.values() if weight is not None],
+        )
+        for part in model.modules()
+    ]
+
+
+@functools.cache
+def _stock_outline(architecture: Architecture) -> list[tuple[Any, ...]]:
+    with torch.random.fork_rng(devices=[]):
+        return _outline(UnfoldedModel(**asdict(architecture)))
