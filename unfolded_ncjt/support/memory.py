@@ -57,6 +57,21 @@ def working_bytes(shape: tuple[int, ...], reduced: bool = True, slots: int | Non
     return 16 * (aps * of_aps + streams * (4 * receive + 6 * rank + 16 * ue_antennas + 128))
 
 
+def graph_bytes(shape: tuple[int, ...], links: int, width: int, dtype: torch.dtype) -> int:
+    """What autograd keeps of one layer on one network with so many `links`, as measured."""
+    _, aps, ues, ue_antennas, ap_antennas = shape
+    receive = ues * ue_antennas
+    rank = min(receive, ap_antennas)
+    per_stream = 4 * receive + 7 * rank + 2 * width + 20 * ue_antennas + 110
+    return dtype.itemsize * (2 * aps * rank**2 + links * ue_antennas * per_stream)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether an allocator gave up. torch's CPU allocator raises a plain RuntimeError."""
+    failed = isinstance(error, RuntimeError) and "DefaultCPUAllocator" in str(error)
+    return failed or isinstance(error, MemoryError | torch.cuda.OutOfMemoryError)
+
+
 def chunk_bytes(device: torch.device) -> int:
     """Working memory for one chunk: enough networks to keep the device busy."""
     if device.type == "cuda":
@@ -90,7 +105,12 @@ def free_bytes(device: torch.device | None = None) -> int:
     return torch.cuda.mem_get_info(device)[0] + cached
 
 
-def require_memory(what: str, needed: int, device: torch.device | None = None) -> None:
+def require_memory(
+    what: str,
+    needed: int,
+    device: torch.device | None = None,
+    advice: str = "use fewer networks at a time",
+) -> None:
     """Refuse, before anything is allocated, work that needs more bytes than are free."""
     if needed < CHUNK_BYTES:
         return
@@ -98,5 +118,5 @@ def require_memory(what: str, needed: int, device: torch.device | None = None) -
     if needed > free:
         raise InputError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, but {free / 1e9:,.1f} GB is "
-            "free; use fewer networks at a time, or fewer APs, UEs or antennas"
+            f"free; {advice}, or fewer APs, UEs or antennas"
         )
