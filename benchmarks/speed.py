@@ -19,7 +19,8 @@ import torch
 import unfolded_ncjt as ncjt
 from tests import textbook
 from unfolded_ncjt.evaluation.tables import aligned
-from unfolded_ncjt.training.loss import negative_log_wsr, rates_by_layer
+from unfolded_ncjt.training.loss import negative_log_wsr
+from unfolded_ncjt.training.scoring import rates_by_layer
 
 from .reference import reference_wsr, textbook_arguments
 
@@ -167,7 +168,9 @@ def training_throughput() -> Lines:
         def step(model: Any = model, optimiser: Any = optimiser) -> None:
             problem = PAPER.sample(16)
             optimiser.zero_grad()
-            negative_log_wsr(rates_by_layer(model, problem)[-1], problem.weights).mean().backward()
+            negative_log_wsr(
+                rates_by_layer(model, problem, "single")[-1], problem.weights
+            ).mean().backward()
             optimiser.step()
 
         yield [f"training, {layers} layers", f"{16 / seconds(step):.0f} networks/s", ""]

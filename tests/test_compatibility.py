@@ -43,7 +43,6 @@ def test_the_differentiable_pieces_answer_as_they_did(name):
         np.testing.assert_allclose(value, ANSWERS[f"{name}/{piece}"], 1e-5, 1e-7, err_msg=piece)
 
 
-@pytest.mark.filterwarnings("ignore:The dirpath has changed")
 def test_a_stored_run_resumes_and_ends_where_it_would_have(tmp_path):
     folder = shutil.copytree(FOLDER / "run", tmp_path / "run")
     resumed = ncjt.load_model(train(out=folder, resume=True)).state_dict()

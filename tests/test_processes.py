@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -96,6 +97,59 @@ def test_a_killed_run_resumes_and_ends_where_an_unbroken_one_does(tmp_path):
     assert main(["train", *flags, "--out", str(unbroken)]) == 0
     assert same_weights(killed / "last.ckpt", unbroken / "last.ckpt")
     assert same_weights(killed / "model.pt", unbroken / "model.pt")
+
+
+OWN_MODEL_RUN = """
+import sys, torch
+from support import Steered
+from unfolded_ncjt.training import train
+
+if __name__ == "__main__":
+    model = Steered()
+    trainer = dict(accelerator="cpu", devices=2, strategy=sys.argv[2], enable_progress_bar=False)
+    settings = dict(out=sys.argv[1], resume=True, steps=int(sys.argv[3]), trainer=trainer)
+    path = train(model=model, **%r | settings)
+    assert model.log_ridge == torch.load(path)["weights"]["log_ridge"] != 4
+"""
+
+
+def terminate_once_saved(command, folder, **options):
+    """Send SIGTERM once the run has a checkpoint. Returns the exit status and the step saved."""
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen(command, **quiet, **options) as process:
+        while not (folder / "last.ckpt").exists() and process.poll() is None:
+            time.sleep(0.01)
+        process.send_signal(signal.SIGTERM)
+        status = process.wait(60)
+    return status, torch.load(folder / "last.ckpt", weights_only=True)["global_step"]
+
+
+def test_sigterm_saves_the_step_in_hand_and_exits_143(tmp_path):
+    flags = [*FLAGS, "--steps=50", "--validate-every=50", "--trainer", "accelerator=cpu"]
+    stopped, unbroken = tmp_path / "stopped", tmp_path / "unbroken"
+    command = [sys.executable, ROOT / "train.py", *flags, "--out", stopped]
+    status, step = terminate_once_saved(command, stopped)
+    assert status == 143
+    assert 0 < step < 50
+    assert main(["train", "--resume", "--out", str(stopped)]) == 0
+    assert main(["train", *flags, "--out", str(unbroken)]) == 0
+    assert same_weights(stopped / "last.ckpt", unbroken / "last.ckpt")
+
+
+@pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn"])
+def test_two_ranks_train_an_own_model_through_a_sigterm(strategy, tmp_path):
+    settings = {name: value for name, value in TINY_TRAINING.items() if name != "layers"}
+    (tmp_path / "script.py").write_text(OWN_MODEL_RUN % (settings | {"validate_every": 1000}))
+    command = [sys.executable, tmp_path / "script.py", tmp_path / "run", strategy]
+    environment = ENVIRONMENT | {"PYTHONPATH": str(ROOT / "tests"), "MASTER_ADDR": "127.0.0.1"}
+    status, step = terminate_once_saved([*command, "1000"], tmp_path / "run", env=environment)
+    assert status == 143
+    assert 0 < step < 1000
+    done = subprocess.run(
+        [*command, str(step + 9)], env=environment, capture_output=True, timeout=180
+    )
+    assert done.returncode == 0, done.stderr.decode()
+    assert torch.load(tmp_path / "run" / "last.ckpt", weights_only=True)["global_step"] == step + 9
 
 
 def test_importing_loads_neither_lightning_nor_matplotlib():

@@ -43,6 +43,8 @@ def _path_text(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
+ARCHITECTURE = ("layers", "learn", "multiplier", "select_after", "width")
+"""The settings that build the library's model."""
 Whole = Annotated[int, BeforeValidator(_not_a_flag)]
 Count = Annotated[Whole, Field(ge=1)]
 Number = Annotated[float, BeforeValidator(_not_a_flag)]
@@ -96,6 +98,12 @@ class TrainingConfig(BaseModel):
     weight_decay: Number = Field(0.0, ge=0, description="the optimiser's weight decay")
     gradient_clip: Number = Field(0.05, gt=0, description="largest norm of a step's gradient")
     layer_loss: Number = Field(0.05, ge=0, description="weight of the loss on the earlier layers")
+    precision: Literal["auto", "single", "double"] = Field(
+        "auto", description="of the steps; auto is single, unless most SNRs are too high for it"
+    )
+    workers: Whole | None = Field(
+        None, ge=0, description="processes that draw networks (default: 0, or up to 4 on a GPU)"
+    )
     max_bad_steps: Count = Field(10, description="stop after this many non-finite steps in a row")
     validate_every: Count = Field(100, description="steps between validations and checkpoints")
     validation_size: Count = Field(128, description="synthetic validation networks")

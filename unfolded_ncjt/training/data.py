@@ -15,6 +15,8 @@ from .config import TrainingConfig
 
 WORK_PER_STEP = 300_000
 """In the units of `automatic_batch`: about 15 of the paper's networks."""
+GPU_BATCH_SCALE = 16
+"""Automatic batches are this many times larger on a GPU, which small ones would leave idle."""
 VALIDATION_GROUP = 4
 TRAINING, VALIDATION = 0, 1
 SYNTHETIC = ("aps", "ues", "ap_antennas", "ue_antennas", "cluster_size", "snr_db", "spread")
@@ -23,6 +25,9 @@ SYNTHETIC = ("aps", "ues", "ap_antennas", "ue_antennas", "cluster_size", "snr_db
 class Source(Protocol):
     """Where a run gets its networks."""
 
+    batch_scale: int
+    """The factor on the size of automatic batches."""
+
     def batch(self, step: int, rank: int) -> Problem:
         """The networks of one step on one process."""
 
@@ -30,18 +35,19 @@ class Source(Protocol):
         """The fixed validation set, none of which is trained on."""
 
 
-def automatic_batch(aps: int, ues: int, ue_antennas: int, ap_antennas: int) -> int:
+def automatic_batch(aps: int, ues: int, ue_antennas: int, ap_antennas: int, scale: int) -> int:
     """A batch size that makes every step cost about the same."""
     receive = ues * ue_antennas
     work = aps * receive * (receive + 2 * min(ap_antennas, receive) + 60)
-    return min(max(WORK_PER_STEP // work, 2), 64)
+    return min(max(scale * WORK_PER_STEP // work, 2), scale * 64)
 
 
 class Synthetic:
     """Fresh networks at each step, of one size drawn from the configured ranges."""
 
-    def __init__(self, config: TrainingConfig) -> None:
+    def __init__(self, config: TrainingConfig, batch_scale: int = 1) -> None:
         self.config = config
+        self.batch_scale = batch_scale
 
     def batch(self, step: int, rank: int) -> Problem:
         generator = np.random.default_rng([self.config.seed, TRAINING, step, rank])
@@ -78,7 +84,7 @@ class Synthetic:
             spread=config.spread if generator.random() < 0.4 else 1,
         )
         networks = networks or automatic_batch(
-            aps, scenario.ues, scenario.ue_antennas, scenario.ap_antennas
+            aps, scenario.ues, scenario.ue_antennas, scenario.ap_antennas, self.batch_scale
         )
         problem = scenario.sample(networks, seed=int(generator.integers(2**63)))
         snr_db = torch.from_numpy(generator.uniform(*snrs, (networks, 1)))
@@ -88,13 +94,14 @@ class Synthetic:
 class FromFile:
     """A user's networks. The end of the file is held out, since neighbours are often alike."""
 
-    def __init__(self, config: TrainingConfig, path: str) -> None:
+    def __init__(self, config: TrainingConfig, path: str, batch_scale: int = 1) -> None:
         problem = load_problem(path, **config.read).as_batch()
         if len(problem) < 2:
             raise InputError(f"{path} holds one network, but training needs at least two")
         held_out = min(max(round(config.held_out * len(problem)), 1), len(problem) - 1)
         self.training, self.held_out = problem[:-held_out], problem[-held_out:]
-        self.size = config.batch_size or automatic_batch(*problem.shape[1:])
+        self.size = config.batch_size or automatic_batch(*problem.shape[1:], batch_scale)
+        self.batch_scale = batch_scale
         self.seed = config.seed
 
     def batch(self, step: int, rank: int) -> Problem:
@@ -107,7 +114,7 @@ class FromFile:
         return [self.held_out[first : first + self.size] for first in firsts]
 
 
-def source_for(config: TrainingConfig) -> Source:
+def source_for(config: TrainingConfig, batch_scale: int) -> Source:
     """The file that the config names, or else synthetic networks."""
     if config.channels is not None:
         defaults = TrainingConfig()
@@ -117,7 +124,7 @@ def source_for(config: TrainingConfig) -> Source:
                 f"{', '.join(unused)} is ignored, as it describes synthetic networks; "
                 "options for the file, such as snr_db, go under read"
             )
-        return FromFile(config, config.channels)
+        return FromFile(config, config.channels, batch_scale)
     if config.read:
         raise InputError(f"{', '.join(config.read)} says how to read a file, but channels is unset")
-    return Synthetic(config)
+    return Synthetic(config, batch_scale)

@@ -2,21 +2,30 @@
 
 import logging
 import math
-from functools import cached_property
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
 
+from ..core.precision import dtype_of
+from ..core.problem import Problem, serving_links
+from ..core.snr import suits_single_precision
 from ..methods import solve
 from ..support.checks import InputError
+from ..support.memory import graph_bytes, require_memory, working_bytes
+from ..support.modules import evaluating
 from ..unfolded.checkpoints import LIGHTNING_KEY, pack, write_checkpoint
-from ..unfolded.model import UnfoldedModel
-from .config import TrainingConfig
-from .data import Source
-from .loss import Loss, rates_by_layer
+from ..unfolded.model import UnfoldedModel, is_stock, unrolls
+from .config import ARCHITECTURE, TrainingConfig
+from .data import TRAINING, VALIDATION, Source
+from .interruptions import place_loops
+from .loader import Batches, RestOfEpoch, build_loader
+from .loss import Loss
+from .scoring import rates_by_layer, seeded, warn_if_infeasible
 
 log = logging.getLogger(__name__)
 WARMUP_SHARE = 0.05
@@ -32,7 +41,7 @@ class Training(lightning.LightningModule):
     """Trains `model`, and keeps the version with the least validation loss in `export`."""
 
     def __init__(
-        self, model: UnfoldedModel, config: TrainingConfig, source: Source, loss: Loss, export: Path
+        self, model: nn.Module, config: TrainingConfig, source: Source, loss: Loss, export: Path
     ) -> None:
         super().__init__()
         self.model = model
@@ -41,11 +50,26 @@ class Training(lightning.LightningModule):
         self.loss = loss
         self.export = export
         self.validation = source.validation()
+        if config.precision == "auto":
+            self.config = config.model_copy(update={"precision": self._suitable_precision()})
         self.peak_rate = config.learning_rate or (1e-3 if config.checkpoint else 6e-3)
+        self.next_batch = 0
+        self.classic_wsr: float | None = None
         self.skipped = 0
         self.skipped_in_a_row = 0
         self.first: dict[str, float] = {}
         self.best: dict[str, Any] = {}
+
+    def _suitable_precision(self) -> str:
+        suited = torch.cat([suits_single_precision(problem) for problem in self.validation])
+        asks_double = str(self.config.trainer.get("precision")).startswith("64")
+        return "double" if asks_double or suited.double().mean() < 0.5 else "single"
+
+    def train_dataloader(self) -> DataLoader[Problem]:
+        length = self.config.validate_every * self.trainer.accumulate_grad_batches
+        order = RestOfEpoch(partial(getattr, self, "next_batch"), length)
+        batches = Batches(self.source, self.global_rank)
+        return build_loader(batches, order, self.config.workers, self.device)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         weights, decay = self.model.parameters(), self.config.weight_decay
@@ -54,18 +78,32 @@ class Training(lightning.LightningModule):
         adam = torch.optim.AdamW if self.config.optimizer == "adamw" else torch.optim.Adam
         return adam(weights, self.peak_rate, betas=(0.9, 0.98), weight_decay=decay)
 
-    def training_step(self, _: Tensor, index: int) -> Tensor:
-        # Drawn here rather than by the loader, so that a resumed run meets the same networks.
-        parts = self.trainer.accumulate_grad_batches
-        problem = self.source.batch(self.global_step * parts + index % parts, self.global_rank)
-        problem = problem.to(self.device)
-        rates = rates_by_layer(self.model, problem)[1:]
+    def training_step(self, problem: Problem, _: int) -> Tensor:
+        self._require_memory(problem)
+        with seeded(self.device, self.config.seed, TRAINING, self.next_batch, self.global_rank):
+            rates = rates_by_layer(self.model, problem, self.config.precision)
+        self.next_batch += 1
+        if not rates[-1].requires_grad:
+            raise InputError("the model's precoders carry no gradient to its parameters")
+        rates = rates[1:] or rates  # the start of our layers is not scored
         losses = torch.stack([self.loss(layer, problem.weights).mean() for layer in rates])
         earlier = losses[:-1].sum() / max(1, len(losses) - 1)
         total = losses[-1] + self.config.layer_loss * earlier
         self.log("train/loss", losses[-1].detach().float(), batch_size=len(problem))
         # A non-finite loss poisons the gradient, which is how every process comes to skip it.
         return total * (1 + 0 * total.detach())
+
+    def _require_memory(self, problem: Problem) -> None:
+        """Linux may kill a process rather than fail an allocation, so ask before the step."""
+        links = serving_links(problem)
+        needed = working_bytes(problem.shape, slots=links.slots) // 2
+        if isinstance(self.model, UnfoldedModel):
+            slots, dtype = problem.shape[2] * links.per_ue, dtype_of(self.config.precision)
+            width = self.model.architecture.width
+            needed += len(self.model.layers) * graph_bytes(problem.shape, slots, width, dtype)
+        require_memory(
+            f"a step on {problem}", len(problem) * needed, self.device, "lower batch_size"
+        )
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         for group in optimizer.param_groups:
@@ -91,6 +129,9 @@ class Training(lightning.LightningModule):
             )
 
     def on_train_start(self) -> None:
+        if self.classic_wsr is None:
+            wsr = self.solve_classically() if self.global_rank == 0 else None
+            self.classic_wsr = self.trainer.strategy.broadcast(wsr)
         if not self.best:
             self.validate()
         self.write_best()
@@ -98,26 +139,29 @@ class Training(lightning.LightningModule):
     def on_train_epoch_end(self) -> None:
         self.log("share", self.validate()["share"], prog_bar=True, logger=False)
 
-    @cached_property
-    def classic_wsr(self) -> Tensor:
-        """What `rwmmse-lsa` reaches on each validation network."""
-        return torch.cat([solve(problem.to(self.device)).wsr for problem in self.validation])
+    def solve_classically(self) -> float:
+        """The mean WSR of `rwmmse-lsa` on the validation set. On the CPU it runs compiled."""
+        return float(torch.cat([solve(problem).wsr for problem in self.validation]).mean())
 
-    @torch.no_grad()
+    def measure(self, model: nn.Module) -> tuple[float, list[float]]:
+        """The validation loss, and the mean WSR layer by layer, in double precision."""
+        device = next(model.parameters(), self.validation[0].channels).device
+        problems = [problem.to(device) for problem in self.validation]
+        losses, wsr = [], []
+        with evaluating(model), seeded(device, VALIDATION):
+            if not self.best and not unrolls(model):
+                warn_if_infeasible(model, problems)
+            for problem in problems:
+                rates = rates_by_layer(model, problem, "double")
+                losses.append(self.loss(rates[-1], problem.weights).flatten())
+                wsr.append((torch.stack(rates) * problem.weights).sum(-1))
+        return float(torch.cat(losses).mean()), torch.cat(wsr, 1).mean(1).tolist()
+
     def validate(self) -> dict[str, float]:
         """Score the model, log the scores, and export it if it is the best yet."""
-        losses, wsr = [], []
-        for problem in self.validation:
-            problem = problem.to(self.device)
-            rates = rates_by_layer(self.model, problem)
-            losses.append(self.loss(rates[-1], problem.weights))
-            wsr.append((torch.stack(rates) * problem.weights).sum(-1))
-        by_layer = torch.cat(wsr, 1).mean(1).tolist()
-        scores = {
-            "loss": float(torch.cat([loss.flatten() for loss in losses]).mean()),
-            "wsr": by_layer[-1],
-            "share": by_layer[-1] / max(float(self.classic_wsr.mean()), 1e-300),
-        }
+        loss, by_layer = self.measure(self.model)
+        share = by_layer[-1] / max(self.classic_wsr or 0, 1e-300)
+        scores = {"loss": loss, "wsr": by_layer[-1], "share": share}
         shown = {f"validation/{name}": value for name, value in scores.items()}
         shown |= {f"wsr_by_layer/{depth:02}": value for depth, value in enumerate(by_layer)}
         for logger in self.loggers:
@@ -132,7 +176,10 @@ class Training(lightning.LightningModule):
 
     def record(self, scores: dict[str, float]) -> dict[str, Any]:
         """How the model came about, for its checkpoint."""
-        config = self.config.model_dump(mode="json", exclude={"out", "resume"}, fallback=repr)
+        unused = () if is_stock(self.model) else ARCHITECTURE
+        config = self.config.model_dump(
+            mode="json", exclude={"out", "resume", *unused}, fallback=repr
+        )
         return {"config": config, "step": self.global_step, "validation": scores}
 
     def write_best(self) -> None:
@@ -143,6 +190,15 @@ class Training(lightning.LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[LIGHTNING_KEY] = pack(self.model, self.record({}))
         checkpoint["progress"] = (self.skipped, self.skipped_in_a_row, self.first, self.best)
+        checkpoint["classic_wsr"] = self.classic_wsr
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.adopt(checkpoint)
+        parts = self.trainer.accumulate_grad_batches
+        self.next_batch = checkpoint["global_step"] * parts
+        place_loops(checkpoint, self.config.validate_every, parts)
+
+    def adopt(self, checkpoint: dict[str, Any]) -> None:
+        """Take over the progress that a checkpoint records."""
         self.skipped, self.skipped_in_a_row, self.first, self.best = checkpoint["progress"]
+        self.classic_wsr = checkpoint.get("classic_wsr")

@@ -1,83 +1,135 @@
 """A training run, from its settings to an exported model."""
 
+import contextlib
 import dataclasses
-import itertools
 import logging
-import os
+import pickle
 import warnings
 from pathlib import Path
 from typing import Any
 
+import lightning
 import torch
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
-from ruamel.yaml import YAML
-from torch.utils.data import DataLoader, TensorDataset
+from torch import nn
 
 from ..files.importing import describe
-from ..support.atomic import PathLike, make_folder, replacing
-from ..support.checks import InputError
+from ..support.atomic import PathLike
+from ..support.checks import InputError, warn
+from ..support.memory import is_out_of_memory
 from ..support.torch_files import load_weights_only
-from ..unfolded.checkpoints import LIGHTNING_KEY, checked_contents, load_model
-from ..unfolded.model import Architecture, UnfoldedModel
-from .config import TrainingConfig, read_settings
-from .data import FromFile, source_for
+from ..unfolded.checkpoints import load_model
+from ..unfolded.model import UnfoldedModel, is_stock
+from .config import ARCHITECTURE, TrainingConfig, read_settings
+from .data import GPU_BATCH_SCALE, FromFile, source_for
+from .folder import Recipe, RunFolder, run_folder
+from .interruptions import exiting_on_sigterm
 from .loss import Loss, negative_log_wsr
 from .module import Training
-from .trainer import LAST, build_trainer, check_trainer_options
+from .resuming import recipe_of, require_same_code, require_same_run
+from .trainer import build_trainer, check_trainer_options, uses_gpu
 
 log = logging.getLogger(__name__)
-EXPORT = "model.pt"
-SETTINGS = "config.yaml"
-FOLDER_VARIABLE = "NCJT_RUN_FOLDER"
-"""Tells the processes that Lightning starts which folder the first one chose."""
-MAY_CHANGE_ON_RESUME = ("out", "resume", "trainer", "steps", "max_bad_steps")
 
 
 def train(
-    config: TrainingConfig | PathLike | None = None, *, loss: Loss | None = None, **settings: Any
+    config: TrainingConfig | PathLike | None = None,
+    *,
+    model: nn.Module | None = None,
+    loss: Loss | None = None,
+    **settings: Any,
 ) -> Path:
     """Train a model without labels, and return the path of the best one.
 
     Args:
         config: a `TrainingConfig` or the path of a YAML file.
+        model: any module from a `Problem` to precoders [B, I, K, M, N]. It ends up with the best
+            weights. By default an `UnfoldedModel` is built from the settings.
         loss: maps rates [B, K] in bit/s/Hz and weights [B, K] to a loss per network [B]. The
             default is −ln WSR. It also decides which model is the best.
         **settings: fields of `TrainingConfig`, which override `config`.
+
+    On SIGTERM it saves the run and raises `SystemExit(143)`.
     """
     config = _resolve(config, settings)
     check_trainer_options(config.trainer)
-    model = _initial_model(config)
-    config = config.model_copy(update=dataclasses.asdict(model.architecture))
-    source = source_for(config)
-    folder = _run_folder(config)
-    trainer = build_trainer(config, folder)
-    if trainer.is_global_zero and isinstance(source, FromFile):
-        log.info("%s\n%d more are held out", describe(source.training), len(source.held_out))
-    module = Training(model, config, source, loss or negative_log_wsr, folder / EXPORT)
-    last = folder / LAST if config.resume and (folder / LAST).exists() else None
-    if last is not None:
-        _require_same_run(module, last)
-    if trainer.is_global_zero:
-        with replacing(make_folder(folder) / SETTINGS) as scratch:
-            YAML(typ="safe", pure=True).dump(_replayable(module), scratch)
-
-    if config.learn == "nothing":
-        make_folder(folder)
-        module.validate()
-        _report(module)
-        return module.export
-    batches = config.validate_every * trainer.accumulate_grad_batches
-    ticks = DataLoader(TensorDataset(torch.arange(batches)), generator=torch.Generator())
-    os.environ[FOLDER_VARIABLE] = str(folder)
-    try:
-        with warnings.catch_warnings():
-            _hide_advice_that_does_not_apply()
-            trainer.fit(module, ticks, ckpt_path=last)
-    finally:
-        del os.environ[FOLDER_VARIABLE]
+    model = _initial_model(config, model)
+    if is_stock(model):
+        config = config.model_copy(update=dataclasses.asdict(model.architecture))
+    with run_folder(config) as folder, contextlib.ExitStack() as stack:
+        trainer = build_trainer(config, folder)
+        module = _set_up(model, config, loss or negative_log_wsr, folder)
+        if trainer.is_global_zero:
+            stack.enter_context(folder.locked(config.resume))
+            _begin(module, folder)
+        if any(weight.requires_grad for weight in model.parameters()):
+            _fit(trainer, module, folder)
+        else:
+            module.classic_wsr = module.solve_classically()
+            module.validate()
     if trainer.is_global_zero and module.best:
         _report(module)
-    return module.export
+    return folder.export
+
+
+def _set_up(model: nn.Module, config: TrainingConfig, loss: Loss, folder: RunFolder) -> Training:
+    """A resumed run keeps the size of its batches, on whatever device it goes on."""
+    scale = GPU_BATCH_SCALE if uses_gpu(config) else 1
+    if config.resume and folder.settings.exists():
+        scale = (folder.saved_recipe() or Recipe()).batch_scale
+    return Training(model, config, source_for(config, scale), loss, folder.export)
+
+
+def _begin(module: Training, folder: RunFolder) -> None:
+    """Check a run that is resumed, say what happens, and write it down."""
+    source, recipe = module.source, recipe_of(module)
+    if isinstance(source, FromFile):
+        log.info("%s\n%d more are held out", describe(source.training), len(source.held_out))
+    if module.config.resume:
+        require_same_code(folder.saved_recipe() or recipe, recipe)
+        if folder.last.exists():
+            require_same_run(module, folder)
+        else:
+            warn(f"{folder.path} holds no checkpoint to resume, so this run starts afresh")
+    log.info("Training in %s precision, into %s", module.config.precision, folder.path)
+    folder.describe_run(_replayable(module), recipe)
+
+
+def _fit(trainer: lightning.Trainer, module: Training, folder: RunFolder) -> None:
+    """Run the steps, and leave the best weights in the model, on the device that it came on."""
+    device = next(module.model.parameters()).device
+    last = folder.last if module.config.resume and folder.last.exists() else None
+    spawns = getattr(trainer.strategy, "_start_method", None) == "spawn"
+    if spawns:
+        _require_picklable(module)
+    try:
+        with warnings.catch_warnings(), exiting_on_sigterm(trainer):
+            _hide_advice_that_does_not_apply()
+            trainer.fit(module, ckpt_path=last)
+    except (RuntimeError, MemoryError) as error:
+        if not is_out_of_memory(error):
+            raise
+        raise InputError(
+            f"step {trainer.global_step} ran out of memory; lower batch_size, or the largest "
+            "aps, ues or antennas, and start again in a new folder"
+        ) from error
+    if module.best:
+        module.model.load_state_dict(module.best["weights"])
+    elif folder.export.exists():  # the steps ran in other processes
+        load_model(folder.export, into=module.model)
+        if folder.last.exists():
+            module.adopt(load_weights_only(folder.last, "checkpoint"))
+    module.model.to(device)
+
+
+def _require_picklable(module: Training) -> None:
+    try:
+        pickle.dumps((module.model, module.loss))
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise InputError(
+            f"ddp_spawn has to pickle the model and the loss ({error}); define them at the top "
+            "level of a module, or use strategy=ddp"
+        ) from None
 
 
 def _resolve(given: TrainingConfig | PathLike | None, settings: dict[str, Any]) -> TrainingConfig:
@@ -86,15 +138,13 @@ def _resolve(given: TrainingConfig | PathLike | None, settings: dict[str, Any]) 
         merged = {name: getattr(given, name) for name in given.model_fields_set}
     else:
         merged = {} if given is None else read_settings(given)
-    config = TrainingConfig(**_overridden(merged, settings))
+    merged = _overridden(merged, settings)
+    config = TrainingConfig(**merged)
     if not config.resume:
         return config
     if config.out is None:
         raise InputError("resume needs out, the folder of the run to continue")
-    saved = Path(config.out) / SETTINGS
-    if not saved.exists():
-        return config
-    return TrainingConfig(**_overridden(read_settings(saved), _overridden(merged, settings)))
+    return TrainingConfig(**_overridden(RunFolder(Path(config.out)).saved_settings(), merged))
 
 
 def _overridden(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
@@ -115,53 +165,45 @@ def _replayable(module: Training) -> dict[str, Any]:
     return saved
 
 
-def _initial_model(config: TrainingConfig) -> UnfoldedModel:
-    names = [field.name for field in dataclasses.fields(Architecture)]
-    if config.checkpoint is None:
+def _initial_model(config: TrainingConfig, given: nn.Module | None) -> nn.Module:
+    if not isinstance(given, nn.Module | None):
+        raise InputError(
+            f"model must be an nn.Module, not {given!r}; a saved one goes in checkpoint"
+        )
+    if config.checkpoint is not None:
+        model = (
+            load_model(config.checkpoint)
+            if given is None
+            else load_model(config.checkpoint, into=given)
+        )
+    elif given is not None:
+        model = given
+    else:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(config.seed)
-            return UnfoldedModel(**{name: getattr(config, name) for name in names})
-    model = load_model(config.checkpoint)
-    for name in config.model_fields_set.intersection(names):
+            return UnfoldedModel(**{name: getattr(config, name) for name in ARCHITECTURE})
+    stated = [name for name in ARCHITECTURE if name in config.model_fields_set]
+    if not isinstance(model, UnfoldedModel):
+        defaults = TrainingConfig()
+        if unused := [name for name in stated if getattr(config, name) != getattr(defaults, name)]:
+            warn(f"{', '.join(unused)} is ignored, as it describes the library's model")
+        return model
+    for name in stated:
         asked, found = getattr(config, name), getattr(model.architecture, name)
         if asked not in (None, found):
-            raise InputError(f"{name} is {asked!r}, but the checkpoint to fine-tune has {found!r}")
+            owner = "checkpoint to fine-tune" if given is None else "model given"
+            raise InputError(f"{name} is {asked!r}, but the {owner} has {found!r}")
     return model
 
 
-def _run_folder(config: TrainingConfig) -> Path:
-    """A folder that holds no other run."""
-    if FOLDER_VARIABLE in os.environ:
-        return Path(os.environ[FOLDER_VARIABLE])
-    if config.out is None:
-        if int(os.environ.get("WORLD_SIZE", os.environ.get("SLURM_NTASKS", "1"))) > 1:
-            raise InputError("under a launcher, set out so that all processes use one run folder")
-        candidates = (Path("runs") / f"run-{number}" for number in itertools.count(1))
-        return next(folder for folder in candidates if not folder.exists())
-    folder = Path(config.out)
-    taken = (folder / LAST).exists() or (folder / EXPORT).exists()
-    if taken and not (config.resume and (folder / SETTINGS).exists()):
-        raise InputError(f"{folder} already holds a run; continue it with resume, or change out")
-    return folder
-
-
-def _require_same_run(module: Training, last: Path) -> None:
-    contents = load_weights_only(last, "checkpoint")
-    checked_contents(contents, last)
-    before, now = contents[LIGHTNING_KEY]["training"]["config"], module.record({})["config"]
-    for name in before.keys() & now.keys() - set(MAY_CHANGE_ON_RESUME):
-        if before[name] != now[name]:
-            raise InputError(
-                f"{name} is {now[name]!r}, but the run to resume had {before[name]!r}; "
-                "to change it, fine-tune from that run's checkpoint in a new folder"
-            )
-
-
 def _hide_advice_that_does_not_apply() -> None:
-    """The loader only counts steps, so Lightning's advice on loaders is beside the point."""
+    """The loader is sized and resumed by us, and `Saver` stands for a `ModelCheckpoint`."""
     warnings.filterwarnings("ignore", ".*does not have many workers", PossibleUserWarning)
     warnings.filterwarnings("ignore", ".*resuming from a checkpoint that ended before the epoch")
     warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
+    warnings.filterwarnings(
+        "ignore", r"Be aware that when using .*callbacks: \[.ModelCheckpoint[^}]*}.\]"
+    )
     warnings.filterwarnings("ignore", ".*recommended to use `self.log.*sync_dist=True")
     warnings.filterwarnings("ignore", ".*LeafSpec.* is deprecated", FutureWarning)
 

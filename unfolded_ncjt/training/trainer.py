@@ -6,7 +6,6 @@ from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
@@ -15,8 +14,9 @@ from ..support.checks import InputError, require_choice
 from ..support.torch_files import load_weights_only
 from ..unfolded.checkpoints import write_checkpoint
 from .config import TrainingConfig
+from .folder import RunFolder
+from .interruptions import TERMINATED, Saver
 
-LAST = "last.ckpt"
 OWN_SETTINGS = {
     "max_steps": "steps",
     "max_epochs": "steps",
@@ -52,21 +52,22 @@ def check_trainer_options(options: dict[str, Any]) -> None:
     require_choice("trainer precision", str(options.get("precision", 32)), PRECISIONS)
 
 
-def build_trainer(config: TrainingConfig, folder: Path) -> lightning.Trainer:
+def uses_gpu(config: TrainingConfig) -> bool:
+    """Whether the run will be on CUDA."""
+    return torch.cuda.is_available() and config.trainer.get("accelerator") != "cpu"
+
+
+def build_trainer(config: TrainingConfig, folder: RunFolder) -> lightning.Trainer:
     """A Trainer whose epoch is the stretch between two validations."""
     options = dict(config.trainer)
-    callbacks = [*_as_list(options.pop("callbacks", None))]
-    if options.get("enable_checkpointing", True):
-        name = LAST.removesuffix(".ckpt")
-        callbacks.append(
-            ModelCheckpoint(
-                folder, name, save_on_train_epoch_end=True, enable_version_counter=False
-            )
-        )
+    last = folder.last if options.pop("enable_checkpointing", True) else None
+    # Lightning kills the first process outright if one that it started exits with an error.
+    saver = Saver(last, config.validate_every, 0 if folder.inherited else TERMINATED)
+    callbacks = [*_as_list(options.pop("callbacks", None)), saver]
     defaults: dict[str, Any] = {
         # Apple's GPUs have no double precision, so "auto" would pick a device that cannot run.
         "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
-        "logger": TensorBoardLogger(folder, name="", version="", default_hp_metric=False),
+        "logger": TensorBoardLogger(folder.path, name="", version="", default_hp_metric=False),
         "log_every_n_steps": min(10, config.validate_every),
         "enable_model_summary": False,
         "use_distributed_sampler": False,
@@ -75,8 +76,8 @@ def build_trainer(config: TrainingConfig, folder: Path) -> lightning.Trainer:
     try:
         return lightning.Trainer(
             max_steps=config.steps,
-            max_epochs=-(-config.steps // config.validate_every) + 1,
-            default_root_dir=folder,
+            max_epochs=-1,
+            default_root_dir=folder.path,
             callbacks=callbacks,
             plugins=plugins,
             **(defaults | options),

@@ -83,10 +83,15 @@ class UnfoldedModel(nn.Module):
                 'controller needs learn="features", and must make a module: give its class or a '
                 "function, not an instance"
             )
-        make = controller or (lambda: Controller(width) if learn == "features" else None)
+        make, reads = controller or functools.partial(Controller, width), learn == "features"
         self.log_loading = None if learn == "nothing" else nn.Parameter(torch.zeros(()))
         self.layers = nn.ModuleList(
-            Layer(learn != "nothing", make(), multiplier == "exact", selects=depth == select_after)
+            Layer(
+                learn != "nothing",
+                make() if reads else None,
+                multiplier == "exact",
+                selects=depth == select_after,
+            )
             for depth in range(1, layers + 1)
         )
 

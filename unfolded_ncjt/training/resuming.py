@@ -1,0 +1,88 @@
+"""Refusing to resume a run as another run than it was."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from ..support.checks import InputError
+from ..support.torch_files import load_weights_only
+from ..unfolded.checkpoints import checked_contents, require_fit, restore
+from ..unfolded.model import is_stock
+from .folder import Recipe, RunFolder
+from .loss import negative_log_wsr
+from .module import Training
+from .scoring import seeded
+
+MAY_CHANGE = ("out", "resume", "trainer", "steps", "max_bad_steps", "workers")
+
+
+def recipe_of(module: Training) -> Recipe:
+    """The recipe of the run that is about to start."""
+    name = None if is_stock(module.model) else type(module.model).__name__
+    batch_scale = module.source.batch_scale
+    if module.loss is negative_log_wsr:
+        return Recipe(name, batch_scale=batch_scale)
+    weights = module.validation[0].weights
+    rates = torch.linspace(0.1, 9, weights.numel(), dtype=weights.dtype).view_as(weights)
+    with torch.no_grad(), seeded(weights.device, 0):
+        probe = float(module.loss(rates, weights).double().mean().nan_to_num())
+    return Recipe(name, _name(module.loss), probe, batch_scale)
+
+
+def require_same_code(before: Recipe, now: Recipe) -> None:
+    """Refuse another model or loss. Files hold no code, so both have to be given again."""
+    if (before.module is None) != (now.module is None):
+        raise InputError(
+            f"the run to resume trained {_described(before.module, 'model')}, not "
+            f"{_described(now.module, 'model')}; resume it from Python with the same model="
+        )
+    probes = before.loss_probe or 0, now.loss_probe or 0
+    if (before.loss is None) != (now.loss is None) or not math.isclose(*probes, rel_tol=1e-5):
+        raise InputError(
+            f"the run to resume had {_described(before.loss, 'loss')}, which differs from "
+            f"{_described(now.loss, 'loss')}; resume it from Python with the same loss="
+        )
+
+
+def require_same_run(module: Training, folder: RunFolder) -> None:
+    """Refuse settings or weights that do not fit the folder's last checkpoint."""
+    contents = load_weights_only(folder.last, "checkpoint")
+    packed = checked_contents(contents, folder.last)
+    if "progress" not in contents:
+        raise InputError(f"{folder.last} holds a model, but not the state of a run")
+    before, now = (
+        {"precision": "double"} | packed["training"]["config"],
+        module.record({})["config"],
+    )
+    for name in sorted(before.keys() & now.keys() - set(MAY_CHANGE)):
+        if before[name] != now[name]:
+            raise InputError(
+                f"{name} is {now[name]!r}, but the run to resume had {before[name]!r}; "
+                "to change it, fine-tune from that run's checkpoint in a new folder"
+            )
+    require_fit(module.model, packed, folder.last)
+    if not folder.record.exists():
+        _require_same_validation_loss(module, contents["progress"][3], folder)
+
+
+def _require_same_validation_loss(
+    module: Training, best: dict[str, Any], folder: RunFolder
+) -> None:
+    """A folder of version 1 does not name its loss, but holds what it came to on the best model."""
+    loss, _ = module.measure(restore(copy.deepcopy(module.model), best, folder.last))
+    if not math.isclose(loss, best["training"]["validation"]["loss"], rel_tol=1e-4, abs_tol=1e-9):
+        raise InputError(
+            "the run to resume had another loss, or other validation networks; resume it from "
+            "Python with the same loss="
+        )
+
+
+def _name(function: Callable[..., Any]) -> str:
+    return getattr(function, "__name__", type(function).__name__)
+
+
+def _described(name: str | None, kind: str) -> str:
+    return f"the library's {kind}" if name is None else f"your own {kind} {name}"
