@@ -63,6 +63,9 @@ def require_same_run(module: Training, folder: RunFolder) -> None:
                 f"{name} is {now[name]!r}, but the run to resume had {before[name]!r}; "
                 "to change it, fine-tune from that run's checkpoint in a new folder"
             )
+    if contents["global_step"] > module.config.steps:
+        done = contents["global_step"]
+        raise InputError(f"steps is {module.config.steps}, but the run has done {done} already")
     require_fit(module.model, packed, folder.last)
     if not folder.record.exists():
         _require_same_validation_loss(module, contents["progress"][3], folder)

@@ -76,7 +76,7 @@ def build_trainer(config: TrainingConfig, folder: RunFolder) -> lightning.Traine
     try:
         return lightning.Trainer(
             max_steps=config.steps,
-            max_epochs=-1,
+            max_epochs=-(-config.steps // config.validate_every),
             default_root_dir=folder.path,
             callbacks=callbacks,
             plugins=plugins,
