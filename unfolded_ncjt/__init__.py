@@ -9,6 +9,8 @@ from .core.iteration import iterate
 from .core.problem import Problem, strongest_aps
 from .core.rates import rates
 from .core.solution import Solution
+from .evaluation.comparison import evaluate
+from .evaluation.report import Report
 from .files.formats import load_problem, load_solution, save_problem, save_solution
 from .files.importing import describe, import_channels
 from .methods import METHODS, solve
@@ -28,11 +30,13 @@ __all__ = [
     "InputWarning",
     "Observation",
     "Problem",
+    "Report",
     "Scenario",
     "Solution",
     "SquareScenario",
     "UnfoldedModel",
     "describe",
+    "evaluate",
     "import_channels",
     "iterate",
     "load_model",

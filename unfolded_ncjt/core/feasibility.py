@@ -45,12 +45,13 @@ def make_feasible(problem: Problem, precoders: Any) -> Tensor:
     return result if problem.batched else result[0]
 
 
-def unchecked_feasible(problem: Problem, precoders: Tensor) -> Tensor:
+def unchecked_feasible(problem: Problem, precoders: Tensor, mode: str = "ncjt") -> Tensor:
     """`make_feasible`, for arguments that are known to be good and have a B axis."""
     precoders = precoders.to(torch.promote_types(precoders.dtype, problem.channels.dtype))
     powers = masked(energy(precoders.mT, 4), problem.serving)
     limit = problem.ue_antennas.expand_as(problem.weights)
-    kept = best_streams(powers.detach().transpose(1, 2), limit).transpose(1, 2)
+    scores = powers.sum(1, keepdim=True) if mode == "cjt" else powers
+    kept = best_streams(scores.detach().transpose(1, 2), limit).transpose(1, 2) & (powers > 0)
     spent = (powers * kept).sum((2, 3)).double()
     over = spent > problem.max_power
     scale = safe_sqrt(problem.max_power / torch.where(over, spent, 1))

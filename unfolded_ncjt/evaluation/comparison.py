@@ -1,179 +1,171 @@
-"""A model against the classic methods, on the same networks."""
+"""Any methods against each other, on the same networks."""
 
-import time
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-import torch
-from torch import Tensor
+import numpy as np
+from torch import nn
 from tqdm import tqdm
 
 from ..core.problem import Problem
-from ..methods import solve
-from ..protocol import fronthaul_reals
-from ..solvers.loop import pad_history
-from ..unfolded.model import UnfoldedModel, untrained
+from ..core.rates import require_problem, shaped_precoders
+from ..core.snr import mean_snr_db, with_snr
+from ..core.solution import Solution
+from ..files.importing import describe
+from ..support.atomic import PathLike, make_folder
+from ..support.checks import InputError, require_choice, require_number
+from ..unfolded.checkpoints import frozen_model
+from .contenders import (
+    Contender,
+    Stored,
+    contenders_from,
+    private_copy,
+    usual_contenders,
+    usual_reference,
+)
+from .measurement import FAULTS, Measurement, measure
+from .report import Report
 from .sharding import Group
 from .statistics import mean_and_interval
+from .tables import Row
 
-CONVERGED = "RWMMSE-LSA, converged"
 CUTS = (1, 2, 3, 5, 10, 20, 50)
 """Iteration counts at which the classic solvers are timed for the plot against time."""
-Row = dict[str, Any]
+Case = tuple[float, Problem]
+"""An SNR in dB, and the networks at it."""
 
 
-class Contender(NamedTuple):
-    """A method with its options, and its name in tables and plots."""
+def evaluate(
+    problem: Problem,
+    methods: Mapping[str, Any] | Sequence[str] | None = None,
+    *,
+    reference: str | None = None,
+    snr_db: float | Sequence[float] | None = None,
+    out: PathLike | None = None,
+) -> Report:
+    """Run, time and score methods on the same networks.
 
-    label: str
-    method: str
-    options: dict[str, Any]
-
-
-class Measurement(NamedTuple):
-    """One contender on a batch. `history` is [B, T + 1], and the other tensors are [B]."""
-
-    wsr: Tensor
-    iterations: Tensor
-    converged: Tensor
-    history: Tensor
-    fronthaul: Tensor
-    raw_fronthaul: Tensor
-    seconds_per_network: float
-    backend: str
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """The results as rows of plain values.
-
-    Attributes:
-        summary: one row per SNR and contender.
-        by_iteration: mean WSR against the iteration, at `focus_snr_db`.
-        by_time: mean WSR against the time per network, at `focus_snr_db`.
+    Args:
+        problem: the networks.
+        methods: label → a name from `METHODS`, a (name, options) pair, a module or a function from
+            a `Problem` to precoders [B, I, K, M, D] (torch or NumPy), or such precoders. A list
+            of names will do. By default, those of `ncjt evaluate`.
+        reference: the label that shares and differences refer to. By default that of `rwmmse-lsa`,
+            or else the first.
+        snr_db: run at these mean SNRs, in place of the problem's own noise.
+        out: a folder for the tables and plots, as `Report.write` makes them.
     """
-
-    summary: list[Row]
-    by_iteration: list[Row]
-    by_time: list[Row]
-    focus_snr_db: float
-
-
-def contenders(model: UnfoldedModel, refine: int) -> list[Contender]:
-    """The model, its untrained self and the classic methods."""
-    depth = model.architecture.layers + refine
-    name = f"{model.architecture.layers} layers" + (f" + {refine} exact" if refine else "")
-    return [
-        Contender("Local EZF", "ezf", {}),
-        Contender("RWMMSE", "rwmmse", {}),
-        Contender(CONVERGED, "rwmmse-lsa", {}),
-        Contender(
-            f"RWMMSE-LSA, {depth} iterations",
-            "rwmmse-lsa",
-            {"max_iterations": depth, "tolerance": 0},
-        ),
-        Contender(
-            f"Untrained, {name}", "unfolded", {"checkpoint": untrained(model), "refine": refine}
-        ),
-        Contender(f"Unfolded, {name}", "unfolded", {"checkpoint": model, "refine": refine}),
-    ]
-
-
-def measure(
-    problem: Problem, method: str, options: dict[str, Any], group: Group | None = None
-) -> Measurement:
-    """Solve and time, each process its share. Times add up, as if one process had done it all."""
-    group = group or Group()
-    mine = group.share(problem)
-    _finish(mine)
-    began = time.perf_counter()
-    solution = solve(mine, method, **options)
-    _finish(mine)
-    seconds = (time.perf_counter() - began) / len(mine)
-    # Local EZF needs no central unit.
-    loads = [load * (method != "ezf") for load in fronthaul_reals(mine, solution.streams)]
-    scalars = [solution.wsr, solution.iterations, solution.converged, *loads]
-    scalars.append(torch.full_like(solution.wsr, seconds))
-    columns = torch.stack([scalar.double() for scalar in scalars], 1)
-    parts = group.gather(torch.cat([columns, solution.history.double()], 1))
-    whole = torch.cat([pad_history(part, max(p.shape[1] for p in parts)) for part in parts])
-    wsr, iterations, converged, load, raw_load, times = whole[:, :6].unbind(1)
-    return Measurement(
-        wsr,
-        iterations,
-        converged,
-        whole[:, 6:],
-        load,
-        raw_load,
-        float(times.mean()),
-        solution.backend,
+    require_problem(problem)
+    field = (
+        usual_contenders(frozen_model("default"), 0)
+        if methods is None
+        else contenders_from(methods)
     )
+    cases = cases_of(problem, [] if snr_db is None else np.ravel(snr_db).tolist())
+    folder = None if out is None else make_folder(out)
+    report = compare(cases, field, reference, {}, Group())
+    if folder is not None:
+        report.write(folder)
+    return report
+
+
+def cases_of(problem: Problem, snrs_db: Sequence[float]) -> list[Case]:
+    """The networks at each SNR; with none, at their own."""
+    if math.isnan(mean_snr_db(problem)):
+        raise InputError("no UE hears a serving AP: there is nothing to compare")
+    for snr_db in snrs_db:
+        require_number("snr_db", snr_db)
+    swept = [(float(snr_db), with_snr(problem, snr_db)) for snr_db in sorted(set(snrs_db))]
+    return swept or [(round(mean_snr_db(problem), 2), problem)]
 
 
 def compare(
-    cases: Sequence[tuple[float, Problem]], model: UnfoldedModel, refine: int, group: Group
-) -> Comparison:
-    """Run every contender on each (SNR in dB, networks) case. The middle case is the focus."""
-    field = contenders(model, refine)
-    focus = len(cases) // 2
-    climbers = [contender for contender in field if contender.label in ("RWMMSE", CONVERGED)]
+    cases: Sequence[Case],
+    field: Sequence[Contender],
+    reference: str | None,
+    setting: dict[str, Any],
+    group: Group,
+) -> Report:
+    """Run every contender on each case. The middle case gets the curves against time."""
+    reference = usual_reference(field) if reference is None else reference
+    require_choice("reference", reference, [contender.label for contender in field])
     for contender in field:
-        solve(cases[0][1][:1], contender.method, **contender.options)  # warms caches
-    summary, by_iteration, by_time = [], [], []
-    total = len(cases) * len(field) + len(climbers) * len(CUTS)
+        _get_ready(contender, cases)
+    focus_snr_db, focus = cases[len(cases) // 2]
+    rows, by_iteration, by_time, wsr = [], [], [], {}
+    total = len(cases) * len(field) + len(CUTS) * sum(entry.can_be_cut for entry in field)
     with tqdm(total=total, disable=True if group.rank else None, leave=False) as progress:
 
         def measured(problem: Problem, contender: Contender, **more: Any) -> Measurement:
-            result = measure(problem, contender.method, contender.options | more, group)
+            result = measure(problem, contender._replace(options=contender.options | more), group)
             progress.update()
             return result
 
-        for index, (snr_db, problem) in enumerate(cases):
+        for snr_db, problem in cases:
             results = {contender.label: measured(problem, contender) for contender in field}
             for contender in field:
                 label, result = contender.label, results[contender.label]
-                summary.append(_summary_row(snr_db, label, result, results[CONVERGED]))
-                if index != focus:
+                rows.append(_row(snr_db, label, result, results[reference]))
+                wsr[snr_db, label] = result.columns["wsr"]
+                if problem is not focus:
                     continue
-                curve = enumerate(result.history.mean(0).tolist())
-                by_iteration += [{"method": label, "iteration": t, "wsr": v} for t, v in curve]
-                cuts = [t for t in CUTS if t < result.iterations.min()]
-                for cut in cuts if contender in climbers else ():
-                    short = measured(problem, contender, max_iterations=cut, tolerance=0)
-                    by_time.append(_time_row(label, short))
-                by_time.append(_time_row(label, result))
-    return Comparison(summary, by_iteration, by_time, cases[focus][0])
+                curve = [] if result.history is None else result.history.mean(0).tolist()
+                by_iteration += [
+                    {"method": label, "iteration": t, "wsr": v} for t, v in enumerate(curve)
+                ]
+                for cut in CUTS if contender.can_be_cut else ():
+                    if cut < result.columns["iterations"].min():
+                        short = measured(problem, contender, max_iterations=cut, tolerance=0)
+                        by_time.append(_time_row(label, short))
+                if not isinstance(contender.method, Stored):
+                    by_time.append(_time_row(label, result))
+    setting = setting | {"problem": describe(focus)}
+    return Report(rows, reference, by_iteration, by_time, focus_snr_db, wsr, setting)
 
 
-def _summary_row(snr_db: float, label: str, result: Measurement, best: Measurement) -> Row:
-    mean, interval = mean_and_interval(result.wsr)
-    reference = float(best.wsr.mean())
+def _get_ready(contender: Contender, cases: Sequence[Case]) -> None:
+    """Check stored precoders, and keep compilation and first calls out of the times.
+
+    A function, or options that hold values for each network, may fit the whole batch only.
+    """
+    problem, method = cases[0][1], contender.method
+    if isinstance(method, Stored):
+        if len(cases) > 1:
+            raise InputError(f"the precoders {contender.label!r} are for one SNR, not {len(cases)}")
+        stored = method.precoders if isinstance(method, Solution) else method
+        shaped_precoders(f"the answer of {contender.label!r}", problem, stored)
+    elif contender.name or isinstance(method, nn.Module):
+        whole = any(isinstance(value, Stored | list) for value in contender.options.values())
+        contender.answer(private_copy(problem if whole else problem[:1]))
+
+
+def _row(snr_db: float, label: str, result: Measurement, reference: Measurement) -> Row:
+    wsr, others = result.columns["wsr"], reference.columns["wsr"]
+    mean, interval = mean_and_interval(wsr)
+    difference, difference_interval = mean_and_interval(wsr - others)
     return {
         "snr_db": snr_db,
         "method": label,
         "wsr": mean,
         "wsr_ci95": interval,
-        "share": mean / reference if reference > 0 else None,
-        "ms_per_network": 1e3 * result.seconds_per_network,
-        "iterations": float(result.iterations.mean()),
-        "converged": float(result.converged.mean()),
-        "fronthaul_reals": float(result.fronthaul.mean()),
-        "fronthaul_reals_raw": float(result.raw_fronthaul.mean()),
+        "share": mean / float(others.mean()) if others.mean() > 0 else None,
+        "ms_per_network": result.mean("ms_per_network"),
+        "iterations": result.mean("iterations"),
+        "converged": result.mean("converged"),
+        "fronthaul_reals": result.mean("fronthaul"),
+        "fronthaul_reals_raw": result.mean("raw_fronthaul"),
         "backend": result.backend,
-        "networks": len(result.wsr),
+        "networks": len(wsr),
+        "difference": difference,
+        "difference_ci95": difference_interval,
+        "feasible": result.mean("feasible"),
+        "violations": ", ".join(fault for fault in FAULTS if result.mean(fault)),
+        "wsr_feasible": result.mean("wsr_feasible"),
+        "mode": result.mode,
     }
 
 
 def _time_row(label: str, result: Measurement) -> Row:
-    return {
-        "method": label,
-        "iterations": float(result.iterations.mean()),
-        "ms_per_network": 1e3 * result.seconds_per_network,
-        "wsr": float(result.wsr.mean()),
-    }
-
-
-def _finish(problem: Problem) -> None:
-    if problem.channels.is_cuda:
-        torch.cuda.synchronize(problem.channels.device)
+    names = ("iterations", "ms_per_network", "wsr")
+    return {"method": label} | {name: result.mean(name) for name in names}

@@ -11,8 +11,9 @@ from ..core.problem import Problem
 from ..core.streams import best_streams
 from ..methods import solve
 from ..scenarios.paper import Scenario
-from .comparison import Contender, Row
+from .contenders import Contender
 from .plots import Panel
+from .tables import Row
 
 SNRS_DB = (-6, 0, 6, 12, 18)
 AP_ANTENNAS = (32, 64, 128, 256, 512)

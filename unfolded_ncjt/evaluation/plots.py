@@ -20,7 +20,7 @@ DASHES = (":", "-.", "-", "--", ":", "--", "-", "-.")
 AXIS_LABELS = {
     "snr_db": "SNR (dB)",
     "wsr": "Mean WSR (bit/s/Hz)",
-    "share": "Share of converged RWMMSE-LSA",
+    "share": "Share of the reference",
     "iteration": "Iteration or layer",
     "ms_per_network": "Time per network (ms)",
     "ap_antennas": "AP antennas M",
@@ -45,47 +45,78 @@ class Panel:
     log_y: bool = False
 
 
-def draw(panels: Sequence[Panel], stem: Path) -> None:
-    """Write the panels side by side, under one legend, to `stem`.png and `stem`.pdf."""
-    methods = list(dict.fromkeys(row["method"] for panel in panels for row in panel.rows))
+def draw(panels: Sequence[Panel], stem: Path, order: Sequence[str] = ()) -> None:
+    """Write the panels side by side, under one legend, to `stem`.png and `stem`.pdf.
+
+    A method's place in `order` sets its style, so that it looks alike in several figures.
+    """
+    methods = list(dict.fromkeys([*order, *(row["method"] for p in panels for row in p.rows)]))
     with matplotlib.rc_context(STYLE):
         figure = Figure(figsize=(max(5.6, 3.7 * len(panels)), 3.7), layout="constrained")
-        handles: dict[str, Any] = {}
+        lines: dict[str, Any] = {}
         for axes, panel in zip(
             figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True
         ):
-            _draw_panel(axes, panel, methods)
-            lines, labels = axes.get_legend_handles_labels()
-            handles |= dict(zip(labels, lines, strict=True))
-        figure.legend(
-            handles=[handles[method] for method in methods if method in handles],
-            loc="outside lower center",
-            ncols=min(len(panels) + 1, 4),
-            frameon=False,
-        )
-        for suffix in ("png", "pdf"):
-            with replacing(stem.with_name(f"{stem.name}.{suffix}")) as scratch:
-                figure.savefig(scratch, format=suffix, dpi=200)
+            lines |= _draw_panel(axes, panel, methods)
+        if drawn := [method for method in methods if method in lines]:
+            figure.legend(
+                [lines[method] for method in drawn],
+                drawn,
+                loc="outside lower center",
+                ncols=min(len(panels) + 1, 4),
+                frameon=False,
+            )
+        _save(figure, stem)
 
 
-def _draw_panel(axes: Axes, panel: Panel, methods: list[str]) -> None:
+def draw_differences(rows: Rows, title: str, stem: Path) -> None:
+    """Each method's paired difference from the reference, with its interval."""
+    with matplotlib.rc_context(STYLE):
+        figure = Figure(figsize=(5.6, 1.2 + 0.3 * len(rows)), layout="constrained")
+        axes = figure.subplots()
+        axes.axvline(0, color="black", linewidth=0.6)
+        for number, row in enumerate(rows):
+            spread = row["difference_ci95"]
+            axes.errorbar(row["difference"], number, xerr=spread, capsize=3, **_marks(number))
+        axes.set_yticks(range(len(rows)), [row["method"] for row in rows])
+        axes.set(title=title, xlabel="Difference in WSR (bit/s/Hz), with its 95% interval")
+        axes.set_ylim(len(rows) - 0.5, -0.5)
+        axes.grid(alpha=0.3)
+        _save(figure, stem)
+
+
+def _save(figure: Figure, stem: Path) -> None:
+    for suffix in ("png", "pdf"):
+        with replacing(stem.with_name(f"{stem.name}.{suffix}")) as scratch:
+            figure.savefig(scratch, format=suffix, dpi=200)
+
+
+def _marks(number: int) -> dict[str, Any]:
+    """When the colours run out, they come back with other markers."""
+    marker = MARKERS[(number + number // len(COLOURS)) % len(MARKERS)]
+    return {
+        "color": COLOURS[number % len(COLOURS)],
+        "marker": marker,
+        "markersize": 7 if marker == "*" else 5,
+        "markerfacecolor": "none",
+    }
+
+
+def _draw_panel(axes: Axes, panel: Panel, methods: list[str]) -> dict[str, Any]:
+    lines = {}
     for number, method in enumerate(methods):
         rows = [r for r in panel.rows if r["method"] == method and r[panel.y] is not None]
         if not rows:
             continue
         style = number % len(COLOURS)
         xs, ys = [row[panel.x] for row in rows], [row[panel.y] for row in rows]
-        axes.plot(
+        (lines[method],) = axes.plot(
             xs,
             ys,
-            label=method,
-            color=COLOURS[style],
             linestyle=DASHES[style],
             linewidth=1.3,
-            marker=MARKERS[style],
-            markersize=7 if MARKERS[style] == "*" else 5,
-            markerfacecolor="none",
             markevery=0.12 if len(rows) > 12 else None,
+            **_marks(number),
         )
         spreads = [row.get(f"{panel.y}_ci95") or 0 for row in rows]
         if any(spreads):
@@ -99,7 +130,7 @@ def _draw_panel(axes: Axes, panel: Panel, methods: list[str]) -> None:
         (panel.log_x, axes.set_xscale, axes.xaxis),
         (panel.log_y, axes.set_yscale, axes.yaxis),
     ):
-        if logarithmic:
+        if logarithmic and lines:
             set_scale("log")
             axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
             axis.set_minor_formatter(FuncFormatter(lambda value, _: ""))
@@ -107,3 +138,4 @@ def _draw_panel(axes: Axes, panel: Panel, methods: list[str]) -> None:
     if panel.x in ("snr_db", "ap_antennas") and len(ticks) <= 9:
         axes.set_xticks(ticks)
     axes.grid(alpha=0.3)
+    return lines

@@ -1,41 +1,147 @@
 """A comparison as a table, files and plots."""
 
-import dataclasses
 import platform
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from .comparison import Comparison, Row
-from .plots import Panel, draw
-from .tables import aligned, write_csv, write_json
+from ..support.atomic import PathLike, make_folder
+from ..support.checks import InputError, require_choice
+from .statistics import mean_and_interval
+from .tables import Row, aligned, write_csv, write_json
 
 PLOTTED_ITERATIONS = 30
+CLOSE_SHARE = 0.95
+"""Methods this near the reference lie within a line's width of it, and get a closer look."""
 
 
-def table(comparison: Comparison) -> str:
-    """The summary, for reading."""
-    header = ["Method", "SNR dB", "WSR bit/s/Hz ± 95%", "Share", "ms/network", "Iterations"]
-    last = comparison.summary[-1]
-    return (
-        aligned([*header, "Fronthaul"], [_cells(row) for row in comparison.summary])
-        + "\nShare is of converged RWMMSE-LSA. Fronthaul is real numbers per network under the "
-        f"low-interaction\nprotocol; raw channels and precoders would take "
-        f"{last['fronthaul_reals_raw']:,.0f}. Iterations ran on the {last['backend']} path."
-    )
+@dataclass(frozen=True, eq=False, repr=False)
+class Report:
+    """What `evaluate` found. Printing it gives the table.
+
+    Attributes:
+        rows: one dict of plain values per SNR and method; docs/evaluation.md lists the keys.
+        reference: the label that shares and differences refer to.
+    """
+
+    rows: list[Row]
+    reference: str
+    _by_iteration: list[Row]
+    _by_time: list[Row]
+    _focus_snr_db: float
+    _wsr: dict[tuple[float, str], Tensor]
+    _setting: dict[str, Any] = field(default_factory=dict)
+
+    def difference(
+        self, first: str, second: str, snr_db: float | None = None
+    ) -> tuple[float, float | None]:
+        """The mean of WSR(first) − WSR(second), network by network, and its 95% half-width."""
+        snrs = sorted({row["snr_db"] for row in self.rows})
+        if snr_db is None and len(snrs) == 1:
+            snr_db = snrs[0]
+        if snr_db is None or snr_db not in snrs:
+            raise InputError(f"snr_db must be one of {snrs}, not {snr_db!r}")
+        for label in (first, second):
+            require_choice("method", label, dict.fromkeys(row["method"] for row in self.rows))
+        return mean_and_interval(self._wsr[snr_db, first] - self._wsr[snr_db, second])
+
+    def write(self, out: PathLike) -> Path:
+        """Write the data as CSV and JSON and the plots as PNG and PDF. Returns the folder."""
+        folder = make_folder(out)
+        curves = {"by_iteration": self._by_iteration, "by_time": self._by_time}
+        contents = {"setting": self._setting | environment(), "summary": self.rows, **curves}
+        contents_of_focus = {"focus_snr_db": self._focus_snr_db, "reference": self.reference}
+        write_json(folder / "results.json", contents | contents_of_focus)
+        write_csv(folder / "results.csv", self.rows)
+        write_csv(folder / "wsr_vs_iteration.csv", self._marked(self._by_iteration))
+        write_csv(folder / "wsr_vs_time.csv", self._marked(self._by_time))
+        by_network = [
+            {"snr_db": snr_db, "method": label, "network": network, "wsr": value}
+            for (snr_db, label), values in self._wsr.items()
+            for network, value in enumerate(values.tolist())
+        ]
+        write_csv(folder / "wsr_by_network.csv", self._marked(by_network))
+        self._draw(folder)
+        return folder
+
+    def __repr__(self) -> str:
+        header = ["Method", "SNR dB", "WSR bit/s/Hz ± 95%", "Share", "Difference ± 95%", "Feasible"]
+        lines = [_cells(row) for row in self._marked(self.rows)]
+        table = aligned([*header, "ms/network", "Iterations", "Fronthaul"], lines)
+        return "\n".join([table, *self._notes()])
+
+    def _notes(self) -> list[str]:
+        notes = [f"Share and difference are against {self.reference}, network by network."]
+        if ours := [row for row in self.rows if row["fronthaul_reals_raw"]]:
+            notes.append(
+                "Fronthaul is real numbers per network under the low-interaction protocol; raw "
+                f"channels and\nprecoders would take {ours[-1]['fronthaul_reals_raw']:,.0f}. "
+                f"{ours[-1]['method']} ran on the {ours[-1]['backend']} path."
+            )
+        return notes + [
+            f"{row['method']} is infeasible ({row['violations']}) in {1 - row['feasible']:.1%} of "
+            f"the networks at {row['snr_db']:.4g} dB; "
+            f"made feasible, it gets {row['wsr_feasible']:.2f}."
+            for row in self.rows
+            if row["feasible"] < 1
+        ]
+
+    def _marked(self, rows: list[Row]) -> list[Row]:
+        """The rows, with the name of a method that was ever infeasible saying so."""
+        infeasible = {row["method"] for row in self.rows if row["feasible"] < 1}
+        return [
+            row | {"method": f"{row['method']} (infeasible)"}
+            if row["method"] in infeasible
+            else row
+            for row in rows
+        ]
+
+    def _draw(self, folder: Path) -> None:
+        from .plots import Panel, draw, draw_differences  # matplotlib is slow to import
+
+        rows, title = self._marked(self.rows), f"SNR {self._focus_snr_db:.4g} dB"
+        order = list(dict.fromkeys(row["method"] for row in rows))
+        far = {row["method"] for row in rows if (row["share"] or 0) < CLOSE_SHARE}
+        close = [row for row in rows if row["method"] not in far]
+        share = Panel(
+            close if len(order) - len(far) > 1 else rows,
+            "snr_db",
+            "share",
+            f"Against {self.reference}",
+        )
+        draw([Panel(rows, "snr_db", "wsr"), share], folder / "wsr_vs_snr", order)
+        at_focus = [row for row in rows if row["snr_db"] == self._focus_snr_db]
+        draw_differences(at_focus, f"{title}, against {self.reference}", folder / "differences")
+        early = [
+            r for r in self._marked(self._by_iteration) if r["iteration"] <= PLOTTED_ITERATIONS
+        ]
+        note = f"{title}. Until streams are selected, a UE may have more than N."
+        draw([Panel(early, "iteration", "wsr", note)], folder / "wsr_vs_iteration", order)
+        by_time = Panel(self._marked(self._by_time), "ms_per_network", "wsr", title, log_x=True)
+        draw([by_time], folder / "wsr_vs_time", order)
 
 
 def _cells(row: Row) -> list[str]:
-    interval = "" if row["wsr_ci95"] is None else f" ± {row['wsr_ci95']:.2f}"
+    def shown(name: str, form: str) -> str:
+        interval = row.get(f"{name}_ci95")
+        text = "" if row[name] is None else format(row[name], form)
+        return text if interval is None else f"{text} ± {interval:.2f}"
+
     return [
         row["method"],
-        f"{row['snr_db']:.4g}",
-        f"{row['wsr']:.2f}{interval}",
-        "" if row["share"] is None else f"{row['share']:.2%}",
-        f"{row['ms_per_network']:.3f}",
-        f"{row['iterations']:.0f}",
-        f"{row['fronthaul_reals']:,.0f}",
+        shown("snr_db", ".4g"),
+        shown("wsr", ".2f"),
+        shown("share", ".2%"),
+        shown("difference", "+.2f"),
+        "all"
+        if row["feasible"] == 1
+        else f"{round(row['feasible'] * row['networks'])} of {row['networks']}",
+        shown("ms_per_network", ".3f"),
+        shown("iterations", ".0f"),
+        shown("fronthaul_reals", ",.0f"),
     ]
 
 
@@ -46,23 +152,3 @@ def environment() -> dict[str, Any]:
         "threads": torch.get_num_threads(),
         "machine": platform.machine(),
     }
-
-
-def write_report(comparison: Comparison, setting: dict[str, Any], folder: Path) -> None:
-    """Write the data as CSV and JSON, and WSR against SNR, iteration and time."""
-    write_csv(folder / "results.csv", comparison.summary)
-    write_csv(folder / "wsr_vs_iteration.csv", comparison.by_iteration)
-    write_csv(folder / "wsr_vs_time.csv", comparison.by_time)
-    contents = {"setting": setting | environment()} | dataclasses.asdict(comparison)
-    write_json(folder / "results.json", contents)
-
-    summary = comparison.summary
-    # The allocating methods lie within a line's width of each other, so they get a closer look.
-    close = [row for row in summary if row["method"] not in ("Local EZF", "RWMMSE")]
-    draw([Panel(summary, "snr_db", "wsr"), Panel(close, "snr_db", "share")], folder / "wsr_vs_snr")
-    title = f"SNR {comparison.focus_snr_db:.4g} dB"
-    early = [row for row in comparison.by_iteration if row["iteration"] <= PLOTTED_ITERATIONS]
-    note = f"{title}. Until streams are selected, a UE may have more than N."
-    draw([Panel(early, "iteration", "wsr", note)], folder / "wsr_vs_iteration")
-    by_time = Panel(comparison.by_time, "ms_per_network", "wsr", title, log_x=True)
-    draw([by_time], folder / "wsr_vs_time")

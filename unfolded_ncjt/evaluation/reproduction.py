@@ -12,12 +12,13 @@ from ..core.problem import Problem
 from ..methods import solve
 from ..scenarios.paper import Scenario
 from ..support.atomic import make_folder
-from .comparison import Contender, Row, measure
+from .contenders import Contender
 from .experiments import EXPERIMENTS, TIMED_ITERATIONS, Claim
+from .measurement import measure
 from .plots import draw
 from .report import environment
 from .statistics import mean_and_interval
-from .tables import write_csv, write_json
+from .tables import Row, write_csv, write_json
 
 
 def reproduce(name: str, networks: int, seed: int, folder: Path) -> list[Claim]:
@@ -60,8 +61,9 @@ def _measured(scenario: Scenario, contender: Contender, networks: int, seed: int
     brief = {} if contender.method in ("ezf", "unfolded") else {"max_iterations": 1}
     solve(problem, contender.method, **(options | brief))
     problem, options = options_for(networks)
-    result = measure(problem, contender.method, options)
-    wsr, interval = mean_and_interval(result.wsr)
+    result = measure(problem, contender._replace(options=options))
+    assert result.history is not None  # every method of ours gives one
+    wsr, interval = mean_and_interval(result.columns["wsr"])
     return {
         "method": contender.label,
         "snr_db": scenario.snr_db,
@@ -69,9 +71,9 @@ def _measured(scenario: Scenario, contender: Contender, networks: int, seed: int
         "ap_antennas": scenario.ap_antennas,
         "wsr": wsr,
         "wsr_ci95": interval,
-        "ms_per_network": 1e3 * result.seconds_per_network,
-        "iterations": float(result.iterations.mean()),
-        "converged": float(result.converged.mean()),
+        "ms_per_network": result.mean("ms_per_network"),
+        "iterations": result.mean("iterations"),
+        "converged": result.mean("converged"),
         "networks": networks,
         "history": result.history.mean(0)[: TIMED_ITERATIONS + 1].tolist(),
     }

@@ -9,7 +9,6 @@ import torch
 import torch.distributed as distributed
 from torch import Tensor
 
-from ..core.problem import Problem
 from ..support.checks import InputError
 
 
@@ -19,12 +18,11 @@ class Group(NamedTuple):
     rank: int = 0
     size: int = 1
 
-    def share(self, problem: Problem) -> Problem:
+    def share(self, networks: int) -> slice:
         """This process's run of the networks."""
-        count = len(problem)
-        if count < self.size:
-            raise InputError(f"there are {self.size} processes but only {count} networks")
-        return problem[self.rank * count // self.size : (self.rank + 1) * count // self.size]
+        if networks < self.size:
+            raise InputError(f"there are {self.size} processes but only {networks} networks")
+        return slice(self.rank * networks // self.size, (self.rank + 1) * networks // self.size)
 
     def gather(self, values: Tensor) -> list[Tensor]:
         """Every process's matrix of real numbers, in rank order. Their shapes may differ."""

@@ -8,11 +8,13 @@ from typing import Any
 
 from ..support.atomic import replacing
 
+Row = dict[str, Any]
 Rows = Sequence[Mapping[str, Any]]
 
 
 def aligned(header: Sequence[str], lines: Sequence[Sequence[str]]) -> str:
     """A Markdown table that also reads well in a terminal. The first column is text."""
+    lines = [[cell.replace("|", "\\|") for cell in line] for line in lines]
     widths = [
         max(3, *(len(cell) for cell in column)) for column in zip(header, *lines, strict=True)
     ]
