@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import unfolded_ncjt as ncjt
+from unfolded_ncjt.cli import main
 from unfolded_ncjt.training import train
 
 from support import small
@@ -26,3 +27,7 @@ def test_a_model_trained_on_cuda_runs_on_the_cpu(tmp_path):
     trainer = {"accelerator": "cuda", "devices": 1}
     path = train(out=tmp_path, layers=2, steps=4, validation_size=4, trainer=trainer)
     assert ncjt.solve(small(), "unfolded", checkpoint=path).wsr.isfinite().all()
+
+
+def test_the_benchmark_command_agrees_with_the_cpu():
+    assert main(["benchmark", "--device=cuda", "--networks=64"]) == 0

@@ -15,9 +15,10 @@ from ..support.checks import InputError, InputWarning, require_choice
 COMMANDS = {
     "solve": "design precoders for a file or a generated scenario",
     "train": "train an unfolded model",
-    "evaluate": "compare a model with the classic methods",
+    "evaluate": "compare a model, the classic methods and your own precoders",
     "generate": "write a scenario's networks to a file",
     "reproduce": "run the paper's experiments",
+    "benchmark": "check a GPU against the CPU, and print its throughput",
 }
 
 
