@@ -11,8 +11,7 @@ def most_links(serving: Tensor) -> tuple[int, int]:
     """The most links at any AP and at any UE of a mask [..., I, K]. It reads from the device."""
     if serving.is_meta:
         return serving.shape[-1], serving.shape[-2]
-    per_ap, per_ue = torch.stack([serving.sum(-1).max(), serving.sum(-2).max()]).tolist()
-    return max(per_ap, 1), max(per_ue, 1)
+    return max(int(serving.sum(-1).max()), 1), max(int(serving.sum(-2).max()), 1)
 
 
 class Links:

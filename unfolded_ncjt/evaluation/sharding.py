@@ -47,5 +47,8 @@ def process_group() -> Iterator[Group]:
     distributed.init_process_group("gloo")
     try:
         yield Group(distributed.get_rank(), distributed.get_world_size())
+        # Lets gloo's threads drop their last tensors. On torch 2.6 they can otherwise wait for the
+        # GIL while the group's destructor holds it.
+        distributed.barrier()
     finally:
         distributed.destroy_process_group()
