@@ -37,7 +37,7 @@ def principal_axes(matrices: Tensor) -> tuple[Tensor, Tensor]:
     vectors = vectors.gather(-1, order[..., None, :].expand_as(vectors))
     # The ramp breaks ties between entries of equal size the same way everywhere.
     ramp = torch.linspace(1, 1 - 1e-3 * (size - 1), size, dtype=values.dtype, device=values.device)
-    largest = (vectors.abs() * ramp[:, None]).argmax(-2, keepdim=True)
+    largest = (vectors.real.hypot(vectors.imag) * ramp[:, None]).max(-2, keepdim=True).indices
     if matrices.requires_grad:
         vectors = _to_first_order(values, vectors, matrices - fixed)
     return values, vectors * vectors.gather(-2, largest).sgn().conj()
@@ -57,21 +57,23 @@ def _to_first_order(values: Tensor, vectors: Tensor, change: Tensor) -> Tensor:
 def _jacobi(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Each round turns disjoint pairs of axes at once, so that it is one matrix product."""
     size = matrices.shape[-1]
-    turned = matrices.reshape(-1, size, size)
+    turned = matrices.resolve_conj().reshape(-1, size, size)
     identity = torch.eye(size, dtype=turned.dtype, device=turned.device)
     template = identity.flatten().expand(len(turned), -1)
     vectors = identity.expand_as(turned)
     limits = torch.finfo(turned.dtype)
-    negligible = turned.abs().amax((1, 2))[:, None] * (limits.eps / 4) + limits.tiny
+    negligible = (
+        torch.view_as_real(turned).abs().amax((1, 2, 3))[:, None] * (limits.eps / 4) + limits.tiny
+    )
     zero = negligible.new_zeros(())
     rounds = _rounds(size, turned.device).unbind()
     for _ in range(SWEEPS[size][turned.dtype == torch.complex128]):
         for entries in rounds:
             first, second, off, _ = turned.flatten(1).index_select(1, entries).chunk(4, 1)
-            length = off.abs()
-            slope = length / torch.sub(second.real, first.real).mul_(0.5)
-            angle = torch.where(length > negligible, slope, zero).atan_().mul_(0.5)
-            cosine, sine = angle.cos(), off * (angle.sin() / length.maximum(negligible))
+            length = off.real.hypot(off.imag)  # several times faster than abs
+            slope = torch.where(length > negligible, length / (second.real - first.real), zero)
+            angle = slope.add_(slope).atan_().mul_(0.5)
+            cosine, sine = angle.cos(), off * angle.sin().div_(length.maximum(negligible))
             parts = torch.cat([cosine, cosine, sine, -sine.conj()], 1)
             rotation = template.index_copy(1, entries, parts).view_as(turned)
             turned = rotation.mH.bmm(turned).bmm(rotation)

@@ -64,7 +64,7 @@ def whitener(matrices: Tensor, factor: Tensor | None = None) -> Tensor:
     """T = L⁻¹ for positive definite A = L Lᴴ, without gradient. The `factor` L may be known."""
     factor = cholesky(matrices.detach()) if factor is None else factor.detach()
     identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-    return torch.linalg.solve_triangular(factor, identity, upper=False)
+    return torch.linalg.solve_triangular(factor, identity, upper=False, left=False)
 
 
 def solve_positive(matrices: Tensor, right: Tensor, factor: Tensor | None = None) -> Tensor:
@@ -144,12 +144,16 @@ def orthonormal_rows(rows: Tensor) -> Tensor:
     that depends on earlier ones comes out near zero, and no vector is ever lengthened.
     """
     limits = torch.finfo(rows.dtype)
-    rows = rows * energy(rows, -1).clamp(min=limits.tiny).rsqrt()[..., None]
-    for _ in range(2):
-        overlaps = gram(rows)
+
+    def whitening(overlaps: Tensor) -> Tensor:
         shift = 4 * limits.eps * (1 + energy(overlaps, (-2, -1)).sqrt())
-        rows = whitener(add_identity(overlaps, shift)) @ rows
-    return rows
+        return whitener(add_identity(overlaps, shift))
+
+    overlaps = gram(rows)
+    # At unit length, a weak row is not lost in the shift.
+    unit = overlaps.diagonal(dim1=-2, dim2=-1).real.clamp(min=limits.tiny).rsqrt()[..., None, :]
+    rows = whitening(overlaps.mul_(unit).mul_(unit.mT)).mul_(unit) @ rows
+    return whitening(gram(rows)) @ rows
 
 
 def log_determinant(factor: Tensor) -> Tensor:

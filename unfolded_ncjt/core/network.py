@@ -110,7 +110,7 @@ def reduce(
     if ap_antennas <= ues * ue_antennas or follows_channels:
         return normalise(problem, dtype, links)
     stacked = _unit_channels(problem, dtype).flatten(2, 3)
-    basis = orthonormal_rows(stacked.detach()).mH
+    basis = orthonormal_rows(stacked.detach()).conj_physical_().mT
     channels = (stacked @ basis).tril().unflatten(2, (ues, ue_antennas))
     return _in_basis(problem, channels, basis, links)
 

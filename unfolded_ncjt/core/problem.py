@@ -148,6 +148,8 @@ class Problem:
         part = self.as_batch()._map(lambda field: field[index])
         if len(part) == 0:
             raise InputError(f"the index {index!r} selects no network")
+        if part.serving.is_cpu:  # elsewhere the count of the whole batch will do
+            vars(part)["_most_links"] = most_links(part.serving)
         return part
 
     def __repr__(self) -> str:
@@ -204,12 +206,11 @@ def expand(problem: Problem, name: str, values: Tensor, axes: str) -> Tensor:
 def serving_links(problem: Problem) -> Links:
     """The links of a problem that has a B axis.
 
-    Off the CPU the count made at construction serves, so that nothing waits for the device.
+    They were counted when it was made, so that nothing waits for the device here.
     """
     serving = problem.serving
-    if serving.is_cpu and type(serving) is Tensor:
-        return Links.of(serving)
-    return Links(serving, *problem._most_links)
+    changed_in_place = not serving.is_inference() and serving._version > 0
+    return Links.of(serving) if changed_in_place else Links(serving, *problem._most_links)
 
 
 def needs_gradient(problem: Problem) -> bool:
