@@ -144,16 +144,13 @@ def orthonormal_rows(rows: Tensor) -> Tensor:
     that depends on earlier ones comes out near zero, and no vector is ever lengthened.
     """
     limits = torch.finfo(rows.dtype)
-
-    def whitening(overlaps: Tensor) -> Tensor:
-        shift = 4 * limits.eps * (1 + energy(overlaps, (-2, -1)).sqrt())
-        return whitener(add_identity(overlaps, shift))
-
-    overlaps = gram(rows)
     # At unit length, a weak row is not lost in the shift.
-    unit = overlaps.diagonal(dim1=-2, dim2=-1).real.clamp(min=limits.tiny).rsqrt()[..., None, :]
-    rows = whitening(overlaps.mul_(unit).mul_(unit.mT)).mul_(unit) @ rows
-    return whitening(gram(rows)) @ rows
+    rows = rows * energy(rows, -1).clamp(min=limits.tiny).rsqrt()[..., None]
+    for _ in range(2):
+        overlaps = gram(rows)
+        shift = 4 * limits.eps * (1 + energy(overlaps, (-2, -1)).sqrt())
+        rows = whitener(add_identity(overlaps, shift)) @ rows
+    return rows
 
 
 def log_determinant(factor: Tensor) -> Tensor:
