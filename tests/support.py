@@ -105,3 +105,9 @@ class Steered(torch.nn.Module):
         beams = torch.linalg.solve(rows.mH @ rows + ridge.diag(), rows.mH)
         beams = beams.unflatten(3, problem.shape[2:4]).transpose(2, 3)
         return ncjt.make_feasible(problem, 1e3 * beams)
+
+
+def pairs(gains, noise=0.01):
+    """Single-antenna links with the power gains [B, UE, AP]; AP k serves UE k alone."""
+    channels = np.sqrt(gains).swapaxes(1, 2)[..., None, None]
+    return ncjt.Problem(channels, noise, serving=np.eye(gains.shape[1], dtype=bool))

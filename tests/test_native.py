@@ -8,7 +8,11 @@ import pytest
 import torch
 
 import unfolded_ncjt as ncjt
+from unfolded_ncjt.core.iteration import Rule
+from unfolded_ncjt.core.network import reduce
+from unfolded_ncjt.core.starts import eigenbeams, random_start
 from unfolded_ncjt.native import build, calls
+from unfolded_ncjt.solvers.steps import wmmse_stepper
 
 from hard_cases import cases, random_problem
 from support import assert_feasible, random_model, small
@@ -66,6 +70,16 @@ def test_the_same_rates_on_random_sizes_and_scales(seed):
     problem = random_problem(seed).to(torch.complex64 if seed % 2 else torch.complex128)
     for name in ("accelerated", "paper's selection", "random"):
         assert_same_rates(problem, name)
+
+
+@pytest.mark.parametrize("rule", [Rule.SCOUTING, Rule.FILLING])
+@pytest.mark.parametrize("sizes", [(3, 4, 10, 2), (2, 9, 5, 3), (9, 3, 1, 1)])
+def test_the_same_scouting(rule, sizes):
+    network, _ = reduce(ncjt.Scenario(*sizes, spread=4).sample(3, seed=1))
+    start = random_start(network, eigenbeams(network), torch.Generator().manual_seed(0), True)
+    native, defined = (wmmse_stepper(rule, b)(network, start, (), 6) for b in ("native", "torch"))
+    torch.testing.assert_close(native.beams, defined.beams, rtol=0, atol=1e-7)
+    torch.testing.assert_close(native.history, defined.history, rtol=1e-7, atol=0)
 
 
 def test_views_of_any_kind_are_read_correctly():

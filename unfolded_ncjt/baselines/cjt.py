@@ -13,7 +13,7 @@ from ..core.network import Network, reduce
 from ..core.precision import DOUBLE
 from ..core.problem import Problem
 from ..core.reception import Reception, propagate_coherently, receive
-from ..core.starts import link_modes, unit_columns, zero_forcing_care
+from ..core.starts import eigenbeams, link_modes, unit_columns, zero_forcing_care
 from ..core.streams import first_streams
 from ..core.updates import fit_budget, mmse_receivers, stream_powers
 from ..solvers.fixed import FixedIterative
@@ -132,7 +132,7 @@ class Cjt(FixedIterative):
         if beams is None and self.start is None:
             beams = coherent_start(network, chosen)
         elif beams is None:
-            beams = named_start(self.start, network, chosen)
+            beams = named_start(self.start, network, eigenbeams(network) * chosen[..., None, :])
         run = Run.starting_at(network, beams, listen_coherently)
         run = climb(network, run, coherent_steps, self.max_iterations, self.tolerance)
         return Outcome.of(run, reduction)

@@ -20,7 +20,7 @@ class Ezf(FixedStreams):
 
     def run(self, problem: Problem, given: Given) -> Outcome:
         network, reduction = reduce(problem)
-        beams = named_start(self.formula, network, self.chosen(problem, given, network.links))
+        beams = named_start(self.formula, network, self.directions(problem, given, network))
         run = Run.starting_at(network, beams)
         return Outcome.of(replace(run, converged=torch.ones_like(run.converged)), reduction)
 

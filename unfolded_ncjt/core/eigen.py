@@ -18,17 +18,18 @@ a millionth of a link's power.
 """
 
 
-def principal_axes(matrices: Tensor) -> tuple[Tensor, Tensor]:
+def principal_axes(matrices: Tensor, may_wait: bool = False) -> tuple[Tensor, Tensor]:
     """Eigenvalues (falling, without gradient) and eigenvectors of Hermitian matrices.
 
     The largest entry of each eigenvector is made real and positive, so the result does not
-    depend on the phase that the method happens to choose.
+    depend on the phase that the method happens to choose. A caller that `may_wait` for the device
+    gets `eigh` on the CPU, which is quicker for a few matrices.
     """
     size = matrices.shape[-1]
     fixed = matrices.detach()
     if size == 1:
         return fixed.real[..., 0], torch.ones_like(fixed)
-    if size > LARGEST:
+    if size > LARGEST or (may_wait and fixed.is_cpu):
         # eigh raises on NaN, which has to reach the checks on the result instead.
         values, vectors = torch.linalg.eigh(torch.where(fixed.isfinite(), fixed, 0))
     else:

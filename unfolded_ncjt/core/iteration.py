@@ -1,12 +1,20 @@
-"""The exact WMMSE iteration, from a state to a state."""
+"""The WMMSE iteration, from beams to beams."""
 
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .linalg import add_identity, inner
 from .links import Links
-from .multiplier import constrained_beams, kkt_multiplier, least_multiplier
+from .multiplier import (
+    FULL_ABOVE_UPDATE,
+    constrained_beams,
+    estimated_multiplier,
+    kkt_multiplier,
+    least_multiplier,
+)
 from .network import Network, normalise
 from .precision import dtype_of
 from .problem import Problem
@@ -17,9 +25,28 @@ from .updates import (
     Receivers,
     fit_budget,
     linear_term,
+    long_stride,
     mmse_receivers,
     quadratic_term,
 )
+
+SCOUTING_STRIDE = 0.99
+FILLING_STRIDE = 0.999
+SCOUTING_MOMENTUM = 0.8
+
+
+class Rule(IntEnum):
+    """The forms of the iteration, numbered as in classic.hpp."""
+
+    PLAIN = 0
+    ACCELERATED = 1
+    SELECTING = 2
+    """Plain, then stream selection."""
+    ALIGNING = 3
+    """The same, with each link's streams aligned first."""
+    SCOUTING = 4
+    FILLING = 5
+    """Scouting in which an AP that comes near its budget fills it, as high SNRs need."""
 
 
 class BeamProblem(NamedTuple):
@@ -73,6 +100,33 @@ def exact_iteration(
     if select:
         updated = select_streams(network, updated, problem.linear, multiplier, align)
     return fit_budget(network.links, updated), multiplier
+
+
+def earnings(network: Network, reception: Reception, receivers: Receivers) -> Tensor:
+    """Σ α sᴴC⁻¹s over each AP's streams [B, I]: the slope of their UEs' WSR in ln(power)."""
+    shares = inner(reception.own, receivers.filters, 2).clamp(0, 1) * network.weights[..., None]
+    return network.links.sum_by_ap(shares.unflatten(2, (network.links.per_ue, -1)).sum(3))
+
+
+def scouting_iteration(
+    network: Network, beams: Tensor, reception: Reception, previous: Tensor | None, fills: bool
+) -> tuple[Tensor, Tensor]:
+    """The update of an untrained layer, a long stride with an estimated multiplier, and momentum.
+
+    It can lower the WSR, but needs no search for λ and gets far in few steps. Returns the beams,
+    and the update without momentum, which is the next `previous`.
+    """
+    problem, receivers = beam_problem(network, reception)
+    surplus = kkt_multiplier(network.links, beams, problem.quadratic, problem.linear)
+    earned = earnings(network, reception, receivers)
+    multiplier = estimated_multiplier(earned, surplus, receivers.prices).maximum(problem.least)
+    shifted = add_identity(problem.quadratic, multiplier)
+    stride = torch.full_like(network.weights, FILLING_STRIDE if fills else SCOUTING_STRIDE)
+    updated = long_stride(network, shifted, reception, receivers, stride)
+    updated = fit_budget(network.links, updated, FULL_ABOVE_UPDATE if fills else 1.0)
+    if previous is None:
+        return updated, updated
+    return fit_budget(network.links, updated + SCOUTING_MOMENTUM * (updated - previous)), updated
 
 
 def iterate(

@@ -20,6 +20,10 @@ from .links import Links
 from .precision import rounding
 
 MAX_PASSES = 40
+MULTIPLIER_FLOOR = 0.02
+"""The share of what an AP's streams earn that is added to its estimated multiplier."""
+FULL_ABOVE_UPDATE = 0.5
+"""An estimated multiplier misses the budget, so an AP that comes this near it fills it."""
 
 
 def least_multiplier(quadratic: Tensor, prices: Tensor) -> Tensor:
@@ -38,6 +42,16 @@ def kkt_multiplier(links: Links, beams: Tensor, quadratic: Tensor, linear: Tenso
     """λ_i ≈ Re tr Z_iᴴ(B_i − Q_i Z_i) [B, I], which is exact at a stationary point."""
     pull = linear - links.at_aps(partial(product, quadratic), beams)
     return links.sum_by_ap(inner(beams.mT, pull.mT, (-2, -1)))
+
+
+def estimated_multiplier(earned: Tensor, surplus: Tensor, prices: Tensor) -> Tensor:
+    """A λ [B, I] to use without a search: the KKT estimate `surplus`, kept clear of zero.
+
+    `earned` is Σ α sᴴC⁻¹s over the AP's streams, and `surplus` that less the harm that they do.
+    """
+    senders = (earned > 0).sum(1, keepdim=True).clamp(min=1)
+    floor = torch.minimum(earned, trace(prices).sum(1, keepdim=True) / senders)
+    return surplus.clamp(min=0).add(floor, alpha=MULTIPLIER_FLOOR)
 
 
 def constrained_beams(

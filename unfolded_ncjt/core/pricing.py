@@ -131,7 +131,7 @@ def _best_directions(network: Network, cost: Tensor, prices: Tensor, total: Tens
     identity = torch.eye(total.shape[-1], dtype=total.dtype, device=total.device)
     whitening = torch.linalg.solve_triangular(total, identity, upper=False)[:, :, None]
     mixing = torch.linalg.solve_ex(own_term, whitening.mH.expand_as(own_term)).result
-    axes = principal_axes(hermitian_part(whitening @ grams @ mixing))[1]
+    axes = principal_axes(hermitian_part(whitening @ grams @ mixing), may_wait=True)[1]
     return unit_columns(reach @ (mixing @ axes[..., :1]))[..., 0]
 
 

@@ -19,8 +19,12 @@ from .linalg import (
 from .links import Links, masked
 from .network import Network
 from .precision import rounding
-from .streams import every_stream, live_streams
+from .streams import live_streams
 from .updates import linear_term, stream_powers
+
+BACKOFF_RANGE_DB = (10, 120)
+DEEPEST_BACKOFF_DB = 35
+"""From here an AP can still come back within a few iterations."""
 
 
 def link_modes(grams: Tensor) -> Tensor:
@@ -29,10 +33,12 @@ def link_modes(grams: Tensor) -> Tensor:
     return vectors * (gains > rounding(gains).rank_tolerance * gains[..., :1])[..., None, :]
 
 
-def eigenbeams(network: Network, chosen: Tensor) -> Tensor:
-    """The `chosen` [B, K, L, N] right singular vectors of each link, of unit norm."""
-    modes = link_modes(gram(network.served)) * chosen[..., None, :]
-    return unit_columns(linear_term(network.served, columns(modes)))
+def eigenbeams(network: Network) -> Tensor:
+    """The right singular vectors of each link [B, K, L, R, N], of unit norm; zero beyond its rank.
+
+    Every start is made from these `directions`, with those that are not to be sent set to zero.
+    """
+    return unit_columns(linear_term(network.served, columns(link_modes(gram(network.served)))))
 
 
 def unit_columns(beams: Tensor) -> Tensor:
@@ -45,14 +51,14 @@ def full_power(links: Links, beams: Tensor) -> Tensor:
     return masked(beams, links.of_ap(safe_rsqrt(links.sum_by_ap(stream_powers(beams).sum(3)))))
 
 
-def matched(network: Network, chosen: Tensor) -> Tensor:
+def matched(network: Network, directions: Tensor) -> Tensor:
     """Maximum-ratio transmission: eigenbeams that share each AP's budget equally."""
-    return full_power(network.links, eigenbeams(network, chosen))
+    return full_power(network.links, directions)
 
 
-def local_ezf(network: Network, chosen: Tensor) -> Tensor:
+def local_ezf(network: Network, directions: Tensor) -> Tensor:
     """Local eigen zero-forcing: Z_i = (V̄_iᴴ)⁺ / ‖(V̄_iᴴ)⁺‖, with V̄_i the AP's chosen eigenbeams."""
-    links, directions = network.links, eigenbeams(network, chosen)
+    links = network.links
     inverse = torch.linalg.pinv(links.by_ap(directions).mH.flatten(2, 3), rtol=1e-7)
     live = stream_powers(directions) > 0
     return full_power(links, links.by_ue(links_of(inverse, links.per_ap)) * live[..., None, :])
@@ -67,7 +73,7 @@ def zero_forcing_care(network: Network) -> Tensor:
     return network.weights * (1 + snr).rsqrt() * (snr > 0)
 
 
-def regularised_zf(network: Network, chosen: Tensor, loading: Tensor | float = 1.0) -> Tensor:
+def regularised_zf(network: Network, directions: Tensor, loading: Tensor | float = 1.0) -> Tensor:
     """Eigenbeams steered away from every UE, with equal powers.
 
         Z_ik ∝ (Q_i + ρ_i I)⁻¹ F_ikᴴ u,   Q_i = Σ_l a_l F_ilᴴ F_il
@@ -83,14 +89,16 @@ def regularised_zf(network: Network, chosen: Tensor, loading: Tensor | float = 1
     noise_term = (care * network.stream_limit).sum(1) / senders
     ridge = loading * (noise_term[:, None] + 1e-3 * trace(quadratic))
     shifted = add_identity(quadratic, torch.where(ridge > rounding(ridge).tiny, ridge, 1))
-    wanted = chosen & (care > 0)[..., None, None]
-    steered = links.at_aps(partial(solve_positive, shifted), eigenbeams(network, wanted))
-    return full_power(links, unit_columns(masked(steered, links.used)))
+    steered = links.at_aps(partial(solve_positive, shifted), directions)
+    return full_power(links, unit_columns(masked(steered, links.used & (care > 0)[..., None])))
 
 
-def random_start(network: Network, generator: torch.Generator) -> Tensor:
+def random_start(
+    network: Network, directions: Tensor, generator: torch.Generator, back_off: bool = False
+) -> Tensor:
     """`regularised_zf` for random weights, with each link's streams mixed and scaled at random.
 
+    With `back_off`, each AP also sends a random part of its budget.
     All networks get the same draw, so none depends on its place in the batch.
     """
     _, aps, ues, antennas, _ = network.channels.shape
@@ -100,8 +108,20 @@ def random_start(network: Network, generator: torch.Generator) -> Tensor:
         return drawn.to(network.channels.device)
 
     shaken = network._replace(weights=network.weights * normal(ues).exp())
-    beams = regularised_zf(shaken, every_stream(network))
+    beams = regularised_zf(shaken, directions)
     mixing = normal(aps, ues, antennas, antennas, dtype=torch.complex128)
     mixing = mixing * normal(aps, ues, 1, antennas).exp()
     mixing = network.links.pack(mixing.expand(len(beams), -1, -1, -1, -1))
-    return full_power(network.links, beams @ mixing * live_streams(beams)[..., None, :])
+    beams = full_power(network.links, beams @ mixing * live_streams(beams)[..., None, :])
+    if not back_off:
+        return beams
+    amplitudes = backed_off(generator, 1, aps).to(beams.device).expand(len(beams), -1)
+    return masked(beams, network.links.of_ap(amplitudes))
+
+
+def backed_off(generator: torch.Generator, count: int, aps: int) -> Tensor:
+    """Random amplitudes [count, I]. In some rows all APs are loud, and in others only a few."""
+    draws = torch.rand(count, aps + 1, generator=generator, dtype=torch.float64)
+    low, high = BACKOFF_RANGE_DB
+    decibels = (low + (high - low) * draws[:, :1]) * draws[:, 1:]
+    return 10 ** (-decibels.clamp(max=DEEPEST_BACKOFF_DB) / 20)

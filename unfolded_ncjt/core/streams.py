@@ -28,11 +28,6 @@ def first_streams(streams: Tensor, antennas: int) -> Tensor:
     return torch.arange(antennas, device=streams.device) < streams[..., None]
 
 
-def every_stream(network: Network) -> Tensor:
-    """The mask [B, K, L, N] of all candidates: N streams on each serving link."""
-    return network.links.used[..., None].expand(network.served.shape[:-1])
-
-
 def best_streams(scores: Tensor, limit: Tensor) -> Tensor:
     """The mask [B, K, L, N] of each UE's `limit` [B, K] largest positive scores."""
     keep = ranks(scores.flatten(2), 2) < limit[..., None]

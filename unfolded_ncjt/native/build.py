@@ -18,7 +18,7 @@ from typing import NamedTuple
 import platformdirs
 import torch
 
-from ..core import acceleration, multiplier
+from ..core import acceleration, iteration, multiplier
 from ..core.precision import DOUBLE
 from ..support.atomic import make_folder, replacing
 from ..support.checks import InputError
@@ -31,6 +31,11 @@ CONSTANTS = {
     "NOISE_FLOOR": DOUBLE.noise_floor,
     "FAINTEST_STREAM": DOUBLE.faintest_stream,
     "RELATIVE_STEP": DOUBLE.relative_step,
+    "MULTIPLIER_FLOOR": multiplier.MULTIPLIER_FLOOR,
+    "SCOUTING_STRIDE": iteration.SCOUTING_STRIDE,
+    "FILLING_STRIDE": iteration.FILLING_STRIDE,
+    "SCOUTING_MOMENTUM": iteration.SCOUTING_MOMENTUM,
+    "FULL_ABOVE_UPDATE": multiplier.FULL_ABOVE_UPDATE,
     "MAX_PASSES": multiplier.MAX_PASSES,
     "BRAKE_PER_LEVEL": acceleration.BRAKE_PER_LEVEL,
     "TOP_LEVEL": acceleration.TOP_LEVEL,

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from ..core.acceleration import Pace
+from ..core.iteration import Rule
 from ..core.network import Network
 from ..core.problem import Problem
 from . import build
 
-RULES = ("plain", "accelerated", "selecting", "aligning")
 Index, Address = ctypes.c_int64, ctypes.c_void_p
 
 
@@ -28,7 +28,7 @@ class AdvanceJob(ctypes.Structure):
 class Model(ctypes.Structure):
     """As in controller.hpp."""
 
-    _fields_ = (("shape", Index * 4), ("parameters", Address), ("constants", ctypes.c_double * 8))
+    _fields_ = (("shape", Index * 4), ("parameters", Address), ("constants", ctypes.c_double * 6))
 
 
 class UnfoldJob(ctypes.Structure):
@@ -43,19 +43,19 @@ class UnfoldJob(ctypes.Structure):
 
 
 def advance(
-    rule: str, network: Network, beams: Tensor, memory: tuple[Tensor, ...], count: int
+    rule: Rule, network: Network, beams: Tensor, memory: tuple[Tensor, ...], count: int
 ) -> tuple[Tensor, tuple[Tensor, ...], Tensor]:
-    """`count` iterations by one of `RULES`. Returns the beams, the pace and the WSR history."""
+    """`count` iterations by a `rule`. Returns the beams, the pace and the WSR history."""
     beams = _plain(beams)
     previous, *counters = memory or Pace.at_rest(beams)
-    accelerated = rule == "accelerated"
+    accelerated = rule is Rule.ACCELERATED
     new_beams = torch.empty_like(beams)
     pace = (torch.empty_like(beams) if accelerated else beams, *map(torch.clone, counters))
     history = network.weights.new_empty(len(beams), count)
     fields = (network.channels, network.weights, network.stream_limit, network.links.slot)
     inputs = map(_plain, (*fields, beams, previous))
     arrays = [*inputs, new_beams, *pace, history]
-    numbers = (*network.channels.shape, network.links.per_ue, RULES.index(rule), count)
+    numbers = (*network.channels.shape, network.links.per_ue, rule, count)
     _run("ncjt_advance", AdvanceJob(numbers, _addresses(arrays)), len(beams))
     return new_beams, pace if accelerated else (), history
 

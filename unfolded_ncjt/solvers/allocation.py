@@ -8,17 +8,19 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from ..core.iteration import Rule
 from ..core.links import Links
 from ..core.network import Network, reduce
 from ..core.problem import Problem, serving_links
-from ..core.starts import random_start
-from ..core.streams import best_streams, even_streams, every_stream, first_streams
+from ..core.starts import eigenbeams, random_start, regularised_zf
+from ..core.streams import best_streams, even_streams, first_streams
 from ..core.updates import stream_powers
 from ..support.checks import require_count, require_flag
 from ..support.memory import working_bytes
 from .loop import WINDOW, Run, better_of, climb
 from .method import Given, Iterative, Outcome, named_start
 from .moves import try_moves
+from .search import contested, search
 from .steps import Stepper, wmmse_stepper
 
 DEFAULT_WARMUP = 14
@@ -26,8 +28,13 @@ SETTLING = 2 * WINDOW
 """Iterations after selection before the starts are compared."""
 RACE = DEFAULT_WARMUP + 1 + SETTLING
 SMALL_NETWORK = 96
-"""A network gets this number over I·K·N random starts, up to the next."""
+"""Up to this I·K·N, a network is always searched, or without a search gets random starts."""
 MOST_RANDOM_STARTS = 8
+
+
+def random_starts(network: Network) -> int:
+    """In a small network one poor choice costs a large share of the rate, and a try is cheap."""
+    return min(MOST_RANDOM_STARTS, SMALL_NETWORK // network.channels.shape[1:4].numel())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +42,7 @@ class RwmmseLsa(Iterative):
     """Warm up with every candidate stream on, keep each UE's N_k best, and climb on.
 
     Without a `start`, several are raced and each network goes on with its best. `moves` then
-    lets streams that are off come back, and each of `restarts` does it all again from a random
+    searches on where streams compete, and each of `restarts` does it all again from a random
     start. With `accelerate=False, moves=False, warmup=0` and a `start`, it is the paper's own.
     """
 
@@ -75,32 +82,81 @@ class RwmmseLsa(Iterative):
 
     def climber(self, backend: str) -> Stepper:
         """The iteration between changes of allocation."""
-        return wmmse_stepper("accelerated" if self.accelerate else "plain", backend)
+        return wmmse_stepper(Rule.ACCELERATED if self.accelerate else Rule.PLAIN, backend)
 
     def allocate(
         self, problem: Problem, network: Network, start: Tensor | None, backend: str
     ) -> Run:
         """Solve on the links of `network`, the reduced form of `problem`."""
-        even = first_streams(network.links.pack(even_streams(problem)), problem.shape[3])
-        generator = torch.Generator().manual_seed(int(self.seed) % 2**63)
-        starts = self.starts(network, even, generator) if start is None else [start]
-        runs = (self.pruned(network, beams, backend) for beams in starts)
-        run = self.finished(network, fold(better_of, runs), backend)
-        for _ in range(self.restarts):
-            restart = self.pruned(network, random_start(network, generator), backend)
-            run = better_of(run, self.finished(network, restart, backend))
+        directions, generator = eigenbeams(network), self.generator(0)
+        starts = self.starts(problem, network, directions, generator) if start is None else [start]
+        runs = [self.pruned(network, beams, backend) for beams in starts]
+        run = fold(better_of, runs)
+        if self.searches:
+            runner_up = torch.stack([run.wsr for run in runs]).topk(min(2, len(runs)), 0).values[-1]
+            with torch.no_grad():
+                among = contested(network, run.beams, run.wsr, runner_up)
+            among |= random_starts(network) > 0
+            run = self.searched(network, run, among, directions, generator, backend)
+        run = self.finished(network, run, backend)
+        for number in range(1, self.restarts + 1):
+            run = better_of(run, self.restarted(network, directions, number, backend))
         return run
 
+    def restarted(self, network: Network, directions: Tensor, number: int, backend: str) -> Run:
+        """A whole run from a random start, in every other one of which the APs are backed off."""
+        generator = self.generator(number)
+        start = random_start(network, directions, generator, back_off=number % 2 == 1)
+        run = self.pruned(network, start, backend)
+        if self.searches:
+            everywhere = torch.ones_like(run.converged)
+            run = self.searched(network, run, everywhere, directions, generator, backend)
+        return self.finished(network, run, backend)
+
+    def generator(self, restart: int) -> torch.Generator:
+        """Each restart has its own, or its draws would depend on how long the last one searched."""
+        return torch.Generator().manual_seed((int(self.seed) + 1_000_003 * restart) % 2**63)
+
+    @property
+    def searches(self) -> bool:
+        """Whether moves are allowed, and the run is long enough to finish what a search finds."""
+        race = RACE if self.warmup is None else self.warmup + 1 + SETTLING
+        return self.moves and self.max_iterations >= race + 4 * WINDOW
+
     def starts(
-        self, network: Network, even: Tensor, generator: torch.Generator
+        self, problem: Problem, network: Network, directions: Tensor, generator: torch.Generator
     ) -> Iterator[Tensor]:
-        """The start that was named, or all three and, in a small network, some random ones."""
+        """The start that was named, or all three. Without a search, small networks get more."""
+        even = first_streams(network.links.pack(even_streams(problem)), problem.shape[3])
         for name in [self.start] if self.start else ["rzf", "eigenbeams", "ezf"]:
-            yield named_start(name, network, even if name == "ezf" else every_stream(network))
-        # In a small network one poor choice costs a large share of the rate, and a start is cheap.
-        extra = min(MOST_RANDOM_STARTS, SMALL_NETWORK // network.channels.shape[1:4].numel())
-        for _ in range(extra if self.start is None and self.max_iterations > RACE else 0):
-            yield random_start(network, generator)
+            sent = directions * even[..., None, :] if name == "ezf" else directions
+            yield named_start(name, network, sent)
+        if self.start is None and self.max_iterations > RACE and not self.searches:
+            for _ in range(random_starts(network)):
+                yield random_start(network, directions, generator)
+
+    def searched(
+        self,
+        network: Network,
+        run: Run,
+        among: Tensor,
+        directions: Tensor,
+        generator: torch.Generator,
+        backend: str,
+    ) -> Run:
+        """The run, gone on from whatever better beams a search finds in the networks `among`."""
+        index = among.nonzero()[:, 0]
+        if len(index) == 0:
+            return run
+        with torch.no_grad():
+            part = network.take(index)
+            start = regularised_zf(part, directions[index])
+            beams, wsr = search(part, run.beams[index], run.wsr[index], start, generator, backend)
+        index, beams = index[wsr > run.wsr[index]], beams[wsr > run.wsr[index]]
+        if len(index) == 0:
+            return run
+        beams, _, history, _ = self.climber(backend)(network.take(index), beams, (), WINDOW)
+        return run.moved(index, beams).logged(index, history)
 
     def finished(self, network: Network, run: Run, backend: str) -> Run:
         """Climb to the top, try the moves, and climb again wherever one was taken."""
@@ -123,7 +179,7 @@ class RwmmseLsa(Iterative):
         warmup = min(DEFAULT_WARMUP, (2 * budget - 1) // 3) if self.warmup is None else self.warmup
         warmup = min(warmup, budget - 1)
         run = climb(network, Run.starting_at(network, beams), stepper, warmup)
-        selector = wmmse_stepper("aligning" if self.accelerate else "selecting", backend)
+        selector = wmmse_stepper(Rule.ALIGNING if self.accelerate else Rule.SELECTING, backend)
         beams, _, wsr, _ = selector(network, run.beams, (), 1)
         run = replace(run, beams=beams).logged(torch.arange(len(beams), device=beams.device), wsr)
         return climb(network, run, stepper, min(budget, warmup + 1 + SETTLING))

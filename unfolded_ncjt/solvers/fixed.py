@@ -5,9 +5,10 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from ..core.links import Links
-from ..core.network import normalise, reduce
+from ..core.iteration import Rule
+from ..core.network import Network, normalise, reduce
 from ..core.problem import Problem, expand, serving_links
+from ..core.starts import eigenbeams
 from ..core.streams import even_streams, first_streams, live_streams
 from ..support.checks import count_tensor, refuse_where, require_flag
 from ..support.memory import working_bytes
@@ -48,13 +49,14 @@ class FixedStreams(Method):
             rule = "that is more than the UE's N_k antennas (stream_limit=False allows it)"
             refuse_where(f"the sum over serving APs of {name}", total, total > limit, rule)
 
-    def chosen(self, problem: Problem, given: Given, links: Links) -> Tensor:
-        """The mask [B, K, L, N] of the streams to send."""
+    def directions(self, problem: Problem, given: Given, network: Network) -> Tensor:
+        """The eigenbeams [B, K, L, R, N] of the streams to send."""
         streams = given.streams
         if streams is None:
             every = problem.serving * problem.ue_antennas
             streams = even_streams(problem) if self.stream_limit else every
-        return first_streams(links.pack(streams), problem.shape[3])
+        chosen = first_streams(network.links.pack(streams), problem.shape[3])
+        return eigenbeams(network) * chosen[..., None, :]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,14 +82,14 @@ class FixedIterative(FixedStreams, Iterative):
 
     def stepper(self, backend: str) -> Stepper:
         """The iteration."""
-        return wmmse_stepper("plain", backend)
+        return wmmse_stepper(Rule.PLAIN, backend)
 
     def run(self, problem: Problem, given: Given) -> Outcome:
         network, reduction = reduce(problem) if self.reduced else normalise(problem)
         beams = given.start_beams(reduction)
         if beams is None:
             beams = named_start(
-                self.start or "ezf", network, self.chosen(problem, given, network.links)
+                self.start or "ezf", network, self.directions(problem, given, network)
             )
         run, backend = Run.starting_at(network, beams), self.path(problem, given)
         run = climb(network, run, self.stepper(backend), self.max_iterations, self.tolerance)
@@ -107,7 +109,7 @@ class Rwmmse(FixedIterative):
         require_flag("accelerate", self.accelerate)
 
     def stepper(self, backend: str) -> Stepper:
-        return wmmse_stepper("accelerated" if self.accelerate else "plain", backend)
+        return wmmse_stepper(Rule.ACCELERATED if self.accelerate else Rule.PLAIN, backend)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -129,8 +129,7 @@ class Iterative(Method):
         return torch.nn.functional.pad(start, (0, antennas - start.shape[-1]))
 
 
-def named_start(name: str, network: Network, chosen: Tensor) -> Tensor:
-    """The beams of one of `STARTS`, on the `chosen` [B, K, L, N] streams."""
-    if name == "rzf":
-        return regularised_zf(network, chosen)
-    return (local_ezf if name == "ezf" else matched)(network, chosen)
+def named_start(name: str, network: Network, directions: Tensor) -> Tensor:
+    """The beams of one of `STARTS`, from the eigenbeams that are to be sent."""
+    formula = {"rzf": regularised_zf, "ezf": local_ezf, "eigenbeams": matched}[name]
+    return formula(network, directions)

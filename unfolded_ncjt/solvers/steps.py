@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import native
 from ..core.acceleration import Pace, accelerated_iteration
-from ..core.iteration import exact_iteration
+from ..core.iteration import Rule, exact_iteration, scouting_iteration
 from ..core.network import Network
 from ..core.reception import listen
 
@@ -33,30 +33,32 @@ class Advance(NamedTuple):
 Stepper = Callable[[Network, Tensor, Memory, int], Advance]
 
 
-def wmmse_stepper(rule: str, backend: str) -> Stepper:
-    """The WMMSE iteration on a backend.
-
-    `rule` is "plain", "accelerated", "selecting" (plain, then stream selection) or "aligning"
-    (the same, with each link's streams aligned first).
-    """
+def wmmse_stepper(rule: Rule, backend: str) -> Stepper:
+    """The WMMSE iteration on a backend."""
     return partial(_native_steps if backend == "native" else _torch_steps, rule)
 
 
 def _native_steps(
-    rule: str, network: Network, beams: Tensor, memory: Memory, count: int
+    rule: Rule, network: Network, beams: Tensor, memory: Memory, count: int
 ) -> Advance:
     return Advance(*native.advance(rule, network, beams, memory, count))
 
 
-def _torch_steps(rule: str, network: Network, beams: Tensor, memory: Memory, count: int) -> Advance:
+def _torch_steps(
+    rule: Rule, network: Network, beams: Tensor, memory: Memory, count: int
+) -> Advance:
     reception = listen(network, beams)
-    guess, history = None, []
+    guess, previous, history = None, None, []
     for _ in range(count):
-        if rule == "accelerated":
+        if rule is Rule.ACCELERATED:
             pace = Pace(*memory) if memory else Pace.at_rest(beams)
             beams, reception, memory = accelerated_iteration(network, beams, reception, pace)
+        elif rule in (Rule.SCOUTING, Rule.FILLING):
+            fills = rule is Rule.FILLING
+            beams, previous = scouting_iteration(network, beams, reception, previous, fills)
+            reception = listen(network, beams)
         else:
-            select, align = rule != "plain", rule == "aligning"
+            select, align = rule is not Rule.PLAIN, rule is Rule.ALIGNING
             beams, guess = exact_iteration(network, beams, reception, guess, select, align)
             reception = listen(network, beams)
         history.append(reception.wsr(network.weights).detach())

@@ -9,17 +9,15 @@ from .. import native
 from ..core.precision import DOUBLE
 from ..core.problem import Problem
 from ..solvers.method import Outcome
-from . import controller, features, layer
+from . import controller, layer
 from .model import UnfoldedModel, is_stock
 
 CONSTANTS = (
-    features.MULTIPLIER_FLOOR,
     DOUBLE.faint,
     controller.OUTPUT_BOUND,
     layer.STRIDE_LOGIT,
     layer.LONGEST_STRIDE,
     layer.FULL_ABOVE_GAINS,
-    layer.FULL_ABOVE_UPDATE,
 )
 
 

@@ -11,13 +11,12 @@ from torch import Tensor
 
 from ..core.linalg import energy, inner, trace
 from ..core.links import Links
+from ..core.multiplier import estimated_multiplier
 from ..core.network import Network
 from ..core.precision import rounding
 from ..core.reception import Reception, Signals
 from ..core.updates import filters_of, stream_powers
 
-MULTIPLIER_FLOOR = 0.02
-"""The share of what an AP's streams earn that is added to its estimated multiplier."""
 SCALES = {
     "power": (1e-6, 1, 3),
     "snr": (1e-6, 1, 0),
@@ -104,8 +103,6 @@ def observe(network: Network, beams: Tensor, signals: Signals, reception: Recept
     harm = inner(signals.leaked, prices @ signals.leaked, (1, 2)).view_as(power)
     of_links = torch.stack([benefit, harm, power], 3).sum(4)
     earned, harmed, ap_power = links.sum_by_ap(of_links).unbind(2)
-    senders = (earned > 0).sum(1, keepdim=True).clamp(min=1)
-    floor = torch.minimum(earned, trace(prices).sum(1, keepdim=True) / senders)
     return Observation(
         power=power,
         share=share,
@@ -113,7 +110,7 @@ def observe(network: Network, beams: Tensor, signals: Signals, reception: Recept
         harm=harm,
         snr=snr,
         noise=noise,
-        multiplier=(earned - harmed).clamp(min=0).add(floor, alpha=MULTIPLIER_FLOOR),
+        multiplier=estimated_multiplier(earned, earned - harmed, prices),
         ap_power=ap_power,
         earned=earned,
         ue_part=share * (share.sum((2, 3), keepdim=True) + faint).reciprocal(),

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ..core.iteration import BeamProblem
 from ..core.linalg import add_identity
-from ..core.multiplier import least_multiplier
+from ..core.multiplier import FULL_ABOVE_UPDATE, least_multiplier
 from ..core.network import Network
 from ..core.reception import Reception, Signals, propagate, receive
 from ..core.streams import select_streams
@@ -26,8 +26,6 @@ STRIDE_LOGIT = 3.0
 """The untrained stride, θ ≈ 0.95."""
 LONGEST_STRIDE = 0.999
 FULL_ABOVE_GAINS = 0.8
-FULL_ABOVE_UPDATE = 0.5
-"""An estimated multiplier misses the budget, so an AP that comes this near it fills it."""
 
 
 class State(NamedTuple):

@@ -12,8 +12,7 @@ from ..core.network import Network, reduce
 from ..core.precision import dtype_of
 from ..core.problem import Problem
 from ..core.rates import require_problem
-from ..core.starts import regularised_zf
-from ..core.streams import every_stream
+from ..core.starts import eigenbeams, regularised_zf
 from ..support.checks import InputError, require_choice, require_count
 from .controller import Controller
 from .layer import Layer, State
@@ -111,7 +110,7 @@ def unroll(
 ) -> Tensor:
     """The beams after the last layer. `watch` is shown the start and the state after each layer."""
     loading = 1.0 if model.log_loading is None else model.log_loading.to(network.weights).exp()
-    beams, previous = regularised_zf(network, every_stream(network), loading), None
+    beams, previous = regularised_zf(network, eigenbeams(network), loading), None
     for layer in model.layers:
         state = State.of(network, beams, previous)
         if watch is not None:

@@ -2,7 +2,7 @@
 #pragma once
 #include "update.hpp"
 
-enum Rule : Index { PLAIN, ACCELERATED, SELECTING, ALIGNING };
+enum Rule : Index { PLAIN, ACCELERATED, SELECTING, ALIGNING, SCOUTING, FILLING };
 
 // Mirrored by native.calls.AdvanceJob. Arrays are contiguous and have the batch axis first.
 struct AdvanceJob {
@@ -48,6 +48,7 @@ struct Classic {
     heard.listen(beams);
     for (Index step = 0; step < job.count; ++step) {
       if (job.rule == ACCELERATED) accelerated_iteration(job.levels[index], job.growths[index], job.streaks[index]);
+      else if (job.rule >= SCOUTING) scouting_iteration(step > 0);
       else exact_iteration(step == 0);
       job.history[index * job.count + step] = heard.wsr();
     }
@@ -71,6 +72,26 @@ struct Classic {
     if (job.rule != PLAIN) updater.select(updated, job.rule == ALIGNING);
     updated.fit_budget();
     beams.assign(updated);
+    heard.listen(beams);
+  }
+
+  // core.iteration.scouting_iteration
+  void scouting_iteration(bool has_previous) {
+    const bool fills = job.rule == FILLING;
+    heard.update_receivers(network.weights);
+    heard.price_streams(beams);
+    heard.estimate_multipliers(beams, updater.multipliers);
+    updater.factor_estimated(heard, beams);
+    const Vector stride = splat(fills ? FILLING_STRIDE : SCOUTING_STRIDE);
+    for (Index g = 0; g < network.groups; ++g) strides[g] = stride;
+    updater.long_stride(heard, network.weights, strides, beams, updated);
+    updated.fit_budget(fills ? FULL_ABOVE_UPDATE : 1);
+    beams.assign(updated);
+    if (has_previous) {
+      beams.add_move(updated, previous, [](Index, Index) { return SCOUTING_MOMENTUM; });
+      beams.fit_budget();
+    }
+    previous.assign(updated);
     heard.listen(beams);
   }
 

@@ -10,7 +10,7 @@ enum Output : Index { GAIN, RELAXATION, MOMENTUM, WEIGHT, STRIDE, BACKOFF, MULTI
 struct Model {
   Index layers, select_after, exact, width;
   const double* parameters;
-  double loading, multiplier_floor, faint, output_bound, stride_logit, longest_stride, full_above_gains, full_above_update;
+  double loading, faint, output_bound, stride_logit, longest_stride, full_above_gains;
 };
 
 // Vectors in rows of `count`: a row per feature or unit, and a column per (block, stream).
@@ -142,12 +142,9 @@ struct Controller {
   void observe(const Reception& heard, const Beams& beams) {
     enum : Index { EARNED, POWER, ESTIMATE };
     const Index n = network.n;
-    double senders = 0;
-    for (Index ap = 0; ap < network.aps; ++ap) senders += (((double*)of_aps[EARNED])[ap] = heard.earned(ap)) > 0;
-    const double mean_price = heard.total_price() / max(senders, 1.0);
+    heard.estimate_multipliers(beams, multipliers);
     for (Index ap = 0; ap < network.aps; ++ap) {
-      const double earned = ((double*)of_aps[EARNED])[ap];
-      multipliers[ap] = max(earned - beams.sum_over(ap, heard.harms), 0.0) + model.multiplier_floor * min(earned, mean_price);
+      ((double*)of_aps[EARNED])[ap] = heard.earned(ap);
       ((double*)of_aps[POWER])[ap] = beams.sum_over(ap, beams.powers);
       ((double*)of_aps[ESTIMATE])[ap] = multipliers[ap];
     }

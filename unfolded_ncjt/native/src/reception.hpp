@@ -147,4 +147,19 @@ struct Reception {
         benefit += ((double*)network.weights)[network.links[l].ue] * network.of_stream(shares, l, d);
     return benefit;
   }
+
+  // core.multiplier.estimated_multiplier. Needs `price_streams`.
+  void estimate_multipliers(const Beams& beams, double* multipliers) const {
+    double senders = 0;
+    for (Index ap = 0; ap < network.aps; ++ap) {
+      multipliers[ap] = earned(ap);
+      senders += multipliers[ap] > 0;
+    }
+    const double mean_price = total_price() / max(senders, 1.0);
+    for (Index ap = 0; ap < network.aps; ++ap) {
+      const double benefit = multipliers[ap];
+      const double surplus = max(benefit - beams.sum_over(ap, harms), 0.0);
+      multipliers[ap] = surplus + MULTIPLIER_FLOOR * min(benefit, mean_price);
+    }
+  }
 };

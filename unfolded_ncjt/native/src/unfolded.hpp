@@ -216,7 +216,7 @@ struct Unfolded {
     if (selects) updater.select(updated, !model.exact);
     swap(previous.rows, beams.rows);
     swap(beams.rows, updated.rows);
-    beams.fit_budget(model.exact ? 1 : model.full_above_update);
+    beams.fit_budget(model.exact ? 1 : FULL_ABOVE_UPDATE);
     return parameters;
   }
 };
