@@ -17,9 +17,9 @@ from ..core.starts import eigenbeams, link_modes, unit_columns, zero_forcing_car
 from ..core.streams import first_streams
 from ..core.updates import fit_budget, mmse_receivers, stream_powers
 from ..solvers.fixed import FixedIterative
-from ..solvers.loop import Run, climb
-from ..solvers.method import Given, Outcome, named_start
-from ..solvers.steps import Advance, Memory
+from ..solvers.loop import Ascent, climb
+from ..solvers.method import ChunkSolution, NetworkOptions, named_start
+from ..solvers.steps import Iterates, Memory
 from ..support.memory import working_bytes
 
 LEAST_SHARE = 1e-8
@@ -73,7 +73,7 @@ def coherent_iteration(network: Network, beams: Tensor, shares: Tensor) -> tuple
     return beams, shares
 
 
-def coherent_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> Advance:
+def coherent_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> Iterates:
     """Iterate, and hold on to the best beams so far that meet every AP's budget."""
     aps = beams.shape[2]
     moving, shares = memory or (beams, network.weights.new_full((len(beams), aps), 1 / aps))
@@ -85,7 +85,7 @@ def coherent_steps(network: Network, beams: Tensor, memory: Memory, count: int) 
         wsr = listen_coherently(network, feasible).wsr(network.weights).detach()
         beams, best = choose(wsr > best, feasible, beams), torch.fmax(wsr, best)
         history.append(best)
-    return Advance(beams, (moving, shares), torch.stack(history, 1), wsr)
+    return Iterates(beams, (moving, shares), torch.stack(history, 1), wsr)
 
 
 def coherent_start(network: Network, chosen: Tensor) -> Tensor:
@@ -122,7 +122,7 @@ class Cjt(FixedIterative):
         _, _, ues, antennas, _ = problem.shape
         return working_bytes(problem.shape) + 4 * 16 * ues * (ues * antennas) ** 2
 
-    def run(self, problem: Problem, given: Given) -> Outcome:
+    def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         _, aps, ues, _, _ = problem.shape
         # A slot for every link, since the APs of a UE are updated together.
         network, reduction = reduce(problem, links=Links(problem.serving, ues, aps))
@@ -133,6 +133,6 @@ class Cjt(FixedIterative):
             beams = coherent_start(network, chosen)
         elif beams is None:
             beams = named_start(self.start, network, eigenbeams(network) * chosen[..., None, :])
-        run = Run.starting_at(network, beams, listen_coherently)
+        run = Ascent.starting_at(network, beams, listen_coherently)
         run = climb(network, run, coherent_steps, self.max_iterations, self.tolerance)
-        return Outcome.of(run, reduction)
+        return ChunkSolution.of(run, reduction)

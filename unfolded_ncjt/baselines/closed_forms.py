@@ -8,8 +8,8 @@ import torch
 from ..core.network import reduce
 from ..core.problem import Problem
 from ..solvers.fixed import FixedStreams
-from ..solvers.loop import Run
-from ..solvers.method import Given, Outcome, named_start
+from ..solvers.loop import Ascent
+from ..solvers.method import ChunkSolution, NetworkOptions, named_start
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,11 +18,11 @@ class Ezf(FixedStreams):
 
     formula: ClassVar[str] = "ezf"
 
-    def run(self, problem: Problem, given: Given) -> Outcome:
+    def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         network, reduction = reduce(problem)
         beams = named_start(self.formula, network, self.directions(problem, given, network))
-        run = Run.starting_at(network, beams)
-        return Outcome.of(replace(run, converged=torch.ones_like(run.converged)), reduction)
+        run = Ascent.starting_at(network, beams)
+        return ChunkSolution.of(replace(run, converged=torch.ones_like(run.converged)), reduction)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,8 +13,8 @@ from ..core.problem import Problem
 from ..core.reception import propagate
 from ..core.updates import fit_budget
 from ..solvers.fixed import FixedIterative
-from ..solvers.method import Given
-from ..solvers.steps import Advance, Memory, Stepper
+from ..solvers.method import NetworkOptions
+from ..solvers.steps import Iterates, Memory, Stepper
 from ..support.checks import InputError
 
 
@@ -29,7 +29,7 @@ def scalar_wsr(network: Network, own: Tensor, interference: Tensor) -> Tensor:
     return (network.weights * torch.log1p(energy(own, 2) / interference)).sum(1).detach()
 
 
-def fp_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> Advance:
+def fp_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> Iterates:
     """Block ascent after the Lagrangian dual and quadratic transforms of Shen and Yu.
 
     γ_k = Σ_i |s_ik|² / β_k,      y_ik = √(α_k (1 + γ_k)) s_ik / (β_k + Σ_j |s_jk|²)
@@ -46,14 +46,14 @@ def fp_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> Adv
         beams = fit_budget(network.links, problem.solve(beams)[0])
         own, interference = scalar_signals(network, beams)
         history.append(scalar_wsr(network, own, interference))
-    return Advance(beams, memory, torch.stack(history, 1))
+    return Iterates(beams, memory, torch.stack(history, 1))
 
 
 @dataclass(frozen=True, kw_only=True)
 class SingleAntenna(FixedIterative):
     """A method for N = 1."""
 
-    def prepare(self, problem: Problem) -> Given:
+    def prepare(self, problem: Problem) -> NetworkOptions:
         antennas = problem.shape[3]
         if antennas != 1:
             name = type(self).__name__.lower()

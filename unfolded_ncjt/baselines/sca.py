@@ -13,7 +13,7 @@ from ..core.links import Links
 from ..core.network import Network
 from ..core.streams import live_streams
 from ..core.updates import fit_budget
-from ..solvers.steps import Advance, Memory, Stepper
+from ..solvers.steps import Iterates, Memory, Stepper
 from ..support.checks import import_extra, warn
 from .fp import SingleAntenna, scalar_signals, scalar_wsr
 
@@ -103,7 +103,7 @@ def _climb_one(network: Network, beams: Tensor, count: int) -> tuple[Tensor, Ten
     return beams, history
 
 
-def sca_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> Advance:
+def sca_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> Iterates:
     """`count` subproblems of each network, on the CPU and without gradients."""
     device = beams.device
     links = Links(network.links.serving.cpu(), network.links.per_ap, network.links.per_ue)
@@ -114,7 +114,7 @@ def sca_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> Ad
         for index, start in enumerate(beams.detach().cpu())
     ]
     found, histories = zip(*results, strict=True)
-    return Advance(torch.cat(found).to(device), memory, torch.stack(histories).to(device))
+    return Iterates(torch.cat(found).to(device), memory, torch.stack(histories).to(device))
 
 
 @dataclass(frozen=True, kw_only=True)

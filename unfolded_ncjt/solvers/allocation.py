@@ -17,8 +17,8 @@ from ..core.streams import best_streams, even_streams, first_streams
 from ..core.updates import stream_powers
 from ..support.checks import require_count, require_flag
 from ..support.memory import working_bytes
-from .loop import WINDOW, Run, better_of, climb
-from .method import Given, Iterative, Outcome, named_start
+from .loop import WINDOW, Ascent, better_of, climb
+from .method import ChunkSolution, Iterative, NetworkOptions, named_start
 from .moves import try_moves
 from .search import contested, search
 from .steps import Stepper, wmmse_stepper
@@ -63,13 +63,13 @@ class RwmmseLsa(Iterative):
         require_count("restarts", self.restarts)
         require_count("seed", self.seed)
 
-    def prepare(self, problem: Problem) -> Given:
-        return Given(start=self.checked_start(problem, problem.serving))
+    def prepare(self, problem: Problem) -> NetworkOptions:
+        return NetworkOptions(start=self.checked_start(problem, problem.serving))
 
-    def run(self, problem: Problem, given: Given) -> Outcome:
+    def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         network, reduction = reduce(problem, links=self.candidates(problem))
         start, backend = given.start_beams(reduction), self.path(problem, given)
-        return Outcome.of(self.allocate(problem, network, start, backend), reduction, backend)
+        return ChunkSolution.of(self.allocate(problem, network, start, backend), reduction, backend)
 
     def candidates(self, problem: Problem) -> Links:
         """The links that may get streams."""
@@ -86,7 +86,7 @@ class RwmmseLsa(Iterative):
 
     def allocate(
         self, problem: Problem, network: Network, start: Tensor | None, backend: str
-    ) -> Run:
+    ) -> Ascent:
         """Solve on the links of `network`, the reduced form of `problem`."""
         directions, generator = eigenbeams(network), self.generator(0)
         starts = self.starts(problem, network, directions, generator) if start is None else [start]
@@ -103,7 +103,7 @@ class RwmmseLsa(Iterative):
             run = better_of(run, self.restarted(network, directions, number, backend))
         return run
 
-    def restarted(self, network: Network, directions: Tensor, number: int, backend: str) -> Run:
+    def restarted(self, network: Network, directions: Tensor, number: int, backend: str) -> Ascent:
         """A whole run from a random start, in every other one of which the APs are backed off."""
         generator = self.generator(number)
         start = random_start(network, directions, generator, back_off=number % 2 == 1)
@@ -138,12 +138,12 @@ class RwmmseLsa(Iterative):
     def searched(
         self,
         network: Network,
-        run: Run,
+        run: Ascent,
         among: Tensor,
         directions: Tensor,
         generator: torch.Generator,
         backend: str,
-    ) -> Run:
+    ) -> Ascent:
         """The run, gone on from whatever better beams a search finds in the networks `among`."""
         index = among.nonzero()[:, 0]
         if len(index) == 0:
@@ -158,7 +158,7 @@ class RwmmseLsa(Iterative):
         beams, _, history, _ = self.climber(backend)(network.take(index), beams, (), WINDOW)
         return run.moved(index, beams).logged(index, history)
 
-    def finished(self, network: Network, run: Run, backend: str) -> Run:
+    def finished(self, network: Network, run: Ascent, backend: str) -> Ascent:
         """Climb to the top, try the moves, and climb again wherever one was taken."""
         budget, tolerance, stepper = self.max_iterations, self.tolerance, self.climber(backend)
         if not self.moves:
@@ -169,16 +169,16 @@ class RwmmseLsa(Iterative):
             run = replace(run, converged=torch.zeros_like(run.converged))
         return climb(network, run, stepper, budget, tolerance, among=~run.converged)
 
-    def pruned(self, network: Network, beams: Tensor, backend: str) -> Run:
+    def pruned(self, network: Network, beams: Tensor, backend: str) -> Ascent:
         """Take one start through the warm-up and the selection, and let it settle."""
         budget, stepper = self.max_iterations, self.climber(backend)
         if budget == 0:
             kept = best_streams(stream_powers(beams), network.stream_limit)
-            return Run.starting_at(network, beams * kept[..., None, :])
+            return Ascent.starting_at(network, beams * kept[..., None, :])
         # A short run keeps a third of its iterations for after the selection.
         warmup = min(DEFAULT_WARMUP, (2 * budget - 1) // 3) if self.warmup is None else self.warmup
         warmup = min(warmup, budget - 1)
-        run = climb(network, Run.starting_at(network, beams), stepper, warmup)
+        run = climb(network, Ascent.starting_at(network, beams), stepper, warmup)
         selector = wmmse_stepper(Rule.ALIGNING if self.accelerate else Rule.SELECTING, backend)
         beams, _, wsr, _ = selector(network, run.beams, (), 1)
         run = replace(run, beams=beams).logged(torch.arange(len(beams), device=beams.device), wsr)
@@ -189,8 +189,8 @@ class RwmmseLsa(Iterative):
 class RwmmseLus(RwmmseLsa):
     """RWMMSE-LSA with every AP a candidate for every UE."""
 
-    def prepare(self, problem: Problem) -> Given:
-        return Given(start=self.checked_start(problem, None))
+    def prepare(self, problem: Problem) -> NetworkOptions:
+        return NetworkOptions(start=self.checked_start(problem, None))
 
     def candidates(self, problem: Problem) -> Links:
         _, aps, ues, _, _ = problem.shape
@@ -198,7 +198,7 @@ class RwmmseLus(RwmmseLsa):
 
     def allocate(
         self, problem: Problem, network: Network, start: Tensor | None, backend: str
-    ) -> Run:
+    ) -> Ascent:
         run = super().allocate(problem, network, start, backend)
         if self.start is not None or problem.serving.all():
             return run

@@ -12,8 +12,8 @@ from ..core.starts import eigenbeams
 from ..core.streams import even_streams, first_streams, live_streams
 from ..support.checks import count_tensor, refuse_where, require_flag
 from ..support.memory import working_bytes
-from .loop import Run, climb
-from .method import Given, Iterative, Method, Outcome, named_start
+from .loop import Ascent, climb
+from .method import ChunkSolution, Iterative, Method, NetworkOptions, named_start
 from .steps import Stepper, wmmse_stepper
 
 
@@ -28,13 +28,13 @@ class FixedStreams(Method):
         super().__post_init__()
         require_flag("stream_limit", self.stream_limit)
 
-    def prepare(self, problem: Problem) -> Given:
+    def prepare(self, problem: Problem) -> NetworkOptions:
         if self.streams is None:
-            return Given()
+            return NetworkOptions()
         asked = count_tensor("streams", self.streams, problem.channels.device)
         streams = expand(problem, "streams", asked, "IK") * problem.serving
         self.require_within_limit("streams", problem, streams)
-        return Given(streams if problem.batched else streams[None])
+        return NetworkOptions(streams if problem.batched else streams[None])
 
     def limits_sum(self) -> bool:
         """Whether Σ_i D_ik ≤ N_k is enforced."""
@@ -49,7 +49,7 @@ class FixedStreams(Method):
             rule = "that is more than the UE's N_k antennas (stream_limit=False allows it)"
             refuse_where(f"the sum over serving APs of {name}", total, total > limit, rule)
 
-    def directions(self, problem: Problem, given: Given, network: Network) -> Tensor:
+    def directions(self, problem: Problem, given: NetworkOptions, network: Network) -> Tensor:
         """The eigenbeams [B, K, L, R, N] of the streams to send."""
         streams = given.streams
         if streams is None:
@@ -66,7 +66,7 @@ class FixedIterative(FixedStreams, Iterative):
     reduced: ClassVar[bool] = True
     """Whether it iterates in the reduced space, rather than on all M antennas."""
 
-    def prepare(self, problem: Problem) -> Given:
+    def prepare(self, problem: Problem) -> NetworkOptions:
         streams = super().prepare(problem).streams
         start = self.checked_start(problem, problem.serving)
         if start is not None:
@@ -75,7 +75,7 @@ class FixedIterative(FixedStreams, Iterative):
             self.require_within_limit(name, problem, counts)
             if streams is not None:
                 refuse_where(name, counts, counts > streams.view_as(counts), "streams allows fewer")
-        return Given(streams, start)
+        return NetworkOptions(streams, start)
 
     def bytes_each(self, problem: Problem) -> int:
         return working_bytes(problem.shape, self.reduced, serving_links(problem).slots)
@@ -84,16 +84,16 @@ class FixedIterative(FixedStreams, Iterative):
         """The iteration."""
         return wmmse_stepper(Rule.PLAIN, backend)
 
-    def run(self, problem: Problem, given: Given) -> Outcome:
+    def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         network, reduction = reduce(problem) if self.reduced else normalise(problem)
         beams = given.start_beams(reduction)
         if beams is None:
             beams = named_start(
                 self.start or "ezf", network, self.directions(problem, given, network)
             )
-        run, backend = Run.starting_at(network, beams), self.path(problem, given)
+        run, backend = Ascent.starting_at(network, beams), self.path(problem, given)
         run = climb(network, run, self.stepper(backend), self.max_iterations, self.tolerance)
-        return Outcome.of(run, reduction, backend)
+        return ChunkSolution.of(run, reduction, backend)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -20,7 +20,7 @@ HORIZON = 2000
 
 
 @dataclass(frozen=True)
-class Run:
+class Ascent:
     """Where a batch of networks stands.
 
     Attributes:
@@ -38,7 +38,7 @@ class Run:
     @classmethod
     def starting_at(
         cls, network: Network, beams: Tensor, hear: Callable[[Network, Tensor], Reception] = listen
-    ) -> "Run":
+    ) -> "Ascent":
         """A run of no iterations, scored on what the UEs `hear`."""
         wsr = hear(network, beams.detach()).wsr(network.weights)
         zeros = wsr.new_zeros(len(wsr), dtype=torch.int64)
@@ -49,7 +49,7 @@ class Run:
         """The latest WSR [B]."""
         return self.history[:, -1]
 
-    def logged(self, index: Tensor, values: Tensor) -> "Run":
+    def logged(self, index: Tensor, values: Tensor) -> "Ascent":
         """Append `values` [len(index), n] to the histories of the networks in `index`."""
         done = self.iterations[index, None]
         width = max(self.history.shape[1], int(done.max()) + values.shape[1] + 1)
@@ -60,7 +60,7 @@ class Run:
         iterations = self.iterations.index_put((index,), done[:, 0] + values.shape[1])
         return replace(self, history=history, iterations=iterations)
 
-    def moved(self, index: Tensor, beams: Tensor) -> "Run":
+    def moved(self, index: Tensor, beams: Tensor) -> "Ascent":
         """Give the networks in `index` new beams."""
         return replace(self, beams=self.beams.index_put((index,), beams))
 
@@ -70,11 +70,11 @@ def pad_history(history: Tensor, width: int) -> Tensor:
     return torch.cat([history, history[:, -1:].expand(-1, width - history.shape[1])], 1)
 
 
-def better_of(first: Run, second: Run) -> Run:
+def better_of(first: Ascent, second: Ascent) -> Ascent:
     """For each network, the run with the higher WSR. Near-ties go to the first."""
     wins = second.wsr > first.wsr * (1 + 1e-9)
     width = max(first.history.shape[1], second.history.shape[1])
-    return Run(
+    return Ascent(
         choose(wins, second.beams, first.beams),
         choose(wins, pad_history(second.history, width), pad_history(first.history, width)),
         choose(wins, second.iterations, first.iterations),
@@ -96,12 +96,12 @@ def remaining_gain(marks: Tensor) -> Tensor:
 
 def climb(
     network: Network,
-    run: Run,
+    run: Ascent,
     stepper: Stepper,
     until: int,
     tolerance: float = 0.0,
     among: Tensor | None = None,
-) -> Run:
+) -> Ascent:
     """Iterate until each network has done `until` iterations in all, or has converged.
 
     A network has converged once `remaining_gain` is within `tolerance` of its WSR. With the mask

@@ -16,12 +16,12 @@ from ..core.streams import live_streams
 from ..core.updates import fit_budget
 from ..support.checks import InputError, refuse_where, require_choice, require_count, require_number
 from ..support.memory import working_bytes
-from .loop import Run
+from .loop import Ascent
 
 STARTS = ("ezf", "rzf", "eigenbeams")
 
 
-class Given(NamedTuple):
+class NetworkOptions(NamedTuple):
     """The options that differ from network to network, checked and with a B axis.
 
     `out` is where the precoders will end up. A method may write there to save a copy.
@@ -31,9 +31,9 @@ class Given(NamedTuple):
     start: Tensor | None = None
     out: Tensor | None = None
 
-    def part(self, run: slice) -> "Given":
+    def part(self, run: slice) -> "NetworkOptions":
         """Those of some networks."""
-        return Given(*(None if field is None else field[run] for field in self))
+        return NetworkOptions(*(None if field is None else field[run] for field in self))
 
     def start_beams(self, reduction: Reduction) -> Tensor | None:
         """`start`, if there is one, as beams within the budgets."""
@@ -44,7 +44,7 @@ class Given(NamedTuple):
         )
 
 
-class Outcome(NamedTuple):
+class ChunkSolution(NamedTuple):
     """A method's answer for one chunk. `rates` and `streams` are derived where left out."""
 
     precoders: Tensor
@@ -56,7 +56,7 @@ class Outcome(NamedTuple):
     streams: Tensor | None = None
 
     @classmethod
-    def of(cls, run: Run, reduction: Reduction, backend: str = "torch") -> "Outcome":
+    def of(cls, run: Ascent, reduction: Reduction, backend: str = "torch") -> "ChunkSolution":
         """Lift a run to the user's antennas and units."""
         history = run.history * reduction.weight_scale.detach()[:, None] * BITS_PER_NAT
         return cls(reduction.lift(run.beams), history, run.iterations, run.converged, backend)
@@ -77,7 +77,7 @@ class Method(ABC):
         if self.backend == "native" and not self.has_native_path:
             raise InputError("backend is 'native', but this method has only the torch path")
 
-    def path(self, problem: Problem, given: Given) -> str:
+    def path(self, problem: Problem, given: NetworkOptions) -> str:
         """The backend that will run: "native" or "torch"."""
         if not self.has_native_path:
             return "torch"
@@ -86,16 +86,16 @@ class Method(ABC):
             self.backend, problem, "start requires gradients" if followed else None
         )
 
-    def prepare(self, problem: Problem) -> Given:
+    def prepare(self, problem: Problem) -> NetworkOptions:
         """Check the options against the whole problem."""
-        return Given()
+        return NetworkOptions()
 
     def bytes_each(self, problem: Problem) -> int:
         """Working memory per network."""
         return working_bytes(problem.shape, slots=serving_links(problem).slots)
 
     @abstractmethod
-    def run(self, problem: Problem, given: Given) -> Outcome:
+    def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         """Solve a chunk, which has a B axis."""
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..core.network import Network
 from ..core.pricing import Offers, price_offers, take_offer
-from .loop import WINDOW, Run
+from .loop import WINDOW, Ascent
 from .steps import Stepper
 
 TRIAL = 2 * WINDOW
@@ -19,7 +19,7 @@ HOPELESS = -0.05
 LEAST_GAIN = 1e-4
 
 
-def try_moves(network: Network, run: Run, stepper: Stepper, until: int) -> Run:
+def try_moves(network: Network, run: Ascent, stepper: Stepper, until: int) -> Ascent:
     """Try each network's best untried offer, over and over, within `until` iterations in all.
 
     A network that takes a move is no longer `converged`.

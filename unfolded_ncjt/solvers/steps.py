@@ -17,7 +17,7 @@ Memory = tuple[Tensor, ...]
 """What a stepper carries from one call to the next, each with a B axis. Empty at first."""
 
 
-class Advance(NamedTuple):
+class Iterates(NamedTuple):
     """The state after some iterations, and the WSR [B, iterations] after each, in nats.
 
     A method that holds on to its best beams while its search moves on gives the `progress` [B] of
@@ -30,7 +30,7 @@ class Advance(NamedTuple):
     progress: Tensor | None = None
 
 
-Stepper = Callable[[Network, Tensor, Memory, int], Advance]
+Stepper = Callable[[Network, Tensor, Memory, int], Iterates]
 
 
 def wmmse_stepper(rule: Rule, backend: str) -> Stepper:
@@ -40,13 +40,13 @@ def wmmse_stepper(rule: Rule, backend: str) -> Stepper:
 
 def _native_steps(
     rule: Rule, network: Network, beams: Tensor, memory: Memory, count: int
-) -> Advance:
-    return Advance(*native.advance(rule, network, beams, memory, count))
+) -> Iterates:
+    return Iterates(*native.advance(rule, network, beams, memory, count))
 
 
 def _torch_steps(
     rule: Rule, network: Network, beams: Tensor, memory: Memory, count: int
-) -> Advance:
+) -> Iterates:
     reception = listen(network, beams)
     guess, previous, history = None, None, []
     for _ in range(count):
@@ -62,4 +62,4 @@ def _torch_steps(
             beams, guess = exact_iteration(network, beams, reception, guess, select, align)
             reception = listen(network, beams)
         history.append(reception.wsr(network.weights).detach())
-    return Advance(beams, memory, torch.stack(history, 1))
+    return Iterates(beams, memory, torch.stack(history, 1))

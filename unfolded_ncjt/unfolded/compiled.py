@@ -8,7 +8,7 @@ from torch import Tensor
 from .. import native
 from ..core.precision import DOUBLE
 from ..core.problem import Problem
-from ..solvers.method import Outcome
+from ..solvers.method import ChunkSolution
 from . import controller, layer
 from .model import UnfoldedModel, is_stock
 
@@ -28,7 +28,7 @@ def is_compilable(model: UnfoldedModel) -> bool:
 
 
 @torch.no_grad()
-def run_compiled(model: UnfoldedModel, problem: Problem, out: Tensor | None) -> Outcome:
+def run_compiled(model: UnfoldedModel, problem: Problem, out: Tensor | None) -> ChunkSolution:
     """The model's answer, with the precoders written to `out` if it is given."""
     shape = model.architecture
     # `parameters` lists a layer's scalars and then its controller, as the library reads them.
@@ -45,4 +45,4 @@ def run_compiled(model: UnfoldedModel, problem: Problem, out: Tensor | None) -> 
         precoders,
     )
     depth = streams.new_full((len(problem),), shape.layers)
-    return Outcome(precoders, history, depth, depth < 0, "native", rates, streams)
+    return ChunkSolution(precoders, history, depth, depth < 0, "native", rates, streams)

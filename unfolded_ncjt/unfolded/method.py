@@ -14,7 +14,7 @@ from ..core.problem import Problem, needs_gradient
 from ..core.rates import BITS_PER_NAT
 from ..core.snr import suits_single_precision
 from ..solvers.fixed import Rwmmse
-from ..solvers.method import Given, Method, Outcome
+from ..solvers.method import ChunkSolution, Method, NetworkOptions
 from ..support.atomic import PathLike
 from ..support.checks import require_choice, require_count
 from .checkpoints import frozen_model
@@ -45,13 +45,13 @@ class Unfolded(Method):
         given = self.checkpoint
         return given if isinstance(given, UnfoldedModel) else frozen_model(given)
 
-    def path(self, problem: Problem, given: Given) -> str:
+    def path(self, problem: Problem, given: NetworkOptions) -> str:
         obstacle = None if is_compilable(self.model) else "the model has layers or hooks of its own"
         if self.precision == "single":
             obstacle = "precision is 'single', and the native path computes in double"
         return native.chosen(self.backend, problem, obstacle)
 
-    def run(self, problem: Problem, given: Given) -> Outcome:
+    def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         backend = self.path(problem, given)
         if backend == "native":
             outcome = run_compiled(self.model, problem, given.out)
@@ -60,11 +60,11 @@ class Unfolded(Method):
             with torch.set_grad_enabled(needs_gradient(problem)):
                 precoders, history = self.in_suitable_precision(problem)
             depth = history.new_full((len(problem),), history.shape[1] - 1, dtype=torch.int64)
-            outcome = Outcome(precoders, history, depth, depth < 0)
+            outcome = ChunkSolution(precoders, history, depth, depth < 0)
         if self.refine == 0:
             return outcome
         exact = Rwmmse(max_iterations=self.refine, tolerance=0, backend=backend)
-        refined = exact.run(problem, Given(start=outcome.precoders))
+        refined = exact.run(problem, NetworkOptions(start=outcome.precoders))
         return refined._replace(
             history=torch.cat([outcome.history, refined.history[:, 1:]], 1),
             iterations=outcome.iterations + refined.iterations,
