@@ -1,5 +1,8 @@
 """FP, SCA and coherent transmission, against closed forms and other optimisers."""
 
+import itertools
+
+import cvxpy
 import numpy as np
 import pytest
 import torch
@@ -86,3 +89,19 @@ def test_a_general_optimiser_cannot_improve_on_cjt(ap_antennas, snr_db):
     start = torch.view_as_real(solution.precoders).flatten().numpy()
     polished = minimize(loss, start, jac=True, constraints=budgets, method="SLSQP")
     assert solution.wsr >= -0.999 * polished.fun
+
+
+@pytest.mark.parametrize("working", [0, 16])
+def test_sca_has_not_converged_where_its_conic_solver_fails(working, monkeypatch):
+    calls, solve = itertools.count(), cvxpy.Problem.solve
+
+    def failing(*arguments, **options):
+        if next(calls) >= working:
+            raise cvxpy.SolverError
+        return solve(*arguments, **options)
+
+    monkeypatch.setattr(cvxpy.Problem, "solve", failing)
+    with pytest.warns(ncjt.InputWarning, match="the conic solver failed"):
+        solution = ncjt.solve(small(1, ue_antennas=1, ues=8, snr_db=30), "sca", tolerance=1e-9)
+    assert not solution.converged.any()
+    assert next(calls) == working + 1

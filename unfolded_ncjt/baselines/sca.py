@@ -85,22 +85,22 @@ class ConicProgramme:
         return fit_budget(self.network.links, found)
 
 
-def _climb_one(network: Network, beams: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Up to `count` subproblems of one network, ending at the first that brings no gain."""
+def _climb_one(network: Network, beams: Tensor, count: int) -> tuple[Tensor, Tensor, bool]:
+    """Up to `count` subproblems of a network, while they bring gains. Says if one failed."""
     history = scalar_wsr(network, *scalar_signals(network, beams)).repeat(count)
     if history[0] == 0:
-        return beams, history
+        return beams, history, False
     programme = ConicProgramme(network, beams)
     for step in range(count):
         found = programme.improve(beams)
         if found is None:
             warn("the conic solver failed, so sca keeps the last precoders that it found")
-            break
+            return beams, history, True
         wsr = scalar_wsr(network, *scalar_signals(network, found))[0]
         if not wsr > history[step]:
             break
         beams, history[step:] = found, wsr
-    return beams, history
+    return beams, history, False
 
 
 def sca_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> Iterates:
@@ -113,8 +113,9 @@ def sca_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> It
         _climb_one(network.take(torch.tensor([index])), start[None], count)
         for index, start in enumerate(beams.detach().cpu())
     ]
-    found, histories = zip(*results, strict=True)
-    return Iterates(torch.cat(found).to(device), memory, torch.stack(histories).to(device))
+    found, histories, failed = zip(*results, strict=True)
+    history, stuck = torch.stack(histories).to(device), torch.tensor(failed, device=device)
+    return Iterates(torch.cat(found).to(device), memory, history, stuck=stuck)
 
 
 @dataclass(frozen=True, kw_only=True)

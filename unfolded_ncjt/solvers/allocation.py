@@ -155,7 +155,7 @@ class RwmmseLsa(Iterative):
         index, beams = index[wsr > run.wsr[index]], beams[wsr > run.wsr[index]]
         if len(index) == 0:
             return run
-        beams, _, history, _ = self.climber(backend)(network.take(index), beams, (), WINDOW)
+        beams, _, history, *_ = self.climber(backend)(network.take(index), beams, (), WINDOW)
         return run.moved(index, beams).logged(index, history)
 
     def finished(self, network: Network, run: Ascent, backend: str) -> Ascent:
@@ -180,7 +180,7 @@ class RwmmseLsa(Iterative):
         warmup = min(warmup, budget - 1)
         run = climb(network, Ascent.starting_at(network, beams), stepper, warmup)
         selector = wmmse_stepper(Rule.ALIGNING if self.accelerate else Rule.SELECTING, backend)
-        beams, _, wsr, _ = selector(network, run.beams, (), 1)
+        beams, _, wsr, *_ = selector(network, run.beams, (), 1)
         run = replace(run, beams=beams).logged(torch.arange(len(beams), device=beams.device), wsr)
         return climb(network, run, stepper, min(budget, warmup + 1 + SETTLING))
 

@@ -121,15 +121,17 @@ def climb(
     # is left over comes first, and falls alike for a network whatever its neighbours.
     count = (until - int(run.iterations[active[0]])) % WINDOW or WINDOW
     while True:
-        beams, memory, history, progress = stepper(network, beams, memory, count)
+        beams, memory, history, progress, stuck = stepper(network, beams, memory, count)
         run = run.logged(active, history)
         mark = history[:, -1] if progress is None else progress
         marks = torch.cat([marks[:, -3:] if count == WINDOW else marks[:, :0], mark[:, None]], 1)
         done = run.iterations[active] >= until
         if tolerance > 0 and marks.shape[1] == 4:
             settled = remaining_gain(marks) <= tolerance * marks[:, -1]
+            settled = settled if stuck is None else settled & ~stuck
             run = replace(run, converged=run.converged.index_put((active,), settled))
             done = done | settled
+        done = done if stuck is None else done | stuck
         if done.any():
             run = run.moved(active[done], beams[done])
             if done.all():

@@ -39,7 +39,7 @@ def try_moves(network: Network, run: Ascent, stepper: Stepper, until: int) -> As
         link = _best_link(offers.worth[active])
         part, offered = network.take(active), Offers(*(field[active] for field in offers))
         beams = take_offer(part.links, run.beams[active], offered, link)
-        beams, _, history, _ = stepper(part, beams, (), TRIAL)
+        beams, _, history, *_ = stepper(part, beams, (), TRIAL)
         before = run.wsr[active, None]
         rises = history[:, -1] > before[:, 0] * (1 + LEAST_GAIN)
         run = run.logged(

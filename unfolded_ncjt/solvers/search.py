@@ -172,10 +172,10 @@ def _race(
 ) -> tuple[Tensor, Tensor]:
     """The best of each network's candidates, which lie side by side in `field`, and its WSR."""
     for stage, count in ((rule, plan.warmup), (Rule.ALIGNING, 1), (rule, plan.settling)):
-        beams, _, history, _ = wmmse_stepper(stage, backend)(field, beams, (), count)
+        beams, _, history, *_ = wmmse_stepper(stage, backend)(field, beams, (), count)
     kept = _leaders(history[:, -1].view(-1, plan.candidates), FINALISTS)
     climber = wmmse_stepper(Rule.ACCELERATED, backend)
-    beams, _, history, _ = climber(field.take(kept), beams[kept], (), plan.final)
+    beams, _, history, *_ = climber(field.take(kept), beams[kept], (), plan.final)
     kept = _leaders(history[:, -1].view(-1, FINALISTS), 1)
     return beams[kept], history[kept, -1].nan_to_num()
 

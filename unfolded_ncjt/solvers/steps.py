@@ -21,13 +21,15 @@ class Iterates(NamedTuple):
     """The state after some iterations, and the WSR [B, iterations] after each, in nats.
 
     A method that holds on to its best beams while its search moves on gives the `progress` [B] of
-    that search, so that a flat history is not taken for convergence.
+    that search, so that a flat history is not taken for convergence. One that can fail says which
+    networks are `stuck` [B]; they stop without having converged.
     """
 
     beams: Tensor
     memory: Memory
     history: Tensor
     progress: Tensor | None = None
+    stuck: Tensor | None = None
 
 
 Stepper = Callable[[Network, Tensor, Memory, int], Iterates]
