@@ -15,7 +15,7 @@ from ..core.updates import fit_budget
 from ..solvers.fixed import FixedIterative
 from ..solvers.method import NetworkOptions
 from ..solvers.steps import Iterates, Memory, Stepper
-from ..support.checks import InputError
+from .single_antenna import require_one_antenna
 
 
 def scalar_signals(network: Network, beams: Tensor) -> tuple[Tensor, Tensor]:
@@ -53,11 +53,10 @@ def fp_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> Ite
 class SingleAntenna(FixedIterative):
     """A method for N = 1."""
 
+    name: ClassVar[str]
+
     def prepare(self, problem: Problem) -> NetworkOptions:
-        antennas = problem.shape[3]
-        if antennas != 1:
-            name = type(self).__name__.lower()
-            raise InputError(f"method {name} needs UEs with one antenna, but N is {antennas}")
+        require_one_antenna(self.name, problem)
         return super().prepare(problem)
 
 
@@ -65,6 +64,7 @@ class SingleAntenna(FixedIterative):
 class Fp(SingleAntenna):
     """Fractional programming on all M antennas."""
 
+    name: ClassVar[str] = "fp"
     reduced: ClassVar[bool] = False
 
     def stepper(self, backend: str) -> Stepper:

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -121,6 +121,8 @@ def sca_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> It
 @dataclass(frozen=True, kw_only=True)
 class Sca(SingleAntenna):
     """Successive convex approximation with conic subproblems, in the reduced space."""
+
+    name: ClassVar[str] = "sca"
 
     def __post_init__(self) -> None:
         super().__post_init__()

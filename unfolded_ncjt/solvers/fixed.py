@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from ..core.iteration import Rule
-from ..core.network import Network, normalise, reduce
+from ..core.network import Network, Reduction, normalise, reduce
 from ..core.problem import Problem, expand, serving_links
 from ..core.starts import eigenbeams
 from ..core.streams import even_streams, first_streams, live_streams
@@ -84,13 +84,18 @@ class FixedIterative(FixedStreams, Iterative):
         """The iteration."""
         return wmmse_stepper(Rule.PLAIN, backend)
 
-    def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
+    def begin(self, problem: Problem, given: NetworkOptions) -> tuple[Network, Reduction, Tensor]:
+        """The form to iterate in, and the beams to start from."""
         network, reduction = reduce(problem) if self.reduced else normalise(problem)
         beams = given.start_beams(reduction)
         if beams is None:
             beams = named_start(
                 self.start or "ezf", network, self.directions(problem, given, network)
             )
+        return network, reduction, beams
+
+    def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
+        network, reduction, beams = self.begin(problem, given)
         run, backend = Ascent.starting_at(network, beams), self.path(problem, given)
         run = climb(network, run, self.stepper(backend), self.max_iterations, self.tolerance)
         return ChunkSolution.of(run, reduction, backend)

@@ -24,12 +24,15 @@ STARTS = ("ezf", "rzf", "eigenbeams")
 class NetworkOptions(NamedTuple):
     """The options that differ from network to network, checked and with a B axis.
 
-    `out` is where the precoders will end up. A method may write there to save a copy.
+    `out` is where the precoders will end up. A method may write there to save a copy. `numbers`
+    are the places of the networks in the whole batch, for messages.
     """
 
     streams: Tensor | None = None
     start: Tensor | None = None
     out: Tensor | None = None
+    min_rates: Tensor | None = None
+    numbers: Tensor | None = None
 
     def part(self, run: slice) -> "NetworkOptions":
         """Those of some networks."""
@@ -54,6 +57,8 @@ class ChunkSolution(NamedTuple):
     backend: str = "torch"
     rates: Tensor | None = None
     streams: Tensor | None = None
+    upper_bound: Tensor | None = None
+    exchanged: Tensor | None = None
 
     @classmethod
     def of(cls, run: Ascent, reduction: Reduction, backend: str = "torch") -> "ChunkSolution":

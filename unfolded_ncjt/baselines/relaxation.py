@@ -1,0 +1,146 @@
+"""The semidefinite relaxation of SINR targets, for N = 1, and the duality that checks it.
+
+With V_ik = w_ik w_ikᴴ and H_ik = h_ikᴴ h_ik, UE k reaches the SINR γ_k if
+
+    Σ_i tr H_ik V_ik / γ_k  ≥  1 + Σ_i Σ_{l≠k} tr H_ik V_il
+
+Dropping the rank of V loses nothing: w = V hᴴ / √(h V hᴴ) keeps the signal and lowers all else.
+The solver is given the dual, which has only a price ν_k per UE and μ_i per AP:
+
+    (c_i + μ_i) I + Σ_{l≠k} ν_l H_il − (ν_k / γ_k) H_ik  ⪰  0    for every serving link
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..support.checks import import_extra
+from .single_antenna import Array, Miso
+
+LEAST_SHARE = 1e-7
+"""A link that brings less than this share of its UE's signal is the solver's residue."""
+MOST_OVERLOAD = 4.0
+"""Targets that no power can reach leave the dual unbounded, so it is cut off at this load."""
+USABLE = ("Solved", "AlmostSolved", "InsufficientProgress")
+"""An inexact answer will do, since beams are checked by their rates and prices by duality."""
+
+
+class Relaxed(NamedTuple):
+    """A solved relaxation.
+
+    Attributes:
+        beams: [I, K, R], which meet the targets if anything does; the budgets are not enforced.
+        ue_prices: ν [K].
+        ap_prices: μ [I].
+    """
+
+    beams: Array
+    ue_prices: Array
+    ap_prices: Array
+
+
+class Relaxation:
+    """One network's programme, for any targets."""
+
+    def __init__(self, network: Miso, purpose: str) -> None:
+        self.clarabel = import_extra("clarabel", "sca", purpose)
+        self.network = network
+        self.size = 2 * network.channels.shape[2]
+        self.rows, self.columns = np.tril_indices(self.size)
+        self.scale = np.where(self.rows == self.columns, 1, np.sqrt(2))
+
+    def least_load(self, targets: Array) -> Relaxed | None:
+        """Meet the SINR `targets` [K] with the least load on the busiest AP. None if it fails."""
+        return self._solve(targets, None)
+
+    def least_power(self, targets: Array, costs: Array) -> Relaxed | None:
+        """Meet them within the budgets at the least Σ_i c_i ‖w_i‖². None if it fails."""
+        return self._solve(targets, costs / costs.max())
+
+    def _solve(self, targets: Array, costs: Array | None) -> Relaxed | None:
+        network, wanted = self.network, np.flatnonzero(targets > 0)
+        aps, ues = network.serving.shape
+        ap, place = np.nonzero(network.serving[:, wanted])
+        # ν_k is in units of the power that UE k would need alone, and each link's constraint is
+        # whitened at ν = μ = 1. All entries are then at most 1, at any SNR.
+        units = targets[wanted] / network.solo_snrs[wanted]
+        own = place[:, None] == np.arange(len(wanted))
+        channels = network.channels[ap][:, wanted] * np.sqrt(units)[:, None]
+        covariances = (channels.conj().mT * ~own[:, None]) @ channels + np.eye(self.size // 2)
+        whitening = np.linalg.inv(np.linalg.cholesky(covariances)).conj().mT
+        channels = channels @ whitening
+        of_ues = self._triangles(channels.conj()[..., :, None] * channels[..., None, :])
+        of_ues[own] /= -targets[wanted][place, None]
+        identities = self._triangles(whitening.conj().mT @ whitening)
+        cones = np.concatenate([of_ues, np.eye(aps)[ap, :, None] * identities[:, None]], 1).mT
+        ue_sum, ap_sum = np.r_[units, np.zeros(aps)], np.r_[0 * units, np.ones(aps)]
+        if costs is None:  # max Σν with Σμ = 1, which is the load
+            gains, offsets = ue_sum, 0 * identities
+            limits = np.stack([ap_sum, ue_sum / MOST_OVERLOAD])
+        else:  # max Σν − Σμ, which is the power
+            gains, offsets = ue_sum - ap_sum, costs[ap, None] * identities
+            limits = np.zeros((0, len(gains)))
+        solved = self._maximise(gains / units.sum(), limits, cones, offsets)
+        if solved is None:
+            return None
+        prices, triangles = solved
+        whitened = self._rank_one(triangles * units.sum(), channels[own])
+        beams, ue_prices = np.zeros_like(network.channels), np.zeros(ues)
+        beams[ap, wanted[place]] = (whitening @ whitened[..., None])[..., 0]
+        ue_prices[wanted] = prices[: len(wanted)] * units
+        return Relaxed(on_target(network, beams, targets), ue_prices, prices[len(wanted) :])
+
+    def _maximise(
+        self, gains: Array, limits: Array, cones: Array, offsets: Array
+    ) -> tuple[Array, Array] | None:
+        """max gains·x for x ≥ 0, limits·x ≤ 1 and each offset + cone·x ⪰ 0. Returns x and the V."""
+        from scipy import sparse
+
+        clarabel, count = self.clarabel, len(gains)
+        settings = clarabel.DefaultSettings()
+        settings.verbose, settings.chordal_decomposition_enable = False, False
+        linear = len(limits) + count
+        answer = clarabel.DefaultSolver(
+            sparse.csc_matrix((count, count)),
+            -gains,
+            sparse.csc_matrix(np.concatenate([limits, -np.eye(count), *-cones])),
+            np.r_[np.ones(len(limits)), np.zeros(count), offsets.ravel()],
+            [
+                clarabel.NonnegativeConeT(linear),
+                *[clarabel.PSDTriangleConeT(self.size)] * len(cones),
+            ],
+            settings,
+        ).solve()
+        if str(answer.status) not in USABLE or not np.isfinite([*answer.x, *answer.z]).all():
+            return None
+        return np.maximum(answer.x, 0), np.reshape(answer.z[linear:], offsets.shape)
+
+    def _triangles(self, matrices: Array) -> Array:
+        """A Hermitian X + jY is [[X, −Y], [Y, X]], of which Clarabel takes the scaled triangle."""
+        real = np.block([[matrices.real, -matrices.imag], [matrices.imag, matrices.real]])
+        return real[..., self.rows, self.columns] * self.scale
+
+    def _rank_one(self, triangles: Array, channels: Array) -> Array:
+        """w = V hᴴ / √(h V hᴴ) for each link."""
+        real = np.zeros((len(triangles), self.size, self.size))
+        real[:, self.rows, self.columns] = real[:, self.columns, self.rows] = triangles / self.scale
+        r = self.size // 2
+        covariances = real[:, :r, :r] + real[:, r:, r:] + 1j * (real[:, r:, :r] - real[:, :r, r:])
+        steered = (covariances @ channels.conj()[..., None])[..., 0]
+        signal = (channels * steered).sum(1, keepdims=True).real
+        return steered * (signal > 0) / np.sqrt(np.where(signal > 0, signal, 1))
+
+
+def on_target(network: Miso, beams: Array, targets: Array) -> Array:
+    """Clear the residue, and scale each UE's beams to meet the targets exactly, if they can."""
+    signals = abs((network.channels * beams).sum(2)) ** 2
+    beams = beams * (signals > LEAST_SHARE * signals.sum(0))[..., None]
+    heard, wanted = network.couplings(beams), targets > 0
+    system = -heard[wanted][:, wanted]
+    np.fill_diagonal(system, heard.diagonal()[wanted] / targets[wanted])
+    factors = np.zeros(len(targets))
+    try:
+        factors[wanted] = np.linalg.solve(system, np.ones(len(system)))
+    except np.linalg.LinAlgError:
+        return beams
+    return beams * np.sqrt(factors)[:, None] if (factors[wanted] > 0).all() else beams
