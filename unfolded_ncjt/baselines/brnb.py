@@ -1,0 +1,192 @@
+"""Branch, reduce and bound: the global optimum of the WSR for N = 1, with a proof.
+
+After Vu, Tran and Juntti, "Noncoherent Joint Transmission Beamforming for Dense Small Cell
+Networks", arXiv 2005.12331.
+"""
+
+import logging
+import math
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from ..core.iteration import Rule
+from ..core.network import Network, reduce
+from ..core.problem import Problem
+from ..solvers.allocation import RwmmseLsa
+from ..solvers.loop import Ascent, climb, pad_history
+from ..solvers.method import ChunkSolution, NetworkOptions
+from ..solvers.steps import wmmse_stepper
+from ..support.checks import require_count, require_flag, require_number
+from .boxes import boxes_for
+from .single_antenna import Array, EveryLinkSends, Miso, to_arrays, to_beams
+
+log = logging.getLogger(__name__)
+BOXES_PER_ROUND = 4096
+POLISHING = 200
+
+
+class Frontier(NamedTuple):
+    """A search between two rounds. It is replaced whole, so Ctrl-C never finds it half made.
+
+    Attributes:
+        boxes: those that may still hold something better.
+        bounds: the bound on each.
+        discarded: nothing outside them is above this.
+        beams: the best so far.
+        history: its WSR, round by round.
+    """
+
+    boxes: Array
+    bounds: Array
+    discarded: float
+    beams: Array
+    history: tuple[float, ...]
+
+    @property
+    def upper_bound(self) -> float:
+        """No precoders reach a higher WSR."""
+        return max(self.bounds.max(initial=self.discarded), self.history[-1])
+
+
+class Search:
+    """One network's search, in bit/s/Hz with the user's weights."""
+
+    def __init__(self, network: Miso, start: Array, tolerance: float) -> None:
+        self.network = network
+        self.tolerance = tolerance
+        self.space = boxes_for(network)
+        alone = np.log1p(network.solo_snrs) @ network.weights / np.log(2)
+        self.frontier = Frontier(
+            self.space.root(), np.array([alone]), 0.0, start, (self.wsr(start),)
+        )
+
+    def wsr(self, beams: Array) -> float:
+        """Of feasible `beams`."""
+        return float(self.network.weights @ self.network.rates(beams))
+
+    def wanted(self, wsr: float) -> float:
+        """What a box must promise to be worth a look. The gap stays clear of rounding."""
+        return wsr + 0.99 * self.tolerance * min(1, wsr)
+
+    @property
+    def done(self) -> bool:
+        """Whether the best beams are within the tolerance of the bound."""
+        return self.frontier.upper_bound <= self.wanted(self.frontier.history[-1])
+
+    def advance(self, polish: Callable[[Array], Array]) -> None:
+        """Halve the boxes of highest bound, and drop what cannot beat the best beams."""
+        boxes, bounds, _, beams, history = self.frontier
+        chosen = np.zeros(len(bounds), bool)
+        count = min(BOXES_PER_ROUND, len(bounds))
+        chosen[np.argpartition(bounds, -count)[-count:]] = True
+        halves = self.space.halves(boxes[chosen])
+        new_bounds, found = self.space.tighten(halves, self.wanted(history[-1]))
+        if found and self.wsr(best := max(found, key=self.wsr)) > history[-1] * (1 + 1e-9):
+            beams = max(best, polish(best), key=self.wsr)
+        wanted = self.wanted(self.wsr(beams))
+        old, new = ~chosen & (bounds > wanted), new_bounds > wanted
+        self.frontier = Frontier(
+            np.concatenate([boxes[old], halves[new]]),
+            np.concatenate([bounds[old], new_bounds[new]]),
+            wanted,
+            beams,
+            (*history, self.wsr(beams)),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Brnb(EveryLinkSends):
+    """From the answer of `rwmmse-lsa` to within `tolerance` bit/s/Hz of the optimum."""
+
+    name: ClassVar[str] = "brnb"
+
+    tolerance: float = 0.01
+    max_iterations: int = 1000
+    time_limit: float | None = None
+    progress: bool = True
+    survive_interrupt: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_number("tolerance", self.tolerance, 1e-6)
+        require_count("max_iterations", self.max_iterations)
+        if self.time_limit is not None:
+            require_number("time_limit", self.time_limit, 0)
+        require_flag("progress", self.progress)
+        require_flag("survive_interrupt", self.survive_interrupt)
+
+    @cached_property
+    def interrupted(self) -> threading.Event:
+        """Set by Ctrl-C, after which later chunks are not searched either."""
+        return threading.Event()
+
+    @torch.no_grad()
+    def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
+        network, reduction = reduce(problem)
+        solver = RwmmseLsa(backend=self.backend)
+        backend = solver.path(problem, given)
+        starts = to_arrays(network, solver.allocate(problem, network, None, backend).beams)
+        searches = [
+            Search(one._replace(weights=weights), start, self.tolerance)
+            for one, weights, start in zip(
+                Miso.each_of(network), problem.weights.numpy(force=True), starts, strict=True
+            )
+        ]
+        try:
+            self.search_all(searches, network, backend)
+        except KeyboardInterrupt:
+            if not self.survive_interrupt:
+                raise
+            self.interrupted.set()
+            log.warning("brnb was interrupted; its bounds hold, but not all have converged")
+        frontiers, tensor = [s.frontier for s in searches], problem.weights.new_tensor
+        width = max(len(frontier.history) for frontier in frontiers)
+        return ChunkSolution(
+            reduction.lift(to_beams(network, [frontier.beams for frontier in frontiers])),
+            torch.cat([pad_history(tensor([frontier.history]), width) for frontier in frontiers]),
+            tensor([len(frontier.history) - 1 for frontier in frontiers]).long(),
+            tensor([search.done for search in searches]).bool(),
+            upper_bound=tensor([frontier.upper_bound for frontier in frontiers]),
+        )
+
+    def search_all(self, searches: list[Search], network: Network, backend: str) -> None:
+        """One network after another, each until it is done or meets a limit."""
+        if self.interrupted.is_set():
+            return
+        shown: dict[str, Any] = {
+            "desc": "brnb",
+            "unit": "network",
+            "delay": 1,
+            "miniters": 0,
+            "leave": False,
+        }
+        with tqdm(total=len(searches), disable=not self.progress, **shown) as progress:
+            for number, search in enumerate(searches):
+                one = network.take(torch.tensor([number], device=network.weights.device))
+                deadline = time.monotonic() + (
+                    math.inf if self.time_limit is None else self.time_limit
+                )
+                for _ in range(self.max_iterations):
+                    if search.done or time.monotonic() >= deadline:
+                        break
+                    search.advance(partial(_polished, one, backend))
+                    now = search.frontier
+                    state = f"WSR {now.history[-1]:.3f} to {now.upper_bound:.3f}"
+                    progress.set_postfix_str(f"{state}, {len(now.bounds):,} boxes", refresh=False)
+                    progress.update(0)
+                progress.update()
+
+
+def _polished(network: Network, backend: str, beams: Array) -> Array:
+    """The top of the peak that `beams` are on."""
+    ascent = Ascent.starting_at(network, to_beams(network, [beams]))
+    ascent = climb(network, ascent, wmmse_stepper(Rule.ACCELERATED, backend), POLISHING, 1e-6)
+    return to_arrays(network, ascent.beams)[0]
