@@ -9,6 +9,7 @@ import torch
 from scipy.optimize import minimize
 
 import unfolded_ncjt as ncjt
+from unfolded_ncjt.baselines import inap_admm
 
 import textbook
 from support import arrays, assert_feasible, gaussian, small
@@ -43,7 +44,7 @@ def test_the_stream_limit_is_lifted_only_on_request(method):
     assert ncjt.solve(problem, method, stream_limit=False, **options).streams.sum() == 8
 
 
-@pytest.mark.parametrize("method", ["fp", "sca"])
+@pytest.mark.parametrize("method", ["fp", "sca", "inap-admm", "brnb"])
 def test_single_antenna_methods_refuse_more(method):
     with pytest.raises(ncjt.InputError, match="one antenna, but N is 2"):
         ncjt.solve(small(), method)
@@ -105,3 +106,20 @@ def test_sca_has_not_converged_where_its_conic_solver_fails(working, monkeypatch
         solution = ncjt.solve(small(1, ue_antennas=1, ues=8, snr_db=30), "sca", tolerance=1e-9)
     assert not solution.converged.any()
     assert next(calls) == working + 1
+
+
+@pytest.mark.parametrize(("snr_db", "stream_limit"), [(0, False), (25, False), (10, True)])
+def test_inap_admm_solves_the_subproblems_that_sca_gives_to_a_conic_solver(snr_db, stream_limit):
+    problem = small(2, ue_antennas=1, ap_antennas=3, snr_db=snr_db)
+    options = {"stream_limit": stream_limit, "max_iterations": 5, "tolerance": 0}
+    admm, conic = (ncjt.solve(problem, method, **options) for method in ("inap-admm", "sca"))
+    torch.testing.assert_close(admm.history, conic.history, rtol=2e-3, atol=0)
+    assert (admm.history.diff() >= 0).all()
+
+
+def test_inap_admm_counts_scalars_whatever_the_antennas(monkeypatch):
+    monkeypatch.setattr(inap_admm, "MOST_ROUNDS", 2)
+    for antennas in (4, 64):
+        problem = small(1, ue_antennas=1, ap_antennas=antennas, cluster_size=3)
+        # 3 APs, 4 UEs and 12 links. To state it: 12 + 12 up, 24 down. A round: 24 + 3 up, 12 down.
+        assert ncjt.solve(problem, "inap-admm", max_iterations=1).exchanged == 48 + 2 * 39

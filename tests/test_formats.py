@@ -68,6 +68,16 @@ def test_version_1_files_open_whole(suffix):
     assert solution.history[1, -1].item() == pytest.approx(weights @ rates)
 
 
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+def test_version_2_solutions_keep_their_bound_and_count(suffix, tmp_path):
+    stored = ncjt.load_solution(FIXTURES / f"solution-v2{suffix}")
+    assert stored.method == "brnb"
+    assert stored.upper_bound.tolist() == pytest.approx([np.log2(101) + 0.0099], abs=1e-6)
+    solution = ncjt.solve(small(ue_antennas=1)[0], "inap-admm", max_iterations=1)
+    ncjt.save_solution(solution, tmp_path / f"s{suffix}")
+    assert_equal_fields(solution, ncjt.load_solution(tmp_path / f"s{suffix}"))
+
+
 def test_version_1_checkpoints_give_the_answers_they_gave():
     problem = ncjt.load_problem(FIXTURES / "problem-v1.npz")
     expected = ncjt.load_solution(FIXTURES / "solution-v1.npz")
@@ -77,10 +87,13 @@ def test_version_1_checkpoints_give_the_answers_they_gave():
 
 
 def test_newer_versions_are_refused(tmp_path):
-    for name, load in (("problem", ncjt.load_problem), ("solution", ncjt.load_solution)):
+    for name, load, newer in (
+        ("problem", ncjt.load_problem, 2),
+        ("solution", ncjt.load_solution, 3),
+    ):
         with np.load(FIXTURES / f"{name}-v1.npz") as contents:
-            np.savez(tmp_path / "new.npz", **(dict(contents) | {"format_version": 2}))
-        with pytest.raises(ncjt.InputError, match="format version 2, newer than"):
+            np.savez(tmp_path / "new.npz", **(dict(contents) | {"format_version": newer}))
+        with pytest.raises(ncjt.InputError, match=f"format version {newer}, newer than"):
             load(tmp_path / "new.npz")
     contents = torch.load(FIXTURES / "checkpoint-v1.pt", weights_only=True)
     torch.save(contents | {"format_version": 2}, tmp_path / "new.pt")

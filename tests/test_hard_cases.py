@@ -14,14 +14,22 @@ CASES, SCALAR_CASES = cases(), cases(ue_antennas=1)
 CLOSED = ("mrt", "ezf", "unfolded")
 
 
+ONE_ANTENNA = ("fp", "sca", "inap-admm")
+GLOBAL = ("sdr", "brnb")  # test_global_methods.py takes them through the same cases
+LOCAL = [method for method in ncjt.METHODS if method not in GLOBAL]
+
+
 def short(problem, method):
-    return ncjt.solve(problem, method, **({} if method in CLOSED else {"max_iterations": 10}))
+    options = {} if method in CLOSED else {"max_iterations": 10}
+    return ncjt.solve(
+        problem, method, **options, **({"stream_limit": True} if method in ONE_ANTENNA else {})
+    )
 
 
-@pytest.mark.parametrize("method", ncjt.METHODS)
+@pytest.mark.parametrize("method", LOCAL)
 @pytest.mark.parametrize("case", CASES)
 def test_finite_feasible_and_alike_in_both_precisions(case, method):
-    problem = (SCALAR_CASES if method in ("fp", "sca") else CASES)[case]
+    problem = (SCALAR_CASES if method in ONE_ANTENNA else CASES)[case]
     double, single = short(problem, method), short(problem.to(torch.complex64), method)
     assert_feasible(problem, double)
     assert_feasible(problem.to(torch.complex64), single)
@@ -60,7 +68,7 @@ def test_single_precision_ends_near_double(method, snr_db):
 
 
 def test_one_antenna_each_gives_shannons_formula():
-    for method in ncjt.METHODS:
+    for method in LOCAL:
         assert short(CASES["all ones"], method).wsr.item() == pytest.approx(np.log2(51), rel=1e-5)
 
 

@@ -5,13 +5,16 @@ from typing import Any
 
 import torch
 
+from .baselines.brnb import Brnb
 from .baselines.cjt import Cjt
 from .baselines.closed_forms import Ezf, Mrt
 from .baselines.fp import Fp
+from .baselines.inap_admm import InapAdmm
 from .baselines.sca import Sca
+from .baselines.sdr import Sdr
 from .core.problem import Problem
 from .core.rates import require_no_overflow, require_problem, unchecked_rates
-from .core.solution import Solution
+from .core.solution import OPTIONAL_FIELDS, Solution
 from .core.streams import live_streams
 from .solvers.allocation import RwmmseLsa, RwmmseLus
 from .solvers.fixed import Rwmmse, Wmmse
@@ -32,6 +35,9 @@ TABLE: dict[str, type[Method]] = {
     "fp": Fp,
     "sca": Sca,
     "cjt": Cjt,
+    "sdr": Sdr,
+    "brnb": Brnb,
+    "inap-admm": InapAdmm,
 }
 METHODS = tuple(TABLE)
 DEFAULT_METHOD = "rwmmse-lsa"
@@ -70,6 +76,7 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
     given = solver.prepare(problem)._replace(out=precoders)
 
     parts = []
+    extras: dict[str, list[torch.Tensor]] = {}
     for run in chunks(networks, bytes_each, channels.device):
         part, given_part = batch[run], given.part(run)
         outcome = solver.run(part, given_part)
@@ -80,6 +87,9 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
         if found is not given_part.out:
             precoders[run] = found
         parts.append((rates, streams, outcome.iterations, outcome.converged, outcome.history))
+        for name in OPTIONAL_FIELDS:
+            if (value := getattr(outcome, name)) is not None:
+                extras.setdefault(name, []).append(value)
 
     *others, histories = zip(*parts, strict=True)
     rates, streams, iterations, converged = (torch.cat(pieces) for pieces in others)
@@ -96,6 +106,10 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
         "converged": converged,
         "history": history[:, : int(iterations.max()) + 1].to(real),
     }
+    for name, pieces in extras.items():
+        fields[name] = torch.cat(pieces).to(real if pieces[0].is_floating_point() else torch.int64)
+    if "upper_bound" in fields:  # rounding must not put it below what was reached
+        fields["upper_bound"] = fields["upper_bound"].maximum(fields["wsr"].detach())
     if not problem.batched:
         fields = {name: value[0] for name, value in fields.items()}
     return Solution(**fields, method=method, mode=solver.mode, backend=outcome.backend)

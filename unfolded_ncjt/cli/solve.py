@@ -2,11 +2,14 @@
 
 import argparse
 import time
+from collections.abc import Iterator
 
+from ..core.problem import Problem
 from ..core.solution import Solution
 from ..files.formats import load_solution, require_output, save_solution
 from ..files.importing import describe
 from ..methods import DEFAULT_METHOD, METHODS, configure, solve
+from ..protocol import fronthaul_reals
 from ..solvers.method import STARTS
 from . import sources
 
@@ -23,6 +26,9 @@ OPTIONS = (
     "checkpoint",
     "refine",
     "backend",
+    "min_rates",
+    "objective",
+    "time_limit",
 )
 
 
@@ -37,14 +43,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("options of the method").add_argument
     switch = argparse.BooleanOptionalAction
     add("--streams", type=int, metavar="D", help="streams on each serving link")
-    add("--stream-limit", action=switch, help="at most N streams per UE (default on)")
+    add(
+        "--stream-limit",
+        action=switch,
+        help="at most N streams per UE (default on, but off for sdr, brnb and inap-admm)",
+    )
     add("--start", help=f"{', '.join(STARTS)}, or a solution file")
-    add("--max-iterations", type=int, metavar="N", help="default 500")
-    add("--tolerance", type=float, help="share of the WSR left to gain (default 1e-4)")
+    add("--max-iterations", type=int, metavar="N", help="default 500; for brnb 1000 rounds")
+    add(
+        "--tolerance",
+        type=float,
+        help="share of the WSR left to gain (default 1e-4); for brnb the gap in bit/s/Hz (0.01)",
+    )
     add("--warmup", type=int, metavar="N", help="iterations before streams are selected")
     add("--accelerate", action=switch, help="long strides and momentum")
-    add("--moves", action=switch, help="let streams that are off come back (default on)")
+    add("--moves", action=switch, help="search beyond the first optimum (default on)")
     add("--restarts", type=int, metavar="N", help="extra runs from random starts")
+    add("--min-rates", type=sources.numbers, metavar="R", help="for sdr: one, or one per UE")
+    add("--objective", help="for sdr: max-min, in place of --min-rates")
+    add("--time-limit", type=float, metavar="S", help="for brnb: seconds per network")
     add("--checkpoint", help="default, fast or a path")
     add("--refine", type=int, metavar="N", help="exact iterations after the model")
     add("--arithmetic", help="the model's precision: auto (default), single or double")
@@ -67,9 +84,31 @@ def run(arguments: argparse.Namespace) -> None:
     began = time.perf_counter()
     solution = solve(problem.to(device), arguments.method, **options)
     print(summary(solution, time.perf_counter() - began))
+    for line in remarks(problem, solution):
+        print(line)
     if arguments.out is not None:
         save_solution(solution, arguments.out)
         print(f"wrote {arguments.out}")
+
+
+def remarks(problem: Problem, solution: Solution) -> Iterator[str]:
+    """What only some methods have to say."""
+    if solution.upper_bound is not None:
+        gap = (solution.upper_bound - solution.wsr).max()
+        yield f"mean upper bound {solution.upper_bound.mean():.3f} bit/s/Hz, largest gap {gap:.3g}"
+    if solution.exchanged is not None:
+        ours = fronthaul_reals(problem, solution.streams.cpu())[0].double().mean()
+        yield (
+            f"{solution.exchanged.double().mean():,.0f} real numbers exchanged per network; the "
+            f"low-interaction protocol would take {ours:,.0f}"
+        )
+    if solution.method == "sdr" and solution.converged.any():
+        solved = solution.converged
+        power = solution.precoders.abs().square().sum((-4, -3, -2, -1))[solved].mean()
+        least = solution.rates.amin(-1)[solved].mean()
+        yield f"where solved: mean total power {power:.4g}, mean least rate {least:.3f} bit/s/Hz"
+    if solution.mode == "ncjt" and (solution.streams.sum(-2).cpu() > problem.ue_antennas).any():
+        yield "some UEs get more streams than they have antennas, as the stream limit is off"
 
 
 def summary(solution: Solution, seconds: float) -> str:
@@ -77,7 +116,9 @@ def summary(solution: Solution, seconds: float) -> str:
     wsr, iterations = solution.wsr.double(), solution.iterations.double().mean()
     if solution.method == "unfolded":
         effort = f"{iterations:.0f} layers"
-    elif iterations == 0 and solution.converged.all():
+    elif solution.method == "sdr":
+        effort = f"{int(solution.converged.sum())} of {wsr.numel()} solved"
+    elif iterations == 0 and solution.method != "brnb" and solution.converged.all():
         effort = "closed form"
     else:
         stopped = f"{int(solution.converged.sum())} of {wsr.numel()} converged"

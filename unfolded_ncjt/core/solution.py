@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 TENSOR_FIELDS = ("precoders", "streams", "rates", "wsr", "iterations", "converged", "history")
+OPTIONAL_FIELDS = ("upper_bound", "exchanged")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -24,6 +25,8 @@ class Solution:
         method: the name given to `solve`.
         mode: "ncjt" or "cjt", the transmission that the rates assume.
         backend: "torch" or "native", the code that ran the iterations.
+        upper_bound: [B], a WSR that no precoders exceed; from `brnb`, and otherwise None.
+        exchanged: [B], the real numbers that the APs sent and received; from `inap-admm`.
     """
 
     precoders: Tensor
@@ -36,6 +39,8 @@ class Solution:
     method: str
     mode: str = "ncjt"
     backend: str = "torch"
+    upper_bound: Tensor | None = None
+    exchanged: Tensor | None = None
 
     def __repr__(self) -> str:
         return (

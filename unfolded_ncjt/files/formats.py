@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..core.problem import FIELDS, Problem
 from ..core.rates import require_problem
-from ..core.solution import TENSOR_FIELDS, Solution
+from ..core.solution import OPTIONAL_FIELDS, TENSOR_FIELDS, Solution
 from ..support.atomic import PathLike, replacing, require_writable
 from ..support.checks import InputError, as_tensor, warn
 from ..support.formats import require_readable_version
@@ -21,7 +21,8 @@ from .presets import PRESETS, Preset
 from .variables import read_channels
 
 PROBLEM_VERSION = 1
-SOLUTION_VERSION = 1
+SOLUTION_VERSION = 2
+"""Version 2 adds `OPTIONAL_FIELDS`. A solution that has none is still written as version 1."""
 SUFFIXES = (".npz", ".mat")
 TEXT_FIELDS = ("method", "mode", "backend")
 RANKS = {"channels": 5, "precoders": 5, "serving": 3, "streams": 3}
@@ -89,8 +90,10 @@ def save_solution(solution: Solution, path: PathLike) -> None:
     """Write a solution file, .npz or .mat, whose keys are `Solution`'s fields."""
     if not isinstance(solution, Solution):
         raise InputError(f"solution must be a Solution, not {type(solution).__name__}")
-    arrays = {name: to_numpy(getattr(solution, name)) for name in (*TENSOR_FIELDS, *TEXT_FIELDS)}
-    _write(path, arrays, SOLUTION_VERSION, solution.wsr.ndim == 1)
+    extras = [name for name in OPTIONAL_FIELDS if getattr(solution, name) is not None]
+    names = (*TENSOR_FIELDS, *TEXT_FIELDS, *extras)
+    arrays = {name: to_numpy(getattr(solution, name)) for name in names}
+    _write(path, arrays, SOLUTION_VERSION if extras else 1, solution.wsr.ndim == 1)
 
 
 def load_solution(path: PathLike) -> Solution:
@@ -100,9 +103,10 @@ def load_solution(path: PathLike) -> Solution:
         if name not in container.variables:
             raise InputError(f"{path} is not a solution file: it has no {name}")
     _check_version(container, SOLUTION_VERSION)
+    extras = [name for name in OPTIONAL_FIELDS if name in container.variables]
     fields: dict[str, Any] = {
         name: as_tensor(name, array).contiguous()
-        for name, array in _fields(container, list(TENSOR_FIELDS)).items()
+        for name, array in _fields(container, [*TENSOR_FIELDS, *extras]).items()
     }
     fields["converged"] = fields["converged"].to(torch.bool)
     fields |= {name: str(container.read(name).item()) for name in TEXT_FIELDS}
