@@ -16,7 +16,11 @@ def shrunk(monkeypatch):
     sample = ncjt.Scenario.sample
 
     def smaller(scenario, *arguments):
-        sizes = {"aps": 2, "ues": scenario.ues // 4, "ap_antennas": scenario.ap_antennas // 16}
+        sizes = {
+            "aps": 2,
+            "ues": max(2, scenario.ues // 4),
+            "ap_antennas": max(2, scenario.ap_antennas // 16),
+        }
         return sample(dataclasses.replace(scenario, **sizes), *arguments)
 
     monkeypatch.setattr(ncjt.Scenario, "sample", smaller)

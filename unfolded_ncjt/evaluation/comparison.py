@@ -137,7 +137,10 @@ def _get_ready(contender: Contender, cases: Sequence[Case]) -> None:
         shaped_precoders(f"the answer of {contender.label!r}", problem, stored)
     elif contender.name or isinstance(method, nn.Module):
         whole = any(isinstance(value, Stored | list) for value in contender.options.values())
-        contender.answer(private_copy(problem if whole else problem[:1]))
+        brief = {"max_iterations": 1} if contender.name == "brnb" else {}
+        contender._replace(options=contender.options | brief).answer(
+            private_copy(problem if whole else problem[:1])
+        )
 
 
 def _row(snr_db: float, label: str, result: Measurement, reference: Measurement) -> Row:

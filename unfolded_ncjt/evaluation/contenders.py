@@ -49,7 +49,9 @@ class Contender(NamedTuple):
     def answer(self, problem: Problem) -> Any:
         """A `Solution`, or precoders in any form."""
         if self.name is not None:
-            return solve(problem, self.name, **self.options)
+            # Ctrl-C must end the comparison, not leave a cut search in its table.
+            stops = {"survive_interrupt": False} if self.name == "brnb" else {}
+            return solve(problem, self.name, **(self.options | stops))
         try:
             if isinstance(self.method, nn.Module):
                 return _module_output(self, problem.as_batch())

@@ -166,6 +166,30 @@ def _allocation_claims(rows: list[Row]) -> list[Claim]:
     ]
 
 
+def _optimum_figures(rows: list[Row]) -> dict[str, list[Panel]]:
+    panels = []
+    for best in where(rows, method="BRnB"):
+        shares = [
+            r | {"optimum": r["wsr"] / best["wsr"]} for r in where(rows, snr_db=best["snr_db"])
+        ]
+        title = f"SNR {best['snr_db']:g} dB"
+        panels.append(Panel(shares, "ms_per_network", "optimum", title, log_x=True))
+    return {"optimum": panels}
+
+
+def _optimum_claims(rows: list[Row]) -> list[Claim]:
+    labels = [row["method"] for row in where(rows, snr_db=rows[0]["snr_db"])]
+    shares = [f"{m} {span(ratios(rows, m, 'BRnB'), '.1%')}" for m in labels if m != "BRnB"]
+    certified = span([row["converged"] for row in where(rows, method="BRnB")], ".0%")
+    slower = span(ratios(rows, "BRnB", "RWMMSE-LSA", "ms_per_network"), ".0f")
+    exchanged = span(ratios(rows, "InAp-ADMM", "RWMMSE, every AP", "fronthaul_reals"), ".0f")
+    return [
+        ("BRnB finds the global optimum", f"{certified} certified. Of it: {'; '.join(shares)}"),
+        ("BRnB is far slower", f"{slower}× the time of RWMMSE-LSA"),
+        ("RWMMSE needs little interaction", f"InAp-ADMM exchanges {exchanged}× as many numbers"),
+    ]
+
+
 _EVERY_AP = {"streams": 1, "stream_limit": False}
 _TIMED = {"max_iterations": TIMED_ITERATIONS, "tolerance": 0}
 _AS_PRINTED = {"start": _random_feasible_start, "warmup": 0, "accelerate": False, "moves": False}
@@ -226,5 +250,26 @@ EXPERIMENTS = {
         ],
         against_snr("allocation", "ues", "K"),
         _allocation_claims,
+    ),
+    "optimum": Experiment(
+        "each method's share of the certified optimum against its time, on small networks",
+        [Scenario(3, 3, 2, 1, snr_db=snr_db) for snr_db in (5, 20)],
+        [
+            Contender("MRT", "mrt", {}),
+            Contender("Local EZF", "ezf", {}),
+            Contender("RWMMSE-LSA", "rwmmse-lsa", {}),
+            Contender("RWMMSE", "rwmmse", {}),
+            Contender("Unfolded, fast", "unfolded", {"checkpoint": "fast"}),
+            UNFOLDED,
+            Contender("RWMMSE, every AP", "rwmmse", _EVERY_AP),
+            Contender("WMMSE, every AP", "wmmse", _EVERY_AP),
+            Contender("FP, every AP", "fp", _EVERY_AP),
+            Contender("SCA, every AP", "sca", _EVERY_AP),
+            Contender("InAp-ADMM", "inap-admm", {}),
+            Contender("SDR, max-min", "sdr", {"objective": "max-min"}),
+            Contender("BRnB", "brnb", {}),
+        ],
+        _optimum_figures,
+        _optimum_claims,
     ),
 }

@@ -69,6 +69,8 @@ def measure(problem: Problem, contender: Contender, group: Group | None = None) 
         # Local EZF needs no central unit.
         loads = (x * (contender.name != "ezf") for x in fronthaul_reals(mine, solution.streams))
         columns |= zip(("fronthaul", "raw_fronthaul"), loads, strict=True)
+        if solution.exchanged is not None:
+            columns["fronthaul"] = solution.exchanged
     table = torch.stack([column.double().flatten() for column in columns.values()], 1)
     whole = dict(zip(columns, torch.cat(group.gather(table)).unbind(1), strict=True))
     return Measurement(whole, history, mode, solution.backend if solution else None)

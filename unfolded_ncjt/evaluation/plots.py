@@ -21,6 +21,7 @@ AXIS_LABELS = {
     "snr_db": "SNR (dB)",
     "wsr": "Mean WSR (bit/s/Hz)",
     "share": "Share of the reference",
+    "optimum": "Share of the certified optimum",
     "iteration": "Iteration or layer",
     "ms_per_network": "Time per network (ms)",
     "ap_antennas": "AP antennas M",
@@ -52,7 +53,10 @@ def draw(panels: Sequence[Panel], stem: Path, order: Sequence[str] = ()) -> None
     """
     methods = list(dict.fromkeys([*order, *(row["method"] for p in panels for row in p.rows)]))
     with matplotlib.rc_context(STYLE):
-        figure = Figure(figsize=(max(5.6, 3.7 * len(panels)), 3.7), layout="constrained")
+        figure = Figure(
+            figsize=(max(5.6, 3.7 * len(panels)), 3.7 + 0.1 * max(0, len(methods) - 8)),
+            layout="constrained",
+        )
         lines: dict[str, Any] = {}
         for axes, panel in zip(
             figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True
@@ -124,7 +128,7 @@ def _draw_panel(axes: Axes, panel: Panel, methods: list[str]) -> dict[str, Any]:
     axes.set(title=panel.title, xlabel=AXIS_LABELS[panel.x], ylabel=AXIS_LABELS[panel.y])
     if panel.x == "iteration":
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    if panel.y == "share":
+    if panel.y in ("share", "optimum"):
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:.4g}%"))
     for logarithmic, set_scale, axis in (
         (panel.log_x, axes.set_xscale, axes.xaxis),

@@ -77,8 +77,9 @@ class Report:
         notes = [f"Share and difference are against {self.reference}, network by network."]
         if ours := [row for row in self.rows if row["fronthaul_reals_raw"]]:
             notes.append(
-                "Fronthaul is real numbers per network under the low-interaction protocol; raw "
-                f"channels and\nprecoders would take {ours[-1]['fronthaul_reals_raw']:,.0f}. "
+                "Fronthaul is real numbers per network under the low-interaction protocol, or "
+                f"inap-admm's own;\nraw channels and precoders would take "
+                f"{ours[-1]['fronthaul_reals_raw']:,.0f}. "
                 f"{ours[-1]['method']} ran on the {ours[-1]['backend']} path."
             )
         return notes + [

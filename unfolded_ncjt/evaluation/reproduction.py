@@ -58,7 +58,7 @@ def _measured(scenario: Scenario, contender: Contender, networks: int, seed: int
 
     # One short run first, so that imports and compilation are not timed.
     problem, options = options_for(1)
-    brief = {} if contender.method in ("ezf", "unfolded") else {"max_iterations": 1}
+    brief = {} if contender.method in ("mrt", "ezf", "unfolded", "sdr") else {"max_iterations": 1}
     solve(problem, contender.method, **(options | brief))
     problem, options = options_for(networks)
     result = measure(problem, contender._replace(options=options))
@@ -74,6 +74,7 @@ def _measured(scenario: Scenario, contender: Contender, networks: int, seed: int
         "ms_per_network": result.mean("ms_per_network"),
         "iterations": result.mean("iterations"),
         "converged": result.mean("converged"),
+        "fronthaul_reals": result.mean("fronthaul"),
         "networks": networks,
         "history": result.history.mean(0)[: TIMED_ITERATIONS + 1].tolist(),
     }
