@@ -1,6 +1,7 @@
 """The shipped models and `rwmmse-lsa` as a share of the reference, family by family.
 
 No network here is trained or tuned on. The first run takes about ten minutes for the references.
+`--hard` scores the hard families against their best known WSR instead.
 """
 
 import argparse
@@ -13,6 +14,7 @@ from unfolded_ncjt import Scenario, SquareScenario
 from unfolded_ncjt.evaluation.tables import aligned
 from unfolded_ncjt.unfolded.model import untrained
 
+from .hard_networks import HARD, hard
 from .reference import reference_wsr
 
 NETWORKS = 32
@@ -59,6 +61,26 @@ def shares(problem: ncjt.Problem, checkpoints: list[str]) -> list[str]:
     return [*cells, f"{100 * wsr('rwmmse-lsa').mean() / reference.mean():.1f}"]
 
 
+def hard_table(checkpoints: list[str]) -> str:
+    """Each method's mean WSR as a percentage of the best known."""
+    methods: dict[str, dict[str, Any]] = {
+        **{name: {"method": "unfolded", "checkpoint": name} for name in checkpoints},
+        "no moves": {"moves": False},
+        "rwmmse-lsa": {},
+        "restarts=1": {"restarts": 1},
+        "restarts=4": {"restarts": 4},
+    }
+    lines = []
+    for name, f in HARD.items():
+        problem, sizes = (
+            hard(name),
+            f"{f.aps} {f.ues} {f.ue_antennas} {f.ap_antennas} {f.cluster_size} {f.snr_db}",
+        )
+        wsr = [ncjt.solve(problem, **options).wsr.mean() for options in methods.values()]
+        lines.append([name, sizes, *(f"{100 * value / f.best_known:.1f}" for value in wsr)])
+    return aligned(["Family", "I K N M L dB", *methods], lines)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--checkpoints", nargs="+", default=["default", "fast"])
@@ -70,7 +92,11 @@ def main() -> None:
         metavar=("PATH", "LAYOUT", "NOISE"),
         help="score this channel file instead of the families",
     )
+    parser.add_argument("--hard", action="store_true", help="the hard families instead")
     arguments = parser.parse_args()
+    if arguments.hard:
+        print(hard_table(arguments.checkpoints))
+        return
     lines = []
     for path, layout, noise in arguments.file:
         problem = ncjt.load_problem(path, layout, noise_power=float(noise))
