@@ -19,8 +19,8 @@ def scalar_pairs(links: int) -> ncjt.Problem:
 
 
 def main() -> None:
-    cases = {f"{links} pairs, M = 1": scalar_pairs(links) for links in (10, 14)}
-    for ues, antennas in ((3, 2), (3, 8), (4, 2), (4, 4), (5, 2)):
+    cases = {f"{links} pairs, M = 1": scalar_pairs(links) for links in (10, 12)}
+    for ues, antennas in ((3, 2), (3, 8), (4, 2), (4, 4)):
         scenario = ncjt.Scenario(3, ues, antennas, 1)
         cases[f"I = 3, K = {ues}, M = {antennas}"] = scenario.sample(NETWORKS, 0)
     lines = []

@@ -194,9 +194,8 @@ def test_no_prices_refute_rates_that_were_reached(snr_db):
     prices = duality.Prices(*(10 ** generator.uniform(-9, 0, (200, n)) for n in (4, 3)))
     targets = np.tile(np.expm1(rates * np.log(2)), (200, 1))
     for sharpness in (4, 40, 400, 4000):
-        prices, refuted = duality.refute(network, targets, prices, np.full(200, sharpness))
-        assert not refuted.any()
-    assert duality.refute(network, 3 * targets, prices, np.full(200, 40))[1].any()
+        assert not duality.refute(network, targets, prices, np.full(200, sharpness)).any()
+    assert duality.refute(network, 3 * targets, prices, np.full(200, 4)).any()
 
 
 @pytest.mark.filterwarnings("ignore:some UEs hear none")

@@ -1,7 +1,6 @@
 """The two ways in which `brnb` bounds the WSR over boxes. Rates are in bit/s/Hz.
 
-A batch of n boxes is one array [n, columns]: K lower ends, K upper ends, and then whatever a box
-hands down to its halves.
+A batch of n boxes is one array [n, 2K]: the lower ends, and then the upper ends.
 """
 
 from abc import ABC, abstractmethod
@@ -15,7 +14,7 @@ from .single_antenna import Array, Miso, within_budgets
 SHARPNESS = 4.0
 """Over a box's width in bit/s/Hz: the smaller the box, the more exact its prices must be."""
 SOLVES_PER_ROUND = 24
-FAR = 5.0
+FAR = 2.5
 """A box is due a conic solve if none was made within so many of its widths."""
 
 
@@ -28,7 +27,7 @@ class Boxes(ABC):
 
     def ends(self, boxes: Array) -> tuple[Array, Array]:
         """Views of the lower and upper ends [n, K]."""
-        return boxes[:, : self.ues], boxes[:, self.ues : 2 * self.ues]
+        return boxes[:, : self.ues], boxes[:, self.ues :]
 
     def halves(self, boxes: Array) -> Array:
         """Both halves of each box."""
@@ -57,67 +56,61 @@ class RateBoxes(Boxes):
     """Boxes of the UEs' rates. One whose lower corner cannot be reached holds no answer.
 
     The prices ν and μ of one relaxation go on disproving corners nearby, for a small part of the
-    cost of a conic solve. So a box hands down its prices, and the number of the solve that they
-    came from, and takes those of a nearer solve when there is one. Only `refute` ever prunes a
-    box, so a failed or inexact solve costs time but never the bound.
+    cost of a conic solve, so each box starts from those of the nearest. Only `refute` ever prunes
+    a box, so a failed or inexact solve costs time but never the bound.
     """
 
     def __init__(self, network: Miso) -> None:
         super().__init__(network)
         self.relaxation = Relaxation(network, "method brnb")
-        self.solved: list[tuple[Array, Array, Array]] = []  # weighted corner, ν and μ
+        # Weighted corners with their prices. Equal prices serve until there has been a solve.
+        self.solved = [
+            (np.full(self.ues, 1e100), np.ones(self.ues), np.ones(len(network.channels)))
+        ]
 
     def root(self) -> Array:
-        network, aps = self.network, len(self.network.channels)
-        upper = np.log1p(network.solo_snrs) / np.log(2) * (network.weights > 0)
-        return np.r_[0 * upper, upper, np.ones(self.ues), np.ones(aps), -1][None]
+        upper = np.log1p(self.network.solo_snrs) / np.log(2) * (self.network.weights > 0)
+        return np.r_[0 * upper, upper][None]
 
     def cut(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         return ((upper - lower) * self.network.weights).argmax(1), (lower + upper) / 2
 
     def tighten(self, boxes: Array, wanted: float) -> tuple[Array, list[Array]]:
-        network, (lower, upper) = self.network, self.ends(boxes)
-        ue_prices, ap_prices, source = np.split(boxes[:, 2 * self.ues :], [self.ues, -1], 1)
-        bounds = upper @ network.weights
+        weights, (lower, upper) = self.network.weights, self.ends(boxes)
+        bounds = upper @ weights
         # With the others at their upper ends, this much of UE k's rate is needed to beat `wanted`.
-        room = np.maximum(bounds - wanted, 0)[:, None] / np.maximum(network.weights, 1e-300)
+        room = np.maximum(bounds - wanted, 0)[:, None] / np.maximum(weights, 1e-300)
         np.maximum(lower, upper - room, out=lower)
-        targets, widths = np.expm1(lower * np.log(2)), (upper - lower) @ network.weights
+        targets, corners, widths = (
+            np.expm1(lower * np.log(2)),
+            lower * weights,
+            (upper - lower) @ weights,
+        )
 
-        def prune(some: Array) -> None:
-            prices, sharpness = (
-                Prices(ue_prices[some], ap_prices[some]),
-                SHARPNESS / (widths[some] + 1e-3),
-            )
-            prices, refuted = refute(network, targets[some], prices, np.maximum(sharpness, 4))
-            ue_prices[some], ap_prices[some] = prices
+        def survivors(some: Array, solves: Array) -> Array:
+            _, of_ues, of_aps = map(np.array, zip(*self.solved, strict=True))
+            sharpness = np.maximum(SHARPNESS / (widths[some] + 1e-3), 4)
+            prices = Prices(of_ues[solves], of_aps[solves])
+            refuted = refute(self.network, targets[some], prices, sharpness)
             bounds[some[refuted]] = -np.inf
+            return ~refuted
 
-        prune(np.flatnonzero(bounds > wanted))
-        corners, alive = lower * network.weights, np.flatnonzero((bounds > wanted) & targets.any(1))
-        due, found = alive[self.nearest_solves(corners[alive])[0] > FAR * widths[alive]], []
+        alive = np.flatnonzero((bounds > wanted) & targets.any(1))
+        distances, nearest = self.nearest_solves(corners[alive])
+        stay = survivors(alive, nearest)
+        due, known, found = alive[stay & (distances > FAR * widths[alive])], len(self.solved), []
         for box in due[:: 1 + len(due) // SOLVES_PER_ROUND]:
             if (relaxed := self.relaxation.least_load(targets[box])) is not None:
                 self.solved.append((corners[box].copy(), relaxed.ue_prices, relaxed.ap_prices))
                 found.append(within_budgets(relaxed.beams))
-        nearest = self.nearest_solves(corners[alive])[1]
-        takers, taken = alive[nearest != source[alive, 0]], nearest[nearest != source[alive, 0]]
-        if len(takers):
-            _, of_ues, of_aps = map(np.array, zip(*self.solved, strict=True))
-            ue_prices[takers], ap_prices[takers], source[takers, 0] = (
-                of_ues[taken],
-                of_aps[taken],
-                taken,
-            )
-            prune(takers)
+        nearest = self.nearest_solves(corners[alive[stay]])[1]
+        survivors(alive[stay][nearest >= known], nearest[nearest >= known])
         return bounds, found
 
     def nearest_solves(self, corners: Array) -> tuple[Array, Array]:
-        """The distance in WSR to the nearest solve [n], and its number; −1 if there is none."""
+        """The distance in WSR to the nearest solve [n], and its number."""
         from scipy.spatial import KDTree
 
-        if not self.solved:
-            return np.full(len(corners), np.inf), np.full(len(corners), -1)
         return KDTree([corner for corner, *_ in self.solved]).query(corners, p=1)
 
 

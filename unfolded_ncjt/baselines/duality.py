@@ -74,11 +74,11 @@ class Uplink(NamedTuple):
         return (shares @ abs(powers))[..., 0]
 
 
-def refute(network: Miso, targets: Array, prices: Prices, sharpness: Array) -> tuple[Prices, Array]:
+def refute(network: Miso, targets: Array, prices: Prices, sharpness: Array) -> Array:
     """Move the prices towards a proof that `targets` [n, K] are unreachable.
 
-    A UE that falls short gets dearer, and so does an AP above its budget. Returns the prices, and
-    where one of them was a proof [n].
+    A UE that falls short gets dearer, and so does an AP above its budget. Returns where
+    the prices became a proof [n].
     """
     of_ues = np.where(targets > 0, np.maximum(prices.of_ues, 1e-30), 0)
     least = 1e-9 + 1e-14 * (abs(network.channels) ** 2).sum((1, 2))
@@ -96,7 +96,9 @@ def refute(network: Miso, targets: Array, prices: Prices, sharpness: Array) -> t
         step = np.minimum(STEP / sharpness[active, None], 0.5)
         of_aps[active] = np.maximum(now.of_aps * loads.clip(0.1, 100) ** step, least)
         active = active[~refuted[active]]
-    return Prices(of_ues, of_aps), refuted
+        if len(active) == 0:
+            break
+    return refuted
 
 
 def _unit_sum(values: Array) -> Array:
