@@ -48,3 +48,13 @@ def test_a_stored_run_resumes_and_ends_where_it_would_have(tmp_path):
     resumed = ncjt.load_model(train(out=folder, resume=True)).state_dict()
     expected = ncjt.load_model(FOLDER / "unbroken.pt").state_dict()
     torch.testing.assert_close(resumed, expected, rtol=0, atol=1e-6)
+
+
+def test_a_saved_subclass_still_loads_by_itself(tmp_path):
+    class Mine(ncjt.UnfoldedModel):
+        pass
+
+    model = Mine(2)
+    ncjt.save_model(model, tmp_path / "mine.pt")
+    loaded = ncjt.load_model(tmp_path / "mine.pt")
+    torch.testing.assert_close(loaded.state_dict(), model.state_dict(), rtol=0, atol=0)

@@ -13,7 +13,7 @@ from ..support.atomic import PathLike, replacing
 from ..support.checks import InputError, require_choice, require_finite
 from ..support.formats import require_readable_version
 from ..support.torch_files import load_weights_only
-from .model import UnfoldedModel, is_stock
+from .model import UnfoldedModel, has_stock_layers, is_stock
 
 FORMAT = "unfolded-ncjt checkpoint"
 FORMAT_VERSION = 1
@@ -33,12 +33,16 @@ def pack(model: nn.Module, training: dict[str, Any] | None = None) -> dict[str, 
         for name, value in model.state_dict().items()
     }
     if is_stock(model):
-        architecture = dataclasses.asdict(model.architecture)
-        head = {"format": FORMAT, "format_version": FORMAT_VERSION, "architecture": architecture}
+        head = _stock_head(model)
     else:
         name = type(model).__name__
         head = {"format": WEIGHTS_FORMAT, "format_version": WEIGHTS_VERSION, "module": name}
     return head | {"weights": weights, "training": training or {}}
+
+
+def _stock_head(model: UnfoldedModel) -> dict[str, Any]:
+    architecture = dataclasses.asdict(model.architecture)
+    return {"format": FORMAT, "format_version": FORMAT_VERSION, "architecture": architecture}
 
 
 def write_checkpoint(contents: dict[str, Any], path: PathLike) -> None:
@@ -53,7 +57,12 @@ def save_model(model: nn.Module, path: PathLike) -> None:
         raise InputError(
             f"model must be an UnfoldedModel or another nn.Module, not {type(model).__name__}"
         )
-    write_checkpoint(pack(model), path)
+    contents = pack(model)
+    # A subclass that adds no weights opens as an `UnfoldedModel`, as release 0.1 has it.
+    if isinstance(model, UnfoldedModel) and has_stock_layers(model) and not list(model.buffers()):
+        contents.pop("module", None)
+        contents |= _stock_head(model)
+    write_checkpoint(contents, path)
 
 
 def shipped_folder() -> Path:

@@ -136,7 +136,14 @@ def unrolls(model: object) -> TypeGuard[UnfoldedModel]:
 
 def is_stock(model: nn.Module) -> TypeGuard[UnfoldedModel]:
     """Whether the model can be built again from its `architecture` alone."""
-    return type(model) is UnfoldedModel and _outline(model) == _stock_outline(model.architecture)
+    return type(model) is UnfoldedModel and has_stock_layers(model)
+
+
+def has_stock_layers(model: UnfoldedModel) -> bool:
+    """Whether its parts are those that its `architecture` builds, whatever its own class."""
+    (_, *own), *parts = _outline(model)
+    (_, *stock_own), *stock_parts = _stock_outline(model.architecture)
+    return own == stock_own and parts == stock_parts
 
 
 def _outline(model: UnfoldedModel) -> list[tuple[Any, ...]]:
