@@ -12,7 +12,7 @@ from .baselines.fp import Fp
 from .baselines.inap_admm import InapAdmm
 from .baselines.sca import Sca
 from .baselines.sdr import Sdr
-from .core.problem import Problem
+from .core.problem import Problem, has_error, without_truth
 from .core.rates import require_no_overflow, require_problem, unchecked_rates
 from .core.solution import OPTIONAL_FIELDS, Solution
 from .core.streams import live_streams
@@ -20,7 +20,7 @@ from .solvers.allocation import RwmmseLsa, RwmmseLus
 from .solvers.fixed import Rwmmse, Wmmse
 from .solvers.loop import pad_history
 from .solvers.method import Method
-from .support.checks import require_choice
+from .support.checks import InputError, require_choice
 from .support.memory import chunks, new_output, require_memory
 from .unfolded.method import Unfolded
 
@@ -66,7 +66,12 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
     """
     require_problem(problem)
     solver = configure(method, options)
-    batch = problem.as_batch()
+    if solver.needs_known_channels and has_error(problem):
+        raise InputError(
+            f"method {method} takes the channels as known, but error_power is not zero; use "
+            "problem.replace(error_power=0) to trust the estimates, or problem.truth"
+        )
+    batch = without_truth(problem).as_batch()
     networks, aps, ues, ue_antennas, ap_antennas = batch.shape
     channels = batch.channels
     bytes_each = solver.bytes_each(batch)

@@ -70,6 +70,7 @@ def decide(
     serving: Any = None,
     *,
     method: str = DEFAULT_METHOD,
+    error_power: Any = 0.0,
     **options: Any,
 ) -> Decision:
     """Solve from the APs' messages alone.
@@ -93,7 +94,13 @@ def decide(
     channels = factor.new_zeros(*factor.shape[:-2], *present.shape, factor.shape[-1])
     channels[..., present, :] = factor
     problem = Problem(
-        channels, noise_power, max_power, weights, serving, ue_antennas=present.sum(1)
+        channels,
+        noise_power,
+        max_power,
+        weights,
+        serving,
+        ue_antennas=present.sum(1),
+        error_power=error_power,
     )
     solution = solve(problem, method, **options)
     streams = live_streams(solution.precoders)

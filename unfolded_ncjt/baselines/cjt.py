@@ -15,7 +15,7 @@ from ..core.problem import Problem
 from ..core.reception import Reception, propagate_coherently, receive
 from ..core.starts import eigenbeams, link_modes, unit_columns, zero_forcing_care
 from ..core.streams import first_streams
-from ..core.updates import fit_budget, mmse_receivers, stream_powers
+from ..core.updates import error_cost, fit_budget, mmse_receivers, stream_powers
 from ..solvers.fixed import FixedIterative
 from ..solvers.loop import Ascent, climb
 from ..solvers.method import ChunkSolution, NetworkOptions, named_start
@@ -29,7 +29,7 @@ BALANCING_PASSES = 2
 
 def listen_coherently(network: Network, beams: Tensor) -> Reception:
     """What the UEs receive when the APs' signals add in amplitude."""
-    return receive(propagate_coherently(network.channels, beams.transpose(1, 2)))
+    return receive(propagate_coherently(network.channels, beams.transpose(1, 2), network.error))
 
 
 def joint_beams(network: Network, prices: Tensor, targets: Tensor, multiplier: Tensor) -> Tensor:
@@ -63,8 +63,9 @@ def coherent_iteration(network: Network, beams: Tensor, shares: Tensor) -> tuple
     """
     _, targets, prices = mmse_receivers(listen_coherently(network, beams), network.weights)
     total = trace(prices).sum(1, keepdim=True).clamp(min=1e-60)
+    through_errors = 0 if network.error is None else error_cost(network.error, trace(prices))
     for _ in range(BALANCING_PASSES):
-        beams = joint_beams(network, prices, targets, shares * total)
+        beams = joint_beams(network, prices, targets, shares * total + through_errors)
         power = stream_powers(beams).sum((1, 3))
         spent = (shares * power).sum(1, keepdim=True).clamp(min=DOUBLE.tiny)
         beams = beams * spent.rsqrt()[..., None, None, None]

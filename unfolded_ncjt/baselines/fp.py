@@ -20,8 +20,9 @@ from .single_antenna import require_one_antenna
 
 def scalar_signals(network: Network, beams: Tensor) -> tuple[Tensor, Tensor]:
     """s_ik = h_ik w_ik [B, K, L], and the noise plus interference β_k [B, K]."""
-    own, leaked = propagate(network.channels, network.links, beams)
-    return own[:, :, 0], 1 + energy(leaked, (2, 3))
+    own, leaked, unknown = propagate(network.channels, network.links, beams, network.error)
+    noise = 1 if unknown is None else 1 + unknown.sum(2)
+    return own[:, :, 0], noise + energy(leaked, (2, 3))
 
 
 def scalar_wsr(network: Network, own: Tensor, interference: Tensor) -> Tensor:

@@ -150,6 +150,7 @@ class InapAdmm(SingleAntenna):
     """By default every serving AP sends a stream, as its authors have it."""
 
     name: ClassVar[str] = "inap-admm"
+    needs_known_channels: ClassVar[bool] = True
 
     stream_limit: bool = False
 

@@ -123,6 +123,7 @@ class Sca(SingleAntenna):
     """Successive convex approximation with conic subproblems, in the reduced space."""
 
     name: ClassVar[str] = "sca"
+    needs_known_channels: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

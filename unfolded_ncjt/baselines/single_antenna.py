@@ -81,6 +81,7 @@ class EveryLinkSends(Method):
     """A global method for N = 1. It is exact only if each serving AP may send its own stream."""
 
     name: ClassVar[str]
+    needs_known_channels: ClassVar[bool] = True
 
     stream_limit: bool = False
 

@@ -60,7 +60,7 @@ class BeamProblem(NamedTuple):
     @classmethod
     def of(cls, network: Network, prices: Tensor, targets: Tensor) -> "BeamProblem":
         """From A_k [B, K, N, N] and α_k U_k W_k [B, K, N, L·N]."""
-        quadratic = quadratic_term(network.channels, prices)
+        quadratic = quadratic_term(network, prices)
         linear = linear_term(network.served, targets)
         return cls(network.links, quadratic, linear, least_multiplier(quadratic, prices))
 
@@ -137,8 +137,8 @@ def iterate(
         P_ik ← (Σ_l H_ilᴴ A_l H_il + λ_i I)⁻¹ H_ikᴴ (α_k U_k W_k)_i
 
     Zero columns stay zero, and links that do not serve are set to zero. With `select`, the linear
-    stream allocation follows. Gradients reach the precoders, channels, noise, power and weights.
-    `precision` is that of the arithmetic, "double" or "single".
+    stream allocation follows. Gradients reach the precoders and every real or complex
+    field of the problem. `precision` is that of the arithmetic, "double" or "single".
     """
     require_problem(problem)
     given = checked_precoders("precoders", problem, precoders)

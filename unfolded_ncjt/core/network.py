@@ -9,7 +9,7 @@ from torch import Tensor
 from .linalg import orthonormal_rows, product, safe_rsqrt, safe_sqrt
 from .links import Links, masked
 from .precision import DOUBLE, rounding
-from .problem import Problem, serving_links
+from .problem import Problem, has_error, serving_links
 
 
 class Network(NamedTuple):
@@ -21,6 +21,7 @@ class Network(NamedTuple):
         stream_limit: N_k [B, K].
         links: those that may carry streams.
         served: the channel in each slot [B, K, L, N, R].
+        error: ε_ik = P_i e_ik / σ_k² [B, I, K], or None where the channels are known.
     """
 
     channels: Tensor
@@ -28,11 +29,19 @@ class Network(NamedTuple):
     stream_limit: Tensor
     links: Links
     served: Tensor
+    error: Tensor | None = None
 
     @classmethod
-    def of(cls, channels: Tensor, weights: Tensor, stream_limit: Tensor, links: Links) -> "Network":
+    def of(
+        cls,
+        channels: Tensor,
+        weights: Tensor,
+        stream_limit: Tensor,
+        links: Links,
+        error: Tensor | None = None,
+    ) -> "Network":
         """Pick out the channels of the links."""
-        return cls(channels, weights, stream_limit, links, links.pack(channels))
+        return cls(channels, weights, stream_limit, links, links.pack(channels), error)
 
     def take(self, index: Tensor) -> "Network":
         """Some of the networks."""
@@ -41,11 +50,12 @@ class Network(NamedTuple):
             self.weights[index],
             self.stream_limit[index],
             self.links.take(index),
+            None if self.error is None else self.error[index],
         )
 
     def relinked(self, links: Links) -> "Network":
         """The same networks with other links."""
-        return Network.of(self.channels, self.weights, self.stream_limit, links)
+        return self._replace(links=links, served=links.pack(self.channels))
 
 
 class Reduction(NamedTuple):
@@ -127,5 +137,9 @@ def _in_basis(
     weight_scale = problem.weights.amax(-1)
     weight_scale = torch.where(weight_scale > DOUBLE.tiny, weight_scale, 1)
     weights = (problem.weights / weight_scale[:, None]).to(channels.real.dtype)
-    network = Network.of(channels, weights, problem.ue_antennas.expand_as(weights), links)
+    error = None
+    if has_error(problem):
+        error = problem.error_power * problem.max_power[:, :, None] / problem.noise_power[:, None]
+        error = error.to(weights.dtype)
+    network = Network.of(channels, weights, problem.ue_antennas.expand_as(weights), links, error)
     return network, Reduction(basis, problem.max_power, weight_scale, links, channels.dtype)

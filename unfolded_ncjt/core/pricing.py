@@ -17,6 +17,7 @@ from .linalg import (
     log_determinant,
     product,
     solve_positive,
+    trace,
 )
 from .links import Links, masked
 from .multiplier import kkt_multiplier
@@ -24,7 +25,7 @@ from .network import Network
 from .reception import listen
 from .starts import unit_columns
 from .streams import best_streams
-from .updates import fit_budget, stream_powers
+from .updates import error_cost, fit_budget, stream_powers
 
 NEGLIGIBLE_SHARE = 1e-4
 """A stream whose MSE is within this of 1 has faded, and its place is free."""
@@ -76,6 +77,8 @@ def price_offers(network: Network, beams: Tensor) -> Offers:
     )
     without = log_determinant(total) - log_determinant(interference) - reception.rates()[:, None]
     price = links.of_ap(multiplier)
+    if network.error is not None:
+        price = price + links.of_ap(error_cost(network.error, trace(receivers.prices)))
     freed = (price * energy(leaving, -1)).sum(2)
     base = (without * network.weights[:, None]).sum(-1) + freed
 

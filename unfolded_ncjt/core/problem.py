@@ -21,7 +21,11 @@ from ..support.checks import (
 from ..support.memory import require_supported_size
 from .links import Links, most_links
 
-PER_NETWORK_FIELDS = ("channels", "noise_power", "max_power", "weights", "serving")
+ESTIMATE_FIELDS = ("error_power", "true_channels")
+PER_NETWORK_FIELDS = (
+    *("channels", "noise_power", "max_power", "weights", "serving"),
+    *ESTIMATE_FIELDS,
+)
 FIELDS = (*PER_NETWORK_FIELDS, "ap_antennas", "ue_antennas")
 MAX_SNR = 1e30
 
@@ -38,6 +42,10 @@ class Problem:
         serving: which AP may send to which UE; broadcast to [B, I, K]. None means all.
         ap_antennas: M_i [I], where some APs are padded with zero columns. See `from_links`.
         ue_antennas: N_k [K], where some UEs are padded with zero rows.
+        error_power: where `channels` is an estimate, the variance of each entry's error on each
+            link; broadcast to [B, I, K]. Rates count what arrives through it as noise.
+        true_channels: what `channels` estimates, if that is known. No method looks at it; see
+            `truth`.
 
     Each argument becomes an attribute of the same name, as a tensor of its full shape.
     """
@@ -49,6 +57,8 @@ class Problem:
     serving: Tensor
     ap_antennas: Tensor
     ue_antennas: Tensor
+    error_power: Tensor
+    true_channels: Tensor | None
 
     def __init__(
         self,
@@ -60,6 +70,8 @@ class Problem:
         *,
         ap_antennas: Any = None,
         ue_antennas: Any = None,
+        error_power: Any = 0.0,
+        true_channels: Any = None,
     ) -> None:
         self.channels = checked_channels(channels)
         device = self.channels.device
@@ -73,8 +85,12 @@ class Problem:
         self.serving = expand(self, "serving", mask.bool(), "IK")
         self.ap_antennas = self._antenna_counts("ap_antennas", ap_antennas, -4, -1)
         self.ue_antennas = self._antenna_counts("ue_antennas", ue_antennas, -3, -2)
+        error = real_tensor("error_power", error_power, device)
+        self.error_power = expand(self, "error_power", error, "IK")
+        self._has_error = error.requires_grad or (not error.is_meta and bool(error.any()))
         self._require_usable_values()
         self._most_links = most_links(self.serving)
+        self.true_channels = None if true_channels is None else self._checked_truth(true_channels)
 
     @classmethod
     def from_links(
@@ -84,6 +100,8 @@ class Problem:
         max_power: Any = 1.0,
         weights: Any = 1.0,
         serving: Any = None,
+        *,
+        error_power: Any = 0.0,
     ) -> "Problem":
         """Build a problem from `links[i][k]`, each [N_k, M_i] or [B, N_k, M_i].
 
@@ -98,6 +116,7 @@ class Problem:
             serving,
             ap_antennas=ap_antennas,
             ue_antennas=ue_antennas,
+            error_power=error_power,
         )
 
     @property
@@ -111,6 +130,17 @@ class Problem:
         aps, ues, ue_antennas, ap_antennas = self.channels.shape[-4:]
         return len(self), aps, ues, ue_antennas, ap_antennas
 
+    @property
+    def truth(self) -> "Problem":
+        """The same networks with `true_channels` and no error: what precoders really meet."""
+        if self.true_channels is None:
+            if self._has_error:
+                raise InputError("the channels are estimates, and true_channels was not given")
+            return self
+        known = with_fields(self, channels=self.true_channels, true_channels=None)
+        zeros = self.error_power.new_zeros(()).expand_as(self.error_power)
+        return with_fields(known, error_power=zeros, _has_error=False)
+
     def to(
         self, device: torch.device | str | None = None, dtype: torch.dtype | None = None
     ) -> "Problem":
@@ -120,13 +150,13 @@ class Problem:
         if dtype not in (None, torch.complex64, torch.complex128):
             raise InputError(f"dtype must be torch.complex64 or torch.complex128, not {dtype}")
         moved = self._map(lambda field: field.to(device=device), FIELDS)
-        return moved._map(lambda channels: channels.to(dtype=dtype), ["channels"])
+        return moved._map(lambda channels: channels.to(dtype=dtype), ["channels", "true_channels"])
 
     def replace(self, **changes: Any) -> "Problem":
         """A problem with some constructor arguments changed."""
         for name in changes:
             require_choice("Problem argument", name, FIELDS)
-        return Problem(**({name: getattr(self, name) for name in FIELDS} | changes))
+        return Problem(**(stated_fields(self) | changes))
 
     def as_batch(self) -> "Problem":
         """The same problem with a B axis."""
@@ -159,10 +189,25 @@ class Problem:
     def _map(
         self, change: Callable[[Tensor], Tensor], names: Sequence[str] = PER_NETWORK_FIELDS
     ) -> "Problem":
-        changed = copy.copy(self)
-        for name in names:
-            vars(changed)[name] = change(getattr(self, name))
-        return changed
+        fields = {name: getattr(self, name) for name in names}
+        return with_fields(self, **{name: change(x) for name, x in fields.items() if x is not None})
+
+    def _checked_truth(self, value: Any) -> Tensor:
+        truth = as_tensor("true_channels", value)
+        if truth.shape != self.channels.shape:
+            raise InputError(
+                f"true_channels has shape {list(truth.shape)}, but channels has "
+                f"{list(self.channels.shape)}"
+            )
+        truth = truth.to(self.channels)
+        try:
+            Problem(
+                **{name: getattr(self, name) for name in FIELDS if name not in ESTIMATE_FIELDS}
+                | {"channels": truth}
+            )
+        except InputError as error:
+            raise InputError(f"in true_channels: {error}") from None
+        return truth
 
     def _require_usable_values(self) -> None:
         """Refuse non-finite channels, and SNRs at which the arithmetic would overflow."""
@@ -174,7 +219,8 @@ class Problem:
         if not norms.isfinite().all():
             require_finite("channels", channels)
             norms = link_gains(channels).sqrt()
-        snr = norms.square() * self.max_power[..., None] / self.noise_power[..., None, :]
+        gains = norms.square() + self.error_power.detach()
+        snr = gains * self.max_power[..., None] / self.noise_power[..., None, :]
         rule = "at most 300 can be computed; check the units of channels, noise_power and max_power"
         refuse_where("the SNR in dB of link", (10 * snr.log10()).round(), ~(snr <= MAX_SNR), rule)
 
@@ -192,6 +238,29 @@ class Problem:
             if (entries != 0).any():
                 raise InputError(f"channels is not zero beyond the antennas that {name} gives")
         return counts
+
+
+def with_fields(problem: Problem, **fields: Any) -> Problem:
+    """`replace` without its checks, for values that are known to be good."""
+    changed = copy.copy(problem)
+    vars(changed).update(fields)
+    return changed
+
+
+def has_error(problem: Problem) -> bool:
+    """Whether `error_power` counts. That was found out when the problem was made."""
+    return problem._has_error
+
+
+def without_truth(problem: Problem) -> Problem:
+    """What a designer may know."""
+    return problem if problem.true_channels is None else with_fields(problem, true_channels=None)
+
+
+def stated_fields(problem: Problem) -> dict[str, Tensor]:
+    """The arguments that make the problem, less those of estimates where it has none."""
+    unset = {"error_power": not has_error(problem), "true_channels": problem.true_channels is None}
+    return {name: getattr(problem, name) for name in FIELDS if not unset.get(name)}
 
 
 def expand(problem: Problem, name: str, values: Tensor, axes: str) -> Tensor:
@@ -215,7 +284,7 @@ def serving_links(problem: Problem) -> Links:
 
 def needs_gradient(problem: Problem) -> bool:
     """Whether autograd is following any of the problem's tensors."""
-    fields = (getattr(problem, name) for name in PER_NETWORK_FIELDS)
+    fields = (getattr(problem, name) for name in PER_NETWORK_FIELDS if name != "true_channels")
     return torch.is_grad_enabled() and any(field.requires_grad for field in fields)
 
 

@@ -11,7 +11,7 @@ from ..support.memory import chunks, require_memory, working_bytes
 from .links import Links
 from .network import scaled_channels
 from .precision import dtype_of
-from .problem import Problem
+from .problem import Problem, has_error
 from .reception import propagate, propagate_coherently, receive
 
 BITS_PER_NAT = 1 / math.log(2)
@@ -23,12 +23,15 @@ def rates(
 ) -> Tensor:
     """The rate of each UE [B, K] in bit/s/Hz, for precoders [B, I, K, M, D]. Differentiable.
 
-        R_k = log₂ det(I + S_k S_kᴴ N_k⁻¹),   N_k = σ_k² I + interference
+        R_k = log₂ det(I + S_k S_kᴴ N_k⁻¹),   N_k = (σ_k² + Σ_i e_ik ‖P_i‖²) I + interference
 
     With `mode="ncjt"` every AP sends its own streams, so S_k = [H_1k P_1k, …, H_Ik P_Ik]. With
     `mode="cjt"` all send the same ones, so S_k = Σ_i H_ik P_ik. The precoders are scored as they
     are: power, serving sets and stream limits are not enforced. `precision` is that of the
     arithmetic, "double" or "single".
+
+    With estimated channels this is the rate that can be promised. `rates(problem.truth, precoders)`
+    is the one delivered.
     """
     require_problem(problem)
     require_choice("mode", mode, MODES)
@@ -50,11 +53,14 @@ def unchecked_rates(
 ) -> Tensor:
     """`rates`, for arguments that are known to be good and have a B axis."""
     channels = scaled_channels(problem.channels, problem.noise_power.rsqrt()[:, None], dtype)
+    error = None
+    if has_error(problem):
+        error = (problem.error_power / problem.noise_power[:, None]).to(channels.real.dtype)
     if mode == "cjt":
-        reception = receive(propagate_coherently(channels, precoders.to(dtype)))
+        reception = receive(propagate_coherently(channels, precoders.to(dtype), error))
     else:
         links = sending_links(precoders)
-        reception = receive(propagate(channels, links, links.pack(precoders).to(dtype)))
+        reception = receive(propagate(channels, links, links.pack(precoders).to(dtype), error))
     return reception.rates() * BITS_PER_NAT
 
 

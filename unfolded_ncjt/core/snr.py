@@ -9,9 +9,13 @@ SINGLE_RANGE_DB = (-30, 55)
 
 
 def ue_snrs(problem: Problem) -> torch.Tensor:
-    """Each UE's SNR without beamforming [..., K]: Σ_{i serves k} P_i ‖H_ik‖² / (N_k M_i σ_k²)."""
+    """Each UE's SNR without beamforming [..., K]: Σ_{i serves k} P_i ‖H_ik‖² / (N_k M_i σ_k²).
+
+    H is the true channel where the problem has it.
+    """
+    channels = problem.channels if problem.true_channels is None else problem.true_channels
     per_antenna = problem.max_power / problem.ap_antennas
-    received = (link_gains(problem.channels) * problem.serving * per_antenna[..., None]).sum(-2)
+    received = (link_gains(channels) * problem.serving * per_antenna[..., None]).sum(-2)
     return (received / problem.ue_antennas / problem.noise_power).detach()
 
 

@@ -20,7 +20,7 @@ from .links import Links, masked
 from .network import Network
 from .precision import rounding
 from .streams import live_streams
-from .updates import linear_term, stream_powers
+from .updates import error_cost, linear_term, stream_powers
 
 BACKOFF_RANGE_DB = (10, 120)
 DEEPEST_BACKOFF_DB = 35
@@ -76,7 +76,7 @@ def zero_forcing_care(network: Network) -> Tensor:
 def regularised_zf(network: Network, directions: Tensor, loading: Tensor | float = 1.0) -> Tensor:
     """Eigenbeams steered away from every UE, with equal powers.
 
-        Z_ik ∝ (Q_i + ρ_i I)⁻¹ F_ikᴴ u,   Q_i = Σ_l a_l F_ilᴴ F_il
+        Z_ik ∝ (Q_i + ρ_i I)⁻¹ F_ikᴴ u,   Q_i = Σ_l a_l (F_ilᴴ F_il + ε_il N_l I)
         ρ_i = loading · (Σ_l a_l N_l / (APs that send) + 1e-3 tr Q_i)
 
     with a_l from `zero_forcing_care`.
@@ -85,6 +85,8 @@ def regularised_zf(network: Network, directions: Tensor, loading: Tensor | float
     care = zero_forcing_care(network)
     stacked = channels.flatten(2, 3)
     quadratic = stacked.mH @ (channels * care[:, None, :, None, None]).flatten(2, 3)
+    if network.error is not None:
+        quadratic = add_identity(quadratic, error_cost(network.error, care * network.stream_limit))
     senders = (links.sum_by_ap(energy(network.served, (3, 4))) > 0).sum(1).clamp(min=1)
     noise_term = (care * network.stream_limit).sum(1) / senders
     ridge = loading * (noise_term[:, None] + 1e-3 * trace(quadratic))

@@ -15,6 +15,7 @@ from .linalg import (
     links_of,
     product,
     solve_positive,
+    trace,
 )
 from .links import Links
 from .network import Network
@@ -55,9 +56,18 @@ def mmse_receivers(reception: Reception, weights: Tensor) -> Receivers:
     return Receivers(filters, targets, hermitian_part(targets @ filters.mH))
 
 
-def quadratic_term(channels: Tensor, prices: Tensor) -> Tensor:
-    """Q_i = Σ_k F_ikᴴ A_k F_ik [B, I, R, R]."""
-    return channels.flatten(2, 3).mH @ (prices[:, None] @ channels).flatten(2, 3)
+def error_cost(error: Tensor, price_traces: Tensor) -> Tensor:
+    """Σ_k ε_ik tr A_k [B, I]: what an AP's power costs through the estimation errors."""
+    return (error * price_traces[:, None]).sum(2)
+
+
+def quadratic_term(network: Network, prices: Tensor) -> Tensor:
+    """Q_i = Σ_k (F_ikᴴ A_k F_ik + ε_ik tr A_k I) [B, I, R, R]."""
+    channels = network.channels
+    quadratic = channels.flatten(2, 3).mH @ (prices[:, None] @ channels).flatten(2, 3)
+    if network.error is None:
+        return quadratic
+    return add_identity(quadratic, error_cost(network.error, trace(prices)))
 
 
 def linear_term(served: Tensor, targets: Tensor) -> Tensor:

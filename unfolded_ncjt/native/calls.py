@@ -13,7 +13,7 @@ from torch import Tensor
 from ..core.acceleration import Pace
 from ..core.iteration import Rule
 from ..core.network import Network
-from ..core.problem import Problem
+from ..core.problem import Problem, has_error
 from . import build
 
 Index, Address = ctypes.c_int64, ctypes.c_void_p
@@ -22,7 +22,7 @@ Index, Address = ctypes.c_int64, ctypes.c_void_p
 class AdvanceJob(ctypes.Structure):
     """As in classic.hpp: networks, four sizes, slots, rule and count; then the arrays."""
 
-    _fields_ = (("numbers", Index * 8), ("arrays", Address * 12))
+    _fields_ = (("numbers", Index * 8), ("arrays", Address * 13))
 
 
 class Model(ctypes.Structure):
@@ -38,7 +38,7 @@ class UnfoldJob(ctypes.Structure):
         ("numbers", Index * 5),
         ("model", Model),
         ("single", Index),
-        ("arrays", Address * 10),
+        ("arrays", Address * 11),
     )
 
 
@@ -52,8 +52,14 @@ def advance(
     new_beams = torch.empty_like(beams)
     pace = (torch.empty_like(beams) if accelerated else beams, *map(torch.clone, counters))
     history = network.weights.new_empty(len(beams), count)
-    fields = (network.channels, network.weights, network.stream_limit, network.links.slot)
-    inputs = map(_plain, (*fields, beams, previous))
+    fields = (
+        network.channels,
+        network.weights,
+        network.error,
+        network.stream_limit,
+        network.links.slot,
+    )
+    inputs = _inputs(*fields, beams, previous)
     arrays = [*inputs, new_beams, *pace, history]
     numbers = (*network.channels.shape, network.links.per_ue, rule, count)
     _run("ncjt_advance", AdvanceJob(numbers, _addresses(arrays)), len(beams))
@@ -75,8 +81,9 @@ def unfold(
     streams = problem.ue_antennas.new_empty(networks, aps, ues)
     rates = problem.weights.new_empty(networks, ues)
     history = problem.weights.new_empty(networks, shape[0] + 1)
-    fields = (problem.noise_power, problem.max_power, problem.weights, problem.serving)
-    inputs = map(_plain, (problem.channels, *fields, problem.ue_antennas))
+    error = problem.error_power if has_error(problem) else None
+    fields = (problem.noise_power, problem.max_power, problem.weights, error, problem.serving)
+    inputs = _inputs(problem.channels, *fields, problem.ue_antennas)
     arrays = [*inputs, precoders, streams, rates, history]
     model = Model(shape, parameters.data_ptr(), tuple(constants))
     single = problem.channels.dtype == torch.complex64
@@ -89,8 +96,12 @@ def _plain(values: Tensor) -> Tensor:
     return values.detach().resolve_conj().resolve_neg().contiguous()
 
 
-def _addresses(arrays: list[Tensor]) -> tuple[int, ...]:
-    return tuple(array.data_ptr() for array in arrays)
+def _inputs(*fields: Tensor | None) -> list[Tensor | None]:
+    return [None if field is None else _plain(field) for field in fields]
+
+
+def _addresses(arrays: Sequence[Tensor | None]) -> tuple[int | None, ...]:
+    return tuple(None if array is None else array.data_ptr() for array in arrays)
 
 
 @functools.cache

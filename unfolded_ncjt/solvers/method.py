@@ -73,6 +73,7 @@ class Method(ABC):
 
     mode: ClassVar[str] = "ncjt"
     has_native_path: ClassVar[bool] = False
+    needs_known_channels: ClassVar[bool] = False
 
     backend: str = "auto"
 

@@ -49,7 +49,8 @@ class Observation(NamedTuple):
         power: ‖z‖², as a part of its AP's budget.
         share: sᴴC⁻¹s, one minus the stream's MSE.
         benefit: α sᴴC⁻¹s, the slope of its UE's weighted rate in ln(power).
-        harm: Σ_{l≠k} zᴴF_lᴴA_lF_l z, the same slope of what the other UEs lose.
+        harm: Σ_{l≠k} zᴴF_lᴴA_lF_l z, the same slope of what the other UEs lose, and what
+            all lose through estimation errors.
         snr: sᴴN⁻¹s.
         noise: ‖u‖², the part of its MSE that is noise.
         multiplier: [B, I], the estimate of λ_i.
@@ -101,6 +102,8 @@ def observe(network: Network, beams: Tensor, signals: Signals, reception: Recept
     share = share.clamp(0, 1)
     benefit = weights[..., None, None] * share
     harm = inner(signals.leaked, prices @ signals.leaked, (1, 2)).view_as(power)
+    if signals.unknown is not None:
+        harm = harm + (signals.unknown * trace(prices)[..., None]).sum(1).view_as(power)
     of_links = torch.stack([benefit, harm, power], 3).sum(4)
     earned, harmed, ap_power = links.sum_by_ap(of_links).unbind(2)
     return Observation(

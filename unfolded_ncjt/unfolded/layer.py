@@ -47,7 +47,7 @@ class State(NamedTuple):
     @classmethod
     def of(cls, network: Network, beams: Tensor, previous: Tensor | None = None) -> "State":
         """Send `beams`, and see what arrives."""
-        signals = propagate(network.channels, network.links, beams)
+        signals = propagate(network.channels, network.links, beams, network.error)
         return cls(beams, previous, signals, receive(signals))
 
 
@@ -88,7 +88,7 @@ class Layer(nn.Module):
             problem = BeamProblem.of(network, receivers.prices, receivers.targets)
             updated, multiplier = problem.solve(beams)
         else:
-            quadratic = quadratic_term(network.channels, receivers.prices)
+            quadratic = quadratic_term(network, receivers.prices)
             least = least_multiplier(quadratic, receivers.prices)
             multiplier = torch.maximum(seen.multiplier * steps.multiplier.exp(), least)
             shifted = add_identity(quadratic, multiplier)

@@ -10,7 +10,7 @@ struct AdvanceJob {
   Sizes sizes;
   Index per_ue, rule, count;
   const Scalar* channels;
-  const double* weights;
+  const double *weights, *errors;  // the errors may be null
   const Index *limits, *slots;
   const Scalar *beams, *previous;
   Scalar *new_beams, *new_previous;
@@ -36,6 +36,10 @@ struct Classic {
     slots = job.slots + index * network.aps * network.ues;
     load_channels(job.channels + index * network.aps * network.ues * link_size);
     network.set_ues(job.weights + index * network.ues, 1, job.limits + index * network.ues);
+    if (job.errors) {
+      const double* errors = job.errors + index * network.aps * network.ues;
+      network.set_errors([&](Index ap, Index ue) { return errors[ap * network.ues + ue]; });
+    }
     network.set_links([&](Index ap, Index ue) {
       if (slots[ap * network.ues + ue] < 0) return false;
       const Scalar* entries = job.beams + offset + first_entry(ap, ue);

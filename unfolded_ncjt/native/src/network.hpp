@@ -18,6 +18,8 @@ struct Network {
   Index *ranks, *first_ue, *first_link, *links_of_ue;
   Link* links;
   Vector *weights, *limits;
+  Vector* errors;  // ε_ik, in `groups` vectors for each AP
+  bool has_errors = false;
 
   Network(Sizes s, Arena& arena)
       : aps(s.aps), ues(s.ues), n(s.n), receivers(ues * n), max_rank(s.antennas), groups(vectors_for(ues)) {
@@ -30,6 +32,7 @@ struct Network {
     links = arena.take<Link>(aps * ues);
     weights = arena.take<Vector>(groups);
     limits = arena.take<Vector>(groups);
+    errors = arena.take<Vector>(aps * groups);
   }
 
   Matrix adjoint(Index ap, Index ue = 0) const { return adjoints.from(ap * receivers + ue * n); }
@@ -73,6 +76,21 @@ struct Network {
       ((double*)weights)[k] = k < ues ? weight[k] / weight_scale : 0;
       ((double*)limits)[k] = k < ues ? limit[k] : 1;
     }
+  }
+
+  template <class Error> void set_errors(Error error) {
+    has_errors = true;
+    for (Index ap = 0; ap < aps; ++ap)
+      for (Index k = 0; k < groups * LANES; ++k)
+        ((double*)(errors + ap * groups))[k] = k < ues ? error(ap, k) : 0;
+  }
+
+  // core.updates.error_cost
+  double error_cost(Index ap, Small prices) const {
+    Vector cost = {};
+    for (Index g = 0; has_errors && g < groups; ++g)
+      cost += errors[ap * groups + g] * prices[g].trace();
+    return sum(cost);
   }
 
   template <class Exists> void set_links(Exists exists) {

@@ -8,7 +8,7 @@ struct Reception {
   Small own, filters, targets;        // per block
   Small interference, total, prices;  // per group; the first two are Cholesky factors
   Small scratch;
-  Vector *rates, *interference_power, *shares, *harms;
+  Vector *rates, *unknown, *interference_power, *shares, *harms;
   Index streams = 0;
 
   Reception(const Network& network, Arena& arena) : network(network) {
@@ -22,6 +22,7 @@ struct Reception {
     prices = Small::in(arena, groups, n);
     scratch = Small::in(arena, 2, n);
     rates = arena.take<Vector>(groups);
+    unknown = arena.take<Vector>(groups);
     interference_power = arena.take<Vector>(groups);
     shares = network.new_stream_values(arena);
     harms = network.new_stream_values(arena);
@@ -45,7 +46,7 @@ struct Reception {
         heard.set(s, column, {});
       }
     }
-    receive();
+    receive(beams);
   }
 
   // Signals.scaled, and then receive.
@@ -54,11 +55,16 @@ struct Reception {
     for (Index s = 0; s < streams; ++s)
       leaked.scale(s, n * network.groups, network.of_stream(gains, beams.live[s] / n, beams.live[s] % n));
     for (Index b = 0; b < network.blocks(); ++b) own[b].fill([&](Index a, Index d) { return own[b](a, d) * gains[b * n + d]; });
-    receive();
+    receive(beams);
   }
 
-  void receive() {
+  void receive(const Beams& beams) {
     const Index n = network.n, groups = network.groups;
+    clear(unknown, groups);
+    for (Index ap = 0; network.has_errors && ap < network.aps; ++ap) {
+      const double power = beams.sum_over(ap, beams.powers);
+      for (Index g = 0; g < groups; ++g) unknown[g] += network.errors[ap * groups + g] * power;
+    }
     for (Index g = 0; g < groups; ++g) {
       const Small noisy = interference[g], all = total[g];
       for (Index a = 0; a < n; ++a)
@@ -69,7 +75,7 @@ struct Reception {
           noisy(a, b) = all(a, b) = entry;
         }
       for (Index b = g * network.depth; b < (g + 1) * network.depth; ++b) accumulate<true>(all, own[b], own[b]);
-      const Vector noise = max(NOISE_FLOOR * all.trace(), splat(1));
+      const Vector noise = max(NOISE_FLOOR * all.trace(), splat(1)) + unknown[g];
       interference_power[g] = noisy.trace() + noise * double(n);
       factorise(noisy, noise);
       factorise(all, noise);
@@ -136,6 +142,12 @@ struct Reception {
           harm += prices[g](a, a).re * norm(heard) + 2 * inner(heard, cross);
         }
       network.of_stream(harms, beams.live[s] / n, beams.live[s] % n) = sum(harm);
+    }
+    for (Index ap = 0; network.has_errors && ap < network.aps; ++ap) {
+      const double cost = network.error_cost(ap, prices);
+      for (Index l = network.first_link[ap]; l < network.first_link[ap + 1]; ++l)
+        for (Index d = 0; d < n; ++d)
+          network.of_stream(harms, l, d) += cost * network.of_stream(beams.powers, l, d);
     }
   }
 

@@ -10,7 +10,7 @@ struct UnfoldJob {
   Model model;
   Index single;
   const void* channels;
-  const double *noise_powers, *max_powers, *weights;
+  const double *noise_powers, *max_powers, *weights, *errors;  // the errors may be null
   const bool* serving;
   const Index* limits;
   void* precoders;
@@ -51,6 +51,12 @@ struct Unfolded {
     for (Index k = 0; k < ues; ++k) weight_scale = max(weight_scale, job.weights[index * ues + k]);
     if (!(weight_scale > TINY)) weight_scale = 1;
     network.set_ues(job.weights + index * ues, weight_scale, job.limits);
+    if (job.errors)
+      network.set_errors([&](Index ap, Index ue) {
+        const Index sender = index * network.aps + ap;
+        const double error = job.errors[sender * ues + ue];
+        return error * job.max_powers[sender] / job.noise_powers[index * ues + ue];
+      });
     network.set_links([&](Index ap, Index ue) { return job.serving[(index * network.aps + ap) * ues + ue]; });
 
     double* history = job.history + index * (model.layers + 1);
@@ -143,7 +149,10 @@ struct Unfolded {
       }
       care[g] = snr > 0 ? network.weights[g] / root(1 + snr) : Vector{};
       all_care += care[g] * network.limits[g];
-      heard.prices[g].fill([&](Index r, Index c) { return Pack{r == c ? care[g] : Vector{}, {}}; });
+      heard.prices[g].fill([&](Index r, Index c) {
+        const Vector present = network.limits[g] > double(r) ? care[g] : Vector{};
+        return Pack{r == c ? present : Vector{}, {}};
+      });
     }
     updater.form_linear(modes, care);
     swap(beams.rows, updater.linear);

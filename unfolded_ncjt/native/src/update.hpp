@@ -46,9 +46,11 @@ struct Updater {
               {network.first_ue[ap * network.max_rank + top] * n, network.receivers},
               [=](Index m, Index p) { return conj(left.at(p, m)); }, network.adjoint(ap),
               [=](Index m, Index v, Pack value) { out.store(m, v, conj(value)); });
+    const double through_errors = network.error_cost(ap, prices);
     double size = 0;
-    for (Index r = 0; r < rank; ++r) size += out.at(r, r).re;
-    return size;
+    for (Index r = 0; r < rank; ++r) size += out.row(r)[r] += through_errors;
+    // The directions that no UE hears are left out here, but count in torch's trace.
+    return size + (network.max_rank - rank) * through_errors;
   }
 
   static double least_multiplier(double size, double total_price) {
