@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ..core.problem import FIELDS, Problem
+from ..core.problem import ESTIMATE_FIELDS, FIELDS, Problem, stated_fields
 from ..core.rates import require_problem
 from ..core.solution import OPTIONAL_FIELDS, TENSOR_FIELDS, Solution
 from ..support.atomic import PathLike, replacing, require_writable
@@ -20,12 +20,14 @@ from .layouts import rank, shape_text
 from .presets import PRESETS, Preset
 from .variables import read_channels
 
-PROBLEM_VERSION = 1
+PROBLEM_VERSION = 2
+"""Version 2 adds `ESTIMATE_FIELDS`. A problem that has neither is still written as version 1."""
 SOLUTION_VERSION = 2
 """Version 2 adds `OPTIONAL_FIELDS`. A solution that has none is still written as version 1."""
 SUFFIXES = (".npz", ".mat")
 TEXT_FIELDS = ("method", "mode", "backend")
-RANKS = {"channels": 5, "precoders": 5, "serving": 3, "streams": 3}
+RANKS = dict.fromkeys(("channels", "true_channels", "precoders"), 5)
+RANKS |= dict.fromkeys(("serving", "streams", "error_power"), 3)
 RANKS |= dict.fromkeys(("noise_power", "max_power", "weights", "rates", "history"), 2)
 """Axes of each field with B, where it is not 1. MATLAB files do not keep the rank."""
 MAT_LIMIT = 2**31
@@ -82,8 +84,9 @@ def load_problem(
 def save_problem(problem: Problem, path: PathLike) -> None:
     """Write a native problem file, .npz or .mat, whose keys are `Problem`'s arguments."""
     require_problem(problem)
-    arrays = {name: to_numpy(getattr(problem, name)) for name in FIELDS}
-    _write(path, arrays, PROBLEM_VERSION, problem.batched)
+    arrays = {name: to_numpy(field) for name, field in stated_fields(problem).items()}
+    estimated = any(name in arrays for name in ESTIMATE_FIELDS)
+    _write(path, arrays, PROBLEM_VERSION if estimated else 1, problem.batched)
 
 
 def save_solution(solution: Solution, path: PathLike) -> None:
