@@ -1,17 +1,15 @@
 """Synthetic networks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from ..core.problem import Problem
 from ..core.snr import noise_for_snr
-from ..support.checks import require_count, require_number
+from ..support.checks import InputError, require_count, require_number, require_positive
 from ..support.memory import require_memory
-
-Draw = tuple[NDArray[np.complex128], NDArray[np.float64]]
+from .estimation import Array, Draw, from_pilots, gaussian, with_nmse
 
 
 @dataclass(frozen=True)
@@ -30,7 +28,13 @@ class Scenario:
             more than there are, means every AP.
         snr_db: sets the noise power, see `noise_for_snr`.
         spread: the weights, noise powers and power budgets each vary log-uniformly over this
-            factor. At 1 they are all equal, with weights 1 and budgets 1 W.
+            factor. At 1 they are all equal, with weights 1 and budgets of `max_power`.
+        noise_power: in W, in place of `snr_db`.
+        max_power: each AP's budget in W.
+        pilots: estimate the channels from this many pilots, shared if there are more UEs. The
+            problem then holds the estimates, their `error_power` and the `true_channels`.
+        pilot_power: each UE's, in W. The APs hear it over the same noise as the UEs have.
+        nmse: instead of `pilots`, the error's share of each link's gain, from 0 to 1.
     """
 
     aps: int = 4
@@ -40,6 +44,11 @@ class Scenario:
     cluster_size: int | None = 2
     snr_db: float = 10.0
     spread: float = 1.0
+    noise_power: float | None = field(default=None, kw_only=True)
+    max_power: float = field(default=1.0, kw_only=True)
+    pilots: int | None = field(default=None, kw_only=True)
+    pilot_power: float = field(default=0.1, kw_only=True)
+    nmse: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         for name in ("aps", "ues", "ap_antennas", "ue_antennas"):
@@ -48,36 +57,72 @@ class Scenario:
             require_count("cluster_size", self.cluster_size, 1)
         require_number("snr_db", self.snr_db)
         require_number("spread", self.spread, 1)
+        for name in ("noise_power", "max_power", "pilot_power"):
+            if name != "noise_power" or self.noise_power is not None:
+                require_positive(name, getattr(self, name))
+        if self.pilots is not None:
+            require_count("pilots", self.pilots, 1)
+        if self.nmse is not None:
+            require_number("nmse", self.nmse)
+            if not 0 <= self.nmse < 1:
+                raise InputError(
+                    f"nmse is {self.nmse}, but it is a share: from 0 to below 1, not dB"
+                )
+            if self.pilots is not None:
+                raise InputError("give only one of pilots and nmse")
 
     def sample(
         self, networks: int, seed: int | None = None, dtype: torch.dtype = torch.complex128
     ) -> Problem:
-        """Draw `networks` networks. A seed fixes network j, whatever their number and the SNR."""
+        """Draw `networks` networks.
+
+        A seed fixes network j, whatever their number, the SNR and the way they are estimated.
+        """
         require_count("networks", networks, 1)
         if seed is not None:
             require_count("seed", seed)
+        estimated = self.pilots is not None or self.nmse is not None
         shape = (networks, self.aps, self.ues, self.ue_antennas, self.ap_antennas)
-        require_memory(f"drawing {networks} networks", 24 * int(np.prod(shape, dtype=float)))
-        channels = np.empty(shape, complex)
-        gains = np.empty(shape[:3])
+        size = 24 * (1 + estimated) * int(np.prod(shape, dtype=float))
+        require_memory(f"drawing {networks} networks", size)
+        channels, estimates = np.empty(shape, complex), np.empty(shape if estimated else 0, complex)
+        gains, errors = np.empty(shape[:3]), np.empty(shape[:3])
         factors = np.empty((networks, 2 * self.ues + self.aps))
         generator = np.random.default_rng(seed)
+        (of_estimates,) = generator.spawn(1)
         for index in range(networks):
-            channels[index], gains[index] = self._draw(generator)
+            draw = self._draw(generator)
+            channels[index], gains[index] = draw.channels, draw.gains
             factors[index] = self.spread ** generator.uniform(-0.5, 0.5, factors.shape[1])
+            if estimated:
+                estimates[index], errors[index] = self._estimate(draw, of_estimates)
         weights, noise_factor, power = np.split(factors, [self.ues, 2 * self.ues], axis=1)
-        serving = (-gains).argsort(1).argsort(1) < (self.cluster_size or self.aps)
-        noise = noise_for_snr(Problem(channels, serving=serving), self.snr_db).numpy()
-        return Problem(channels, noise * noise_factor, power, weights, serving).to(dtype=dtype)
+        noise, serving = self._noise(channels, gains) * noise_factor, self._serving(gains)
+        problem = Problem(channels, noise, self.max_power * power, weights, serving)
+        if estimated:
+            problem = problem.replace(
+                channels=estimates, error_power=errors, true_channels=channels
+            )
+        return problem.to(dtype=dtype)
+
+    def _serving(self, gains: Array) -> Array:
+        return (-gains).argsort(-2).argsort(-2) < (self.cluster_size or self.aps)
+
+    def _noise(self, channels: Array, gains: Array) -> Array:
+        """The noise power [..., 1] of one network or of several, before `spread`."""
+        if self.noise_power is not None:
+            return np.array([self.noise_power])
+        problem = Problem(channels, max_power=self.max_power, serving=self._serving(gains))
+        return noise_for_snr(problem, self.snr_db).numpy()
+
+    def _estimate(self, draw: Draw, generator: np.random.Generator) -> tuple[Array, Array]:
+        if self.pilots is None:
+            return with_nmse(draw, self.nmse or 0, generator)
+        noise = self._noise(draw.channels, draw.gains).item()
+        return from_pilots(draw, self.pilots, self.pilot_power / noise, generator)
 
     def _draw(self, generator: np.random.Generator) -> Draw:
-        """One network's channels [I, K, N, M] and large-scale gains [I, K]."""
         kilometres = generator.uniform(0.1, 0.3, (self.aps, self.ues))
         gains = 10 ** (-(128.1 + 37.6 * np.log10(kilometres)) / 10)
         fading = gaussian(generator, (*gains.shape, self.ue_antennas, self.ap_antennas))
-        return fading * np.sqrt(gains)[..., None, None], gains
-
-
-def gaussian(generator: np.random.Generator, shape: tuple[int, ...]) -> NDArray[np.complex128]:
-    """Circular complex normal numbers of unit variance."""
-    return generator.standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
+        return Draw(fading * np.sqrt(gains)[..., None, None], gains)

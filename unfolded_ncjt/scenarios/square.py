@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..support.checks import require_number
-from .paper import Draw, Scenario, gaussian
+from .estimation import Draw, gaussian
+from .paper import Scenario
 
 HEIGHT_M = 10.0
 DECORRELATION_M = 9.0
@@ -58,7 +59,8 @@ class SquareScenario(Scenario):
         departing = _steering(bearings[..., None] + scatter, self.ap_antennas)
         arriving = _steering(generator.uniform(0, 2 * np.pi, rays), self.ue_antennas)
         amplitudes = gaussian(generator, rays) * np.sqrt(gains / RAYS)[..., None]
-        return (arriving * amplitudes[..., None]).swapaxes(-1, -2) @ departing, gains
+        channels = (arriving * amplitudes[..., None]).swapaxes(-1, -2) @ departing
+        return Draw(channels, gains, departing)
 
 
 def _steering(angles: NDArray[np.float64], antennas: int) -> NDArray[np.complex128]:

@@ -107,6 +107,13 @@ def require_number(name: str, value: Any, least: float = -math.inf) -> None:
         raise InputError(f"{name} must be a finite number{bound}, not {value!r}")
 
 
+def require_positive(name: str, value: Any) -> None:
+    """Refuse anything but a finite real number above zero."""
+    require_number(name, value)
+    if value <= 0:
+        raise InputError(f"{name} must be positive, not {value!r}")
+
+
 def require_flag(name: str, value: Any) -> None:
     """Refuse anything but True or False."""
     if not isinstance(value, bool | np.bool_):
