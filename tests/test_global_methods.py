@@ -198,7 +198,7 @@ def test_no_prices_refute_rates_that_were_reached(snr_db):
     assert duality.refute(network, 3 * targets, prices, np.full(200, 4)).any()
 
 
-@pytest.mark.filterwarnings("ignore:some UEs hear none")
+@pytest.mark.filterwarnings("ignore:.*UEs cannot be reached")
 @pytest.mark.parametrize("case", CASES)
 def test_the_hard_cases(case):
     problem = CASES[case]

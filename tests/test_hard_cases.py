@@ -11,7 +11,7 @@ from hard_cases import cases, random_problem
 from support import arrays, assert_feasible, random_model, small
 
 CASES, SCALAR_CASES = cases(), cases(ue_antennas=1)
-CLOSED = ("mrt", "ezf", "unfolded")
+CLOSED = ("mrt", "ezf", "rzf", "l-mmse", "unfolded")
 
 
 ONE_ANTENNA = ("fp", "sca", "inap-admm")

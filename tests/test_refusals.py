@@ -63,7 +63,7 @@ def test_links_that_disagree():
 @pytest.mark.parametrize(
     ("method", "options", "message"),
     [
-        ("zf", {}, "unknown method 'zf'; did you mean 'ezf'"),
+        ("zf", {}, "unknown method 'zf'; did you mean 'rzf'"),
         ("rwmmse", {"max_iteration": 3}, "did you mean 'max_iterations'"),
         ("rwmmse-lsa", {"streams": 1}, "unknown rwmmse-lsa option 'streams'"),
         ("rwmmse", {"streams": 3}, r"streams\[0, 0, 0\] is 3"),

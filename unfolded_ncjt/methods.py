@@ -10,13 +10,16 @@ from .baselines.cjt import Cjt
 from .baselines.closed_forms import Ezf, Mrt
 from .baselines.fp import Fp
 from .baselines.inap_admm import InapAdmm
+from .baselines.local_mmse import LocalMmse, Rzf
 from .baselines.sca import Sca
 from .baselines.sdr import Sdr
+from .core.objectives import OBJECTIVES, Objective, score, value_of
 from .core.problem import Problem, has_error, without_truth
 from .core.rates import require_no_overflow, require_problem, unchecked_rates
 from .core.solution import OPTIONAL_FIELDS, Solution
 from .core.streams import live_streams
 from .solvers.allocation import RwmmseLsa, RwmmseLus
+from .solvers.fairness import warn_of_left_out, without_unreachable
 from .solvers.fixed import Rwmmse, Wmmse
 from .solvers.loop import pad_history
 from .solvers.method import Method
@@ -27,6 +30,8 @@ from .unfolded.method import Unfolded
 TABLE: dict[str, type[Method]] = {
     "mrt": Mrt,
     "ezf": Ezf,
+    "rzf": Rzf,
+    "l-mmse": LocalMmse,
     "wmmse": Wmmse,
     "rwmmse": Rwmmse,
     "rwmmse-lsa": RwmmseLsa,
@@ -79,6 +84,10 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
     require_memory(f"solving {problem} by {method}", output_bytes + bytes_each, channels.device)
     precoders = new_output(channels, (networks, aps, ues, ap_antennas, ue_antennas))
     given = solver.prepare(problem)._replace(out=precoders)
+    stated, goal = batch, solver.goal
+    if goal is not Objective.SUM:
+        batch = without_unreachable(stated, solver.usable_links(stated, given))
+        warn_of_left_out(stated, batch)
 
     parts = []
     extras: dict[str, list[torch.Tensor]] = {}
@@ -106,15 +115,18 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
         "precoders": precoders,
         "streams": streams,
         "rates": rates.to(real),
-        "wsr": (batch.weights * rates).sum(-1).to(real),
+        "wsr": (stated.weights * rates).sum(-1).to(real),
         "iterations": iterations,
         "converged": converged,
         "history": history[:, : int(iterations.max()) + 1].to(real),
     }
+    if goal is not Objective.SUM:
+        fields["value"] = value_of(goal, batch.weights, score(goal, batch.weights, rates)).to(real)
     for name, pieces in extras.items():
         fields[name] = torch.cat(pieces).to(real if pieces[0].is_floating_point() else torch.int64)
     if "upper_bound" in fields:  # rounding must not put it below what was reached
         fields["upper_bound"] = fields["upper_bound"].maximum(fields["wsr"].detach())
     if not problem.batched:
         fields = {name: value[0] for name, value in fields.items()}
-    return Solution(**fields, method=method, mode=solver.mode, backend=outcome.backend)
+    names = {"method": method, "mode": solver.mode, "objective": OBJECTIVES[goal]}
+    return Solution(**fields, **names, backend=outcome.backend)  # type: ignore[arg-type]

@@ -78,12 +78,12 @@ def coherent_steps(network: Network, beams: Tensor, memory: Memory, count: int) 
     """Iterate, and hold on to the best beams so far that meet every AP's budget."""
     aps = beams.shape[2]
     moving, shares = memory or (beams, network.weights.new_full((len(beams), aps), 1 / aps))
-    best = listen_coherently(network, beams).wsr(network.weights).detach()
+    best = listen_coherently(network, beams).score(network).detach()
     history = []
     for _ in range(count):
         moving, shares = coherent_iteration(network, moving, shares)
         feasible = fit_budget(network.links, moving)
-        wsr = listen_coherently(network, feasible).wsr(network.weights).detach()
+        wsr = listen_coherently(network, feasible).score(network).detach()
         beams, best = choose(wsr > best, feasible, beams), torch.fmax(wsr, best)
         history.append(best)
     return Iterates(beams, (moving, shares), torch.stack(history, 1), wsr)

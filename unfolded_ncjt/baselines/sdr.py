@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from ..core.network import reduce
+from ..core.objectives import Objective
 from ..core.problem import Problem, expand
 from ..solvers.loop import Ascent
 from ..solvers.method import ChunkSolution, NetworkOptions
@@ -103,6 +104,10 @@ class Sdr(EveryLinkSends):
         require_count("max_iterations", self.max_iterations)
         import_extra("clarabel", "sca", "method sdr")
 
+    @property
+    def goal(self) -> Objective:
+        return Objective.named(self.objective or "sum")
+
     def prepare(self, problem: Problem) -> NetworkOptions:
         super().prepare(problem)
         numbers = torch.arange(len(problem))
@@ -116,8 +121,6 @@ class Sdr(EveryLinkSends):
         network, reduction = reduce(problem)
         networks = list(Miso.each_of(network))
         if given.min_rates is None:
-            if any(((one.solo_snrs == 0) & (one.weights > 0)).any() for one in networks):
-                warn("some UEs hear none of their APs, and are left out of the least rate")
             verdicts = [raise_least_rate(n, self.tolerance, self.max_iterations) for n in networks]
         else:
             needs = (values.numpy(force=True) for values in (given.min_rates, problem.max_power))
@@ -130,5 +133,5 @@ class Sdr(EveryLinkSends):
             outcome = "converged is false" + ("" if self.objective else ", and nothing is sent")
             warn(f"{fault} in network {listed}, where {outcome}")
         ascent = Ascent.starting_at(network, to_beams(network, list(found)))
-        converged = torch.tensor([fault is None for fault in faults], device=ascent.wsr.device)
+        converged = torch.tensor([fault is None for fault in faults], device=ascent.score.device)
         return ChunkSolution.of(ascent, reduction)._replace(converged=converged)

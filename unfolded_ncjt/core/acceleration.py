@@ -1,4 +1,4 @@
-"""The exact iteration with long strides and momentum, safeguarded so that the WSR never falls."""
+"""The exact iteration with long strides and momentum, safeguarded so that its merit never falls."""
 
 from typing import NamedTuple
 
@@ -8,15 +8,19 @@ from torch import Tensor
 from .iteration import beam_problem
 from .linalg import add_identity
 from .network import Network
+from .objectives import Objective
 from .reception import Reception, listen
-from .updates import fit_budget, long_stride
+from .updates import fit_budget, long_stride, reweighed
 
 BRAKE_PER_LEVEL = 0.2
 TOP_LEVEL = 9
+BOTTOM_LEVEL = -30
 MAX_MOMENTUM = 0.95
 LOW_LEVEL = 2
 LEAST_GROWTH = 0.02
 GROWTH_RECOVERY = 1.05
+LENIENCE = 5e-3
+"""The merit that a max-min step may lose. UEs of little emphasis need the strides that cost it."""
 
 
 class Pace(NamedTuple):
@@ -25,6 +29,7 @@ class Pace(NamedTuple):
     Attributes:
         previous: the last update before momentum was added [B, K, L, R, N].
         level: [B], sets the stride θ = 1 − 0.2^level. Level 0 is the exact iteration.
+            Under a fair objective, level ≤ 0 goes the share 2^(level − 1) of its way.
         growth: [B], what an accepted step adds to the level.
         streak: [B], steps accepted in a row; sets the momentum streak / (streak + 2).
     """
@@ -40,17 +45,39 @@ class Pace(NamedTuple):
         zeros = beams.new_zeros(len(beams), dtype=torch.float64)
         return cls(beams, zeros, zeros + 1, zeros)
 
-    def after(self, kept: Tensor, previous: Tensor) -> "Pace":
+    def after(self, kept: Tensor, previous: Tensor, fair: bool, bold: bool) -> "Pace":
         """The pace once a step has been `kept` [B] or refused.
 
         A refusal stops the momentum and halves the level; a second in a row goes back to the exact
         iteration, which always climbs. Where even a short stride is refused, the level grows ten
-        times more slowly, or every other step would be wasted on trying it again.
+        times more slowly, or every other step would be wasted on trying it again. Under a
+        `fair` objective only a short enough step always climbs, so the level goes on below 0.
         """
-        level = torch.where(kept, self.level + self.growth, (self.streak > 0) * self.level / 2)
+        risen, fallen = self.level + self.growth, (self.streak > 0) * self.level / 2
+        if fair:
+            risen = torch.where(self.level < 0, self.level + 1, risen)
+            fallen = torch.where(self.level > 0, fallen, self.level - (self.streak == 0).double())
+        level = torch.where(kept, risen, fallen).clamp(BOTTOM_LEVEL, TOP_LEVEL if bold else 0)
         slowed = torch.where(self.level <= LOW_LEVEL, self.growth / 10, self.growth)
         growth = torch.where(kept, self.growth * GROWTH_RECOVERY, slowed).clamp(LEAST_GROWTH, 1)
-        return Pace(previous, level.clamp(max=TOP_LEVEL), growth, kept * (self.streak + 1))
+        return Pace(previous, level, growth, kept * (self.streak + 1))
+
+
+class Held(NamedTuple):
+    """The best beams so far, and their score [B]."""
+
+    beams: Tensor
+    score: Tensor
+
+
+class Advanced(NamedTuple):
+    """What some iterations leave, on either backend. `scores` [B, iterations] are in nats."""
+
+    beams: Tensor
+    pace: tuple[Tensor, ...]
+    scores: Tensor
+    emphasis: Tensor | None
+    held: Held | None
 
 
 def choose(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
@@ -59,26 +86,34 @@ def choose(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
 
 
 def accelerated_iteration(
-    network: Network, beams: Tensor, reception: Reception, pace: Pace
+    network: Network, beams: Tensor, reception: Reception, pace: Pace, bold: bool = True
 ) -> tuple[Tensor, Reception, Pace]:
-    """Try a bolder step than the last, and keep it only if the WSR does not fall."""
-    weights = network.weights
-    problem, receivers = beam_problem(network, reception)
+    """Try a bolder step than the last, and keep it only if the merit does not fall.
+
+    Unless `bold`, it takes no long stride and has no momentum.
+    """
+    weighted, fair = reweighed(network, reception), network.emphasis is not None
+    problem, receivers = beam_problem(weighted, reception)
     updated, multiplier = problem.solve(beams)
-    if pace.level.any():
-        stride = 1 - BRAKE_PER_LEVEL ** pace.level[:, None]
+    if fair:
+        updated = beams + (2 ** (pace.level - 1)).view(-1, 1, 1, 1, 1) * (updated - beams)
+    if (pace.level > 0).any():
+        stride = 1 - BRAKE_PER_LEVEL ** pace.level[:, None].clamp(min=0)
         shifted = add_identity(problem.quadratic, multiplier)
-        bold = long_stride(network, shifted, reception, receivers, stride)
-        updated = choose(pace.level > 0, bold, updated)
+        strode = long_stride(weighted, shifted, reception, receivers, stride)
+        updated = choose(pace.level > 0, strode, updated)
     updated = fit_budget(network.links, updated)
-    momentum = (pace.streak / (pace.streak + 2)).clamp(max=MAX_MOMENTUM)
+    # On top of the moving multipliers of max-min, momentum sets off oscillations.
+    coasts = bold and network.objective is not Objective.MAX_MIN
+    momentum = (pace.streak / (pace.streak + 2)).clamp(max=MAX_MOMENTUM if coasts else 0)
     trial = fit_budget(
         network.links, updated + momentum.view(-1, 1, 1, 1, 1) * (updated - pace.previous)
     )
     heard = listen(network, trial)
-    kept = heard.wsr(weights) >= reception.wsr(weights)
+    lenience = LENIENCE if network.objective is Objective.MAX_MIN else 0
+    kept = heard.merit(network) >= reception.merit(network) - lenience
     return (
         choose(kept, trial, beams),
         Reception(*(choose(kept, new, old) for new, old in zip(heard, reception, strict=True))),
-        pace.after(kept, choose(kept, updated, beams)),
+        pace.after(kept, choose(kept, updated, beams), fair, bold),
     )

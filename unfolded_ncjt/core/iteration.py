@@ -16,6 +16,7 @@ from .multiplier import (
     least_multiplier,
 )
 from .network import Network, normalise
+from .objectives import Objective
 from .precision import dtype_of
 from .problem import Problem
 from .rates import checked_precoders, require_problem
@@ -28,6 +29,7 @@ from .updates import (
     long_stride,
     mmse_receivers,
     quadratic_term,
+    reweighed,
 )
 
 SCOUTING_STRIDE = 0.99
@@ -47,6 +49,10 @@ class Rule(IntEnum):
     SCOUTING = 4
     FILLING = 5
     """Scouting in which an AP that comes near its budget fills it, as high SNRs need."""
+
+    def is_guarded(self, objective: Objective) -> bool:
+        """Whether a step may be refused. Under a fair objective, a plain one may be too."""
+        return self is Rule.ACCELERATED or (self is Rule.PLAIN and objective is not Objective.SUM)
 
 
 class BeamProblem(NamedTuple):
@@ -95,7 +101,7 @@ def exact_iteration(
 
     Returns the beams and the multipliers, which are a good `guess` for the next iteration.
     """
-    problem, _ = beam_problem(network, reception)
+    problem, _ = beam_problem(reweighed(network, reception), reception)
     updated, multiplier = problem.solve(beams, guess)
     if select:
         updated = select_streams(network, updated, problem.linear, multiplier, align)

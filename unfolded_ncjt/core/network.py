@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .linalg import orthonormal_rows, product, safe_rsqrt, safe_sqrt
 from .links import Links, masked
+from .objectives import Objective, first_emphasis
 from .precision import DOUBLE, rounding
 from .problem import Problem, has_error, serving_links
 
@@ -22,6 +23,8 @@ class Network(NamedTuple):
         links: those that may carry streams.
         served: the channel in each slot [B, K, L, N, R].
         error: ε_ik = P_i e_ik / σ_k² [B, I, K], or None where the channels are known.
+        objective: what is maximised. A fair one leaves out the UEs of weight 0.
+        emphasis: m [B, K] of a fair objective, and otherwise None.
     """
 
     channels: Tensor
@@ -30,6 +33,8 @@ class Network(NamedTuple):
     links: Links
     served: Tensor
     error: Tensor | None = None
+    objective: Objective = Objective.SUM
+    emphasis: Tensor | None = None
 
     @classmethod
     def of(
@@ -45,13 +50,16 @@ class Network(NamedTuple):
 
     def take(self, index: Tensor) -> "Network":
         """Some of the networks."""
-        return Network.of(
-            self.channels[index],
-            self.weights[index],
-            self.stream_limit[index],
-            self.links.take(index),
-            None if self.error is None else self.error[index],
-        )
+        channels, links = self.channels[index], self.links.take(index)
+        error, emphasis = (None if x is None else x[index] for x in (self.error, self.emphasis))
+        part = Network.of(channels, self.weights[index], self.stream_limit[index], links, error)
+        return part._replace(objective=self.objective, emphasis=emphasis)
+
+    def aiming_at(self, objective: Objective) -> "Network":
+        """The same networks under an objective."""
+        fair = objective is not Objective.SUM
+        emphasis = first_emphasis(self.weights) if fair else None
+        return self._replace(objective=objective, emphasis=emphasis)
 
     def relinked(self, links: Links) -> "Network":
         """The same networks with other links."""
@@ -64,14 +72,14 @@ class Reduction(NamedTuple):
     Attributes:
         basis: V [B, I, M, R], with orthonormal columns; None where nothing was reduced.
         max_power: P_i [B, I].
-        weight_scale: [B], what the weights were divided by.
+        weights: α [B, K], as the user gave them.
         links: where the beams are.
         dtype: the precision of the beams.
     """
 
     basis: Tensor | None
     max_power: Tensor
-    weight_scale: Tensor
+    weights: Tensor
     links: Links
     dtype: torch.dtype
 
@@ -82,6 +90,13 @@ class Reduction(NamedTuple):
             beams = self.links.at_aps(partial(product, self.basis), beams)
         scale = self.links.of_ap(amplitude.to(self.dtype))
         return self.links.unpack(masked(beams, scale * self.links.used))
+
+    def seen_channels(self, problem: Problem) -> Tensor:
+        """Other channels of the same networks, as these beams meet them [B, I, K, N, R]."""
+        channels = _unit_channels(problem, self.dtype)
+        if self.basis is None:
+            return channels
+        return (channels.flatten(2, 3) @ self.basis).unflatten(2, channels.shape[2:4])
 
     def project(self, precoders: Tensor) -> Tensor:
         """Precoders → beams. What is dropped reaches no UE, or is on a link that does not serve."""
@@ -142,4 +157,4 @@ def _in_basis(
         error = problem.error_power * problem.max_power[:, :, None] / problem.noise_power[:, None]
         error = error.to(weights.dtype)
     network = Network.of(channels, weights, problem.ue_antennas.expand_as(weights), links, error)
-    return network, Reduction(basis, problem.max_power, weight_scale, links, channels.dtype)
+    return network, Reduction(basis, problem.max_power, problem.weights, links, channels.dtype)

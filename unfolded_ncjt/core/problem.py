@@ -257,6 +257,11 @@ def without_truth(problem: Problem) -> Problem:
     return problem if problem.true_channels is None else with_fields(problem, true_channels=None)
 
 
+def as_scored(problem: Problem) -> Problem:
+    """The truth where it is known, and otherwise the problem itself."""
+    return problem if problem.true_channels is None else problem.truth
+
+
 def stated_fields(problem: Problem) -> dict[str, Tensor]:
     """The arguments that make the problem, less those of estimates where it has none."""
     unset = {"error_power": not has_error(problem), "true_channels": problem.true_channels is None}

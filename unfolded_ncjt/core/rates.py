@@ -1,6 +1,5 @@
 """Scoring anyone's precoders."""
 
-import math
 from typing import Any
 
 import torch
@@ -10,11 +9,11 @@ from ..support.checks import InputError, as_tensor, require_choice, require_fini
 from ..support.memory import chunks, require_memory, working_bytes
 from .links import Links
 from .network import scaled_channels
+from .objectives import BITS_PER_NAT
 from .precision import dtype_of
 from .problem import Problem, has_error
 from .reception import propagate, propagate_coherently, receive
 
-BITS_PER_NAT = 1 / math.log(2)
 MODES = ("ncjt", "cjt")
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from .linalg import add_identity, cholesky, energy, gram, log_determinant, product, trace
 from .links import Links, masked
 from .network import Network
+from .objectives import merit, score
 from .precision import rounding
 
 
@@ -55,9 +56,15 @@ class Reception(NamedTuple):
         interference, total = log_determinant(self.factors).unbind(2)
         return (total - interference).clamp(min=0)
 
-    def wsr(self, weights: Tensor) -> Tensor:
-        """Σ_k α_k R_k [B], in nats."""
-        return (weights * self.rates()).sum(-1)
+    def score(self, network: Network) -> Tensor:
+        """The network's objective as a rate [B], in nats."""
+        return score(network.objective, network.weights, self.rates())
+
+    def merit(self, network: Network) -> Tensor:
+        """What a step must not lower [B]: the WSR, or Σ m ln R under a fair objective."""
+        if network.emphasis is None:
+            return self.score(network)
+        return merit(network.emphasis, self.rates())
 
 
 def propagate(channels: Tensor, links: Links, beams: Tensor, error: Tensor | None) -> Signals:

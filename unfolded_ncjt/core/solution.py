@@ -20,13 +20,15 @@ class Solution:
         iterations: [B], the iterations or layers run.
         converged: [B], whether the stopping rule was met. True for closed forms; False for a
             run that `max_iterations` or the model's depth ended.
-        history: [B, T + 1], the WSR of the start and after each iteration. A network that
-            stopped before the slowest one repeats its last value.
+        history: [B, T + 1], the `value` of the start and after each iteration. A network
+            that stopped before the slowest one repeats its last value.
         method: the name given to `solve`.
         mode: "ncjt" or "cjt", the transmission that the rates assume.
         backend: "torch" or "native", the code that ran the iterations.
         upper_bound: [B], a WSR that no precoders exceed; from `brnb`, and otherwise None.
         exchanged: [B], the real numbers that the APs sent and received; from `inap-admm`.
+        objective: "sum", "proportional" or "max-min".
+        value: [B], that objective: the WSR, Σ α_k ln R_k or the least R_k / α_k.
     """
 
     precoders: Tensor
@@ -41,10 +43,18 @@ class Solution:
     backend: str = "torch"
     upper_bound: Tensor | None = None
     exchanged: Tensor | None = None
+    objective: str = "sum"
+    value: Tensor = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.value is None:
+            object.__setattr__(self, "value", self.wsr)
 
     def __repr__(self) -> str:
+        value = float(self.value.detach().mean())
         return (
             f"Solution({self.method}, {self.wsr.numel()} networks, "
             f"mean WSR {float(self.wsr.detach().mean()):.4g} bit/s/Hz, "
-            f"{int(self.converged.sum())} converged)"
+            + ("" if self.objective == "sum" else f"mean {self.objective} value {value:.4g}, ")
+            + f"{int(self.converged.sum())} converged)"
         )

@@ -76,8 +76,8 @@ def zero_forcing_care(network: Network) -> Tensor:
 def regularised_zf(network: Network, directions: Tensor, loading: Tensor | float = 1.0) -> Tensor:
     """Eigenbeams steered away from every UE, with equal powers.
 
-        Z_ik ∝ (Q_i + ρ_i I)⁻¹ F_ikᴴ u,   Q_i = Σ_l a_l (F_ilᴴ F_il + ε_il N_l I)
-        ρ_i = loading · (Σ_l a_l N_l / (APs that send) + 1e-3 tr Q_i)
+        Z_ik ∝ (Q_i + ρ_i I)⁻¹ F_ikᴴ u,   Q_i = Σ_l a_l F_ilᴴ F_il
+        ρ_i = loading · (Σ_l a_l N_l / (APs that send) + 1e-3 tr Q_i) + Σ_l a_l N_l ε_il
 
     with a_l from `zero_forcing_care`.
     """
@@ -85,11 +85,11 @@ def regularised_zf(network: Network, directions: Tensor, loading: Tensor | float
     care = zero_forcing_care(network)
     stacked = channels.flatten(2, 3)
     quadratic = stacked.mH @ (channels * care[:, None, :, None, None]).flatten(2, 3)
-    if network.error is not None:
-        quadratic = add_identity(quadratic, error_cost(network.error, care * network.stream_limit))
     senders = (links.sum_by_ap(energy(network.served, (3, 4))) > 0).sum(1).clamp(min=1)
     noise_term = (care * network.stream_limit).sum(1) / senders
     ridge = loading * (noise_term[:, None] + 1e-3 * trace(quadratic))
+    if network.error is not None:
+        ridge = ridge + error_cost(network.error, care * network.stream_limit)
     shifted = add_identity(quadratic, torch.where(ridge > rounding(ridge).tiny, ridge, 1))
     steered = links.at_aps(partial(solve_positive, shifted), directions)
     return full_power(links, unit_columns(masked(steered, links.used & (care > 0)[..., None])))

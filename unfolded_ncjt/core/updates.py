@@ -19,6 +19,7 @@ from .linalg import (
 )
 from .links import Links
 from .network import Network
+from .objectives import Objective, firmness, marginal_weights, shifted_emphasis
 from .precision import rounding
 from .reception import Reception
 
@@ -35,6 +36,21 @@ class Receivers(NamedTuple):
     filters: Tensor
     targets: Tensor
     prices: Tensor
+
+
+def reweighed(network: Network, reception: Reception) -> Network:
+    """The networks with the weights whose WSR has the slope of their objective at `reception`."""
+    if network.emphasis is None:
+        return network
+    return network._replace(weights=marginal_weights(network.emphasis, reception.rates()))
+
+
+def rebalanced(network: Network, reception: Reception) -> Network:
+    """The networks after a step of the multipliers of max-min. Other objectives have none."""
+    if network.objective is not Objective.MAX_MIN or network.emphasis is None:
+        return network
+    fields = network.emphasis, network.weights, reception.rates(), network.stream_limit
+    return network._replace(emphasis=shifted_emphasis(*fields))
 
 
 def filters_of(reception: Reception) -> tuple[Tensor, Tensor]:
@@ -91,12 +107,15 @@ def long_stride(
         (Q_i + λ_i I − θ F_ikᴴ D_k F_ik) Z_ik = F_ikᴴ ((α U W)_ik − θ D_k S_ik)
 
     By Woodbury's identity all links of an AP share one factor of `shifted` = Q_i + λ_i I.
+    A fair objective adds its `firmness` to the curvature, on both sides too.
     `stride` is θ [B, K], below 1. Returns beams [B, K, L, R, N].
     """
     links, served = network.links, network.served
     filters, targets, prices = receivers
     curvature = network.weights[..., None, None] * gram(filters)
     released = stride[..., None, None] * (curvature - prices)
+    if network.emphasis is not None:
+        released = released + firmness(reception.rates())[..., None, None] * curvature
     reach = links.at_aps(partial(solve_positive, shifted), served.mH)
     systems = links_of(released @ columns(product(served, reach)), links.per_ue)
     right = links_of(targets + released @ reception.own, links.per_ue)

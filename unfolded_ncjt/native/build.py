@@ -18,7 +18,7 @@ from typing import NamedTuple
 import platformdirs
 import torch
 
-from ..core import acceleration, iteration, multiplier
+from ..core import acceleration, iteration, multiplier, objectives
 from ..core.precision import DOUBLE
 from ..support.atomic import make_folder, replacing
 from ..support.checks import InputError
@@ -31,6 +31,10 @@ CONSTANTS = {
     "NOISE_FLOOR": DOUBLE.noise_floor,
     "FAINTEST_STREAM": DOUBLE.faintest_stream,
     "RELATIVE_STEP": DOUBLE.relative_step,
+    "RESOLUTION": DOUBLE.resolution,
+    "EMPHASIS_STEP": objectives.EMPHASIS_STEP,
+    "HIGH_RATE_REACH": objectives.HIGH_RATE_REACH,
+    "LEAST_EMPHASIS": objectives.LEAST_EMPHASIS,
     "MULTIPLIER_FLOOR": multiplier.MULTIPLIER_FLOOR,
     "SCOUTING_STRIDE": iteration.SCOUTING_STRIDE,
     "FILLING_STRIDE": iteration.FILLING_STRIDE,
@@ -39,6 +43,8 @@ CONSTANTS = {
     "MAX_PASSES": multiplier.MAX_PASSES,
     "BRAKE_PER_LEVEL": acceleration.BRAKE_PER_LEVEL,
     "TOP_LEVEL": acceleration.TOP_LEVEL,
+    "BOTTOM_LEVEL": acceleration.BOTTOM_LEVEL,
+    "LENIENCE": acceleration.LENIENCE,
     "LOW_LEVEL": acceleration.LOW_LEVEL,
     "LEAST_GROWTH": acceleration.LEAST_GROWTH,
     "GROWTH_RECOVERY": acceleration.GROWTH_RECOVERY,

@@ -10,9 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.acceleration import Pace
+from ..core.acceleration import Advanced, Held, Pace
 from ..core.iteration import Rule
 from ..core.network import Network
+from ..core.objectives import Objective
 from ..core.problem import Problem, has_error
 from . import build
 
@@ -20,9 +21,9 @@ Index, Address = ctypes.c_int64, ctypes.c_void_p
 
 
 class AdvanceJob(ctypes.Structure):
-    """As in classic.hpp: networks, four sizes, slots, rule and count; then the arrays."""
+    """As in classic.hpp: networks, four sizes, slots, rule, count, objective and the arrays."""
 
-    _fields_ = (("numbers", Index * 8), ("arrays", Address * 13))
+    _fields_ = (("numbers", Index * 9), ("arrays", Address * 16))
 
 
 class Model(ctypes.Structure):
@@ -32,42 +33,44 @@ class Model(ctypes.Structure):
 
 
 class UnfoldJob(ctypes.Structure):
-    """As in unfolded.hpp: networks and four sizes, the model, the precision and the arrays."""
+    """As in unfolded.hpp: networks and four sizes, the model, precision, objective and arrays."""
 
     _fields_ = (
         ("numbers", Index * 5),
         ("model", Model),
         ("single", Index),
+        ("objective", Index),
         ("arrays", Address * 11),
     )
 
 
 def advance(
-    rule: Rule, network: Network, beams: Tensor, memory: tuple[Tensor, ...], count: int
-) -> tuple[Tensor, tuple[Tensor, ...], Tensor]:
-    """`count` iterations by a `rule`. Returns the beams, the pace and the WSR history."""
-    beams = _plain(beams)
-    previous, *counters = memory or Pace.at_rest(beams)
-    accelerated = rule is Rule.ACCELERATED
+    rule: Rule,
+    network: Network,
+    beams: Tensor,
+    pace: tuple[Tensor, ...],
+    count: int,
+    held: Held | None,
+) -> Advanced:
+    """`count` iterations by a `rule`, as `solvers.steps` defines them."""
+    beams, guarded = _plain(beams), rule.is_guarded(network.objective)
+    previous, *counters = pace or Pace.at_rest(beams)
     new_beams = torch.empty_like(beams)
-    pace = (torch.empty_like(beams) if accelerated else beams, *map(torch.clone, counters))
-    history = network.weights.new_empty(len(beams), count)
-    fields = (
-        network.channels,
-        network.weights,
-        network.error,
-        network.stream_limit,
-        network.links.slot,
-    )
-    inputs = _inputs(*fields, beams, previous)
-    arrays = [*inputs, new_beams, *pace, history]
-    numbers = (*network.channels.shape, network.links.per_ue, rule, count)
+    pace = (torch.empty_like(beams) if guarded else beams, *map(torch.clone, counters))
+    scores = network.weights.new_empty(len(beams), count)
+    emphasis = None if network.emphasis is None else _plain(network.emphasis).clone()
+    held = None if held is None else Held(*(_plain(field).clone() for field in held))
+    fields = (network.channels, network.weights, network.error, network.stream_limit)
+    inputs = _inputs(*fields, network.links.slot, beams, previous)
+    arrays = [*inputs, new_beams, *pace, scores, emphasis, *(held or (None, None))]
+    numbers = (*network.channels.shape, network.links.per_ue, rule, count, network.objective)
     _run("ncjt_advance", AdvanceJob(numbers, _addresses(arrays)), len(beams))
-    return new_beams, pace if accelerated else (), history
+    return Advanced(new_beams, pace if guarded else (), scores, emphasis, held)
 
 
 def unfold(
     problem: Problem,
+    objective: Objective,
     shape: tuple[int, int, int, int],
     parameters: Tensor,
     constants: Sequence[float],
@@ -75,7 +78,7 @@ def unfold(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Run a model, described as `Model` in controller.hpp lists it, into contiguous `precoders`.
 
-    Returns the streams, the rates and the history, the last two in bit/s/Hz.
+    Returns the streams, the rates in bit/s/Hz, and the scores in nats from the start on.
     """
     networks, aps, ues, _, _ = problem.shape
     streams = problem.ue_antennas.new_empty(networks, aps, ues)
@@ -87,7 +90,11 @@ def unfold(
     arrays = [*inputs, precoders, streams, rates, history]
     model = Model(shape, parameters.data_ptr(), tuple(constants))
     single = problem.channels.dtype == torch.complex64
-    _run("ncjt_unfold", UnfoldJob(problem.shape, model, single, _addresses(arrays)), networks)
+    _run(
+        "ncjt_unfold",
+        UnfoldJob(problem.shape, model, single, objective, _addresses(arrays)),
+        networks,
+    )
     return streams, rates, history
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce as fold
-from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -17,8 +16,9 @@ from ..core.streams import best_streams, even_streams, first_streams
 from ..core.updates import stream_powers
 from ..support.checks import require_count, require_flag
 from ..support.memory import working_bytes
+from .fairness import woken
 from .loop import WINDOW, Ascent, better_of, climb
-from .method import ChunkSolution, Iterative, NetworkOptions, named_start
+from .method import ChunkSolution, Iterative, NetworkOptions, WmmseMethod, named_start
 from .moves import try_moves
 from .search import contested, search
 from .steps import Stepper, wmmse_stepper
@@ -38,15 +38,13 @@ def random_starts(network: Network) -> int:
 
 
 @dataclass(frozen=True, kw_only=True)
-class RwmmseLsa(Iterative):
+class RwmmseLsa(WmmseMethod):
     """Warm up with every candidate stream on, keep each UE's N_k best, and climb on.
 
     Without a `start`, several are raced and each network goes on with its best. `moves` then
     searches on where streams compete, and each of `restarts` does it all again from a random
     start. With `accelerate=False, moves=False, warmup=0` and a `start`, it is the paper's own.
     """
-
-    has_native_path: ClassVar[bool] = True
 
     warmup: int | None = None
     accelerate: bool = True
@@ -69,7 +67,11 @@ class RwmmseLsa(Iterative):
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         network, reduction = reduce(problem, links=self.candidates(problem))
         start, backend = given.start_beams(reduction), self.path(problem, given)
-        return ChunkSolution.of(self.allocate(problem, network, start, backend), reduction, backend)
+        run = self.allocate(problem, network.aiming_at(self.goal), start, backend)
+        return ChunkSolution.of(run, reduction, backend, self.goal)
+
+    def usable_links(self, problem: Problem, given: NetworkOptions) -> Tensor:
+        return self.candidates(problem).serving
 
     def candidates(self, problem: Problem) -> Links:
         """The links that may get streams."""
@@ -90,12 +92,16 @@ class RwmmseLsa(Iterative):
         """Solve on the links of `network`, the reduced form of `problem`."""
         directions, generator = eigenbeams(network), self.generator(0)
         starts = self.starts(problem, network, directions, generator) if start is None else [start]
-        runs = [self.pruned(network, beams, backend) for beams in starts]
+        runs = [
+            self.pruned(network, woken(network, beams, directions), backend) for beams in starts
+        ]
         run = fold(better_of, runs)
         if self.searches:
-            runner_up = torch.stack([run.wsr for run in runs]).topk(min(2, len(runs)), 0).values[-1]
+            runner_up = (
+                torch.stack([run.score for run in runs]).topk(min(2, len(runs)), 0).values[-1]
+            )
             with torch.no_grad():
-                among = contested(network, run.beams, run.wsr, runner_up)
+                among = contested(run.on(network), run.beams, run.score, runner_up)
             among |= random_starts(network) > 0
             run = self.searched(network, run, among, directions, generator, backend)
         run = self.finished(network, run, backend)
@@ -149,14 +155,16 @@ class RwmmseLsa(Iterative):
         if len(index) == 0:
             return run
         with torch.no_grad():
-            part = network.take(index)
+            part = run.on(network).take(index)
             start = regularised_zf(part, directions[index])
-            beams, wsr = search(part, run.beams[index], run.wsr[index], start, generator, backend)
-        index, beams = index[wsr > run.wsr[index]], beams[wsr > run.wsr[index]]
-        if len(index) == 0:
+            found = search(part, run.beams[index], run.score[index], start, generator, backend)
+        better = found.history[:, -1] > run.score[index]
+        if not better.any():
             return run
-        beams, _, history, *_ = self.climber(backend)(network.take(index), beams, (), WINDOW)
-        return run.moved(index, beams).logged(index, history)
+        index = index[better]
+        run = run.moved(index, found, better)
+        found = self.climber(backend)(run.on(network).take(index), run.beams[index], (), WINDOW)
+        return run.moved(index, found).logged(index, found.history)
 
     def finished(self, network: Network, run: Ascent, backend: str) -> Ascent:
         """Climb to the top, try the moves, and climb again wherever one was taken."""
@@ -180,8 +188,8 @@ class RwmmseLsa(Iterative):
         warmup = min(warmup, budget - 1)
         run = climb(network, Ascent.starting_at(network, beams), stepper, warmup)
         selector = wmmse_stepper(Rule.ALIGNING if self.accelerate else Rule.SELECTING, backend)
-        beams, _, wsr, *_ = selector(network, run.beams, (), 1)
-        run = replace(run, beams=beams).logged(torch.arange(len(beams), device=beams.device), wsr)
+        beams, _, score, *_ = selector(run.on(network), run.beams, (), 1)
+        run = replace(run, beams=beams).logged(torch.arange(len(beams), device=beams.device), score)
         return climb(network, run, stepper, min(budget, warmup + 1 + SETTLING))
 
 

@@ -7,13 +7,15 @@ from torch import Tensor
 
 from ..core.iteration import Rule
 from ..core.network import Network, Reduction, normalise, reduce
+from ..core.objectives import Objective
 from ..core.problem import Problem, expand, serving_links
 from ..core.starts import eigenbeams
 from ..core.streams import even_streams, first_streams, live_streams
 from ..support.checks import count_tensor, refuse_where, require_flag
 from ..support.memory import working_bytes
+from .fairness import woken
 from .loop import Ascent, climb
-from .method import ChunkSolution, Iterative, Method, NetworkOptions, named_start
+from .method import ChunkSolution, Iterative, Method, NetworkOptions, WmmseMethod, named_start
 from .steps import Stepper, wmmse_stepper
 
 
@@ -80,6 +82,11 @@ class FixedIterative(FixedStreams, Iterative):
     def bytes_each(self, problem: Problem) -> int:
         return working_bytes(problem.shape, self.reduced, serving_links(problem).slots)
 
+    def usable_links(self, problem: Problem, given: NetworkOptions) -> Tensor:
+        if given.start is not None:
+            return live_streams(given.start).any(-1)
+        return problem.serving if given.streams is None else given.streams > 0
+
     def stepper(self, backend: str) -> Stepper:
         """The iteration."""
         return wmmse_stepper(Rule.PLAIN, backend)
@@ -92,29 +99,30 @@ class FixedIterative(FixedStreams, Iterative):
             beams = named_start(
                 self.start or "ezf", network, self.directions(problem, given, network)
             )
-        return network, reduction, beams
+        network = network.aiming_at(self.goal)
+        return network, reduction, woken(network, beams)
 
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         network, reduction, beams = self.begin(problem, given)
         run, backend = Ascent.starting_at(network, beams), self.path(problem, given)
         run = climb(network, run, self.stepper(backend), self.max_iterations, self.tolerance)
-        return ChunkSolution.of(run, reduction, backend)
+        return ChunkSolution.of(run, reduction, backend, self.goal)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Rwmmse(FixedIterative):
-    """WMMSE in the reduced space."""
+class Rwmmse(FixedIterative, WmmseMethod):
+    """WMMSE in the reduced space. By default it accelerates only under a fair objective."""
 
-    has_native_path: ClassVar[bool] = True
-
-    accelerate: bool = False
+    accelerate: bool | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_flag("accelerate", self.accelerate)
+        if self.accelerate is not None:
+            require_flag("accelerate", self.accelerate)
 
     def stepper(self, backend: str) -> Stepper:
-        return wmmse_stepper(Rule.ACCELERATED if self.accelerate else Rule.PLAIN, backend)
+        bold = self.goal is not Objective.SUM if self.accelerate is None else self.accelerate
+        return wmmse_stepper(Rule.ACCELERATED if bold else Rule.PLAIN, backend)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..core.acceleration import choose
 from ..core.network import Network
 from ..core.reception import Reception, listen
-from .steps import Memory, Stepper
+from .steps import Iterates, Memory, Stepper
 
 WINDOW = 5
 """Iterations between two looks at the stopping rule."""
@@ -25,29 +25,35 @@ class Ascent:
 
     Attributes:
         beams: [B, K, L, R, N].
-        history: [B, T + 1], the WSR in nats. Each row repeats its last value to the end.
+        history: [B, T + 1], the score in nats. Each row repeats its last value to the end.
         iterations: [B].
         converged: [B].
+        emphasis: [B, K] under a fair objective, and otherwise None.
     """
 
     beams: Tensor
     history: Tensor
     iterations: Tensor
     converged: Tensor
+    emphasis: Tensor | None = None
 
     @classmethod
     def starting_at(
         cls, network: Network, beams: Tensor, hear: Callable[[Network, Tensor], Reception] = listen
     ) -> "Ascent":
         """A run of no iterations, scored on what the UEs `hear`."""
-        wsr = hear(network, beams.detach()).wsr(network.weights)
-        zeros = wsr.new_zeros(len(wsr), dtype=torch.int64)
-        return cls(beams, wsr.detach()[:, None], zeros, zeros.bool())
+        score = hear(network, beams.detach()).score(network).detach()
+        zeros = score.new_zeros(len(score), dtype=torch.int64)
+        return cls(beams, score[:, None], zeros, zeros.bool(), network.emphasis)
 
     @property
-    def wsr(self) -> Tensor:
-        """The latest WSR [B]."""
+    def score(self) -> Tensor:
+        """The latest score [B]."""
         return self.history[:, -1]
+
+    def on(self, network: Network) -> Network:
+        """The networks, with the emphasis that this run has come to."""
+        return network._replace(emphasis=self.emphasis)
 
     def logged(self, index: Tensor, values: Tensor) -> "Ascent":
         """Append `values` [len(index), n] to the histories of the networks in `index`."""
@@ -60,9 +66,13 @@ class Ascent:
         iterations = self.iterations.index_put((index,), done[:, 0] + values.shape[1])
         return replace(self, history=history, iterations=iterations)
 
-    def moved(self, index: Tensor, beams: Tensor) -> "Ascent":
-        """Give the networks in `index` new beams."""
-        return replace(self, beams=self.beams.index_put((index,), beams))
+    def moved(self, index: Tensor, found: Iterates, rows: Tensor | slice = slice(None)) -> "Ascent":
+        """Move the networks in `index` to those `rows` of what was `found`."""
+        emphasis = self.emphasis
+        if emphasis is not None and found.emphasis is not None:
+            emphasis = emphasis.index_put((index,), found.emphasis[rows])
+        beams = self.beams.index_put((index,), found.beams[rows])
+        return replace(self, beams=beams, emphasis=emphasis)
 
 
 def pad_history(history: Tensor, width: int) -> Tensor:
@@ -71,19 +81,23 @@ def pad_history(history: Tensor, width: int) -> Tensor:
 
 
 def better_of(first: Ascent, second: Ascent) -> Ascent:
-    """For each network, the run with the higher WSR. Near-ties go to the first."""
-    wins = second.wsr > first.wsr * (1 + 1e-9)
+    """For each network, the run with the higher score. Near-ties go to the first."""
+    wins = second.score > first.score * (1 + 1e-9)
     width = max(first.history.shape[1], second.history.shape[1])
+    emphasis = first.emphasis
+    if emphasis is not None and second.emphasis is not None:
+        emphasis = choose(wins, second.emphasis, emphasis)
     return Ascent(
         choose(wins, second.beams, first.beams),
         choose(wins, pad_history(second.history, width), pad_history(first.history, width)),
         choose(wins, second.iterations, first.iterations),
         choose(wins, second.converged, first.converged),
+        emphasis,
     )
 
 
 def remaining_gain(marks: Tensor) -> Tensor:
-    """The WSR still to come [B], from its values `marks` [B, 4] one window apart.
+    """The score still to come [B], from its values `marks` [B, 4] one window apart.
 
     The gains of successive windows are continued as a geometric series. A steady crawl thus
     counts `HORIZON` times, however small each step. Two successive forecasts must agree, since
@@ -104,7 +118,7 @@ def climb(
 ) -> Ascent:
     """Iterate until each network has done `until` iterations in all, or has converged.
 
-    A network has converged once `remaining_gain` is within `tolerance` of its WSR. With the mask
+    A network has converged once `remaining_gain` is within `tolerance` of its score. With the mask
     `among` [B], the other networks are left as they are.
     """
     going = run.iterations < until
@@ -112,16 +126,18 @@ def climb(
     if len(active) == 0:
         return run
     run = replace(run, converged=run.converged.index_fill(0, active, False))
-    beams = run.beams
+    network, beams = run.on(network), run.beams
     if len(active) < len(beams):
         network, beams = network.take(active), beams[active]
     memory: Memory = ()
-    marks = run.wsr[active, None]
+    marks = run.score[active, None]
     # Every phase leaves the networks a whole number of windows apart, so the short window that
     # is left over comes first, and falls alike for a network whatever its neighbours.
     count = (until - int(run.iterations[active[0]])) % WINDOW or WINDOW
     while True:
-        beams, memory, history, progress, stuck = stepper(network, beams, memory, count)
+        found = stepper(network, beams, memory, count)
+        beams, memory, history, progress, stuck, emphasis = found
+        network = network._replace(emphasis=emphasis)
         run = run.logged(active, history)
         mark = history[:, -1] if progress is None else progress
         marks = torch.cat([marks[:, -3:] if count == WINDOW else marks[:, :0], mark[:, None]], 1)
@@ -133,7 +149,7 @@ def climb(
             done = done | settled
         done = done if stuck is None else done | stuck
         if done.any():
-            run = run.moved(active[done], beams[done])
+            run = run.moved(active[done], found, done)
             if done.all():
                 return run
             left = (~done).nonzero()[:, 0]

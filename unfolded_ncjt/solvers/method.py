@@ -9,8 +9,9 @@ from torch import Tensor
 
 from .. import native
 from ..core.network import Network, Reduction
+from ..core.objectives import Objective, history_in_bits
 from ..core.problem import Problem, serving_links
-from ..core.rates import BITS_PER_NAT, checked_precoders
+from ..core.rates import checked_precoders
 from ..core.starts import local_ezf, matched, regularised_zf
 from ..core.streams import live_streams
 from ..core.updates import fit_budget
@@ -19,6 +20,8 @@ from ..support.memory import working_bytes
 from .loop import Ascent
 
 STARTS = ("ezf", "rzf", "eigenbeams")
+FAIR_STOPPING = {"max_iterations": 200, "tolerance": 1e-3}
+BY_OBJECTIVE: Any = object()
 
 
 class NetworkOptions(NamedTuple):
@@ -61,9 +64,15 @@ class ChunkSolution(NamedTuple):
     exchanged: Tensor | None = None
 
     @classmethod
-    def of(cls, run: Ascent, reduction: Reduction, backend: str = "torch") -> "ChunkSolution":
+    def of(
+        cls,
+        run: Ascent,
+        reduction: Reduction,
+        backend: str = "torch",
+        objective: Objective = Objective.SUM,
+    ) -> "ChunkSolution":
         """Lift a run to the user's antennas and units."""
-        history = run.history * reduction.weight_scale.detach()[:, None] * BITS_PER_NAT
+        history = history_in_bits(objective, reduction.weights.detach(), run.history)
         return cls(reduction.lift(run.beams), history, run.iterations, run.converged, backend)
 
 
@@ -96,6 +105,15 @@ class Method(ABC):
         """Check the options against the whole problem."""
         return NetworkOptions()
 
+    @property
+    def goal(self) -> Objective:
+        """What the method maximises."""
+        return Objective.SUM
+
+    def usable_links(self, problem: Problem, given: NetworkOptions) -> Tensor:
+        """The links [B, I, K] that may carry a stream."""
+        return problem.serving
+
     def bytes_each(self, problem: Problem) -> int:
         """Working memory per network."""
         return working_bytes(problem.shape, slots=serving_links(problem).slots)
@@ -103,6 +121,21 @@ class Method(ABC):
     @abstractmethod
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         """Solve a chunk, which has a B axis."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class WithObjective(Method):
+    """A method that can maximise any of `OBJECTIVES`."""
+
+    objective: str = "sum"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        Objective.named(self.objective)
+
+    @property
+    def goal(self) -> Objective:
+        return Objective.named(self.objective)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,6 +166,23 @@ class Iterative(Method):
             rule = "that AP does not serve that UE"
             refuse_where("the stream count of start", counts, (counts > 0) & ~serving, rule)
         return torch.nn.functional.pad(start, (0, antennas - start.shape[-1]))
+
+
+@dataclass(frozen=True, kw_only=True)
+class WmmseMethod(Iterative, WithObjective):
+    """A climb by the WMMSE iteration. By default a fair one stops sooner, on its long flat tail."""
+
+    has_native_path: ClassVar[bool] = True
+
+    max_iterations: int = BY_OBJECTIVE
+    tolerance: float = BY_OBJECTIVE
+
+    def __post_init__(self) -> None:
+        for name, fair in FAIR_STOPPING.items():
+            if getattr(self, name) is BY_OBJECTIVE:
+                default = getattr(Iterative, name) if self.objective == "sum" else fair
+                object.__setattr__(self, name, default)
+        super().__post_init__()
 
 
 def named_start(name: str, network: Network, directions: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Allocation that can change its mind: try a stream that is off, and keep it if the WSR rises."""
+"""Allocation that can change its mind: try a stream that is off, and keep it if the score rises."""
 
 from dataclasses import replace
 
@@ -27,7 +27,7 @@ def try_moves(network: Network, run: Ascent, stepper: Stepper, until: int) -> As
     if not (run.iterations + TRIAL <= until).any():
         return run
     with torch.no_grad():
-        offers = price_offers(network, run.beams)
+        offers = price_offers(run.on(network), run.beams)
     failures = torch.zeros_like(run.iterations)
     while True:
         hopeful = offers.worth.amax((1, 2)) > HOPELESS
@@ -37,10 +37,10 @@ def try_moves(network: Network, run: Ascent, stepper: Stepper, until: int) -> As
         if len(active) == 0:
             return run
         link = _best_link(offers.worth[active])
-        part, offered = network.take(active), Offers(*(field[active] for field in offers))
+        part, offered = run.on(network).take(active), Offers(*(field[active] for field in offers))
         beams = take_offer(part.links, run.beams[active], offered, link)
-        beams, _, history, *_ = stepper(part, beams, (), TRIAL)
-        before = run.wsr[active, None]
+        found = stepper(part, beams, (), TRIAL)
+        history, before = found.history, run.score[active, None]
         rises = history[:, -1] > before[:, 0] * (1 + LEAST_GAIN)
         run = run.logged(
             active, torch.where(rises[:, None], torch.maximum(history, before), before)
@@ -49,10 +49,10 @@ def try_moves(network: Network, run: Ascent, stepper: Stepper, until: int) -> As
         failures[active] = (failures[active] + 1) * ~rises
         if rises.any():
             moved = active[rises]
-            run = run.moved(moved, beams[rises])
+            run = run.moved(moved, found, rises)
             run = replace(run, converged=run.converged.index_fill(0, moved, False))
             with torch.no_grad():
-                fresh = price_offers(network.take(moved), beams[rises])
+                fresh = price_offers(run.on(network).take(moved), found.beams[rises])
             for field, values in zip(offers, fresh, strict=True):
                 field[moved] = values
 

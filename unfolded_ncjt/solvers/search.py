@@ -19,10 +19,10 @@ from ..core.precision import DOUBLE
 from ..core.problem import ranks
 from ..core.reception import listen
 from ..core.starts import backed_off
-from ..core.updates import fit_budget, stream_powers
+from ..core.updates import fit_budget, reweighed, stream_powers
 from ..support.memory import chunks, working_bytes
 from .moves import LEAST_GAIN
-from .steps import wmmse_stepper
+from .steps import Iterates, wmmse_stepper
 
 
 class Plan(NamedTuple):
@@ -35,6 +35,7 @@ class Plan(NamedTuple):
         warmup: iterations with every stream on.
         settling: iterations after selection.
         final: safeguarded iterations for the `FINALISTS`.
+        rounds: the most that are run.
     """
 
     candidates: int
@@ -43,14 +44,15 @@ class Plan(NamedTuple):
     warmup: int
     settling: int
     final: int
+    rounds: int = 12
 
 
 ONE_ANTENNA = Plan(12, 6, (Rule.ACCELERATED, Rule.FILLING), 8, 3, 8)
 """With N = 1 the question is who sends, and a few iterations answer it."""
 SEVERAL_ANTENNAS = Plan(5, 1, (Rule.SCOUTING, Rule.FILLING), 22, 10, 16)
 """Aligning interference takes many rounds between transmitters and receivers."""
+FAIR = Plan(4, 1, (Rule.ACCELERATED, Rule.ACCELERATED), 14, 12, 20, rounds=3)
 FINALISTS = 2
-MOST_ROUNDS = 12
 PATIENCE = 6
 """A search ends after so many idle rounds in a row. One that finds the same peak counts twice."""
 WORTHWHILE = 3e-3
@@ -114,73 +116,79 @@ class Shakes(NamedTuple):
         return fit_budget(links, masked(mixed, self.muting))
 
 
-def contested(network: Network, beams: Tensor, wsr: Tensor, runner_up: Tensor) -> Tensor:
-    """The networks [B] in which a search may pay, given the best start's `beams` and `wsr`.
+def contested(network: Network, beams: Tensor, score: Tensor, runner_up: Tensor) -> Tensor:
+    """The networks [B] in which a search may pay, given the best start's `beams` and `score`.
 
     It will not where the two best starts agree, no UE with a strong channel is left out, and
     the interference between the streams costs a small part of what they earn.
     """
     reception = listen(network, beams)
+    network = reweighed(network, reception)
     problem, receivers = beam_problem(network, reception)
     earned = earnings(network, reception, receivers).sum(1)
     surplus = kkt_multiplier(network.links, beams, problem.quadratic, problem.linear).sum(1)
     strong = energy(network.served, (2, 3, 4)) > STRONG_SNR * network.stream_limit
     starved = (reception.rates() < 1e-3) & strong & (network.weights > 0)
-    disagree = runner_up < (1 - AGREEMENT) * wsr
+    disagree = runner_up < (1 - AGREEMENT) * score
     return disagree | starved.any(1) | (earned - surplus > HARMLESS * earned)
 
 
 def search(
     network: Network,
     beams: Tensor,
-    wsr: Tensor,
+    score: Tensor,
     start: Tensor,
     generator: torch.Generator,
     backend: str,
-) -> tuple[Tensor, Tensor]:
-    """Go on from `beams` of that `wsr` while rounds pay. Returns the best beams and their WSR."""
-    beams, wsr = beams.clone(), wsr.clone()
+) -> Iterates:
+    """Go on from `beams` of that `score` while rounds pay. Returns the best that was found."""
+    beams, score = beams.clone(), score.clone()
+    emphasis = None if network.emphasis is None else network.emphasis.clone()
+    network = network._replace(emphasis=emphasis)
     _, aps, ues, antennas, _ = network.channels.shape
     plan = ONE_ANTENNA if antennas == 1 else SEVERAL_ANTENNAS
+    plan = plan if emphasis is None else FAIR
     # The native path keeps only channels and beams for each candidate.
     bytes_each = plan.candidates * working_bytes(network.channels.shape, slots=network.links.slots)
     bytes_each //= 4 if backend == "native" else 1
-    idle = torch.zeros_like(wsr)
-    for number in range(MOST_ROUNDS):
+    idle = torch.zeros_like(score)
+    for number in range(plan.rounds):
         active = (idle < PATIENCE).nonzero()[:, 0]
         if len(active) == 0:
             break
         fresh = plan.fresh if number else plan.candidates
         shakes = Shakes.draw(plan.candidates, fresh, aps, ues, generator)
-        for run in chunks(len(active), bytes_each, wsr.device):
+        for run in chunks(len(active), bytes_each, score.device):
             some = active[run]
             owner = some.repeat_interleave(plan.candidates)
             field = network.take(owner)
-            trial = shakes.repeated(len(some), wsr.device).applied(
+            trial = shakes.repeated(len(some), score.device).applied(
                 field, beams[owner], start[owner]
             )
-            found, reached = _race(field, trial, plan, plan.rules[number % 2], backend)
-            gain = reached / wsr[some].clamp(min=DOUBLE.tiny) - 1
+            found = _race(field, trial, plan, plan.rules[number % 2], backend)
+            reached = found.history[:, -1].nan_to_num()
+            gain = reached / score[some].clamp(min=DOUBLE.tiny) - 1
             idle[some] = (idle[some] + 1 + (gain.abs() < SAME_PEAK)) * (gain <= WORTHWHILE)
-            beams[some] = choose(gain > LEAST_GAIN, found, beams[some])
-            wsr[some] = torch.where(gain > LEAST_GAIN, reached, wsr[some])
-    return beams, wsr
+            beams[some] = choose(gain > LEAST_GAIN, found.beams, beams[some])
+            score[some] = torch.where(gain > LEAST_GAIN, reached, score[some])
+            if emphasis is not None and found.emphasis is not None:
+                emphasis[some] = choose(gain > LEAST_GAIN, found.emphasis, emphasis[some])
+    return Iterates(beams, (), score[:, None], emphasis=emphasis)
 
 
-def _race(
-    field: Network, beams: Tensor, plan: Plan, rule: Rule, backend: str
-) -> tuple[Tensor, Tensor]:
-    """The best of each network's candidates, which lie side by side in `field`, and its WSR."""
+def _race(field: Network, beams: Tensor, plan: Plan, rule: Rule, backend: str) -> Iterates:
+    """The best of each network's candidates, which lie side by side in `field`."""
     for stage, count in ((rule, plan.warmup), (Rule.ALIGNING, 1), (rule, plan.settling)):
-        beams, _, history, *_ = wmmse_stepper(stage, backend)(field, beams, (), count)
-    kept = _leaders(history[:, -1].view(-1, plan.candidates), FINALISTS)
-    climber = wmmse_stepper(Rule.ACCELERATED, backend)
-    beams, _, history, *_ = climber(field.take(kept), beams[kept], (), plan.final)
-    kept = _leaders(history[:, -1].view(-1, FINALISTS), 1)
-    return beams[kept], history[kept, -1].nan_to_num()
+        found = wmmse_stepper(stage, backend)(field, beams, (), count)
+        beams, field = found.beams, field._replace(emphasis=found.emphasis)
+    kept = _leaders(found.history[:, -1].view(-1, plan.candidates), FINALISTS)
+    found = wmmse_stepper(Rule.ACCELERATED, backend)(field.take(kept), beams[kept], (), plan.final)
+    kept = _leaders(found.history[:, -1].view(-1, FINALISTS), 1)
+    emphasis = None if found.emphasis is None else found.emphasis[kept]
+    return Iterates(found.beams[kept], (), found.history[kept], emphasis=emphasis)
 
 
-def _leaders(wsr: Tensor, count: int) -> Tensor:
+def _leaders(score: Tensor, count: int) -> Tensor:
     """The flat indices of the `count` best in each row. Rounding does not decide a near-tie."""
-    handicap = 1 - 1e-6 * torch.arange(wsr.shape[1], device=wsr.device, dtype=wsr.dtype)
-    return (ranks(wsr.nan_to_num() * handicap, 1) < count).flatten().nonzero()[:, 0]
+    handicap = 1 - 1e-6 * torch.arange(score.shape[1], device=score.device, dtype=score.dtype)
+    return (ranks(score.nan_to_num() * handicap, 1) < count).flatten().nonzero()[:, 0]

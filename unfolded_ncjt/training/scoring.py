@@ -9,41 +9,57 @@ import torch
 from torch import Tensor, nn
 
 from ..core.feasibility import unchecked_feasible, violations
-from ..core.network import reduce
+from ..core.objectives import BITS_PER_NAT, Objective
 from ..core.precision import dtype_of
-from ..core.problem import Problem
-from ..core.rates import BITS_PER_NAT, shaped_precoders, unchecked_rates
+from ..core.problem import Problem, as_scored, without_truth
+from ..core.rates import shaped_precoders, unchecked_rates
+from ..core.reception import propagate, receive
+from ..solvers.fairness import without_unreachable
 from ..support.checks import InputError, warn
 from ..unfolded.layer import State
-from ..unfolded.model import unroll, unrolls
+from ..unfolded.model import aimed, unroll, unrolls
 from .loss import clip_outliers
 
 
-def rates_by_layer(model: nn.Module, problem: Problem, precision: str) -> list[Tensor]:
+def rates_by_layer(
+    model: nn.Module, problem: Problem, precision: str, objective: str = "sum"
+) -> list[Tensor]:
     """The rates [B, K] in bit/s/Hz: of the start and after each layer, or of the output alone.
 
-    An output is made feasible first. A model would otherwise learn to break the budgets.
+    They are those on the true channels, where the problem has them. An output is made feasible
+    first. A model would otherwise learn to break the budgets.
     """
-    dtype = dtype_of(precision)
     if not unrolls(model):
-        precoders = _clipped(precoders_of(model, problem, precision))
+        precoders = _clipped(precoders_of(model, problem, precision, objective))
         feasible = unchecked_feasible(problem, precoders)
-        return [unchecked_rates(problem, feasible, dtype=dtype).double()]
+        return [unchecked_rates(as_scored(problem), feasible, dtype=dtype_of(precision)).double()]
+    network, reduction = aimed(problem, precision, Objective.named(objective))
+    truth = None if problem.true_channels is None else reduction.seen_channels(problem.truth)
     rates = []
 
     def watch(state: State) -> None:
-        _clipped(state.beams)
-        rates.append(state.reception.rates().double() * BITS_PER_NAT)
+        beams, reception = _clipped(state.beams), state.reception
+        if truth is not None:
+            reception = receive(propagate(truth, network.links, beams, None))
+        rates.append(reception.rates().double() * BITS_PER_NAT)
 
-    unroll(model, reduce(problem, dtype)[0], watch)
+    unroll(model, network, watch)
     return rates
 
 
-def precoders_of(model: nn.Module, problem: Problem, precision: str) -> Tensor:
-    """Call a user's model, with the `precision` if its `forward` has such an argument."""
-    asks = "precision" in inspect.signature(model.forward).parameters
+def counted_weights(problem: Problem, objective: str) -> Tensor:
+    """α [B, K], less the UEs that a fair objective leaves out."""
+    return (
+        problem if objective == "sum" else without_unreachable(problem, problem.serving)
+    ).weights
+
+
+def precoders_of(model: nn.Module, problem: Problem, precision: str, objective: str) -> Tensor:
+    """Call a user's model, with `precision` and `objective` if its `forward` has such arguments."""
+    known = inspect.signature(model.forward).parameters
+    offered = {"precision": precision, "objective": objective}
     try:
-        output = model(problem, precision=precision) if asks else model(problem)
+        output = model(without_truth(problem), **{n: v for n, v in offered.items() if n in known})
     except RuntimeError as error:
         error.add_note(
             f"The model was given {problem}. Sizes vary from step to step, unless aps, ues, "
@@ -57,10 +73,10 @@ def precoders_of(model: nn.Module, problem: Problem, precision: str) -> Tensor:
     return shaped_precoders("the model's output", problem, output)
 
 
-def warn_if_infeasible(model: nn.Module, problems: list[Problem]) -> None:
+def warn_if_infeasible(model: nn.Module, problems: list[Problem], objective: str) -> None:
     """Say so if the model's own answers are not the ones that training scores."""
     for problem in problems:
-        found = violations(problem, precoders_of(model, problem, "double"))
+        found = violations(problem, precoders_of(model, problem, "double", objective))
         if broken := [name for name, where in found.items() if where.any()]:
             warn(
                 f"the model's precoders break the constraints on {' and '.join(broken)}, so "

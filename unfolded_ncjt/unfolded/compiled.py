@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import native
+from ..core.objectives import Objective, history_in_bits
 from ..core.precision import DOUBLE
 from ..core.problem import Problem
 from ..solvers.method import ChunkSolution
@@ -28,7 +29,9 @@ def is_compilable(model: UnfoldedModel) -> bool:
 
 
 @torch.no_grad()
-def run_compiled(model: UnfoldedModel, problem: Problem, out: Tensor | None) -> ChunkSolution:
+def run_compiled(
+    model: UnfoldedModel, problem: Problem, objective: Objective, out: Tensor | None
+) -> ChunkSolution:
     """The model's answer, with the precoders written to `out` if it is given."""
     shape = model.architecture
     # `parameters` lists a layer's scalars and then its controller, as the library reads them.
@@ -37,12 +40,14 @@ def run_compiled(model: UnfoldedModel, problem: Problem, out: Tensor | None) -> 
     loading = 1.0 if model.log_loading is None else math.exp(model.log_loading)
     width = shape.width if shape.learn == "features" else 0
     precoders = problem.channels.new_empty(problem.channels.mT.shape) if out is None else out
-    streams, rates, history = native.unfold(
+    streams, rates, scores = native.unfold(
         problem,
+        objective,
         (shape.layers, shape.select_after, shape.multiplier == "exact", width),
         flat.to("cpu", torch.float64),
         (loading, *CONSTANTS),
         precoders,
     )
+    history = history_in_bits(objective, problem.weights, scores)
     depth = streams.new_full((len(problem),), shape.layers)
     return ChunkSolution(precoders, history, depth, depth < 0, "native", rates, streams)

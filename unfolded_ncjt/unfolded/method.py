@@ -8,23 +8,22 @@ import torch
 from torch import Tensor
 
 from .. import native
-from ..core.network import reduce
-from ..core.precision import DTYPES, dtype_of
+from ..core.objectives import history_in_bits
+from ..core.precision import DTYPES
 from ..core.problem import Problem, needs_gradient
-from ..core.rates import BITS_PER_NAT
 from ..core.snr import suits_single_precision
 from ..solvers.fixed import Rwmmse
-from ..solvers.method import ChunkSolution, Method, NetworkOptions
+from ..solvers.method import ChunkSolution, NetworkOptions, WithObjective
 from ..support.atomic import PathLike
 from ..support.checks import require_choice, require_count
-from .checkpoints import frozen_model
+from .checkpoints import SHIPPED, frozen_model
 from .compiled import is_compilable, run_compiled
 from .layer import State
-from .model import UnfoldedModel, unroll
+from .model import UnfoldedModel, aimed, unroll, untrained
 
 
 @dataclass(frozen=True, kw_only=True)
-class Unfolded(Method):
+class Unfolded(WithObjective):
     """A trained model, followed by `refine` exact iterations."""
 
     has_native_path: ClassVar[bool] = True
@@ -43,6 +42,8 @@ class Unfolded(Method):
     def model(self) -> UnfoldedModel:
         """The model that `checkpoint` names."""
         given = self.checkpoint
+        if given in SHIPPED and self.objective != "sum":
+            return untrained(frozen_model(given))  # their weights have learned to drop weak UEs
         return given if isinstance(given, UnfoldedModel) else frozen_model(given)
 
     def path(self, problem: Problem, given: NetworkOptions) -> str:
@@ -54,7 +55,7 @@ class Unfolded(Method):
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         backend = self.path(problem, given)
         if backend == "native":
-            outcome = run_compiled(self.model, problem, given.out)
+            outcome = run_compiled(self.model, problem, self.goal, given.out)
         else:
             # The model's parameters alone are no reason to keep a graph.
             with torch.set_grad_enabled(needs_gradient(problem)):
@@ -63,7 +64,9 @@ class Unfolded(Method):
             outcome = ChunkSolution(precoders, history, depth, depth < 0)
         if self.refine == 0:
             return outcome
-        exact = Rwmmse(max_iterations=self.refine, tolerance=0, backend=backend)
+        exact = Rwmmse(
+            max_iterations=self.refine, tolerance=0, backend=backend, objective=self.objective
+        )
         refined = exact.run(problem, NetworkOptions(start=outcome.precoders))
         return refined._replace(
             history=torch.cat([outcome.history, refined.history[:, 1:]], 1),
@@ -91,13 +94,14 @@ class Unfolded(Method):
         return precoders, history
 
     def layers(self, problem: Problem, precision: str) -> tuple[Tensor, Tensor]:
-        """The model's precoders, and its WSR [B, T + 1] in bit/s/Hz from the start on."""
-        network, reduction = reduce(problem, dtype_of(precision))
+        """The model's precoders, and its objective [B, T + 1] from the start on."""
+        network, reduction = aimed(problem, precision, self.goal)
         history: list[Tensor] = []
 
         def watch(state: State) -> None:
-            history.append(state.reception.wsr(network.weights).detach())
+            history.append(state.reception.score(network).detach())
 
         precoders = reduction.lift(unroll(self.model, network, watch))
-        scale = reduction.weight_scale.detach()[:, None] * BITS_PER_NAT
-        return precoders.to(problem.channels.dtype), torch.stack(history, 1) * scale
+        scores = torch.stack(history, 1).double()
+        values = history_in_bits(self.goal, reduction.weights.detach(), scores)
+        return precoders.to(problem.channels.dtype), values

@@ -8,11 +8,14 @@ from typing import Any, TypeGuard
 import torch
 from torch import Tensor, nn
 
-from ..core.network import Network, reduce
+from ..core.network import Network, Reduction, reduce
+from ..core.objectives import Objective
 from ..core.precision import dtype_of
 from ..core.problem import Problem
 from ..core.rates import require_problem
 from ..core.starts import eigenbeams, regularised_zf
+from ..core.updates import rebalanced, reweighed
+from ..solvers.fairness import without_unreachable
 from ..support.checks import InputError, require_choice, require_count
 from .controller import Controller
 from .layer import Layer, State
@@ -94,15 +97,26 @@ class UnfoldedModel(nn.Module):
             for depth in range(1, layers + 1)
         )
 
-    def forward(self, problem: Problem, precision: str = "double") -> Tensor:
+    def forward(
+        self, problem: Problem, precision: str = "double", objective: str = "sum"
+    ) -> Tensor:
         """Feasible precoders [B, I, K, M, N], in the problem's precision and on its device.
 
         `precision` is that of the arithmetic: "double", or "single" for SNRs up to about 40 dB.
+        `objective` is as for `solve`.
         """
         require_problem(problem)
-        network, reduction = reduce(problem.as_batch(), dtype_of(precision))
+        network, reduction = aimed(problem.as_batch(), precision, Objective.named(objective))
         precoders = reduction.lift(unroll(self, network)).to(problem.channels.dtype)
         return precoders if problem.batched else precoders[0]
+
+
+def aimed(problem: Problem, precision: str, objective: Objective) -> tuple[Network, Reduction]:
+    """The reduced networks under an objective, less the UEs that a fair one cannot reach."""
+    if objective is not Objective.SUM:
+        problem = without_unreachable(problem, problem.serving)
+    network, reduction = reduce(problem, dtype_of(precision))
+    return network.aiming_at(objective), reduction
 
 
 def unroll(
@@ -115,7 +129,8 @@ def unroll(
         state = State.of(network, beams, previous)
         if watch is not None:
             watch(state)
-        beams, previous = layer(network, state)
+        network = rebalanced(network, state.reception)
+        beams, previous = layer(reweighed(network, state.reception), state)
     if watch is not None:
         watch(State.of(network, beams, previous))
     return beams

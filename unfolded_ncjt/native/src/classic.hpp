@@ -1,5 +1,6 @@
 // A few classic iterations of one network: solvers.steps and core.acceleration.
 #pragma once
+#include "objectives.hpp"
 #include "update.hpp"
 
 enum Rule : Index { PLAIN, ACCELERATED, SELECTING, ALIGNING, SCOUTING, FILLING };
@@ -8,26 +9,31 @@ enum Rule : Index { PLAIN, ACCELERATED, SELECTING, ALIGNING, SCOUTING, FILLING }
 struct AdvanceJob {
   Index networks;
   Sizes sizes;
-  Index per_ue, rule, count;
+  Index per_ue, rule, count, objective;
   const Scalar* channels;
   const double *weights, *errors;  // the errors may be null
   const Index *limits, *slots;
   const Scalar *beams, *previous;
   Scalar *new_beams, *new_previous;
   double *levels, *growths, *streaks, *history;
+  double* emphasis;  // in and out, for a fair objective
+  Scalar* best_beams;  // in and out where the best beams so far are held, and otherwise null
+  double* best_scores;
 };
 
 struct Classic {
   const AdvanceJob& job;
   Network network;
   Reception heard;
+  Goal goal;
   Updater updater;
   Beams beams, updated, previous, trial;
   Vector* strides;
   const Index* slots = nullptr;  // core.links.Links.slot of the network in hand
 
   Classic(const AdvanceJob& job, Arena& arena)
-      : job(job), network(job.sizes, arena), heard(network, arena), updater(network, arena), beams(network, arena),
+      : job(job), network(job.sizes, arena), heard(network, arena),
+        goal(network, heard, job.objective, arena), updater(network, arena), beams(network, arena),
         updated(network, arena), previous(network, arena), trial(network, arena), strides(arena.take<Vector>(network.groups)) {}
 
   void solve(Index index) {
@@ -36,6 +42,8 @@ struct Classic {
     slots = job.slots + index * network.aps * network.ues;
     load_channels(job.channels + index * network.aps * network.ues * link_size);
     network.set_ues(job.weights + index * network.ues, 1, job.limits + index * network.ues);
+    double* emphasis = job.emphasis ? job.emphasis + index * network.ues : nullptr;
+    goal.begin(emphasis);
     if (job.errors) {
       const double* errors = job.errors + index * network.aps * network.ues;
       network.set_errors([&](Index ap, Index ue) { return errors[ap * network.ues + ue]; });
@@ -48,16 +56,24 @@ struct Classic {
       return false;
     });
     load(job.beams + offset, beams);
-    if (job.rule == ACCELERATED) load(job.previous + offset, previous);
+    const bool guarded = job.rule == ACCELERATED || (job.rule == PLAIN && job.objective != SUM);
+    if (guarded) load(job.previous + offset, previous);
     heard.listen(beams);
     for (Index step = 0; step < job.count; ++step) {
-      if (job.rule == ACCELERATED) accelerated_iteration(job.levels[index], job.growths[index], job.streaks[index]);
+      if (guarded) goal.shift();
+      goal.reweigh();
+      if (guarded) accelerated_iteration(job.levels[index], job.growths[index], job.streaks[index]);
       else if (job.rule >= SCOUTING) scouting_iteration(step > 0);
       else exact_iteration(step == 0);
-      job.history[index * job.count + step] = heard.wsr();
+      job.history[index * job.count + step] = goal.score();
+      if (job.best_beams && goal.score() > job.best_scores[index]) {
+        job.best_scores[index] = goal.score();
+        save(beams, job.best_beams + offset);
+      }
     }
+    if (emphasis) copy(emphasis, (double*)goal.emphasis, network.ues);
     save(beams, job.new_beams + offset);
-    if (job.rule == ACCELERATED) save(previous, job.new_previous + offset);
+    if (guarded) save(previous, job.new_previous + offset);
   }
 
   // The search starts from the KKT estimates if `estimate`, and otherwise from the last multipliers.
@@ -88,7 +104,7 @@ struct Classic {
     updater.factor_estimated(heard, beams);
     const Vector stride = splat(fills ? FILLING_STRIDE : SCOUTING_STRIDE);
     for (Index g = 0; g < network.groups; ++g) strides[g] = stride;
-    updater.long_stride(heard, network.weights, strides, beams, updated);
+    updater.long_stride(heard, network.weights, strides, job.objective != SUM, beams, updated);
     updated.fit_budget(fills ? FULL_ABOVE_UPDATE : 1);
     beams.assign(updated);
     if (has_previous) {
@@ -100,22 +116,28 @@ struct Classic {
   }
 
   void accelerated_iteration(double& level, double& growth, double& streak) {
-    const double before = heard.wsr();
+    const double before = goal.merit();
     exact_update(true, level > 0);
     if (level > 0) {
       const Vector stride = 1 - exponential(level * logarithm(splat(BRAKE_PER_LEVEL)));
       for (Index g = 0; g < network.groups; ++g) strides[g] = stride;
-      updater.long_stride(heard, network.weights, strides, beams, updated);
+      updater.long_stride(heard, network.weights, strides, job.objective != SUM, beams, updated);
+    } else if (job.objective != SUM) {
+      const double back = 1 - exponential(splat((level - 1) * LN2))[0];
+      updated.add_move(beams, updated, [=](Index, Index) { return back; });
     }
     updated.fit_budget();
-    const double momentum = min(streak / (streak + 2.0), MAX_MOMENTUM);
+    const bool bold = job.rule == ACCELERATED, coasts = bold && job.objective != MAX_MIN;
+    const double momentum = min(streak / (streak + 2.0), coasts ? MAX_MOMENTUM : 0);
     trial.assign(updated);
     trial.add_move(updated, previous, [=](Index, Index) { return momentum; });
     trial.fit_budget();
     heard.listen(trial);
-    const bool kept = heard.wsr() >= before;
+    const bool kept = goal.merit() >= before - (job.objective == MAX_MIN ? LENIENCE : 0);
     const double next_growth = kept ? growth * GROWTH_RECOVERY : level <= LOW_LEVEL ? growth / 10 : growth;
-    level = min<double>(kept ? level + growth : streak > 0 ? level / 2 : 0, TOP_LEVEL);
+    double fallen = streak > 0 ? level / 2 : 0;
+    if (job.objective != SUM && level <= 0) fallen = max(level - (streak == 0), double(BOTTOM_LEVEL));
+    level = min<double>(kept ? level + (level < 0 ? 1 : growth) : fallen, bold ? TOP_LEVEL : 0);
     growth = min(max(next_growth, LEAST_GROWTH), 1.0);
     streak = kept ? streak + 1 : 0;
     previous.assign(kept ? updated : beams);

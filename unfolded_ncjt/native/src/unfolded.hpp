@@ -1,6 +1,7 @@
 // The whole unfolded model on one network, from channels to precoders.
 #pragma once
 #include "controller.hpp"
+#include "objectives.hpp"
 #include "update.hpp"
 
 // Mirrored by native.calls.UnfoldJob. Channels and precoders are floats if `single`, else doubles.
@@ -8,7 +9,7 @@ struct UnfoldJob {
   Index networks;
   Sizes sizes;
   Model model;
-  Index single;
+  Index single, objective;
   const void* channels;
   const double *noise_powers, *max_powers, *weights, *errors;  // the errors may be null
   const bool* serving;
@@ -23,6 +24,7 @@ struct Unfolded {
   const Model& model;
   Network network;
   Reception heard;
+  Goal goal;
   Updater updater;
   Controller controller;
   Beams beams, updated, previous;
@@ -32,7 +34,8 @@ struct Unfolded {
   Unfolded(const UnfoldJob& job, Arena& arena)
       : job(job), model(job.model),
         network({job.sizes.aps, job.sizes.ues, job.sizes.n, min(job.sizes.antennas, job.sizes.ues * job.sizes.n)}, arena),
-        heard(network, arena), updater(network, arena), controller(network, model, arena), beams(network, arena),
+        heard(network, arena), goal(network, heard, job.objective, arena),
+        updater(network, arena), controller(network, model, arena), beams(network, arena),
         updated(network, arena), previous(network, arena) {
     bases = Matrix::in(arena, network.aps * (network.max_rank + 1), job.sizes.antennas);
     lifted = Matrix::in(arena, network.receivers, job.sizes.antennas);
@@ -51,6 +54,7 @@ struct Unfolded {
     for (Index k = 0; k < ues; ++k) weight_scale = max(weight_scale, job.weights[index * ues + k]);
     if (!(weight_scale > TINY)) weight_scale = 1;
     network.set_ues(job.weights + index * ues, weight_scale, job.limits);
+    goal.begin();
     if (job.errors)
       network.set_errors([&](Index ap, Index ue) {
         const Index sender = index * network.aps + ap;
@@ -64,7 +68,7 @@ struct Unfolded {
     start();
     for (Index depth = 0;; ++depth) {
       heard.listen(beams);
-      history[depth] = heard.wsr() * weight_scale / LN2;
+      history[depth] = goal.score();
       if (depth == model.layers) break;
       parameters = layer(parameters, depth > 0 && depth != model.select_after, depth + 1 == model.select_after);
     }
@@ -167,7 +171,9 @@ struct Unfolded {
     }
     for (Index ap = 0; ap < network.aps; ++ap) {
       if (beams.first_live[ap] == beams.first_live[ap + 1]) continue;
-      const double ridge = model.loading * (sum(all_care) / senders + 1e-3 * updater.form_quadratic(ap, heard.prices));
+      const double through_errors = network.ranks[ap] * network.error_cost(ap, heard.prices);
+      const double size = updater.form_quadratic(ap, heard.prices) - through_errors;
+      const double ridge = model.loading * (sum(all_care) / senders + 1e-3 * size);
       Factor factor = updater.factor(ap);
       factor.compute(updater.quadratics, network.ranks[ap], ridge > TINY ? ridge : 1);
       updater.on_live_rows(ap, beams, beams.rows, beams.rows,
@@ -188,6 +194,8 @@ struct Unfolded {
 
   // unfolded.layer.Layer.forward
   const double* layer(const double* parameters, bool has_previous, bool selects) {
+    goal.shift();
+    goal.reweigh();
     heard.update_receivers(network.weights);
     heard.price_streams(beams);
     parameters = controller.run(parameters, heard, beams);
@@ -217,7 +225,7 @@ struct Unfolded {
       updater.exact(heard, beams, updated, false);
     } else {
       updater.factor_estimated(heard, beams);
-      updater.long_stride(heard, weights, strides, beams, updated);
+      updater.long_stride(heard, weights, strides, job.objective != SUM, beams, updated);
     }
     auto half_of = [&](Output o) { return [this, outputs, o](Index l, Index d) { return network.of_stream(outputs[o], l, d) / 2; }; };
     updated.add_move(updated, beams, half_of(RELAXATION));

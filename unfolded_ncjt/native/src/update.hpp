@@ -49,8 +49,7 @@ struct Updater {
     const double through_errors = network.error_cost(ap, prices);
     double size = 0;
     for (Index r = 0; r < rank; ++r) size += out.row(r)[r] += through_errors;
-    // The directions that no UE hears are left out here, but count in torch's trace.
-    return size + (network.max_rank - rank) * through_errors;
+    return size;
   }
 
   static double least_multiplier(double size, double total_price) {
@@ -131,7 +130,8 @@ struct Updater {
   }
 
   // core.updates.long_stride, with one θ per UE.
-  void long_stride(const Reception& heard, const Vector* weights, const Vector* strides, const Beams& beams, Beams& updated) {
+  void long_stride(const Reception& heard, const Vector* weights, const Vector* strides,
+                   bool fair, const Beams& beams, Beams& updated) {
     const Index n = network.n;
     grams.zero(network.blocks());
     for (Index ap = 0; ap < network.aps; ++ap) {
@@ -149,9 +149,13 @@ struct Updater {
     const Small released = scratch[0], system = scratch[1];
     for (Index g = 0; g < network.groups; ++g) {
       const Range blocks = {g * network.depth, (g + 1) * network.depth};
+      const Vector firmness = fair ? 1 / max(heard.rates[g], splat(RESOLUTION)) : Vector{};
       released.zero();
       for (Index b = blocks.from; b < blocks.to; ++b) accumulate<true>(released, heard.filters[b], heard.filters[b]);
-      released.fill([&](Index r, Index c) { return (released(r, c) * weights[g] - heard.prices[g](r, c)) * strides[g]; });
+      released.fill([&](Index r, Index c) {
+        const Pack curvature = released(r, c) * weights[g];
+        return (curvature - heard.prices[g](r, c)) * strides[g] + curvature * firmness;
+      });
       for (Index b = blocks.from; b < blocks.to; ++b) {
         system.fill([](Index r, Index c) { return Pack{splat(r == c), {}}; });
         accumulate(system, released, grams[b]);

@@ -1,0 +1,76 @@
+"""The field's usual local precoders: regularised zero-forcing and local MMSE."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from ..core.linalg import add_identity, safe_sqrt, solve_positive, trace
+from ..core.links import masked
+from ..core.network import Network
+from ..core.precision import DOUBLE
+from ..core.problem import Problem, link_gains
+from ..core.starts import full_power, unit_columns
+from ..core.streams import live_streams
+from ..support.checks import InputError, require_number, require_positive
+from .closed_forms import Ezf
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rzf(Ezf):
+    """Each AP steers its eigenbeams v away from the UEs that it serves.
+
+        P_ik ∝ (Σ_l (p / σ_l² N_l) H_ilᴴ H_il + I)⁻¹ v,     ‖P_ik‖² ∝ β_ik^power_exponent
+
+    `uplink_power` is p. By default each antenna has an equal share of the AP's budget per stream
+    that the AP sends. β is the link's mean power per entry, its error included.
+    """
+
+    heeds_everyone: ClassVar[bool] = False
+    """Whether the sum runs over all UEs, and over their estimation errors."""
+
+    uplink_power: float | None = None
+    power_exponent: float = 0.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.uplink_power is not None:
+            require_positive("uplink_power", self.uplink_power)
+        require_number("power_exponent", self.power_exponent)
+        if abs(self.power_exponent) > 2:
+            raise InputError(f"power_exponent must lie within ±2, not {self.power_exponent}")
+
+    def beams(self, problem: Problem, network: Network, directions: Tensor) -> Tensor:
+        links, channels = network.links, network.channels
+        streams = live_streams(directions).sum(3, dtype=torch.float64)
+        if self.uplink_power is None:
+            powers = 1 / links.sum_by_ap(streams).clamp(min=1)[..., None]
+        else:
+            budgets = problem.max_power.clamp(min=DOUBLE.tiny)[..., None]
+            powers = self.uplink_power / budgets / problem.ue_antennas
+        powers = powers * (problem.serving | self.heeds_everyone)
+        covariance = channels.flatten(2, 3).mH @ masked(channels, powers).flatten(2, 3)
+        noise = (DOUBLE.least_multiplier[0] * trace(covariance.detach())).clamp(min=1)
+        if self.heeds_everyone and network.error is not None:
+            noise = noise + (powers * network.error * problem.ue_antennas).sum(2)
+        steered = links.at_aps(partial(solve_positive, add_identity(covariance, noise)), directions)
+        amplitudes = safe_sqrt(
+            self.link_shares(problem, network, streams > 0) / streams.clamp(min=1)
+        )
+        return full_power(links, masked(unit_columns(masked(steered, links.used)), amplitudes))
+
+    def link_shares(self, problem: Problem, network: Network, sending: Tensor) -> Tensor:
+        """β^power_exponent [B, K, L] on the links that are `sending`, up to a factor per AP."""
+        entries = problem.ap_antennas[:, None] * problem.ue_antennas
+        gains = link_gains(problem.channels) / entries + problem.error_power.detach()
+        gains = network.links.pack(gains / gains.amax(2, keepdim=True).clamp(min=DOUBLE.tiny))
+        return torch.where(sending, gains.clamp(min=1e-60) ** self.power_exponent, 0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LocalMmse(Rzf):
+    """The same with every UE in the sum, and Σ_l (p / σ_l²) e_il added to the identity."""
+
+    heeds_everyone: ClassVar[bool] = True

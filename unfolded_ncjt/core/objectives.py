@@ -1,0 +1,115 @@
+"""What is maximised, and the weights through which it enters the WSR iteration.
+
+Both fair objectives climb the `merit` Σ_k m_k ln R_k, whose slope is that of a WSR with weights
+m_k / R_k. For proportional fairness the emphasis m is α. For max-min it is a Lagrange multiplier,
+which `shifted_emphasis` moves towards the UEs that lag.
+"""
+
+import math
+from enum import IntEnum
+
+import torch
+from torch import Tensor
+
+from ..support.checks import require_choice
+from .precision import DOUBLE, rounding
+
+BITS_PER_NAT = 1 / math.log(2)
+EMPHASIS_STEP = 0.5
+HIGH_RATE_REACH = 0.4
+LEAST_EMPHASIS = 1e-12
+
+
+class Objective(IntEnum):
+    """Numbered as in objectives.hpp."""
+
+    SUM = 0
+    PROPORTIONAL = 1
+    MAX_MIN = 2
+
+    @classmethod
+    def named(cls, name: str) -> "Objective":
+        """From one of `OBJECTIVES`."""
+        require_choice("objective", name, OBJECTIVES)
+        return cls(OBJECTIVES.index(name))
+
+
+OBJECTIVES = ("sum", "proportional", "max-min")
+METRICS = ("wsr", "geometric_mean", "least_rate")
+"""What each objective's `score` is called in tables and logs."""
+
+
+def score(objective: Objective, weights: Tensor, rates: Tensor) -> Tensor:
+    """The objective as a rate [B], so that shares of it mean the same for all three.
+
+    That is Σ α R, the geometric mean of R weighted by α, or the least R / α. UEs of weight 0 are
+    left out, and a network with no others scores 0.
+    """
+    if objective is Objective.SUM:
+        return (weights * rates).sum(-1)
+    counted = weights > 0
+    if objective is Objective.PROPORTIONAL:
+        return merit(_shares(weights), rates).exp() * counted.any(-1)
+    levels = torch.where(counted, rates / torch.where(counted, weights, 1), torch.inf)
+    return torch.where(counted.any(-1), levels.amin(-1), 0)
+
+
+def value_of(objective: Objective, weights: Tensor, scores: Tensor) -> Tensor:
+    """Scores [B, ...] as users state the objective, which for proportional is Σ α ln R."""
+    if objective is not Objective.PROPORTIONAL:
+        return scores
+    total = weights.sum(-1).view(-1, *[1] * (scores.ndim - 1))
+    return total * scores.clamp(min=DOUBLE.resolution).log()
+
+
+def history_in_bits(objective: Objective, weights: Tensor, scores: Tensor) -> Tensor:
+    """The values of scores [B, T] that were in nats, and had `weights` over their largest."""
+    largest = weights.amax(-1, keepdim=True)
+    largest = torch.where(largest > DOUBLE.tiny, largest, 1)
+    scale = {Objective.SUM: largest, Objective.MAX_MIN: 1 / largest}.get(objective, 1)
+    return value_of(objective, weights, scores * scale * BITS_PER_NAT)
+
+
+def merit(emphasis: Tensor, rates: Tensor) -> Tensor:
+    """Σ_k m_k ln R_k [B]."""
+    return (emphasis * _floored(rates).log()).sum(-1)
+
+
+def first_emphasis(weights: Tensor) -> Tensor:
+    """m [B, K] at the start: α, scaled to sum to 1."""
+    return _shares(weights)
+
+
+def shifted_emphasis(emphasis: Tensor, weights: Tensor, rates: Tensor, limit: Tensor) -> Tensor:
+    """One step of the multipliers of max-min, on the gap of ln(R_k / α_k) from its mean under m.
+
+    A stream's rate answers to its weight by about a nat per unit of ln m, so a UE of high rate
+    needs a longer step. `limit` is N_k.
+    """
+    counted = weights > 0
+    levels = (_floored(rates) / torch.where(counted, weights, 1)).log()
+    gap = (emphasis * levels).sum(-1, keepdim=True) - levels
+    shift = (EMPHASIS_STEP * gap * (1 + HIGH_RATE_REACH * rates / limit)).clamp(-1, 1)
+    return _shares((emphasis * shift.exp()).clamp(min=LEAST_EMPHASIS) * counted)
+
+
+def marginal_weights(emphasis: Tensor, rates: Tensor) -> Tensor:
+    """m_k / R_k [B, K], the largest of each network being 1."""
+    slopes = emphasis / _floored(rates)
+    return slopes / slopes.amax(-1, keepdim=True).clamp(min=rounding(rates).tiny)
+
+
+def firmness(rates: Tensor) -> Tensor:
+    """The curvature [B, K] that the logarithm adds to a UE's own, as a multiple of it.
+
+    Without it, a UE of low rate overshoots by as much as it lagged, step after step.
+    """
+    return 1 / _floored(rates)
+
+
+def _floored(rates: Tensor) -> Tensor:
+    return rates.clamp(min=rounding(rates).resolution)
+
+
+def _shares(values: Tensor) -> Tensor:
+    return values / values.sum(-1, keepdim=True).clamp(min=rounding(values).tiny)

@@ -1,0 +1,46 @@
+"""What a fair objective needs before the first iteration: UEs that it can do something for."""
+
+import torch
+from torch import Tensor
+
+from ..core.network import Network
+from ..core.problem import Problem, link_gains, with_fields
+from ..core.starts import unit_columns
+from ..core.updates import fit_budget, stream_powers
+from ..support.checks import warn
+
+WAKING_POWER = 1e-2
+"""The share of its AP's budget that a stream gets when its UE would start with nothing."""
+ASLEEP = 1e-12
+
+
+def without_unreachable(problem: Problem, usable: Tensor) -> Problem:
+    """The problem with weight 0 for each UE that hears none of the `usable` links [B, I, K]."""
+    heard = usable & (link_gains(problem.channels) > 0) & (problem.max_power > 0)[..., None]
+    return with_fields(problem, weights=problem.weights * heard.any(1))
+
+
+def warn_of_left_out(given: Problem, reachable: Problem) -> None:
+    """Name the first UE that `without_unreachable` left out."""
+    places = ((given.weights > 0) & (reachable.weights == 0)).nonzero().tolist()
+    if places:
+        warn(
+            f"{len(places)} of {given.weights.numel()} UEs cannot be reached, and are left out of "
+            f"the objective; the first is UE {places[0][1]} of network {places[0][0]}. They "
+            "hear none of their APs, or have no stream"
+        )
+
+
+def woken(network: Network, beams: Tensor, spare: Tensor | None = None) -> Tensor:
+    """`beams`, with every UE of a fair objective able to hear something.
+
+    A stream that has faded keeps its direction. A UE without one gets those of `spare`.
+    """
+    if network.emphasis is None:
+        return beams
+    powers = stream_powers(beams).sum((2, 3))[..., None, None, None]
+    if spare is not None:
+        beams = torch.where(powers > 0, beams, spare)
+    asleep = (powers < ASLEEP) & (network.weights > 0)[..., None, None, None]
+    awake = unit_columns(beams) * WAKING_POWER**0.5
+    return fit_budget(network.links, torch.where(asleep, awake, beams * (powers > 0)))
