@@ -150,9 +150,18 @@ def test_version_2_of_the_run_folder_resumes_and_a_newer_one_is_refused(tmp_path
     assert model.log_ridge != 4
     train(out=folder, resume=True, model=model, loss=own_loss)
     assert saved(folder / "last.ckpt")["training"]["step"] == 10
-    (folder / "run.json").write_text(json.dumps({"format_version": 3}))
-    with pytest.raises(ncjt.InputError, match="format version 3, newer than"):
+    (folder / "run.json").write_text(json.dumps({"format_version": 4}))
+    with pytest.raises(ncjt.InputError, match="format version 4, newer than"):
         train(out=folder, resume=True)
+
+
+def test_version_3_of_the_run_folder_resumes_with_its_objective_and_pilots(tmp_path):
+    folder = shutil.copytree(FOLDER.with_name("run-v3"), tmp_path / "run")
+    with pytest.raises(ncjt.InputError, match="the run to resume had 'max-min'"):
+        train(out=folder, resume=True, objective="sum")
+    train(out=folder, resume=True, steps=6)
+    record = saved(folder / "last.ckpt")["training"]
+    assert (record["step"], record["config"]["pilots"]) == (6, [2, 2])
 
 
 def test_resuming_where_there_is_no_run_is_announced(tmp_path):

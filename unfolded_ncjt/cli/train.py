@@ -22,6 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         elif get_origin(field.annotation) is tuple:
             purpose = f"{purpose}: one value or two (default {field.default[0]} {field.default[1]})"
             parser.add_argument(flag, nargs="+", metavar="X", help=purpose)
+        elif name in ("pilots", "nmse"):
+            parser.add_argument(flag, nargs="+", metavar="X", help=f"{purpose}: one value or two")
         else:
             default = "" if field.default is None else f" (default {field.default})"
             parser.add_argument(flag, metavar="X", help=f"{purpose}{default}")

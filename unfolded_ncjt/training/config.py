@@ -85,10 +85,20 @@ class TrainingConfig(BaseModel):
     crowded_share: Share = Field(0.4, description="share of the steps from the hardest corner")
     square_share: Share = Field(0.2, description="share of the networks that have geometry")
 
+    pilots: Counts | None = Field(None, description="estimate the channels from so many pilots")
+    pilot_power: Number = Field(0.1, gt=0, description="each UE's, as a share of an AP's budget")
+    nmse: Numbers | None = Field(None, description="estimate the channels with this error")
+    estimated_share: Share = Field(
+        1.0, description="share of the steps that pilots or nmse apply to"
+    )
+
     channels: Text | None = Field(None, description="train on this file, not on synthetic networks")
     read: Options = Field({}, description="how to read it: load_problem's options")
     held_out: Number = Field(0.2, gt=0, lt=1, description="share of the file kept for validation")
 
+    objective: Literal["sum", "proportional", "max-min"] = Field(
+        "sum", description="sum, proportional or max-min"
+    )
     steps: Count = Field(600, description="optimiser steps")
     batch_size: Count | None = Field(None, description="networks per step (default: by their size)")
     optimizer: Literal["adam", "adamw", "sgd"] = Field("adam", description="adam, adamw or sgd")
@@ -118,6 +128,8 @@ class TrainingConfig(BaseModel):
             first = error.errors()[0]
             name, fault = str(first["loc"][0]), first["msg"].removeprefix("Value error, ")
             raise InputError(f"{name} is {settings[name]!r}: {fault}") from None
+        if self.nmse is not None and not 0 <= self.nmse[0] <= self.nmse[1] < 1:
+            raise InputError(f"nmse is {self.nmse}, but it is a share: from 0 to below 1, not dB")
 
 
 def parse_yaml(text: str | bytes, source: str) -> Any:

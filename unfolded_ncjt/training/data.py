@@ -1,5 +1,6 @@
 """The networks to train and validate on. A batch depends only on the seed, step and rank."""
 
+import dataclasses
 import math
 from typing import Protocol
 
@@ -19,7 +20,17 @@ GPU_BATCH_SCALE = 16
 """Automatic batches are this many times larger on a GPU, which small ones would leave idle."""
 VALIDATION_GROUP = 4
 TRAINING, VALIDATION = 0, 1
-SYNTHETIC = ("aps", "ues", "ap_antennas", "ue_antennas", "cluster_size", "snr_db", "spread")
+SYNTHETIC = (
+    "aps",
+    "ues",
+    "ap_antennas",
+    "ue_antennas",
+    "cluster_size",
+    "snr_db",
+    "spread",
+    "pilots",
+    "nmse",
+)
 
 
 class Source(Protocol):
@@ -86,7 +97,19 @@ class Synthetic:
         networks = networks or automatic_batch(
             aps, scenario.ues, scenario.ue_antennas, scenario.ap_antennas, self.batch_scale
         )
-        problem = scenario.sample(networks, seed=int(generator.integers(2**63)))
+        seed = int(generator.integers(2**63))
+        if (config.pilots or config.nmse) and generator.random() < config.estimated_share:
+            # The pilots meet the noise too, so it is set before the channels are estimated.
+            scenario = dataclasses.replace(scenario, snr_db=generator.uniform(*snrs))
+            if config.pilots and (not config.nmse or generator.random() < 0.5):
+                pilots = log_uniform(*config.pilots)
+                scenario = dataclasses.replace(
+                    scenario, pilots=pilots, pilot_power=config.pilot_power
+                )
+            elif config.nmse:
+                scenario = dataclasses.replace(scenario, nmse=generator.uniform(*config.nmse))
+            return scenario.sample(networks, seed)
+        problem = scenario.sample(networks, seed)
         snr_db = torch.from_numpy(generator.uniform(*snrs, (networks, 1)))
         return problem.replace(noise_power=problem.noise_power / 10 ** (snr_db / 10))
 

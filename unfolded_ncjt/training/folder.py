@@ -17,8 +17,10 @@ from ..support.checks import InputError
 from ..support.formats import require_readable_version
 from .config import TrainingConfig, read_settings
 
-FORMAT_VERSION = 2
-"""Version 1 has no run.json and no `precision`: it ran in double, with the batches of a CPU."""
+FORMAT_VERSION = 3
+"""Version 1 has no run.json, and ran with the batches of a CPU."""
+OLD_SETTINGS = {"precision": "double", "objective": "sum", "pilots": None, "nmse": None}
+"""How a run went whose settings lack these: `precision` came with version 2, the rest with 3."""
 VARIABLE = "NCJT_RUN_FOLDER"
 """Tells the processes that Lightning starts which folder the first one chose."""
 
@@ -55,7 +57,7 @@ class RunFolder:
         """The settings of the run in the folder; none if there is no run."""
         if not self.settings.exists():
             return {}
-        return {"precision": "double"} | read_settings(self.settings)
+        return OLD_SETTINGS | read_settings(self.settings)
 
     def saved_recipe(self) -> Recipe | None:
         """None if there is no run, or one of version 1."""

@@ -11,8 +11,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
+from ..core.objectives import METRICS, Objective, score
 from ..core.precision import dtype_of
-from ..core.problem import Problem, serving_links
+from ..core.problem import Problem, as_scored, serving_links, with_fields
+from ..core.rates import unchecked_rates
 from ..core.snr import suits_single_precision
 from ..methods import solve
 from ..support.checks import InputError
@@ -25,7 +27,7 @@ from .data import TRAINING, VALIDATION, Source
 from .interruptions import place_loops
 from .loader import Batches, RestOfEpoch, build_loader
 from .loss import Loss
-from .scoring import rates_by_layer, seeded, warn_if_infeasible
+from .scoring import counted_weights, rates_by_layer, seeded, warn_if_infeasible
 
 log = logging.getLogger(__name__)
 WARMUP_SHARE = 0.05
@@ -81,12 +83,15 @@ class Training(lightning.LightningModule):
     def training_step(self, problem: Problem, _: int) -> Tensor:
         self._require_memory(problem)
         with seeded(self.device, self.config.seed, TRAINING, self.next_batch, self.global_rank):
-            rates = rates_by_layer(self.model, problem, self.config.precision)
+            rates = rates_by_layer(
+                self.model, problem, self.config.precision, self.config.objective
+            )
         self.next_batch += 1
         if not rates[-1].requires_grad:
             raise InputError("the model's precoders carry no gradient to its parameters")
         rates = rates[1:] or rates  # the start of our layers is not scored
-        losses = torch.stack([self.loss(layer, problem.weights).mean() for layer in rates])
+        weights = counted_weights(problem, self.config.objective)
+        losses = torch.stack([self.loss(layer, weights).mean() for layer in rates])
         earlier = losses[:-1].sum() / max(1, len(losses) - 1)
         total = losses[-1] + self.config.layer_loss * earlier
         self.log("train/loss", losses[-1].detach().float(), batch_size=len(problem))
@@ -140,30 +145,38 @@ class Training(lightning.LightningModule):
         self.log("share", self.validate()["share"], prog_bar=True, logger=False)
 
     def solve_classically(self) -> float:
-        """The mean WSR of `rwmmse-lsa` on the validation set. On the CPU it runs compiled."""
-        return float(torch.cat([solve(problem).wsr for problem in self.validation]).mean())
+        """The mean score of `rwmmse-lsa` on the validation set. On the CPU it runs compiled."""
+        objective, scores = self.config.objective, []
+        for problem in self.validation:
+            problem = with_fields(problem, weights=counted_weights(problem, objective))
+            precoders = solve(problem, objective=objective).precoders
+            delivered = unchecked_rates(as_scored(problem), precoders)
+            scores.append(score(Objective.named(objective), problem.weights, delivered))
+        return float(torch.cat(scores).mean())
 
     def measure(self, model: nn.Module) -> tuple[float, list[float]]:
-        """The validation loss, and the mean WSR layer by layer, in double precision."""
+        """The validation loss, and the mean score layer by layer, in double precision."""
         device = next(model.parameters(), self.validation[0].channels).device
         problems = [problem.to(device) for problem in self.validation]
-        losses, wsr = [], []
+        objective, losses, scores = self.config.objective, [], []
         with evaluating(model), seeded(device, VALIDATION):
             if not self.best and not unrolls(model):
-                warn_if_infeasible(model, problems)
+                warn_if_infeasible(model, problems, objective)
             for problem in problems:
-                rates = rates_by_layer(model, problem, "double")
-                losses.append(self.loss(rates[-1], problem.weights).flatten())
-                wsr.append((torch.stack(rates) * problem.weights).sum(-1))
-        return float(torch.cat(losses).mean()), torch.cat(wsr, 1).mean(1).tolist()
+                rates = rates_by_layer(model, problem, "double", objective)
+                weights = counted_weights(problem, objective)
+                losses.append(self.loss(rates[-1], weights).flatten())
+                scores.append(score(Objective.named(objective), weights, torch.stack(rates)))
+        return float(torch.cat(losses).mean()), torch.cat(scores, 1).mean(1).tolist()
 
     def validate(self) -> dict[str, float]:
         """Score the model, log the scores, and export it if it is the best yet."""
         loss, by_layer = self.measure(self.model)
         share = by_layer[-1] / max(self.classic_wsr or 0, 1e-300)
-        scores = {"loss": loss, "wsr": by_layer[-1], "share": share}
+        metric = METRICS[Objective.named(self.config.objective)]
+        scores = {"loss": loss, metric: by_layer[-1], "share": share}
         shown = {f"validation/{name}": value for name, value in scores.items()}
-        shown |= {f"wsr_by_layer/{depth:02}": value for depth, value in enumerate(by_layer)}
+        shown |= {f"{metric}_by_layer/{depth:02}": value for depth, value in enumerate(by_layer)}
         for logger in self.loggers:
             logger.log_metrics(shown, step=self.global_step)
             logger.save()

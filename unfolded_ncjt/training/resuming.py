@@ -11,8 +11,8 @@ from ..support.checks import InputError
 from ..support.torch_files import load_weights_only
 from ..unfolded.checkpoints import checked_contents, require_fit, restore
 from ..unfolded.model import is_stock
-from .folder import Recipe, RunFolder
-from .loss import negative_log_wsr
+from .folder import OLD_SETTINGS, Recipe, RunFolder
+from .loss import LOSSES
 from .module import Training
 from .scoring import seeded
 
@@ -23,7 +23,7 @@ def recipe_of(module: Training) -> Recipe:
     """The recipe of the run that is about to start."""
     name = None if is_stock(module.model) else type(module.model).__name__
     batch_scale = module.source.batch_scale
-    if module.loss is negative_log_wsr:
+    if module.loss is LOSSES[module.config.objective]:
         return Recipe(name, batch_scale=batch_scale)
     weights = module.validation[0].weights
     rates = torch.linspace(0.1, 9, weights.numel(), dtype=weights.dtype).view_as(weights)
@@ -54,7 +54,7 @@ def require_same_run(module: Training, folder: RunFolder) -> None:
     if "progress" not in contents:
         raise InputError(f"{folder.last} holds a model, but not the state of a run")
     before, now = (
-        {"precision": "double"} | packed["training"]["config"],
+        OLD_SETTINGS | packed["training"]["config"],
         module.record({})["config"],
     )
     for name in sorted(before.keys() & now.keys() - set(MAY_CHANGE)):

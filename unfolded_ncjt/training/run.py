@@ -24,7 +24,7 @@ from .config import ARCHITECTURE, TrainingConfig, read_settings
 from .data import GPU_BATCH_SCALE, FromFile, source_for
 from .folder import Recipe, RunFolder, run_folder
 from .interruptions import exiting_on_sigterm
-from .loss import Loss, negative_log_wsr
+from .loss import LOSSES, Loss
 from .module import Training
 from .resuming import recipe_of, require_same_code, require_same_run
 from .trainer import build_trainer, check_trainer_options, uses_gpu
@@ -46,7 +46,8 @@ def train(
         model: any module from a `Problem` to precoders [B, I, K, M, N]. It ends up with the best
             weights. By default an `UnfoldedModel` is built from the settings.
         loss: maps rates [B, K] in bit/s/Hz and weights [B, K] to a loss per network [B]. The
-            default is −ln WSR. It also decides which model is the best.
+            default is −ln of the `objective`.
+            It also decides which model is the best.
         **settings: fields of `TrainingConfig`, which override `config`.
 
     On SIGTERM it saves the run and raises `SystemExit(143)`.
@@ -58,7 +59,7 @@ def train(
         config = config.model_copy(update=dataclasses.asdict(model.architecture))
     with run_folder(config) as folder, contextlib.ExitStack() as stack:
         trainer = build_trainer(config, folder)
-        module = _set_up(model, config, loss or negative_log_wsr, folder)
+        module = _set_up(model, config, loss or LOSSES[config.objective], folder)
         if trainer.is_global_zero:
             stack.enter_context(folder.locked(config.resume))
             _begin(module, folder)
@@ -211,8 +212,9 @@ def _hide_advice_that_does_not_apply() -> None:
 def _report(module: Training) -> None:
     record = module.best["training"]
     log.info(
-        "Validation WSR went from %.2f%% to %.2f%% of rwmmse-lsa (best at step %d); "
+        "Validation %s went from %.2f%% to %.2f%% of rwmmse-lsa (best at step %d); "
         "%d steps were skipped.\nThe model is %s",
+        "WSR" if module.config.objective == "sum" else "score",
         100 * module.first["share"],
         100 * record["validation"]["share"],
         record["step"],
