@@ -31,6 +31,8 @@ def assert_equal_fields(first, second):
         small(),
         small()[0].to(torch.complex64),
         small(1, aps=1, ues=1, ap_antennas=1, ue_antennas=1),
+        small(pilots=2),
+        small(1, ue_antennas=1, nmse=0.1)[0],
         ncjt.Problem.from_links([[np.ones((1, 2)), np.eye(2)], [np.eye(1), np.ones((2, 1))]], 1),
     ],
 )
@@ -78,6 +80,32 @@ def test_version_2_solutions_keep_their_bound_and_count(suffix, tmp_path):
     assert_equal_fields(solution, ncjt.load_solution(tmp_path / f"s{suffix}"))
 
 
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+def test_version_2_problems_and_version_3_solutions_open_whole(suffix, tmp_path):
+    problem = ncjt.load_problem(FIXTURES / f"problem-v2{suffix}")
+    solution = ncjt.load_solution(FIXTURES / f"solution-v3{suffix}")
+    channels, noise, _, weights, _ = arrays(problem[1])
+    error = problem.error_power[1].numpy()
+    rates = textbook.rates(channels, solution.precoders[1].numpy(), noise, error)
+    np.testing.assert_allclose(solution.rates[1], rates)
+    assert solution.objective == "proportional"
+    assert solution.value[1].item() == pytest.approx(weights @ np.log(rates))
+    assert not torch.allclose(problem.truth.channels, problem.channels, atol=0)
+    ncjt.save_solution(solution, tmp_path / f"s{suffix}")
+    assert_equal_fields(solution, ncjt.load_solution(tmp_path / f"s{suffix}"))
+
+
+def test_files_without_the_new_fields_stay_readable_by_old_releases(tmp_path):
+    ncjt.save_problem(small(), tmp_path / "p.npz")
+    ncjt.save_solution(ncjt.solve(small(), "mrt"), tmp_path / "s.npz")
+    for name, fixture in (("p", "problem"), ("s", "solution")):
+        with (
+            np.load(tmp_path / f"{name}.npz") as new,
+            np.load(FIXTURES / f"{fixture}-v1.npz") as old,
+        ):
+            assert (set(new), new["format_version"]) == (set(old), 1)
+
+
 def test_version_1_checkpoints_give_the_answers_they_gave():
     problem = ncjt.load_problem(FIXTURES / "problem-v1.npz")
     expected = ncjt.load_solution(FIXTURES / "solution-v1.npz")
@@ -88,8 +116,8 @@ def test_version_1_checkpoints_give_the_answers_they_gave():
 
 def test_newer_versions_are_refused(tmp_path):
     for name, load, newer in (
-        ("problem", ncjt.load_problem, 2),
-        ("solution", ncjt.load_solution, 3),
+        ("problem", ncjt.load_problem, 3),
+        ("solution", ncjt.load_solution, 4),
     ):
         with np.load(FIXTURES / f"{name}-v1.npz") as contents:
             np.savez(tmp_path / "new.npz", **(dict(contents) | {"format_version": newer}))

@@ -10,6 +10,7 @@ import torch
 
 from ..core.problem import Problem
 from ..files.formats import load_problem
+from ..files.importing import ImportOptions
 from ..files.presets import PRESETS
 from ..scenarios.paper import Scenario
 from ..scenarios.square import SquareScenario
@@ -18,7 +19,9 @@ from ..support.checks import InputError
 SCENARIOS = {"paper": Scenario, "square": SquareScenario}
 SIZE_AXES = {"aps": "ap", "ues": "ue", "ap_antennas": "ap_ant", "ue_antennas": "ue_ant"}
 SQUARE_ONLY = ("side_m", "shadowing_db", "angular_spread_deg")
-SCENARIO_ONLY = ("scenario", "seed", "spread", *SQUARE_ONLY)
+ESTIMATION = ("pilots", "pilot_power", "nmse")
+SCENARIO_ONLY = ("scenario", "seed", "spread", *SQUARE_ONLY, *ESTIMATION)
+POWERS = ("noise_power", "noise_power_dbm", "max_power", "max_power_dbm")
 FILE_ONLY = (
     "layout",
     "variable",
@@ -26,11 +29,9 @@ FILE_ONLY = (
     "sizes",
     "conjugate",
     "subcarriers",
-    "noise_power",
-    "noise_power_dbm",
-    "max_power",
-    "max_power_dbm",
     "weights",
+    "error_power",
+    "true_channels",
 )
 PRECISIONS = {"single": torch.complex64, "double": torch.complex128}
 
@@ -38,6 +39,14 @@ PRECISIONS = {"single": torch.complex64, "double": torch.complex128}
 def numbers(text: str) -> list[float]:
     """One number, or several with commas between them."""
     return [float(part) for part in text.split(",")]
+
+
+def number_or_name(text: str) -> float | str:
+    """A number if it is one."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def size(text: str) -> list[tuple[str, int]]:
@@ -60,6 +69,8 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     add("--max-power", type=numbers, metavar="W", help="one value, or one per AP (default 1)")
     add("--max-power-dbm", type=numbers, metavar="DBM", help="the same in dBm")
     add("--weights", type=numbers, metavar="A", help="one per UE (default 1)")
+    add("--error-power", type=number_or_name, metavar="E", help="of estimates: a number or a name")
+    add("--true-channels", metavar="NAME", help="the variable with the truth, to score on")
 
 
 def add_source_arguments(parser: argparse.ArgumentParser, networks: int) -> None:
@@ -82,6 +93,9 @@ def add_source_arguments(parser: argparse.ArgumentParser, networks: int) -> None
     add("--side-m", type=float, help="side of the square (default 400)")
     add("--shadowing-db", type=float, help="on the square (default 4)")
     add("--angular-spread-deg", type=float, help="on the square (default 15)")
+    add("--pilots", type=int, metavar="T", help="estimate the channels from so many pilots")
+    add("--pilot-power", type=float, metavar="W", help="each UE's (default 0.1)")
+    add("--nmse", type=float, help="instead of pilots: the error's share of each link's gain")
 
 
 def given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
@@ -92,7 +106,7 @@ def given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]
 
 def file_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The file flags as options of `load_problem`."""
-    options = given(arguments, FILE_ONLY)
+    options = given(arguments, [*FILE_ONLY, *POWERS])
     if "sizes" in options:
         options["sizes"] = dict(options["sizes"])
     return options
@@ -110,7 +124,10 @@ def problem_from(arguments: argparse.Namespace, snr_db: float | None) -> Problem
         _refuse(arguments, FILE_ONLY, "is for a file, and none was given")
         if arguments.scenario != "square":
             _refuse(arguments, SQUARE_ONLY, "needs --scenario square")
-        options |= sizes | given(arguments, ["spread", *SQUARE_ONLY])
+        if arguments.pilots is None:
+            _refuse(arguments, ["pilot_power"], "needs --pilots")
+        options |= sizes | given(arguments, ["spread", *SQUARE_ONLY, *ESTIMATION])
+        options |= _scenario_powers(arguments, snr_db)
         scenario = SCENARIOS[arguments.scenario or "paper"](**options)
         networks = arguments.networks or arguments.drawn_networks
         problem = scenario.sample(networks, arguments.seed or 0)
@@ -122,6 +139,19 @@ def problem_from(arguments: argparse.Namespace, snr_db: float | None) -> Problem
         if arguments.networks is not None:
             problem = problem[: arguments.networks]
     return problem.to(dtype=PRECISIONS.get(arguments.precision))
+
+
+def _scenario_powers(arguments: argparse.Namespace, snr_db: float | None) -> dict[str, float]:
+    """The noise power and the budget in W, where they are given."""
+    stated = given(arguments, POWERS)
+    ImportOptions(**stated, snr_db=snr_db)  # refuses two ways to say the same
+    powers = {}
+    for name, (value, *more) in stated.items():
+        if more:
+            raise InputError(f"--{name.replace('_', '-')} takes one value for a drawn scenario")
+        watts = 10 ** (min(value, 1000) / 10 - 3) if name.endswith("_dbm") else value
+        powers[name.removesuffix("_dbm")] = watts
+    return powers
 
 
 def refuse_overwriting_input(arguments: argparse.Namespace) -> None:

@@ -1,5 +1,6 @@
 """Reading and writing problems and solutions."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +16,15 @@ from ..support.checks import InputError, as_tensor, warn
 from ..support.formats import require_readable_version
 from .arrays import to_numpy
 from .containers import Container, open_container
-from .importing import ImportOptions, build_problem, complete
+from .importing import ImportOptions, InLayout, build_problem, complete
 from .layouts import rank, shape_text
 from .presets import PRESETS, Preset
-from .variables import read_channels
+from .variables import read_channels, read_variable
 
 PROBLEM_VERSION = 2
 """Version 2 adds `ESTIMATE_FIELDS`. A problem that has neither is still written as version 1."""
-SOLUTION_VERSION = 2
-"""Version 2 adds `OPTIONAL_FIELDS`. A solution that has none is still written as version 1."""
+SOLUTION_VERSION = 3
+"""Version 2 adds `OPTIONAL_FIELDS`, and 3 a fair objective. The oldest that will do is written."""
 SUFFIXES = (".npz", ".mat")
 TEXT_FIELDS = ("method", "mode", "backend")
 RANKS = dict.fromkeys(("channels", "true_channels", "precoders"), 5)
@@ -50,9 +51,11 @@ def load_problem(
         variable: the array to read, where there are several.
         imag: the variable that holds the imaginary part, where it is separate.
         **options: those of `import_channels`. They override what the file holds.
+            `true_channels` and `error_power` may also name variables.
     """
     checked = ImportOptions.of(options)
     container = open_container(Path(path))
+    checked, named = _with_named_variables(checked, container, layout)
     names = container.variables
     if "precoders" in names and "wsr" in names and variable is None:
         raise InputError(f"{path} is a solution, not a problem")
@@ -62,12 +65,12 @@ def load_problem(
         _check_version(container, PROBLEM_VERSION)
     if layout is None and ours and (versioned or container.format == "npz"):
         stored = _fields(container, [name for name in FIELDS if name in names])
-        extra = [n for n in names if n not in (*FIELDS, "format_version", "batched")]
+        extra = [n for n in names if n not in (*FIELDS, "format_version", "batched", *named)]
         _warn_of_near_misses(path, extra)
         problem = complete(stored.pop("channels"), checked, stored, Preset(""))
         _require_sizes(problem, checked)
         return problem
-    array = read_channels(container, layout, "channels" if ours else variable, imag)
+    array = read_channels(container, layout, "channels" if ours else variable, imag, named)
     if layout is None:
         example = " ".join(EXAMPLE_AXES[: rank(array)])
         if array.dtype == object:
@@ -79,6 +82,18 @@ def load_problem(
         )
     stored = {name: container.read(name) for name in FIELDS[1:] if name in names}
     return build_problem(array, layout, checked, stored, container.format == "mat")
+
+
+def _with_named_variables(
+    options: ImportOptions, container: Container, layout: str | None
+) -> tuple[ImportOptions, list[str]]:
+    """Read the options that name a variable. Also returns those names."""
+    named = {name: getattr(options, name) for name in ESTIMATE_FIELDS}
+    named = {name: value for name, value in named.items() if isinstance(value, str)}
+    found: dict[str, Any] = {name: read_variable(container, value) for name, value in named.items()}
+    if layout is not None and "error_power" in found:
+        found["error_power"] = InLayout(found["error_power"])
+    return dataclasses.replace(options, **found), list(named.values())
 
 
 def save_problem(problem: Problem, path: PathLike) -> None:
@@ -94,9 +109,10 @@ def save_solution(solution: Solution, path: PathLike) -> None:
     if not isinstance(solution, Solution):
         raise InputError(f"solution must be a Solution, not {type(solution).__name__}")
     extras = [name for name in OPTIONAL_FIELDS if getattr(solution, name) is not None]
-    names = (*TENSOR_FIELDS, *TEXT_FIELDS, *extras)
+    fair = ("objective", "value") if solution.objective != "sum" else ()
+    names = (*TENSOR_FIELDS, *TEXT_FIELDS, *extras, *fair)
     arrays = {name: to_numpy(getattr(solution, name)) for name in names}
-    _write(path, arrays, SOLUTION_VERSION if extras else 1, solution.wsr.ndim == 1)
+    _write(path, arrays, SOLUTION_VERSION if fair else 2 if extras else 1, solution.wsr.ndim == 1)
 
 
 def load_solution(path: PathLike) -> Solution:
@@ -106,13 +122,14 @@ def load_solution(path: PathLike) -> Solution:
         if name not in container.variables:
             raise InputError(f"{path} is not a solution file: it has no {name}")
     _check_version(container, SOLUTION_VERSION)
-    extras = [name for name in OPTIONAL_FIELDS if name in container.variables]
+    extras = [name for name in (*OPTIONAL_FIELDS, "value") if name in container.variables]
     fields: dict[str, Any] = {
         name: as_tensor(name, array).contiguous()
         for name, array in _fields(container, [*TENSOR_FIELDS, *extras]).items()
     }
     fields["converged"] = fields["converged"].to(torch.bool)
-    fields |= {name: str(container.read(name).item()) for name in TEXT_FIELDS}
+    texts = [name for name in (*TEXT_FIELDS, "objective") if name in container.variables]
+    fields |= {name: str(container.read(name).item()) for name in texts}
     return Solution(**fields)
 
 

@@ -4,13 +4,13 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ..core.problem import Problem, link_gains, strongest_aps
+from ..core.problem import Problem, has_error, link_gains, strongest_aps
 from ..core.snr import mean_snr_db, with_snr
 from ..support.checks import (
     InputError,
@@ -21,10 +21,16 @@ from ..support.checks import (
     warn,
 )
 from .arrays import to_numpy
-from .layouts import AXES, arrange, parse
+from .layouts import AXES, BATCH_AXES, Groups, arrange, parse
 from .presets import PRESETS, Preset
 
 PLAUSIBLE_SNR_DB = (-40, 70)
+
+
+class InLayout(NamedTuple):
+    """Values per link, whose axes are in the order of the channels' layout."""
+
+    values: NDArray[Any]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +48,8 @@ class ImportOptions:
     weights: Any = None
     serving: Any = None
     cluster_size: int | None = None
+    error_power: Any = None
+    true_channels: Any = None
 
     def __post_init__(self) -> None:
         for rivals in (
@@ -74,7 +82,8 @@ def import_channels(channels: Any, layout: str, **options: Any) -> Problem:
         channels: an array or tensor, a nested list of them, or a (real, imag) pair.
         layout: axis names such as "(ap ap_ant) ue batch", or a preset such as "sionna".
         **options: `sizes`, `conjugate`, `subcarriers`; `noise_power`, `noise_power_dbm` or
-            `snr_db`; `max_power` or `max_power_dbm`; `weights`; `serving` or `cluster_size`.
+            `snr_db`; `max_power` or `max_power_dbm`; `weights`; `serving` or `cluster_size`;
+            `error_power`, and `true_channels` in the same layout.
 
     The result has a B axis, and is on the device of a tensor given, without its gradient.
     """
@@ -97,10 +106,17 @@ def build_problem(
     if array.dtype.kind not in "biufcO":
         raise InputError(f"channels must hold numbers, not {array.dtype.name} values")
     preset = PRESETS.get(layout) or Preset(layout)
+    sizes, drops_axes = options.sizes or {}, from_matlab or preset.from_matlab
     array, axes = preset.adapt(array, preset.layout)
-    channels, ap_antennas, ue_antennas = arrange(
-        array, parse(axes), options.sizes or {}, from_matlab or preset.from_matlab
-    )
+    channels, ap_antennas, ue_antennas = arrange(array, parse(axes), sizes, drops_axes)
+    truth = stored.get("true_channels") if options.true_channels is None else options.true_channels
+    if truth is not None:
+        truth, its_axes = preset.adapt(to_numpy(truth), preset.layout)
+        truth = _arranged("true_channels", truth, parse(its_axes), sizes, drops_axes)
+        options = dataclasses.replace(options, true_channels=truth)
+    if isinstance(options.error_power, InLayout):
+        error = _errors_by_link(options.error_power.values, axes, channels.shape, drops_axes)
+        options = dataclasses.replace(options, error_power=error)
     if layout == "deepmimo" and options.subcarriers is None and options.snr_db is None:
         warn(
             "DeepMIMO divides its channels by the square root of its subcarrier count, so as they "
@@ -114,23 +130,58 @@ def build_problem(
     return complete(channels, options, stored, preset)
 
 
+def _arranged(
+    name: str, array: NDArray[Any], groups: Groups, sizes: Mapping[str, int], from_matlab: bool
+) -> NDArray[Any]:
+    try:
+        return arrange(array, groups, sizes, from_matlab).channels
+    except InputError as error:
+        raise InputError(f"in {name}: {error}") from None
+
+
+def _errors_by_link(
+    values: NDArray[Any], axes: str, shape: tuple[int, ...], from_matlab: bool
+) -> NDArray[Any]:
+    """[B, I, K], from the axes of the channels less those of antennas, and perhaps of networks."""
+    if values.size == 1:
+        return values.reshape(())
+    sizes = {"ap": shape[1], "ue": shape[2]}
+
+    def in_axes(names: tuple[str, ...]) -> NDArray[Any]:
+        kept = [tuple(name for name in group if name in names) for group in parse(axes)]
+        return _arranged("error_power", values, list(filter(None, kept)), sizes, from_matlab)
+
+    one_network = values.size == shape[1] * shape[2] and shape[0] > 1
+    return in_axes(("ap", "ue") if one_network else ("ap", "ue", *BATCH_AXES))[..., 0, 0]
+
+
 def complete(
     channels: NDArray[Any], options: ImportOptions, stored: dict[str, Any], preset: Preset
 ) -> Problem:
     """Add noise, power, weights and serving sets. `options` override the `stored` ones."""
-    if preset.conjugate if options.conjugate is None else options.conjugate:
-        channels = channels.conj()
-    if options.subcarriers is not None:
-        channels = channels * math.sqrt(options.subcarriers)
+
+    def converted(values: Any) -> Any:
+        if preset.conjugate if options.conjugate is None else options.conjugate:
+            values = values.conj()
+        return values if options.subcarriers is None else values * math.sqrt(options.subcarriers)
+
+    channels = converted(channels)
     given = {
         "noise_power": _linear("noise_power", options.noise_power, options.noise_power_dbm, preset),
         "max_power": _linear("max_power", options.max_power, options.max_power_dbm, preset),
         "weights": options.weights,
         "serving": options.serving,
+        "error_power": options.error_power,
+        "true_channels": options.true_channels,
     }
     if options.cluster_size is not None:
         given["serving"] = strongest_aps(channels, options.cluster_size)
     arguments = stored | {name: value for name, value in given.items() if value is not None}
+    if "true_channels" in arguments:
+        arguments["true_channels"] = converted(to_numpy(arguments["true_channels"]))
+    if "error_power" in arguments and options.subcarriers is not None:
+        error = as_tensor("error_power", arguments["error_power"])
+        arguments["error_power"] = error * options.subcarriers
     if preset.normalised:
         arguments.setdefault("noise_power", 1.0)
     if options.snr_db is not None:
@@ -147,7 +198,10 @@ def complete(
 
 
 def describe(problem: Problem) -> str:
-    """What a problem holds, in two lines: its sizes, then its noise, power and mean SNR."""
+    """What a problem holds, in two lines: its sizes, then its noise, power and mean SNR.
+
+    A third line tells of estimated channels.
+    """
     networks, aps, ues, _, _ = problem.shape
 
     def span(values: torch.Tensor) -> str:
@@ -164,7 +218,19 @@ def describe(problem: Problem) -> str:
         f"serving APs per UE {span(problem.serving.sum(-2))}, "
         + ("no UE hears anything" if math.isnan(snr_db) else f"mean SNR {snr_db:.1f} dB")
         + (f"; {silent} of {networks * ues} UEs have no channel at all" if silent else "")
+        + _estimates_text(problem)
     )
+
+
+def _estimates_text(problem: Problem) -> str:
+    if not has_error(problem) and problem.true_channels is None:
+        return ""
+    entries = problem.ap_antennas[:, None] * problem.ue_antennas
+    error = problem.error_power.detach() * entries
+    total = (error + link_gains(problem.channels))[problem.serving]
+    nmse = (error[problem.serving] / total).nanmean().nan_to_num()
+    truth = "unknown" if problem.true_channels is None else "known"
+    return f"\nestimates with a mean NMSE of {nmse:.3g} on the serving links; the truth is {truth}"
 
 
 def _linear(name: str, linear: Any, dbm: Any, preset: Preset) -> Any:

@@ -37,10 +37,18 @@ def listing(container: Container, names: list[str]) -> str:
 
 
 def read_channels(
-    container: Container, layout: str | None, variable: str | None, imag: str | None
+    container: Container,
+    layout: str | None,
+    variable: str | None,
+    imag: str | None,
+    taken: list[str],
 ) -> NDArray[Any]:
-    """Read the one candidate, or what `variable` names. A pattern with * gives a list."""
-    found = candidates(container)
+    """Read the one candidate, or what `variable` names. A pattern with * gives a list.
+
+    The variables that are `taken` for something else are no candidates.
+    """
+    others = {name for text in taken for name in _matching(container, text)}
+    found = [name for name in candidates(container) if name not in others]
     if variable is None:
         if imag is not None:
             raise InputError("imag needs variable, the name of the real part")
@@ -63,6 +71,12 @@ def read_channels(
         other = twins[1 - twins.index(names[0])]
         warn(f"{names[0]} is real; if {other} is its imaginary part, add --imag {other}")
     return array
+
+
+def read_variable(container: Container, variable: str) -> NDArray[Any]:
+    """What `variable` names. A pattern with * gives a list."""
+    arrays = [container.read(name) for name in _matching(container, variable)]
+    return to_numpy(arrays) if "*" in variable else arrays[0]
 
 
 def _only_candidate(container: Container, found: list[str], layout: str | None) -> str:
