@@ -13,7 +13,6 @@ from ..files.precoders import USUAL_LAYOUT, load_precoders
 from ..methods import METHODS
 from ..support.atomic import make_folder
 from ..support.checks import InputError, require_count
-from ..unfolded.checkpoints import load_model
 from . import sources
 
 DEFAULT_SNRS_DB = [-10.0, 0.0, 10.0, 20.0]
@@ -39,6 +38,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--precoders-layout", metavar="AXES", help=f'their axes (default "{USUAL_LAYOUT}")')
     add("--reference", metavar="LABEL", help="what shares refer to (default: rwmmse-lsa)")
+    add("--objective", default="sum", help="sum (default), proportional or max-min")
+    add("--pilot-share", type=float, default=0.0, help="of the coherence block, such as 0.05")
     add("--out", default="results/evaluate", help="folder (default results/evaluate)")
     add(
         "--snr-db",
@@ -53,10 +54,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     require_count("--refine", arguments.refine)
     device = sources.device_from(arguments)
-    model = load_model(arguments.checkpoint).requires_grad_(False).to(device)
-    field = usual_contenders(model, arguments.refine)
+    field = usual_contenders(arguments.checkpoint, arguments.refine, arguments.objective)
     if arguments.methods:
-        unfolded = {"checkpoint": model, "refine": arguments.refine}
+        unfolded = {"checkpoint": arguments.checkpoint, "refine": arguments.refine}
         field = contenders_from(
             {text: _method(text, unfolded) for text in _joined(arguments.methods)}
         )
@@ -70,7 +70,15 @@ def run(arguments: argparse.Namespace) -> None:
         if group.rank == 0:
             print(describe(cases[len(cases) // 2][1]), flush=True)
         setting = sources.given(arguments, vars(arguments))
-        report = compare(cases, field, arguments.reference, setting, group)
+        report = compare(
+            cases,
+            field,
+            arguments.reference,
+            setting,
+            group,
+            arguments.objective,
+            arguments.pilot_share,
+        )
     if group.rank == 0:
         print(report)
         print(f"wrote CSV, JSON and plots to {report.write(folder)}")
@@ -79,7 +87,8 @@ def run(arguments: argparse.Namespace) -> None:
 def _cases(arguments: argparse.Namespace) -> list[Case]:
     """The same networks at each SNR."""
     snrs = sorted({snr_db for listed in arguments.snr_db or [] for snr_db in listed})
-    if arguments.file is None:
+    fixed_noise = sources.given(arguments, ["noise_power", "noise_power_dbm"])
+    if arguments.file is None and not fixed_noise:
         return [(snr, sources.problem_from(arguments, snr)) for snr in snrs or DEFAULT_SNRS_DB]
     return cases_of(sources.problem_from(arguments, snrs[0] if snrs else None), snrs)
 

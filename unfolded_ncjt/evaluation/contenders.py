@@ -1,6 +1,5 @@
 """What can enter a comparison, and getting an answer out of each kind."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,24 +11,30 @@ from ..core.problem import FIELDS, Problem
 from ..core.rates import shaped_precoders
 from ..core.solution import Solution
 from ..methods import DEFAULT_METHOD, TABLE, configure, solve
+from ..solvers.method import WithObjective, WmmseMethod
+from ..support.atomic import PathLike
 from ..support.checks import InputError
 from ..support.memory import chunks, working_bytes
 from ..support.modules import evaluating
-from ..unfolded.model import UnfoldedModel, unrolls, untrained
+from ..unfolded.method import Unfolded
+from ..unfolded.model import unrolls, untrained
 
 CONVERGED = "RWMMSE-LSA, converged"
+CEILING = "Perfect knowledge"
 Stored = Tensor | np.ndarray | Solution
 
 
 class Contender(NamedTuple):
     """A method and its name in tables and plots.
 
-    `method` is a name with `options` for `solve`, a module, a function, or stored precoders.
+    `method` is a name with `options` for `solve`, a module, a function, or stored precoders. Only
+    the ceiling `knows_truth`.
     """
 
     label: str
     method: Any
     options: dict[str, Any]
+    knows_truth: bool = False
 
     @property
     def name(self) -> str | None:
@@ -41,10 +46,13 @@ class Contender(NamedTuple):
         """Whether it is a WMMSE solver that runs to convergence, and can be timed on the way."""
         if self.name is None or "max_iterations" in self.options:
             return False
-        kind = TABLE[self.name]
-        return kind.has_native_path and "max_iterations" in {
-            f.name for f in dataclasses.fields(kind)
-        }
+        return issubclass(TABLE[self.name], WmmseMethod) and not self.knows_truth
+
+    def aiming_at(self, objective: str) -> "Contender":
+        """The same with the objective of a comparison, if it takes one and states none."""
+        if objective == "sum" or not (self.name and issubclass(TABLE[self.name], WithObjective)):
+            return self
+        return self._replace(options={"objective": objective} | self.options)
 
     def answer(self, problem: Problem) -> Any:
         """A `Solution`, or precoders in any form."""
@@ -103,8 +111,9 @@ def _contender(label: Any, entry: Any) -> Contender:
     return Contender(label, entry, {})
 
 
-def usual_contenders(model: UnfoldedModel, refine: int) -> list[Contender]:
+def usual_contenders(checkpoint: PathLike, refine: int, objective: str) -> list[Contender]:
     """The model, its untrained self and the classic methods."""
+    model = Unfolded(checkpoint=checkpoint, objective=objective).model
     depth = model.architecture.layers + refine
     name = f"{model.architecture.layers} layers" + (f" + {refine} exact" if refine else "")
     cut = {"max_iterations": depth, "tolerance": 0}

@@ -1,25 +1,32 @@
 """Line plots in one print-ready style."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from ..support.atomic import replacing
-from .tables import Rows
+from .tables import Row, Rows
 
 # Okabe and Ito's colours stay apart for colour-blind readers; markers and dashes do so in grey.
 COLOURS = ("#777777", "#E69F00", "#000000", "#56B4E9", "#009E73", "#D55E00", "#0072B2", "#CC79A7")
 MARKERS = "vsoD^*PX"
 DASHES = (":", "-.", "-", "--", ":", "--", "-", "-.")
+CDF_STEPS = 500
 AXIS_LABELS = {
     "snr_db": "SNR (dB)",
     "wsr": "Mean WSR (bit/s/Hz)",
+    "geometric_mean": "Geometric-mean rate (bit/s/Hz)",
+    "least_rate": "Least rate (bit/s/Hz)",
+    "rate": "Rate of a UE (bit/s/Hz)",
+    "cdf": "Share of the UEs at or below it",
     "share": "Share of the reference",
     "optimum": "Share of the certified optimum",
     "iteration": "Iteration or layer",
@@ -73,7 +80,7 @@ def draw(panels: Sequence[Panel], stem: Path, order: Sequence[str] = ()) -> None
         _save(figure, stem)
 
 
-def draw_differences(rows: Rows, title: str, stem: Path) -> None:
+def draw_differences(rows: Rows, title: str, metric: str, stem: Path) -> None:
     """Each method's paired difference from the reference, with its interval."""
     with matplotlib.rc_context(STYLE):
         figure = Figure(figsize=(5.6, 1.2 + 0.3 * len(rows)), layout="constrained")
@@ -83,10 +90,25 @@ def draw_differences(rows: Rows, title: str, stem: Path) -> None:
             spread = row["difference_ci95"]
             axes.errorbar(row["difference"], number, xerr=spread, capsize=3, **_marks(number))
         axes.set_yticks(range(len(rows)), [row["method"] for row in rows])
-        axes.set(title=title, xlabel="Difference in WSR (bit/s/Hz), with its 95% interval")
+        name = "WSR" if metric == "wsr" else metric.replace("_", " ")
+        axes.set(title=title, xlabel=f"Difference in {name} (bit/s/Hz), with its 95% interval")
         axes.set_ylim(len(rows) - 0.5, -0.5)
         axes.grid(alpha=0.3)
         _save(figure, stem)
+
+
+def empirical_cdf(by_ue: Rows) -> list[Row]:
+    """The corners of each method's staircase of "cdf" over "rate"; of many UEs, `CDF_STEPS`."""
+    rates: dict[str, list[float]] = {}
+    for row in by_ue:
+        rates.setdefault(row["method"], []).append(row["rate"])
+    corners = []
+    for method, values in rates.items():
+        shares = np.linspace(0, 1, min(len(values), CDF_STEPS) + 1)
+        for ends in itertools.pairwise(shares):
+            rate = np.quantile(values, sum(ends) / 2, method="inverted_cdf")
+            corners += [{"method": method, "rate": rate, "cdf": share} for share in ends]
+    return corners
 
 
 def _save(figure: Figure, stem: Path) -> None:
@@ -128,7 +150,7 @@ def _draw_panel(axes: Axes, panel: Panel, methods: list[str]) -> dict[str, Any]:
     axes.set(title=panel.title, xlabel=AXIS_LABELS[panel.x], ylabel=AXIS_LABELS[panel.y])
     if panel.x == "iteration":
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    if panel.y in ("share", "optimum"):
+    if panel.y in ("share", "optimum", "cdf"):
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:.4g}%"))
     for logarithmic, set_scale, axis in (
         (panel.log_x, axes.set_xscale, axes.xaxis),

@@ -1,9 +1,13 @@
-"""Means with their uncertainty."""
+"""Means with their uncertainty, and how the weakest UEs fare."""
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
+
+NOTHING = 1e-3
+"""A UE gets nothing if its rate is within this share of its network's mean."""
 
 
 def mean_and_interval(values: Tensor) -> tuple[float, float | None]:
@@ -16,3 +20,15 @@ def mean_and_interval(values: Tensor) -> tuple[float, float | None]:
         return float(values.mean()), None
     error = float(torch.std(values)) / math.sqrt(count)
     return float(values.mean()), float(stdtrit(count - 1, 0.975)) * error
+
+
+def share_with_nothing(rates: Tensor, weights: Tensor) -> float:
+    """Of the UEs [B, K] that have a weight, the share whose rate is `NOTHING`."""
+    starved = rates <= NOTHING * rates.mean(1, keepdim=True)
+    return float(starved[weights > 0].double().mean().nan_to_num())
+
+
+def fifth_percentile(rates: Tensor, weights: Tensor) -> float:
+    """The rate that 95% of the UEs with a weight exceed."""
+    counted = rates[weights > 0].numpy(force=True)
+    return float(np.quantile(counted, 0.05)) if counted.size else 0.0
