@@ -22,19 +22,26 @@ def textbook_arguments(problem: ncjt.Problem) -> list[tuple[Any, ...]]:
     return list(zip(*(field.numpy() for field in fields), strict=True))
 
 
-def reference_wsr(problem: ncjt.Problem) -> Tensor:
-    """The WSR [B] of `textbook.lsa` with its defaults. It is slow, so answers are kept on disk."""
-    networks = textbook_arguments(problem)
-    digest = hashlib.sha256(Path(textbook.__file__).read_bytes())
-    for network in networks:
-        for array in network:
-            digest.update(array.tobytes())
+def textbook_precoders(problem: ncjt.Problem, objective: str = "sum") -> Tensor:
+    """Those of `textbook.lsa` or `textbook.fair`. They are slow, so answers are kept on disk."""
+    networks, errors = textbook_arguments(problem), problem.as_batch().error_power.numpy()
+    digest = hashlib.sha256(Path(textbook.__file__).read_bytes() + objective.encode())
+    for array in (errors, *(array for network in networks for array in network)):
+        digest.update(array.tobytes())
     path = make_folder(CACHE) / f"{digest.hexdigest()[:24]}.npy"
     if not path.exists():
-        wsr = [
-            weights @ textbook.rates(h, textbook.lsa(h, noise, serving, power, weights), noise)
-            for h, noise, serving, power, weights in networks
+        precoders = [
+            textbook.lsa(*network, error=error)
+            if objective == "sum"
+            else textbook.fair(*network[:3], objective, network[3])
+            for network, error in zip(networks, errors, strict=True)
         ]
         with replacing(path) as scratch, scratch.open("wb") as stream:
-            np.save(stream, wsr)
+            np.save(stream, precoders)
     return torch.from_numpy(np.load(path))
+
+
+def reference_wsr(problem: ncjt.Problem) -> Tensor:
+    """The WSR [B] of `textbook.lsa` with its defaults."""
+    batch = problem.as_batch().to(dtype=torch.complex128)
+    return (batch.weights * ncjt.rates(batch, textbook_precoders(batch))).sum(1)
