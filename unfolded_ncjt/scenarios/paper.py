@@ -8,7 +8,7 @@ import torch
 from ..core.problem import Problem
 from ..core.snr import noise_for_snr
 from ..support.checks import InputError, require_count, require_number, require_positive
-from ..support.memory import require_memory
+from ..support.memory import require_memory, require_supported_shape
 from .estimation import Array, Draw, from_pilots, gaussian, with_nmse
 
 
@@ -83,6 +83,7 @@ class Scenario:
             require_count("seed", seed)
         estimated = self.pilots is not None or self.nmse is not None
         shape = (networks, self.aps, self.ues, self.ue_antennas, self.ap_antennas)
+        require_supported_shape(shape)
         size = 24 * (1 + estimated) * int(np.prod(shape, dtype=float))
         require_memory(f"drawing {networks} networks", size)
         channels, estimates = np.empty(shape, complex), np.empty(shape if estimated else 0, complex)

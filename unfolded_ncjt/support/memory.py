@@ -1,11 +1,11 @@
 """How much memory a problem needs, and how a batch is cut into chunks."""
 
 import numpy as np
-import psutil
 import torch
 from torch import Tensor
 
 from .checks import InputError
+from .limits import free_host_bytes
 
 MAX_APS = 4096
 MAX_RECEIVE_ANTENNAS = 16384
@@ -13,6 +13,8 @@ MAX_AP_ANTENNAS = 65536
 CHUNK_BYTES = 192 * 2**20
 """Working memory that one chunk of networks may take, for each two CPU threads."""
 MOST_CORE_PAIRS = 8
+UNCHECKED_BYTES = 32 * 2**20
+"""Work this small is not worth a look at the limits."""
 
 
 def _keep_freed_memory() -> None:
@@ -27,9 +29,9 @@ def _keep_freed_memory() -> None:
 _keep_freed_memory()
 
 
-def require_supported_size(channels: Tensor) -> None:
+def require_supported_shape(shape: tuple[int, ...], advice: str = "") -> None:
     """Refuse sizes far beyond real use, which usually come from a wrong axis order."""
-    aps, ues, ue_antennas, ap_antennas = channels.shape[-4:]
+    aps, ues, ue_antennas, ap_antennas = shape[-4:]
     for what, size, limit in (
         ("APs", aps, MAX_APS),
         ("UE antennas in total", ues * ue_antennas, MAX_RECEIVE_ANTENNAS),
@@ -37,9 +39,14 @@ def require_supported_size(channels: Tensor) -> None:
     ):
         if size > limit:
             raise InputError(
-                f"channels of shape {list(channels.shape)} has {size} {what}, above the limit "
-                f"of {limit}; is the axis order [B, I, K, N, M]?"
+                f"channels of shape {list(shape)} has {size} {what}, above the limit of {limit}"
+                + advice
             )
+
+
+def require_supported_size(channels: Tensor) -> None:
+    """`require_supported_shape`, and room for a copy."""
+    require_supported_shape(channels.shape, "; is the axis order [B, I, K, N, M]?")
     # A broadcast view can stand for far more entries than it stores.
     if not channels.is_contiguous():
         require_memory("channels", channels.numel() * channels.element_size(), channels.device)
@@ -68,7 +75,10 @@ def graph_bytes(shape: tuple[int, ...], links: int, width: int, dtype: torch.dty
 
 def is_out_of_memory(error: BaseException) -> bool:
     """Whether an allocator gave up. torch's CPU allocator raises a plain RuntimeError."""
-    failed = isinstance(error, RuntimeError) and "DefaultCPUAllocator" in str(error)
+    failed = isinstance(error, RuntimeError) and any(
+        sign in str(error)
+        for sign in ("DefaultCPUAllocator", "bad_alloc", "can't start new thread")
+    )
     return failed or isinstance(error, MemoryError | torch.cuda.OutOfMemoryError)
 
 
@@ -76,11 +86,14 @@ def chunk_bytes(device: torch.device) -> int:
     """Working memory for one chunk: enough networks to keep the device busy."""
     if device.type == "cuda":
         return max(free_bytes(device) // 4, 1)
-    return CHUNK_BYTES * min(max(torch.get_num_threads() // 2, 1), MOST_CORE_PAIRS)
+    pairs = min(max(torch.get_num_threads() // 2, 1), MOST_CORE_PAIRS)
+    return min(CHUNK_BYTES * pairs, free_bytes() // 2)
 
 
 def chunks(networks: int, bytes_each: int, device: torch.device) -> list[slice]:
     """Cut a batch into nearly equal runs that each fit `chunk_bytes`."""
+    if networks * bytes_each < UNCHECKED_BYTES:
+        return [slice(0, networks)]
     count = -(-networks // max(1, chunk_bytes(device) // bytes_each))
     size = -(-networks // count)
     return [slice(first, first + size) for first in range(0, networks, size)]
@@ -100,7 +113,7 @@ def new_output(like: Tensor, shape: tuple[int, ...]) -> Tensor:
 def free_bytes(device: torch.device | None = None) -> int:
     """The memory that new tensors can take."""
     if device is None or device.type != "cuda":
-        return psutil.virtual_memory().available
+        return free_host_bytes(torch.get_num_threads() - 1)
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return torch.cuda.mem_get_info(device)[0] + cached
 
@@ -112,11 +125,11 @@ def require_memory(
     advice: str = "use fewer networks at a time",
 ) -> None:
     """Refuse, before anything is allocated, work that needs more bytes than are free."""
-    if needed < CHUNK_BYTES:
+    if needed < UNCHECKED_BYTES:
         return
     free = free_bytes(device)
     if needed > free:
         raise InputError(
-            f"{what} needs about {needed / 1e9:,.1f} GB of memory, but {free / 1e9:,.1f} GB is "
+            f"{what} needs about {needed / 1e9:,.2f} GB of memory, but {free / 1e9:,.2f} GB is "
             f"free; {advice}, or fewer APs, UEs or antennas"
         )
