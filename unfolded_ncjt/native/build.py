@@ -1,5 +1,6 @@
 """Compiling the C++ source for this processor on first use, and caching the result."""
 
+import contextlib
 import ctypes
 import functools
 import hashlib
@@ -25,6 +26,7 @@ from ..support.checks import InputError
 
 log = logging.getLogger(__name__)
 SOURCES = Path(__file__).parent / "src"
+SUFFIX = ".dll" if sys.platform == "win32" else ".so"
 CONSTANTS = {
     "TINY": DOUBLE.tiny,
     "RANK_TOLERANCE": DOUBLE.rank_tolerance,
@@ -94,24 +96,31 @@ def build(capability: str) -> ctypes.CDLL | Unavailable:
     for source in sorted(SOURCES.iterdir()):
         digest.update(source.read_bytes())
     folder = Path(os.environ.get("NCJT_CACHE") or platformdirs.user_cache_dir("unfolded-ncjt"))
-    suffix = ".dll" if sys.platform == "win32" else ".so"
-    cached = folder.absolute() / f"{sys.platform}-{digest.hexdigest()[:20]}{suffix}"
-    try:
-        return ctypes.CDLL(str(cached))
-    except OSError:
-        return _compile(arguments, cached)
+    stem = folder.absolute() / f"{sys.platform}-{digest.hexdigest()[:20]}"
+    for cached in stem.parent.glob(f"{stem.name}-*{SUFFIX}"):
+        # The loader maps a file without checking it, and dies of one that was cut off.
+        with contextlib.suppress(OSError):
+            if cached == _named_by_contents(stem, cached):
+                return ctypes.CDLL(str(cached))
+            cached.unlink()
+    return _compile(arguments, stem)
 
 
-def _compile(arguments: list[str], cached: Path) -> ctypes.CDLL | Unavailable:
+def _named_by_contents(stem: Path, library: Path) -> Path:
+    checksum = hashlib.sha256(library.read_bytes()).hexdigest()[:16]
+    return stem.with_name(f"{stem.name}-{checksum}{SUFFIX}")
+
+
+def _compile(arguments: list[str], stem: Path) -> ctypes.CDLL | Unavailable:
     reason = 'no C++ compiler was found; `pip install ".[fast]"` in the project folder brings one'
     for compiler in compilers():
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-            built = Path(scratch) / cached.name
+            built = Path(scratch) / f"library{SUFFIX}"
             spelt = _for_zig(arguments) if "ziglang" in compiler else arguments
             command = [*compiler, *spelt, str(SOURCES / "library.cpp"), "-o", str(built)]
             try:
                 subprocess.run(command, check=True, capture_output=True, cwd=scratch, timeout=600)
-                return ctypes.CDLL(str(_keep(built, cached)))
+                return ctypes.CDLL(str(_keep(built, _named_by_contents(stem, built))))
             except (OSError, subprocess.SubprocessError) as error:
                 said = (getattr(error, "stderr", None) or b"").decode(errors="replace").strip()
                 line = next((line for line in said.splitlines() if "error" in line), str(error))
