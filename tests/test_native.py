@@ -11,7 +11,7 @@ import unfolded_ncjt as ncjt
 from unfolded_ncjt.core.iteration import Rule
 from unfolded_ncjt.core.network import reduce
 from unfolded_ncjt.core.starts import eigenbeams, random_start
-from unfolded_ncjt.native import build, calls
+from unfolded_ncjt.native import build, threads
 from unfolded_ncjt.solvers.steps import wmmse_stepper
 
 from hard_cases import cases, random_problem
@@ -111,12 +111,12 @@ def test_the_compiler_of_the_fast_extra_builds_it(monkeypatch, tmp_path):
 
 def test_threads_follow_torch_and_change_nothing(monkeypatch):
     problem, results, asked = small(9), [], []
-    pool = calls._helpers(os.getpid())
-    monkeypatch.setattr(calls, "_helpers", lambda _: asked.append(1) or pool)
-    for threads in (1, 3):
-        monkeypatch.setattr(torch, "get_num_threads", lambda count=threads: count)
+    pool = threads._helpers(os.getpid())
+    monkeypatch.setattr(threads, "_helpers", lambda _: asked.append(1) or pool)
+    for count in (1, 3):
+        monkeypatch.setattr(torch, "get_num_threads", lambda count=count: count)
         results.append(ncjt.solve(problem, "unfolded").precoders)
-        assert len(asked) == threads - 1
+        assert len(asked) == count - 1
     assert torch.equal(*results)
 
 

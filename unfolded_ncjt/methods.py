@@ -24,7 +24,8 @@ from .solvers.fixed import Rwmmse, Wmmse
 from .solvers.loop import pad_history
 from .solvers.method import Method
 from .support.checks import InputError, require_choice
-from .support.memory import chunks, new_output, require_memory
+from .support.memory import chunks, is_out_of_memory, new_output, require_memory
+from .support.progress import progress_bar, report
 from .unfolded.method import Unfolded
 
 TABLE: dict[str, type[Method]] = {
@@ -71,6 +72,19 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
     """
     require_problem(problem)
     solver = configure(method, options)
+    try:
+        with progress_bar(method, len(problem), solver.progress and not solver.draws_own_bar):
+            return _solve(problem, method, solver)
+    except (RuntimeError, MemoryError) as error:
+        if not is_out_of_memory(error):
+            raise
+        raise InputError(
+            f"solving {problem} by {method} ran out of memory; use fewer networks at a time, or "
+            "fewer APs, UEs or antennas"
+        ) from None
+
+
+def _solve(problem: Problem, method: str, solver: Method) -> Solution:
     if solver.needs_known_channels and has_error(problem):
         raise InputError(
             f"method {method} takes the channels as known, but error_power is not zero; use "
@@ -101,6 +115,7 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
         if found is not given_part.out:
             precoders[run] = found
         parts.append((rates, streams, outcome.iterations, outcome.converged, outcome.history))
+        report(len(part))
         for name in OPTIONAL_FIELDS:
             if (value := getattr(outcome, name)) is not None:
                 extras.setdefault(name, []).append(value)

@@ -107,6 +107,7 @@ class Brnb(EveryLinkSends):
     """From the answer of `rwmmse-lsa` to within `tolerance` bit/s/Hz of the optimum."""
 
     name: ClassVar[str] = "brnb"
+    draws_own_bar: ClassVar[bool] = True
 
     tolerance: float = 0.01
     max_iterations: int = 1000
@@ -120,7 +121,6 @@ class Brnb(EveryLinkSends):
         require_count("max_iterations", self.max_iterations)
         if self.time_limit is not None:
             require_number("time_limit", self.time_limit, 0)
-        require_flag("progress", self.progress)
         require_flag("survive_interrupt", self.survive_interrupt)
 
     @cached_property

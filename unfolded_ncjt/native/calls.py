@@ -1,11 +1,7 @@
-"""Handing tensors to the compiled library, on as many threads as torch is set to use."""
+"""Handing tensors to the compiled library."""
 
 import ctypes
-import functools
-import os
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +11,7 @@ from ..core.iteration import Rule
 from ..core.network import Network
 from ..core.objectives import Objective
 from ..core.problem import Problem, has_error
-from . import build
+from .threads import run
 
 Index, Address = ctypes.c_int64, ctypes.c_void_p
 
@@ -64,7 +60,8 @@ def advance(
     inputs = _inputs(*fields, network.links.slot, beams, previous)
     arrays = [*inputs, new_beams, *pace, scores, emphasis, *(held or (None, None))]
     numbers = (*network.channels.shape, network.links.per_ue, rule, count, network.objective)
-    _run("ncjt_advance", AdvanceJob(numbers, _addresses(arrays)), len(beams))
+    job = AdvanceJob(numbers, _addresses(arrays))
+    run("ncjt_advance", job, network.channels.shape, network.channels.shape[4], count)
     return Advanced(new_beams, pace if guarded else (), scores, emphasis, held)
 
 
@@ -90,11 +87,9 @@ def unfold(
     arrays = [*inputs, precoders, streams, rates, history]
     model = Model(shape, parameters.data_ptr(), tuple(constants))
     single = problem.channels.dtype == torch.complex64
-    _run(
-        "ncjt_unfold",
-        UnfoldJob(problem.shape, model, single, objective, _addresses(arrays)),
-        networks,
-    )
+    job = UnfoldJob(problem.shape, model, single, objective, _addresses(arrays))
+    rank = min(problem.shape[4], ues * problem.shape[3])
+    run("ncjt_unfold", job, problem.shape, rank, shape[0] + problem.shape[4] // rank)
     return streams, rates, history
 
 
@@ -109,26 +104,3 @@ def _inputs(*fields: Tensor | None) -> list[Tensor | None]:
 
 def _addresses(arrays: Sequence[Tensor | None]) -> tuple[int | None, ...]:
     return tuple(None if array is None else array.data_ptr() for array in arrays)
-
-
-@functools.cache
-def _helpers(process: int) -> ThreadPoolExecutor:
-    """One pool per process, since threads do not survive a fork. Threads start on demand."""
-    return ThreadPoolExecutor(max_workers=1024, thread_name_prefix="ncjt")
-
-
-def _run(name: str, job: ctypes.Structure, networks: int) -> None:
-    function: Any = getattr(build.library(), name)
-    counter = Index(0)
-    arguments = ctypes.byref(job), ctypes.byref(counter)
-    others = range(min(torch.get_num_threads(), networks) - 1)
-    helpers = []
-    try:
-        helpers += [_helpers(os.getpid()).submit(function, *arguments) for _ in others]
-        failed = function(*arguments)
-    finally:
-        # Even when interrupted, the arrays must outlive the threads that write to them.
-        counter.value = networks
-        wait(helpers)
-    if failed:
-        raise MemoryError("the native path could not allocate its working memory")

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..core.acceleration import choose
 from ..core.network import Network
 from ..core.reception import Reception, listen
+from ..support.progress import report
 from .steps import Iterates, Memory, Stepper
 
 WINDOW = 5
@@ -139,6 +140,7 @@ def climb(
         beams, memory, history, progress, stuck, emphasis = found
         network = network._replace(emphasis=emphasis)
         run = run.logged(active, history)
+        report(stage=f"iteration {run.history.shape[1] - 1} of at most {until}")
         mark = history[:, -1] if progress is None else progress
         marks = torch.cat([marks[:, -3:] if count == WINDOW else marks[:, :0], mark[:, None]], 1)
         done = run.iterations[active] >= until

@@ -15,7 +15,14 @@ from ..core.rates import checked_precoders
 from ..core.starts import local_ezf, matched, regularised_zf
 from ..core.streams import live_streams
 from ..core.updates import fit_budget
-from ..support.checks import InputError, refuse_where, require_choice, require_count, require_number
+from ..support.checks import (
+    InputError,
+    refuse_where,
+    require_choice,
+    require_count,
+    require_flag,
+    require_number,
+)
 from ..support.memory import working_bytes
 from .loop import Ascent
 
@@ -83,12 +90,15 @@ class Method(ABC):
     mode: ClassVar[str] = "ncjt"
     has_native_path: ClassVar[bool] = False
     needs_known_channels: ClassVar[bool] = False
+    draws_own_bar: ClassVar[bool] = False
 
     backend: str = "auto"
+    progress: bool = False
 
     def __post_init__(self) -> None:
         """Check the options that need no problem."""
         require_choice("backend", self.backend, native.BACKENDS)
+        require_flag("progress", self.progress)
         if self.backend == "native" and not self.has_native_path:
             raise InputError("backend is 'native', but this method has only the torch path")
 

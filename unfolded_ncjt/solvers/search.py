@@ -21,6 +21,7 @@ from ..core.reception import listen
 from ..core.starts import backed_off
 from ..core.updates import fit_budget, reweighed, stream_powers
 from ..support.memory import chunks, working_bytes
+from ..support.progress import report
 from .moves import LEAST_GAIN
 from .steps import Iterates, wmmse_stepper
 
@@ -156,6 +157,7 @@ def search(
         active = (idle < PATIENCE).nonzero()[:, 0]
         if len(active) == 0:
             break
+        report(stage=f"search, round {number + 1} of at most {plan.rounds}")
         fresh = plan.fresh if number else plan.candidates
         shakes = Shakes.draw(plan.candidates, fresh, aps, ues, generator)
         for run in chunks(len(active), bytes_each, score.device):

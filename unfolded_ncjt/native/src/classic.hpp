@@ -59,7 +59,7 @@ struct Classic {
     const bool guarded = job.rule == ACCELERATED || (job.rule == PLAIN && job.objective != SUM);
     if (guarded) load(job.previous + offset, previous);
     heard.listen(beams);
-    for (Index step = 0; step < job.count; ++step) {
+    for (Index step = 0; step < job.count && !network.stopped(); ++step) {
       if (guarded) goal.shift();
       goal.reweigh();
       if (guarded) accelerated_iteration(job.levels[index], job.growths[index], job.streaks[index]);

@@ -20,6 +20,7 @@ struct Network {
   Vector *weights, *limits;
   Vector* errors;  // ε_ik, in `groups` vectors for each AP
   bool has_errors = false;
+  const Index* stop_flag = nullptr;
 
   Network(Sizes s, Arena& arena)
       : aps(s.aps), ues(s.ues), n(s.n), receivers(ues * n), max_rank(s.antennas), groups(vectors_for(ues)) {
@@ -35,6 +36,8 @@ struct Network {
     errors = arena.take<Vector>(aps * groups);
   }
 
+  // Once the caller has given up, no result is read, so any work may be left out.
+  bool stopped() const { return __atomic_load_n(stop_flag, __ATOMIC_RELAXED); }
   Matrix adjoint(Index ap, Index ue = 0) const { return adjoints.from(ap * receivers + ue * n); }
   Index vectors(Index ap) const { return vectors_for(ranks[ap]); }
   Index blocks() const { return groups * depth; }

@@ -69,7 +69,7 @@ struct Unfolded {
     for (Index depth = 0;; ++depth) {
       heard.listen(beams);
       history[depth] = goal.score();
-      if (depth == model.layers) break;
+      if (depth == model.layers || network.stopped()) break;
       parameters = layer(parameters, depth > 0 && depth != model.select_after, depth + 1 == model.select_after);
     }
     for (Index k = 0; k < ues; ++k) job.rates[index * ues + k] = ((double*)heard.rates)[k] / LN2;

@@ -85,7 +85,7 @@ struct Updater {
     const Index rank = network.ranks[ap];
     Factor shifted = factor(ap);
     double multiplier = max(guess, least), shift = 0;
-    for (int pass = 0; pass < MAX_PASSES; ++pass) {
+    for (int pass = 0; pass < MAX_PASSES && !network.stopped(); ++pass) {
       shifted.compute(quadratics, rank, multiplier);
       shifted.solve(right, solution, vectors);
       shifted.solve(solution, drift, vectors);
@@ -111,7 +111,7 @@ struct Updater {
     const double total_price = heard.total_price();
     updated.rows.zero(network.rows());
     for (Index ap = 0; ap < network.aps; ++ap) {
-      if (beams.first_live[ap] == beams.first_live[ap + 1]) continue;
+      if (beams.first_live[ap] == beams.first_live[ap + 1] || network.stopped()) continue;
       const double size = form_quadratic(ap, heard.prices), least = least_multiplier(size, total_price);
       on_live_rows(ap, beams, linear, updated.rows,
                    [&](Index vectors) { multipliers[ap] = search(ap, vectors, multipliers[ap], size, least); });
