@@ -14,8 +14,20 @@ def matlab_shape(array):
     return array.reshape(shape + [1] * (2 - len(shape)))
 
 
+def struct_array(shape, entry):
+    """A MATLAB struct array whose element at each place has the fields of the dict `entry(*at)`."""
+    array = np.empty(shape, [(name, object) for name in entry(*[0] * len(shape))])
+    for at in np.ndindex(shape):
+        array[at] = tuple(entry(*at).values())
+    return array
+
+
 def save_v5(path, variables):
     def trimmed(value):
+        if isinstance(value, dict):
+            return {name: trimmed(field) for name, field in value.items()}
+        if np.asarray(value).dtype.names:
+            return value
         value = matlab_shape(np.asarray(value))
         return (
             cells(value.shape, lambda *at: trimmed(value[at])) if value.dtype == object else value
@@ -28,11 +40,19 @@ def save_v73(path, variables):
     """HDF5 behind a 512-byte header: axes reversed, compound complex, cells as references."""
 
     def write(file, name, value):
+        if isinstance(value, dict) or np.asarray(value).dtype.names:
+            group = file.create_group(name)
+            group.attrs["MATLAB_class"] = np.bytes_("struct")
+            for field in value if isinstance(value, dict) else value.dtype.names:
+                written = write(file, f"{name}/{field}", value[field])
+                if not isinstance(value, dict):
+                    del written.attrs["MATLAB_class"]
+            return group
         value = matlab_shape(np.asarray(value))
         if value.dtype == object:
             data = np.empty(value.shape, h5py.ref_dtype)
             for at in np.ndindex(value.shape):
-                data[at] = write(file, f"#refs#/{name}{at}", value[at]).ref
+                data[at] = write(file, f"#refs#/{name.replace('/', '-')}{at}", value[at]).ref
         elif value.dtype.kind == "c":
             part = value.real.dtype
             data = np.empty(value.shape, [("real", part), ("imag", part)])

@@ -1,6 +1,9 @@
 """Problems and checks that many tests share."""
 
+import contextlib
+
 import numpy as np
+import pytest
 import torch
 
 import unfolded_ncjt as ncjt
@@ -17,6 +20,11 @@ TINY_TRAINING = {
     "validate_every": 4,
     "validation_size": 8,
 }
+
+
+def warns(message):
+    """Expect that warning, or with None no warning."""
+    return pytest.warns(ncjt.InputWarning, match=message) if message else contextlib.nullcontext()
 
 
 def gaussian(generator, *shape):

@@ -45,7 +45,7 @@ def test_round_trips_keep_every_field(problem, suffix, tmp_path):
 
 
 def test_a_hand_made_npz_needs_only_the_argument_names(tmp_path):
-    np.savez(tmp_path / "p.npz", channels=np.ones((2, 3, 1, 4)), noise_power=0.5)
+    np.savez(tmp_path / "p.npz", channels=np.full((2, 3, 1, 4), 1j), noise_power=0.5)
     assert ncjt.load_problem(tmp_path / "p.npz").noise_power.tolist() == [0.5] * 3
 
 

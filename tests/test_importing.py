@@ -8,7 +8,7 @@ from scipy.io import savemat
 import unfolded_ncjt as ncjt
 
 from foreign_files import SAVERS, cells, save_npy, save_npz, save_v5, save_v73
-from support import gaussian
+from support import gaussian, warns
 
 # Every axis has its own size, so that no wrong order can pass.
 H = gaussian(np.random.default_rng(0), 6, 3, 4, 2, 5)
@@ -49,7 +49,8 @@ def assert_same(problem, channels=H):
     ],
 )
 def test_every_container_and_layout(load, save, layout, array, options):
-    assert_same(load(save, array, layout, **options))
+    with warns("one station over time" if layout == "deepmimo" else None):
+        assert_same(load(save, array, layout, **options))
 
 
 @pytest.mark.parametrize("save", SAVERS[1:])
@@ -65,7 +66,8 @@ def test_real_and_imaginary_parts_as_two_variables(load, save):
 @pytest.mark.parametrize("save", [save_npy, save_npz, SAVERS[4]])
 @pytest.mark.parametrize("array", [H.astype(">c16"), np.asfortranarray(H), H.real.astype(">f4")])
 def test_byte_order_memory_order_and_real_values(load, save, array):
-    problem = load(save, array, "batch ap ue ue_ant ap_ant")
+    with warns("purely real" if array.dtype.kind == "f" else None):
+        problem = load(save, array, "batch ap ue ue_ant ap_ant")
     assert_same(problem, array)
     assert (problem.channels.dtype == torch.complex64) == (array.itemsize == 4)
 
@@ -127,7 +129,8 @@ def test_deepmimo_lists_with_blocked_users_and_unequal_arrays(load, tmp_path):
         row = cells((1, 3), lambda _, i: stations[i])
         assert_same(load(save, row, "deepmimo", subcarriers=64), blocked)
         flat = cells((1, 3), lambda _, i: stations[i][..., :1])
-        assert_same(load(save, flat, "deepmimo", subcarriers=64), blocked[:1])
+        with warns("users of one station"):
+            assert_same(load(save, flat, "deepmimo", subcarriers=64), blocked[:1])
     stations[1] = stations[1][:, :, :2]
     assert ncjt.import_channels(stations, "deepmimo", **options).ap_antennas.tolist() == [5, 2, 5]
     with pytest.warns(ncjt.InputWarning, match="set subcarriers"):

@@ -11,8 +11,10 @@ from .core.rates import rates
 from .core.solution import Solution
 from .evaluation.comparison import evaluate
 from .evaluation.report import Report
-from .files.formats import load_problem, load_solution, save_problem, save_solution
-from .files.importing import describe, import_channels
+from .files.description import describe
+from .files.formats import load_solution, save_problem, save_solution
+from .files.importing import import_channels
+from .files.loading import load_problem
 from .methods import METHODS, solve
 from .scenarios.paper import Scenario
 from .scenarios.square import SquareScenario

@@ -1,16 +1,19 @@
 """The `ncjt` command: parse, call, print."""
 
 import argparse
+import functools
 import importlib
 import io
 import re
 import sys
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
 from ..support.checks import InputError, InputWarning, require_choice
+from ..support.memory import is_out_of_memory
 
 COMMANDS = {
     "solve": "design precoders for a file or a generated scenario",
@@ -20,6 +23,7 @@ COMMANDS = {
     "reproduce": "run the paper's experiments",
     "benchmark": "check a GPU against the CPU, and print its throughput",
 }
+MOST_ALIKE = 3
 
 
 class Parser(argparse.ArgumentParser):
@@ -41,7 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="replace")  # a narrow code page must not cost the results
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
-        warnings.showwarning = _show_warning
+        warnings.showwarning = functools.partial(_show_warning, Counter())
         try:
             _dispatch(words)
         except InputError as error:
@@ -50,6 +54,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             print("ncjt: interrupted", file=sys.stderr)
             return 130
+        except (RuntimeError, MemoryError) as error:
+            if not is_out_of_memory(error):
+                raise
+            print("ncjt: error: out of memory; use fewer or smaller networks", file=sys.stderr)
+            return 2
     return 0
 
 
@@ -76,5 +85,11 @@ def _dispatch(words: list[str]) -> None:
     command.run(parsed)
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(shown: Counter[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    """Each chunk of a large file would say the same again, with other numbers."""
+    kind = re.sub(r"[\d.]+", "", str(message))
+    if shown[str(message)] or shown[f"like {kind}"] >= MOST_ALIKE:
+        return
+    shown[str(message)] += 1
+    shown[f"like {kind}"] += 1
     print(f"ncjt: warning: {message}", file=sys.stderr)

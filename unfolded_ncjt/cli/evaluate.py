@@ -8,7 +8,7 @@ from ..core.problem import Problem
 from ..evaluation.comparison import Case, cases_of, compare
 from ..evaluation.contenders import Contender, contenders_from, usual_contenders
 from ..evaluation.sharding import process_group
-from ..files.importing import describe
+from ..files.description import describe
 from ..files.precoders import USUAL_LAYOUT, load_precoders
 from ..methods import METHODS
 from ..support.atomic import make_folder
@@ -70,6 +70,8 @@ def run(arguments: argparse.Namespace) -> None:
         if group.rank == 0:
             print(describe(cases[len(cases) // 2][1]), flush=True)
         setting = sources.given(arguments, vars(arguments))
+        if len(files := setting.pop("file")) > 0:
+            setting["file"] = files[0] if len(files) == 1 else files
         report = compare(
             cases,
             field,
@@ -88,7 +90,7 @@ def _cases(arguments: argparse.Namespace) -> list[Case]:
     """The same networks at each SNR."""
     snrs = sorted({snr_db for listed in arguments.snr_db or [] for snr_db in listed})
     fixed_noise = sources.given(arguments, ["noise_power", "noise_power_dbm"])
-    if arguments.file is None and not fixed_noise:
+    if not arguments.file and not fixed_noise:
         return [(snr, sources.problem_from(arguments, snr)) for snr in snrs or DEFAULT_SNRS_DB]
     return cases_of(sources.problem_from(arguments, snrs[0] if snrs else None), snrs)
 

@@ -2,8 +2,8 @@
 
 import argparse
 
+from ..files.description import describe
 from ..files.formats import require_output, save_problem
-from ..files.importing import describe
 from . import sources
 
 

@@ -1,23 +1,26 @@
 """`ncjt solve`."""
 
 import argparse
+import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
 
-import torch
+from torch import Tensor
 
-from ..core.objectives import Objective, score
 from ..core.problem import Problem
-from ..core.rates import rates as rates_of
 from ..core.solution import Solution
-from ..evaluation.statistics import share_with_nothing
+from ..files.description import describe
 from ..files.formats import load_solution, require_output, save_solution
-from ..files.importing import describe
-from ..methods import DEFAULT_METHOD, METHODS, TABLE, configure, solve
-from ..protocol import fronthaul_reals
-from ..solvers.fairness import without_unreachable
-from ..solvers.method import STARTS, WithObjective
+from ..files.streaming import require_streamed_output, writing_in_chunks
+from ..methods import DEFAULT_METHOD, METHODS, configure, solve
+from ..solvers.method import STARTS, Method
+from ..support.checks import InputError
+from ..support.memory import free_bytes, require_memory
+from ..support.progress import progress_bar
 from . import sources
+from .tally import Tally
 
 OPTIONS = (
     "streams",
@@ -38,7 +41,9 @@ OPTIONS = (
     "uplink_power",
     "power_exponent",
 )
-MANY_WITH_NOTHING = 0.1
+COPIES = 4
+"""Channels, their truth, precoders and working memory, in sizes of the channels."""
+LARGEST_CHUNK = 2**28
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,6 +52,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--out", help="write the solution to this .npz or .mat file")
     parser.add_argument("--snr-db", type=float, help="sets the noise (default 10 when drawing)")
+    parser.add_argument(
+        "--progress", action=argparse.BooleanOptionalAction, help="a bar (default: in a terminal)"
+    )
     sources.add_device_argument(parser)
     sources.add_source_arguments(parser, networks=16)
     add = parser.add_argument_group("options of the method").add_argument
@@ -90,77 +98,82 @@ def run(arguments: argparse.Namespace) -> None:
         options["precision"] = arguments.arithmetic  # --precision is that of the channels
     if "." in options.get("start", ""):
         options["start"] = load_solution(options["start"]).precoders
-    configure(arguments.method, options)
+    solver = configure(arguments.method, options)
     device = sources.device_from(arguments)
     sources.refuse_overwriting_input(arguments)
-    problem = sources.problem_from(arguments, arguments.snr_db)
+    options["progress"] = sys.stderr.isatty() if arguments.progress is None else arguments.progress
+    if arguments.method == "brnb" and arguments.progress is None:
+        del options["progress"]  # its bar is on by default, since it may run for hours
+    tally = Tally()
+
+    def solved(problem: Problem, **more: Any) -> Solution:
+        began = time.perf_counter()
+        solution = solve(problem.to(device), arguments.method, **options | more)
+        tally.add(problem, solution, time.perf_counter() - began)
+        return solution
+
+    with sources.networks_from(arguments, arguments.snr_db) as networks:
+        if networks.in_parts and not networks.fit(COPIES):
+            _solve_in_chunks(networks, solved, options, arguments)
+        else:
+            _solve_at_once(networks, solved, solver, arguments)
+    print("\n".join(tally.lines()))
     if arguments.out is not None:
-        require_output(arguments.out, problem.channels.nbytes)
-    print(describe(problem), flush=True)
-    began = time.perf_counter()
-    solution = solve(problem.to(device), arguments.method, **options)
-    print(summary(solution, time.perf_counter() - began))
-    for line in remarks(problem, solution):
-        print(line)
-    if arguments.out is not None:
-        save_solution(solution, arguments.out)
         print(f"wrote {arguments.out}")
 
 
-def remarks(problem: Problem, solution: Solution) -> Iterator[str]:
-    """What only some methods have to say."""
-    if solution.method != "sdr":
-        yield from remarks_on_rates(problem.as_batch(), solution)
-    if solution.upper_bound is not None:
-        gap = (solution.upper_bound - solution.wsr).max()
-        yield f"mean upper bound {solution.upper_bound.mean():.3f} bit/s/Hz, largest gap {gap:.3g}"
-    if solution.exchanged is not None:
-        ours = fronthaul_reals(problem, solution.streams.cpu())[0].double().mean()
-        yield (
-            f"{solution.exchanged.double().mean():,.0f} real numbers exchanged per network; the "
-            f"low-interaction protocol would take {ours:,.0f}"
-        )
-    if solution.method == "sdr" and solution.converged.any():
-        solved = solution.converged
-        power = solution.precoders.abs().square().sum((-4, -3, -2, -1))[solved].mean()
-        least = solution.rates.amin(-1)[solved].mean()
-        yield f"where solved: mean total power {power:.4g}, mean least rate {least:.3f} bit/s/Hz"
-    if solution.mode == "ncjt" and (solution.streams.sum(-2).cpu() > problem.ue_antennas).any():
-        yield "some UEs get more streams than they have antennas, as the stream limit is off"
+def _solve_at_once(
+    networks: sources.Networks,
+    solved: Callable[..., Solution],
+    solver: Method,
+    arguments: argparse.Namespace,
+) -> None:
+    if not arguments.file:  # a refusal must not wait for the draw
+        working = solver.bytes_each(networks.read(0, 1))
+        require_memory(f"solving {networks.count:,} networks", 2 * networks.bytes + working)
+    problem = networks.read(0, networks.count)
+    if arguments.out is not None:
+        require_output(arguments.out, problem.channels.nbytes)
+    print(describe(problem), flush=True)
+    solution = solved(problem)
+    if arguments.out is not None:
+        save_solution(solution, arguments.out)
 
 
-def remarks_on_rates(batch: Problem, solution: Solution) -> Iterator[str]:
-    """What is delivered, and how the weakest UEs fare."""
-    rates = torch.atleast_2d(solution.rates).cpu().double()
-    if batch.true_channels is not None:
-        precoders = solution.precoders.view_as(batch.channels.mT)
-        rates = rates_of(batch.truth, precoders, solution.mode).double()
-        wsr = (batch.weights * rates).sum(1).mean()
-        yield f"delivered on the true channels: mean WSR {wsr:.3f} bit/s/Hz"
-    weights = without_unreachable(batch, batch.serving).weights
-    if solution.objective != "sum":
-        means = (score(kind, weights, rates).mean() for kind in list(Objective)[1:])
-        yield "geometric-mean rate {:.3f}, least rate {:.3f} bit/s/Hz, on average".format(*means)
-    elif (share := share_with_nothing(rates, weights)) >= MANY_WITH_NOTHING:
-        fair = issubclass(TABLE[solution.method], WithObjective)
-        flags = ("" if fair else f"--method {DEFAULT_METHOD} ") + "--objective proportional"
-        yield f"{share:.0%} of the UEs get nothing; {flags} serves them all"
-
-
-def summary(solution: Solution, seconds: float) -> str:
-    """The result in two lines."""
-    wsr, iterations = solution.wsr.double(), solution.iterations.double().mean()
-    if solution.method == "unfolded":
-        effort = f"{iterations:.0f} layers"
-    elif solution.method == "sdr":
-        effort = f"{int(solution.converged.sum())} of {wsr.numel()} solved"
-    elif iterations == 0 and solution.method != "brnb" and solution.converged.all():
-        effort = "closed form"
-    else:
-        stopped = f"{int(solution.converged.sum())} of {wsr.numel()} converged"
-        effort = f"{iterations:.1f} iterations on average, {stopped}"
-    return (
-        f"{solution.method}: mean WSR {wsr.mean():.3f} bit/s/Hz "
-        f"(from {wsr.min():.3f} to {wsr.max():.3f})\n"
-        f"{effort}, {seconds:.3g} s on the {solution.backend} path"
-    )
+def _solve_in_chunks(
+    networks: sources.Networks,
+    solved: Callable[..., Solution],
+    options: dict[str, Any],
+    arguments: argparse.Namespace,
+) -> None:
+    """Read, solve and write as many networks at a time as fit with ease."""
+    count, start = networks.count, options.get("start")
+    size = max(1, min(LARGEST_CHUNK, free_bytes() // (2 * COPIES)) * count // networks.bytes)
+    if isinstance(start, Tensor) and len(start) != count:
+        raise InputError(f"--start has {len(start)} networks, but there are {count}")
+    # Ctrl-C must end the run, and not only the search in hand.
+    more: dict[str, Any] = {"survive_interrupt": False} if arguments.method == "brnb" else {}
+    with ExitStack() as stack:
+        keep = None
+        if arguments.out is not None:
+            require_streamed_output(arguments.out, networks.read(0, 1).channels.nbytes * count)
+            keep = stack.enter_context(writing_in_chunks(arguments.out, count))
+        stack.enter_context(progress_bar(arguments.method, count, options.get("progress", False)))
+        for first in range(0, count, size):
+            end = min(first + size, count)
+            if isinstance(start, Tensor):
+                more["start"] = start[first:end]
+            try:
+                problem = networks.read(first, end)
+                if first == 0:
+                    print(
+                        f"{count:,} networks, in chunks. The first has\n{describe(problem)}",
+                        flush=True,
+                    )
+                solution = solved(problem, **more)
+            except InputError as error:
+                raise InputError(
+                    f"in networks {first} to {end - 1}, counted anew: {error}"
+                ) from None
+            if keep is not None:
+                keep(solution)

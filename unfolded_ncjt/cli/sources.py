@@ -1,20 +1,26 @@
 """The flags that say which networks a command works on: a file, or a scenario."""
 
 import argparse
+import math
 import os
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from ..core.problem import Problem
-from ..files.formats import load_problem
-from ..files.importing import ImportOptions
+from ..files.gathering import paths_of
+from ..files.loading import open_problem
+from ..files.options import ImportOptions
 from ..files.presets import PRESETS
 from ..scenarios.paper import Scenario
 from ..scenarios.square import SquareScenario
 from ..support.checks import InputError
+from ..support.memory import free_bytes, require_supported_shape
 
 SCENARIOS = {"paper": Scenario, "square": SquareScenario}
 SIZE_AXES = {"aps": "ap", "ues": "ue", "ap_antennas": "ap_ant", "ue_antennas": "ue_ant"}
@@ -30,6 +36,7 @@ FILE_ONLY = (
     "conjugate",
     "subcarriers",
     "weights",
+    "serving",
     "error_power",
     "true_channels",
 )
@@ -49,6 +56,14 @@ def number_or_name(text: str) -> float | str:
         return text
 
 
+def mask_or_name(text: str) -> list[list[float]] | str:
+    """Rows of 0 and 1 such as "1,0;1,1", if it is that."""
+    if not re.fullmatch(r"[\[\]01,; ]+", text):
+        return text
+    rows = [re.findall("[01]", row) for row in re.split(r";|\] *,? *\[", text)]
+    return [[float(entry) for entry in row] for row in rows if row]
+
+
 def size(text: str) -> list[tuple[str, int]]:
     """AXIS=N, or several with commas between them."""
     pairs = (part.partition("=") for part in text.split(","))
@@ -60,7 +75,7 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading a file").add_argument
     add("--layout", help=f'its axes, such as "ap_ant ue batch", or one of: {", ".join(PRESETS)}')
     add("--variable", metavar="NAME", help="the array to read, where there are several")
-    add("--imag", metavar="NAME", help="the variable with the imaginary part, if it is separate")
+    add("--imag", metavar="NAME", help="the variable or file with the imaginary part")
     add("--sizes", type=size, action="extend", metavar="AXIS=N", help="sizes in stacked axes")
     add("--conjugate", action=argparse.BooleanOptionalAction, help="the file's model is h^H w")
     add("--subcarriers", type=int, metavar="N", help="multiply by sqrt(N), for DeepMIMO")
@@ -69,13 +84,16 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     add("--max-power", type=numbers, metavar="W", help="one value, or one per AP (default 1)")
     add("--max-power-dbm", type=numbers, metavar="DBM", help="the same in dBm")
     add("--weights", type=numbers, metavar="A", help="one per UE (default 1)")
+    add(
+        "--serving", type=mask_or_name, metavar="MASK", help='AP by UE: "1,0;1,1", a name or a file'
+    )
     add("--error-power", type=number_or_name, metavar="E", help="of estimates: a number or a name")
     add("--true-channels", metavar="NAME", help="the variable with the truth, to score on")
 
 
 def add_source_arguments(parser: argparse.ArgumentParser, networks: int) -> None:
     """A file with how to read it, or else a scenario of which `networks` are drawn."""
-    parser.add_argument("file", nargs="?", help="channels; without it a scenario is drawn")
+    parser.add_argument("file", nargs="*", help="channels; without any a scenario is drawn")
     parser.set_defaults(drawn_networks=networks)
     add = parser.add_argument
     add("--networks", type=int, metavar="B", help=f"default: all of a file, or {networks} drawn")
@@ -112,33 +130,79 @@ def file_options(arguments: argparse.Namespace) -> dict[str, Any]:
     return options
 
 
+@dataclass(frozen=True)
+class Networks:
+    """The networks that the flags ask for, before they are read or drawn.
+
+    Attributes:
+        count: how many.
+        bytes: what their channels take, at most.
+        read: gives those from one number to before another. A scenario starts from its first.
+        in_parts: whether a run of them can be read by itself.
+    """
+
+    count: int
+    bytes: int
+    read: Callable[[int, int], Problem]
+    in_parts: bool
+
+    def fit(self, copies: int) -> bool:
+        """Whether there is room for so many copies of the channels."""
+        return copies * self.bytes <= free_bytes()
+
+
 def problem_from(arguments: argparse.Namespace, snr_db: float | None) -> Problem:
     """Read the file, or draw the scenario."""
+    with networks_from(arguments, snr_db) as networks:
+        return networks.read(0, networks.count)
+
+
+@contextmanager
+def networks_from(arguments: argparse.Namespace, snr_db: float | None) -> Iterator[Networks]:
+    """Open the file, or set up the scenario."""
     options = given(arguments, ["cluster_size"])
     if snr_db is not None:
         options["snr_db"] = snr_db
-    sizes = given(arguments, SIZE_AXES)
+    sizes, dtype = given(arguments, SIZE_AXES), PRECISIONS.get(arguments.precision)
     if arguments.networks is not None and arguments.networks < 1:
         raise InputError(f"--networks must be at least 1, not {arguments.networks}")
-    if arguments.file is None:
-        _refuse(arguments, FILE_ONLY, "is for a file, and none was given")
-        if arguments.scenario != "square":
-            _refuse(arguments, SQUARE_ONLY, "needs --scenario square")
-        if arguments.pilots is None:
-            _refuse(arguments, ["pilot_power"], "needs --pilots")
-        options |= sizes | given(arguments, ["spread", *SQUARE_ONLY, *ESTIMATION])
-        options |= _scenario_powers(arguments, snr_db)
-        scenario = SCENARIOS[arguments.scenario or "paper"](**options)
-        networks = arguments.networks or arguments.drawn_networks
-        problem = scenario.sample(networks, arguments.seed or 0)
-    else:
-        _refuse(arguments, SCENARIO_ONLY, "is for a drawn scenario, not for a file")
-        options |= file_options(arguments)
-        options["sizes"] = {SIZE_AXES[n]: v for n, v in sizes.items()} | options.get("sizes", {})
-        problem = load_problem(arguments.file, **options)
-        if arguments.networks is not None:
-            problem = problem[: arguments.networks]
-    return problem.to(dtype=PRECISIONS.get(arguments.precision))
+    if not arguments.file:
+        scenario = _scenario(arguments, options | sizes, snr_db)
+        count = arguments.networks or arguments.drawn_networks
+        shape = (scenario.aps, scenario.ues, scenario.ue_antennas, scenario.ap_antennas)
+        require_supported_shape((count, *shape))
+
+        def draw(_: int, end: int) -> Problem:
+            return scenario.sample(end, arguments.seed or 0).to(dtype=dtype)
+
+        entry = (dtype or torch.complex128).itemsize
+        yield Networks(count, entry * count * math.prod(shape), draw, False)
+        return
+    _refuse(arguments, SCENARIO_ONLY, "is for a drawn scenario, not for a file")
+    options |= file_options(arguments)
+    options["sizes"] = {SIZE_AXES[n]: v for n, v in sizes.items()} | options.get("sizes", {})
+    with open_problem(arguments.file, **options) as source:
+
+        def read(first: int, end: int) -> Problem:
+            problem = source.read(first, end).to(dtype=dtype)
+            return problem if arguments.networks is None else problem.as_batch()
+
+        count = min(source.shape[0], arguments.networks or source.shape[0])
+        require_supported_shape(source.shape, "; are the axes in the right order?")
+        yield Networks(count, 16 * count * math.prod(source.shape[1:]), read, count > 1)
+
+
+def _scenario(
+    arguments: argparse.Namespace, options: dict[str, Any], snr_db: float | None
+) -> Scenario:
+    _refuse(arguments, FILE_ONLY, "is for a file, and none was given")
+    if arguments.scenario != "square":
+        _refuse(arguments, SQUARE_ONLY, "needs --scenario square")
+    if arguments.pilots is None:
+        _refuse(arguments, ["pilot_power"], "needs --pilots")
+    options = options | given(arguments, ["spread", *SQUARE_ONLY, *ESTIMATION])
+    options |= _scenario_powers(arguments, snr_db)
+    return SCENARIOS[arguments.scenario or "paper"](**options)
 
 
 def _scenario_powers(arguments: argparse.Namespace, snr_db: float | None) -> dict[str, float]:
@@ -156,9 +220,12 @@ def _scenario_powers(arguments: argparse.Namespace, snr_db: float | None) -> dic
 
 def refuse_overwriting_input(arguments: argparse.Namespace) -> None:
     """Refuse an --out that is the file being read."""
-    paths = arguments.file, arguments.out
-    if all(path and Path(path).exists() for path in paths) and Path(paths[0]).samefile(paths[1]):
-        raise InputError(f"--out {arguments.out} is the input file")
+    if arguments.out is None or not Path(arguments.out).exists():
+        return
+    named = [text for text in (arguments.imag, arguments.serving) if isinstance(text, str)]
+    for text in [*arguments.file, *named]:
+        if any(path.exists() and path.samefile(arguments.out) for path in paths_of(text)):
+            raise InputError(f"--out {arguments.out} is the input file")
 
 
 def add_device_argument(parser: argparse.ArgumentParser) -> None:

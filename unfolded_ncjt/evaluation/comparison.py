@@ -14,7 +14,7 @@ from ..core.problem import Problem, without_truth
 from ..core.rates import require_problem, shaped_precoders
 from ..core.snr import mean_snr_db, with_snr
 from ..core.solution import Solution
-from ..files.importing import describe
+from ..files.description import describe
 from ..methods import DEFAULT_METHOD
 from ..solvers.fairness import without_unreachable
 from ..support.atomic import PathLike, make_folder

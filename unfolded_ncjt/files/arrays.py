@@ -1,6 +1,6 @@
 """An array in a file, and the forms in which files hold complex numbers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,32 +8,71 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+NUMBERS = ("complex", "real")
+Part = tuple[slice, ...]
+
 
 @dataclass(frozen=True)
 class Variable:
     """An array in a file, which is read when `load` is called.
 
-    `kind` is "complex", "real", "cell" (an object array of arrays), "text" or "pickled".
+    Attributes:
+        shape: for cells, their own axes.
+        kind: one of `NUMBERS`, or else what it is instead, such as "text" or "table".
+        load: None where it cannot be read.
+        form: "dense", "sparse", or "cell" for an object array of arrays.
+        load_part: reads a slice of every axis, where that needs no more than the slice.
+        identity: the same for two names that are links to one array.
     """
 
     shape: tuple[int, ...]
     kind: str
-    load: Callable[[], NDArray[Any]]
+    load: Callable[[], NDArray[Any]] | None = None
+    form: str = "dense"
+    load_part: Callable[[Part], NDArray[Any]] | None = None
+    identity: Hashable = None
 
     @classmethod
     def holding(cls, array: NDArray[Any]) -> "Variable":
         """An array that is already in memory."""
-        kind = "cell" if array.dtype == object else kind_of(array.dtype)
-        return cls(array.shape, kind, lambda: array)
+        if array.dtype != object:
+            return cls(array.shape, kind_of(array.dtype), lambda: array)
+        arrays = [cell for cell in array.flat if isinstance(cell, np.ndarray)]
+        return cls(array.shape, kind_of_cells(map(cls.holding, arrays)), lambda: array, "cell")
+
+    @property
+    def has_numbers(self) -> bool:
+        """Whether there is at least one number in it."""
+        return self.kind in NUMBERS and 0 not in self.shape
+
+    def read(self) -> NDArray[Any]:
+        """The array; an empty one for what cannot be read."""
+        return np.empty((0, 0)) if self.load is None else self.load()
+
+    def __str__(self) -> str:
+        if self.load is None:
+            return self.kind
+        form = {"dense": "", "sparse": " sparse", "cell": " cells"}[self.form]
+        return f"{list(self.shape)} {self.kind}{form}"
 
 
 def kind_of(dtype: np.dtype[Any]) -> str:
     """The `Variable.kind` of a NumPy type."""
     if dtype.hasobject:
-        return "pickled"
+        return "pickled object array"
     if dtype.kind == "c" or _complex_fields(dtype):
         return "complex"
-    return "real" if dtype.kind in "biuf" else "text"
+    if dtype.kind in "biuf":
+        return "real"
+    return "text" if dtype.kind in "SU" else "table" if dtype.names else dtype.name
+
+
+def kind_of_cells(cells: Iterable[Variable]) -> str:
+    """Complex if any is, since MATLAB stores an all-zero array as real."""
+    kinds = [cell.kind for cell in cells if 0 not in cell.shape]
+    if odd := [kind for kind in kinds if kind not in NUMBERS]:
+        return odd[0]
+    return "complex" if "complex" in kinds else "real" if kinds else "empty"
 
 
 def join_fields(array: NDArray[Any]) -> NDArray[Any]:
@@ -56,9 +95,14 @@ def to_numpy(value: Any) -> NDArray[Any]:
         return (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
     if not isinstance(value, list | tuple) or all(np.isscalar(item) for item in value):
         return np.asarray(value)
-    cells = np.empty(len(value), object)
-    for index, item in enumerate(value):
-        cells[index] = to_numpy(item)
+    return cells_of([to_numpy(item) for item in value])
+
+
+def cells_of(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """A cell array with one axis."""
+    cells = np.empty(len(arrays), object)
+    for index, array in enumerate(arrays):
+        cells[index] = array
     return cells
 
 

@@ -1,65 +1,81 @@
-"""HDF5 files, and MATLAB's v7.3 files, which are HDF5 with the axes reversed."""
+"""HDF5 files: plain ones, MATLAB's v7.3 and Octave's."""
 
 from functools import partial
-from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import h5py
-import numpy as np
-from numpy.typing import NDArray
 
-from .arrays import Variable, join_fields, kind_of
+from .arrays import Variable
+from .datasets import as_text, characters, dataset_variable
+from .octave import is_octave_variable, octave_node
+from .trees import EMPTY, Cells, Node, Struct
 
-
-def hdf5_variables(path: Path) -> tuple[dict[str, Variable], bool]:
-    """Every dataset by its path in the file, and whether MATLAB wrote the file."""
-    with path.open("rb") as stream:
-        from_matlab = stream.read(6) == b"MATLAB"
-    datasets = {}
-
-    def collect(name: str, item: Any) -> None:
-        # MATLAB keeps the contents of cells under "#refs#".
-        if isinstance(item, h5py.Dataset) and item.shape is not None and not name.startswith("#"):
-            datasets[name] = (item.shape, _kind(item), "MATLAB_class" in item.attrs)
-
-    with h5py.File(path, "r") as file:
-        file.visititems(collect)
-    from_matlab = from_matlab or any(marked for _, _, marked in datasets.values())
-    variables = {
-        name: Variable(
-            shape[::-1] if from_matlab else shape, kind, partial(_load, path, name, from_matlab)
-        )
-        for name, (shape, kind, _) in datasets.items()
-    }
-    return variables, from_matlab
+Writer = Literal["matlab", "octave", "other"]
 
 
-def _kind(dataset: Any) -> str:
-    if h5py.check_ref_dtype(dataset.dtype):
-        return "cell"
-    matlab_class = dataset.attrs.get("MATLAB_class")
-    not_numbers = (
-        matlab_class in (b"char", "char")
-        or "MATLAB_object_decode" in dataset.attrs
-        or dataset.attrs.get("MATLAB_empty", 0)
-        or dataset.dtype.hasobject
-    )
-    return "text" if not_numbers else kind_of(dataset.dtype)
+def hdf5_tree(file: Any, has_matlab_header: bool) -> tuple[Struct, Writer]:
+    """The variables of an open file, and what wrote it."""
+    if any(is_octave_variable(_followed(file, name)) for name in file):
+        return _members(file, False, ()), "octave"
+    # Other writers of v7.3 leave the header out.
+    matlab = has_matlab_header or file.visititems(_is_from_matlab) is not None
+    return _members(file, matlab, ()), "matlab" if matlab else "other"
 
 
-def _load(path: Path, name: str, from_matlab: bool) -> NDArray[Any]:
-    with h5py.File(path, "r") as file:
-        return _read(file[name], from_matlab)
+def _is_from_matlab(_: str, item: Any) -> bool | None:
+    return "MATLAB_class" in item.attrs or None
 
 
-def _read(item: Any, from_matlab: bool) -> NDArray[Any]:
-    # An empty MATLAB array stores its size in place of its data.
-    if not isinstance(item, h5py.Dataset) or item.attrs.get("MATLAB_empty", 0):
-        return np.empty((0, 0))
-    array = join_fields(np.asarray(item[()]))
-    if _kind(item) == "cell":
-        for index in np.ndindex(array.shape):
-            array[index] = _read(item.file[array[index]], from_matlab)
-    elif _kind(item) == "text":
-        return np.full(array.shape, "")
-    return array.T if from_matlab else array
+def _members(group: Any, matlab: bool, ancestors: tuple[Any, ...]) -> Struct:
+    def member(name: str) -> Node:
+        return _node(_followed(group, name), matlab, (*ancestors, group))
+
+    # MATLAB keeps the contents of cells under "#refs#".
+    return {name: partial(member, name) for name in group if not name.startswith("#")}
+
+
+def _followed(group: Any, name: str) -> Any:
+    """What a name or a soft link leads to, or a `Variable` that says why there is nothing."""
+    link = group.get(name, getlink=True)
+    if isinstance(link, h5py.ExternalLink):
+        return Variable((), f"link to the file {link.filename}")
+    try:
+        return group[name]
+    except (KeyError, RuntimeError, ValueError):
+        if isinstance(link, h5py.SoftLink):
+            return Variable((), f"broken link to {link.path}")
+        raise
+
+
+def _node(item: Any, matlab: bool, ancestors: tuple[Any, ...]) -> Node:
+    if isinstance(item, Variable):
+        return item
+    if item in ancestors:
+        return Variable((), "link to a group above it")
+    if is_octave_variable(item):
+        return octave_node(item)
+    attributes = item.attrs
+    matlab_class = as_text(attributes.get("MATLAB_class", ""))
+    if "MATLAB_sparse" in attributes:
+        return Variable((), "sparse matrix")
+    if "MATLAB_object_decode" in attributes or matlab_class == "function_handle":
+        return Variable((), f"{matlab_class or 'MATLAB'} object")
+    if attributes.get("MATLAB_empty", 0):  # it stores its size in place of its data
+        return Variable((), "empty struct") if matlab_class == "struct" else EMPTY
+    if isinstance(item, h5py.Group):
+        return _members(item, matlab, ancestors)
+    if not isinstance(item, h5py.Dataset):
+        return Variable((), "HDF5 type")
+    if item.shape is not None and h5py.check_ref_dtype(item.dtype):
+        return _cells(item, matlab, (*ancestors, item))
+    return characters(item) if matlab_class == "char" else dataset_variable(item, matlab)
+
+
+def _cells(dataset: Any, matlab: bool, ancestors: tuple[Any, ...]) -> Cells:
+    """Cells, and each field of a struct array, are references."""
+    file, references = dataset.file, dataset[...].T if matlab else dataset[...]
+
+    def cell(index: tuple[int, ...]) -> Node:
+        return _node(file[references[index]], matlab, ancestors) if references[index] else EMPTY
+
+    return Cells(references.shape, cell)

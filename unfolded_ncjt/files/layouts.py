@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core.problem import pad_links
-from ..support.checks import InputError, require_choice, require_count
+from ..support.checks import InputError, require_choice
 from .arrays import join_parts
 
 BATCH_AXES = ("batch", "time", "subcarrier")
@@ -20,9 +20,10 @@ Groups = list[tuple[str, ...]]
 
 
 class Arranged(NamedTuple):
-    """Channels [B, I, K, N, M], with M_i and N_k where they differ."""
+    """Channels [B, I, K, N, M], the sizes of the axes in B, and M_i and N_k where they differ."""
 
     channels: NDArray[Any]
+    sizes: dict[str, int]
     ap_antennas: list[int] | None = None
     ue_antennas: list[int] | None = None
 
@@ -67,22 +68,19 @@ def arrange(
     array: NDArray[Any], groups: Groups, sizes: Mapping[str, int], from_matlab: bool
 ) -> Arranged:
     """Rearrange an array, or a cell array whose own axes come first in the layout."""
-    for name, size in sizes.items():
-        require_choice("axis in sizes", name, AXES)
-        require_count(f"the size of {name}", size, 1)
     if array.size == 0:
         raise InputError(f"channels has shape {list(array.shape)}, which is empty")
     if array.dtype != object:
-        return Arranged(_dense(array, groups, sizes, from_matlab))
-    cells = _flat_cells(array, groups, from_matlab)
+        return _dense(array, groups, sizes, from_matlab)
+    cells = flat_cells(array, groups, from_matlab)
     outer, inner = groups[: cells.ndim], groups[cells.ndim :]
     if len({cell.shape for cell in cells.flat}) == 1:
         stacked = np.stack(list(cells.flat)).reshape(*cells.shape, *cells.flat[0].shape)
-        return Arranged(_dense(stacked, groups, sizes, from_matlab))
+        return _dense(stacked, groups, sizes, from_matlab)
     return _unequal(cells, outer, inner, sizes, from_matlab)
 
 
-def _flat_cells(array: NDArray[Any], groups: Groups, from_matlab: bool) -> NDArray[Any]:
+def flat_cells(array: NDArray[Any], groups: Groups, from_matlab: bool) -> NDArray[Any]:
     """Merge cells within cells into one cell array of numeric arrays."""
     # MATLAB has no lists: a row or column of cells is one axis, unless the layout gives it two.
     paired = len(groups) > 1 and all(
@@ -100,7 +98,7 @@ def _flat_cells(array: NDArray[Any], groups: Groups, from_matlab: bool) -> NDArr
     if not any(nested):
         return array
     if all(nested):
-        parts = [_flat_cells(cell, groups[array.ndim :], from_matlab) for cell in array.flat]
+        parts = [flat_cells(cell, groups[array.ndim :], from_matlab) for cell in array.flat]
         if len({part.shape for part in parts}) == 1:
             return np.stack(parts).reshape(*array.shape, *parts[0].shape)
     raise InputError("the lists or cells in channels differ in length or depth")
@@ -119,8 +117,9 @@ def _unequal(
     cell_sizes = {name: size for name, size in sizes.items() if name not in outside}
     numbers = np.arange(cells.size).reshape(cells.shape)
     grid_sizes = {name: size for name, size in sizes.items() if name in outside}
-    grid = _dense(numbers, outer, grid_sizes, from_matlab)[0, :, :, 0, 0]
-    blocks = [_dense(cell, inner, cell_sizes, from_matlab) for cell in cells.flat]
+    grid = _dense(numbers, outer, grid_sizes, from_matlab).channels[0, :, :, 0, 0]
+    arranged = [_dense(cell, inner, cell_sizes, from_matlab) for cell in cells.flat]
+    blocks = [block.channels for block in arranged]
     links = [
         [blocks[number][:, i, k] for number in row for k in range(blocks[number].shape[2])]
         for row in grid
@@ -129,22 +128,14 @@ def _unequal(
     if sum(map(len, links)) != sum(block.shape[1] * block.shape[2] for block in blocks):
         raise InputError("the cells of channels differ in their number of APs")
     channels, ap_antennas, ue_antennas = pad_links(links)
-    return Arranged(channels.numpy(), ap_antennas, ue_antennas)
+    return Arranged(channels.numpy(), arranged[0].sizes, ap_antennas, ue_antennas)
 
 
 def _dense(
     array: NDArray[Any], groups: Groups, sizes: Mapping[str, int], from_matlab: bool
-) -> NDArray[Any]:
-    shape = array.shape
-    # MATLAB drops trailing axes of size 1, and adds one to a vector.
-    if from_matlab and all(size == 1 for size in shape[len(groups) :]):
-        shape = (shape + (1,) * len(groups))[: len(groups)]
-    if len(shape) != len(groups):
-        raise InputError(
-            f"layout {spell(groups)!r} names {len(groups)} axes, "
-            f"but the array has shape {list(array.shape)}"
-        )
-    known = _axis_sizes(shape, groups, sizes)
+) -> Arranged:
+    shape = fitted_shape(array.shape, groups, from_matlab)
+    known = axis_sizes(shape, groups, sizes)
     if "re_im" in known and array.dtype.kind == "c":
         raise InputError("layout has a re_im axis, but the array is already complex")
 
@@ -153,10 +144,26 @@ def _dense(
 
     target = " ".join([present("re_im"), present(*BATCH_AXES), *map(present, LINK_AXES)])
     parts = einops.rearrange(array.reshape(shape), f"{spell(groups)} -> {target}", **known)
-    return np.ascontiguousarray(parts[0] if len(parts) == 1 else join_parts(*parts))
+    channels = np.ascontiguousarray(parts[0] if len(parts) == 1 else join_parts(*parts))
+    return Arranged(channels, {name: known[name] for name in BATCH_AXES if name in known})
 
 
-def _axis_sizes(shape: tuple[int, ...], groups: Groups, sizes: Mapping[str, int]) -> dict[str, int]:
+def fitted_shape(shape: tuple[int, ...], groups: Groups, from_matlab: bool) -> tuple[int, ...]:
+    """One length for each axis of the layout."""
+    # MATLAB drops trailing axes of size 1, and adds one to a vector.
+    if from_matlab and all(size == 1 for size in shape[len(groups) :]):
+        return (shape + (1,) * len(groups))[: len(groups)]
+    if len(shape) == 2 and len(groups) == 1 and shape[0] == 1:  # a row of a table
+        return shape[1:]
+    if len(shape) != len(groups):
+        raise InputError(
+            f"layout {spell(groups)!r} names {len(groups)} axes, "
+            f"but the array has shape {list(shape)}"
+        )
+    return shape
+
+
+def axis_sizes(shape: tuple[int, ...], groups: Groups, sizes: Mapping[str, int]) -> dict[str, int]:
     """The size of every named axis, from the array's shape and the `sizes` given."""
     given = {**sizes, "re_im": 2}
     known: dict[str, int] = {}

@@ -9,10 +9,10 @@ from ..core.problem import Problem
 from ..core.solution import Solution
 from ..support.atomic import PathLike
 from ..support.checks import InputError, as_tensor, warn
-from .containers import open_container
-from .formats import load_solution
+from .containers import Container, open_container
+from .formats import solution_in
 from .layouts import arrange, parse, shape_text
-from .variables import candidates, listing
+from .variables import candidates, listing, matches
 
 USUAL_LAYOUT = "batch ap ue ap_ant stream"
 
@@ -24,10 +24,17 @@ def load_precoders(
 
     `layout` names the axes as for channels, with `stream` in the place of `ue_ant`.
     """
-    container = open_container(Path(path))
+    with open_container(Path(path)) as container:
+        return _precoders_in(container, problem, layout, variable)
+
+
+def _precoders_in(
+    container: Container, problem: Problem, layout: str | None, variable: str | None
+) -> Tensor | Solution:
+    path = container.path
     names = container.variables
     if {"precoders", "wsr", "format_version"} <= names.keys() and variable in (None, "precoders"):
-        solution = load_solution(path)
+        solution = solution_in(container)
         if solution.mode != "ncjt":
             return solution
         array, axes = container.read("precoders"), USUAL_LAYOUT
@@ -35,14 +42,13 @@ def load_precoders(
             axes = axes.removeprefix("batch ")
     else:
         found = ["precoders"] if "precoders" in names else candidates(container)
-        if variable not in names and (variable is not None or len(found) != 1):
+        found = found if variable is None else matches(container, variable)
+        if len(found) != 1:
             raise InputError(
                 f"{path} holds {listing(container, list(names))}; name the precoders among them, "
                 f"as in {path}:NAME"
             )
-        array, axes = container.read(variable or found[0]), layout or USUAL_LAYOUT
-        if array.dtype.kind not in "biufcO":
-            raise InputError(f"the precoders in {path} must be numbers")
+        array, axes = container.numbers(found[0]).read(), layout or USUAL_LAYOUT
     networks, aps, ues, _, antennas = problem.shape
     groups = parse(axes.replace("stream", "ue_ant"))
     known = {"ap": aps, "ue": ues, "ap_ant": antennas}

@@ -2,19 +2,37 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..support.checks import InputError, warn
+from ..support.checks import InputError
 from .layouts import rank, shape_text
 
-Adapter = Callable[[NDArray[Any], str], tuple[NDArray[Any], str]]
 IMPULSE_RESPONSE = (
     "an impulse response (a, tau), whose paths would be read as OFDM symbols; pass the frequency "
     "response, from cir_to_ofdm_channel or paths.cfr"
 )
+LINK = "ue_ant ap_ant subcarrier time"
+MOST_STATIONS = 32
+"""A longer DeepMIMO list is more likely one of users."""
+
+
+class Fit(NamedTuple):
+    """An array with its `layout`, and the flags for `others` ways to read it, by what they mean."""
+
+    array: NDArray[Any]
+    layout: str
+    others: dict[str, str] = {}  # noqa: RUF012
+
+
+class Given(NamedTuple):
+    """An array, of which only the shapes and types may be looked at, and where it is from."""
+
+    array: NDArray[Any]
+    from_matlab: bool
+    name: str
 
 
 @dataclass(frozen=True)
@@ -23,22 +41,32 @@ class Preset:
 
     Attributes:
         layout: its axes.
-        adapt: checks the array for the tool's traps, and fits the layout to the form it came in.
+        fit: fits the layout to the form that an array came in.
         conjugate: the tool writes hᴴw rather than H x.
         normalised: its channels are divided by the noise, with powers in mW.
         from_matlab: trailing axes of size 1 may be missing, whatever file it came through.
     """
 
     layout: str
-    adapt: Adapter = lambda array, layout: (array, layout)
+    fit: Callable[[Given, str], Fit] = lambda given, layout: Fit(given.array, layout)
     conjugate: bool = False
     normalised: bool = False
     from_matlab: bool = False
 
+    def flags(self, layout: str) -> str:
+        """What reads other axes with the same conventions."""
+        return (
+            _flag(layout) + " --conjugate" * self.conjugate + " --noise-power 1" * self.normalised
+        )
 
-def _sionna(array: NDArray[Any], layout: str) -> tuple[NDArray[Any], str]:
-    """Take a complex array or a (real, imag) pair, and look out for an impulse response."""
-    axes = len(layout.split())
+
+def _flag(layout: str, axes: int | None = None) -> str:
+    return f'--layout "{" ".join(layout.split()[:axes])}"'
+
+
+def _sionna(given: Given, layout: str) -> Fit:
+    """A complex array, or a (real, imag) pair."""
+    array, axes = given.array, len(layout.split())
     if array.dtype == object:
         parts = list(array.flat)
         if len(parts) == 2 and all(
@@ -50,37 +78,85 @@ def _sionna(array: NDArray[Any], layout: str) -> tuple[NDArray[Any], str]:
         else:
             raise InputError(f"channels is {shape_text(array)}, not one array or (real, imag)")
     if array.dtype.kind != "c" and array.ndim == axes + 1 and len(array) == 2:
-        layout, power = f"re_im {layout}", np.square(array, dtype=float).sum(0)
-    elif array.ndim == axes:
-        power = np.square(np.abs(array), dtype=float)
-        if array.dtype.kind != "c":
-            warn("these Sionna channels are real: is this one half of a (real, imag) pair?")
-    else:
-        return array, layout
-    # A link's power barely moves from one OFDM symbol to the next, but differs widely by path.
-    by_symbol = power.sum((-5, -3, -1)) if power.size else np.zeros((1, 1))
-    strongest, weakest = by_symbol.max(-1), by_symbol.min(-1)
-    if (strongest > 20 * weakest).sum() > (strongest > 0).sum() / 2:
-        warn(f"most links vary by over 13 dB along the time axis. This may be {IMPULSE_RESPONSE}")
-    return array, layout
+        return Fit(array, f"re_im {layout}")
+    if given.from_matlab and array.ndim == 6 < axes:
+        return Fit(array, layout, {"it has no batch axis": _flag(layout.removeprefix("batch "))})
+    return Fit(array, layout)
 
 
-def _deepmimo(array: NDArray[Any], layout: str) -> tuple[NDArray[Any], str]:
-    """One base station may come without the list, and a list may have a last axis of times."""
-    if array.dtype != object and array.ndim == 4:
-        return array, layout.removeprefix("ap ")
-    if array.dtype == object and array.ndim == 2 and 1 in array.shape:  # a list, in MATLAB
-        array = array.reshape(-1)
-    timed = array.dtype == object and array.ndim == 1 and rank(array) == 6
-    return array, f"{layout} time" if timed else layout
+def _deepmimo(given: Given, layout: str) -> Fit:
+    """A list over stations. One station may come without it, and times may follow."""
+    array, one_station = _as_lists(given.array), f"ue {LINK}"
+    if array.dtype != object:
+        if array.ndim == 5:
+            return Fit(array, layout, {"it is one station over time": _flag(one_station)})
+        if array.ndim != 4:
+            return Fit(array, layout)
+        others = {"it is stations on one subcarrier": _flag(layout, 4)} if given.from_matlab else {}
+        return Fit(array, layout.removeprefix("ap "), others)
+    depth, inner = _nesting(array)
+    if depth == 3:  # MATLAB's scenes, stations and users
+        return Fit(array, f"time {layout}")
+    if (depth, len(inner)) == (2, 4):
+        return Fit(array, f"{layout} time", {"it lists drops": _flag(f"batch {layout}")})
+    if depth > 1 or len(inner) > 4:
+        return Fit(array, f"{layout} time" if depth + len(inner) == 6 else layout)
+    of_users = len(inner) < 4 and (not given.from_matlab or given.name.endswith("user.channel"))
+    if of_users:
+        return Fit(array, layout.removeprefix("ap "))
+    doubtful = len(inner) < 4 or (len(array) > MOST_STATIONS and inner[0] <= 8)
+    others = {"it lists the users of one station": _flag(one_station, len(inner) + 1)}
+    return Fit(array, layout, others if doubtful else {})
+
+
+def _quadriga(given: Given, layout: str) -> Fit:
+    """Cells over UEs and APs. Anything with fewer axes may lack those, or the last ones."""
+    array, one_ap = given.array, f"ue {LINK}"
+    if array.dtype == object:
+        is_row = array.ndim == 2 and array.shape[0] == 1 < array.shape[1]
+        depth, inner = _nesting(array)
+        if depth == 3 and array.ndim == 1:  # a file of cells for each drop
+            return Fit(array, f"batch {layout}")
+        if is_row or (depth == 1 and len(inner) < 5):
+            return Fit(array, layout, {"it lists the UEs of one AP": _flag(one_ap, len(inner) + 1)})
+        return Fit(array, layout)
+    others = {"it has no AP axis": _flag(one_ap, array.ndim)} if array.ndim < 6 else {}
+    if array.ndim < 5:
+        others["it is one link"] = _flag(LINK, array.ndim)
+    return Fit(array, layout, others)
+
+
+def _cell_free_book(given: Given, layout: str) -> Fit:
+    """One realisation that was squeezed looks like one UE."""
+    squeezed = given.array.ndim == 2 and given.array.shape[1] > 1
+    other = {"its columns are UEs": PRESETS["cell-free-book"].flags("(ap ap_ant) ue")}
+    return Fit(given.array, layout, other if squeezed else {})
+
+
+def _as_lists(array: NDArray[Any]) -> NDArray[Any]:
+    """Rows and columns of MATLAB cells, at any depth, with one axis each."""
+    if array.dtype != object:
+        return array
+    cells = (array.reshape(-1) if array.ndim == 2 and 1 in array.shape else array).copy()
+    for index in np.ndindex(cells.shape):
+        cells[index] = _as_lists(np.asarray(cells[index]))
+    return cells
+
+
+def _nesting(array: NDArray[Any]) -> tuple[int, tuple[int, ...]]:
+    """The number of axes that cells have, and the shape within the first."""
+    if array.dtype != object or array.size == 0:
+        return 0, array.shape
+    depth, inner = _nesting(np.asarray(array.flat[0]))
+    return depth + array.ndim, inner
 
 
 PRESETS = {
     "sionna": Preset("batch ue ue_ant ap ap_ant time subcarrier", _sionna),
     "sionna-rt": Preset("ue ue_ant ap ap_ant time subcarrier", _sionna),
     "deepmimo": Preset("ap ue ue_ant ap_ant subcarrier", _deepmimo),
-    "quadriga": Preset("ue ap ue_ant ap_ant subcarrier time", from_matlab=True),
+    "quadriga": Preset(f"ue ap {LINK}", _quadriga, from_matlab=True),
     "cell-free-book": Preset(
-        "(ap ap_ant) batch ue", conjugate=True, normalised=True, from_matlab=True
+        "(ap ap_ant) batch ue", _cell_free_book, conjugate=True, normalised=True, from_matlab=True
     ),
 }

@@ -1,126 +1,121 @@
-"""Finding the channels among a file's variables."""
+"""Finding arrays among a file's variables: by name, by pattern, or as the only candidate."""
 
 import fnmatch
 import math
 import re
-from typing import Any
-
-from numpy.typing import NDArray
+from collections.abc import Collection, Iterable
 
 from ..core.problem import FIELDS
-from ..support.checks import InputError, warn
-from .arrays import join_parts, to_numpy
+from ..support.checks import InputError
 from .containers import Container
-from .presets import IMPULSE_RESPONSE
+
+NOT_CHANNELS = (*FIELDS[1:], "format_version")
+MOST_LISTED = 20
 
 
-def candidates(container: Container) -> list[str]:
-    """The variables that could be channels: arrays rather than scalars, where there are any."""
+def is_pattern(text: str) -> bool:
+    """Whether `text` has a wildcard."""
+    return any(wildcard in text for wildcard in "*?[")
+
+
+def naturally_sorted(names: Iterable[str]) -> list[str]:
+    """With 2 before 10."""
+    return sorted(names, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name))
+
+
+def listing(container: Container, names: Collection[str]) -> str:
+    """Names with their shapes and kinds."""
+    described = [f"{name} {container.variables[name]}" for name in names][:MOST_LISTED]
+    return ", ".join(described) + (", ..." if len(names) > MOST_LISTED else "") or "nothing"
+
+
+def candidates(container: Container, taken: Collection[str] = ()) -> list[str]:
+    """The variables that could be channels. Scalars and sparse matrices are a last resort."""
     usable = {
-        name: variable
-        for name, variable in container.variables.items()
-        if variable.kind != "text" and name not in (*FIELDS[1:], "format_version")
+        name: container.variables[name]
+        for name in _without_aliases(container, container.variables)
+        if container.variables[name].has_numbers
+        and name not in taken
+        and name.rpartition(container.separator)[2] not in NOT_CHANNELS
     }
     arrays = [
         name
         for name, variable in usable.items()
-        if math.prod(variable.shape) > 1 or variable.kind == "cell"
+        if variable.form == "cell" or (variable.form == "dense" and math.prod(variable.shape) > 1)
     ]
-    return arrays or list(usable)
-
-
-def listing(container: Container, names: list[str]) -> str:
-    """Names with their shapes."""
-    variables = container.variables
-    described = [f"{name} {list(variables[name].shape)} {variables[name].kind}" for name in names]
-    return ", ".join(described[:20]) + (", ..." if len(names) > 20 else "") or "nothing"
-
-
-def read_channels(
-    container: Container,
-    layout: str | None,
-    variable: str | None,
-    imag: str | None,
-    taken: list[str],
-) -> NDArray[Any]:
-    """Read the one candidate, or what `variable` names. A pattern with * gives a list.
-
-    The variables that are `taken` for something else are no candidates.
-    """
-    others = {name for text in taken for name in _matching(container, text)}
-    found = [name for name in candidates(container) if name not in others]
-    if variable is None:
-        if imag is not None:
-            raise InputError("imag needs variable, the name of the real part")
-        variable = _only_candidate(container, found, layout)
-    names = _matching(container, variable)
-    if "*" in variable and imag is None:
-        return to_numpy([container.read(name) for name in names])
-    array = container.read(names[0])
-    if layout in ("sionna", "sionna-rt"):
-        _refuse_impulse_response(container, array)
-    if imag is not None:
-        return _with_imaginary_part(array, container.read(_matching(container, imag)[0]))
-    shape = container.variables[names[0]].shape
-    twins = [
+    # Real fields of a struct array, such as positions, do not compete with complex channels.
+    fields = [
         name
-        for name in found
-        if (container.variables[name].shape, container.variables[name].kind) == (shape, "real")
+        for name in arrays
+        if container.separator in name
+        and (usable[name].form, usable[name].kind) == ("cell", "real")
     ]
-    if names[0] in twins and len(twins) == 2:
-        other = twins[1 - twins.index(names[0])]
-        warn(f"{names[0]} is real; if {other} is its imaginary part, add --imag {other}")
-    return array
+    others = [name for name in arrays if name not in fields]
+    if len(others) == 1 and usable[others[0]].kind == "complex":
+        return others
+    return arrays or [name for name in usable if usable[name].form == "sparse"] or list(usable)
 
 
-def read_variable(container: Container, variable: str) -> NDArray[Any]:
-    """What `variable` names. A pattern with * gives a list."""
-    arrays = [container.read(name) for name in _matching(container, variable)]
-    return to_numpy(arrays) if "*" in variable else arrays[0]
-
-
-def _only_candidate(container: Container, found: list[str], layout: str | None) -> str:
+def only_candidate(container: Container, layout: str | None, taken: Collection[str]) -> str:
+    """The name of the channels, or their pattern, where the user gave none."""
+    found = candidates(container, taken)
     if len(found) == 1:
         return found[0]
     if not found:
-        everything = listing(container, list(container.variables))
+        for name, variable in container.variables.items():
+            if variable.kind.startswith("pickled"):
+                container.numbers(name)
+        everything = listing(container, container.variables)
         raise InputError(f"{container.path} holds no numeric array; it has {everything}")
     if layout == "deepmimo" and all(re.fullmatch(r"arr_\d+", name) for name in found):
         return "arr_*"
+    found.sort(key=lambda name: container.variables[name].kind != "complex")
     raise InputError(
         f"{container.path} holds several arrays: {listing(container, found)}. Name the channels "
         "with --variable, and their imaginary part, if it is separate, with --imag"
     )
 
 
-def _matching(container: Container, variable: str) -> list[str]:
-    """The variable, or those that fit its pattern in natural order (2 before 10)."""
-    if not isinstance(variable, str):
-        raise InputError(f"variable must be a name, not {variable!r}")
-    if variable in container.variables:
-        return [variable]
-    pattern = variable.replace(".", "/").lstrip("/")
-    names = [name for name in container.variables if fnmatch.fnmatchcase(name, pattern)]
-    if not names:
-        everything = listing(container, list(container.variables))
-        raise InputError(f"{container.path} has no variable {variable!r}; it has {everything}")
-    return sorted(names, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name))
+def matches(container: Container, text: str) -> list[str]:
+    """The variable called `text`, or those with numbers that fit it, in natural order."""
+    if not isinstance(text, str):
+        raise InputError(f"variable must be a name, not {text!r}")
+    if text in container.variables:
+        return [text]
+    pattern = text.replace(".", "/").lstrip("/")
+    names = [n for n in container.variables if fnmatch.fnmatchcase(n.replace(".", "/"), pattern)]
+    numeric = [name for name in names if container.variables[name].kind in ("complex", "real")]
+    return naturally_sorted(numeric or names)
 
 
-def _with_imaginary_part(real: NDArray[Any], imag: NDArray[Any]) -> NDArray[Any]:
-    if real.shape != imag.shape or not all(part.dtype.kind in "iuf" for part in (real, imag)):
-        raise InputError(
-            f"variable and imag must be real arrays of one shape, not {list(real.shape)} "
-            f"{real.dtype.name} and {list(imag.shape)} {imag.dtype.name}"
-        )
-    return join_parts(real, imag)
+def required_matches(container: Container, text: str) -> list[str]:
+    """`matches`, of which there must be one."""
+    if names := matches(container, text):
+        return names
+    if is_pattern(text) or not (fields := matches(container, f"{text}.*")):
+        everything = listing(container, container.variables)
+        raise InputError(f"{container.path} has no variable {text!r}; it has {everything}")
+    raise InputError(
+        f"{text} in {container.path} is not an array, but has the fields "
+        f"{listing(container, fields)}; name one of those"
+    )
 
 
-def _refuse_impulse_response(container: Container, array: NDArray[Any]) -> None:
-    """Path delays beside the array, one for each entry of its last axis but one, give it away."""
-    if array.ndim < 6:
-        return
-    *batch, rx, _, tx, _, paths, _ = array.shape
-    for name, variable in container.variables.items():
-        if variable.kind == "real" and variable.shape == (*batch, rx, tx, paths) and paths > 1:
-            raise InputError(f"with the delays {name}, {container.path} holds {IMPULSE_RESPONSE}")
+def fields_beside(container: Container, name: str) -> dict[str, str]:
+    """Where `Problem`'s other arguments are: in the struct that holds `name`, or further out."""
+    *parents, _ = name.split(container.separator)
+    found = {}
+    for depth in range(len(parents) + 1):
+        for field in FIELDS[1:]:
+            if (full := container.separator.join([*parents[:depth], field])) in container.variables:
+                found[field] = full
+    return {field: full for field, full in found.items() if full != name}
+
+
+def _without_aliases(container: Container, names: Iterable[str]) -> list[str]:
+    """One name for each array, where links give it several."""
+    first: dict[object, str] = {}
+    for name in names:
+        identity = container.variables[name].identity
+        first.setdefault(name if identity is None else identity, name)
+    return list(first.values())

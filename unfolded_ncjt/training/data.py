@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..core.problem import Problem
-from ..files.formats import load_problem
+from ..files.loading import load_problem
 from ..scenarios.paper import Scenario
 from ..scenarios.square import SquareScenario
 from ..support.checks import InputError, warn

@@ -13,7 +13,7 @@ import torch
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from torch import nn
 
-from ..files.importing import describe
+from ..files.description import describe
 from ..support.atomic import PathLike
 from ..support.checks import InputError, warn
 from ..support.memory import is_out_of_memory

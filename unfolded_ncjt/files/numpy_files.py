@@ -1,0 +1,81 @@
+"""NumPy's .npy and .npz files."""
+
+import math
+import zipfile
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import NDArray
+
+from .arrays import Part, Variable, join_fields, kind_of
+
+Header = tuple[tuple[int, ...], bool, np.dtype[Any]]
+SHORTEST_READ = 2**16
+"""Bytes. It is quicker to read past shorter gaps than to skip them."""
+
+
+def npy_variable(path: Path) -> Variable:
+    """The array of a .npy file, of which a part can be read alone."""
+    with path.open("rb") as stream:
+        header = _header(stream, path.stat().st_size)
+        offset = stream.tell()
+    variable = _variable(header, partial(np.load, path))
+    return replace(variable, load_part=partial(_load_part, path, offset, header))
+
+
+def npz_variables(path: Path) -> dict[str, Variable]:
+    """The arrays of an archive."""
+
+    def load(member: str) -> NDArray[Any]:
+        with zipfile.ZipFile(path) as archive, archive.open(member) as stream:
+            return npy.read_array(stream, allow_pickle=False)
+
+    variables = {}
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.infolist():
+            if (name := member.filename).endswith(".npy"):
+                with archive.open(member) as stream:
+                    header = _header(stream, member.file_size)
+                variables[name.removesuffix(".npy")] = _variable(header, partial(load, name))
+    return variables
+
+
+def _header(stream: IO[bytes], size: int) -> Header:
+    first_version = npy.read_magic(stream) == (1, 0)
+    read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
+    shape, by_columns, dtype = read_header(stream)
+    if not dtype.hasobject and stream.tell() + math.prod(shape) * dtype.itemsize > size:
+        raise EOFError(f"an array of shape {list(shape)} does not fit its {size} bytes")
+    return shape, by_columns, dtype
+
+
+def _variable(header: Header, load: Callable[[], NDArray[Any]]) -> Variable:
+    shape, _, dtype = header
+    return Variable(shape, kind_of(dtype), None if dtype.hasobject else lambda: join_fields(load()))
+
+
+def _load_part(path: Path, offset: int, header: Header, part: Part) -> NDArray[Any]:
+    """By plain reads, since a memory map of the file would count against an address-space limit."""
+    shape, by_columns, dtype = header
+    shape, part = (shape[::-1], part[::-1]) if by_columns else (shape, part)
+    spans = [range(size)[cut] for size, cut in zip(shape, part, strict=True)]
+    steps = [math.prod(shape[axis + 1 :]) * dtype.itemsize for axis in range(len(shape))]
+    cut = [axis for axis, span in enumerate(spans) if len(span) < shape[axis]]
+    # Each read is a run along this axis, whole in the axes after it.
+    axis = max((axis for axis in cut if shape[axis] * steps[axis] > SHORTEST_READ), default=0)
+    array = np.empty([len(span) for span in spans], dtype)
+    at_once = max(1, 2**8 * SHORTEST_READ // steps[axis])
+    with path.open("rb") as stream:
+        for index in np.ndindex(array.shape[:axis]):
+            before = sum(spans[a][at] * steps[a] for a, at in enumerate(index))
+            stream.seek(offset + before + spans[axis].start * steps[axis])
+            for first in range(0, len(spans[axis]), at_once):
+                target = array[index][first : first + at_once]
+                run = np.frombuffer(stream.read(len(target) * steps[axis]), dtype)
+                target[...] = run.reshape(-1, *shape[axis + 1 :])[:, *part[axis + 1 :]]
+    return join_fields(array.T if by_columns else array)

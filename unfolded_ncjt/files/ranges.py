@@ -1,0 +1,118 @@
+"""Reading some of the networks of an array, and no more of its file than they take."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..support.checks import InputError
+from ..support.memory import require_memory
+from .arrays import Part, Variable
+from .layouts import BATCH_AXES, LINK_AXES, Arranged, Groups, arrange, axis_sizes, fitted_shape
+
+COPIES = 2.5
+"""Reading takes the file's values, a rearranged copy, and a little for the checks."""
+
+
+def outline(variable: Variable) -> NDArray[Any]:
+    """The array, or where parts of it can be read, a stand-in of its shape that takes no memory."""
+    if variable.load_part is None or len(variable.shape) == 0:
+        return variable.read()
+    zero = np.zeros((), complex if variable.kind == "complex" else float)
+    return np.broadcast_to(zero, variable.shape)
+
+
+class Networks:
+    """The networks of a `variable`, whose `outline` may have been reshaped to `array`.
+
+    Attributes:
+        shape: (B, I, K, N, M).
+        whole: all of them, where the variable can only be read at once.
+    """
+
+    def __init__(
+        self,
+        variable: Variable,
+        array: NDArray[Any],
+        groups: Groups,
+        sizes: Mapping[str, int],
+        from_matlab: bool,
+    ) -> None:
+        self.variable, self.groups, self.from_matlab = variable, groups, from_matlab
+        self.whole: Arranged | None = None
+        if variable.load_part is None or array.ndim == 0 or array.size == 0:
+            self.whole = arrange(array, groups, sizes, from_matlab)
+            self.shape, self.sizes = self.whole.channels.shape, self.whole.sizes
+            return
+        shape = fitted_shape(array.shape, groups, from_matlab)
+        self.sizes = axis_sizes(shape, groups, sizes)
+        count = math.prod(self.sizes.get(name, 1) for name in BATCH_AXES)
+        self.shape = (count, *(self.sizes.get(name, 1) for name in LINK_AXES))
+        # A name can be sliced if it varies slowest on its axis, and so can all before it in B.
+        self.axes: dict[str, int] = {}
+        for name in (name for name in BATCH_AXES if self.sizes.get(name, 1) > 1):
+            axis = next(place for place, group in enumerate(groups) if name in group)
+            before = groups[axis][: groups[axis].index(name)]
+            if shape[: array.ndim] != array.shape[: len(shape)] or not set(before) <= set(
+                self.axes
+            ):
+                break
+            self.axes[name] = axis
+
+    def read(self, first: int, end: int) -> Arranged:
+        """The networks from `first` to before `end`. Only whole drops keep their `sizes`."""
+        if self.whole is not None:
+            return self._trimmed(self.whole, first, end)
+        lengths = [self.sizes[name] for name in self.axes]
+        unit = self.shape[0] // math.prod(lengths)
+        low, high = first // unit, -(-end // unit)
+        needed = int(COPIES * 16 * (high - low) * unit * math.prod(self.shape[1:]))
+        require_memory(f"reading {end - first:,} networks", needed, advice="use --networks")
+        blocks = [self._block(cuts) for cuts in _blocks(lengths, low, high)]
+        if len(blocks) > 1:
+            blocks = [Arranged(np.concatenate([block.channels for block in blocks]), {})]
+        return self._trimmed(blocks[0], first - low * unit, end - low * unit)
+
+    def _block(self, cuts: Part) -> Arranged:
+        sizes, part = dict(self.sizes), [slice(0, size) for size in self.variable.shape]
+        for (name, axis), cut in zip(self.axes.items(), cuts, strict=False):
+            step = (part[axis].stop - part[axis].start) // sizes[name]
+            start = part[axis].start
+            part[axis] = slice(start + cut.start * step, start + cut.stop * step)
+            sizes[name] = cut.stop - cut.start
+        assert self.variable.load_part is not None
+        return arrange(self.variable.load_part(tuple(part)), self.groups, sizes, self.from_matlab)
+
+    @staticmethod
+    def _trimmed(networks: Arranged, first: int, end: int) -> Arranged:
+        if (first, end) == (0, len(networks.channels)):
+            return networks
+        return networks._replace(channels=networks.channels[first:end], sizes={})
+
+    def require_shape_of(self, other: "Networks") -> None:
+        """Refuse the truth of other networks."""
+        if self.shape != other.shape:
+            raise InputError(
+                f"true_channels has shape {list(self.shape)}, but channels has {list(other.shape)}"
+            )
+
+
+def _blocks(lengths: list[int], first: int, end: int) -> Iterator[Part]:
+    """The fewest boxes that make up a run of an array of these `lengths`, flattened."""
+    if not lengths:
+        yield ()
+        return
+    inner = math.prod(lengths[1:])
+    while first < end:
+        index, offset = divmod(first, inner)
+        if offset == 0 and end - first >= inner:
+            count = (end - first) // inner
+            yield (slice(index, index + count),)
+            first += count * inner
+        else:
+            stop = min(end, (index + 1) * inner)
+            for rest in _blocks(lengths[1:], offset, stop - index * inner):
+                yield (slice(index, index + 1), *rest)
+            first = stop

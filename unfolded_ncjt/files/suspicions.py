@@ -1,0 +1,75 @@
+"""Warnings of channels that can be solved, but look like something else."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..core.problem import Problem
+from ..core.snr import mean_snr_db
+from ..support.checks import warn
+from .presets import IMPULSE_RESPONSE
+
+PLAUSIBLE_SNR_DB = (-40, 70)
+ENTRIES_LOOKED_AT = 2**22
+LEAST_FLATNESS = 0.2
+"""(mean power)² / mean(power²) over subcarriers is about 0.5 even in Rayleigh fading."""
+
+
+def warn_if_real(channels: NDArray[Any], advice: str | None = None) -> None:
+    """Channels without an imaginary part are usually half of the data, or its magnitude."""
+    if channels.dtype.kind == "c" and (channels[:1].imag.any() or channels.imag.any()):
+        return
+    advice = advice or "if the imaginary part is separate, give --imag or name a re_im axis"
+    warn(f"the channels are purely real; {advice}")
+
+
+def warn_of_absurd_snr(problem: Problem) -> None:
+    """Units are the usual cause."""
+    snr_db = mean_snr_db(problem)
+    if math.isnan(snr_db):
+        warn("no UE hears a serving AP, so every rate will be zero")
+    elif not PLAUSIBLE_SNR_DB[0] <= snr_db <= PLAUSIBLE_SNR_DB[1]:
+        warn(
+            f"the mean SNR is {snr_db:.0f} dB, which is not plausible; check the units of the "
+            "noise and power (W, mW or dBm), and whether the channels include path loss"
+        )
+
+
+def warn_of_impulse_response(
+    channels: NDArray[Any], sizes: Mapping[str, int], from_sionna: bool
+) -> None:
+    """Look for paths or taps on the time and subcarrier axes of channels [B, I, K, N, M]."""
+    times, subcarriers = sizes.get("time", 1), sizes.get("subcarrier", 1)
+    if subcarriers == 1 and (times == 1 or not from_sionna):
+        return
+    drops = channels.reshape(-1, times, subcarriers, *channels.shape[1:])
+    drops = drops[: max(1, ENTRIES_LOOKED_AT // drops[0].size)]
+    drops = drops[:, : max(2, ENTRIES_LOOKED_AT // drops[0, 0].size)]
+    power = np.square(np.abs(drops), dtype=float).sum((-2, -1))
+    if not np.isfinite(power).all():
+        return
+    # A link's power barely moves from one OFDM symbol to the next, but differs widely by path.
+    strongest, weakest = power.sum(2).max(1), power.sum(2).min(1)
+    if from_sionna and (strongest > 20 * weakest).sum() > (strongest > 0).sum() / 2:
+        warn(f"most links vary by over 13 dB along the time axis. This may be {IMPULSE_RESPONSE}")
+    elif _has_taps(np.moveaxis(power.sum(1), 1, -1), math.prod(channels.shape[-2:])):
+        warn(
+            "the power lies in few places of the subcarrier axis, as in an impulse response. If "
+            "those are delay taps or paths, transform them to a frequency response first"
+        )
+
+
+def _has_taps(power: NDArray[Any], antennas: int) -> bool:
+    """Whether each link's `power` [..., S] is in few places, or all share a steep profile."""
+    links = power[power.sum(-1) > 0]
+    if len(links) == 0:
+        return False
+    profiles = links / links.mean(1, keepdims=True)
+    shared = np.sort(profiles.mean(0))
+    # The fewer the links and antennas, the more of a profile their fading leaves.
+    steep = 3 + 60 / (len(links) * min(antennas, 4))
+    flatness = np.median(1 / np.square(profiles).mean(1))
+    return bool(flatness < LEAST_FLATNESS or shared[-1] > steep * shared[(len(shared) - 1) // 2])

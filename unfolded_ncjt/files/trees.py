@@ -1,0 +1,75 @@
+"""Structs and cells, whatever file they are in, as a flat list of named arrays.
+
+A field is reached through cells and struct arrays, whose axes it takes on: `ue(k).H` is the cell
+array `ue.H`, and `data{i}.user{j}.channel` has cells of cells.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .arrays import Variable, kind_of_cells
+
+SAMPLED = 16
+"""A listing looks at so many cells of an array, since a file may have millions."""
+EMPTY = Variable.holding(np.empty((0, 0)))
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A cell array, or an array of structs. Its elements are opened on demand."""
+
+    shape: tuple[int, ...]
+    at: Callable[[tuple[int, ...]], "Node"]
+
+    def sample(self) -> list["Node"]:
+        """The first few elements."""
+        return [self.at(index) for index in itertools.islice(np.ndindex(self.shape), SAMPLED)]
+
+
+Struct = Mapping[str, Callable[[], "Node"]]
+Node = Variable | Cells | Struct
+
+
+def flatten(tree: Struct, separator: str, prefix: str = "") -> Iterator[tuple[str, Variable]]:
+    """Every array by its name, with `separator` between the fields that lead to it."""
+    for field, opened in tree.items():
+        name, node = prefix + field, opened()
+        if fields := _fields(node):
+            branch = {field: partial(_field_of, node, field) for field in fields}
+            yield from flatten(branch, separator, name + separator)
+        else:
+            yield name, _variable(node)
+
+
+def _fields(node: Node) -> list[str]:
+    if isinstance(node, Cells):
+        return list(dict.fromkeys(field for item in node.sample() for field in _fields(item)))
+    return [] if isinstance(node, Variable) else list(node)
+
+
+def _field_of(node: Node, field: str) -> Node:
+    if isinstance(node, Cells):
+        return Cells(node.shape, lambda index: _field_of(node.at(index), field))
+    return EMPTY if isinstance(node, Variable) or field not in node else node[field]()
+
+
+def _variable(node: Node) -> Variable:
+    if isinstance(node, Cells):
+        kind = kind_of_cells(map(_variable, node.sample()))
+        return Variable(node.shape, kind, partial(_load, node), "cell")
+    return node if isinstance(node, Variable) else Variable((), "struct with no fields")
+
+
+def _load(node: Node) -> NDArray[Any]:
+    if not isinstance(node, Cells):
+        return _variable(node).read()
+    cells = np.empty(node.shape, object)
+    for index in np.ndindex(node.shape):
+        cells[index] = _load(node.at(index))
+    return cells
