@@ -1,0 +1,67 @@
+"""More kinds of network, for training. Each network draws its own surroundings too."""
+
+import numpy as np
+
+from .estimation import Array, Draw, gaussian
+from .paper import Scenario
+
+
+def _log_uniform(generator: np.random.Generator, low: float, high: float) -> float:
+    return float(np.exp(generator.uniform(np.log(low), np.log(high))))
+
+
+def _places(generator: np.random.Generator, count: int, side: float) -> Array:
+    return generator.uniform(0, side, (count, 2)).view(complex)[:, 0]
+
+
+class FewPaths(Scenario):
+    """One to six paths of falling strength in a sector, and UE antennas of unequal gain."""
+
+    def _draw(self, generator: np.random.Generator) -> Draw:
+        links, paths = (self.aps, self.ues), int(generator.integers(1, 7))
+        gains = 10 ** (-generator.uniform(5, 35) * generator.random(links) / 10)
+        sines = _log_uniform(generator, 0.15, 1) * generator.uniform(-1, 1, (*links, paths, 1))
+        steering = np.exp(1j * np.pi * sines * np.arange(self.ap_antennas))
+        strengths = np.outer(
+            _log_uniform(generator, 0.02, 1) ** np.linspace(0, 1, self.ue_antennas),
+            generator.uniform(0.2, 0.8) ** np.arange(paths),
+        )
+        strengths /= np.sqrt(np.square(strengths).sum() / self.ue_antennas)
+        amplitudes = gaussian(generator, (*links, self.ue_antennas, paths)) * strengths
+        return Draw(amplitudes @ steering * np.sqrt(gains)[..., None, None], gains)
+
+
+class Scattered(Scenario):
+    """Rayleigh fading on a square, whose gains spread over 30 to 90 dB."""
+
+    def _draw(self, generator: np.random.Generator) -> Draw:
+        metres = self._distances(generator)
+        exponent, shadowing_db = generator.uniform(3, 4), generator.uniform(2, 8)
+        gains = metres**-exponent * 10 ** (
+            shadowing_db * generator.standard_normal(metres.shape) / 10
+        )
+        fading = gaussian(generator, (*gains.shape, self.ue_antennas, self.ap_antennas))
+        return Draw(fading * np.sqrt(gains)[..., None, None], gains)
+
+    def _distances(self, generator: np.random.Generator) -> Array:
+        side = _log_uniform(generator, 150, 1000)
+        aps, ues = (_places(generator, count, side) for count in (self.aps, self.ues))
+        return np.hypot(abs(ues - aps[:, None]), 10)
+
+
+class Pairs(Scattered):
+    """The same with each UE near an AP of its own, as in device-to-device networks."""
+
+    def _distances(self, generator: np.random.Generator) -> Array:
+        aps = _places(generator, self.aps, _log_uniform(generator, 50, 250) * np.sqrt(self.aps))
+        offsets = generator.uniform(3, 65, self.ues) * np.exp(
+            2j * np.pi * generator.random(self.ues)
+        )
+        return abs(aps[np.arange(self.ues) % self.aps] + offsets - aps[:, None]).clip(min=1)
+
+    def _serving(self, gains: Array) -> Array:
+        own = np.arange(self.aps)[:, None] == np.arange(self.ues) % self.aps
+        return super()._serving(np.where(own, np.inf, gains))
+
+
+KINDS = {"few-paths": FewPaths, "scattered": Scattered, "pairs": Pairs}
