@@ -150,7 +150,7 @@ def test_too_many_aps_are_refused_before_any_is_drawn(monkeypatch):
 
 
 def test_a_cut_off_library_is_not_loaded_but_built_again(tmp_path, monkeypatch):
-    whole = build.Path(build.library()._name)
+    whole = build.Path(build.library(False)._name)
     (tmp_path / whole.name).write_bytes(whole.read_bytes()[:5000])
     monkeypatch.setenv("NCJT_CACHE", str(tmp_path))
     monkeypatch.setattr(build, "_compile", lambda *_: "built again")

@@ -93,7 +93,7 @@ def test_narrower_instruction_sets_agree(capability, monkeypatch):
     if capability == "AVX2" and not torch.backends.cpu.get_cpu_capability().startswith("AVX"):
         pytest.skip("this processor has no AVX2")
     library = build.build(capability)
-    monkeypatch.setattr(build, "library", lambda: library)
+    monkeypatch.setattr(build, "library", lambda _: library)
     for name in ("rwmmse-lsa", "random"):
         assert_same_rates(small(ues=5, ue_antennas=3, ap_antennas=19), name, 1e-7)
 
@@ -104,7 +104,7 @@ def test_the_compiler_of_the_fast_extra_builds_it(monkeypatch, tmp_path):
     monkeypatch.setenv("NCJT_CACHE", str(tmp_path))
     library = build.build(torch.backends.cpu.get_cpu_capability())
     assert not isinstance(library, build.Unavailable), library.reason
-    monkeypatch.setattr(build, "library", lambda: library)
+    monkeypatch.setattr(build, "library", lambda _: library)
     for name in ("rwmmse-lsa", "random"):
         assert_same_rates(small(ues=9, ue_antennas=3, ap_antennas=37), name, 1e-7)
 
@@ -147,6 +147,6 @@ def test_without_a_compiler_it_says_so_and_uses_torch(tmp_path):
 
 
 def test_a_cached_library_needs_no_compiler(monkeypatch):
-    build.library()
+    build.library(False)
     monkeypatch.setattr(build, "compilers", list)
     assert not isinstance(build.build(torch.backends.cpu.get_cpu_capability()), build.Unavailable)

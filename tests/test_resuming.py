@@ -209,4 +209,6 @@ def test_training_is_in_single_precision_where_it_can_be(settings, expected, tmp
 
 def test_automatic_batches_grow_with_the_device():
     config = TrainingConfig(aps=4, ues=8, ap_antennas=16, ue_antennas=4)
-    assert len(Synthetic(config, 16).batch(0, 0)) >= 16 * len(Synthetic(config).batch(0, 0))
+    assert len(Synthetic(config, 16).batch(0, 0).problem) >= 16 * len(
+        Synthetic(config).batch(0, 0).problem
+    )

@@ -111,7 +111,7 @@ def test_fine_tuning_on_a_file_holds_networks_out(unbroken, tmp_path):
         >= ncjt.solve(problem[7:], "unfolded", checkpoint=unbroken).wsr.log().mean()
     )
     source = FromFile(TrainingConfig(held_out=0.3, batch_size=4), tmp_path / "own.npz")
-    seen = {float(x) for step in range(30) for x in source.batch(step, 0).weights[:, 0]}
+    seen = {float(x) for step in range(30) for x in source.batch(step, 0).problem.weights[:, 0]}
     assert seen == set(problem.weights[:7, 0].tolist())
     with pytest.raises(ncjt.InputError, match="layers is 4, but the checkpoint"):
         run(tmp_path / "deeper", checkpoint=unbroken, layers=4)
@@ -119,7 +119,7 @@ def test_fine_tuning_on_a_file_holds_networks_out(unbroken, tmp_path):
 
 def test_every_step_draws_fresh_channels_within_the_ranges():
     source = Synthetic(TrainingConfig(aps=(2, 3), ues=5, ap_antennas=(4, 6), batch_size=2))
-    batches = [source.batch(step, 0) for step in range(30)]
+    batches = [source.batch(step, 0).problem for step in range(30)]
     assert len({batch.channels.flatten()[0].item() for batch in batches}) == 30
     assert {batch.shape[1:3] for batch in batches} == {(2, 5), (3, 5)}
 

@@ -15,14 +15,13 @@ from .baselines.sca import Sca
 from .baselines.sdr import Sdr
 from .core.objectives import OBJECTIVES, Objective, score, value_of
 from .core.problem import Problem, has_error, without_truth
-from .core.rates import require_no_overflow, require_problem, unchecked_rates
+from .core.rates import require_no_overflow, require_problem
 from .core.solution import OPTIONAL_FIELDS, Solution
-from .core.streams import live_streams
 from .solvers.allocation import RwmmseLsa, RwmmseLus
 from .solvers.fairness import warn_of_left_out, without_unreachable
 from .solvers.fixed import Rwmmse, Wmmse
 from .solvers.loop import pad_history
-from .solvers.method import Method
+from .solvers.method import ChunkSolution, Method
 from .support.checks import InputError, require_choice
 from .support.memory import chunks, is_out_of_memory, new_output, require_memory
 from .support.progress import progress_bar, report
@@ -104,44 +103,51 @@ def _solve(problem: Problem, method: str, solver: Method) -> Solution:
         warn_of_left_out(stated, batch)
 
     parts = []
-    extras: dict[str, list[torch.Tensor]] = {}
-    for run in chunks(networks, bytes_each, channels.device):
-        part, given_part = batch[run], given.part(run)
+    runs = chunks(networks, solver.chunk_cost(batch, given), channels.device)
+    for run in runs:
+        part, given_part = (batch, given) if len(runs) == 1 else (batch[run], given.part(run))
         outcome = solver.run(part, given_part)
-        found = outcome.precoders.to(channels.dtype)
-        rates, streams = outcome.rates, outcome.streams
-        if rates is None or streams is None:
-            rates, streams = unchecked_rates(part, found, solver.mode), live_streams(found).sum(-1)
+        found, rates, streams = outcome.scored(part, solver.mode)
         if found is not given_part.out:
             precoders[run] = found
-        parts.append((rates, streams, outcome.iterations, outcome.converged, outcome.history))
+        parts.append(outcome._replace(precoders=precoders, rates=rates, streams=streams))
         report(len(part))
-        for name in OPTIONAL_FIELDS:
-            if (value := getattr(outcome, name)) is not None:
-                extras.setdefault(name, []).append(value)
 
-    *others, histories = zip(*parts, strict=True)
-    rates, streams, iterations, converged = (torch.cat(pieces) for pieces in others)
+    whole, real = _joined(parts), channels.dtype.to_real()
+    assert whole.rates is not None
+    rates, wsr = whole.rates, (stated.weights * whole.rates).sum(-1)
     require_no_overflow(rates)
-    width = max(history.shape[1] for history in histories)
-    history = torch.cat([pad_history(history, width) for history in histories])
-    real = channels.real.dtype
-    fields = {
+    fields: dict[str, Any] = {
         "precoders": precoders,
-        "streams": streams,
+        "streams": whole.streams,
         "rates": rates.to(real),
-        "wsr": (stated.weights * rates).sum(-1).to(real),
-        "iterations": iterations,
-        "converged": converged,
-        "history": history[:, : int(iterations.max()) + 1].to(real),
+        "wsr": wsr.to(real),
+        "iterations": whole.iterations,
+        "converged": whole.converged,
+        "history": whole.history[:, : int(whole.iterations.max()) + 1].to(real),
     }
     if goal is not Objective.SUM:
         fields["value"] = value_of(goal, batch.weights, score(goal, batch.weights, rates)).to(real)
-    for name, pieces in extras.items():
-        fields[name] = torch.cat(pieces).to(real if pieces[0].is_floating_point() else torch.int64)
+    for name in OPTIONAL_FIELDS:
+        if (value := getattr(whole, name)) is not None:
+            fields[name] = value.to(real if value.is_floating_point() else torch.int64)
     if "upper_bound" in fields:  # rounding must not put it below what was reached
         fields["upper_bound"] = fields["upper_bound"].maximum(fields["wsr"].detach())
     if not problem.batched:
         fields = {name: value[0] for name, value in fields.items()}
     names = {"method": method, "mode": solver.mode, "objective": OBJECTIVES[goal]}
-    return Solution(**fields, **names, backend=outcome.backend)  # type: ignore[arg-type]
+    return Solution(**fields, **names, backend=whole.backend)  # type: ignore[arg-type]
+
+
+def _joined(parts: list[ChunkSolution]) -> ChunkSolution:
+    """The chunks one after another. They share their precoders already."""
+    if len(parts) == 1:
+        return parts[0]
+    width = max(part.history.shape[1] for part in parts)
+    parts = [part._replace(history=pad_history(part.history, width)) for part in parts]
+    fields: dict[str, Any] = {
+        name: torch.cat([getattr(part, name) for part in parts])
+        for name, value in parts[0]._asdict().items()
+        if isinstance(value, torch.Tensor) and name != "precoders"
+    }
+    return parts[0]._replace(**fields)

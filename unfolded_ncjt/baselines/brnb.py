@@ -20,6 +20,7 @@ from tqdm import tqdm
 from ..core.iteration import Rule
 from ..core.network import Network, reduce
 from ..core.problem import Problem
+from ..core.updates import fit_budget
 from ..solvers.allocation import RwmmseLsa
 from ..solvers.loop import Ascent, climb, pad_history
 from ..solvers.method import ChunkSolution, NetworkOptions
@@ -133,7 +134,8 @@ class Brnb(EveryLinkSends):
         network, reduction = reduce(problem)
         solver = RwmmseLsa(backend=self.backend)
         backend = solver.path(problem, given)
-        starts = to_arrays(network, solver.allocate(problem, network, None, backend).beams)
+        found = solver.run(problem.to(dtype=torch.complex128), NetworkOptions()).precoders
+        starts = to_arrays(network, fit_budget(network.links, reduction.project(found)))
         searches = [
             Search(one._replace(weights=weights), start, self.tolerance)
             for one, weights, start in zip(

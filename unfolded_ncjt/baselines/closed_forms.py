@@ -6,24 +6,48 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from .. import native
 from ..core.network import Network, reduce
+from ..core.objectives import Objective
 from ..core.problem import Problem
 from ..solvers.fixed import FixedStreams
 from ..solvers.loop import Ascent
 from ..solvers.method import ChunkSolution, NetworkOptions, named_start
+from ..support.memory import chunks_of
 
 
 @dataclass(frozen=True, kw_only=True)
 class Ezf(FixedStreams):
     """Local eigen zero-forcing."""
 
+    has_native_path: ClassVar[bool] = True
     formula: ClassVar[str] = "ezf"
 
     def beams(self, problem: Problem, network: Network, directions: Tensor) -> Tensor:
         """The formula, for the eigenbeams that are to be sent."""
         return named_start(self.formula, network, directions)
 
+    def native_options(self) -> tuple[float, float]:
+        """The uplink power and the power exponent, of the formulas that have them."""
+        return 0, 0
+
+    def chunk_cost(self, problem: Problem, given: NetworkOptions) -> int:
+        compiled = self.path(problem, given) == "native"
+        return problem.channels[0].nbytes if compiled else self.bytes_each(problem)
+
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
+        if self.path(problem, given) == "torch":
+            return self.in_torch(problem, given)
+        call = native.Call(problem, asked=given.streams)
+        start = native.Start(self.formula, self.stream_rule(given))
+        answer = call.closed_form(start, given.out, self.native_options())
+        solution = ChunkSolution.of_answer(answer, problem, Objective.SUM, converged=True)
+        for run in chunks_of(answer.declined, self.bytes_each(problem)):
+            solution.adopt(run, problem[run], self.in_torch(problem[run], given.part(run)))
+        return solution
+
+    def in_torch(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
+        """The definition, which also takes the networks whose eigenbeams depend on each other."""
         network, reduction = reduce(problem)
         beams = self.beams(problem, network, self.directions(problem, given, network))
         run = Ascent.starting_at(network, beams)

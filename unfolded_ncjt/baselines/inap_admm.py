@@ -17,10 +17,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.network import Network
+from ..core.network import Network, reduce
 from ..core.problem import Problem
 from ..solvers.loop import Ascent, climb, pad_history
-from ..solvers.method import ChunkSolution, NetworkOptions
+from ..solvers.method import ChunkSolution, NetworkOptions, named_start
 from ..solvers.steps import Iterates, Memory
 from .fp import SingleAntenna
 from .single_antenna import Array, Miso, to_arrays, to_beams, within_budgets
@@ -156,7 +156,11 @@ class InapAdmm(SingleAntenna):
 
     @torch.no_grad()
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
-        network, reduction, beams = self.begin(problem, given)
+        network, reduction = reduce(problem)
+        beams = given.start_beams(reduction)
+        if beams is None:
+            directions = self.directions(problem, given, network)
+            beams = named_start(self.start or "ezf", network, directions)
         ascents, exchanged = [], []
         for index in torch.arange(len(beams), device=beams.device)[:, None]:
             one, coordinator = network.take(index), Coordinator()

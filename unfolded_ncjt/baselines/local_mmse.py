@@ -28,6 +28,7 @@ class Rzf(Ezf):
     that the AP sends. β is the link's mean power per entry, its error included.
     """
 
+    formula: ClassVar[str] = "local rzf"
     heeds_everyone: ClassVar[bool] = False
     """Whether the sum runs over all UEs, and over their estimation errors."""
 
@@ -41,6 +42,9 @@ class Rzf(Ezf):
         require_number("power_exponent", self.power_exponent)
         if abs(self.power_exponent) > 2:
             raise InputError(f"power_exponent must lie within ±2, not {self.power_exponent}")
+
+    def native_options(self) -> tuple[float, float]:
+        return self.uplink_power or 0, self.power_exponent
 
     def beams(self, problem: Problem, network: Network, directions: Tensor) -> Tensor:
         links, channels = network.links, network.channels
@@ -73,4 +77,5 @@ class Rzf(Ezf):
 class LocalMmse(Rzf):
     """The same with every UE in the sum, and Σ_l (p / σ_l²) e_il added to the identity."""
 
+    formula: ClassVar[str] = "local mmse"
     heeds_everyone: ClassVar[bool] = True

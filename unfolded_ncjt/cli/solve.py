@@ -33,6 +33,8 @@ OPTIONS = (
     "moves",
     "restarts",
     "checkpoint",
+    "layers",
+    "starts",
     "refine",
     "backend",
     "min_rates",
@@ -86,8 +88,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--uplink-power", type=float, metavar="W", help="for rzf and l-mmse: sets their ridge")
     add("--power-exponent", type=float, help="for rzf and l-mmse: 0 is equal powers (default 0.5)")
     add("--time-limit", type=float, metavar="S", help="for brnb: seconds per network")
-    add("--checkpoint", help="default, fast or a path")
-    add("--refine", type=int, metavar="N", help="exact iterations after the model")
+    add("--checkpoint", help="default, fast, fair or a path")
+    add("--layers", type=int, metavar="N", help="run the model at this depth")
+    add("--starts", type=int, metavar="N", help="race the model from so many starts")
+    add("--refine", type=int, metavar="N", help="classic iterations after the model")
     add("--arithmetic", help="the model's precision: auto (default), single or double")
     add("--backend", help="auto (default), native or torch")
 

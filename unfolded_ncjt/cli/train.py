@@ -9,7 +9,9 @@ from ..training import TrainingConfig, train
 from ..training.config import parse_yaml
 from . import sources
 
-SETTINGS = [name for name in TrainingConfig.model_fields if name not in ("read", "trainer")]
+SETTINGS = [
+    name for name in TrainingConfig.model_fields if name not in ("read", "trainer", "mixture")
+]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

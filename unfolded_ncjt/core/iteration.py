@@ -114,6 +114,28 @@ def earnings(network: Network, reception: Reception, receivers: Receivers) -> Te
     return network.links.sum_by_ap(shares.unflatten(2, (network.links.per_ue, -1)).sum(3))
 
 
+class Standing(NamedTuple):
+    """Where beams stand: their `score`, what their streams have `earned` and the `harm` that they
+    do, each [B] and in nats, and the `rates` [B, K].
+    """
+
+    score: Tensor
+    earned: Tensor
+    harm: Tensor
+    rates: Tensor
+
+
+@torch.no_grad()
+def standing(network: Network, beams: Tensor) -> Standing:
+    """The harm is what the streams earn, less the KKT estimates of the multipliers."""
+    reception = listen(network, beams)
+    weighted = reweighed(network, reception)
+    problem, receivers = beam_problem(weighted, reception)
+    earned = earnings(weighted, reception, receivers).sum(1)
+    surplus = kkt_multiplier(network.links, beams, problem.quadratic, problem.linear).sum(1)
+    return Standing(reception.score(network), earned, earned - surplus, reception.rates())
+
+
 def scouting_iteration(
     network: Network, beams: Tensor, reception: Reception, previous: Tensor | None, fills: bool
 ) -> tuple[Tensor, Tensor]:

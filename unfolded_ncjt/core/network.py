@@ -118,7 +118,7 @@ def normalise(
     problem: Problem, dtype: torch.dtype = torch.complex128, links: Links | None = None
 ) -> tuple[Network, Reduction]:
     """F_ik = √P_i H_ik / σ_k, keeping all M antennas. The problem has a B axis."""
-    return _in_basis(problem, _unit_channels(problem, dtype), None, links)
+    return in_basis(problem, _unit_channels(problem, dtype), None, links)
 
 
 def reduce(
@@ -137,7 +137,7 @@ def reduce(
     stacked = _unit_channels(problem, dtype).flatten(2, 3)
     basis = orthonormal_rows(stacked.detach()).conj_physical_().mT
     channels = (stacked @ basis).tril().unflatten(2, (ues, ue_antennas))
-    return _in_basis(problem, channels, basis, links)
+    return in_basis(problem, channels, basis, links)
 
 
 def _unit_channels(problem: Problem, dtype: torch.dtype) -> Tensor:
@@ -145,9 +145,10 @@ def _unit_channels(problem: Problem, dtype: torch.dtype) -> Tensor:
     return scaled_channels(problem.channels, scale, dtype)
 
 
-def _in_basis(
+def in_basis(
     problem: Problem, channels: Tensor, basis: Tensor | None, links: Links | None
 ) -> tuple[Network, Reduction]:
+    """The networks whose unit `channels` are known."""
     links = links or serving_links(problem)
     weight_scale = problem.weights.amax(-1)
     weight_scale = torch.where(weight_scale > DOUBLE.tiny, weight_scale, 1)

@@ -80,15 +80,19 @@ def first_emphasis(weights: Tensor) -> Tensor:
     return _shares(weights)
 
 
+def lags(emphasis: Tensor, weights: Tensor, rates: Tensor) -> Tensor:
+    """How far each ln(R_k / α_k) [B, K] lies below their mean under m."""
+    levels = (_floored(rates) / torch.where(weights > 0, weights, 1)).log()
+    return (emphasis * levels).sum(-1, keepdim=True) - levels
+
+
 def shifted_emphasis(emphasis: Tensor, weights: Tensor, rates: Tensor, limit: Tensor) -> Tensor:
-    """One step of the multipliers of max-min, on the gap of ln(R_k / α_k) from its mean under m.
+    """One step of the multipliers of max-min, towards the UEs that lag.
 
     A stream's rate answers to its weight by about a nat per unit of ln m, so a UE of high rate
     needs a longer step. `limit` is N_k.
     """
-    counted = weights > 0
-    levels = (_floored(rates) / torch.where(counted, weights, 1)).log()
-    gap = (emphasis * levels).sum(-1, keepdim=True) - levels
+    gap, counted = lags(emphasis, weights, rates), weights > 0
     shift = (EMPHASIS_STEP * gap * (1 + HIGH_RATE_REACH * rates / limit)).clamp(-1, 1)
     return _shares((emphasis * shift.exp()).clamp(min=LEAST_EMPHASIS) * counted)
 

@@ -1,5 +1,6 @@
 """Scoring anyone's precoders."""
 
+import math
 from typing import Any
 
 import torch
@@ -79,6 +80,8 @@ def require_problem(problem: Any) -> None:
 
 def require_no_overflow(result: Tensor) -> None:
     """Refuse to hand back rates [B, K] that left the range of double precision."""
+    if math.isfinite(result.detach().sum()):
+        return
     finite = result.isfinite().all(-1)
     if not finite.all():
         raise InputError(

@@ -91,14 +91,15 @@ def propagate_coherently(channels: Tensor, beams: Tensor, error: Tensor | None) 
     return Signals(own, (heard * others[:, None, :, None]).flatten(3), unknown)
 
 
-def receive(signals: Signals) -> Reception:
-    """Form and factor N_k and C_k, for unit noise."""
+def receive(signals: Signals, assumed: Tensor | None = None) -> Reception:
+    """Form and factor N_k and C_k, for unit noise or `assumed` [B, K] times that and the errors."""
     own, leaked, unknown = signals
     interference = gram(leaked)
     total = interference + gram(own)
-    noise = (rounding(own).noise_floor * trace(total.detach())).clamp(min=1)
+    factor = 1 if assumed is None else assumed
+    noise = (rounding(own).noise_floor * trace(total.detach())).clamp(min=factor)
     if unknown is not None:
-        noise = noise + unknown.sum(2)
+        noise = noise + factor * unknown.sum(2)
     covariances = add_identity(torch.stack([interference, total], 2), noise[..., None])
     return Reception(own, covariances, cholesky(covariances))
 

@@ -22,6 +22,7 @@ from .precision import rounding
 from .streams import live_streams
 from .updates import error_cost, linear_term, stream_powers
 
+RIDGE_SHARE = 1e-3
 BACKOFF_RANGE_DB = (10, 120)
 DEEPEST_BACKOFF_DB = 35
 """From here an AP can still come back within a few iterations."""
@@ -81,18 +82,29 @@ def regularised_zf(network: Network, directions: Tensor, loading: Tensor | float
 
     with a_l from `zero_forcing_care`.
     """
-    channels, links = network.channels, network.links
     care = zero_forcing_care(network)
-    stacked = channels.flatten(2, 3)
-    quadratic = stacked.mH @ (channels * care[:, None, :, None, None]).flatten(2, 3)
+    priced = network.channels * care[:, None, :, None, None]
+    return steered(network, directions, priced, care * network.stream_limit, loading)
+
+
+def steered(
+    network: Network,
+    directions: Tensor,
+    priced: Tensor,
+    traces: Tensor,
+    loading: Tensor | float,
+    ridge_share: Tensor | float = RIDGE_SHARE,
+) -> Tensor:
+    """`regularised_zf` for any prices A_l, from A_l F_il [B, I, K, N, R] and tr A_l [B, K]."""
+    links = network.links
+    quadratic = network.channels.flatten(2, 3).mH @ priced.flatten(2, 3)
     senders = (links.sum_by_ap(energy(network.served, (3, 4))) > 0).sum(1).clamp(min=1)
-    noise_term = (care * network.stream_limit).sum(1) / senders
-    ridge = loading * (noise_term[:, None] + 1e-3 * trace(quadratic))
+    ridge = loading * ((traces.sum(1) / senders)[:, None] + ridge_share * trace(quadratic))
     if network.error is not None:
-        ridge = ridge + error_cost(network.error, care * network.stream_limit)
+        ridge = ridge + error_cost(network.error, traces)
     shifted = add_identity(quadratic, torch.where(ridge > rounding(ridge).tiny, ridge, 1))
-    steered = links.at_aps(partial(solve_positive, shifted), directions)
-    return full_power(links, unit_columns(masked(steered, links.used & (care > 0)[..., None])))
+    beams = links.at_aps(partial(solve_positive, shifted), directions)
+    return full_power(links, unit_columns(masked(beams, links.used & (traces > 0)[..., None])))
 
 
 def random_start(

@@ -17,7 +17,7 @@ from .linalg import (
     solve_positive,
     trace,
 )
-from .links import Links
+from .links import Links, masked
 from .network import Network
 from .objectives import Objective, firmness, marginal_weights, shifted_emphasis
 from .precision import rounding
@@ -77,10 +77,11 @@ def error_cost(error: Tensor, price_traces: Tensor) -> Tensor:
     return (error * price_traces[:, None]).sum(2)
 
 
-def quadratic_term(network: Network, prices: Tensor) -> Tensor:
-    """Q_i = Σ_k (F_ikᴴ A_k F_ik + ε_ik tr A_k I) [B, I, R, R]."""
+def quadratic_term(network: Network, prices: Tensor, heed: Tensor | None = None) -> Tensor:
+    """Q_i = Σ_k (h_ik F_ikᴴ A_k F_ik + ε_ik tr A_k I) [B, I, R, R]. By default `heed` h is 1."""
     channels = network.channels
-    quadratic = channels.flatten(2, 3).mH @ (prices[:, None] @ channels).flatten(2, 3)
+    heeded = prices[:, None] if heed is None else prices[:, None] * heed[..., None, None]
+    quadratic = channels.flatten(2, 3).mH @ (heeded @ channels).flatten(2, 3)
     if network.error is None:
         return quadratic
     return add_identity(quadratic, error_cost(network.error, trace(prices)))
@@ -97,6 +98,7 @@ def long_stride(
     reception: Reception,
     receivers: Receivers,
     stride: Tensor,
+    heed: Tensor | None = None,
 ) -> Tensor:
     """The beam update with a share θ of its brake released. θ = 0 is the plain update.
 
@@ -108,6 +110,7 @@ def long_stride(
 
     By Woodbury's identity all links of an AP share one factor of `shifted` = Q_i + λ_i I.
     A fair objective adds its `firmness` to the curvature, on both sides too.
+    Whatever `heed` Q_i was formed with, a UE's own beams meet the whole of its A_k.
     `stride` is θ [B, K], below 1. Returns beams [B, K, L, R, N].
     """
     links, served = network.links, network.served
@@ -117,7 +120,11 @@ def long_stride(
     if network.emphasis is not None:
         released = released + firmness(reception.rates())[..., None, None] * curvature
     reach = links.at_aps(partial(solve_positive, shifted), served.mH)
-    systems = links_of(released @ columns(product(served, reach)), links.per_ue)
+    grams = product(served, reach)
+    systems = links_of(released @ columns(grams), links.per_ue)
+    if heed is not None:
+        unheeded = links_of(prices @ columns(grams), links.per_ue)
+        systems = systems + masked(unheeded, 1 - links.pack(heed))
     right = links_of(targets + released @ reception.own, links.per_ue)
     return product(reach, torch.linalg.solve_ex(add_identity(systems, 1.0), right).result)
 

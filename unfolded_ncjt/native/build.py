@@ -19,40 +19,17 @@ from typing import NamedTuple
 import platformdirs
 import torch
 
-from ..core import acceleration, iteration, multiplier, objectives
-from ..core.precision import DOUBLE
 from ..support.atomic import make_folder, replacing
 from ..support.checks import InputError
+from .constants import definitions
 
 log = logging.getLogger(__name__)
 SOURCES = Path(__file__).parent / "src"
 SUFFIX = ".dll" if sys.platform == "win32" else ".so"
-CONSTANTS = {
-    "TINY": DOUBLE.tiny,
-    "RANK_TOLERANCE": DOUBLE.rank_tolerance,
-    "NOISE_FLOOR": DOUBLE.noise_floor,
-    "FAINTEST_STREAM": DOUBLE.faintest_stream,
-    "RELATIVE_STEP": DOUBLE.relative_step,
-    "RESOLUTION": DOUBLE.resolution,
-    "EMPHASIS_STEP": objectives.EMPHASIS_STEP,
-    "HIGH_RATE_REACH": objectives.HIGH_RATE_REACH,
-    "LEAST_EMPHASIS": objectives.LEAST_EMPHASIS,
-    "MULTIPLIER_FLOOR": multiplier.MULTIPLIER_FLOOR,
-    "SCOUTING_STRIDE": iteration.SCOUTING_STRIDE,
-    "FILLING_STRIDE": iteration.FILLING_STRIDE,
-    "SCOUTING_MOMENTUM": iteration.SCOUTING_MOMENTUM,
-    "FULL_ABOVE_UPDATE": multiplier.FULL_ABOVE_UPDATE,
-    "MAX_PASSES": multiplier.MAX_PASSES,
-    "BRAKE_PER_LEVEL": acceleration.BRAKE_PER_LEVEL,
-    "TOP_LEVEL": acceleration.TOP_LEVEL,
-    "BOTTOM_LEVEL": acceleration.BOTTOM_LEVEL,
-    "LENIENCE": acceleration.LENIENCE,
-    "LOW_LEVEL": acceleration.LOW_LEVEL,
-    "LEAST_GROWTH": acceleration.LEAST_GROWTH,
-    "GROWTH_RECOVERY": acceleration.GROWTH_RECOVERY,
-    "MAX_MOMENTUM": acceleration.MAX_MOMENTUM,
-}
-FLAGS = "-std=c++17 -O3 -shared -fPIC -fno-exceptions -fno-rtti -fno-math-errno -ffp-contract=fast"
+FLAGS = (
+    "-std=c++17 -O3 -shared -fPIC -fvisibility-inlines-hidden -fno-exceptions -fno-rtti "
+    "-fno-math-errno -ffp-contract=fast -Wno-psabi"
+)
 INSTRUCTION_SETS = {"AVX512": "-march=x86-64-v4", "AVX2": "-march=x86-64-v3"}
 """By torch's name for what the processor has. Any other gets the compiler's baseline."""
 
@@ -74,24 +51,23 @@ def compilers() -> list[list[str]]:
     return found
 
 
-def flags(capability: str) -> list[str]:
+def flags(capability: str, single: bool) -> list[str]:
     """The compiler's arguments for an instruction set, with the constants of the torch code."""
-    defines = [f"-D{name}={value!r}" for name, value in CONSTANTS.items()]
-    return [*FLAGS.split(), *INSTRUCTION_SETS.get(capability, "").split(), *defines]
+    return [*FLAGS.split(), *INSTRUCTION_SETS.get(capability, "").split(), *definitions(single)]
 
 
 @functools.cache
-def library() -> ctypes.CDLL | Unavailable:
-    """The library for this processor."""
-    found = build(torch.backends.cpu.get_cpu_capability())
+def library(single: bool) -> ctypes.CDLL | Unavailable:
+    """The library for this processor, in single or double precision."""
+    found = build(torch.backends.cpu.get_cpu_capability(), single)
     if isinstance(found, Unavailable):
         log.warning("unfolded-ncjt runs on the slower torch path, since %s", found.reason)
     return found
 
 
-def build(capability: str) -> ctypes.CDLL | Unavailable:
+def build(capability: str, single: bool = False) -> ctypes.CDLL | Unavailable:
     """Load the library from the cache, or compile it into the cache."""
-    arguments = flags(capability)
+    arguments = flags(capability, single)
     digest = hashlib.sha256(repr((arguments, platform.machine(), platform.libc_ver())).encode())
     for source in sorted(SOURCES.iterdir()):
         digest.update(source.read_bytes())

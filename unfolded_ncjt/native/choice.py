@@ -10,7 +10,9 @@ BACKENDS = ("auto", "native", "torch")
 VARIABLE = "NCJT_BACKEND"
 
 
-def chosen(backend: str, problem: Problem, obstacle: str | None = None) -> str:
+def chosen(
+    backend: str, problem: Problem, obstacle: str | None = None, single: bool = False
+) -> str:
     """ "native" where it is wanted and can serve `problem`, and otherwise "torch".
 
     `obstacle` is the caller's own reason why it cannot. Asking for it by name then is an error.
@@ -20,11 +22,11 @@ def chosen(backend: str, problem: Problem, obstacle: str | None = None) -> str:
         require_choice(f"value of {VARIABLE}", backend, BACKENDS)
     if backend == "torch":
         return "torch"
-    if problem.channels.device.type != "cpu":
+    if not problem.channels.is_cpu:
         obstacle = f"the problem is on {problem.channels.device}"
     elif needs_gradient(problem):
         obstacle = "the problem requires gradients"
-    elif obstacle is None and isinstance(found := library(), Unavailable):
+    elif obstacle is None and isinstance(found := library(single), Unavailable):
         obstacle = found.reason
     if obstacle is not None and backend == "native":
         raise InputError(f"backend is 'native', but {obstacle}")

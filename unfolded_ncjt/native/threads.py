@@ -12,15 +12,21 @@ import torch
 from ..support.progress import report
 from . import build
 
-BRIEF = 2e8
+BRIEF = 5e8
 """Complex products that take a fraction of a second. So long, the caller may be deaf to signals."""
 PATIENCE_SECONDS = 0.2
+STEP_OVERHEAD = 1e4
+WORTH_SHARING = 6e5
+"""A network whose steps take more products than this is shared among idle threads."""
 
 
 class Shared(ctypes.Structure):
-    """As in library.cpp: the next network to take, and whether to give up."""
+    """`Team` in team.hpp."""
 
-    _fields_ = (("next", ctypes.c_int64), ("stopped", ctypes.c_int64))
+    _fields_ = (
+        *((name, ctypes.c_int64) for name in ("next", "stopped", "helped")),
+        ("private", ctypes.c_int64 * 6),
+    )
 
 
 @functools.cache
@@ -29,16 +35,22 @@ def _helpers(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(max_workers=1024, thread_name_prefix="ncjt")
 
 
-def run(name: str, job: ctypes.Structure, shape: Sequence[int], rank: int, steps: int) -> None:
-    """Call `name` for networks of `shape` (B, I, K, N, M), which take `steps` at that `rank`."""
-    networks, aps, ues, antennas, _ = shape
-    brief = networks * steps * aps * rank * (rank + ues * antennas) ** 2 < BRIEF
-    function: Any = getattr(build.library(), name)
-    shared = Shared()
+def run(name: str, single: bool, job: ctypes.Structure, sizes: Sequence[int], steps: int) -> None:
+    """Call `name` on networks of `sizes` (B, I, K, N, M, R, L), which take about `steps` each."""
+    networks, aps, ues, antennas, _, rank, per_ue = sizes
+    receivers = ues * antennas
+    step = aps * rank**2 * (rank + receivers) + receivers**2 * per_ue * (rank + 16)
+    brief = networks * steps * (step + STEP_OVERHEAD) < BRIEF
+    threads = torch.get_num_threads()
+    helped = 2 * networks <= threads and step > WORTH_SHARING
+    if not helped:
+        threads = min(threads, networks)
+    function: Any = getattr(build.library(single), name)
+    shared = Shared(helped=helped)
     arguments = ctypes.byref(job), ctypes.byref(shared)
     helpers: list[Future[int]] = []
     try:
-        for _ in range(min(torch.get_num_threads(), networks) - brief):
+        for _ in range(threads - brief):
             helpers.append(_helpers(os.getpid()).submit(function, *arguments))
         failed = brief and function(*arguments)
         while helpers and wait(helpers, PATIENCE_SECONDS).not_done:

@@ -1,6 +1,5 @@
 """RWMMSE-LSA and RWMMSE-LUS: beamforming with stream allocation."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce as fold
 
@@ -9,16 +8,24 @@ from torch import Tensor
 
 from ..core.iteration import Rule
 from ..core.links import Links
-from ..core.network import Network, reduce
+from ..core.network import Network
 from ..core.problem import Problem, serving_links
 from ..core.starts import eigenbeams, random_start, regularised_zf
-from ..core.streams import best_streams, even_streams, first_streams
+from ..core.streams import best_streams
 from ..core.updates import stream_powers
+from ..native import Start
 from ..support.checks import require_count, require_flag
 from ..support.memory import working_bytes
+from .beginning import Beginning, begin
 from .fairness import woken
 from .loop import WINDOW, Ascent, better_of, climb
-from .method import ChunkSolution, Iterative, NetworkOptions, WmmseMethod, named_start
+from .method import (
+    ChunkSolution,
+    Iterative,
+    NetworkOptions,
+    WmmseMethod,
+    checked_start,
+)
 from .moves import try_moves
 from .search import contested, search
 from .steps import Stepper, wmmse_stepper
@@ -35,6 +42,12 @@ MOST_RANDOM_STARTS = 8
 def random_starts(network: Network) -> int:
     """In a small network one poor choice costs a large share of the rate, and a try is cheap."""
     return min(MOST_RANDOM_STARTS, SMALL_NETWORK // network.channels.shape[1:4].numel())
+
+
+def _at_random(network: Network, generator: torch.Generator, back_off: bool) -> Ascent:
+    directions = eigenbeams(network)
+    beams = random_start(network, directions, generator, back_off)
+    return Ascent.starting_at(network, woken(network, beams, directions))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,13 +75,22 @@ class RwmmseLsa(WmmseMethod):
         require_count("seed", self.seed)
 
     def prepare(self, problem: Problem) -> NetworkOptions:
-        return NetworkOptions(start=self.checked_start(problem, problem.serving))
+        return NetworkOptions(start=checked_start(self.start, problem, problem.serving))
 
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
-        network, reduction = reduce(problem, links=self.candidates(problem))
-        start, backend = given.start_beams(reduction), self.path(problem, given)
-        run = self.allocate(problem, network.aiming_at(self.goal), start, backend)
-        return ChunkSolution.of(run, reduction, backend, self.goal)
+        backend = self.path(problem, given)
+        network, runs, finish = self.begun(problem, given, backend, None)
+        return finish(self.allocate(network, runs, backend))
+
+    def begun(
+        self, problem: Problem, given: NetworkOptions, backend: str, every_link: Links | None
+    ) -> Beginning:
+        """From the start that was given or named, or else from all three."""
+        names = [self.start] if isinstance(self.start, str) else ["rzf", "eigenbeams", "ezf"]
+        starts = [Start(name, "even" if name == "ezf" else "all") for name in names]
+        return begin(
+            problem, given, starts, self.goal, backend, every_link=every_link, adds_streams=True
+        )
 
     def usable_links(self, problem: Problem, given: NetworkOptions) -> Tensor:
         return self.candidates(problem).serving
@@ -86,37 +108,32 @@ class RwmmseLsa(WmmseMethod):
         """The iteration between changes of allocation."""
         return wmmse_stepper(Rule.ACCELERATED if self.accelerate else Rule.PLAIN, backend)
 
-    def allocate(
-        self, problem: Problem, network: Network, start: Tensor | None, backend: str
-    ) -> Ascent:
-        """Solve on the links of `network`, the reduced form of `problem`."""
-        directions, generator = eigenbeams(network), self.generator(0)
-        starts = self.starts(problem, network, directions, generator) if start is None else [start]
-        runs = [
-            self.pruned(network, woken(network, beams, directions), backend) for beams in starts
-        ]
+    def allocate(self, network: Network, starts: list[Ascent], backend: str) -> Ascent:
+        """Solve on the links of `network`. Without a search, small networks get more starts."""
+        generator = self.generator(0)
+        if self.start is None and self.max_iterations > RACE and not self.searches:
+            more = range(random_starts(network))
+            starts = [*starts, *(_at_random(network, generator, False) for _ in more)]
+        runs = [self.pruned(network, start, backend) for start in starts]
         run = fold(better_of, runs)
         if self.searches:
-            runner_up = (
-                torch.stack([run.score for run in runs]).topk(min(2, len(runs)), 0).values[-1]
-            )
+            scores = torch.stack([run.score for run in runs])
+            runner_up = scores.topk(min(2, len(runs)), 0).values[-1]
             with torch.no_grad():
-                among = contested(run.on(network), run.beams, run.score, runner_up)
+                among = contested(run.on(network), run.beams, run.score, runner_up, backend)
             among |= random_starts(network) > 0
-            run = self.searched(network, run, among, directions, generator, backend)
+            run = self.searched(network, run, among, generator, backend)
         run = self.finished(network, run, backend)
         for number in range(1, self.restarts + 1):
-            run = better_of(run, self.restarted(network, directions, number, backend))
+            run = better_of(run, self.restarted(network, number, backend))
         return run
 
-    def restarted(self, network: Network, directions: Tensor, number: int, backend: str) -> Ascent:
+    def restarted(self, network: Network, number: int, backend: str) -> Ascent:
         """A whole run from a random start, in every other one of which the APs are backed off."""
         generator = self.generator(number)
-        start = random_start(network, directions, generator, back_off=number % 2 == 1)
-        run = self.pruned(network, start, backend)
+        run = self.pruned(network, _at_random(network, generator, number % 2 == 1), backend)
         if self.searches:
-            everywhere = torch.ones_like(run.converged)
-            run = self.searched(network, run, everywhere, directions, generator, backend)
+            run = self.searched(network, run, torch.ones_like(run.converged), generator, backend)
         return self.finished(network, run, backend)
 
     def generator(self, restart: int) -> torch.Generator:
@@ -129,24 +146,11 @@ class RwmmseLsa(WmmseMethod):
         race = RACE if self.warmup is None else self.warmup + 1 + SETTLING
         return self.moves and self.max_iterations >= race + 4 * WINDOW
 
-    def starts(
-        self, problem: Problem, network: Network, directions: Tensor, generator: torch.Generator
-    ) -> Iterator[Tensor]:
-        """The start that was named, or all three. Without a search, small networks get more."""
-        even = first_streams(network.links.pack(even_streams(problem)), problem.shape[3])
-        for name in [self.start] if self.start else ["rzf", "eigenbeams", "ezf"]:
-            sent = directions * even[..., None, :] if name == "ezf" else directions
-            yield named_start(name, network, sent)
-        if self.start is None and self.max_iterations > RACE and not self.searches:
-            for _ in range(random_starts(network)):
-                yield random_start(network, directions, generator)
-
     def searched(
         self,
         network: Network,
         run: Ascent,
         among: Tensor,
-        directions: Tensor,
         generator: torch.Generator,
         backend: str,
     ) -> Ascent:
@@ -156,7 +160,7 @@ class RwmmseLsa(WmmseMethod):
             return run
         with torch.no_grad():
             part = run.on(network).take(index)
-            start = regularised_zf(part, directions[index])
+            start = regularised_zf(part, eigenbeams(part))
             found = search(part, run.beams[index], run.score[index], start, generator, backend)
         better = found.history[:, -1] > run.score[index]
         if not better.any():
@@ -177,16 +181,16 @@ class RwmmseLsa(WmmseMethod):
             run = replace(run, converged=torch.zeros_like(run.converged))
         return climb(network, run, stepper, budget, tolerance, among=~run.converged)
 
-    def pruned(self, network: Network, beams: Tensor, backend: str) -> Ascent:
+    def pruned(self, network: Network, start: Ascent, backend: str) -> Ascent:
         """Take one start through the warm-up and the selection, and let it settle."""
         budget, stepper = self.max_iterations, self.climber(backend)
         if budget == 0:
-            kept = best_streams(stream_powers(beams), network.stream_limit)
-            return Ascent.starting_at(network, beams * kept[..., None, :])
+            kept = best_streams(stream_powers(start.beams), network.stream_limit)
+            return Ascent.starting_at(network, start.beams * kept[..., None, :])
         # A short run keeps a third of its iterations for after the selection.
         warmup = min(DEFAULT_WARMUP, (2 * budget - 1) // 3) if self.warmup is None else self.warmup
         warmup = min(warmup, budget - 1)
-        run = climb(network, Ascent.starting_at(network, beams), stepper, warmup)
+        run = climb(network, start, stepper, warmup)
         selector = wmmse_stepper(Rule.ALIGNING if self.accelerate else Rule.SELECTING, backend)
         beams, _, score, *_ = selector(run.on(network), run.beams, (), 1)
         run = replace(run, beams=beams).logged(torch.arange(len(beams), device=beams.device), score)
@@ -198,19 +202,20 @@ class RwmmseLus(RwmmseLsa):
     """RWMMSE-LSA with every AP a candidate for every UE."""
 
     def prepare(self, problem: Problem) -> NetworkOptions:
-        return NetworkOptions(start=self.checked_start(problem, None))
+        return NetworkOptions(start=checked_start(self.start, problem, None))
 
     def candidates(self, problem: Problem) -> Links:
         _, aps, ues, _, _ = problem.shape
         return Links(torch.ones_like(problem.serving), ues, aps)
 
-    def allocate(
-        self, problem: Problem, network: Network, start: Tensor | None, backend: str
-    ) -> Ascent:
-        run = super().allocate(problem, network, start, backend)
+    def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
+        backend = self.path(problem, given)
+        network, starts, finish = self.begun(problem, given, backend, self.candidates(problem))
+        run = self.allocate(network, starts, backend)
         if self.start is not None or problem.serving.all():
-            return run
+            return finish(run)
         # The answer within the serving sets is an answer here too, so LUS never ends below it.
-        links = serving_links(problem)
-        within = super().allocate(problem, network.relinked(links), start, backend)
-        return better_of(replace(within, beams=network.links.pack(links.unpack(within.beams))), run)
+        served, starts, _ = self.begun(problem, given, backend, None)
+        within = self.allocate(served, starts, backend)
+        beams = network.links.pack(served.links.unpack(within.beams))
+        return finish(better_of(replace(within, beams=beams), run))

@@ -6,16 +6,24 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from ..core.iteration import Rule
-from ..core.network import Network, Reduction, normalise, reduce
+from ..core.network import Network
 from ..core.objectives import Objective
 from ..core.problem import Problem, expand, serving_links
 from ..core.starts import eigenbeams
-from ..core.streams import even_streams, first_streams, live_streams
+from ..core.streams import live_streams
+from ..native import Start
 from ..support.checks import count_tensor, refuse_where, require_flag
 from ..support.memory import working_bytes
-from .fairness import woken
-from .loop import Ascent, climb
-from .method import ChunkSolution, Iterative, Method, NetworkOptions, WmmseMethod, named_start
+from .beginning import begin, sent_directions
+from .loop import climb
+from .method import (
+    ChunkSolution,
+    Iterative,
+    Method,
+    NetworkOptions,
+    WmmseMethod,
+    checked_start,
+)
 from .steps import Stepper, wmmse_stepper
 
 
@@ -51,14 +59,14 @@ class FixedStreams(Method):
             rule = "that is more than the UE's N_k antennas (stream_limit=False allows it)"
             refuse_where(f"the sum over serving APs of {name}", total, total > limit, rule)
 
+    def stream_rule(self, given: NetworkOptions) -> str:
+        """How many of each link's eigenbeams are sent."""
+        return "asked" if given.streams is not None else "even" if self.stream_limit else "all"
+
     def directions(self, problem: Problem, given: NetworkOptions, network: Network) -> Tensor:
         """The eigenbeams [B, K, L, R, N] of the streams to send."""
-        streams = given.streams
-        if streams is None:
-            every = problem.serving * problem.ue_antennas
-            streams = even_streams(problem) if self.stream_limit else every
-        chosen = first_streams(network.links.pack(streams), problem.shape[3])
-        return eigenbeams(network) * chosen[..., None, :]
+        rule = self.stream_rule(given)
+        return sent_directions(problem, network, rule, given.streams, eigenbeams(network))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +78,7 @@ class FixedIterative(FixedStreams, Iterative):
 
     def prepare(self, problem: Problem) -> NetworkOptions:
         streams = super().prepare(problem).streams
-        start = self.checked_start(problem, problem.serving)
+        start = checked_start(self.start, problem, problem.serving)
         if start is not None:
             counts = live_streams(start).sum(-1).view_as(problem.serving)
             name = "the stream count of start"
@@ -91,22 +99,16 @@ class FixedIterative(FixedStreams, Iterative):
         """The iteration."""
         return wmmse_stepper(Rule.PLAIN, backend)
 
-    def begin(self, problem: Problem, given: NetworkOptions) -> tuple[Network, Reduction, Tensor]:
-        """The form to iterate in, and the beams to start from."""
-        network, reduction = reduce(problem) if self.reduced else normalise(problem)
-        beams = given.start_beams(reduction)
-        if beams is None:
-            beams = named_start(
-                self.start or "ezf", network, self.directions(problem, given, network)
-            )
-        network = network.aiming_at(self.goal)
-        return network, reduction, woken(network, beams)
-
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
-        network, reduction, beams = self.begin(problem, given)
-        run, backend = Ascent.starting_at(network, beams), self.path(problem, given)
-        run = climb(network, run, self.stepper(backend), self.max_iterations, self.tolerance)
-        return ChunkSolution.of(run, reduction, backend, self.goal)
+        backend = self.path(problem, given)
+        name = self.start if isinstance(self.start, str) else "ezf"
+        starts = [Start(name, self.stream_rule(given))]
+        network, (run,), finish = begin(
+            problem, given, starts, self.goal, backend, reduced=self.reduced
+        )
+        return finish(
+            climb(network, run, self.stepper(backend), self.max_iterations, self.tolerance)
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -43,7 +43,11 @@ class Ascent:
         cls, network: Network, beams: Tensor, hear: Callable[[Network, Tensor], Reception] = listen
     ) -> "Ascent":
         """A run of no iterations, scored on what the UEs `hear`."""
-        score = hear(network, beams.detach()).score(network).detach()
+        return cls.scoring(network, beams, hear(network, beams.detach()).score(network).detach())
+
+    @classmethod
+    def scoring(cls, network: Network, beams: Tensor, score: Tensor) -> "Ascent":
+        """A run of no iterations, whose `score` is known."""
         zeros = score.new_zeros(len(score), dtype=torch.int64)
         return cls(beams, score[:, None], zeros, zeros.bool(), network.emphasis)
 
@@ -135,6 +139,8 @@ def climb(
     # Every phase leaves the networks a whole number of windows apart, so the short window that
     # is left over comes first, and falls alike for a network whatever its neighbours.
     count = (until - int(run.iterations[active[0]])) % WINDOW or WINDOW
+    if tolerance == 0:
+        count = min(UNWATCHED, until - int(run.iterations[active].max()))
     while True:
         found = stepper(network, beams, memory, count)
         beams, memory, history, progress, stuck, emphasis = found

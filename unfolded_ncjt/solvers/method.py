@@ -11,7 +11,7 @@ from .. import native
 from ..core.network import Network, Reduction
 from ..core.objectives import Objective, history_in_bits
 from ..core.problem import Problem, serving_links
-from ..core.rates import checked_precoders
+from ..core.rates import checked_precoders, unchecked_rates
 from ..core.starts import local_ezf, matched, regularised_zf
 from ..core.streams import live_streams
 from ..core.updates import fit_budget
@@ -44,7 +44,7 @@ class NetworkOptions(NamedTuple):
     min_rates: Tensor | None = None
     numbers: Tensor | None = None
 
-    def part(self, run: slice) -> "NetworkOptions":
+    def part(self, run: slice | Tensor) -> "NetworkOptions":
         """Those of some networks."""
         return NetworkOptions(*(None if field is None else field[run] for field in self))
 
@@ -82,6 +82,30 @@ class ChunkSolution(NamedTuple):
         history = history_in_bits(objective, reduction.weights.detach(), run.history)
         return cls(reduction.lift(run.beams), history, run.iterations, run.converged, backend)
 
+    @classmethod
+    def of_answer(
+        cls, answer: native.Answer, problem: Problem, objective: Objective, converged: bool
+    ) -> "ChunkSolution":
+        """What one call of the compiled path gave."""
+        precoders, streams, rates, scores, declined = answer
+        history = history_in_bits(objective, problem.weights, scores)
+        depth = streams.new_full(declined.shape, scores.shape[1] - 1)
+        stopped = torch.full_like(declined, converged)
+        return cls(precoders, history, depth, stopped, "native", rates, streams)
+
+    def scored(self, problem: Problem, mode: str = "ncjt") -> tuple[Tensor, Tensor, Tensor]:
+        """The precoders in the problem's precision, their rates and their stream counts."""
+        found = self.precoders.to(problem.channels.dtype)
+        if self.rates is None or self.streams is None:
+            return found, unchecked_rates(problem, found, mode), live_streams(found).sum(-1)
+        return found, self.rates, self.streams
+
+    def adopt(self, index: Tensor, problem: Problem, other: "ChunkSolution") -> None:
+        """Overwrite the networks in `index`, which make up `problem`, with an answer as deep."""
+        assert self.rates is not None and self.streams is not None
+        self.precoders[index], self.rates[index], self.streams[index] = other.scored(problem)
+        self.history[index] = other.history
+
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC):
@@ -106,10 +130,18 @@ class Method(ABC):
         """The backend that will run: "native" or "torch"."""
         if not self.has_native_path:
             return "torch"
-        followed = given.start is not None and given.start.requires_grad and torch.is_grad_enabled()
         return native.chosen(
-            self.backend, problem, "start requires gradients" if followed else None
+            self.backend, problem, self.obstacle(given), self.tries_single(problem)
         )
+
+    def obstacle(self, given: NetworkOptions) -> str | None:
+        """Why the options rule the native path out, if they do."""
+        followed = given.start is not None and given.start.requires_grad and torch.is_grad_enabled()
+        return "start requires gradients" if followed else None
+
+    def tries_single(self, problem: Problem) -> bool:
+        """Whether it computes in single precision where the networks allow."""
+        return False
 
     def prepare(self, problem: Problem) -> NetworkOptions:
         """Check the options against the whole problem."""
@@ -127,6 +159,10 @@ class Method(ABC):
     def bytes_each(self, problem: Problem) -> int:
         """Working memory per network."""
         return working_bytes(problem.shape, slots=serving_links(problem).slots)
+
+    def chunk_cost(self, problem: Problem, given: NetworkOptions) -> int:
+        """What each network of a chunk adds. Compiled code that takes one at a time adds less."""
+        return self.bytes_each(problem)
 
     @abstractmethod
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
@@ -163,20 +199,6 @@ class Iterative(Method):
         if isinstance(self.start, str):
             require_choice("start", self.start, STARTS)
 
-    def checked_start(self, problem: Problem, serving: Tensor | None) -> Tensor | None:
-        """The precoders given as `start`, if any. They must respect `serving`."""
-        if self.start is None or isinstance(self.start, str):
-            return None
-        start = checked_precoders("start", problem, self.start)
-        antennas = problem.shape[3]
-        if start.shape[-1] > antennas:
-            raise InputError(f"start has {start.shape[-1]} columns per link, but N is {antennas}")
-        if serving is not None:
-            counts = live_streams(start).sum(-1).view_as(serving)
-            rule = "that AP does not serve that UE"
-            refuse_where("the stream count of start", counts, (counts > 0) & ~serving, rule)
-        return torch.nn.functional.pad(start, (0, antennas - start.shape[-1]))
-
 
 @dataclass(frozen=True, kw_only=True)
 class WmmseMethod(Iterative, WithObjective):
@@ -193,6 +215,21 @@ class WmmseMethod(Iterative, WithObjective):
                 default = getattr(Iterative, name) if self.objective == "sum" else fair
                 object.__setattr__(self, name, default)
         super().__post_init__()
+
+
+def checked_start(given: Any, problem: Problem, serving: Tensor | None) -> Tensor | None:
+    """The precoders given as `start`, if any. They must respect `serving`."""
+    if given is None or isinstance(given, str):
+        return None
+    start = checked_precoders("start", problem, given)
+    antennas = problem.shape[3]
+    if start.shape[-1] > antennas:
+        raise InputError(f"start has {start.shape[-1]} columns per link, but N is {antennas}")
+    if serving is not None:
+        counts = live_streams(start).sum(-1).view_as(serving)
+        rule = "that AP does not serve that UE"
+        refuse_where("the stream count of start", counts, (counts > 0) & ~serving, rule)
+    return torch.nn.functional.pad(start, (0, antennas - start.shape[-1]))
 
 
 def named_start(name: str, network: Network, directions: Tensor) -> Tensor:

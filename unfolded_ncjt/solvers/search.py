@@ -9,17 +9,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import native
 from ..core.acceleration import choose
-from ..core.iteration import Rule, beam_problem, earnings
+from ..core.iteration import Rule, standing
 from ..core.linalg import energy
 from ..core.links import masked
-from ..core.multiplier import kkt_multiplier
 from ..core.network import Network
 from ..core.precision import DOUBLE
 from ..core.problem import ranks
-from ..core.reception import listen
 from ..core.starts import backed_off
-from ..core.updates import fit_budget, reweighed, stream_powers
+from ..core.updates import fit_budget, stream_powers
 from ..support.memory import chunks, working_bytes
 from ..support.progress import report
 from .moves import LEAST_GAIN
@@ -117,21 +116,19 @@ class Shakes(NamedTuple):
         return fit_budget(links, masked(mixed, self.muting))
 
 
-def contested(network: Network, beams: Tensor, score: Tensor, runner_up: Tensor) -> Tensor:
+def contested(
+    network: Network, beams: Tensor, score: Tensor, runner_up: Tensor, backend: str
+) -> Tensor:
     """The networks [B] in which a search may pay, given the best start's `beams` and `score`.
 
     It will not where the two best starts agree, no UE with a strong channel is left out, and
     the interference between the streams costs a small part of what they earn.
     """
-    reception = listen(network, beams)
-    network = reweighed(network, reception)
-    problem, receivers = beam_problem(network, reception)
-    earned = earnings(network, reception, receivers).sum(1)
-    surplus = kkt_multiplier(network.links, beams, problem.quadratic, problem.linear).sum(1)
+    _, earned, harm, rates = (native.standing if backend == "native" else standing)(network, beams)
     strong = energy(network.served, (2, 3, 4)) > STRONG_SNR * network.stream_limit
-    starved = (reception.rates() < 1e-3) & strong & (network.weights > 0)
+    starved = (rates < 1e-3) & strong & (network.weights > 0)
     disagree = runner_up < (1 - AGREEMENT) * score
-    return disagree | starved.any(1) | (earned - surplus > HARMLESS * earned)
+    return disagree | starved.any(1) | (harm > HARMLESS * earned)
 
 
 def search(

@@ -99,6 +99,12 @@ def chunks(networks: int, bytes_each: int, device: torch.device) -> list[slice]:
     return [slice(first, first + size) for first in range(0, networks, size)]
 
 
+def chunks_of(mask: Tensor, bytes_each: int) -> list[Tensor]:
+    """The same for the networks in a mask [B], as their numbers."""
+    numbers = mask.nonzero()[:, 0]
+    return [numbers[run] for run in chunks(len(numbers), bytes_each, mask.device) if len(numbers)]
+
+
 def new_output(like: Tensor, shape: tuple[int, ...]) -> Tensor:
     """An uninitialised complex tensor.
 

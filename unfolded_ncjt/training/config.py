@@ -16,7 +16,7 @@ from pydantic import (
 from ruamel.yaml import YAML, YAMLError
 
 from ..support.atomic import PathLike
-from ..support.checks import InputError, require_choice
+from ..support.checks import InputError, require_choice, require_positive
 from ..support.torch_files import require_file
 
 
@@ -43,8 +43,19 @@ def _path_text(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-ARCHITECTURE = ("layers", "learn", "multiplier", "select_after", "width")
+ARCHITECTURE = ("layers", "learn", "multiplier", "select_after", "width", "tied")
 """The settings that build the library's model."""
+SYNTHETIC = (
+    *("aps", "ues", "ap_antennas", "ue_antennas", "cluster_size", "snr_db", "spread"),
+    *("pilots", "nmse", "propagation"),
+)
+"""Those that describe synthetic networks."""
+PER_KIND = (
+    *SYNTHETIC,
+    *("crowded_share", "square_share", "pilot_power", "estimated_share"),
+    *("batch_size", "objective", "precision"),
+)
+"""Those that an entry of `mixture` may change."""
 Whole = Annotated[int, BeforeValidator(_not_a_flag)]
 Count = Annotated[Whole, Field(ge=1)]
 Number = Annotated[float, BeforeValidator(_not_a_flag)]
@@ -68,12 +79,13 @@ class TrainingConfig(BaseModel):
 
     checkpoint: Text | None = Field(None, description="fine-tune this model: a name or a path")
     layers: Count = Field(5, description="depth")
-    learn: Literal["nothing", "scalars", "features"] = Field(
-        "features", description="nothing, scalars or features"
+    learn: Literal["nothing", "scalars", "features", "graph"] = Field(
+        "features", description="nothing, scalars, features or graph"
     )
     multiplier: Literal["estimated", "exact"] = Field("estimated", description="estimated or exact")
     select_after: Count | None = Field(None, description="the layer that allocates streams")
     width: Count = Field(32, description="hidden units of each layer's network")
+    tied: bool = Field(False, description="the layers share one graph controller")
 
     aps: Counts = Field((1, 16), description="range of I")
     ues: Counts = Field((2, 24), description="range of K")
@@ -84,6 +96,10 @@ class TrainingConfig(BaseModel):
     spread: Number = Field(8.0, ge=1, description="largest spread of weights, noise and powers")
     crowded_share: Share = Field(0.4, description="share of the steps from the hardest corner")
     square_share: Share = Field(0.2, description="share of the networks that have geometry")
+    propagation: Literal["usual", "few-paths", "scattered", "pairs"] = Field(
+        "usual", description="usual, few-paths, scattered or pairs"
+    )
+    mixture: tuple[Options, ...] = Field((), description="kinds of step, each with its share")
 
     pilots: Counts | None = Field(None, description="estimate the channels from so many pilots")
     pilot_power: Number = Field(0.1, gt=0, description="each UE's, as a share of an AP's budget")
@@ -108,6 +124,9 @@ class TrainingConfig(BaseModel):
     weight_decay: Number = Field(0.0, ge=0, description="the optimiser's weight decay")
     gradient_clip: Number = Field(0.05, gt=0, description="largest norm of a step's gradient")
     layer_loss: Number = Field(0.05, ge=0, description="weight of the loss on the earlier layers")
+    shallow_share: Share = Field(0.0, description="share of the steps that leave layers out")
+    steady_share: Share = Field(0.0, description="share of the steps that train the steady layer")
+    starts_share: Share = Field(0.0, description="share of the steps on the best of several starts")
     precision: Literal["auto", "single", "double"] = Field(
         "auto", description="of the steps; auto is single, unless most SNRs are too high for it"
     )
@@ -130,6 +149,23 @@ class TrainingConfig(BaseModel):
             raise InputError(f"{name} is {settings[name]!r}: {fault}") from None
         if self.nmse is not None and not 0 <= self.nmse[0] <= self.nmse[1] < 1:
             raise InputError(f"nmse is {self.nmse}, but it is a share: from 0 to below 1, not dB")
+        if self.shallow_share + self.steady_share + self.starts_share > 1:
+            raise InputError("shallow_share, steady_share and starts_share add up to more than 1")
+        self.kinds()
+
+    def kinds(self) -> list[tuple[float, "TrainingConfig"]]:
+        """Each entry of `mixture`: its share of the steps, and the settings with its changes."""
+        if not self.mixture:
+            return [(1, self)]
+        base, shares, configs = self.model_dump(include=set(PER_KIND)), [], []
+        for entry in self.mixture:
+            changes = {str(name).replace("-", "_"): value for name, value in entry.items()}
+            shares.append(changes.pop("share", 1))
+            require_positive("a share in mixture", shares[-1])
+            for name in changes:
+                require_choice("setting in mixture", name, PER_KIND)
+            configs.append(TrainingConfig(**base | changes))
+        return [(share / sum(shares), kind) for share, kind in zip(shares, configs, strict=True)]
 
 
 def parse_yaml(text: str | bytes, source: str) -> Any:

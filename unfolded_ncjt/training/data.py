@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -11,8 +11,9 @@ from ..core.problem import Problem
 from ..files.loading import load_problem
 from ..scenarios.paper import Scenario
 from ..scenarios.square import SquareScenario
+from ..scenarios.varied import KINDS
 from ..support.checks import InputError, warn
-from .config import TrainingConfig
+from .config import SYNTHETIC, TrainingConfig
 
 WORK_PER_STEP = 300_000
 """In the units of `automatic_batch`: about 15 of the paper's networks."""
@@ -20,17 +21,14 @@ GPU_BATCH_SCALE = 16
 """Automatic batches are this many times larger on a GPU, which small ones would leave idle."""
 VALIDATION_GROUP = 4
 TRAINING, VALIDATION = 0, 1
-SYNTHETIC = (
-    "aps",
-    "ues",
-    "ap_antennas",
-    "ue_antennas",
-    "cluster_size",
-    "snr_db",
-    "spread",
-    "pilots",
-    "nmse",
-)
+
+
+class Batch(NamedTuple):
+    """Networks, with the objective and the precision that their entry of `mixture` gives them."""
+
+    problem: Problem
+    objective: str
+    precision: str
 
 
 class Source(Protocol):
@@ -39,10 +37,10 @@ class Source(Protocol):
     batch_scale: int
     """The factor on the size of automatic batches."""
 
-    def batch(self, step: int, rank: int) -> Problem:
+    def batch(self, step: int, rank: int) -> Batch:
         """The networks of one step on one process."""
 
-    def validation(self) -> list[Problem]:
+    def validation(self) -> list[Batch]:
         """The fixed validation set, none of which is trained on."""
 
 
@@ -59,21 +57,29 @@ class Synthetic:
     def __init__(self, config: TrainingConfig, batch_scale: int = 1) -> None:
         self.config = config
         self.batch_scale = batch_scale
+        self.shares, self.kinds = zip(*config.kinds(), strict=True)
 
-    def batch(self, step: int, rank: int) -> Problem:
+    def batch(self, step: int, rank: int) -> Batch:
         generator = np.random.default_rng([self.config.seed, TRAINING, step, rank])
-        return self._draw(generator, self.config.batch_size)
+        return self._batch(generator, None)
 
-    def validation(self) -> list[Problem]:
+    def validation(self) -> list[Batch]:
         # The seed is left out, so that runs with different seeds can be compared.
         generator = np.random.default_rng([0, VALIDATION])
         size = self.config.validation_size
         firsts = range(0, size, VALIDATION_GROUP)
-        return [self._draw(generator, min(VALIDATION_GROUP, size - first)) for first in firsts]
+        return [self._batch(generator, min(VALIDATION_GROUP, size - first)) for first in firsts]
 
-    def _draw(self, generator: np.random.Generator, networks: int | None) -> Problem:
-        config = self.config
+    def _batch(self, generator: np.random.Generator, networks: int | None) -> Batch:
+        kind = self.config
+        if kind.mixture:
+            kind = self.kinds[generator.choice(len(self.kinds), p=self.shares)]
+        problem = self._draw(kind, generator, networks or kind.batch_size)
+        return Batch(problem, kind.objective, kind.precision)
 
+    def _draw(
+        self, config: TrainingConfig, generator: np.random.Generator, networks: int | None
+    ) -> Problem:
         def log_uniform(low: int, high: int) -> int:
             return min(high, int(math.exp(generator.uniform(math.log(low), math.log(high + 1)))))
 
@@ -85,9 +91,9 @@ class Synthetic:
             snrs = (snrs[0] + snrs[1]) / 2, snrs[1]
         aps = log_uniform(*config.aps)
         kind = SquareScenario if generator.random() < config.square_share else Scenario
-        scenario = kind(
+        scenario = KINDS.get(config.propagation, kind)(
             aps=aps,
-            ues=log_uniform(*ues),
+            ues=aps if config.propagation == "pairs" else log_uniform(*ues),
             ap_antennas=log_uniform(*ap_antennas),
             ue_antennas=int(generator.integers(*config.ue_antennas, endpoint=True)),
             cluster_size=log_uniform(*(min(end, aps) for end in config.cluster_size)),
@@ -126,22 +132,24 @@ class FromFile:
         self.size = config.batch_size or automatic_batch(*problem.shape[1:], batch_scale)
         self.batch_scale = batch_scale
         self.seed = config.seed
+        self.aims = config.objective, config.precision
 
-    def batch(self, step: int, rank: int) -> Problem:
+    def batch(self, step: int, rank: int) -> Batch:
         generator = np.random.default_rng([self.seed, TRAINING, step, rank])
         chosen = generator.permutation(len(self.training))[: self.size]
-        return self.training[torch.from_numpy(chosen)]
+        return Batch(self.training[torch.from_numpy(chosen)], *self.aims)
 
-    def validation(self) -> list[Problem]:
+    def validation(self) -> list[Batch]:
         firsts = range(0, len(self.held_out), self.size)
-        return [self.held_out[first : first + self.size] for first in firsts]
+        return [Batch(self.held_out[first : first + self.size], *self.aims) for first in firsts]
 
 
 def source_for(config: TrainingConfig, batch_scale: int) -> Source:
     """The file that the config names, or else synthetic networks."""
     if config.channels is not None:
         defaults = TrainingConfig()
-        unused = [name for name in SYNTHETIC if getattr(config, name) != getattr(defaults, name)]
+        names = (*SYNTHETIC, "mixture")
+        unused = [name for name in names if getattr(config, name) != getattr(defaults, name)]
         if unused:
             warn(
                 f"{', '.join(unused)} is ignored, as it describes synthetic networks; "

@@ -7,20 +7,19 @@ from collections.abc import Callable, Iterator
 import torch
 from torch.utils.data import DataLoader, Dataset, Sampler
 
-from ..core.problem import Problem
-from .data import Source
+from .data import Batch, Source
 
 MOST_WORKERS = 4
 
 
-class Batches(Dataset[Problem]):
+class Batches(Dataset[Batch]):
     """One process's batches, by their number in the whole run."""
 
     def __init__(self, source: Source, rank: int) -> None:
         self.source = source
         self.rank = rank
 
-    def __getitem__(self, number: int) -> Problem:
+    def __getitem__(self, number: int) -> Batch:
         return self.source.batch(number, self.rank)
 
 
@@ -41,7 +40,7 @@ class RestOfEpoch(Sampler[int]):
 
 def build_loader(
     batches: Batches, order: RestOfEpoch, workers: int | None, device: torch.device
-) -> DataLoader[Problem]:
+) -> DataLoader[Batch]:
     """On a CPU the step takes every core, so by default only a GPU gets workers."""
     if workers is None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

@@ -23,14 +23,16 @@ from ..support.modules import evaluating
 from ..unfolded.checkpoints import LIGHTNING_KEY, pack, write_checkpoint
 from ..unfolded.model import UnfoldedModel, is_stock, unrolls
 from .config import ARCHITECTURE, TrainingConfig
-from .data import TRAINING, VALIDATION, Source
+from .data import TRAINING, VALIDATION, Batch, Source
+from .drills import choose_drill, steady
 from .interruptions import place_loops
 from .loader import Batches, RestOfEpoch, build_loader
-from .loss import Loss
+from .loss import LOSSES, Loss
 from .scoring import counted_weights, rates_by_layer, seeded, warn_if_infeasible
 
 log = logging.getLogger(__name__)
 WARMUP_SHARE = 0.05
+STEADY_LOSS = 0.5
 
 
 def schedule(step: int, steps: int) -> float:
@@ -63,11 +65,11 @@ class Training(lightning.LightningModule):
         self.best: dict[str, Any] = {}
 
     def _suitable_precision(self) -> str:
-        suited = torch.cat([suits_single_precision(problem) for problem in self.validation])
+        suited = torch.cat([suits_single_precision(batch.problem) for batch in self.validation])
         asks_double = str(self.config.trainer.get("precision")).startswith("64")
         return "double" if asks_double or suited.double().mean() < 0.5 else "single"
 
-    def train_dataloader(self) -> DataLoader[Problem]:
+    def train_dataloader(self) -> DataLoader[Batch]:
         length = self.config.validate_every * self.trainer.accumulate_grad_batches
         order = RestOfEpoch(partial(getattr, self, "next_batch"), length)
         batches = Batches(self.source, self.global_rank)
@@ -80,23 +82,31 @@ class Training(lightning.LightningModule):
         adam = torch.optim.AdamW if self.config.optimizer == "adamw" else torch.optim.Adam
         return adam(weights, self.peak_rate, betas=(0.9, 0.98), weight_decay=decay)
 
-    def training_step(self, problem: Problem, _: int) -> Tensor:
+    def training_step(self, batch: Batch, _: int) -> Tensor:
+        problem, objective, precision = batch
+        precision = self.config.precision if precision == "auto" else precision
         self._require_memory(problem)
         with seeded(self.device, self.config.seed, TRAINING, self.next_batch, self.global_rank):
-            rates = rates_by_layer(
-                self.model, problem, self.config.precision, self.config.objective
-            )
+            drill = choose_drill(self.config)
+            rates = rates_by_layer(self.model, problem, precision, objective, drill)
         self.next_batch += 1
         if not rates[-1].requires_grad:
             raise InputError("the model's precoders carry no gradient to its parameters")
         rates = rates[1:] or rates  # the start of our layers is not scored
-        weights = counted_weights(problem, self.config.objective)
-        losses = torch.stack([self.loss(layer, weights).mean() for layer in rates])
+        weights, loss = counted_weights(problem, objective), self.loss_for(objective)
+        losses = torch.stack([loss(layer, weights).mean() for layer in rates])
         earlier = losses[:-1].sum() / max(1, len(losses) - 1)
-        total = losses[-1] + self.config.layer_loss * earlier
+        # Any steady layer may be the last.
+        total = losses[-1] + (STEADY_LOSS if drill is steady else self.config.layer_loss) * earlier
+        if isinstance(self.model, UnfoldedModel) and self.trainer.world_size > 1:
+            total = total + 0 * sum(weight.sum() for weight in self.model.parameters())
         self.log("train/loss", losses[-1].detach().float(), batch_size=len(problem))
         # A non-finite loss poisons the gradient, which is how every process comes to skip it.
         return total * (1 + 0 * total.detach())
+
+    def loss_for(self, objective: str) -> Loss:
+        """The user's own, or that of the objective."""
+        return LOSSES[objective] if self.loss is LOSSES[self.config.objective] else self.loss
 
     def _require_memory(self, problem: Problem) -> None:
         """Linux may kill a process rather than fail an allocation, so ask before the step."""
@@ -146,8 +156,8 @@ class Training(lightning.LightningModule):
 
     def solve_classically(self) -> float:
         """The mean score of `rwmmse-lsa` on the validation set. On the CPU it runs compiled."""
-        objective, scores = self.config.objective, []
-        for problem in self.validation:
+        scores = []
+        for problem, objective, _ in self.validation:
             problem = with_fields(problem, weights=counted_weights(problem, objective))
             precoders = solve(problem, objective=objective).precoders
             delivered = unchecked_rates(as_scored(problem), precoders)
@@ -156,16 +166,16 @@ class Training(lightning.LightningModule):
 
     def measure(self, model: nn.Module) -> tuple[float, list[float]]:
         """The validation loss, and the mean score layer by layer, in double precision."""
-        device = next(model.parameters(), self.validation[0].channels).device
-        problems = [problem.to(device) for problem in self.validation]
-        objective, losses, scores = self.config.objective, [], []
+        device = next(model.parameters(), self.validation[0].problem.channels).device
+        problems = [batch.problem.to(device) for batch in self.validation]
+        losses, scores = [], []
         with evaluating(model), seeded(device, VALIDATION):
             if not self.best and not unrolls(model):
-                warn_if_infeasible(model, problems, objective)
-            for problem in problems:
+                warn_if_infeasible(model, problems, self.config.objective)
+            for problem, (_, objective, _) in zip(problems, self.validation, strict=True):
                 rates = rates_by_layer(model, problem, "double", objective)
                 weights = counted_weights(problem, objective)
-                losses.append(self.loss(rates[-1], weights).flatten())
+                losses.append(self.loss_for(objective)(rates[-1], weights).flatten())
                 scores.append(score(Objective.named(objective), weights, torch.stack(rates)))
         return float(torch.cat(losses).mean()), torch.cat(scores, 1).mean(1).tolist()
 

@@ -25,7 +25,7 @@ def recipe_of(module: Training) -> Recipe:
     batch_scale = module.source.batch_scale
     if module.loss is LOSSES[module.config.objective]:
         return Recipe(name, batch_scale=batch_scale)
-    weights = module.validation[0].weights
+    weights = module.validation[0].problem.weights
     rates = torch.linspace(0.1, 9, weights.numel(), dtype=weights.dtype).view_as(weights)
     with torch.no_grad(), seeded(weights.device, 0):
         probe = float(module.loss(rates, weights).double().mean().nan_to_num())

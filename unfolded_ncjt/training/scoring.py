@@ -17,12 +17,13 @@ from ..core.reception import propagate, receive
 from ..solvers.fairness import without_unreachable
 from ..support.checks import InputError, warn
 from ..unfolded.layer import State
-from ..unfolded.model import aimed, unroll, unrolls
+from ..unfolded.model import aimed, unrolls
+from .drills import USUAL, Drill
 from .loss import clip_outliers
 
 
 def rates_by_layer(
-    model: nn.Module, problem: Problem, precision: str, objective: str = "sum"
+    model: nn.Module, problem: Problem, precision: str, objective: str = "sum", drill: Drill = USUAL
 ) -> list[Tensor]:
     """The rates [B, K] in bit/s/Hz: of the start and after each layer, or of the output alone.
 
@@ -37,13 +38,13 @@ def rates_by_layer(
     truth = None if problem.true_channels is None else reduction.seen_channels(problem.truth)
     rates = []
 
-    def watch(state: State) -> None:
-        beams, reception = _clipped(state.beams), state.reception
+    def watch(state: State, _: Tensor) -> None:
+        beams, reception = _clipped(state.carry.beams), state.reception
         if truth is not None:
             reception = receive(propagate(truth, network.links, beams, None))
         rates.append(reception.rates().double() * BITS_PER_NAT)
 
-    unroll(model, network, watch)
+    drill(model, network, watch)
     return rates
 
 

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import weakref
 from pathlib import Path
 from typing import Any, TypeVar, overload
 
@@ -16,21 +17,26 @@ from ..support.torch_files import load_weights_only
 from .model import UnfoldedModel, has_stock_layers, is_stock
 
 FORMAT = "unfolded-ncjt checkpoint"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds graph controllers and `tied`. Any other model is still written as version 1."""
 WEIGHTS_FORMAT = "unfolded-ncjt weights"
 """A module of the user's own. The file holds its `state_dict`, and never its code."""
 WEIGHTS_VERSION = 1
-SHIPPED = ("default", "fast")
+SHIPPED = ("default", "fast", "fair")
 LIGHTNING_KEY = "unfolded_ncjt"
 """Where Lightning's own checkpoints carry one of ours."""
+_frozen: weakref.WeakSet[UnfoldedModel] = weakref.WeakSet()
 Module = TypeVar("Module", bound=nn.Module)
 
 
 def pack(model: nn.Module, training: dict[str, Any] | None = None) -> dict[str, Any]:
     """A model, and the record of its `training`, as tensors and plain values."""
+    copies: dict[int, Any] = {}  # tied layers share their tensors, and so do their copies
     weights = {
-        name: value.cpu().clone() if isinstance(value, Tensor) else copy.deepcopy(value)
-        for name, value in model.state_dict().items()
+        name: copies.setdefault(id(value), value.detach().cpu().clone())
+        if isinstance(value, Tensor)
+        else copy.deepcopy(value)
+        for name, value in list(model.state_dict(keep_vars=True).items())
     }
     if is_stock(model):
         head = _stock_head(model)
@@ -42,7 +48,10 @@ def pack(model: nn.Module, training: dict[str, Any] | None = None) -> dict[str, 
 
 def _stock_head(model: UnfoldedModel) -> dict[str, Any]:
     architecture = dataclasses.asdict(model.architecture)
-    return {"format": FORMAT, "format_version": FORMAT_VERSION, "architecture": architecture}
+    version = FORMAT_VERSION if architecture["learn"] == "graph" else 1
+    if version == 1:
+        del architecture["tied"]
+    return {"format": FORMAT, "format_version": version, "architecture": architecture}
 
 
 def write_checkpoint(contents: dict[str, Any], path: PathLike) -> None:
@@ -65,6 +74,7 @@ def save_model(model: nn.Module, path: PathLike) -> None:
     write_checkpoint(contents, path)
 
 
+@functools.cache
 def shipped_folder() -> Path:
     """Inside the package when installed from a wheel, and beside it in a checkout."""
     package = Path(__file__).resolve().parents[1]
@@ -90,7 +100,7 @@ def load_model(checkpoint: PathLike = "default") -> UnfoldedModel: ...
 @overload
 def load_model(checkpoint: PathLike, *, into: Module) -> Module: ...
 def load_model(checkpoint: PathLike = "default", *, into: nn.Module | None = None) -> nn.Module:
-    """Load "default", "fast", a file written by training or `save_model`, or Lightning's .ckpt.
+    """Load one of `SHIPPED`, a file written by training or `save_model`, or Lightning's .ckpt.
 
     The weights of a module of your own are loaded `into` an instance of it, which is returned.
     """
@@ -154,6 +164,8 @@ def require_fit(module: nn.Module, contents: dict[str, Any], path: Path) -> None
 
 def frozen_model(checkpoint: PathLike) -> UnfoldedModel:
     """A model for inference, shared between calls until its file changes."""
+    if isinstance(checkpoint, str) and checkpoint in SHIPPED:
+        return _load_frozen(checkpoint)
     path = locate(checkpoint)
     try:
         status = path.stat()
@@ -163,7 +175,14 @@ def frozen_model(checkpoint: PathLike) -> UnfoldedModel:
 
 
 @functools.lru_cache(maxsize=8)
-def _load_frozen(path: Path, *identity: int) -> UnfoldedModel:
+def _load_frozen(path: PathLike, *identity: int) -> UnfoldedModel:
     # Tensors made in inference mode could not serve a later call that needs gradients.
     with torch.inference_mode(False):
-        return load_model(path).requires_grad_(False)
+        model = load_model(path).requires_grad_(False)
+    _frozen.add(model)
+    return model
+
+
+def is_frozen(model: UnfoldedModel) -> bool:
+    """Whether `frozen_model` made it. Such a model never reaches a user, so it cannot change."""
+    return model in _frozen

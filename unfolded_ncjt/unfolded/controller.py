@@ -5,10 +5,10 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..core.learned import LARGEST_MEMORY, OUTPUT_BOUND
+from ..core.precision import rounding
 from ..support.checks import InputError
-from .features import FEATURES, Observation, ap_means
-
-OUTPUT_BOUND = 6.0
+from .features import FEATURES, GRAPH_FEATURES, Observation, ap_means
 
 
 class Steps(NamedTuple):
@@ -22,6 +22,10 @@ class Steps(NamedTuple):
         stride: [B, K], a shift in the logit of θ.
         backoff: [B, I], ln of a factor on the power above which an AP fills its budget.
         multiplier: [B, I], ln of a factor on the estimated λ_i.
+        boost: [B, K, L, N], ln of the amplitude gain that each stream gets last.
+        noise: [B, K], half the ln of a factor on the noise that the receivers assume.
+
+    Only a graph controller gives the last two.
     """
 
     gain: Tensor
@@ -31,20 +35,20 @@ class Steps(NamedTuple):
     stride: Tensor
     backoff: Tensor
     multiplier: Tensor
+    boost: Tensor | None = None
+    noise: Tensor | None = None
 
 
-OUTPUTS = len(Steps._fields)
+GRAPH_OUTPUTS = len(Steps._fields)
+OUTPUTS = GRAPH_OUTPUTS - 2
 
 
 def to_steps(outputs: Tensor, seen: Observation) -> Steps:
     """Bound each stream's outputs [B, K, L, N, OUTPUTS], and pool those of UEs and APs."""
     bounded = OUTPUT_BOUND * torch.tanh(outputs / OUTPUT_BOUND)
-    of_streams, of_ues, of_aps = bounded.split([3, 2, 2], -1)
-    return Steps(
-        *of_streams.unbind(-1),
-        *seen.mean_over_ue(of_ues).flatten(1, 3).unbind(-1),
-        *ap_means(seen, of_aps).unbind(-1),
-    )
+    of_streams, of_ues = bounded.unbind(-1), seen.mean_over_ue(bounded).flatten(1, 3).unbind(-1)
+    of_aps = ap_means(seen, bounded[..., 5:7]).unbind(-1)
+    return Steps(*of_streams[:3], *of_ues[3:5], *of_aps, *of_streams[7:8], *of_ues[8:])
 
 
 def consult(controller: nn.Module, features: Tensor, seen: Observation) -> Tensor:
@@ -93,3 +97,49 @@ class Controller(nn.Module):
         hidden = self.embed(features).relu()
         context = self.from_ue(seen.mean_over_ue(hidden)) + self.from_ap(seen.mean_over_ap(hidden))
         return self.output(hidden + (self.own(hidden) + context).relu())
+
+
+class GraphController(nn.Module):
+    """`Controller`, with a memory, and with messages along the interference.
+
+        h = relu(E f + stage + R memory)
+        memory' = h + relu(W h + W_ue [mean_ue(h), from its interferers] + W_ap mean_ap(h)
+                           + W_victims (from its victims)),      out = O memory'
+
+    A message is a mean weighted by the harm done. It fades where that harm is small beside the
+    stream's own benefit, or beside the cost of the UE's noise. With the added weights at zero
+    this is `Controller`, which is how the compiled path runs that.
+    """
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.embed = Linear(GRAPH_FEATURES, width)
+        self.own = Linear(width, width)
+        self.from_ue = Linear(width, width, bias=False)
+        self.from_ap = Linear(width, width, bias=False)
+        self.from_interferers = Linear(width, width, bias=False)
+        self.from_victims = Linear(width, width, bias=False)
+        self.recall = Linear(width, width, bias=False)
+        self.output = Linear(width, GRAPH_OUTPUTS, bias=False)
+        nn.init.zeros_(self.output.weight)
+
+    def forward(
+        self, features: Tensor, seen: Observation, stage: Tensor, memory: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """The outputs [B, K, L, N, GRAPH_OUTPUTS], and the memory [B, K, L, N, width]."""
+        hidden = self.embed(features) + stage.to(features)
+        if memory is not None:
+            hidden = hidden + self.recall(memory.clamp(max=LARGEST_MEMORY))
+        hidden = hidden.relu()
+        faint, harms = rounding(features).faint, seen.harms.clamp(min=0)
+        suffered = harms.sum(2, keepdim=True) + seen.noise_price[..., None].clamp(min=0) + faint
+        done = harms.sum(1)[..., None] + seen.benefit.flatten(1)[..., None] + faint
+        of_ues = seen.mean_over_ue(hidden).flatten(1, 3)
+        at_ues = self.from_ue(of_ues) + self.from_interferers(
+            harms @ hidden.flatten(1, 3) / suffered
+        )
+        at_aps = seen.links.of_ap(self.from_ap(ap_means(seen, hidden)))
+        from_victims = (harms.mT @ self.from_victims(of_ues) / done).view_as(hidden)
+        context = (at_ues[:, :, None] + at_aps)[:, :, :, None]
+        memory = hidden + (self.own(hidden) + from_victims + context).relu()
+        return self.output(memory), memory

@@ -9,10 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.learned import WIDER
 from ..core.linalg import energy, inner, trace
 from ..core.links import Links
 from ..core.multiplier import estimated_multiplier
 from ..core.network import Network
+from ..core.objectives import first_emphasis, lags
 from ..core.precision import rounding
 from ..core.reception import Reception, Signals
 from ..core.updates import filters_of, stream_powers
@@ -36,8 +38,24 @@ SCALES = {
     "AP's earnings": (1e-4, 1, 0),
 }
 """A ratio x becomes (gain · ln(x + floor) + offset) / 3, with these floor, gain and offset."""
+MORE_SCALES = {
+    "faint power": (1e-6, 0.5, -2),
+    "high SINR": (1e-2, 0.5, 1),
+    "strong link gain": (1e-6, 0.5, 1),
+    "strong interference": (1e-3, 0.5, 2),
+    "link gain in use": (1e-6, 1, 2),
+    "last move": (1e-5, 0.5, 2),
+    "link's error": (1e-3, 1, 6.9),
+    "UE's noise through errors": (1, 1, 0),
+    "UE's lead": (1e-2, 6, 0),
+    "UE's emphasis": (1e-3, 1, 0),
+}
+"""What a graph controller also reads. The first four reach `WIDER` times further than above."""
 FEATURES = len(SCALES)
-_SCALES = torch.tensor(list(SCALES.values()), dtype=torch.float64, device="cpu").T
+CONDITIONS = 4
+"""Whether the objective is max-min, the share of the layers left out, and two for the start."""
+GRAPH_FEATURES = FEATURES + len(MORE_SCALES) + CONDITIONS
+_SCALES = torch.tensor([*(SCALES | MORE_SCALES).values()], dtype=torch.float64, device="cpu").T
 
 
 class Observation(NamedTuple):
@@ -59,6 +77,8 @@ class Observation(NamedTuple):
         ue_part: its part of the summed `share` of its UE.
         ap_part: its part of `ap_power`.
         links: which AP each slot belongs to.
+        harms: [B, K, K·L·N], each UE's part of `harm`.
+        noise_price: [B, K], tr A_k, which is what noise costs it.
     """
 
     power: Tensor
@@ -73,6 +93,8 @@ class Observation(NamedTuple):
     ue_part: Tensor
     ap_part: Tensor
     links: Links
+    harms: Tensor
+    noise_price: Tensor
 
     def mean_over_ue(self, values: Tensor) -> Tensor:
         """Average [B, K, L, N, C] over each UE's streams, by their share: [B, K, 1, 1, C]."""
@@ -101,9 +123,10 @@ def observe(network: Network, beams: Tensor, signals: Signals, reception: Recept
     share, snr, noise = inner(left, right, 3).unflatten(3, power.shape[2:]).unbind()
     share = share.clamp(0, 1)
     benefit = weights[..., None, None] * share
-    harm = inner(signals.leaked, prices @ signals.leaked, (1, 2)).view_as(power)
+    harms, noise_price = inner(signals.leaked, prices @ signals.leaked, 2), trace(prices)
     if signals.unknown is not None:
-        harm = harm + (signals.unknown * trace(prices)[..., None]).sum(1).view_as(power)
+        harms = harms + signals.unknown * noise_price[..., None]
+    harm = harms.sum(1).view_as(power)
     of_links = torch.stack([benefit, harm, power], 3).sum(4)
     earned, harmed, ap_power = links.sum_by_ap(of_links).unbind(2)
     return Observation(
@@ -119,11 +142,32 @@ def observe(network: Network, beams: Tensor, signals: Signals, reception: Recept
         ue_part=share * (share.sum((2, 3), keepdim=True) + faint).reciprocal(),
         ap_part=power * links.of_ap((ap_power + faint).reciprocal())[..., None],
         links=links,
+        harms=harms,
+        noise_price=noise_price,
     )
 
 
-def features(network: Network, reception: Reception, seen: Observation) -> Tensor:
-    """The controller's input [B, K, L, N, FEATURES], each roughly centred and of unit size."""
+class Surroundings(NamedTuple):
+    """What only a graph controller is told.
+
+    Attributes:
+        stated: the networks with α and m as the objective has them.
+        move: [B, K, L, N], ‖z − previous‖².
+        conditions: [B, CONDITIONS].
+    """
+
+    stated: Network
+    move: Tensor
+    conditions: Tensor
+
+
+def features(
+    network: Network, reception: Reception, seen: Observation, more: Surroundings | None = None
+) -> Tensor:
+    """The controller's input [B, K, L, N, FEATURES], each roughly centred and of unit size.
+
+    With `more` there are `GRAPH_FEATURES`.
+    """
     faint = rounding(seen.power).faint
     antennas = network.stream_limit.to(seen.power)[..., None, None]
     of_aps = torch.stack([seen.multiplier, seen.ap_power, seen.earned + faint], 2)
@@ -131,6 +175,8 @@ def features(network: Network, reception: Reception, seen: Observation) -> Tenso
     benefit = seen.benefit + faint
     padding = seen.power.shape[-1] - antennas
     one = torch.ones_like(ap_power)
+    gain, rates = energy(network.served, (3, 4))[..., None], reception.rates()
+    interference = trace(reception.covariances[:, :, 0])[..., None, None] - padding
     ratios = [
         (seen.power, one),
         (seen.snr, one),
@@ -140,19 +186,55 @@ def features(network: Network, reception: Reception, seen: Observation) -> Tenso
         (seen.harm, benefit),
         (seen.noise, seen.share + faint),
         (seen.benefit, earned),
-        (energy(network.served, (3, 4))[..., None], antennas),
-        (trace(reception.covariances[:, :, 0])[..., None, None] - padding, antennas),
+        (gain, antennas),
+        (interference, antennas),
         (network.weights[..., None, None], one),
-        (reception.rates()[..., None, None], antennas),
+        (rates[..., None, None], antennas),
         (seen.share.sum((2, 3), keepdim=True), antennas),
         (multiplier, earned),
         (ap_power, one),
         (earned, one),
     ]
+    if more is not None:
+        received = energy(reception.own, 2).view_as(seen.power)
+        ratios += [
+            (WIDER * seen.power, one),
+            (seen.snr, WIDER * one),
+            (gain, WIDER * antennas),
+            (interference, WIDER * antennas),
+            (received, seen.power * gain + faint),
+            (more.move, seen.power + faint),
+            *_of_errors(network, seen, gain / antennas + faint),
+            *_of_fairness(more.stated, rates),
+        ]
     # Stacked, all the features take each step in one call.
     sides = zip(*ratios, strict=True)
-    above, below = (torch.stack(torch.broadcast_tensors(*side), -1) for side in sides)
+    above, below = (torch.stack([x.expand_as(seen.power) for x in side], -1) for side in sides)
     stacked = above / below
-    floor, gain, offset = _SCALES.to(stacked, non_blocking=True)
+    floor, slope, offset = _SCALES.to(stacked, non_blocking=True)[:, : len(ratios)]
     # Held within [0, 1e6], a feature is bounded, and so is its slope.
-    return torch.addcmul(offset / 3, gain / 3, (stacked.clamp(0, 1e6) + floor).log())
+    logs = torch.addcmul(offset / 3, slope / 3, (stacked.clamp(0, 1e6) + floor).log())
+    if more is None:
+        return logs
+    return torch.cat([logs, more.conditions[:, None, None, None].expand(*logs.shape[:-1], -1)], -1)
+
+
+def _of_errors(network: Network, seen: Observation, gain: Tensor) -> list[tuple[Tensor, Tensor]]:
+    one = gain.new_ones(())
+    if network.error is None:
+        return [(0 * one, one)] * 2
+    unknown = (network.error * seen.ap_power[..., None]).sum(1)
+    return [(network.links.pack(network.error)[..., None], gain), (unknown[..., None, None], one)]
+
+
+def _of_fairness(stated: Network, rates: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """R_k / α_k over its geometric mean under m, and m_k over its first value."""
+    one = rates.new_ones(())
+    if stated.emphasis is None:
+        return [(one, one)] * 2
+    lead = (-lags(stated.emphasis, stated.weights, rates)).clamp(max=2).exp()
+    first = first_emphasis(stated.weights) + rounding(rates).faint
+    return [
+        (lead[..., None, None], one),
+        (stated.emphasis[..., None, None], first[..., None, None]),
+    ]

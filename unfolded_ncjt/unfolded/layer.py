@@ -6,9 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from ..core.iteration import BeamProblem
-from ..core.linalg import add_identity
+from ..core.learned import FULL_ABOVE_GAINS, LEAST_UNRESOLVED, LONGEST_STRIDE, STRIDE_LOGIT
+from ..core.linalg import add_identity, energy, inner, solve_positive
 from ..core.multiplier import FULL_ABOVE_UPDATE, least_multiplier
 from ..core.network import Network
+from ..core.precision import rounding
 from ..core.reception import Reception, Signals, propagate, receive
 from ..core.streams import select_streams
 from ..core.updates import (
@@ -18,37 +20,65 @@ from ..core.updates import (
     long_stride,
     mmse_receivers,
     quadratic_term,
+    reweighed,
+    stream_powers,
 )
-from .controller import OUTPUTS, Steps, consult, to_steps
-from .features import Observation, features, observe
-
-STRIDE_LOGIT = 3.0
-"""The untrained stride, θ ≈ 0.95."""
-LONGEST_STRIDE = 0.999
-FULL_ABOVE_GAINS = 0.8
+from .controller import GRAPH_OUTPUTS, OUTPUTS, GraphController, Steps, consult, to_steps
+from .features import Observation, Surroundings, features, observe
 
 
-class State(NamedTuple):
+class Carry(NamedTuple):
     """What passes from layer to layer.
 
     Attributes:
         beams: Z [B, K, L, R, N], within the budgets.
         previous: the beams that the last update started from; None where there is no move to
             repeat, at the start and after selection.
-        signals: what `beams` put at each UE.
-        reception: its covariances.
+        memory: a graph controller's [B, K, L, N, width], forgotten together with `previous`.
     """
 
     beams: Tensor
-    previous: Tensor | None
+    previous: Tensor | None = None
+    memory: Tensor | None = None
+
+
+class State(NamedTuple):
+    """A `carry`, the `signals` that its beams put at each UE, their covariances, and m."""
+
+    carry: Carry
     signals: Signals
     reception: Reception
+    emphasis: Tensor | None
 
     @classmethod
-    def of(cls, network: Network, beams: Tensor, previous: Tensor | None = None) -> "State":
-        """Send `beams`, and see what arrives."""
-        signals = propagate(network.channels, network.links, beams, network.error)
-        return cls(beams, previous, signals, receive(signals))
+    def of(cls, network: Network, carry: Carry) -> "State":
+        """Send the beams, and see what arrives."""
+        signals = propagate(network.channels, network.links, carry.beams, network.error)
+        return cls(carry, signals, receive(signals), network.emphasis)
+
+
+def exponents_of(learned: Tensor) -> tuple[Tensor, Tensor]:
+    """The bounded a and b of `heed_of`."""
+    return 2 * learned[0].tanh(), learned[1].tanh() / 2
+
+
+def heed_of(network: Network, signals: Signals, reception: Reception, learned: Tensor) -> Tensor:
+    """The factor [B, I, K] on the price that AP i pays for interference at UE k.
+
+    A UE that resolves an AP's streams x, so that xᴴC⁻¹x is near 1, can follow them with its
+    receiver, and they cost it less than its price says. With ρ the mean of that by power,
+
+        h = (1 − ρ)^a (1 + Σ ‖x‖²)^b,       a and b being `learned`, and 0 at first
+    """
+    links, leaked, faint = network.links, signals.leaked, rounding(signals.leaked).faint
+    whitened = solve_positive(reception.covariances[:, :, 1], leaked, reception.factors[:, :, 1])
+    powers = energy(leaked, 2)
+    of_streams = torch.stack([inner(leaked, whitened, 2).clamp(0, 1) * powers, powers], 1)
+    of_links = of_streams.unflatten(3, (*links.used.shape[1:], -1)).sum(-1).permute(0, 3, 4, 1, 2)
+    resolved, power = links.sum_by_ap(of_links).unbind(2)
+    a, b = exponents_of(learned.to(power))
+    unresolved = LEAST_UNRESOLVED + (1 - resolved / (power + faint)).clamp(min=0)
+    return (a * unresolved.log() + b * power.log1p()).exp()
 
 
 class Layer(nn.Module):
@@ -64,45 +94,62 @@ class Layer(nn.Module):
         super().__init__()
         self.exact = exact
         self.selects = selects
-        self.scalars = nn.Parameter(torch.zeros(OUTPUTS)) if learns else None
+        graph = isinstance(controller, GraphController)
+        outputs = GRAPH_OUTPUTS if graph else OUTPUTS
+        self.scalars = nn.Parameter(torch.zeros(outputs)) if learns else None
+        # Tells a controller that several layers share how far along it is.
+        self.stage = None
+        if isinstance(controller, GraphController):
+            self.stage = nn.Parameter(torch.zeros(controller.own.in_features))
+        self.heeding = nn.Parameter(torch.zeros(2)) if graph and not exact else None
         self.controller = controller
 
-    def forward(self, network: Network, state: State) -> tuple[Tensor, Tensor | None]:
-        """The new beams and the new `previous`."""
-        seen = observe(network, state.beams, state.signals, state.reception)
-        outputs = seen.power.new_zeros(*seen.power.shape, OUTPUTS)
+    def forward(self, stated: Network, state: State, conditions: Tensor) -> Carry:
+        """One iteration on the networks as their objective states them."""
+        network, (beams, previous, _) = reweighed(stated, state.reception), state.carry
+        seen = observe(network, beams, state.signals, state.reception)
+        outputs, memory = seen.power.new_zeros(*seen.power.shape, OUTPUTS), None
+        if self.stage is not None and self.controller is not None:
+            move = 0 * seen.power if previous is None else stream_powers(beams - previous)
+            read = features(network, state.reception, seen, Surroundings(stated, move, conditions))
+            outputs, memory = self.controller(read, seen, self.stage, state.carry.memory)
+        elif self.controller is not None:
+            outputs = consult(self.controller, features(network, state.reception, seen), seen)
         if self.scalars is not None:
             outputs = outputs + self.scalars.to(outputs)
-        if self.controller is not None:
-            outputs = outputs + consult(
-                self.controller, features(network, state.reception, seen), seen
-            )
         steps = to_steps(outputs, seen)
 
         gains = self._gains(steps, seen)
-        beams = state.beams * gains[..., None, :]
-        reception = receive(state.signals.scaled(gains))
+        beams = beams * gains[..., None, :]
+        assumed = None if steps.noise is None else (2 * steps.noise).exp()
+        signals = state.signals.scaled(gains)
+        reception = receive(signals, assumed)
         weighted = network._replace(weights=network.weights * steps.weight.exp())
         receivers = mmse_receivers(reception, weighted.weights)
         if self.exact:
             problem = BeamProblem.of(network, receivers.prices, receivers.targets)
             updated, multiplier = problem.solve(beams)
         else:
-            quadratic = quadratic_term(network, receivers.prices)
+            heed = (
+                None if self.heeding is None else heed_of(network, signals, reception, self.heeding)
+            )
+            quadratic = quadratic_term(network, receivers.prices, heed)
             least = least_multiplier(quadratic, receivers.prices)
             multiplier = torch.maximum(seen.multiplier * steps.multiplier.exp(), least)
             shifted = add_identity(quadratic, multiplier)
             stride = LONGEST_STRIDE * torch.sigmoid(STRIDE_LOGIT + 2 * steps.stride)
-            updated = long_stride(weighted, shifted, reception, receivers, stride)
+            updated = long_stride(weighted, shifted, reception, receivers, stride, heed)
 
         updated = updated.addcmul(updated - beams, steps.relaxation[..., None, :] / 2)
-        if state.previous is not None:
-            updated = updated.addcmul(beams - state.previous, steps.momentum[..., None, :] / 2)
+        if previous is not None:
+            updated = updated.addcmul(beams - previous, steps.momentum[..., None, :] / 2)
+        if steps.boost is not None:
+            updated = updated * steps.boost.exp()[..., None, :]
         if self.selects:
             linear = linear_term(network.served, receivers.targets)
             updated = select_streams(network, updated, linear, multiplier, not self.exact)
         updated = fit_budget(network.links, updated, 1.0 if self.exact else FULL_ABOVE_UPDATE)
-        return updated, None if self.selects else beams
+        return Carry(updated) if self.selects else Carry(updated, beams, memory)
 
     def _gains(self, steps: Steps, seen: Observation) -> Tensor:
         """Each stream's amplitude gain [B, K, L, N], scaled to keep the APs within budget."""

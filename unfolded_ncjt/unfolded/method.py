@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -12,96 +12,160 @@ from ..core.objectives import history_in_bits
 from ..core.precision import DTYPES
 from ..core.problem import Problem, needs_gradient
 from ..core.snr import suits_single_precision
+from ..core.streams import best_streams, live_streams
+from ..core.updates import stream_powers
 from ..solvers.fixed import Rwmmse
-from ..solvers.method import ChunkSolution, NetworkOptions, WithObjective
+from ..solvers.method import ChunkSolution, NetworkOptions, WithObjective, checked_start
 from ..support.atomic import PathLike
-from ..support.checks import require_choice, require_count
-from .checkpoints import SHIPPED, frozen_model
-from .compiled import is_compilable, run_compiled
-from .layer import State
-from .model import UnfoldedModel, aimed, unroll, untrained
+from ..support.checks import InputError, require_choice, require_count
+from .checkpoints import frozen_model
+from .compiled import is_compilable, packed
+from .model import UnfoldedModel, aimed, require_depth, schedule_of, unroll
+from .schedule import Schedule
+
+FOR_SUM_RATE = ("default", "fast")
+"""They have learned to drop weak UEs, so under a fair objective "fair" runs at their depth."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Unfolded(WithObjective):
-    """A trained model, followed by `refine` exact iterations."""
+    """A trained model at any depth, from one start or several, and `refine` classic iterations."""
 
     has_native_path: ClassVar[bool] = True
 
     checkpoint: PathLike | UnfoldedModel = "default"
+    layers: int | None = None
+    starts: int = 1
+    start: Any = None
     refine: int = 0
     precision: str = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        require_depth(self.layers, self.starts)
         require_count("refine", self.refine)
         require_choice("precision", self.precision, ("auto", *DTYPES))
-        self.model  # noqa: B018  # a bad checkpoint is found before any work
+        if isinstance(self.start, str):
+            raise InputError(f"start must be precoders for the model, not {self.start!r}")
+        if self.start is not None and self.starts > 1:
+            raise InputError("give only one of start and starts")
+        self.plan  # noqa: B018  # a bad checkpoint is found before any work
 
     @cached_property
     def model(self) -> UnfoldedModel:
         """The model that `checkpoint` names."""
-        given = self.checkpoint
-        if given in SHIPPED and self.objective != "sum":
-            return untrained(frozen_model(given))  # their weights have learned to drop weak UEs
+        given = "fair" if self._stands_in else self.checkpoint
         return given if isinstance(given, UnfoldedModel) else frozen_model(given)
 
-    def path(self, problem: Problem, given: NetworkOptions) -> str:
-        obstacle = None if is_compilable(self.model) else "the model has layers or hooks of its own"
-        if self.precision == "single":
-            obstacle = "precision is 'single', and the native path computes in double"
-        return native.chosen(self.backend, problem, obstacle)
+    @cached_property
+    def plan(self) -> Schedule:
+        """The layers that will run."""
+        layers = self.layers
+        if layers is None and self._stands_in:
+            layers = frozen_model(str(self.checkpoint)).architecture.layers
+        return schedule_of(self.model, layers, self.starts, self.start is not None)
+
+    @property
+    def _stands_in(self) -> bool:
+        return self.objective != "sum" and self.checkpoint in FOR_SUM_RATE
+
+    def prepare(self, problem: Problem) -> NetworkOptions:
+        return NetworkOptions(start=checked_start(self.start, problem, None))
+
+    def usable_links(self, problem: Problem, given: NetworkOptions) -> Tensor:
+        sending = True if given.start is None else live_streams(given.start).any(-1)
+        return problem.serving & sending
+
+    def obstacle(self, given: NetworkOptions) -> str | None:
+        if not is_compilable(self.model):
+            return "the model has layers or hooks of its own"
+        return super().obstacle(given)
+
+    def tries_single(self, problem: Problem) -> bool:
+        if self.precision == "auto":
+            return problem.channels.dtype == torch.complex64
+        return self.precision == "single"
+
+    def bytes_each(self, problem: Problem) -> int:
+        return self.starts * super().bytes_each(problem)
+
+    def chunk_cost(self, problem: Problem, given: NetworkOptions) -> int:
+        if self.refine or self.path(problem, given) == "torch":
+            return self.bytes_each(problem)
+        return problem.channels.nbytes // len(problem)
 
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         backend = self.path(problem, given)
-        if backend == "native":
-            outcome = run_compiled(self.model, problem, self.goal, given.out)
-        else:
-            # The model's parameters alone are no reason to keep a graph.
-            with torch.set_grad_enabled(needs_gradient(problem)):
-                precoders, history = self.in_suitable_precision(problem)
-            depth = history.new_full((len(problem),), history.shape[1] - 1, dtype=torch.int64)
-            outcome = ChunkSolution(precoders, history, depth, depth < 0)
+        outcome = (self.compiled if backend == "native" else self.in_torch)(problem, given)
         if self.refine == 0:
             return outcome
-        exact = Rwmmse(
-            max_iterations=self.refine, tolerance=0, backend=backend, objective=self.objective
-        )
-        refined = exact.run(problem, NetworkOptions(start=outcome.precoders))
+        stopping: dict[str, Any] = {"max_iterations": self.refine, "tolerance": 0}
+        classic = Rwmmse(accelerate=True, backend=backend, objective=self.objective, **stopping)
+        refined = classic.run(problem, NetworkOptions(start=outcome.precoders))
         return refined._replace(
             history=torch.cat([outcome.history, refined.history[:, 1:]], 1),
             iterations=outcome.iterations + refined.iterations,
         )
 
-    def in_suitable_precision(self, problem: Problem) -> tuple[Tensor, Tensor]:
-        """`layers`, with "auto" decided network by network."""
-        if self.precision != "auto":
-            return self.layers(problem, self.precision)
-        if problem.channels.dtype != torch.complex64:
-            return self.layers(problem, "double")
-        single = suits_single_precision(problem)
-        count = int(single.sum())
-        if count in (0, len(problem)):
-            return self.layers(problem, "single" if count else "double")
-        order = single.int().argsort(descending=True, stable=True)
-        parts = (
-            self.layers(problem[order[:count]], "single"),
-            self.layers(problem[order[count:]], "double"),
-        )
-        precoders, history = (
-            torch.cat(pieces)[order.argsort()] for pieces in zip(*parts, strict=True)
-        )
-        return precoders, history
+    def compiled(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
+        """With "auto", the networks that single precision declines run again in double."""
 
-    def layers(self, problem: Problem, precision: str) -> tuple[Tensor, Tensor]:
+        def run(
+            part: Problem, options: NetworkOptions, single: bool
+        ) -> tuple[ChunkSolution, Tensor]:
+            weights, steps = (
+                packed(self.model, self.plan, single),
+                self.starts * len(self.plan.steps),
+            )
+            call = native.Call(part, self.goal, given=options.start)
+            checks = single and self.precision == "auto"
+            answer = call.unfold(weights.model, steps, options.out, single, checks)
+            return ChunkSolution.of_answer(answer, part, self.goal, False), answer.declined
+
+        solution, declined = run(problem, given, self.tries_single(problem))
+        if declined.any():
+            if declined.all():
+                return run(problem, given, False)[0]
+            rest = problem[declined]
+            solution.adopt(
+                declined, rest, run(rest, given._replace(out=None).part(declined), False)[0]
+            )
+        return solution
+
+    def in_torch(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
+        """With "auto" decided network by network."""
+        single = torch.full((len(problem),), self.tries_single(problem))
+        if self.precision == "auto" and single[0]:
+            single = suits_single_precision(problem)
+        count, start = int(single.sum()), given.start
+        # The model's parameters alone are no reason to keep a graph.
+        with torch.set_grad_enabled(needs_gradient(problem) or super().obstacle(given) is not None):
+            if count in (0, len(problem)):
+                precoders, history = self.unrolled(problem, start, "single" if count else "double")
+            else:
+                order = single.int().argsort(descending=True, stable=True)
+                parts = [
+                    self.unrolled(problem[index], given.part(index).start, precision)
+                    for index, precision in ((order[:count], "single"), (order[count:], "double"))
+                ]
+                precoders, history = (
+                    torch.cat(x)[order.argsort()] for x in zip(*parts, strict=True)
+                )
+        depth = history.new_full((len(problem),), history.shape[1] - 1, dtype=torch.int64)
+        return ChunkSolution(precoders, history, depth, depth < 0)
+
+    def unrolled(
+        self, problem: Problem, start: Tensor | None, precision: str
+    ) -> tuple[Tensor, Tensor]:
         """The model's precoders, and its objective [B, T + 1] from the start on."""
         network, reduction = aimed(problem, precision, self.goal)
+        beams = NetworkOptions(start=start).start_beams(reduction)
+        if beams is not None:
+            beams = beams * best_streams(stream_powers(beams), network.stream_limit)[..., None, :]
         history: list[Tensor] = []
-
-        def watch(state: State) -> None:
-            history.append(state.reception.score(network).detach())
-
-        precoders = reduction.lift(unroll(self.model, network, watch))
+        beams = unroll(
+            self.model, network, self.plan, lambda _, score: history.append(score), beams
+        )
         scores = torch.stack(history, 1).double()
         values = history_in_bits(self.goal, reduction.weights.detach(), scores)
-        return precoders.to(problem.channels.dtype), values
+        return reduction.lift(beams).to(problem.channels.dtype), values

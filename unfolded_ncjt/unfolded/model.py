@@ -8,19 +8,21 @@ from typing import Any, TypeGuard
 import torch
 from torch import Tensor, nn
 
+from ..core.learned import MAX_STARTS
 from ..core.network import Network, Reduction, reduce
 from ..core.objectives import Objective
 from ..core.precision import dtype_of
 from ..core.problem import Problem
 from ..core.rates import require_problem
-from ..core.starts import eigenbeams, regularised_zf
-from ..core.updates import rebalanced, reweighed
 from ..solvers.fairness import without_unreachable
-from ..support.checks import InputError, require_choice, require_count
-from .controller import Controller
-from .layer import Layer, State
+from ..support.checks import InputError, require_choice, require_count, require_flag
+from .controller import Controller, GraphController
+from .layer import Layer
+from .schedule import Schedule, schedule
+from .starts import Shaping, first_traits, plain_start
+from .unrolling import Runners, Watcher, race
 
-LEARNED = ("nothing", "scalars", "features")
+LEARNED = ("nothing", "scalars", "features", "graph")
 MULTIPLIERS = ("estimated", "exact")
 MAX_LAYERS = 1000
 MAX_WIDTH = 1024
@@ -35,10 +37,14 @@ class Architecture:
     multiplier: str
     select_after: int
     width: int
+    tied: bool = False
 
     def __post_init__(self) -> None:
         require_choice("value of learn", self.learn, LEARNED)
         require_choice("multiplier", self.multiplier, MULTIPLIERS)
+        require_flag("tied", self.tied)
+        if self.tied and self.learn != "graph":
+            raise InputError(f'tied needs learn="graph", not {self.learn!r}')
         limits = {"layers": MAX_LAYERS, "select_after": self.layers, "width": MAX_WIDTH}
         for name, most in limits.items():
             value = getattr(self, name)
@@ -52,13 +58,14 @@ class UnfoldedModel(nn.Module):
 
     Args:
         layers: T.
-        learn: "features" for steps that a small network reads off each stream, "scalars" for
-            seven numbers per layer, or "nothing".
+        learn: "features" for steps that a small network reads off each stream, "graph" for the
+            larger one of the shipped models, "scalars" for seven numbers per layer, or "nothing".
         multiplier: "estimated" for the fast layer, or "exact" for the classic update. Untrained,
             the exact model is T plain iterations of `rwmmse-lsa` from the "rzf" start.
         select_after: the layer, counted from 1, that allocates the streams. By default three
             quarters of the way through.
         width: hidden units of each layer's network.
+        tied: the layers share one graph controller, and tell it how far along they are.
         controller: makes a network of your own for a layer, in place of `Controller(width)`. It is
             called once per layer, without arguments.
 
@@ -73,42 +80,74 @@ class UnfoldedModel(nn.Module):
         select_after: int | None = None,
         width: int = 32,
         *,
+        tied: bool = False,
         controller: Callable[[], nn.Module] | None = None,
     ) -> None:
         super().__init__()
         require_count("layers", layers, 1)
         if select_after is None:
             select_after = (3 * layers + 1) // 4
-        self.architecture = Architecture(layers, learn, multiplier, select_after, width)
+        self.architecture = Architecture(layers, learn, multiplier, select_after, width, tied)
         if controller is not None and (learn != "features" or isinstance(controller, nn.Module)):
             raise InputError(
                 'controller needs learn="features", and must make a module: give its class or a '
                 "function, not an instance"
             )
-        make, reads = controller or functools.partial(Controller, width), learn == "features"
+        graph, exact = learn == "graph", multiplier == "exact"
+        make = controller or functools.partial(GraphController if graph else Controller, width)
         self.log_loading = None if learn == "nothing" else nn.Parameter(torch.zeros(()))
+        shared = make() if tied else None
         self.layers = nn.ModuleList(
             Layer(
                 learn != "nothing",
-                make() if reads else None,
-                multiplier == "exact",
+                shared or (make() if graph or learn == "features" else None),
+                exact,
                 selects=depth == select_after,
             )
             for depth in range(1, layers + 1)
         )
+        self.steady = Layer(True, make(), exact, selects=False) if graph else None
+        self.shaping = nn.Parameter(torch.zeros(7)) if graph else None
+        self.traits = nn.Parameter(first_traits()) if graph else None
 
     def forward(
-        self, problem: Problem, precision: str = "double", objective: str = "sum"
+        self,
+        problem: Problem,
+        precision: str = "double",
+        objective: str = "sum",
+        *,
+        layers: int | None = None,
+        starts: int = 1,
     ) -> Tensor:
         """Feasible precoders [B, I, K, M, N], in the problem's precision and on its device.
 
         `precision` is that of the arithmetic: "double", or "single" for SNRs up to about 40 dB.
-        `objective` is as for `solve`.
+        `objective`, `layers` and `starts` are as for `solve`.
         """
         require_problem(problem)
+        require_depth(layers, starts)
         network, reduction = aimed(problem.as_batch(), precision, Objective.named(objective))
-        precoders = reduction.lift(unroll(self, network)).to(problem.channels.dtype)
+        beams = unroll(self, network, schedule_of(self, layers, starts))
+        precoders = reduction.lift(beams).to(problem.channels.dtype)
         return precoders if problem.batched else precoders[0]
+
+
+def require_depth(layers: int | None, starts: int) -> None:
+    """Refuse counts that make no sense."""
+    for name, value, most in (("layers", layers, MAX_LAYERS), ("starts", starts, MAX_STARTS)):
+        if value is not None or name == "starts":
+            require_count(name, value, 1)
+        if value is not None and value > most:
+            raise InputError(f"{name} is {value}, but it can be at most {most}")
+
+
+def schedule_of(
+    model: UnfoldedModel, layers: int | None = None, starts: int = 1, continues: bool = False
+) -> Schedule:
+    """By default the model's own layers, from one start."""
+    own = len(model.layers)
+    select_after = min(model.architecture.select_after, own)
+    return schedule(own, select_after, int(layers or own), int(starts), continues)
 
 
 def aimed(problem: Problem, precision: str, objective: Objective) -> tuple[Network, Reduction]:
@@ -120,20 +159,30 @@ def aimed(problem: Problem, precision: str, objective: Objective) -> tuple[Netwo
 
 
 def unroll(
-    model: UnfoldedModel, network: Network, watch: Callable[[State], None] | None = None
+    model: UnfoldedModel,
+    network: Network,
+    plan: Schedule,
+    watch: Watcher | None = None,
+    beams: Tensor | None = None,
+    numbers: Tensor | None = None,
 ) -> Tensor:
-    """The beams after the last layer. `watch` is shown the start and the state after each layer."""
-    loading = 1.0 if model.log_loading is None else model.log_loading.to(network.weights).exp()
-    beams, previous = regularised_zf(network, eigenbeams(network), loading), None
-    for layer in model.layers:
-        state = State.of(network, beams, previous)
-        if watch is not None:
-            watch(state)
-        network = rebalanced(network, state.reception)
-        beams, previous = layer(reweighed(network, state.reception), state)
-    if watch is not None:
-        watch(State.of(network, beams, previous))
-    return beams
+    """The answer, from the given `beams` or else the model's starts, or those of `numbers` [B, S].
+
+    `watch` is shown the start and the state after each layer.
+    """
+    if beams is None:
+        loading = 1.0 if model.log_loading is None else model.log_loading.to(network.weights).exp()
+        shaping = None if model.shaping is None else Shaping.of(model.shaping.to(network.weights))
+        beams = plain_start(network, loading, shaping)
+    if numbers is None and (starts := plan.steps[0].starts) > 1:
+        numbers = torch.arange(starts, device=beams.device).expand(len(beams), -1)
+    runners = Runners.entering(network, beams, model.traits, numbers, plan.left_out)
+    return race([*model.layers, steady_layer(model)], runners, plan, watch)
+
+
+def steady_layer(model: UnfoldedModel) -> nn.Module:
+    """What runs beyond the model's own depth. A model without such a layer repeats its last."""
+    return model.layers[-1] if model.steady is None else model.steady
 
 
 def untrained(model: UnfoldedModel) -> UnfoldedModel:

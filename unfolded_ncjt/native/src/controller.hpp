@@ -1,195 +1,218 @@
-// The learned part of a layer: unfolded.features and unfolded.controller.
+// The learned part of a layer: unfolded.controller.GraphController, on the live streams.
 #pragma once
-#include "reception.hpp"
+#include "features.hpp"
 
-constexpr Index FEATURES = 16;
-enum Output : Index { GAIN, RELAXATION, MOMENTUM, WEIGHT, STRIDE, BACKOFF, MULTIPLIER, OUTPUTS };
-
-// Mirrored by native.calls.Model. `parameters` holds each layer's scalars and, if `width` is not
-// zero, its controller's tensors in the order in which Controller::run reads them.
-struct Model {
-  Index layers, select_after, exact, width;
-  const double* parameters;
-  double loading, faint, output_bound, stride_logit, longest_stride, full_above_gains;
+enum Output : Index {
+  GAIN,
+  RELAXATION,
+  MOMENTUM,
+  WEIGHT,
+  STRIDE,
+  BACKOFF,
+  MULTIPLIER,
+  BOOST,
+  NOISE
 };
+// Widths, and the outputs, are padded to a multiple of this, which is whole vectors of any kind.
+constexpr Index PADDING = 16;
 
-// Vectors in rows of `count`: a row per feature or unit, and a column per (block, stream).
+// Real rows of `vectors` each: one per stream, UE, AP or input.
 struct Sheet {
   Vector* data;
-  Index count;
+  Index vectors;
 
-  INLINE Vector* operator[](Index row) const { return data + row * count; }
+  static Sheet in(Arena& arena, Index rows, Index width) {
+    return {arena.take<Vector>(rows * width / LANES), width / LANES};
+  }
+  INLINE Vector* operator[](Index row) const { return data + row * vectors; }
+  INLINE auto entries() const {
+    return [*this](Index row, Index p) { return lane((*this)[row], p); };
+  }
 };
 
-// out = weights · in, for row-major weights [outputs, inputs].
-inline void apply(const double* weights, Index outputs, Index inputs, Sheet in, Sheet out) {
-  for (Index row = 0; row < outputs; row += TILE_ROWS)
-    for (Index column = 0; column < in.count; column += 4) {
-      Vector totals[TILE_ROWS][4] = {};
-      for (Index p = 0; p < inputs; ++p)
-#pragma GCC unroll 4
-        for (int i = 0; i < TILE_ROWS; ++i)
-#pragma GCC unroll 4
-          for (int j = 0; j < 4; ++j)
-            totals[i][j] += weights[min(row + i, outputs - 1) * inputs + p] * in[p][min(column + j, in.count - 1)];
-#pragma GCC unroll 4
-      for (int i = 0; i < TILE_ROWS; ++i)
-#pragma GCC unroll 4
-        for (int j = 0; j < 4; ++j) out[min(row + i, outputs - 1)][min(column + j, in.count - 1)] = totals[i][j];
+// out[m] += the sum over p of left(m, p) right[p], for the given rows m.
+template <int WIDE, class Left>
+INLINE void add_tiles(Range rows, Index terms, Left left, Sheet right, Sheet out) {
+  for (Index m = rows.from; m < rows.to; m += TILE)
+    for (Index v = 0; v < out.vectors; v += WIDE) {
+      Vector totals[TILE][WIDE] = {};
+      for (Index p = 0; p < terms; ++p) {
+        UNROLLED for (int i = 0; i < TILE; ++i) {
+          const Real factor = left(min(m + i, rows.to - 1), p);
+          UNROLLED for (int j = 0; j < WIDE; ++j) totals[i][j] += factor * right[p][v + j];
+        }
+      }
+      UNROLLED for (int i = 0; i < TILE; ++i) {
+        UNROLLED for (int j = 0; j < WIDE; ++j) if (m + i < rows.to) out[m + i][v + j] +=
+            totals[i][j];
+      }
     }
 }
 
+template <class Left>
+__attribute__((noinline)) void add_product(Range rows, Index terms, Left left, Sheet right,
+                                           Sheet out) {
+  if (LANES < PADDING || out.vectors % 2 == 0)
+    add_tiles<2>(rows, terms, left, right, out);
+  else
+    add_tiles<1>(rows, terms, left, right, out);
+}
+
+// One layer's own numbers, as unfolded.compiled lays them out. Each matrix has a row per input.
+struct Weights {
+  const Vector *scalars, *first_bias, *second_bias;
+  Sheet embed, own, from_ue, from_ap, from_interferers, from_victims, recall, output;
+
+  Weights(const Real* of_layer, const Real* shared, Index width) {
+    const Index vectors = width / LANES;
+    scalars = (const Vector*)of_layer;
+    first_bias = scalars + PADDING / LANES;
+    second_bias = first_bias + vectors;
+    embed = {(Vector*)shared, vectors};
+    Vector* next = embed[FEATURES];
+    Sheet* const squares[] = {&own, &from_ue, &from_ap, &from_interferers, &from_victims, &recall};
+    for (Sheet* square : squares) {
+      *square = {next, vectors};
+      next += width * vectors;
+    }
+    output = {next, PADDING / LANES};
+  }
+};
+
 struct Controller {
   const Network& network;
-  const Model& model;
-  const Index ap_vectors;
-  Sheet features, hidden, mixed, outputs;            // per stream
-  Sheet of_ues, from_ues, of_aps, from_aps, of_links;  // per group, per vector of APs, per block
-  Vector *ue_shares, *ap_shares;                     // each stream's weight in the two means
-  double* multipliers;                               // the estimates, before the learned factor
+  const Reception& heard;
+  const Observer& seen;
+  const Index width;
+  Sheet hidden, mixed, outputs;                       // per live stream
+  Sheet of_ues, at_ues, suffered, victims, ue_steps;  // per UE
+  Sheet of_aps, at_aps, ap_steps;                     // per AP
+  Index* first_features;
+  Vector* harm_suffered;
 
-  Controller(const Network& network, const Model& model, Arena& arena)
-      : network(network), model(model), ap_vectors(vectors_for(network.aps)) {
-    const Index blocks = network.groups * network.aps, streams = blocks * network.n;
-    const Index rows = max<Index>(model.width, OUTPUTS);
-    auto sheet = [&](Index height, Index count) { return Sheet{arena.take<Vector>(height * count), count}; };
-    features = sheet(FEATURES, streams);
-    hidden = sheet(rows, streams);
-    mixed = sheet(rows, streams);
-    outputs = sheet(OUTPUTS, streams);
-    of_ues = sheet(rows, network.groups);
-    from_ues = sheet(rows, network.groups);
-    of_aps = sheet(rows, ap_vectors);
-    from_aps = sheet(rows, ap_vectors);
-    of_links = sheet(rows, blocks);
-    ue_shares = network.new_stream_values(arena);
-    ap_shares = network.new_stream_values(arena);
-    multipliers = arena.take<double>(network.aps);
+  Controller(const Network& network, const Reception& heard, const Observer& seen, Index width,
+             Arena& arena)
+      : network(network), heard(heard), seen(seen), width(width) {
+    hidden = Sheet::in(arena, network.most_rows(), width);
+    mixed = Sheet::in(arena, network.most_rows(), width);
+    outputs = Sheet::in(arena, network.most_rows(), PADDING);
+    Sheet* const per_ue[] = {&of_ues, &at_ues, &suffered, &victims};
+    for (Sheet* sheet : per_ue) *sheet = Sheet::in(arena, network.ues, width);
+    ue_steps = Sheet::in(arena, network.ues, PADDING);
+    of_aps = Sheet::in(arena, network.aps, width);
+    at_aps = Sheet::in(arena, network.aps, width);
+    ap_steps = Sheet::in(arena, network.aps, PADDING);
+    first_features = arena.take<Index>(network.most_rows());
+    harm_suffered = arena.take<Vector>(network.groups);
   }
 
-  // Leaves the steps in `outputs`, `of_ues` and `of_aps`. Returns the next layer's parameters.
-  const double* run(const double* parameters, const Reception& heard, const Beams& beams) {
-    const Index n = network.n, width = model.width, streams = network.blocks() * n;
-    auto next = [&](Index count) { return (parameters += count) - count; };
-    features.count = hidden.count = mixed.count = outputs.count = streams;
-    of_links.count = network.blocks();
-    observe(heard, beams);
-    const double* scalars = next(OUTPUTS);
-    clear(outputs.data, OUTPUTS * streams);
-    if (width > 0) {
-      apply(next(width * FEATURES), width, FEATURES, features, hidden);
-      const double* bias = next(width);
-      for (Index unit = 0; unit < width; ++unit)
-        for (Index s = 0; s < streams; ++s) hidden[unit][s] = max(hidden[unit][s] + bias[unit], Vector{});
-      apply(next(width * width), width, width, hidden, mixed);
-      bias = next(width);
-      pool(hidden, width);
-      apply(next(width * width), width, width, of_ues, from_ues);
-      apply(next(width * width), width, width, of_aps, from_aps);
-      spread(from_aps, width);
-      for (Index unit = 0; unit < width; ++unit)
-        each_block([&](Index g, Index b) {
-          const Vector shared = bias[unit] + from_ues[unit][g] + of_links[unit][b];
-          for (Index s = b * n; s < (b + 1) * n; ++s) hidden[unit][s] += max(mixed[unit][s] + shared, Vector{});
-        });
-      apply(next(OUTPUTS * width), OUTPUTS, width, hidden, outputs);
-    }
-    const double bound = model.output_bound;
-    for (Index o = 0; o < OUTPUTS; ++o)
-      for (Index s = 0; s < streams; ++s)
-        outputs[o][s] = bound - 2 * bound / (exponential((outputs[o][s] + scalars[o]) * (2 / bound)) + 1);
-    pool(outputs, OUTPUTS);
-    return parameters;
+  // Calls visit(rows) on runs of rows, which threads may share.
+  template <class Visit>
+  void in_runs(Index count, Visit visit) const {
+    const Index length = network.team.helped ? 4 * TILE : max<Index>(count, 1);
+    network.team.each((count + length - 1) / length, network.own, [&](Index run, Workspace&) {
+      visit(Range{run * length, min(count, (run + 1) * length)});
+    });
   }
 
-  template <class Visit> INLINE void each_block(Visit visit) const {
-    for (Index g = 0; g < network.groups; ++g)
-      for (Index b = g * network.depth; b < (g + 1) * network.depth; ++b) visit(g, b);
-  }
-
-  // mean_over_ue into `of_ues`, and mean_over_ap into `of_aps`.
-  void pool(Sheet values, Index rows) {
-    clear(of_ues.data, rows * network.groups);
-    clear(of_aps.data, rows * ap_vectors);
-    for (Index row = 0; row < rows; ++row)
-      each_block([&](Index g, Index b) {
-        Vector for_ue = {}, for_ap = {};
-        for (Index s = b * network.n; s < (b + 1) * network.n; ++s) {
-          for_ue += values[row][s] * ue_shares[s];
-          for_ap += values[row][s] * ap_shares[s];
-        }
-        of_ues[row][g] += for_ue;
-        of_links[row][b] = for_ap;
-      });
-    for (Index l = 0; l < network.link_count; ++l) {
-      const Link link = network.links[l];
-      for (Index row = 0; row < rows; ++row) ((double*)of_aps[row])[link.ap] += of_links[row][link.block][link.lane];
-    }
-  }
-
-  // Gives each link its AP's values, in `of_links`.
-  void spread(Sheet per_ap, Index rows) {
-    for (Index entry = 0; entry < rows * of_links.count; ++entry) of_links.data[entry] = splat(1);
-    for (Index l = 0; l < network.link_count; ++l) {
-      const Link link = network.links[l];
-      for (Index row = 0; row < rows; ++row) of_links[row][link.block][link.lane] = ((double*)per_ap[row])[link.ap];
-    }
-  }
-
-  static INLINE Vector bounded_log(Vector x, double floor) { return logarithm(min(max(x, Vector{}), splat(1e6)) + floor); }
-
-  // Fills `multipliers`, the shares and `features`.
-  void observe(const Reception& heard, const Beams& beams) {
-    enum : Index { EARNED, POWER, ESTIMATE };
-    const Index n = network.n;
-    heard.estimate_multipliers(beams, multipliers);
-    for (Index ap = 0; ap < network.aps; ++ap) {
-      ((double*)of_aps[EARNED])[ap] = heard.earned(ap);
-      ((double*)of_aps[POWER])[ap] = beams.sum_over(ap, beams.powers);
-      ((double*)of_aps[ESTIMATE])[ap] = multipliers[ap];
-    }
-    spread(of_aps, 3);
+  // Leaves the steps in `outputs`, `ue_steps` and `ap_steps`. `memory` has a row like those of
+  // beams; it is read if it `recalls`, and then written.
+  void run(const Weights& weights, const Beams& beams, Sheet memory, bool recalls) {
+    const Index streams = beams.count();
+    in_runs(streams, [&](Range rows) { embed(rows, weights, beams, memory, recalls); });
+    pool(hidden, beams, of_ues, of_aps);
     for (Index g = 0; g < network.groups; ++g) {
-      const Vector antennas = network.limits[g], weight = network.weights[g];
-      Vector all_shares = {};
-      for (Index s = g * network.depth * n; s < (g + 1) * network.depth * n; ++s) all_shares += heard.shares[s];
-      const Vector ue_features[] = {
-          bounded_log((heard.interference_power[g] - double(n) + antennas) / antennas, 1e-6) - 2,
-          2 * bounded_log(weight, 1e-2),
-          bounded_log(heard.rates[g] / antennas, 1e-3),
-          2 * bounded_log(all_shares / antennas, 1e-2),
-      };
-      for (Index b = g * network.depth; b < (g + 1) * network.depth; ++b) {
-        const Vector earned = of_links[EARNED][b] + model.faint, multiplier = of_links[ESTIMATE][b];
-        const Vector link_features[] = {
-            bounded_log(link_gains[b] / antennas, 1e-6) - 4,
-            bounded_log(multiplier / earned, 1e-6) + 1,
-            bounded_log(of_links[POWER][b], 1e-4),
-            bounded_log(earned, 1e-4),
-        };
-        for (Index d = 0, s = b * n; d < n; ++d, ++s) {
-          const Vector power = beams.powers[s], share = heard.shares[s], harm = heard.harms[s];
-          const Vector benefit = weight * share + model.faint;
-          ue_shares[s] = share / (all_shares + model.faint);
-          ap_shares[s] = power / (of_links[POWER][b] + model.faint);
-          if (model.width == 0) continue;
-          const Vector every[FEATURES] = {
-              bounded_log(power, 1e-6) + 3,
-              bounded_log(heard.column_inner(heard.own[b], heard.targets[b], d), 1e-6),
-              bounded_log(share, 1e-6) + 1,
-              bounded_log(1 - share, 1e-6) + 1,
-              2 * bounded_log((harm + multiplier * power) / benefit, 1e-2),
-              bounded_log(harm / benefit, 1e-3),
-              bounded_log(heard.column_inner(heard.filters[b], heard.filters[b], d) / (share + model.faint), 1e-6),
-              bounded_log(weight * share / earned, 1e-6) + 2,
-              link_features[0], ue_features[0], ue_features[1], ue_features[2], ue_features[3],
-              link_features[1], link_features[2], link_features[3],
-          };
-          for (Index f = 0; f < FEATURES; ++f) features[f][s] = every[f] * (1.0 / 3);
-        }
+      harm_suffered[g] = max(heard.price_traces[g], Vector{}) + FAINT;
+      for (Index s = 0; s < streams; ++s)
+        harm_suffered[g] += heard.harms_by_ue[s * network.groups + g];
+    }
+    in_runs(network.ues, [&](Range rows) { gather_at_ues(rows, weights, streams); });
+    in_runs(network.aps, [&](Range rows) {
+      fill(at_aps, rows, weights.second_bias);
+      add_product(rows, width, of_aps.entries(), weights.from_ap, at_aps);
+    });
+    in_runs(streams, [&](Range rows) { decide(rows, weights, beams, memory); });
+    pool(outputs, beams, ue_steps, ap_steps);
+  }
+
+  static void fill(Sheet sheet, Range rows, const Vector* values) {
+    for (Index r = rows.from; r < rows.to; ++r)
+      for (Index v = 0; v < sheet.vectors; ++v) sheet[r][v] = values ? values[v] : Vector{};
+  }
+
+  void embed(Range rows, const Weights& weights, const Beams& beams, Sheet memory,
+             bool recalls) const {
+    for (Index s = rows.from; s < rows.to; ++s)
+      first_features[s] = seen.first_feature(beams.live[s]);
+    auto feature = [all = seen.features, firsts = first_features](Index s, Index f) {
+      return lane(all + f, firsts[s]);
+    };
+    auto recalled = [memory, live = beams.live](Index s, Index unit) {
+      return lane(memory[live[s]], unit);
+    };
+    fill(hidden, rows, weights.first_bias);
+    add_product(rows, FEATURES, feature, weights.embed, hidden);
+    if (recalls) add_product(rows, width, recalled, weights.recall, hidden);
+    for (Vector* unit = hidden[rows.from]; unit < hidden[rows.to]; ++unit)
+      *unit = max(*unit, Vector{});
+  }
+
+  void gather_at_ues(Range rows, const Weights& weights, Index streams) const {
+    auto harm = [harms = Sheet{heard.harms_by_ue, network.groups}](Index ue, Index s) {
+      return lane(harms[s], ue);
+    };
+    const Sheet sums[] = {suffered, at_ues, victims};
+    for (Sheet sheet : sums) fill(sheet, rows, nullptr);
+    add_product(rows, streams, harm, hidden, suffered);
+    for (Index ue = rows.from; ue < rows.to; ++ue) {
+      const Real share = 1 / lane(harm_suffered, ue);
+      for (Index v = 0; v < suffered.vectors; ++v) suffered[ue][v] *= share;
+    }
+    add_product(rows, width, of_ues.entries(), weights.from_ue, at_ues);
+    add_product(rows, width, suffered.entries(), weights.from_interferers, at_ues);
+    add_product(rows, width, of_ues.entries(), weights.from_victims, victims);
+  }
+
+  void decide(Range rows, const Weights& weights, const Beams& beams, Sheet memory) const {
+    const Sheet harms = {heard.harms_by_ue, network.groups};
+    fill(mixed, rows, nullptr);
+    add_product(rows, network.ues, harms.entries(), victims, mixed);
+    for (Index s = rows.from; s < rows.to; ++s) {
+      const Index row = beams.live[s];
+      const Link& link = network.links[network.link_of[row]];
+      Vector done = {};
+      for (Index g = 0; g < network.groups; ++g) done += harms[s][g];
+      const Real benefit = lane(network.weights, link.ue) * network.of_stream(heard.shares, row);
+      const Real share = 1 / (sum(done) + benefit + FAINT);
+      for (Index v = 0; v < mixed.vectors; ++v)
+        mixed[s][v] = mixed[s][v] * share + at_ues[link.ue][v] + at_aps[link.ap][v];
+    }
+    add_product(rows, width, hidden.entries(), weights.own, mixed);
+    for (Index s = rows.from; s < rows.to; ++s)
+      for (Index v = 0; v < mixed.vectors; ++v) {
+        mixed[s][v] = hidden[s][v] + max(mixed[s][v], Vector{});
+        memory[beams.live[s]][v] = min(mixed[s][v], splat(LARGEST_MEMORY));
+      }
+    fill(outputs, rows, weights.scalars);
+    add_product(rows, width, mixed.entries(), weights.output, outputs);
+    for (Index s = rows.from; s < rows.to; ++s)
+      for (Index v = 0; v < vectors_for(NOISE + 1); ++v)
+        outputs[s][v] = OUTPUT_BOUND * (2 * sigmoid(outputs[s][v] * (2 / OUTPUT_BOUND)) - 1);
+  }
+
+  // mean_over_ue and ap_means
+  void pool(Sheet values, const Beams& beams, Sheet by_ue, Sheet by_ap) const {
+    fill(by_ue, {0, network.ues}, nullptr);
+    fill(by_ap, {0, network.aps}, nullptr);
+    for (Index s = 0; s < beams.count(); ++s) {
+      const Index row = beams.live[s];
+      const Link& link = network.links[network.link_of[row]];
+      const Real of_ue = network.of_stream(seen.ue_parts, row),
+                 of_ap = network.of_stream(seen.ap_parts, row);
+      for (Index v = 0; v < values.vectors; ++v) {
+        by_ue[link.ue][v] += of_ue * values[s][v];
+        by_ap[link.ap][v] += of_ap * values[s][v];
       }
     }
   }
-
-  const Vector* link_gains = nullptr;  // ‖F_ik‖² per block, set by the start
 };

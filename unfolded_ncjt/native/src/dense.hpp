@@ -1,118 +1,169 @@
 // An AP's matrices, vectorised along their rows: products, Cholesky factors and solves.
 #pragma once
-#include "simd.hpp"
+#include "team.hpp"
 
 // Each row holds `width` real parts and then `width` imaginary parts; `width` is whole vectors.
 struct Matrix {
-  double* data;
-  Index width;
+  Real* data;
+  Index width, stride;
 
   static Matrix in(Arena& arena, Index rows, Index columns) {
-    return {arena.take<double>(2 * rows * whole_vectors(columns)), whole_vectors(columns)};
+    const Index width = vectors_for(columns) * LANES;
+    return {arena.take<Real>(2 * rows * width), width, 2 * width};
   }
-  INLINE double* row(Index r) const { return data + 2 * r * width; }
-  INLINE Matrix from(Index r) const { return {row(r), width}; }
+  INLINE Real* row(Index r) const { return data + r * stride; }
+  INLINE Matrix from(Index r, Index every = 1) const { return {row(r), width, every * stride}; }
   INLINE Scalar at(Index r, Index c) const { return {row(r)[c], row(r)[width + c]}; }
-  INLINE void set(Index r, Index c, Scalar z) const { row(r)[c] = z.re; row(r)[width + c] = z.im; }
-  INLINE Pack load(Index r, Index v) const { return {((Vector*)row(r))[v], ((Vector*)(row(r) + width))[v]}; }
+  INLINE void set(Index r, Index c, Scalar z) const {
+    row(r)[c] = z.re;
+    row(r)[width + c] = z.im;
+  }
+  INLINE Pack load(Index r, Index v) const {
+    return {((Vector*)row(r))[v], ((Vector*)(row(r) + width))[v]};
+  }
   INLINE void store(Index r, Index v, Pack z) const {
     ((Vector*)row(r))[v] = z.re;
     ((Vector*)(row(r) + width))[v] = z.im;
   }
-  void zero(Index rows) const { clear(data, 2 * rows * width); }
-  INLINE void scale(Index r, Index vectors, double gain) const {
+  INLINE void zero(Index rows) const { clear(data, rows * stride); }
+  INLINE void scale(Index r, Index vectors, Real gain) const {
     for (Index v = 0; v < vectors; ++v) store(r, v, load(r, v) * gain);
   }
 };
 
-// Σ conj(a) b over one row of each.
-INLINE Pack overlap(Matrix a, Matrix b, Index vectors) {
+// The sum of conj(a) b over one row of each.
+INLINE Scalar overlap(Matrix a, Matrix b, Index vectors) {
   Pack total = {};
-  for (Index v = 0; v < vectors; ++v) total = add_product(total, conj(a.load(0, v)), b.load(0, v));
-  return total;
+  for (Index v = 0; v < vectors; ++v)
+    total = add_product<CONJUGATED>(total, a.load(0, v), b.load(0, v));
+  return sum(total);
 }
 
-// Re Σ conj(a) b over the first `rows` rows.
-INLINE double inner(Matrix a, Matrix b, Index rows, Index vectors) {
+// The real part of the same, over the first `rows` rows.
+INLINE Real inner(Matrix a, Matrix b, Index rows, Index vectors) {
   Vector total = {};
   for (Index r = 0; r < rows; ++r)
     for (Index v = 0; v < vectors; ++v) total += inner(a.load(r, v), b.load(r, v));
   return sum(total);
 }
 
-struct Range { Index from, to; };
+// Four rows give eight independent sums, which keep two fused multipliers busy.
+constexpr int TILE = 4;
 
-// A tile's sums fill half the vector registers: there are 32 with AVX-512 and 16 with AVX2.
-constexpr int TILE_ROWS = LANES == 8 ? 4 : 2;
-
-template <int WIDE, class Left, class Store>
-INLINE void tile(Index m, Index end, Index v, Range terms, Left left, Matrix right, Store store) {
-  Pack totals[TILE_ROWS][WIDE] = {};
+// totals[i] = the sum over the terms p of left(rows[i], p) right[p][v].
+template <Conjugate HOW, class Left>
+INLINE void tile(Range rows, Index v, Range terms, Left left, Matrix right, Pack (&totals)[TILE]) {
+  UNROLLED for (int i = 0; i < TILE; ++i) totals[i] = Pack{};
   for (Index p = terms.from; p < terms.to; ++p) {
-#pragma GCC unroll 4
-    for (int i = 0; i < TILE_ROWS; ++i) {
-      Scalar factor = left(min(m + i, end - 1), p);
-#pragma GCC unroll 2
-      for (int j = 0; j < WIDE; ++j) totals[i][j] = add_product(totals[i][j], factor, right.load(p, v + j));
-    }
+    const Pack entry = right.load(p, v);
+    UNROLLED for (int i = 0; i < TILE; ++i) totals[i] =
+        add_product<HOW>(totals[i], left(min(rows.from + i, rows.to - 1), p), entry);
   }
-#pragma GCC unroll 4
-  for (int i = 0; i < TILE_ROWS; ++i)
-#pragma GCC unroll 2
-    for (int j = 0; j < WIDE; ++j)
-      if (m + i < end) store(m + i, v + j, totals[i][j]);
 }
 
-// store(m, v, Σ_p left(m, p) · right[p][v]) for the given rows m, vectors v and terms p.
-template <class Left, class Store>
+// store(m, v, the sum over the terms p of left(m, p) right[p][v]) for the rows m and vectors v.
+template <Conjugate HOW = AS_IS, class Left, class Store>
 INLINE void product(Range rows, Range vectors, Range terms, Left left, Matrix right, Store store) {
-  for (Index m = rows.from; m < rows.to; m += TILE_ROWS) {
-    Index v = vectors.from;
-    for (; v + 1 < vectors.to; v += 2) tile<2>(m, rows.to, v, terms, left, right, store);
-    if (v < vectors.to) tile<1>(m, rows.to, v, terms, left, right, store);
-  }
+  for (Index m = rows.from; m < rows.to; m += TILE)
+    for (Index v = vectors.from; v < vectors.to; ++v) {
+      Pack totals[TILE];
+      tile<HOW>({m, rows.to}, v, terms, left, right, totals);
+      UNROLLED for (int i = 0; i < TILE; ++i) if (m + i < rows.to) store(m + i, v, totals[i]);
+    }
 }
 
-// UᴴU = Q + shift·I. Only the upper triangles mean anything, and U's diagonal is kept inverted.
+INLINE auto entries_of(Matrix matrix) {
+  return [=](Index r, Index c) { return matrix.at(r, c); };
+}
+INLINE auto into(Matrix matrix) {
+  return [=](Index r, Index v, Pack value) { matrix.store(r, v, value); };
+}
+
+// U^H U = Q + shift I. Only the upper triangles mean anything, and U's diagonal is kept inverted.
 struct Factor {
   Matrix upper;
-  double* inverse_diagonal;
+  Real* inverse_diagonal;
   Index size;
 
-  void compute(Matrix quadratic, Index rank, double shift) {
+  static Factor in(Arena& arena, Index size) {
+    return {Matrix::in(arena, size, size), arena.take<Real>(size), size};
+  }
+
+  void compute(Matrix quadratic, Index rank, Real shift) {
     size = rank;
     const Matrix u = upper;
     const Index vectors = vectors_for(rank);
-    for (Index top = 0; top < rank; top += TILE_ROWS) {
-      const Index end = min(top + TILE_ROWS, rank), left = top / LANES;
-      product({top, end}, {left, vectors}, {0, top}, [=](Index m, Index p) { return conj(u.at(p, m)); }, u,
-              [=](Index m, Index v, Pack done) { u.store(m, v, quadratic.load(m, v) - done); });
-      for (Index j = top; j < end; ++j) {
-        const double inverse = inverse_diagonal[j] = 1 / root(u.at(j, j).re + shift);
-        for (Index m = j + 1; m < end; ++m) {
-          const Scalar entry = u.at(j, m), factor = {entry.re * inverse * inverse, -entry.im * inverse * inverse};
-          for (Index v = left; v < vectors; ++v) u.store(m, v, subtract_product(u.load(m, v), factor, u.load(j, v)));
-        }
-        for (Index v = left; v < vectors; ++v) u.store(j, v, u.load(j, v) * inverse);
+    for (Index top = 0; top < rank; top += TILE) {
+      const Index end = min(top + TILE, rank);
+      auto column = [=](Index m, Index p) { return u.at(p, m); };
+      auto subtract = [=](Index m, Index v, Pack done) {
+        u.store(m, v, quadratic.load(m, v) - done);
+      };
+      product<CONJUGATED>({top, end}, {top / LANES, vectors}, {0, top}, column, u, subtract);
+      if (end - top == TILE)
+        finish_rows<TILE>(top, shift);
+      else
+        for (Index j = top; j < end; ++j) finish_last_row(top, j, shift);
+    }
+  }
+
+  // Factors a diagonal block in scalars, and then solves its rows with that.
+  template <int COUNT>
+  INLINE void finish_rows(Index top, Real shift) const {
+    Scalar block[COUNT][COUNT];
+    Real inverses[COUNT];
+    UNROLLED for (int i = 0; i < COUNT; ++i) {
+      UNROLLED for (int j = i; j < COUNT; ++j) {
+        block[i][j] = upper.at(top + i, top + j);
+        UNROLLED for (int p = 0; p < i; ++p) block[i][j] =
+            subtract_product<CONJUGATED>(block[i][j], block[p][i], block[p][j]);
+        if (j == i) inverses[i] = inverse_diagonal[top + i] = 1 / root(block[i][i].re + shift);
+        block[i][j] = block[i][j] * inverses[i];
+      }
+    }
+    for (Index v = top / LANES; v < vectors_for(size); ++v) {
+      Pack rows[COUNT];
+      UNROLLED for (int i = 0; i < COUNT; ++i) {
+        rows[i] = upper.load(top + i, v);
+        UNROLLED for (int p = 0; p < i; ++p) rows[i] =
+            subtract_product<CONJUGATED>(rows[i], block[p][i], rows[p]);
+        rows[i] = rows[i] * inverses[i];
+        upper.store(top + i, v, rows[i]);
       }
     }
   }
 
-  // out = U⁻ᴴ in, or with BACKWARD U⁻¹ in. Each column is one right-hand side.
-  template <bool BACKWARD> void substitute(Matrix in, Matrix out, Index vectors) const {
+  INLINE void finish_last_row(Index top, Index j, Real shift) const {
+    for (Index p = top; p < j; ++p)
+      for (Index v = top / LANES; v < vectors_for(size); ++v)
+        upper.store(
+            j, v, subtract_product<CONJUGATED>(upper.load(j, v), upper.at(p, j), upper.load(p, v)));
+    finish_rows<1>(j, shift);
+  }
+
+  // out = U^-H in, or with BACKWARD U^-1 in. Each column is one right-hand side.
+  template <bool BACKWARD>
+  __attribute__((noinline)) void substitute(Matrix in, Matrix out, Index vectors) const {
+    constexpr Conjugate HOW = BACKWARD ? AS_IS : CONJUGATED;
     const Matrix u = upper;
-    auto entry = [=](Index m, Index p) { return BACKWARD ? u.at(m, p) : conj(u.at(p, m)); };
-    for (Index done = 0; done < size; done += TILE_ROWS) {
-      const Index count = min<Index>(TILE_ROWS, size - done), top = BACKWARD ? size - done - count : done;
-      product({top, top + count}, {0, vectors}, BACKWARD ? Range{size - done, size} : Range{0, done}, entry, out,
-              [=](Index m, Index v, Pack known) { out.store(m, v, in.load(m, v) - known); });
-      auto row = [=](Index step) { return BACKWARD ? top + count - 1 - step : top + step; };
-      for (Index v = 0; v < vectors; ++v)
-        for (Index i = 0; i < count; ++i) {
-          Pack rest = out.load(row(i), v);
-          for (Index j = 0; j < i; ++j) rest = subtract_product(rest, entry(row(i), row(j)), out.load(row(j), v));
-          out.store(row(i), v, rest * inverse_diagonal[row(i)]);
+    auto entry = [=](Index m, Index p) { return BACKWARD ? u.at(m, p) : u.at(p, m); };
+    const Index last = (size - 1) / TILE * TILE;
+    for (Index step = 0; step < size; step += TILE) {
+      const Index top = BACKWARD ? last - step : step;
+      const Index end = min(top + TILE, size);
+      for (Index v = 0; v < vectors; ++v) {
+        Pack rows[TILE];
+        tile<HOW>({top, end}, v, BACKWARD ? Range{end, size} : Range{0, top}, entry, out, rows);
+        UNROLLED for (int turn = 0; turn < TILE; ++turn) {
+          const int i = BACKWARD ? TILE - 1 - turn : turn;
+          if (top + i >= end) continue;
+          rows[i] = (in.load(top + i, v) - rows[i]) * inverse_diagonal[top + i];
+          out.store(top + i, v, rows[i]);
+          UNROLLED for (int j = BACKWARD ? 0 : i + 1; j < (BACKWARD ? i : TILE);
+                        ++j) if (top + j < end) rows[j] =
+              add_product<HOW>(rows[j], entry(top + j, top + i), rows[i]);
         }
+      }
     }
   }
 
@@ -120,25 +171,42 @@ struct Factor {
     substitute<false>(in, out, vectors);
     substitute<true>(out, out, vectors);
   }
+
+  // Factors conj(X) X^T, from X's `rows` and its `columns`, using `gram` as scratch. Returns an
+  // estimate of the mean of 1 / eigenvalue for unit rows, by which rounding errors are magnified.
+  Real compute_from_rows(Matrix rows, Matrix columns, Index count, Index length, Matrix gram) {
+    for (Index v = 0; v < vectors_for(count); ++v)
+      product<CONJUGATED>({0, min(count, (v + 1) * LANES)}, {v, v + 1}, {0, length},
+                          entries_of(rows), columns, into(gram));
+    compute(gram, count, 0);
+    unsigned signs = 1;
+    for (Index r = 0; r < count; ++r) {
+      Vector probe = splat(root(gram.at(r, r).re));
+      signs = signs * 1664525u + 1013904223u;
+      UNROLLED for (int place = 0; place < LANES; ++place) probe[place] *=
+          signs >> (31 - place) & 1 ? 1 : -1;
+      gram.store(r, 0, {probe, Vector{}});
+    }
+    substitute<false>(gram, gram, 1);
+    return inner(gram, gram, count, 1) / Real(count * LANES);
+  }
 };
 
 // Transposes a square of vectors in place, by exchanging ever larger blocks.
-template <int BLOCK = 1> INLINE void transpose(Vector (&square)[LANES]) {
+template <int BLOCK = 1>
+INLINE void transpose(Vector (&square)[LANES]) {
   if constexpr (BLOCK < LANES) {
-#pragma GCC unroll 8
-    for (int r = 0; r < LANES; ++r) {
+    UNROLLED for (int r = 0; r < LANES; ++r) {
       if (r & BLOCK) continue;
       const Vector a = square[r], b = square[r + BLOCK];
 #if defined(__clang__)
-#pragma unroll
-      for (int c = 0; c < LANES; ++c) {
+      UNROLLED for (int c = 0; c < LANES; ++c) {
         square[r][c] = c & BLOCK ? b[c - BLOCK] : a[c];
         square[r + BLOCK][c] = c & BLOCK ? b[c] : a[c + BLOCK];
       }
 #else
-      Bits low;
-#pragma GCC unroll 8
-      for (int c = 0; c < LANES; ++c) low[c] = c & BLOCK ? LANES + c - BLOCK : c;
+      Bits low = {};
+      UNROLLED for (int c = 0; c < LANES; ++c) low[c] = c & BLOCK ? LANES + c - BLOCK : c;
       square[r] = __builtin_shuffle(a, b, low);
       square[r + BLOCK] = __builtin_shuffle(a, b, low + BLOCK);
 #endif
@@ -147,60 +215,36 @@ template <int BLOCK = 1> INLINE void transpose(Vector (&square)[LANES]) {
   }
 }
 
-// to[target(c)][r] = from[source(r)][c], padded with zeros. A negative source is a row of zeros.
-template <class Source, class Target>
-INLINE void transpose(Matrix from, Index rows, Source source, Matrix to, Index columns, Target target) {
-  for (Index r = 0; r < rows; r += LANES)
-    for (Index c = 0; c < columns; c += LANES)
+// Some rows of a matrix: those in `list`, or without one the first `count`.
+struct Rows {
+  Matrix matrix;
+  Index count;
+  const Index* list = nullptr;
+
+  INLINE Real* operator[](Index r) const { return matrix.row(list ? list[r] : r); }
+};
+
+// to[c][r] = from[r][c], padded with zeros to whole vectors.
+template <Conjugate HOW = AS_IS>
+__attribute__((noinline)) void transpose(const Rows from, const Rows to) {
+  if (to.count == 1) {  // a column is not worth the shuffles
+    const Matrix row = {to[0], to.matrix.width, 0};
+    row.store(0, (from.count - 1) / LANES, Pack{});
+    for (Index r = 0; r < from.count; ++r) {
+      const Real imaginary = from[r][from.matrix.width];
+      row.set(0, r, {from[r][0], HOW ? -imaginary : imaginary});
+    }
+    return;
+  }
+  for (Index r = 0; r < from.count; r += LANES)
+    for (Index c = 0; c < to.count; c += LANES)
       for (int part = 0; part < 2; ++part) {
         Vector square[LANES];
-#pragma GCC unroll 8
-        for (int i = 0; i < LANES; ++i) {
-          const Index row = r + i < rows ? source(r + i) : -1;
-          square[i] = row < 0 ? Vector{} : *(Vector*)(from.row(row) + part * from.width + c);
-        }
+        UNROLLED for (int i = 0; i < LANES; ++i) square[i] =
+            r + i < from.count ? *(Vector*)(from[r + i] + part * from.matrix.width + c) : Vector{};
         transpose(square);
-#pragma GCC unroll 8
-        for (int i = 0; i < LANES; ++i)
-          if (c + i < columns) *(Vector*)(to.row(target(c + i)) + part * to.width + r) = square[i];
+        const Real sign = HOW && part ? -1 : 1;
+        UNROLLED for (int i = 0; i < LANES; ++i) if (c + i < to.count) *
+            (Vector*)(to[c + i] + part * to.matrix.width + r) = HOW ? sign * square[i] : square[i];
       }
-}
-
-constexpr auto in_order = [](Index position) { return position; };
-
-// Gram–Schmidt step: takes from `row` (the one after `basis`) its part in the first `rank` rows of
-// `basis`, and adds those coordinates to `coordinates`. `step` is one row of scratch.
-inline void project_out(Matrix basis, Index rank, Index vectors, Matrix coordinates, Matrix step) {
-  const Matrix row = basis.from(rank);
-  for (Index r = 0; r < rank; r += LANES) {
-    // Transposing sums the lanes of several overlaps at once.
-    Vector re[LANES] = {}, im[LANES] = {};
-    for (Index v = 0; v < vectors; ++v) {
-      const Pack entry = row.load(0, v);
-#pragma GCC unroll 8
-      for (int i = 0; i < LANES; ++i) {
-        if (r + i >= rank) break;
-        const Pack total = add_product(Pack{re[i], im[i]}, conj(basis.load(r + i, v)), entry);
-        re[i] = total.re;
-        im[i] = total.im;
-      }
-    }
-    transpose(re);
-    transpose(im);
-    Pack found = {};
-#pragma GCC unroll 8
-    for (int i = 0; i < LANES; ++i) found = found + Pack{re[i], im[i]};
-    step.store(0, r / LANES, found);
-    coordinates.store(0, r / LANES, coordinates.load(0, r / LANES) + found);
-  }
-  for (Index v = 0; v < vectors; v += 4) {
-    Pack rest[4];
-#pragma GCC unroll 4
-    for (int j = 0; j < 4; ++j) rest[j] = row.load(0, min(v + j, vectors - 1));
-    for (Index r = 0; r < rank; ++r)
-#pragma GCC unroll 4
-      for (int j = 0; j < 4; ++j) rest[j] = subtract_product(rest[j], step.at(0, r), basis.load(r, min(v + j, vectors - 1)));
-#pragma GCC unroll 4
-    for (int j = 0; j < 4; ++j) row.store(0, min(v + j, vectors - 1), rest[j]);
-  }
 }

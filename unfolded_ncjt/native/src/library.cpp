@@ -1,31 +1,44 @@
-// The entry points. Every thread calls one with the same job, and they share its networks through
-// `shared`. They return 0, or 1 if there was no memory.
+// The entry points. Every thread calls one with the same job, and they share its work through the
+// team. They return 0, or 1 if there was no memory.
 #include "classic.hpp"
-#include "unfolded.hpp"
+#include "direct.hpp"
 
-// Mirrored by native.threads.Shared.
-struct Shared {
-  Index next, stopped;
-};
-
-template <class Solver, class Job> static int work(const Job& job, Shared* shared) {
+// Builds something twice: once to learn its size, and once in a block of that size.
+template <class Work>
+static bool in_own_memory(Work work) {
   Arena sizing = {nullptr, 0};
-  Solver{job, sizing};
-  char* block = (char*)__builtin_malloc(sizing.used + 64);
-  if (!block) return 1;
-  Arena arena = {block + (64 - (unsigned long long)block % 64), 0};
-  Solver solver(job, arena);
-  solver.network.stop_flag = &shared->stopped;
-  while (!solver.network.stopped()) {
-    const Index index = __atomic_fetch_add(&shared->next, 1, __ATOMIC_RELAXED);
-    if (index >= job.networks) break;
-    solver.solve(index);
-  }
+  work(sizing);
+  char* block = (char*)__builtin_malloc(sizing.used + Arena::ALIGNMENT);
+  if (!block) return false;
+  Arena arena = {block + (Arena::ALIGNMENT - (unsigned long long)block % Arena::ALIGNMENT), 0};
+  work(arena);
   __builtin_free(block);
-  return 0;
+  return true;
+}
+
+template <class Solver, class Job>
+static int work(const Job& job, Team& team) {
+  const bool helps = team.helped && __atomic_fetch_add(&team.arrived, 1, __ATOMIC_RELAXED) > 0;
+  const bool done = in_own_memory([&](Arena& arena) {
+    Workspace own(job.sizes, arena);
+    if (helps) return arena.block ? team.help(own) : void();
+    Solver solver(job, team, own, arena);
+    while (arena.block && !team.is_stopped()) {
+      const Index index = __atomic_fetch_add(&team.next, 1, __ATOMIC_RELAXED);
+      if (index >= job.sizes.networks) break;
+      solver.solve(index);
+    }
+  });
+  if (!helps) __atomic_store_n(&team.dismissed, 1, __ATOMIC_RELAXED);
+  return !done;
 }
 
 extern "C" {
-int ncjt_advance(const AdvanceJob* job, Shared* shared) { return work<Classic>(*job, shared); }
-int ncjt_unfold(const UnfoldJob* job, Shared* shared) { return work<Unfolded>(*job, shared); }
+int ncjt_direct(const DirectJob* job, Team* team) { return work<Direct>(*job, *team); }
+
+// The classic iterations are always in double precision.
+int ncjt_advance(const AdvanceJob* job, Team* team) {
+  if constexpr (!SINGLE) return work<Classic>(*job, *team);
+  return 1;
+}
 }

@@ -3,201 +3,187 @@
 // Only links that can carry a stream exist. Each owns N rows of a beam matrix, one per stream, and
 // they are sorted by AP. For work per UE, UEs sit in the vector lanes in groups, and a UE's links
 // are numbered up to `depth`: a link is one lane of the block (group, number).
+// Receive antennas are numbered antenna by antenna: that of UE k is a K + k.
 #pragma once
 #include "dense.hpp"
 #include "small.hpp"
 
-struct Sizes { Index aps, ues, n, antennas; };
-struct Link { Index ap, ue, block, lane; };
+// Mirrored by native.jobs.Sizes. `antennas` is M, `rank` R, and `per_ue` L.
+struct Sizes {
+  Index networks, aps, ues, n, antennas, rank, per_ue;
+
+  Index receivers() const { return ues * n; }
+  Index groups() const { return vectors_for(ues); }
+};
+
+// `slot` is the link's place among its UE's in core.links.Links.
+struct Link {
+  Index ap, ue, block, lane, slot;
+};
+
+// What a thread needs for one AP or one group.
+struct Workspace {
+  Matrix quadratic, priced;
+  Factor factor;
+  Matrix right, solution, drift;  // with a column per stream
+  Matrix wide, tall;              // receivers by antennas, and the other way round
+  Small scratch;
+  Index *rows, *sources;
+
+  Workspace(Sizes sizes, Arena& arena) {
+    const Index rank = sizes.rank, receivers = sizes.receivers();
+    quadratic = Matrix::in(arena, rank, rank);
+    priced = Matrix::in(arena, rank, sizes.n * sizes.groups() * LANES);
+    factor = Factor::in(arena, rank);
+    right = Matrix::in(arena, rank, receivers);
+    solution = Matrix::in(arena, rank, receivers);
+    drift = Matrix::in(arena, rank, receivers);
+    wide = Matrix::in(arena, receivers, sizes.antennas);
+    tall = Matrix::in(arena, sizes.antennas, receivers);
+    scratch = Small::in(arena, 2, sizes.n);
+    rows = arena.take<Index>(receivers);
+    sources = arena.take<Index>(receivers);
+  }
+};
 
 struct Network {
-  const Index aps, ues, n, receivers, max_rank, groups;
+  const Index aps, ues, n, receivers, max_rank, groups, per_ue;
+  Team& team;
+  Workspace& own;
   Index depth = 0, link_count = 0;
-  Matrix adjoints;    // the columns of each F̄_iᴴ, as rows
-  Matrix transposes;  // each F̄_iᵀ, with its columns in the order (antenna, UE)
-  Index *ranks, *first_ue, *first_link, *links_of_ue;
+  Matrix adjoints;    // conj(F) of each AP, with a row per receive antenna
+  Matrix transposes;  // F^T of each AP, with `groups` vectors for each of the N antennas
+  Index *ranks, *first_link, *links_of_ue;
+  bool* triangular;  // receive antenna p does not reach the directions after the p-th
+  Index* columns;    // where each receive antenna is in a row of `transposes`
   Link* links;
+  Index *link_of, *place_of;  // of each row of beams; see `of_stream`
   Vector *weights, *limits;
-  Vector* errors;  // ε_ik, in `groups` vectors for each AP
+  Vector* errors;  // in `groups` vectors for each AP
   bool has_errors = false;
-  const Index* stop_flag = nullptr;
 
-  Network(Sizes s, Arena& arena)
-      : aps(s.aps), ues(s.ues), n(s.n), receivers(ues * n), max_rank(s.antennas), groups(vectors_for(ues)) {
+  Network(Sizes s, Team& team, Workspace& own, Arena& arena)
+      : aps(s.aps),
+        ues(s.ues),
+        n(s.n),
+        receivers(s.receivers()),
+        max_rank(s.rank),
+        groups(s.groups()),
+        per_ue(s.per_ue),
+        team(team),
+        own(own) {
     adjoints = Matrix::in(arena, aps * receivers, max_rank);
     transposes = Matrix::in(arena, aps * max_rank, n * groups * LANES);
     ranks = arena.take<Index>(aps);
-    first_ue = arena.take<Index>(aps * max_rank);
     first_link = arena.take<Index>(aps + 1);
-    links_of_ue = arena.take<Index>(ues);
-    links = arena.take<Link>(aps * ues);
+    links_of_ue = arena.take<Index>(2 * ues);
+    triangular = arena.take<bool>(aps);
+    columns = arena.take<Index>(receivers);
+    links = arena.take<Link>(ues * per_ue);
+    link_of = arena.take<Index>(most_rows());
+    place_of = arena.take<Index>(most_rows());
     weights = arena.take<Vector>(groups);
     limits = arena.take<Vector>(groups);
     errors = arena.take<Vector>(aps * groups);
+    for (Index p = 0; columns && p < receivers; ++p)
+      columns[p] = p / ues * groups * LANES + p % ues;
   }
 
-  // Once the caller has given up, no result is read, so any work may be left out.
-  bool stopped() const { return __atomic_load_n(stop_flag, __ATOMIC_RELAXED); }
-  Matrix adjoint(Index ap, Index ue = 0) const { return adjoints.from(ap * receivers + ue * n); }
+  template <class Visit>
+  void each_ap(const Visit& visit) const {
+    team.each(aps, own, visit);
+  }
+  template <class Visit>
+  void each_group(const Visit& visit) const {
+    team.each(groups, own, visit);
+  }
+
+  Matrix adjoint(Index ap) const { return adjoints.from(ap * receivers); }
+  Matrix adjoint(const Link& link) const { return adjoint(link.ap).from(link.ue, ues); }
+  Matrix transposed(Index ap) const { return transposes.from(ap * max_rank); }
   Index vectors(Index ap) const { return vectors_for(ranks[ap]); }
   Index blocks() const { return groups * depth; }
   Index rows() const { return link_count * n; }
-  Range rows_of(Index ap) const { return {first_link[ap] * n, first_link[ap + 1] * n}; }
-  Matrix new_beams(Arena& arena) const { return Matrix::in(arena, aps * receivers, max_rank); }
-  Small new_blocks(Arena& arena) const { return Small::in(arena, groups * aps, n); }
-  Vector* new_stream_values(Arena& arena) const { return arena.take<Vector>(groups * aps * n); }
+  Index most_rows() const { return receivers * per_ue; }
+  Range blocks_of(Index group) const { return {group * depth, (group + 1) * depth}; }
+  Range links_of(Index ap) const { return {first_link[ap], first_link[ap + 1]}; }
+  Matrix new_beams(Arena& arena) const { return Matrix::in(arena, most_rows(), max_rank); }
+  Small new_blocks(Arena& arena) const { return Small::in(arena, groups * per_ue, n); }
+  Vector* new_stream_values(Arena& arena) const { return arena.take<Vector>(groups * per_ue * n); }
 
   // A stream's entry in an array of one vector per (block, stream).
-  INLINE double& of_stream(Vector* values, Index link, Index stream) const {
-    return ((double*)(values + links[link].block * n + stream))[links[link].lane];
+  INLINE Real& of_stream(Vector* values, Index row) const { return lane(values, place_of[row]); }
+  INLINE Real& of_link(Vector* values, const Link& link) const {
+    return lane(values + link.block, link.lane);
   }
 
   // Call once `adjoint(ap)` is filled.
-  void finish_ap(Index ap, Index rank) {
+  void finish_ap(Index ap, Index rank, bool is_triangular) {
     ranks[ap] = rank;
-    const Matrix rows = adjoint(ap), columns = transposes.from(ap * max_rank);
-    // A factor is triangular, so the first UEs do not reach the last directions.
-    for (Index r = 0, row = 0; r < rank; ++r) {
-      auto silent_from_here = [&] {
-        for (Index c = rank; c-- > r;)
-          if (rows.at(row, c).re != 0 || rows.at(row, c).im != 0) return false;
-        return true;
-      };
-      if (r % TILE_ROWS == 0)
-        while (row < receivers && silent_from_here()) ++row;
-      first_ue[ap * max_rank + r] = row / n;
-    }
-    for (Index a = 0; a < n; ++a)
-      transpose(rows, ues, [=, n = n](Index ue) { return ue * n + a; },
-                Matrix{columns.data + a * groups * LANES, columns.width}, rank, in_order);
-    for (Index r = 0; r < rank; ++r)
-      for (Index v = 0; v < n * groups; ++v) columns.store(r, v, conj(columns.load(r, v)));
-  }
-
-  void set_ues(const double* weight, double weight_scale, const Index* limit) {
-    for (Index k = 0; k < groups * LANES; ++k) {
-      ((double*)weights)[k] = k < ues ? weight[k] / weight_scale : 0;
-      ((double*)limits)[k] = k < ues ? limit[k] : 1;
+    triangular[ap] = is_triangular;
+    for (Index a = 0; a < n; ++a) {
+      Matrix part = transposed(ap);
+      part.data += a * groups * LANES;
+      transpose<CONJUGATED>({adjoint(ap).from(a * ues), ues}, {part, rank});
     }
   }
 
-  template <class Error> void set_errors(Error error) {
-    has_errors = true;
-    for (Index ap = 0; ap < aps; ++ap)
-      for (Index k = 0; k < groups * LANES; ++k)
-        ((double*)(errors + ap * groups))[k] = k < ues ? error(ap, k) : 0;
+  // Sets one value for each UE, and `spare` in the lanes that are left.
+  template <class Value>
+  void set_lanes(Vector* values, Real spare, Value value) const {
+    for (Index k = 0; k < groups * LANES; ++k) lane(values, k) = k < ues ? Real(value(k)) : spare;
   }
 
-  // core.updates.error_cost
-  double error_cost(Index ap, Small prices) const {
-    Vector cost = {};
-    for (Index g = 0; has_errors && g < groups; ++g)
-      cost += errors[ap * groups + g] * prices[g].trace();
-    return sum(cost);
-  }
-
-  template <class Exists> void set_links(Exists exists) {
-    clear(links_of_ue, ues);
+  // Of the links in `serving` [I, K], or with null of all, keeps those that are wanted(ue, slot).
+  template <class Wanted>
+  void set_links(const bool* serving, Wanted wanted) {
+    Index* slots = links_of_ue + ues;
+    clear(links_of_ue, 2 * ues);
     link_count = depth = 0;
     for (Index ap = 0; ap < aps; ++ap) {
       first_link[ap] = link_count;
       for (Index ue = 0; ue < ues; ++ue) {
-        if (!exists(ap, ue)) continue;
-        links[link_count++] = {ap, ue, links_of_ue[ue]++, ue % LANES};
+        if (serving && !serving[ap * ues + ue]) continue;
+        const Index slot = per_ue == aps ? ap : slots[ue]++;
+        if (slot >= per_ue || !wanted(ue, slot)) continue;
+        links[link_count++] = {ap, ue, links_of_ue[ue]++, ue % LANES, slot};
         depth = max(depth, links_of_ue[ue]);
       }
     }
     first_link[aps] = link_count;
-    for (Index l = 0; l < link_count; ++l) links[l].block += links[l].ue / LANES * depth;
+    for (Index l = 0; l < link_count; ++l) {
+      links[l].block += links[l].ue / LANES * depth;
+      for (Index d = 0; d < n; ++d) {
+        link_of[l * n + d] = l;
+        place_of[l * n + d] = (links[l].block * n + d) * LANES + links[l].lane;
+      }
+    }
   }
 
-  // out_d = Σ_a in_a · mixing(a, d) over N rows, for one lane of `mixing`.
-  void combine(Matrix in, Small mixing, Index lane, Matrix out, Index vectors) const {
-    product({0, n}, {0, vectors}, {0, n}, [=](Index d, Index a) { return lane_of(mixing(a, d), lane); }, in,
-            [=](Index d, Index v, Pack value) { out.store(d, v, value); });
+  // core.updates.error_cost
+  Real error_cost(Index ap, const Vector* price_traces) const {
+    Vector cost = {};
+    for (Index g = 0; has_errors && g < groups; ++g)
+      cost += errors[ap * groups + g] * price_traces[g];
+    return sum(cost);
   }
 
-  // One lane of out(a, b) = Σ conj(left_a) right_b over N rows; of a Gram matrix, half is computed.
-  void overlaps(Matrix left, Matrix right, Small out, Index lane, Index vectors) const {
-    const bool gram = left.data == right.data;
+  // out_d = the sum of in_a mixing(a, d) over a link's N rows.
+  __attribute__((noinline)) void combine(const Link& link, Matrix in, Small mixings,
+                                         Matrix out) const {
+    const Small mixing = mixings[link.block];
+    auto entry = [=, place = link.lane](Index d, Index a) { return lane_of(mixing(a, d), place); };
+    sized(n, [=, count = vectors(link.ap)](auto n) {
+      product({0, n}, {0, count}, {0, n}, entry, in, into(out));
+    });
+  }
+
+  // A link's lane of out(a, b) = the sum of conj(left_a) right_b, for its N rows of each.
+  void overlaps(const Link& link, Matrix left, Matrix right, Small out) const {
+    const Index count = vectors(link.ap);
+    const Small result = out[link.block];
     for (Index a = 0; a < n; ++a)
-      for (Index b = gram ? a : 0; b < n; ++b) {
-        const Scalar value = sum(overlap(left.from(a), right.from(b), vectors));
-        if (gram) set_lane(out(b, a), lane, conj(value));
-        set_lane(out(a, b), lane, value);
-      }
-  }
-};
-
-// Beams, with each stream's power and each AP's list of the rows that are not zero.
-struct Beams {
-  const Network& network;
-  Matrix rows;
-  Vector* powers;
-  Index *live, *first_live;
-
-  Beams(const Network& network, Arena& arena)
-      : network(network), rows(network.new_beams(arena)), powers(network.new_stream_values(arena)),
-        live(arena.take<Index>(network.aps * network.receivers)), first_live(arena.take<Index>(network.aps + 1)) {}
-
-  void take_stock() {
-    const Index n = network.n;
-    clear(powers, network.blocks() * n);
-    Index count = first_live[0] = 0;
-    for (Index ap = 0; ap < network.aps; ++ap) {
-      for (Index l = network.first_link[ap]; l < network.first_link[ap + 1]; ++l)
-        for (Index d = 0; d < n; ++d) {
-          const Matrix beam = rows.from(l * n + d);
-          const double power = network.of_stream(powers, l, d) = inner(beam, beam, 1, network.vectors(ap));
-          if (power != 0) live[count++] = l * n + d;
-        }
-      first_live[ap + 1] = count;
-    }
-  }
-
-  // Multiplies each stream by gain(link, stream, power).
-  template <class Gain> void scale(Index ap, Gain gain) {
-    for (Index l = network.first_link[ap]; l < network.first_link[ap + 1]; ++l)
-      for (Index d = 0; d < network.n; ++d) {
-        double& power = network.of_stream(powers, l, d);
-        const double factor = gain(l, d, power);
-        rows.scale(l * network.n + d, network.vectors(ap), factor);
-        power *= factor * factor;
-      }
-  }
-
-  // core.updates.fit_budget
-  void fit_budget(double full_above = 1) {
-    take_stock();
-    for (Index ap = 0; ap < network.aps; ++ap) {
-      const double gain = 1 / root(max(sum_over(ap, powers), full_above));
-      scale(ap, [=](Index, Index, double power) {
-        return power > 0 && power < FAINTEST_STREAM ? gain * root(FAINTEST_STREAM / max(power, 1e-300)) : gain;
-      });
-    }
-  }
-
-  double sum_over(Index ap, Vector* values) const {
-    double total = 0;
-    for (Index l = network.first_link[ap]; l < network.first_link[ap + 1]; ++l)
-      for (Index d = 0; d < network.n; ++d) total += network.of_stream(values, l, d);
-    return total;
-  }
-
-  void assign(const Beams& other) {
-    copy(rows.data, other.rows.data, 2 * network.rows() * rows.width);
-    copy(powers, other.powers, network.blocks() * network.n);
-    copy(first_live, other.first_live, network.aps + 1);
-    copy(live, other.live, first_live[network.aps]);
-  }
-
-  // this += amount(link, stream) · (ahead − behind)
-  template <class Amount> void add_move(const Beams& ahead, const Beams& behind, Amount amount) {
-    for (Index l = 0; l < network.link_count; ++l)
-      for (Index d = 0, row = l * network.n; d < network.n; ++d, ++row) {
-        const double share = amount(l, d);
-        for (Index v = 0; v < network.vectors(network.links[l].ap); ++v)
-          rows.store(row, v, rows.load(row, v) + (ahead.rows.load(row, v) - behind.rows.load(row, v)) * share);
-      }
+      for (Index b = 0; b < n; ++b)
+        set_lane(result(a, b), link.lane, overlap(left.from(a), right.from(b), count));
   }
 };

@@ -8,55 +8,60 @@ struct Goal {
   Network& network;
   const Reception& heard;
   const Index objective;
-  Vector *given, *emphasis;  // α and m, by group
+  Vector *given, *first_emphasis, *emphasis;  // by group
 
   Goal(Network& network, const Reception& heard, Index objective, Arena& arena)
       : network(network), heard(heard), objective(objective) {
     given = arena.take<Vector>(network.groups);
+    first_emphasis = arena.take<Vector>(network.groups);
     emphasis = arena.take<Vector>(network.groups);
   }
 
-  // Call once the network has its weights. Without a `carried` emphasis, it is the first one.
-  void begin(const double* carried = nullptr) {
+  // Call once the network has its weights.
+  void begin() {
     copy(given, network.weights, network.groups);
     copy(emphasis, given, network.groups);
-    if (carried) copy((double*)emphasis, carried, network.ues);
-    else normalise();
+    normalise();
+    copy(first_emphasis, emphasis, network.groups);
   }
 
   Vector rate(Index g) const { return max(heard.rates[g], splat(RESOLUTION)); }
 
-  double merit() const {
-    if (objective == SUM) return heard.wsr();
+  // ln(R_k / weight), and the mean of that under the emphasis.
+  Vector level(Index g) const { return logarithm(rate(g) / (given[g] > 0 ? given[g] : splat(1))); }
+
+  Real mean_level() const {
+    Vector weighted = {};
+    for (Index g = 0; g < network.groups; ++g) weighted += emphasis[g] * level(g);
+    return sum(weighted);
+  }
+
+  Real merit() const {
     Vector total = {};
-    for (Index g = 0; g < network.groups; ++g) total += emphasis[g] * logarithm(rate(g));
+    for (Index g = 0; g < network.groups; ++g)
+      total += objective == SUM ? given[g] * heard.rates[g] : emphasis[g] * logarithm(rate(g));
     return sum(total);
   }
 
-  double score() const {
-    if (objective == SUM) return heard.wsr();
-    double least = -1;
+  Real score() const {
+    if (objective == SUM) return merit();
+    Real least = -1;
     for (Index k = 0; k < network.ues; ++k) {
-      const double weight = ((double*)given)[k];
-      if (!(weight > 0)) continue;
-      const double level = ((double*)heard.rates)[k] / weight;
+      if (!(lane(given, k) > 0)) continue;
+      const Real level = lane(heard.rates, k) / lane(given, k);
       least = least < 0 ? level : min(level, least);
     }
     if (least < 0) return 0;
-    return objective == MAX_MIN ? least : exponential(splat(merit()))[0];
+    return objective == MAX_MIN ? least : exponential(merit());
   }
 
   // core.objectives.shifted_emphasis
   void shift() {
     if (objective != MAX_MIN) return;
-    auto level = [&](Index g) { return logarithm(rate(g) / (given[g] > 0 ? given[g] : splat(1))); };
-    Vector weighted = {};
-    for (Index g = 0; g < network.groups; ++g) weighted += emphasis[g] * level(g);
-    const double mean = sum(weighted);
+    const Real mean = mean_level();
     for (Index g = 0; g < network.groups; ++g) {
       const Vector reach = 1 + HIGH_RATE_REACH * heard.rates[g] / network.limits[g];
-      const Vector step = EMPHASIS_STEP * (mean - level(g)) * reach;
-      const Vector factor = exponential(min(max(step, splat(-1)), splat(1)));
+      const Vector factor = exponential(clamp(EMPHASIS_STEP * (mean - level(g)) * reach, -1, 1));
       emphasis[g] = given[g] > 0 ? max(emphasis[g] * factor, splat(LEAST_EMPHASIS)) : Vector{};
     }
     normalise();
@@ -66,15 +71,15 @@ struct Goal {
   void reweigh() {
     if (objective == SUM) return;
     for (Index g = 0; g < network.groups; ++g) network.weights[g] = emphasis[g] / rate(g);
-    double largest = TINY;
-    for (Index k = 0; k < network.ues; ++k) largest = max(largest, ((double*)network.weights)[k]);
+    Real largest = TINY;
+    for (Index k = 0; k < network.ues; ++k) largest = max(largest, lane(network.weights, k));
     for (Index g = 0; g < network.groups; ++g) network.weights[g] /= largest;
   }
 
   void normalise() {
     Vector all = {};
     for (Index g = 0; g < network.groups; ++g) all += emphasis[g];
-    const double total = max(sum(all), TINY);
+    const Real total = max(sum(all), TINY);
     for (Index g = 0; g < network.groups; ++g) emphasis[g] /= total;
   }
 };

@@ -1,176 +1,228 @@
 // What the UEs hear and their MMSE receivers: core.reception, and core.updates.mmse_receivers.
 #pragma once
-#include "network.hpp"
+#include "beams.hpp"
 
 struct Reception {
   const Network& network;
-  Matrix leaked;  // a row per live stream, as every UE but its own hears it
-  Small own, filters, targets;        // per block
-  Small interference, total, prices;  // per group; the first two are Cholesky factors
-  Small scratch;
-  Vector *rates, *unknown, *interference_power, *shares, *harms;
+  Matrix leaked;                          // a row per live stream, as every UE but its own hears it
+  Small own, filters, whitened, targets;  // per block: S, U, N^-1 S and UW
+  Small interference, total, prices;      // per group; the first two are Cholesky factors
+  Square<Precise> precise;
+  Vector *rates, *unknown, *interference_power, *price_traces;  // per group
+  Vector *shares, *harms;                                       // per stream
+  Vector* harms_by_ue;                                          // `groups` for each live stream
   Index streams = 0;
 
   Reception(const Network& network, Arena& arena) : network(network) {
     const Index n = network.n, groups = network.groups;
-    leaked = Matrix::in(arena, network.aps * network.receivers, n * groups * LANES);
-    own = network.new_blocks(arena);
-    filters = network.new_blocks(arena);
-    targets = network.new_blocks(arena);
-    interference = Small::in(arena, groups, n);
-    total = Small::in(arena, groups, n);
-    prices = Small::in(arena, groups, n);
-    scratch = Small::in(arena, 2, n);
-    rates = arena.take<Vector>(groups);
-    unknown = arena.take<Vector>(groups);
-    interference_power = arena.take<Vector>(groups);
+    leaked = Matrix::in(arena, network.most_rows(), n * groups * LANES);
+    Small* const of_blocks[] = {&own, &filters, &whitened, &targets};
+    for (Small* each : of_blocks) *each = network.new_blocks(arena);
+    Small* const of_groups[] = {&interference, &total, &prices};
+    for (Small* each : of_groups) *each = Small::in(arena, groups, n);
+    precise = Square<Precise>::in(arena, 2, n);
+    Vector** const of_ues[] = {&rates, &unknown, &interference_power, &price_traces};
+    for (Vector** each : of_ues) *each = arena.take<Vector>(groups);
     shares = network.new_stream_values(arena);
     harms = network.new_stream_values(arena);
+    harms_by_ue = arena.take<Vector>(network.most_rows() * groups);
   }
 
   void listen(const Beams& beams) {
-    const Index n = network.n, groups = network.groups;
-    const Matrix rows = beams.rows, heard = leaked;
-    const Index* live = beams.live;
     own.zero(network.blocks());
-    for (Index ap = 0; ap < network.aps; ++ap)
-      product({beams.first_live[ap], beams.first_live[ap + 1]}, {0, n * groups}, {0, network.ranks[ap]},
-              [=](Index s, Index r) { return rows.at(live[s], r); }, network.transposes.from(ap * network.max_rank),
-              [=](Index s, Index v, Pack value) { heard.store(s, v, value); });
-    streams = beams.first_live[network.aps];
-    for (Index s = 0; s < streams; ++s) {
-      const Link& link = network.links[live[s] / n];
+    streams = beams.count();
+    network.each_ap([&](Index ap, Workspace&) { propagate(ap, beams); });
+    receive(beams, nullptr);
+  }
+
+  void propagate(Index ap, const Beams& beams) {
+    const Index n = network.n, groups = network.groups, rank = network.ranks[ap];
+    const Range live = {beams.first_live[ap], beams.first_live[ap + 1]};
+    auto beam = [rows = beams.rows, list = beams.live](Index s, Index r) {
+      return rows.at(list[s], r);
+    };
+    for (Index a = 0; a < n; ++a) {
+      const Index reached = network.triangular[ap] ? min(rank, (a + 1) * network.ues) : rank;
+      product(live, {a * groups, (a + 1) * groups}, {0, reached}, beam, network.transposed(ap),
+              into(leaked));
+    }
+    for (Index s = live.from; s < live.to; ++s) {
+      const Index row = beams.live[s], l = network.link_of[row];
+      const Link& link = network.links[l];
       for (Index a = 0; a < n; ++a) {
         const Index column = a * groups * LANES + link.ue;
-        set_lane(own[link.block](a, live[s] % n), link.lane, heard.at(s, column));
-        heard.set(s, column, {});
+        set_lane(own[link.block](a, row - l * n), link.lane, leaked.at(s, column));
+        leaked.set(s, column, {});
       }
     }
-    receive(beams);
   }
 
   // Signals.scaled, and then receive.
-  void rescale(const Beams& beams, Vector* gains) {
+  void rescale(const Beams& beams, Vector* gains, const Vector* assumed) {
     const Index n = network.n;
-    for (Index s = 0; s < streams; ++s)
-      leaked.scale(s, n * network.groups, network.of_stream(gains, beams.live[s] / n, beams.live[s] % n));
-    for (Index b = 0; b < network.blocks(); ++b) own[b].fill([&](Index a, Index d) { return own[b](a, d) * gains[b * n + d]; });
-    receive(beams);
+    network.each_ap([&](Index ap, Workspace&) {
+      for (Index s = beams.first_live[ap]; s < beams.first_live[ap + 1]; ++s)
+        leaked.scale(s, n * network.groups, network.of_stream(gains, beams.live[s]));
+    });
+    for (Index b = 0; b < network.blocks(); ++b)
+      own[b].fill([&](Index a, Index d) { return own[b](a, d) * gains[b * n + d]; });
+    receive(beams, assumed);
   }
 
-  void receive(const Beams& beams) {
-    const Index n = network.n, groups = network.groups;
+  // The noise is `assumed` times what it is, or with null just that.
+  void receive(const Beams& beams, const Vector* assumed) {
+    const Index groups = network.groups;
     clear(unknown, groups);
     for (Index ap = 0; network.has_errors && ap < network.aps; ++ap) {
-      const double power = beams.sum_over(ap, beams.powers);
+      const Real power = beams.sum_over(ap, beams.powers);
       for (Index g = 0; g < groups; ++g) unknown[g] += network.errors[ap * groups + g] * power;
     }
-    for (Index g = 0; g < groups; ++g) {
-      const Small noisy = interference[g], all = total[g];
-      for (Index a = 0; a < n; ++a)
-        for (Index b = 0; b < n; ++b) {
-          Pack entry = {};
-          for (Index s = 0; s < (b <= a ? streams : 0); ++s)
-            entry = entry + leaked.load(s, a * groups + g) * conj(leaked.load(s, b * groups + g));
-          noisy(a, b) = all(a, b) = entry;
-        }
-      for (Index b = g * network.depth; b < (g + 1) * network.depth; ++b) accumulate<true>(all, own[b], own[b]);
-      const Vector noise = max(NOISE_FLOOR * all.trace(), splat(1)) + unknown[g];
-      interference_power[g] = noisy.trace() + noise * double(n);
-      factorise(noisy, noise);
-      factorise(all, noise);
-      Vector rate = {};
-      for (Index a = 0; a < n; ++a) rate += 2 * logarithm(all(a, a).re / noisy(a, a).re);
-      rates[g] = max(rate, Vector{});
+    network.each_group([&](Index g, Workspace&) {
+      const Vector factor = assumed ? assumed[g] : splat(1);
+      covariances(g, interference[g], total[g]);
+      const Vector noise = max(NOISE_FLOOR * total[g].trace(), factor) + factor * unknown[g];
+      interference_power[g] = interference[g].trace() + noise * Real(network.n);
+      rates[g] = rate(interference[g], total[g], noise);
+    });
+  }
+
+  // Strong interference swamps the noise in single precision, so a result is scored in double.
+  void rescore() {
+    for (Index g = 0; SINGLE && g < network.groups; ++g) {
+      covariances(g, precise[0], precise[1]);
+      rates[g] =
+          rate(precise[0], precise[1],
+               1 + __builtin_convertvector(unknown[g], Precise) + 2e-15 * precise[1].trace());
     }
   }
 
-  double wsr() const {
-    Vector weighted = {};
-    for (Index g = 0; g < network.groups; ++g) weighted += network.weights[g] * rates[g];
-    return sum(weighted);
+  // The lower triangles of N_k and C_k, without the noise.
+  template <class Lanes>
+  void covariances(Index g, Square<Lanes> noisy, Square<Lanes> all) const {
+    const Index groups = network.groups;
+    const Range blocks = network.blocks_of(g);
+    for (Index a = 0; a < network.n; ++a)
+      for (Index first = 0; first <= a; first += 2) {
+        const Index second = min(first + 1, a);
+        Complex<Lanes> sums[2] = {};
+        auto add = [&](Pack left, Pack right, Pack next) __attribute__((always_inline)) {
+          sums[0] =
+              add_product<CONJUGATED>(sums[0], converted<Lanes>(right), converted<Lanes>(left));
+          sums[1] =
+              add_product<CONJUGATED>(sums[1], converted<Lanes>(next), converted<Lanes>(left));
+        };
+        for (Index s = 0; s < streams; ++s)
+          add(leaked.load(s, a * groups + g), leaked.load(s, first * groups + g),
+              leaked.load(s, second * groups + g));
+        noisy(a, first) = sums[0];
+        noisy(a, second) = sums[1];
+        for (Index b = blocks.from; b < blocks.to; ++b)
+          for (Index d = 0; d < network.n; ++d)
+            add(own[b](a, d), own[b](first, d), own[b](second, d));
+        all(a, first) = sums[0];
+        all(a, second) = sums[1];
+      }
   }
 
-  // Fills `filters` (U), `targets` (UW, without the weight) and `prices` (α U W Uᴴ).
+  // Factors both covariances.
+  template <class Lanes>
+  static Vector rate(Square<Lanes> noisy, Square<Lanes> all, const Lanes& noise) {
+    factorise(noisy, noise);
+    factorise(all, noise);
+    Vector result = {};
+    for (Index a = 0; a < all.n; ++a)
+      result += 2 * logarithm(__builtin_convertvector(all(a, a).re / noisy(a, a).re, Vector));
+    return max(result, Vector{});
+  }
+
+  // Fills `filters`, `whitened`, `targets` (without the weight) and `prices`.
   void update_receivers(const Vector* weights) {
-    const Small mixing = scratch[0], whitened = scratch[1];
-    for (Index g = 0; g < network.groups; ++g) {
-      const Range blocks = {g * network.depth, (g + 1) * network.depth};
+    network.each_group([&](Index g, Workspace& space) {
+      const Small mixing = space.scratch, price = prices[g];
+      const Range blocks = network.blocks_of(g);
       mixing.zero();
-      prices[g].zero();
+      price.zero();
       for (Index b = blocks.from; b < blocks.to; ++b) {
         solve_factored(total[g], own[b], filters[b]);
-        accumulate<true>(mixing, filters[b], own[b]);
+        solve_factored(interference[g], own[b], whitened[b]);
+        accumulate<CONJUGATED>(mixing, filters[b], own[b]);
       }
       for (Index b = blocks.from; b < blocks.to; ++b) {
-        solve_factored(interference[g], own[b], whitened);
         copy(targets[b].data, filters[b].data, network.n * network.n);
-        accumulate(targets[b], mixing, whitened);
-        accumulate<true>(prices[g], targets[b], filters[b]);
+        accumulate(targets[b], mixing, whitened[b]);
+        accumulate<CONJUGATED>(price, targets[b], filters[b]);
       }
-      make_hermitian(prices[g]);
-      prices[g].fill([&](Index r, Index c) { return prices[g](r, c) * weights[g]; });
-    }
+      make_hermitian(price);
+      price.fill([&](Index r, Index c) { return price(r, c) * weights[g]; });
+      price_traces[g] = price.trace();
+    });
   }
 
-  double total_price() const {
+  Real total_price() const {
     Vector traces = {};
-    for (Index g = 0; g < network.groups; ++g) traces += prices[g].trace();
+    for (Index g = 0; g < network.groups; ++g) traces += price_traces[g];
     return sum(traces);
   }
 
-  // Re Σ_a conj(left(a, d)) right(a, d)
-  static INLINE Vector column_inner(Small left, Small right, Index d) {
-    Vector result = {};
-    for (Index a = 0; a < left.n; ++a) result += inner(left(a, d), right(a, d));
-    return result;
-  }
-
-  // Fills `shares` and `harms`, as in unfolded.features.Observation.
+  // Fills `shares`, `harms` and `harms_by_ue`, as in unfolded.features.Observation.
   void price_streams(const Beams& beams) {
-    const Index n = network.n, groups = network.groups;
     for (Index b = 0; b < network.blocks(); ++b)
-      for (Index d = 0; d < n; ++d) shares[b * n + d] = min(max(column_inner(own[b], filters[b], d), Vector{}), splat(1));
-    clear(harms, network.blocks() * n);
-    for (Index s = 0; s < streams; ++s) {
-      Vector harm = {};
-      for (Index g = 0; g < groups; ++g)
-        for (Index a = 0; a < n; ++a) {
-          const Pack heard = leaked.load(s, a * groups + g);
-          Pack cross = {};
-          for (Index b = 0; b < a; ++b) cross = add_product(cross, prices[g](a, b), leaked.load(s, b * groups + g));
-          harm += prices[g](a, a).re * norm(heard) + 2 * inner(heard, cross);
+      for (Index d = 0; d < network.n; ++d)
+        shares[b * network.n + d] = clamp(column_inner(own[b], filters[b], d), 0, 1);
+    clear(harms, network.blocks() * network.n);
+    network.each_ap([&](Index ap, Workspace&) {
+      sized(network.n, [&](auto n) {
+        for (Index s = beams.first_live[ap]; s < beams.first_live[ap + 1]; ++s) {
+          const Real power = network.of_stream(beams.powers, beams.live[s]);
+          network.of_stream(harms, beams.live[s]) = harm_of(s, ap, power, n);
         }
-      network.of_stream(harms, beams.live[s] / n, beams.live[s] % n) = sum(harm);
-    }
-    for (Index ap = 0; network.has_errors && ap < network.aps; ++ap) {
-      const double cost = network.error_cost(ap, prices);
-      for (Index l = network.first_link[ap]; l < network.first_link[ap + 1]; ++l)
-        for (Index d = 0; d < n; ++d)
-          network.of_stream(harms, l, d) += cost * network.of_stream(beams.powers, l, d);
-    }
+      });
+    });
   }
 
-  // What an AP's streams earn: Σ α sᴴC⁻¹s. Less their harm, that is the KKT multiplier.
-  double earned(Index ap) const {
-    double benefit = 0;
-    for (Index l = network.first_link[ap]; l < network.first_link[ap + 1]; ++l)
-      for (Index d = 0; d < network.n; ++d)
-        benefit += ((double*)network.weights)[network.links[l].ue] * network.of_stream(shares, l, d);
+  template <class Size>
+  INLINE Real harm_of(Index s, Index ap, Real power, Size n) const {
+    const Index groups = network.groups;
+    Vector all = {};
+    for (Index g = 0; g < groups; ++g) {
+      const Small price = Small{prices.data, n}[g];
+      Vector harm =
+          network.has_errors ? network.errors[ap * groups + g] * power * price_traces[g] : Vector{};
+      for (Index a = 0; a < n; ++a) {
+        const Pack heard = leaked.load(s, a * groups + g);
+        Pack cross = {};
+        for (Index b = 0; b < a; ++b)
+          cross = add_product(cross, price(a, b), leaked.load(s, b * groups + g));
+        harm += price(a, a).re * norm(heard) + 2 * inner(heard, cross);
+      }
+      harms_by_ue[s * groups + g] = max(harm, Vector{});
+      all += harm;
+    }
+    return sum(all);
+  }
+
+  // core.iteration.earnings. Less the harm of the AP's streams, that is the KKT multiplier.
+  Real earned(Index ap, const Beams& beams) const {
+    Real benefit = 0;
+    for (Index s = beams.first_live[ap]; s < beams.first_live[ap + 1]; ++s) {
+      const Index row = beams.live[s];
+      benefit += lane(network.weights, network.links[network.link_of[row]].ue) *
+                 network.of_stream(shares, row);
+    }
     return benefit;
   }
 
   // core.multiplier.estimated_multiplier. Needs `price_streams`.
-  void estimate_multipliers(const Beams& beams, double* multipliers) const {
-    double senders = 0;
+  void estimate_multipliers(const Beams& beams, Real* multipliers) const {
+    Real senders = 0;
     for (Index ap = 0; ap < network.aps; ++ap) {
-      multipliers[ap] = earned(ap);
+      multipliers[ap] = earned(ap, beams);
       senders += multipliers[ap] > 0;
     }
-    const double mean_price = total_price() / max(senders, 1.0);
+    const Real mean_price = total_price() / max<Real>(senders, 1);
     for (Index ap = 0; ap < network.aps; ++ap) {
-      const double benefit = multipliers[ap];
-      const double surplus = max(benefit - beams.sum_over(ap, harms), 0.0);
+      const Real benefit = multipliers[ap];
+      const Real surplus = max<Real>(benefit - beams.sum_over(ap, harms), 0);
       multipliers[ap] = surplus + MULTIPLIER_FLOOR * min(benefit, mean_price);
     }
   }

@@ -1,97 +1,173 @@
-// Vectors of doubles as wide as this processor has, and complex numbers made of them.
+// Vectors as wide as this processor has, and complex numbers made of them.
+// The library is compiled once for each precision, with REAL as float or double.
 #pragma once
 
+#define INLINE inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 16")
+
 #if defined(__AVX512F__)
-constexpr int LANES = 8;
+constexpr int VECTOR_BYTES = 64;
 #elif defined(__AVX__)
-constexpr int LANES = 4;
+constexpr int VECTOR_BYTES = 32;
 #else
-constexpr int LANES = 2;
+constexpr int VECTOR_BYTES = 16;
 #endif
 
-#define INLINE inline __attribute__((always_inline))
-
+using Real = REAL;
 using Index = long long;
-typedef double Vector __attribute__((vector_size(8 * LANES)));
-typedef long long Bits __attribute__((vector_size(8 * LANES)));
+constexpr bool SINGLE = sizeof(Real) == 4;
+constexpr int LANES = VECTOR_BYTES / sizeof(Real);
+typedef Real Vector __attribute__((vector_size(VECTOR_BYTES)));
+typedef double Precise __attribute__((vector_size(8 * LANES)));
+using Bits = decltype(Vector{} < Vector{});
+
+struct Range {
+  Index from, to;
+};
 
 INLINE Index vectors_for(Index count) { return (count + LANES - 1) / LANES; }
-INLINE Index whole_vectors(Index count) { return vectors_for(count) * LANES; }
-INLINE Vector splat(double value) { return value - Vector{}; }
-template <class T> INLINE T min(T a, T b) { return b < a ? b : a; }
-template <class T> INLINE T max(T a, T b) { return b > a ? b : a; }
-template <class T> INLINE void swap(T& a, T& b) { T old = a; a = b; b = old; }
-template <class T> INLINE void clear(T* data, Index count) { __builtin_memset(data, 0, count * sizeof(T)); }
-template <class T> INLINE void copy(T* to, const T* from, Index count) { __builtin_memcpy(to, from, count * sizeof(T)); }
+INLINE Vector splat(Real value) { return value - Vector{}; }
+INLINE Real& lane(Vector* vectors, Index place) { return ((Real*)vectors)[place]; }
+INLINE Real lane(const Vector* vectors, Index place) { return ((const Real*)vectors)[place]; }
+template <class T>
+INLINE T min(T a, T b) {
+  return b < a ? b : a;
+}
+template <class T>
+INLINE T max(T a, T b) {
+  return b > a ? b : a;
+}
+INLINE Vector clamp(Vector x, Real low, Real high) { return min(max(x, splat(low)), splat(high)); }
+template <class T>
+INLINE void swap(T& a, T& b) {
+  const T old = a;
+  a = b;
+  b = old;
+}
+template <class T>
+INLINE void clear(T* data, Index count) {
+  __builtin_memset(data, 0, count * sizeof(T));
+}
+template <class T>
+INLINE void copy(T* to, const T* from, Index count) {
+  __builtin_memcpy(to, from, count * sizeof(T));
+}
+INLINE float root(float x) { return __builtin_sqrtf(x); }
 INLINE double root(double x) { return __builtin_sqrt(x); }
 
-INLINE Vector root(Vector x) {
-  for (int lane = 0; lane < LANES; ++lane) x[lane] = __builtin_sqrt(x[lane]);
+template <class Lanes>
+INLINE Lanes root(Lanes x) {
+  for (int place = 0; place < LANES; ++place) x[place] = root(x[place]);
   return x;
 }
 
-INLINE double sum(Vector x) {
-  for (int half = LANES / 2; half > 0; half /= 2)
-    for (int lane = 0; lane < half; ++lane) x[lane] += x[lane + half];
-  return x[0];
+template <int COUNT>
+struct Narrow {
+  typedef Real Lanes __attribute__((vector_size(COUNT * sizeof(Real))));
+};
+
+// Over the lanes, by adding halves.
+template <int COUNT = LANES>
+INLINE Real sum(typename Narrow<COUNT>::Lanes x) {
+  if constexpr (COUNT == 2) {
+    return x[0] + x[1];
+  } else {
+    typename Narrow<COUNT / 2>::Lanes halves[2];
+    __builtin_memcpy(halves, &x, sizeof x);
+    return sum<COUNT / 2>(halves[0] + halves[1]);
+  }
 }
 
+constexpr int MANTISSA = SINGLE ? 23 : 52;
 // Adding this to a small number leaves it, rounded to an integer, in the low bits.
-constexpr double ROUNDER = 0x1.8p52;
-constexpr double LN2 = 0.6931471805599453;
+constexpr Real ROUNDER = SINGLE ? 0x1.8p23 : 0x1.8p52;
+constexpr Real LEAST_NORMAL = Real(SINGLE ? 1.2e-38 : 2.3e-308);
+constexpr Real ROUNDING = Real(SINGLE ? 1e-7 : 1e-16);
+constexpr Real LN2 = Real(0.6931471805599453);
 
-// ln x for positive normal x: x = 2^e m with m near 1, and ln m = 2 atanh((m − 1) / (m + 1)).
+// ln x for positive normal x: x = 2^e m with m near 1, and ln m = 2 atanh((m - 1) / (m + 1)).
 INLINE Vector logarithm(Vector x) {
-  Bits exponent = ((Bits)x - (Bits)splat(0.7071067811865476)) >> 52;
-  Vector mantissa = (Vector)((Bits)x - (exponent << 52));
-  Vector t = (mantissa - 1) / (mantissa + 1), series = {};
-  for (int power = 21; power > 0; power -= 2) series = series * (t * t) + 2.0 / power;
-  Vector whole = (Vector)(exponent + (Bits)splat(ROUNDER)) - ROUNDER;
+  const Bits exponent = ((Bits)x - (Bits)splat(Real(0.7071067811865476))) >> MANTISSA;
+  const Vector mantissa = (Vector)((Bits)x - exponent * ((Bits{} + 1) << MANTISSA));
+  const Vector t = (mantissa - 1) / (mantissa + 1);
+  Vector series = {};
+  UNROLLED for (int power = SINGLE ? 9 : 19; power > 0; power -= 2) series =
+      series * (t * t) + Real(2.0 / power);
+  const Vector whole = (Vector)(exponent + (Bits)splat(ROUNDER)) - ROUNDER;
   return whole * LN2 + t * series + 0 * x;  // the last term passes NaN on
 }
 
-// e^x = 2^e e^r with |r| ≤ ln 2 / 2, for x held within ±700.
+// e^x = 2^e e^r with |r| below ln 2 / 2, for x held within the range of the type.
 INLINE Vector exponential(Vector x) {
-  x = min(max(x, splat(-700)), splat(700));
-  Vector rounded = x * (1 / LN2) + ROUNDER;
-  Vector rest = x - (rounded - ROUNDER) * LN2, series = splat(1);
-  for (int power = 13; power > 0; --power) series = 1 + series * rest * (1.0 / power);
-  return series * (Vector)(((Bits)rounded + 1023) << 52);
+  x = SINGLE ? clamp(x, -85, 85) : clamp(x, -700, 700);
+  const Vector rounded = x * (1 / LN2) + ROUNDER;
+  const Vector rest = x - (rounded - ROUNDER) * LN2;
+  Vector series = splat(1);
+  UNROLLED for (int power = SINGLE ? 7 : 13; power > 0; --power) series =
+      1 + series * (rest * Real(1.0 / power));
+  const Bits exponent = (Bits)rounded - (Bits)splat(ROUNDER) + (SINGLE ? 127 : 1023);
+  return series * (Vector)(exponent << MANTISSA);
 }
 
-template <class T> struct Complex { T re, im; };
-using Scalar = Complex<double>;
+INLINE Vector raised(Vector x, Real exponent) { return exponential(exponent * logarithm(x)); }
+INLINE Vector sigmoid(Vector x) { return 1 / (1 + exponential(-x)); }
+INLINE Real logarithm(Real x) { return logarithm(splat(x))[0]; }
+INLINE Real exponential(Real x) { return exponential(splat(x))[0]; }
+
+template <class T>
+struct Complex {
+  T re, im;
+};
+using Scalar = Complex<Real>;
 using Pack = Complex<Vector>;
 
-template <class T> INLINE Complex<T> conj(Complex<T> z) { return {z.re, -z.im}; }
-template <class T> INLINE T norm(Complex<T> z) { return z.re * z.re + z.im * z.im; }
+template <class T>
+INLINE Complex<T> conj(Complex<T> z) {
+  return {z.re, -z.im};
+}
+template <class T>
+INLINE T norm(Complex<T> z) {
+  return z.re * z.re + z.im * z.im;
+}
 INLINE Pack operator+(Pack a, Pack b) { return {a.re + b.re, a.im + b.im}; }
 INLINE Pack operator-(Pack a, Pack b) { return {a.re - b.re, a.im - b.im}; }
-INLINE Pack operator*(Pack a, Vector b) { return {a.re * b, a.im * b}; }
-INLINE Pack operator*(Pack a, double b) { return {a.re * b, a.im * b}; }
+template <class T, class Factor>
+INLINE Complex<T> operator*(Complex<T> a, Factor b) {
+  return {a.re * b, a.im * b};
+}
 INLINE Vector inner(Pack a, Pack b) { return a.re * b.re + a.im * b.im; }
 INLINE Pack choose(Bits mask, Pack a, Pack b) { return {mask ? a.re : b.re, mask ? a.im : b.im}; }
 INLINE Scalar sum(Pack z) { return {sum(z.re), sum(z.im)}; }
-INLINE Scalar lane_of(const Pack& z, Index lane) { return {z.re[lane], z.im[lane]}; }
-INLINE void set_lane(Pack& z, Index lane, Scalar value) { z.re[lane] = value.re; z.im[lane] = value.im; }
-
-// total + a b and total − a b, each as four fused operations.
-template <class T> INLINE Pack add_product(Pack total, Complex<T> a, Pack b) {
-  return {(total.re + a.re * b.re) - a.im * b.im, (total.im + a.re * b.im) + a.im * b.re};
+INLINE Scalar lane_of(const Pack& z, Index place) {
+  return {lane(&z.re, place), lane(&z.im, place)};
 }
-template <class T> INLINE Pack subtract_product(Pack total, Complex<T> a, Pack b) {
-  return {(total.re - a.re * b.re) + a.im * b.im, (total.im - a.re * b.im) - a.im * b.re};
+INLINE void set_lane(Pack& z, Index place, Scalar value) {
+  lane(&z.re, place) = value.re;
+  lane(&z.im, place) = value.im;
 }
-INLINE Pack operator*(Pack a, Pack b) { return add_product(Pack{}, a, b); }
 
-// Hands out aligned pieces of one block. Without a block it only adds up their sizes.
-struct Arena {
-  char* block;
-  Index used;
+template <class Lanes>
+INLINE Complex<Lanes> converted(Pack z) {
+  return {__builtin_convertvector(z.re, Lanes), __builtin_convertvector(z.im, Lanes)};
+}
 
-  template <class T> T* take(Index count) {
-    T* piece = block ? (T*)(block + used) : nullptr;
-    used += (count * sizeof(T) + 63) / 64 * 64;
-    return piece;
-  }
-};
+enum Conjugate : bool { AS_IS, CONJUGATED };
+
+// total + a b, or with conj(a), as four fused operations.
+template <Conjugate HOW = AS_IS, class T, class Lanes>
+INLINE Complex<Lanes> add_product(Complex<Lanes> total, Complex<T> a, Complex<Lanes> b) {
+  const Lanes re = total.re + a.re * b.re;
+  const Lanes im = total.im + a.re * b.im;
+  if constexpr (HOW == CONJUGATED) return {re + a.im * b.im, im - a.im * b.re};
+  return {re - a.im * b.im, im + a.im * b.re};
+}
+
+template <Conjugate HOW = AS_IS, class T, class Lanes>
+INLINE Complex<Lanes> subtract_product(Complex<Lanes> total, Complex<T> a, Complex<Lanes> b) {
+  const Lanes re = total.re - a.re * b.re;
+  const Lanes im = total.im - a.re * b.im;
+  if constexpr (HOW == CONJUGATED) return {re - a.im * b.im, im + a.im * b.re};
+  return {re + a.im * b.im, im - a.im * b.re};
+}
+
+INLINE Pack times(Pack a, Pack b) { return add_product(Pack{}, a, b); }

@@ -1,53 +1,90 @@
 // The N×N matrices of UEs and links. Each vector lane holds another UE's matrix.
 #pragma once
-#include "simd.hpp"
+#include "team.hpp"
 
-struct Small {
-  Pack* data;
+template <class Lanes>
+struct Square {
+  Complex<Lanes>* data;
   Index n;
 
-  static Small in(Arena& arena, Index count, Index n) { return {arena.take<Pack>(count * n * n), n}; }
-  INLINE Pack& operator()(Index r, Index c) const { return data[r * n + c]; }
-  INLINE Small operator[](Index index) const { return {data + index * n * n, n}; }
-  void zero(Index count = 1) const { clear(data, count * n * n); }
-  template <class Entry> INLINE void fill(Entry entry) const {
+  static Square in(Arena& arena, Index count, Index n) {
+    return {arena.take<Complex<Lanes>>(count * n * n), n};
+  }
+  INLINE Complex<Lanes>& operator()(Index r, Index c) const { return data[r * n + c]; }
+  INLINE Square operator[](Index index) const { return {data + index * n * n, n}; }
+  INLINE void zero(Index count = 1) const { clear(data, count * n * n); }
+  template <class Entry>
+  INLINE void fill(Entry entry) const {
     for (Index r = 0; r < n; ++r)
       for (Index c = 0; c < n; ++c) (*this)(r, c) = entry(r, c);
   }
-  INLINE Vector trace() const {
-    Vector total = {};
+  INLINE Lanes trace() const {
+    Lanes total = {};
     for (Index r = 0; r < n; ++r) total += (*this)(r, r).re;
     return total;
   }
 };
+using Small = Square<Vector>;
 
-// out += a b, or with ADJOINT out += a bᴴ.
-template <bool ADJOINT = false> inline void accumulate(Small out, Small a, Small b) {
-  for (Index r = 0; r < a.n; ++r)
-    for (Index c = 0; c < a.n; ++c) {
-      Pack total = out(r, c);
-      for (Index p = 0; p < a.n; ++p) total = add_product(total, a(r, p), ADJOINT ? conj(b(c, p)) : b(p, c));
-      out(r, c) = total;
-    }
+template <Index N>
+struct Fixed {
+  constexpr operator Index() const { return N; }
+};
+
+// Calls work(n), with n as a constant for the usual sizes, so that its loops unroll.
+template <class Work>
+INLINE void sized(Index n, Work work) {
+  if (n == 4)
+    work(Fixed<4>{});
+  else if (n == 2)
+    work(Fixed<2>{});
+  else if (n == 1)
+    work(Fixed<1>{});
+  else
+    work(n);
+}
+
+INLINE Pack on_diagonal(Index r, Index c, Vector value) { return {r == c ? value : Vector{}, Vector{}}; }
+
+// out += a b, or with CONJUGATED out += a b^H.
+template <Conjugate HOW = AS_IS>
+__attribute__((noinline)) void accumulate(Small out, Small a, Small b) {
+  sized(a.n, [=](auto n) {
+    for (Index r = 0; r < n; ++r)
+      for (Index c = 0; c < n; ++c) {
+        Pack total = out.data[r * n + c];
+        for (Index p = 0; p < n; ++p)
+          total = add_product<HOW>(total, b.data[HOW ? c * n + p : p * n + c], a.data[r * n + p]);
+        out.data[r * n + c] = total;
+      }
+  });
 }
 
 inline void make_hermitian(Small a) {
   for (Index r = 0; r < a.n; ++r)
     for (Index c = 0; c <= r; ++c) {
-      const Pack mean = (a(r, c) + conj(a(c, r))) * 0.5;
+      const Pack mean = (a(r, c) + conj(a(c, r))) * Real(0.5);
       a(r, c) = mean;
       a(c, r) = conj(mean);
     }
 }
 
-// The lower factor of a + shift·I, in place. Each diagonal entry carries its inverse in `im`.
-inline void factorise(Small a, Vector shift) {
+// The real part of the sum over a of conj(left(a, d)) right(a, d).
+INLINE Vector column_inner(Small left, Small right, Index d) {
+  Vector result = {};
+  for (Index a = 0; a < left.n; ++a) result += inner(left(a, d), right(a, d));
+  return result;
+}
+
+// The lower factor of a + shift I, in place. Each diagonal entry carries its inverse in `im`.
+template <class Lanes>
+void factorise(Square<Lanes> a, const Lanes& shift) {
   for (Index c = 0; c < a.n; ++c)
     for (Index r = c; r < a.n; ++r) {
-      Pack rest = a(r, c);
-      for (Index p = 0; p < c; ++p) rest = subtract_product(rest, a(r, p), conj(a(c, p)));
+      Complex<Lanes> rest = a(r, c);
+      for (Index p = 0; p < c; ++p) rest = subtract_product<CONJUGATED>(rest, a(c, p), a(r, p));
       if (r == c) {
-        const Vector pivot = root(rest.re + shift);
+        const Lanes pivot = root(rest.re + shift);
         a(c, c) = {pivot, 1 / pivot};
       } else {
         a(r, c) = rest * a(c, c).im;
@@ -55,21 +92,24 @@ inline void factorise(Small a, Vector shift) {
     }
 }
 
-// out = (L Lᴴ)⁻¹ in.
-inline void solve_factored(Small lower, Small in, Small out) {
-  const Index n = lower.n;
-  for (Index r = 0; r < n; ++r)
-    for (Index c = 0; c < n; ++c) {
-      Pack rest = in(r, c);
-      for (Index p = 0; p < r; ++p) rest = subtract_product(rest, lower(r, p), out(p, c));
-      out(r, c) = rest * lower(r, r).im;
-    }
-  for (Index r = n; r-- > 0;)
-    for (Index c = 0; c < n; ++c) {
-      Pack rest = out(r, c);
-      for (Index p = r + 1; p < n; ++p) rest = subtract_product(rest, conj(lower(p, r)), out(p, c));
-      out(r, c) = rest * lower(r, r).im;
-    }
+// out = (L L^H)^-1 in.
+inline void solve_factored(Small factor, Small in, Small solution) {
+  sized(factor.n, [=](auto n) {
+    const Small lower = {factor.data, n}, out = {solution.data, n};
+    for (Index r = 0; r < n; ++r)
+      for (Index c = 0; c < n; ++c) {
+        Pack rest = in.data[r * n + c];
+        for (Index p = 0; p < r; ++p) rest = subtract_product(rest, lower(r, p), out(p, c));
+        out(r, c) = rest * lower(r, r).im;
+      }
+    for (Index r = n; r-- > 0;)
+      for (Index c = 0; c < n; ++c) {
+        Pack rest = out(r, c);
+        for (Index p = r + 1; p < n; ++p)
+          rest = subtract_product<CONJUGATED>(rest, lower(p, r), out(p, c));
+        out(r, c) = rest * lower(r, r).im;
+      }
+  });
 }
 
 INLINE void swap_where(Bits mask, Pack& a, Pack& b) {
@@ -78,7 +118,7 @@ INLINE void swap_where(Bits mask, Pack& a, Pack& b) {
   b = choose(mask, old, b);
 }
 
-// right ← a⁻¹ right, by Gauss–Jordan elimination with each lane's own row pivots. Destroys a.
+// right = a^-1 right, by Gauss–Jordan elimination with each lane's own row pivots. Destroys a.
 inline void solve_general(Small a, Small right) {
   const Index n = a.n;
   for (Index p = 0; p < n; ++p) {
@@ -88,13 +128,14 @@ inline void solve_general(Small a, Small right) {
       for (Index c = 0; c < n; ++c) swap_where(larger, right(p, c), right(r, c));
     }
     const Pack inverse = conj(a(p, p)) * (1 / norm(a(p, p)));
-    for (Index c = p + 1; c < n; ++c) a(p, c) = a(p, c) * inverse;
-    for (Index c = 0; c < n; ++c) right(p, c) = right(p, c) * inverse;
+    for (Index c = p + 1; c < n; ++c) a(p, c) = times(a(p, c), inverse);
+    for (Index c = 0; c < n; ++c) right(p, c) = times(right(p, c), inverse);
     for (Index r = 0; r < n; ++r) {
       if (r == p) continue;
       const Pack factor = a(r, p);
       for (Index c = p + 1; c < n; ++c) a(r, c) = subtract_product(a(r, c), factor, a(p, c));
-      for (Index c = 0; c < n; ++c) right(r, c) = subtract_product(right(r, c), factor, right(p, c));
+      for (Index c = 0; c < n; ++c)
+        right(r, c) = subtract_product(right(r, c), factor, right(p, c));
     }
   }
 }
@@ -102,7 +143,8 @@ inline void solve_general(Small a, Small right) {
 // One Jacobi rotation, which zeroes a(p, q). Returns the lanes in which there was anything to do.
 INLINE Bits rotate(Small a, Small axes, Index p, Index q, Vector negligible) {
   const Pack off = a(p, q);
-  const Vector size = norm(off), gap = a(q, q).re - a(p, p).re;
+  const Vector size = norm(off);
+  const Vector gap = a(q, q).re - a(p, p).re;
   const Bits turning = size > negligible;
   const Vector spread = root(gap * gap + 4 * size);
   const Vector slope = turning ? 2 / (gap < 0 ? gap - spread : gap + spread) : Vector{};
@@ -110,7 +152,7 @@ INLINE Bits rotate(Small a, Small axes, Index p, Index q, Vector negligible) {
   const Pack sine = off * (slope * cosine);
   auto turn = [&](Pack& x, Pack& y) {
     const Pack old = x;
-    x = subtract_product(x * cosine, conj(sine), y);
+    x = subtract_product<CONJUGATED>(x * cosine, sine, y);
     y = add_product(y * cosine, sine, old);
   };
   for (Index r = 0; r < a.n; ++r) {
@@ -129,9 +171,15 @@ INLINE Bits rotate(Small a, Small axes, Index p, Index q, Vector negligible) {
 // core.eigen.principal_axes. The eigenvalues are left on the diagonal of a.
 inline void principal_axes(Small a, Small axes) {
   const Index n = a.n;
-  axes.fill([](Index r, Index c) { return Pack{splat(r == c), {}}; });
-  Vector negligible = splat(1e-300);
-  for (Index entry = 0; entry < n * n; ++entry) negligible += 1e-32 * norm(a.data[entry]);
+  axes.fill([](Index r, Index c) { return on_diagonal(r, c, splat(1)); });
+  // At unit size, no square leaves the range of single precision.
+  Vector scale = splat(LEAST_NORMAL);
+  for (Index r = 0; r < n; ++r) scale += max(a(r, r).re, -a(r, r).re);
+  const Vector inverse = 1 / scale;
+  a.fill([=](Index r, Index c) { return a(r, c) * inverse; });
+  Vector negligible = splat(LEAST_NORMAL);
+  for (Index entry = 0; entry < n * n; ++entry)
+    negligible += ROUNDING * ROUNDING * norm(a.data[entry]);
   for (int sweep = 0; sweep < 60; ++sweep) {
     Bits turning = {};
     for (Index p = 0; p < n; ++p)
@@ -144,14 +192,16 @@ inline void principal_axes(Small a, Small axes) {
       swap_where(larger, a(p, p), a(q, q));
       for (Index r = 0; r < n; ++r) swap_where(larger, axes(r, p), axes(r, q));
     }
+    a(p, p).re *= scale;
     Pack anchor = {};
     Vector largest = splat(-1);
     for (Index r = 0; r < n; ++r) {
-      const Vector size = norm(axes(r, p)) * ((1 - 1e-3 * r) * (1 - 1e-3 * r));
+      const Real ramp = Real(1 - 1e-3 * r);
+      const Vector size = norm(axes(r, p)) * (ramp * ramp);
       anchor = choose(size > largest, axes(r, p), anchor);
       largest = max(largest, size);
     }
     const Pack phase = conj(anchor) * (1 / root(norm(anchor)));
-    for (Index r = 0; r < n; ++r) axes(r, p) = axes(r, p) * phase;
+    for (Index r = 0; r < n; ++r) axes(r, p) = times(axes(r, p), phase);
   }
 }

@@ -1,240 +1,304 @@
-// The beam updates and stream selection: core.updates, core.multiplier and core.streams.
+// The beam updates, which starts, classic iterations and layers share: core.updates and
+// core.multiplier.
 #pragma once
 #include "reception.hpp"
 
 struct Updater {
   const Network& network;
-  Matrix quadratics, factors, priced;
-  double *inverse_diagonals, *multipliers;
-  Matrix linear, halves;          // rows like those of beams
-  Matrix right, solution, drift;  // one AP's systems, with a column per stream
-  Small grams, mixings, scratch;
-  Vector* scores;
-  Index* wanted;
+  const Reception& heard;
+  Real* multipliers;
+  Vector* heed;  // `groups` for each AP; counts where `heeds` is set
+  bool heeds = false;
+  Matrix linear;  // B, in rows like those of beams
+  Matrix reach;   // the same of (Q + multiplier I)^-1 F^H
+  Small grams, mixings;
+  Vector* link_heed;
 
-  Updater(const Network& network, Arena& arena) : network(network) {
-    const Index aps = network.aps, rank = network.max_rank;
-    quadratics = Matrix::in(arena, rank, rank);
-    factors = Matrix::in(arena, aps * rank, rank);
-    priced = Matrix::in(arena, network.receivers, rank);
-    inverse_diagonals = arena.take<double>(aps * rank);
-    multipliers = arena.take<double>(aps);
+  Updater(const Network& network, const Reception& heard, Arena& arena)
+      : network(network), heard(heard) {
+    multipliers = arena.take<Real>(network.aps);
+    heed = arena.take<Vector>(network.aps * network.groups);
     linear = network.new_beams(arena);
-    halves = network.new_beams(arena);
-    right = Matrix::in(arena, rank, network.receivers);
-    solution = Matrix::in(arena, rank, network.receivers);
-    drift = Matrix::in(arena, rank, network.receivers);
+    reach = network.new_beams(arena);
     grams = network.new_blocks(arena);
     mixings = network.new_blocks(arena);
-    scratch = Small::in(arena, 2, network.n);
-    scores = network.new_stream_values(arena);
-    wanted = arena.take<Index>(network.receivers);
+    link_heed = arena.take<Vector>(network.groups * network.per_ue);
   }
 
-  Factor factor(Index ap) const {
-    return {factors.from(ap * network.max_rank), inverse_diagonals + ap * network.max_rank, network.ranks[ap]};
-  }
-
-  // Forms the upper triangle of Q_i in `quadratics`, and returns its trace.
-  double form_quadratic(Index ap, Small prices) {
-    const Index n = network.n, rank = network.ranks[ap], vectors = network.vectors(ap);
-    const Matrix left = priced, out = quadratics;
-    for (Index k = 0; k < network.ues; ++k)
-      network.combine(network.adjoint(ap, k), prices[k / LANES], k % LANES, left.from(k * n), vectors);
-    for (Index top = 0; top < rank; top += TILE_ROWS)
-      product({top, min(top + TILE_ROWS, rank)}, {top / LANES, vectors},
-              {network.first_ue[ap * network.max_rank + top] * n, network.receivers},
-              [=](Index m, Index p) { return conj(left.at(p, m)); }, network.adjoint(ap),
-              [=](Index m, Index v, Pack value) { out.store(m, v, conj(value)); });
-    const double through_errors = network.error_cost(ap, prices);
-    double size = 0;
-    for (Index r = 0; r < rank; ++r) size += out.row(r)[r] += through_errors;
+  // Forms the upper triangle of Q_i, without the errors, in the workspace. Returns its trace.
+  Real form_quadratic(Index ap, Workspace& space) const {
+    const Index rank = network.ranks[ap], length = network.n * network.groups;
+    const Matrix priced = space.priced, out = space.quadratic;
+    sized(network.n, [&](auto n) { price_channels(ap, priced, n); });
+    if (2 * rank <= LANES || rank <= 2) {  // too few columns for a vector, so the UEs fill it
+      for (Index m = 0; m < rank; ++m) {
+        out.store(m, 0, Pack{});
+        for (Index c = m; c < rank; ++c)
+          out.set(m, c, overlap(priced.from(m), network.transposed(ap).from(c), length));
+      }
+    } else {
+      auto entry = [priced, columns = network.columns](Index m, Index p) {
+        return priced.at(m, columns[p]);
+      };
+      auto store = [=](Index m, Index v, Pack value) { out.store(m, v, conj(value)); };
+      for (Index v = 0; v < network.vectors(ap); ++v) {
+        const Range heard_by = {network.triangular[ap] ? v * LANES : 0, network.receivers};
+        product({0, min(rank, (v + 1) * LANES)}, {v, v + 1}, heard_by, entry, network.adjoint(ap),
+                store);
+      }
+    }
+    Real size = 0;
+    for (Index r = 0; r < rank; ++r) size += out.at(r, r).re;
     return size;
   }
 
-  static double least_multiplier(double size, double total_price) {
-    return size > TINY ? min(max(1e-7 * total_price, 1e-13 * size), 1e-9 * size) : 1;
-  }
-
-  // B_ik = F_ikᴴ (weight · targets) for every link.
-  void form_linear(Small targets, const Vector* weights) {
-    for (Index b = 0; b < network.blocks(); ++b)
-      mixings[b].fill([&](Index a, Index d) { return targets[b](a, d) * weights[b / network.depth]; });
-    for (Index l = 0; l < network.link_count; ++l) {
-      const Link& link = network.links[l];
-      network.combine(network.adjoint(link.ap, link.ue), mixings[link.block], link.lane, linear.from(l * network.n),
-                      network.vectors(link.ap));
+  // (h A F)^T
+  template <class Size>
+  INLINE void price_channels(Index ap, Matrix priced, Size n) const {
+    const Index groups = network.groups;
+    const Matrix channels = network.transposed(ap);
+    for (Index g = 0; g < groups; ++g) {
+      const Small price = Small{heard.prices.data, n}[g];
+      const Vector factor = heeds ? heed[ap * groups + g] : splat(1);
+      for (Index r = 0; r < network.ranks[ap]; ++r)
+        for (Index a = 0; a < n; ++a) {
+          Pack total = {};
+          for (Index b = 0; b < n; ++b)
+            total = add_product(total, price(a, b), channels.load(r, b * groups + g));
+          priced.store(r, a * groups + g, total * factor);
+        }
     }
   }
 
-  // Runs `solve(vectors)` from `right` to `solution` on the listed rows of `in`, into those of `out`.
-  template <class Solve> void on_rows(Index ap, const Index* rows, Index count, Matrix in, Matrix out, Solve solve) {
-    auto listed = [=](Index position) { return rows[position]; };
-    transpose(in, count, listed, right, network.ranks[ap], in_order);
-    solve(vectors_for(count));
-    transpose(solution, network.ranks[ap], in_order, out, count, listed);
+  // The whole of Q_i. Returns its trace.
+  Real form_with_errors(Index ap, Workspace& space) const {
+    const Real size = form_quadratic(ap, space);
+    const Real cost = network.error_cost(ap, heard.price_traces);
+    for (Index r = 0; r < network.ranks[ap]; ++r) space.quadratic.row(r)[r] += cost;
+    return size + cost * Real(network.max_rank);
   }
 
-  template <class Solve> void on_live_rows(Index ap, const Beams& beams, Matrix in, Matrix out, Solve solve) {
-    const Index first = beams.first_live[ap];
-    on_rows(ap, beams.live + first, beams.first_live[ap + 1] - first, in, out, solve);
+  static Real least_multiplier(Real size, Real total_price) {
+    const Real negligible = Real(1e-7) * total_price;
+    return size > TINY ? min(max(negligible, LEAST_MULTIPLIER * size), MOST_IDLE_MULTIPLIER * size)
+                       : 1;
   }
 
-  // core.multiplier.constrained_beams for one AP, from `right` to `solution`. Returns λ.
-  double search(Index ap, Index vectors, double guess, double size, double least) {
+  // Fills `reach` for the AP's links that have a live stream in `beams`, or with null for all.
+  void form_reach(Index ap, const Beams* beams, Real shift, Workspace& space) const {
+    const Index n = network.n, rank = network.ranks[ap];
+    Index count = 0;
+    each_link(ap, beams, [&](Index l) {
+      for (Index a = 0; a < n; ++a, ++count) {
+        space.rows[count] = l * n + a;
+        space.sources[count] = a * network.ues + network.links[l].ue;
+      }
+    });
+    if (count == 0 || rank == 0) return;
+    space.factor.compute(space.quadratic, rank, shift);
+    transpose({network.adjoint(ap), count, space.sources}, {space.right, rank});
+    space.factor.solve(space.right, space.solution, vectors_for(count));
+    transpose({space.solution, rank}, {reach, count, space.rows});
+  }
+
+  template <class Visit>
+  INLINE void each_link(Index ap, const Beams* beams, Visit visit) const {
+    const Range all = network.links_of(ap);
+    for (Index l = all.from; l < all.to; ++l) {
+      bool wanted = !beams;
+      for (Index d = 0; d < network.n && !wanted; ++d)
+        wanted = network.of_stream(beams->powers, l * network.n + d) != 0;
+      if (wanted) visit(l);
+    }
+  }
+
+  // B_ik = F_ik^H (weight targets) for every link.
+  void form_linear(const Vector* weights) {
+    for (Index b = 0; b < network.blocks(); ++b)
+      mixings[b].fill(
+          [&](Index a, Index d) { return heard.targets[b](a, d) * weights[b / network.depth]; });
+    network.each_ap([&](Index ap, Workspace&) {
+      each_link(ap, nullptr, [&](Index l) {
+        const Link& link = network.links[l];
+        network.combine(link, network.adjoint(link), mixings, linear.from(l * network.n));
+      });
+    });
+  }
+
+  // core.multiplier.constrained_beams for one AP, from `right` to `solution`. Returns the
+  // multiplier. Halley's step cubes the error, so where the beams are not needed a looser
+  // `precision` will do.
+  Real search(Index ap, Index vectors, Real size, Real least, Real precision,
+              Workspace& space) const {
     const Index rank = network.ranks[ap];
-    Factor shifted = factor(ap);
-    double multiplier = max(guess, least), shift = 0;
-    for (int pass = 0; pass < MAX_PASSES && !network.stopped(); ++pass) {
-      shifted.compute(quadratics, rank, multiplier);
-      shifted.solve(right, solution, vectors);
-      shifted.solve(solution, drift, vectors);
-      const double power = max(inner(solution, solution, rank, vectors), TINY);
-      const double slope = max(inner(solution, drift, rank, vectors), TINY);
-      double step = (root(power) - 1) * power / slope;
-      const double bend = 1.5 * step * (slope / power - inner(drift, drift, rank, vectors) / slope);
-      if (__builtin_fabs(bend) < 0.1) step /= 1 + bend;
+    const Matrix solution = space.solution, drift = space.drift;
+    Real multiplier = max(multipliers[ap], least), shift = 0;
+    for (int pass = 0; pass < MAX_PASSES && !network.team.is_stopped(); ++pass) {
+      space.factor.compute(space.quadratic, rank, multiplier);
+      space.factor.solve(space.right, solution, vectors);
+      space.factor.solve(solution, drift, vectors);
+      const Real power = max(inner(solution, solution, rank, vectors), TINY);
+      const Real slope = max(inner(solution, drift, rank, vectors), TINY);
+      Real step = (root(power) - 1) * power / slope;
+      const Real bend =
+          Real(1.5) * step * (slope / power - inner(drift, drift, rank, vectors) / slope);
+      if (max(bend, -bend) < Real(0.1)) step /= 1 + bend;
       const bool slack = multiplier <= least && power <= 1;
-      const bool last = slack || !(__builtin_fabs(step) > RELATIVE_STEP * multiplier + 1e-15 * size);
+      const bool last = slack || !(max(step, -step) > precision * multiplier + RESOLUTION * size);
       shift = slack ? multiplier : step;
       multiplier = slack ? least : max(multiplier + step, least);
       if (last) break;
     }
     for (Index r = 0; r < rank; ++r)
-      for (Index v = 0; v < vectors; ++v) solution.store(r, v, solution.load(r, v) - drift.load(r, v) * shift);
+      for (Index v = 0; v < vectors; ++v)
+        solution.store(r, v, solution.load(r, v) - drift.load(r, v) * shift);
     return multiplier;
   }
 
-  // The exact update, searching from the guesses in `multipliers`. Needs `linear`. With
-  // `refactor`, it leaves the factors that `long_stride` needs.
-  void exact(const Reception& heard, const Beams& beams, Beams& updated, bool refactor) {
-    const double total_price = heard.total_price();
-    updated.rows.zero(network.rows());
-    for (Index ap = 0; ap < network.aps; ++ap) {
-      if (beams.first_live[ap] == beams.first_live[ap + 1] || network.stopped()) continue;
-      const double size = form_quadratic(ap, heard.prices), least = least_multiplier(size, total_price);
-      on_live_rows(ap, beams, linear, updated.rows,
-                   [&](Index vectors) { multipliers[ap] = search(ap, vectors, multipliers[ap], size, least); });
-      if (refactor) factor(ap).compute(quadratics, network.ranks[ap], multipliers[ap]);
-    }
+  // The exact update, searching from the guesses in `multipliers`. Needs `linear`.
+  // Without `updated`, it finds the multipliers alone and gets ready for `long_stride`.
+  void exact(const Beams& beams, Beams* updated) {
+    constexpr Real LOOSE_STEP = Real(1e-3);
+    const Real total_price = heard.total_price();
+    if (updated)
+      updated->rows.zero(network.rows());
+    else
+      grams.zero(network.blocks());
+    network.each_ap([&](Index ap, Workspace& space) {
+      if (beams.count(ap) == 0) return;
+      const Real size = form_with_errors(ap, space);
+      const Real least = least_multiplier(size, total_price);
+      transpose(beams.live_rows(ap, linear), {space.right, network.ranks[ap]});
+      const Real precision = updated ? RELATIVE_STEP : LOOSE_STEP;
+      multipliers[ap] = search(ap, vectors_for(beams.count(ap)), size, least, precision, space);
+      if (updated)
+        transpose({space.solution, network.ranks[ap]}, beams.live_rows(ap, updated->rows));
+      else
+        form_grams(ap, beams, space);
+    });
   }
 
-  // Factors each Q_i + λ_i I with the estimates in `multipliers`, raised to the least allowed.
-  void factor_estimated(const Reception& heard, const Beams& beams) {
-    const double total_price = heard.total_price();
-    for (Index ap = 0; ap < network.aps; ++ap) {
-      if (beams.first_live[ap] == beams.first_live[ap + 1]) continue;
-      multipliers[ap] = max(multipliers[ap], least_multiplier(form_quadratic(ap, heard.prices), total_price));
-      factor(ap).compute(quadratics, network.ranks[ap], multipliers[ap]);
-    }
-  }
-
-  // core.updates.long_stride, with one θ per UE.
-  void long_stride(const Reception& heard, const Vector* weights, const Vector* strides,
-                   bool fair, const Beams& beams, Beams& updated) {
-    const Index n = network.n;
+  // Gets ready for `long_stride` with the estimates in `multipliers`, raised to the least allowed.
+  void estimated(const Beams& beams) {
+    const Real total_price = heard.total_price();
     grams.zero(network.blocks());
-    for (Index ap = 0; ap < network.aps; ++ap) {
-      const Index count = list_live_links(ap, beams), rank = network.ranks[ap];
-      const Index* rows = wanted;
-      transpose(network.adjoint(ap), count, [&](Index c) { return network.links[rows[c] / n].ue * n + rows[c] % n; },
-                right, rank, in_order);
-      if (count > 0) factor(ap).substitute<false>(right, solution, vectors_for(count));
-      transpose(solution, rank, in_order, halves, count, [=](Index c) { return rows[c]; });
-      for (Index c = 0; c < count; c += n) {
-        const Link& link = network.links[rows[c] / n];
-        network.overlaps(halves.from(rows[c]), halves.from(rows[c]), grams[link.block], link.lane, network.vectors(ap));
-      }
+    network.each_ap([&](Index ap, Workspace& space) {
+      if (beams.count(ap) == 0) return;
+      const Real least = least_multiplier(form_with_errors(ap, space), total_price);
+      multipliers[ap] = max(multipliers[ap], least);
+      form_grams(ap, beams, space);
+    });
+  }
+
+  void form_grams(Index ap, const Beams& beams, Workspace& space) const {
+    form_reach(ap, &beams, multipliers[ap], space);
+    each_link(ap, &beams, [&](Index l) {
+      const Link& link = network.links[l];
+      network.overlaps(link, network.adjoint(link), reach.from(l * network.n), grams);
+    });
+  }
+
+  // core.updates.long_stride, with one stride per UE.
+  void long_stride(const Vector* weights, const Vector* strides, bool fair, const Beams& beams,
+                   Beams& updated) {
+    for (Index b = 0; b < network.blocks(); ++b) link_heed[b] = splat(1);
+    for (Index l = 0; heeds && l < network.link_count; ++l) {
+      const Link& link = network.links[l];
+      network.of_link(link_heed, link) = lane(heed + link.ap * network.groups, link.ue);
     }
-    const Small released = scratch[0], system = scratch[1];
-    for (Index g = 0; g < network.groups; ++g) {
-      const Range blocks = {g * network.depth, (g + 1) * network.depth};
+    network.each_group([&](Index g, Workspace& space) {
       const Vector firmness = fair ? 1 / max(heard.rates[g], splat(RESOLUTION)) : Vector{};
-      released.zero();
-      for (Index b = blocks.from; b < blocks.to; ++b) accumulate<true>(released, heard.filters[b], heard.filters[b]);
-      released.fill([&](Index r, Index c) {
-        const Pack curvature = released(r, c) * weights[g];
-        return (curvature - heard.prices[g](r, c)) * strides[g] + curvature * firmness;
-      });
-      for (Index b = blocks.from; b < blocks.to; ++b) {
-        system.fill([](Index r, Index c) { return Pack{splat(r == c), {}}; });
-        accumulate(system, released, grams[b]);
-        mixings[b].fill([&](Index a, Index d) { return heard.targets[b](a, d) * weights[g]; });
-        accumulate(mixings[b], released, heard.own[b]);
-        solve_general(system, mixings[b]);
-      }
-    }
+      form_mixings(g, weights[g], strides[g], firmness, space.scratch);
+    });
     updated.rows.zero(network.rows());
-    for (Index ap = 0; ap < network.aps; ++ap) {
-      const Index count = list_live_links(ap, beams);
-      for (Index c = 0; c < count; c += n) {
-        const Link& link = network.links[wanted[c] / n];
-        network.combine(halves.from(wanted[c]), mixings[link.block], link.lane, updated.rows.from(wanted[c]), network.vectors(ap));
-      }
-      if (count > 0)
-        on_live_rows(ap, beams, updated.rows, updated.rows,
-                     [&](Index vectors) { factor(ap).substitute<true>(right, solution, vectors); });
+    mix_reach(&beams, updated);
+  }
+
+  void form_mixings(Index g, Vector weight, Vector stride, Vector firmness, Small scratch) const {
+    const Small released = scratch[0], system = scratch[1], price = heard.prices[g];
+    const Range blocks = network.blocks_of(g);
+    released.zero();
+    for (Index b = blocks.from; b < blocks.to; ++b)
+      accumulate<CONJUGATED>(released, heard.filters[b], heard.filters[b]);
+    released.fill([&](Index r, Index c) {
+      const Pack curvature = released(r, c) * weight;
+      return (curvature - price(r, c)) * stride + curvature * firmness;
+    });
+    for (Index b = blocks.from; b < blocks.to; ++b) {
+      const Small mixing = mixings[b];
+      mixing.fill(
+          [&](Index r, Index c) { return released(r, c) + price(r, c) * (1 - link_heed[b]); });
+      system.fill([](Index r, Index c) { return on_diagonal(r, c, splat(1)); });
+      accumulate(system, mixing, grams[b]);
+      mixing.fill([&](Index a, Index d) { return heard.targets[b](a, d) * weight; });
+      accumulate(mixing, released, heard.own[b]);
+      solve_general(system, mixing);
     }
   }
 
-  // Puts in `wanted` all N rows of each link of the AP that has a live stream.
-  Index list_live_links(Index ap, const Beams& beams) {
-    Index count = 0;
-    for (Index s = beams.first_live[ap]; s < beams.first_live[ap + 1]; ++s) {
-      if (count > 0 && beams.live[s] <= wanted[count - 1]) continue;
-      for (Index d = 0, first = beams.live[s] / network.n * network.n; d < network.n; ++d) wanted[count++] = first + d;
-    }
-    return count;
+  // out = reach mixings, on the links that `form_reach` took.
+  void mix_reach(const Beams* beams, Beams& out) const {
+    network.each_ap([&](Index ap, Workspace&) {
+      each_link(ap, beams, [&](Index l) {
+        network.combine(network.links[l], reach.from(l * network.n), mixings, out.of_link(l));
+      });
+    });
   }
 
   // core.streams.align_streams, on `beams` and `linear`.
   void align(Beams& beams) {
     const Index n = network.n;
     grams.zero(network.blocks());
-    for (Index l = 0; l < network.link_count; ++l) {
-      const Link& link = network.links[l];
-      network.overlaps(beams.rows.from(l * n), linear.from(l * n), grams[link.block], link.lane, network.vectors(link.ap));
-    }
-    for (Index b = 0; b < network.blocks(); ++b) {
+    for (Index l = 0; l < network.link_count; ++l)
+      network.overlaps(network.links[l], beams.of_link(l), linear.from(l * n), grams);
+    network.team.each(network.blocks(), network.own, [&](Index b, Workspace&) {
       make_hermitian(grams[b]);
       principal_axes(grams[b], mixings[b]);
-    }
+    });
     Matrix* const turned[] = {&beams.rows, &linear};
     for (Matrix* rows : turned) {
-      for (Index l = 0; l < network.link_count; ++l) {
-        const Link& link = network.links[l];
-        network.combine(rows->from(l * n), mixings[link.block], link.lane, halves.from(l * n), network.vectors(link.ap));
-      }
-      swap(*rows, halves);
+      for (Index l = 0; l < network.link_count; ++l)
+        network.combine(network.links[l], rows->from(l * n), mixings, reach.from(l * n));
+      swap(*rows, reach);
     }
   }
 
-  // core.streams.select_streams. Needs `linear` and `multipliers`.
+  // core.streams.select_streams. Needs `linear` and `multipliers`, and leaves scores in `powers`.
   void select(Beams& beams, bool aligned) {
-    const Index n = network.n, per_ue = network.depth * n;
-    if (aligned) align(beams);
+    const Index n = network.n;
+    Vector* scores = beams.powers;
+    if (aligned && n > 1) align(beams);
     clear(scores, network.blocks() * n);
-    for (Index l = 0; l < network.link_count; ++l) {
-      const Index ap = network.links[l].ap, vectors = network.vectors(ap);
-      double best = 0;
-      for (Index d = 0; d < n; ++d) {
-        const Matrix beam = beams.rows.from(l * n + d);
-        const double score = inner(beam, linear.from(l * n + d), 1, vectors) + multipliers[ap] * inner(beam, beam, 1, vectors);
-        best = max(best, network.of_stream(scores, l, d) = score);
-      }
-      for (Index d = 0; aligned && d < n; ++d)
-        if (!(network.of_stream(scores, l, d) > RANK_TOLERANCE * best)) network.of_stream(scores, l, d) = 0;
+    for (Index row = 0; row < network.rows(); ++row) {
+      const Index ap = network.links[network.link_of[row]].ap, vectors = network.vectors(ap);
+      const Matrix beam = beams.rows.from(row);
+      network.of_stream(scores, row) = inner(beam, linear.from(row), 1, vectors) +
+                                       multipliers[ap] * inner(beam, beam, 1, vectors);
     }
-    for (Index l = 0; l < network.link_count; ++l) {
-      const Link& link = network.links[l];
-      const Index first = link.ue / LANES * per_ue;
-      for (Index d = 0; d < n; ++d) {
-        const double score = network.of_stream(scores, l, d);
-        Index ahead = 0;
-        for (Index other = first; other < first + per_ue; ++other)
-          ahead += scores[other][link.lane] > score || (scores[other][link.lane] == score && other < link.block * n + d);
-        if (score <= 0 || ahead >= ((double*)network.limits)[link.ue]) beams.rows.from(l * n + d).zero(1);
+    for (Index first = 0; aligned && first < network.blocks() * n; first += n) {
+      Vector best = {};
+      for (Index s = first; s < first + n; ++s) best = max(best, scores[s]);
+      for (Index s = first; s < first + n; ++s)
+        scores[s] = scores[s] > RANK_TOLERANCE * best ? scores[s] : Vector{};
+    }
+    keep_best(beams);
+  }
+
+  // core.streams.best_streams, by the scores in `powers`.
+  void keep_best(Beams& beams) const {
+    const Index n = network.n;
+    Vector* scores = beams.powers;
+    for (Index row = 0; row < network.rows(); ++row) {
+      const Link& link = network.links[network.link_of[row]];
+      const Index own = network.place_of[row] / LANES;
+      const Range blocks = network.blocks_of(link.ue / LANES);
+      const Real score = network.of_stream(scores, row);
+      Real ahead = 0;
+      for (Index other = blocks.from * n; other < blocks.to * n; ++other) {
+        const Real rival = lane(scores + other, link.lane);
+        ahead += Real(other < own ? rival >= score : rival > score);
       }
+      if (score <= 0 || ahead >= lane(network.limits, link.ue)) beams.rows.from(row).zero(1);
     }
   }
 };

@@ -1,0 +1,35 @@
+"""The named numbers of the torch code, which the compiler is given as macros."""
+
+from ..core import acceleration, iteration, learned, multiplier, objectives, starts
+from ..core.precision import DOUBLE, SINGLE
+from ..core.snr import SINGLE_RANGE_DB
+
+SHARED = {
+    objectives: "EMPHASIS_STEP HIGH_RATE_REACH LEAST_EMPHASIS",
+    multiplier: "MULTIPLIER_FLOOR FULL_ABOVE_UPDATE MAX_PASSES",
+    iteration: "SCOUTING_STRIDE FILLING_STRIDE SCOUTING_MOMENTUM",
+    starts: "RIDGE_SHARE",
+    acceleration: "BRAKE_PER_LEVEL TOP_LEVEL BOTTOM_LEVEL LOW_LEVEL LENIENCE LEAST_GROWTH "
+    "GROWTH_RECOVERY MAX_MOMENTUM",
+    learned: " ".join(name for name in vars(learned) if name.isupper()),
+}
+OF_PRECISION = (
+    "tiny faint faintest_stream noise_floor rank_tolerance relative_step resolution headroom"
+)
+
+
+def definitions(single: bool) -> list[str]:
+    """The compiler's -D arguments for a precision."""
+    limits = SINGLE if single else DOUBLE
+    values = {name: getattr(home, name) for home, names in SHARED.items() for name in names.split()}
+    values |= {name.upper(): getattr(limits, name) for name in OF_PRECISION.split()}
+    values["LEAST_MULTIPLIER"], values["MOST_IDLE_MULTIPLIER"] = limits.least_multiplier
+    values["LOWEST_SINGLE_SNR"], values["HIGHEST_SINGLE_SNR"] = (
+        10 ** (decibels / 10) for decibels in SINGLE_RANGE_DB
+    )
+    suffix = "f" * single
+    literals = {
+        name: f"{value!r}{suffix * isinstance(value, float)}" for name, value in values.items()
+    }
+    literals["REAL"] = "float" if single else "double"
+    return [f"-D{name}={literal}" for name, literal in literals.items()]

@@ -1,0 +1,68 @@
+"""The structures that the library takes, field for field as its headers have them."""
+
+import ctypes
+from enum import IntEnum
+
+from torch import Tensor
+
+Index, Address, Double = ctypes.c_int64, ctypes.c_void_p, ctypes.c_double
+
+
+class Task(IntEnum):
+    """As in direct.hpp."""
+
+    UNFOLD = 0
+    CLOSED_FORM = 1
+    SET_UP = 2
+    LIFT = 3
+
+
+FORMULAS = ("given", "eigenbeams", "ezf", "rzf", "local rzf", "local mmse")
+STREAM_RULES = ("all", "even", "asked")
+"""Both in the order of starts.hpp."""
+
+
+class AdvanceJob(ctypes.Structure):
+    """As in classic.hpp."""
+
+    _fields_ = (("sizes", Index * 7), ("numbers", Index * 3), ("arrays", Address * 17))
+
+
+class LayerSpec(ctypes.Structure):
+    """As in layer.hpp."""
+
+    _fields_ = (("numbers", Index * 3), ("heeding", Double * 2))
+
+
+class Model(ctypes.Structure):
+    """As in unfolded.hpp."""
+
+    _fields_ = (("numbers", Index * 3), ("arrays", Address * 5), ("constants", Double * 10))
+
+
+class DirectJob(ctypes.Structure):
+    """As in direct.hpp, with `Stated` from reduction.hpp spelt out."""
+
+    _fields_ = (
+        ("sizes", Index * 7),
+        ("stated_flags", Index * 2),
+        ("stated_arrays", Address * 8),
+        ("numbers", Index * 4),
+        ("starts", Index * 6),
+        ("options", Double * 2),
+        ("arrays", Address * 10),
+    )
+
+
+def plain(values: Tensor | None) -> Tensor | None:
+    """The values, laid out in memory as the library reads them. Keep them until it returns."""
+    if values is None:
+        return None
+    if values.is_conj() or values.is_neg():
+        values = values.resolve_conj().resolve_neg()
+    return values.contiguous()
+
+
+def addresses(*arrays: Tensor | None) -> tuple[int | None, ...]:
+    """Null for None."""
+    return tuple([None if array is None else array.data_ptr() for array in arrays])

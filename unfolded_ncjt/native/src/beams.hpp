@@ -1,0 +1,137 @@
+// Beams, with each stream's power and each AP's list of the rows that are not zero.
+#pragma once
+#include "network.hpp"
+
+struct Beams {
+  const Network* network;
+  Matrix rows;
+  Vector* powers;
+  Index *live, *first_live;
+
+  static Beams in(const Network& network, Arena& arena) {
+    return {&network, network.new_beams(arena), network.new_stream_values(arena),
+            arena.take<Index>(network.most_rows()), arena.take<Index>(network.aps + 1)};
+  }
+
+  Index count() const { return first_live[network->aps]; }
+  Index count(Index ap) const { return first_live[ap + 1] - first_live[ap]; }
+  Matrix of_link(Index link) const { return rows.from(link * network->n); }
+  Rows live_rows(Index ap, Matrix matrix) const {
+    return {matrix, count(ap), live + first_live[ap]};
+  }
+
+  void take_stock() {
+    clear(powers, network->blocks() * network->n);
+    Index found = first_live[0] = 0;
+    for (Index ap = 0; ap < network->aps; ++ap) {
+      const Range links = network->links_of(ap);
+      for (Index row = links.from * network->n; row < links.to * network->n; ++row) {
+        const Real power = inner(rows.from(row), rows.from(row), 1, network->vectors(ap));
+        network->of_stream(powers, row) = power;
+        if (power != 0) live[found++] = row;
+      }
+      first_live[ap + 1] = found;
+    }
+  }
+
+  // Multiplies each of the AP's live streams by gain(row, power).
+  template <class Gain>
+  void scale(Index ap, Gain gain) {
+    for (Index s = first_live[ap]; s < first_live[ap + 1]; ++s) {
+      Real& power = network->of_stream(powers, live[s]);
+      const Real factor = gain(live[s], power);
+      rows.scale(live[s], network->vectors(ap), factor);
+      power = power * factor * factor;
+    }
+  }
+
+  Real sum_over(Index ap, Vector* values) const {
+    Real total = 0;
+    for (Index s = first_live[ap]; s < first_live[ap + 1]; ++s)
+      total += network->of_stream(values, live[s]);
+    return total;
+  }
+
+  // core.updates.fit_budget
+  void fit_budget(Real full_above = 1) {
+    take_stock();
+    for (Index ap = 0; ap < network->aps; ++ap) {
+      const Real gain = 1 / root(max(sum_over(ap, powers), full_above));
+      scale(ap, [=](Index, Real power) {
+        return power < FAINTEST_STREAM ? gain * root(FAINTEST_STREAM / max(power, LEAST_NORMAL))
+                                       : gain;
+      });
+    }
+  }
+
+  // core.starts.unit_columns
+  void unit_columns() {
+    take_stock();
+    for (Index ap = 0; ap < network->aps; ++ap)
+      scale(ap, [](Index, Real power) { return power > TINY ? 1 / root(power) : 0; });
+  }
+
+  // core.starts.full_power, after each stream is multiplied by amplitude(row).
+  template <class Amplitude>
+  void full_power(Amplitude amplitude) {
+    for (Index ap = 0; ap < network->aps; ++ap) {
+      scale(ap, [&](Index row, Real) { return amplitude(row); });
+      const Real total = sum_over(ap, powers);
+      const Real gain = total > TINY ? 1 / root(total) : 0;
+      scale(ap, [=](Index, Real) { return gain; });
+    }
+    take_stock();
+  }
+
+  void assign(const Beams& other) {
+    copy(rows.data, other.rows.data, network->rows() * rows.stride);
+    copy(powers, other.powers, network->blocks() * network->n);
+    copy(first_live, other.first_live, network->aps + 1);
+    copy(live, other.live, count());
+  }
+
+  // this += amount (ahead - behind), on one row or on all.
+  INLINE void add_move(Index row, const Beams& ahead, const Beams& behind, Real amount) {
+    const Index vectors = network->vectors(network->links[network->link_of[row]].ap);
+    for (Index v = 0; v < vectors; ++v) {
+      const Pack move = ahead.rows.load(row, v) - behind.rows.load(row, v);
+      rows.store(row, v, rows.load(row, v) + move * amount);
+    }
+  }
+
+  void add_move(const Beams& ahead, const Beams& behind, Real amount) {
+    for (Index row = 0; row < network->rows(); ++row) add_move(row, ahead, behind, amount);
+  }
+
+  // Calls visit(row, r, position) for each entry, with its position in a tensor [K, L, R, N].
+  template <class Visit>
+  INLINE void each_entry(Visit visit) const {
+    const Index n = network->n;
+    for (Index l = 0; l < network->link_count; ++l) {
+      const Link& link = network->links[l];
+      const Index first = (link.ue * network->per_ue + link.slot) * network->max_rank * n;
+      for (Index d = 0; d < n; ++d)
+        for (Index r = 0; r < network->ranks[link.ap]; ++r) visit(l * n + d, r, first + r * n + d);
+    }
+  }
+
+  Index tensor_size() const { return network->most_rows() * network->max_rank; }
+
+  // From and to that network of a tensor [B, K, L, R, N].
+  void load(const Scalar* tensor, Index index) {
+    const Scalar* entries = tensor + index * tensor_size();
+    rows.zero(network->rows());
+    each_entry([entries, rows = rows](Index row, Index r, Index position) {
+      rows.set(row, r, entries[position]);
+    });
+    take_stock();
+  }
+
+  void save(Scalar* tensor, Index index) const {
+    Scalar* entries = tensor + index * tensor_size();
+    clear(entries, tensor_size());
+    each_entry([entries, rows = rows](Index row, Index r, Index position) {
+      entries[position] = rows.at(row, r);
+    });
+  }
+};

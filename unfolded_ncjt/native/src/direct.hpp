@@ -1,0 +1,118 @@
+// The jobs that begin or end at a user's own arrays. All methods share this set-up.
+#pragma once
+#include "unfolded.hpp"
+
+// Numbered as in native.jobs.
+enum Task : Index { UNFOLD, CLOSED_FORM, SET_UP, LIFT };
+
+struct Start {
+  Index formula, stream_rule;
+};
+
+// Mirrored by native.jobs.DirectJob.
+struct DirectJob {
+  Sizes sizes;
+  Stated stated;
+  Index task, objective, checks_precision, start_count;
+  Start starts[3];
+  double uplink_power, power_exponent;
+  const Index* asked_streams;
+  const void* given;  // precoders to start from
+  const Model* model;
+  bool* declined;  // set where the network has to be done another way; see `Direct::solve`
+  void* precoders;
+  Index* streams;
+  double *rates, *history;
+  Scalar *reduced, *beams;  // [B, I, K, N, R], and [starts, B, K, L, R, N]
+};
+
+struct Direct {
+  static constexpr Model NO_MODEL = {};
+  const DirectJob& job;
+  Network network;
+  Reduction reduction;
+  Reception heard;
+  Goal goal;
+  Updater updater;
+  Starter starter;
+  Unfolded unfolded;
+  Beams beams;
+
+  Direct(const DirectJob& job, Team& team, Workspace& own, Arena& arena)
+      : job(job),
+        network(job.sizes, team, own, arena),
+        reduction(job.stated, network, job.sizes.antennas, arena),
+        heard(network, arena),
+        goal(network, heard, job.objective, arena),
+        updater(network, heard, arena),
+        starter(network, reduction, heard, updater, arena),
+        unfolded(job.model ? *job.model : NO_MODEL, network, heard, goal, updater,
+                 starter.link_gains, arena),
+        beams(Beams::in(network, arena)) {}
+
+  // It declines an SNR beyond single precision if it `checks_precision`, and a singular inverse.
+  void solve(Index index) {
+    reduction.normalise(index);
+    job.declined[index] = job.checks_precision && !reduction.suits_single_precision();
+    if (job.declined[index]) return;
+    reduction.reduce();
+    if (network.team.is_stopped()) return;
+    goal.begin();
+    if (job.task != LIFT) starter.find_modes();
+    if (job.task == UNFOLD) {
+      start(job.starts[0], job.model->shaping);
+      if (job.given) {
+        updater.keep_best(beams);
+        beams.take_stock();
+      }
+      return finish(index, unfolded.race(beams, job.history + index * (job.model->depth + 1)));
+    }
+    if constexpr (!SINGLE) {
+      if (job.task == LIFT) beams.load(job.beams, index);
+      for (Index s = 0; s < job.start_count; ++s) {
+        start(job.starts[s], NEUTRAL);
+        heard.listen(beams);
+        job.history[index * job.start_count + s] = goal.score();
+        if (job.task == SET_UP) beams.save(job.beams, s * job.sizes.networks + index);
+      }
+      if (job.task == LIFT) heard.listen(beams);
+      job.task == SET_UP ? save_reduced(index) : finish(index, beams);
+    }
+  }
+
+  void start(Start how, const Shaping& shaping) {
+    if (how.formula == GIVEN)
+      return job.stated.single ? reduction.project<float>(job.given, beams)
+                               : reduction.project<double>(job.given, beams);
+    starter.choose_streams(how.stream_rule, job.asked_streams);
+    if (how.formula == REGULARISED_ZF) return starter.regularised_zf(shaping, beams);
+    if constexpr (!SINGLE) {
+      if (how.formula >= LOCAL_RZF)
+        return starter.local_mmse(how.formula == LOCAL_MMSE, job.uplink_power, job.power_exponent,
+                                  beams);
+      starter.directions(beams);
+      if (how.formula == LOCAL_EZF && !starter.invert(beams)) job.declined[reduction.index] = true;
+      beams.full_power([](Index) { return Real(1); });
+    }
+  }
+
+  void finish(Index index, const Beams& answer) {
+    heard.rescore();
+    for (Index k = 0; k < network.ues; ++k)
+      job.rates[index * network.ues + k] = lane(heard.rates, k) / 0.6931471805599453;
+    if (job.stated.single)
+      reduction.lift<float>(answer, job.precoders, job.streams);
+    else
+      reduction.lift<double>(answer, job.precoders, job.streams);
+  }
+
+  void save_reduced(Index index) const {
+    Scalar* entries = job.reduced + index * network.aps * network.receivers * network.max_rank;
+    for (Index ap = 0; ap < network.aps; ++ap)
+      for (Index k = 0; k < network.ues; ++k)
+        for (Index a = 0; a < network.n; ++a) {
+          const Matrix row = network.adjoint(ap).from(a * network.ues + k);
+          for (Index r = 0; r < network.max_rank; ++r) *entries++ = conj(row.at(0, r));
+        }
+  }
+};

@@ -1,0 +1,112 @@
+// What a controller reads: unfolded.features, in the order of its SCALES and MORE_SCALES.
+#pragma once
+#include "objectives.hpp"
+
+constexpr Index RATIOS = 26, CONDITIONS = 4, FEATURES = RATIOS + CONDITIONS;
+
+struct Observer {
+  const Network& network;
+  const Reception& heard;
+  const Goal& goal;
+  const Real* scales;                                    // each ratio's floor, slope and offset
+  Vector* features;                                      // FEATURES for each (block, stream)
+  Vector *ue_parts, *ap_parts, *moves;                   // per stream
+  Vector *earned, *ap_powers, *estimates, *link_errors;  // per block
+
+  Observer(const Network& network, const Reception& heard, const Goal& goal, const Real* scales,
+           Arena& arena)
+      : network(network), heard(heard), goal(goal), scales(scales) {
+    features = arena.take<Vector>(network.groups * network.per_ue * network.n * FEATURES);
+    Vector** const values[] = {&ue_parts,  &ap_parts,  &moves,      &earned,
+                               &ap_powers, &estimates, &link_errors};
+    for (Vector** each : values) *each = network.new_stream_values(arena);
+  }
+
+  // Where a stream's features begin among the lanes. They are LANES apart.
+  Index first_feature(Index row) const {
+    const Index place = network.place_of[row];
+    return place / LANES * FEATURES * LANES + place % LANES;
+  }
+
+  // `previous` may be null.
+  void observe(const Beams& beams, const Beams* previous, const Real* multipliers,
+               const Vector* link_gains, const Real* conditions) {
+    clear(moves, network.blocks() * network.n);
+    Vector* const of_links[] = {earned, ap_powers, estimates, link_errors};
+    for (Vector* values : of_links) clear(values, network.blocks());
+    for (Index ap = 0; ap < network.aps; ++ap) {
+      const Real benefit = heard.earned(ap, beams), power = beams.sum_over(ap, beams.powers);
+      for (Index l = network.first_link[ap]; l < network.first_link[ap + 1]; ++l) {
+        const Link& link = network.links[l];
+        network.of_link(earned, link) = benefit;
+        network.of_link(ap_powers, link) = power;
+        network.of_link(estimates, link) = multipliers[ap];
+        if (network.has_errors)
+          network.of_link(link_errors, link) = lane(network.errors + ap * network.groups, link.ue);
+      }
+      for (Index s = beams.first_live[ap]; previous && s < beams.first_live[ap + 1]; ++s) {
+        Vector move = {};
+        for (Index v = 0; v < network.vectors(ap); ++v)
+          move += norm(beams.rows.load(beams.live[s], v) - previous->rows.load(beams.live[s], v));
+        network.of_stream(moves, beams.live[s]) = sum(move);
+      }
+    }
+    const Real mean_level = goal.objective == SUM ? 0 : goal.mean_level();
+    network.each_group(
+        [&](Index g, Workspace&) { observe_group(g, beams, link_gains, mean_level, conditions); });
+  }
+
+  void observe_group(Index g, const Beams& beams, const Vector* link_gains, Real mean_level,
+                     const Real* conditions) {
+    const Index n = network.n;
+    const Range blocks = network.blocks_of(g);
+    const Vector antennas = network.limits[g], weight = network.weights[g];
+    const Vector interference = (heard.interference_power[g] - Real(n) + antennas) / antennas;
+    const bool fair = goal.objective != SUM;
+    Vector all_shares = {}, current[FEATURES];
+    auto set = [&](Index f, Vector ratio) __attribute__((noinline)) {
+      const Real* scale = scales + 3 * f;
+      current[f] =
+          (scale[1] * logarithm(clamp(ratio, 0, Real(1e6)) + scale[0]) + scale[2]) * Real(1.0 / 3);
+    };
+    for (Index s = blocks.from * n; s < blocks.to * n; ++s) all_shares += heard.shares[s];
+    for (Index c = 0; c < CONDITIONS; ++c) current[RATIOS + c] = splat(conditions[c]);
+    set(9, interference);
+    set(10, weight);
+    set(11, heard.rates[g] / antennas);
+    set(12, all_shares / antennas);
+    set(19, interference / WIDER);
+    set(23, heard.unknown[g]);
+    set(24, fair ? exponential(min(goal.level(g) - mean_level, splat(2))) : splat(1));
+    set(25, fair ? goal.emphasis[g] / (goal.first_emphasis[g] + FAINT) : splat(1));
+    for (Index b = blocks.from; b < blocks.to; ++b) {
+      const Vector earnings = earned[b] + FAINT, gain = link_gains[b] / antennas;
+      set(8, gain);
+      set(13, estimates[b] / earnings);
+      set(14, ap_powers[b]);
+      set(15, earnings);
+      set(18, gain / WIDER);
+      set(22, link_errors[b] / (gain + FAINT));
+      for (Index d = 0, s = b * n; d < n; ++d, ++s) {
+        const Vector power = beams.powers[s], share = heard.shares[s], harm = heard.harms[s];
+        const Vector benefit = weight * share + FAINT;
+        const Vector snr = column_inner(heard.own[b], heard.whitened[b], d);
+        set(0, power);
+        set(1, snr);
+        set(2, share);
+        set(3, 1 - share);
+        set(4, (harm + estimates[b] * power) / benefit);
+        set(5, harm / benefit);
+        set(6, column_inner(heard.filters[b], heard.filters[b], d) / (share + FAINT));
+        set(7, weight * share / earnings);
+        set(16, power * WIDER);
+        set(17, snr / WIDER);
+        set(20, column_inner(heard.own[b], heard.own[b], d) / (power * link_gains[b] + FAINT));
+        set(21, moves[s] / (power + FAINT));
+        ue_parts[s] = share / (all_shares + FAINT);
+        ap_parts[s] = power / (ap_powers[b] + FAINT);
+        copy(features + s * FEATURES, current, FEATURES);
+      }
+    }
+  }
+};

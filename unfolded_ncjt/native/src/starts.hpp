@@ -1,0 +1,265 @@
+// The closed forms, which are also where iterations and layers start: core.starts,
+// baselines.local_mmse and unfolded.starts.
+#pragma once
+#include "reduction.hpp"
+#include "update.hpp"
+
+// Numbered as in native.jobs.
+enum Formula : Index { GIVEN, MATCHED, LOCAL_EZF, REGULARISED_ZF, LOCAL_RZF, LOCAL_MMSE };
+enum StreamRule : Index { ALL_STREAMS, EVEN_STREAMS, ASKED_STREAMS };
+
+// unfolded.starts.Shaping, and the loading.
+struct Shaping {
+  double offset, in_ap, in_ue, tilt, everywhere, on_modes, contrast, ridge_share, loading;
+};
+constexpr Shaping NEUTRAL = {0, 0, 0, 0, 1, 0, 0, RIDGE_SHARE, 1};
+
+struct Starter {
+  // Above this, the pseudo-inverse is left to torch, whose SVD finds the rank.
+  static constexpr Real WORST_INVERSE = Real(1e6);
+
+  const Network& network;
+  Reduction& reduction;
+  Reception& heard;
+  Updater& updater;
+  Small modes;
+  Vector *mode_gains, *favours, *link_gains, *of_aps, *streams;  // per stream, and per block
+  bool has_gains = false;
+
+  Starter(const Network& network, Reduction& reduction, Reception& heard, Updater& updater,
+          Arena& arena)
+      : network(network), reduction(reduction), heard(heard), updater(updater) {
+    modes = network.new_blocks(arena);
+    Vector** const values[] = {&mode_gains, &favours, &link_gains, &of_aps, &streams};
+    for (Vector** each : values) *each = network.new_stream_values(arena);
+  }
+
+  // core.starts.link_modes, with each mode's gain and each link's.
+  void find_modes() {
+    const Index n = network.n;
+    const Small grams = updater.grams;
+    has_gains = false;
+    grams.zero(network.blocks());
+    network.each_ap([&](Index ap, Workspace&) {
+      updater.each_link(ap, nullptr, [&](Index l) {
+        const Link& link = network.links[l];
+        network.overlaps(link, network.adjoint(link), network.adjoint(link), grams);
+      });
+    });
+    network.team.each(network.blocks(), network.own, [&](Index b, Workspace&) {
+      link_gains[b] = grams[b].trace();
+      principal_axes(grams[b], modes[b]);
+      for (Index d = 0; d < n; ++d) {
+        const Vector gain = grams[b](d, d).re;
+        mode_gains[b * n + d] =
+            gain > RANK_TOLERANCE * grams[b](0, 0).re && gain > TINY ? gain : Vector{};
+      }
+    });
+  }
+
+  const double* raw_gains() {
+    if (!has_gains)
+      reduction.stated.single ? reduction.measure_gains<float>()
+                              : reduction.measure_gains<double>();
+    has_gains = true;
+    return reduction.gains;
+  }
+
+  // Puts the modes that are to be sent in the updater's mixings, and their number in `streams`.
+  void choose_streams(Index rule, const Index* asked) {
+    const Index n = network.n;
+    for (Index b = 0; b < network.blocks(); ++b)
+      streams[b] = splat(rule == ALL_STREAMS ? Real(n) : 0);
+    if (rule == EVEN_STREAMS) share_evenly();
+    for (Index l = 0; rule == ASKED_STREAMS && l < network.link_count; ++l) {
+      const Link& link = network.links[l];
+      network.of_link(streams, link) =
+          Real(asked[(reduction.index * network.aps + link.ap) * network.ues + link.ue]);
+    }
+    for (Index b = 0; b < network.blocks(); ++b) {
+      auto is_sent = [&](Index d) { return mode_gains[b * n + d] > 0 && streams[b] > Real(d); };
+      updater.mixings[b].fill(
+          [&](Index a, Index d) { return choose(is_sent(d), modes[b](a, d), Pack{}); });
+      Vector sent = {};
+      for (Index d = 0; d < n; ++d) sent += is_sent(d) ? splat(1) : Vector{};
+      streams[b] = sent;
+    }
+  }
+
+  // core.streams.even_streams
+  void share_evenly() {
+    const double* gains = raw_gains();
+    Vector* usable = favours;
+    clear(usable, network.blocks());
+    for (Index l = 0; l < network.link_count; ++l) {
+      const Link& link = network.links[l];
+      if (reduction.serves(link.ap, link.ue) && reduction.max_power(link.ap) > 0)
+        network.of_link(usable, link) = Real(gains[l]);
+    }
+    for (Index l = 0; l < network.link_count; ++l) {
+      const Link& link = network.links[l];
+      const Range blocks = network.blocks_of(link.ue / LANES);
+      const Real gain = network.of_link(usable, link);
+      Index rivals = 0, ahead = 0;
+      for (Index b = blocks.from; b < blocks.to; ++b) {
+        const Real rival = lane(usable + b, link.lane);
+        rivals += rival > 0;
+        ahead += b < link.block ? rival >= gain : rival > gain;
+      }
+      const Index limit = Index(lane(network.limits, link.ue));
+      if (gain > 0)
+        network.of_link(streams, link) = Real(limit / rivals + (ahead < limit % rivals));
+    }
+  }
+
+  // The chosen eigenbeams, of unit norm.
+  void directions(Beams& beams) const {
+    for (Index l = 0; l < network.link_count; ++l) {
+      const Link& link = network.links[l];
+      network.combine(link, network.adjoint(link), updater.mixings, beams.of_link(l));
+    }
+    beams.unit_columns();
+  }
+
+  // Turns `directions` into core.starts.local_ezf. Returns whether they were of full rank.
+  bool invert(Beams& beams) const {
+    Index failed = 0;
+    network.each_ap([&](Index ap, Workspace& space) {
+      const Index count = beams.count(ap), rank = network.ranks[ap];
+      if (count == 0) return;
+      // Zero-forcing is the pseudo-inverse from whichever side is the shorter.
+      const Matrix rows = space.wide, columns = space.right;
+      transpose(beams.live_rows(ap, beams.rows), {columns, rank});
+      transpose({columns, rank}, {rows, count});
+      const bool few = count <= rank;
+      const Matrix shorter = few ? rows : columns, longer = few ? columns : rows;
+      const Real growth = space.factor.compute_from_rows(shorter, longer, min(count, rank),
+                                                         max(count, rank), space.quadratic);
+      if (!(growth < WORST_INVERSE)) __atomic_store_n(&failed, 1, __ATOMIC_RELAXED);
+      transpose<CONJUGATED>({longer, max(count, rank)}, {shorter, min(count, rank)});
+      space.factor.solve(shorter, shorter, vectors_for(max(count, rank)));
+      if (few) transpose({rows, count}, {columns, rank});
+      transpose<CONJUGATED>({columns, rank}, beams.live_rows(ap, beams.rows));
+    });
+    beams.take_stock();
+    return !failed;
+  }
+
+  // Unit beams (Q + ridge(ap, tr Q) I)^-1 F^H mixings, for the prices and the heed that are set.
+  template <class Ridge>
+  void steer(Beams& beams, Ridge ridge) const {
+    network.each_ap([&](Index ap, Workspace& space) {
+      if (network.first_link[ap] == network.first_link[ap + 1]) return;
+      const Real shift = ridge(ap, updater.form_quadratic(ap, space));
+      updater.form_reach(ap, nullptr, shift > TINY ? shift : 1, space);
+    });
+    updater.mix_reach(nullptr, beams);
+    beams.unit_columns();
+  }
+
+  // unfolded.starts.plain_start, which with NEUTRAL is core.starts.regularised_zf.
+  void regularised_zf(const Shaping& shaping, Beams& beams) {
+    const Index n = network.n;
+    Real senders = 0;
+    for (Index b = 0; b < network.blocks(); ++b) of_aps[b] = splat(1);
+    for (Index ap = 0; ap < network.aps; ++ap) {
+      const Range links = network.links_of(ap);
+      Real gain = 0, weighted = 0, squares = 0;
+      for (Index row = links.from * n; row < links.to * n; ++row) {
+        const Real mode = network.of_stream(mode_gains, row);
+        const Real worth = mode * lane(network.weights, network.links[network.link_of[row]].ue);
+        gain += mode;
+        weighted += worth;
+        squares += worth * worth;
+      }
+      senders += gain > 0;
+      for (Index l = links.from; l < links.to; ++l)
+        network.of_link(of_aps, network.links[l]) = squares / (weighted + FAINT) + FAINT;
+    }
+    for (Index g = 0; g < network.groups; ++g) price_modes(g, shaping);
+    const Real noise_term = heard.total_price() / max<Real>(senders, 1);
+    updater.heeds = false;
+    steer(beams, [&](Index ap, Real size) {
+      return Real(shaping.loading * (noise_term + shaping.ridge_share * size)) +
+             network.error_cost(ap, heard.price_traces);
+    });
+    beams.full_power([&](Index row) { return network.of_stream(favours, row); });
+  }
+
+  // Leaves each stream's amplitude in `favours`.
+  void price_modes(Index g, const Shaping& shaping) {
+    const Index n = network.n;
+    const Range blocks = network.blocks_of(g);
+    const Small price = heard.prices[g], favoured = network.own.scratch;
+    const Vector weight = network.weights[g];
+    Vector snr = {}, weighted = {}, squares = {};
+    for (Index b = blocks.from; b < blocks.to; ++b) snr += link_gains[b] / network.limits[g];
+    for (Index s = blocks.from * n; s < blocks.to * n; ++s) {
+      weighted += mode_gains[s] * weight;
+      squares += mode_gains[s] * weight * mode_gains[s] * weight;
+    }
+    const Vector of_ue = squares / (weighted + FAINT) + FAINT;
+    const Vector care =
+        snr > 0 ? weight / root(1 + snr) * raised(1 + of_ue, Real(shaping.tilt)) : Vector{};
+    price.fill([&](Index r, Index c) {
+      return on_diagonal(r, c,
+                         network.limits[g] > Real(r) ? care * Real(shaping.everywhere) : Vector{});
+    });
+    for (Index b = blocks.from; b < blocks.to; ++b) {
+      for (Index d = 0; d < n; ++d) {
+        const Vector level = logarithm(mode_gains[b * n + d] * weight + FAINT);
+        const Vector logit = Real(shaping.in_ap) * (level - logarithm(of_aps[b])) +
+                             Real(shaping.in_ue) * (level - logarithm(of_ue));
+        const Vector favour = sigmoid(logit + Real(shaping.offset)) + LEAST_FAVOUR;
+        for (Index a = 0; a < n; ++a)
+          favoured(a, d) = updater.mixings[b](a, d) * (favour * care * Real(shaping.on_modes));
+        favours[b * n + d] = care > 0 ? raised(favour, Real(shaping.contrast)) : Vector{};
+      }
+      accumulate<CONJUGATED>(price, favoured, updater.mixings[b]);
+    }
+    heard.price_traces[g] = price.trace();
+  }
+
+  // baselines.local_mmse.Rzf.beams. An `uplink_power` of 0 stands for the default.
+  void local_mmse(bool everyone, double uplink_power, double exponent, Beams& beams) {
+    const Index groups = network.groups;
+    const Index* ue_antennas = reduction.stated.ue_antennas;
+    const double* gains = raw_gains();
+    for (Index g = 0; g < groups; ++g)
+      heard.prices[g].fill([](Index r, Index c) { return on_diagonal(r, c, splat(1)); });
+    for (Index ap = 0; ap < network.aps; ++ap) {
+      double sent = 0, largest = 1e-150;
+      auto gain = [&](Index l) {
+        const Index ue = network.links[l].ue;
+        return gains[l] / double(reduction.stated.ap_antennas[ap] * ue_antennas[ue]) +
+               reduction.error(ap, ue);
+      };
+      updater.each_link(ap, nullptr, [&](Index l) {
+        sent += network.of_link(streams, network.links[l]);
+        largest = max(largest, gain(l));
+      });
+      updater.each_link(ap, nullptr, [&](Index l) {
+        const Real share = raised(splat(Real(max(gain(l) / largest, 1e-60))), Real(exponent))[0];
+        network.of_link(of_aps, network.links[l]) =
+            root(share / max<Real>(network.of_link(streams, network.links[l]), 1));
+      });
+      network.set_lanes(updater.heed + ap * groups, 0, [&](Index k) {
+        const double power =
+            uplink_power > 0
+                ? uplink_power / max(reduction.max_power(ap), 1e-150) / double(ue_antennas[k])
+                : 1 / max(sent, 1.0);
+        return everyone || reduction.serves(ap, k) ? power : 0;
+      });
+    }
+    updater.heeds = true;
+    steer(beams, [&](Index ap, Real size) {
+      Vector through_errors = {};
+      for (Index g = 0; everyone && network.has_errors && g < groups; ++g)
+        through_errors +=
+            updater.heed[ap * groups + g] * network.errors[ap * groups + g] * network.limits[g];
+      return max<Real>(LEAST_MULTIPLIER * size, 1) + sum(through_errors);
+    });
+    beams.full_power(
+        [&](Index row) { return network.of_link(of_aps, network.links[network.link_of[row]]); });
+  }
+};

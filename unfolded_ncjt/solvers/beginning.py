@@ -1,0 +1,103 @@
+"""From a problem to reduced networks and their starts, and back from a run, on either backend."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import native
+from ..core.links import Links
+from ..core.network import Network, in_basis, normalise, reduce
+from ..core.objectives import Objective, history_in_bits
+from ..core.problem import Problem
+from ..core.starts import eigenbeams
+from ..core.streams import even_streams, first_streams
+from ..native import Start
+from .fairness import woken
+from .loop import Ascent
+from .method import ChunkSolution, NetworkOptions, named_start
+
+GIVEN = Start("given")
+
+
+class Beginning(NamedTuple):
+    """The `network` to iterate in, a run of no iterations for each start, and the way back."""
+
+    network: Network
+    runs: list[Ascent]
+    finish: Callable[[Ascent], ChunkSolution]
+
+
+def sent_directions(
+    problem: Problem, network: Network, rule: str, asked: Tensor | None, directions: Tensor
+) -> Tensor:
+    """Of the eigenbeams `directions`, those of "all", "even" or `asked` stream counts."""
+    if rule == "all":
+        return directions
+    streams = asked if rule == "asked" and asked is not None else even_streams(problem)
+    return directions * first_streams(network.links.pack(streams), problem.shape[3])[..., None, :]
+
+
+def closed_forms(
+    problem: Problem, network: Network, starts: Sequence[Start], asked: Tensor | None = None
+) -> list[Tensor]:
+    """The beams of each start, in torch."""
+    directions = eigenbeams(network)
+    return [
+        named_start(formula, network, sent_directions(problem, network, rule, asked, directions))
+        for formula, rule in starts
+    ]
+
+
+def begin(
+    problem: Problem,
+    given: NetworkOptions,
+    starts: Sequence[Start],
+    goal: Objective,
+    backend: str,
+    *,
+    reduced: bool = True,
+    every_link: Links | None = None,
+    adds_streams: bool = False,
+) -> Beginning:
+    """From `starts`, or from `given.start` if there is one.
+
+    Under a fair objective no UE starts silent; one without a stream gets some if it `adds_streams`.
+    """
+    scores, starts = None, starts if given.start is None else [GIVEN]
+    finish: Callable[[Ascent], ChunkSolution]
+    if backend == "native":
+        call = native.Call(problem, goal, every_link, reduced, given.streams, given.start)
+        channels, stacked, scores, declined = call.set_up(starts)
+        network, _ = in_basis(problem, channels, None, every_link)
+        if declined.any():
+            scores, some = None, given.streams if given.streams is None else given.streams[declined]
+            redone = closed_forms(problem[declined], network.take(declined), starts, some)
+            stacked[:, declined] = torch.stack(redone)
+        each, finish = list(stacked), partial(_lifted, call, given.out)
+    else:
+        network, reduction = (reduce if reduced else normalise)(problem, links=every_link)
+        beams = given.start_beams(reduction)
+        each = closed_forms(problem, network, starts, given.streams) if beams is None else [beams]
+        finish = partial(ChunkSolution.of, reduction=reduction, objective=goal)
+    network = network.aiming_at(goal)
+    if goal is not Objective.SUM:
+        spare = eigenbeams(network) if adds_streams else None
+        scores, each = None, [woken(network, beams, spare) for beams in each]
+    runs = [
+        Ascent.starting_at(network, beams)
+        if scores is None
+        else Ascent.scoring(network, beams, scores[:, place])
+        for place, beams in enumerate(each)
+    ]
+    return Beginning(network, runs, finish)
+
+
+def _lifted(call: native.Call, out: Tensor | None, run: Ascent) -> ChunkSolution:
+    precoders, streams, rates, _, _ = call.lift(run.beams, out)
+    history = history_in_bits(call.objective, call.problem.weights, run.history)
+    return ChunkSolution(
+        precoders, history, run.iterations, run.converged, "native", rates, streams
+    )

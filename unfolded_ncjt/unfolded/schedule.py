@@ -1,0 +1,60 @@
+"""Which layers run at a given depth, and how many starts are still in the race."""
+
+import functools
+from typing import NamedTuple
+
+SETTLING = 12
+"""Steady layers after the model's own, before its selection is revisited."""
+HALVING_EVERY = 3 / 16
+"""The share of the depth after which the worse half of the starts is dropped, again and again."""
+
+
+class Step(NamedTuple):
+    """One layer's turn.
+
+    Attributes:
+        layer: its place in the model; one past the last is the steady layer.
+        starts: how many of the starts go through it.
+        defends: the beams before it are an answer, which later ones have to beat.
+        wakes: it begins from the best answer, with the streams that are off switched on again.
+    """
+
+    layer: int
+    starts: int
+    defends: bool
+    wakes: bool
+
+
+class Schedule(NamedTuple):
+    """The `steps`, the share of the model's layers `left_out`, and whether the end is an answer."""
+
+    steps: tuple[Step, ...]
+    left_out: float
+    ends_selected: bool
+
+
+@functools.lru_cache(maxsize=256)
+def schedule(own: int, select_after: int, depth: int, starts: int, continues: bool) -> Schedule:
+    """For a model of `own` layers. One that `continues` from given beams takes steady layers only.
+
+    A shallow run leaves layers out, but never the one that selects. A deep run is the model's own
+    and then more, so that one start can only gain by more depth.
+    """
+    layers = [own] * depth if continues else _layers(own, select_after, depth)
+    steps, selected, between = [], continues, max(2, round(HALVING_EVERY * depth))
+    for number, layer in enumerate(layers):
+        extra = continues or number >= own
+        wakes = extra and layer == 0
+        steps.append(Step(layer, -(-starts // 2 ** (number // between)), extra and selected, wakes))
+        selected = (selected and not wakes) or layer == select_after - 1
+    return Schedule(tuple(steps), 0 if continues else max(0, 1 - depth / own), selected)
+
+
+def _layers(own: int, select_after: int, depth: int) -> list[int]:
+    if depth >= own:
+        cycle = [*range(own), *[own] * SETTLING]
+        return [cycle[number % len(cycle)] for number in range(depth)]
+    after = min(own - select_after, depth - 1, max(1, round((own - select_after) * depth / own)))
+    before = depth - after
+    spread = (round(n * (select_after - 1) / (before - 1)) for n in range(before - 1))
+    return [*spread, select_after - 1, *range(own - after, own)]

@@ -1,0 +1,119 @@
+"""The model's starts, which differ in the powers of APs and links."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.learned import FREQUENCY, LEAST_FAVOUR, OFF, WAKING_AMPLITUDE
+from ..core.linalg import add_identity, columns, energy, gram, trace
+from ..core.links import masked
+from ..core.network import Network
+from ..core.precision import rounding
+from ..core.starts import (
+    RIDGE_SHARE,
+    eigenbeams,
+    full_power,
+    link_modes,
+    regularised_zf,
+    steered,
+    unit_columns,
+    zero_forcing_care,
+)
+from ..core.updates import fit_budget, linear_term, stream_powers
+
+KINDS = 7
+"""The starts after the first take their traits from so many rows, in turn."""
+
+
+def first_traits() -> Tensor:
+    """Rows of how far APs and links are backed off, in nepers, and two codes for the controller."""
+    angles = torch.arange(KINDS) * (2 * torch.pi / KINDS)
+    depths = torch.linspace(1, 4, KINDS), 1 + 0.5 * (3 * angles).cos()
+    return torch.stack([*depths, angles.cos(), angles.sin()], 1)
+
+
+def traits_of(table: Tensor, numbers: Tensor) -> Tensor:
+    """The row [B, 4] of each start. The first start is plain."""
+    return table[(numbers - 1) % KINDS] * (numbers > 0)[:, None]
+
+
+class Shaping(NamedTuple):
+    """How a start favours each AP's and each UE's strongest modes. `NEUTRAL` is not at all.
+
+    With g = α times a mode's gain, and ḡ = Σ g² / Σ g over an AP's or a UE's modes,
+
+        w = sigmoid(offset + in_ap · ln(g / ḡ_i) + in_ue · ln(g / ḡ_k))
+        A_k = a_k (1 + ḡ_k)^tilt (everywhere · I + on_modes · Σ w u uᴴ),     ‖z‖ ∝ w^contrast
+    """
+
+    offset: Tensor
+    in_ap: Tensor
+    in_ue: Tensor
+    tilt: Tensor
+    everywhere: Tensor
+    on_modes: Tensor
+    contrast: Tensor
+    ridge_share: Tensor
+
+    @classmethod
+    def of(cls, learned: Tensor) -> "Shaping":
+        """From seven parameters that begin at zero. They count fivefold, as they have far to go."""
+        offset, in_ap, in_ue, tilt, everywhere, contrast, ridge = 5 * learned.tanh()
+        shares = (everywhere - 3).exp(), torch.ones_like(offset), 0.4 * (contrast / 2).exp()
+        return cls(offset - 1, in_ap + 2, in_ue + 1, tilt / 8, *shares, RIDGE_SHARE * ridge.exp())
+
+
+NEUTRAL = (0.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, RIDGE_SHARE)
+
+
+def plain_start(network: Network, loading: Tensor | float, shaping: Shaping | None) -> Tensor:
+    """Regularised zero-forcing with every stream on."""
+    if shaping is None:
+        return regularised_zf(network, eigenbeams(network), loading)
+    links, faint = network.links, rounding(network.weights).faint
+    modes = link_modes(gram(network.served))
+    matched = linear_term(network.served, columns(modes))
+    gains = stream_powers(matched) * network.weights[..., None, None]
+    moments = torch.stack([gains.square().sum(3), gains.sum(3)], -1)
+    of_ap, of_ue = (
+        (squares / (sums + faint))[..., None] + faint
+        for squares, sums in (
+            links.of_ap(links.sum_by_ap(moments)).unbind(-1),
+            moments.sum(2, keepdim=True).unbind(-1),
+        )
+    )
+    logs = (gains + faint).log()
+    logit = shaping.in_ap * (logs - of_ap.log()) + shaping.in_ue * (logs - of_ue.log())
+    favour = (logit + shaping.offset).sigmoid() + LEAST_FAVOUR
+    care = zero_forcing_care(network) * (1 + of_ue[..., 0, 0]) ** shaping.tilt
+    on_modes = shaping.on_modes * gram(columns(modes * favour.sqrt()[..., None, :]))
+    prices = add_identity(on_modes, shaping.everywhere) * care[..., None, None]
+    traces = care * (trace(on_modes) + shaping.everywhere * network.stream_limit)
+    priced = prices[:, None] @ network.channels
+    beams = steered(network, unit_columns(matched), priced, traces, loading, shaping.ridge_share)
+    return full_power(links, unit_columns(beams) * (favour**shaping.contrast)[..., None, :])
+
+
+def varied(network: Network, beams: Tensor, numbers: Tensor, traits: Tensor) -> Tensor:
+    """Back off each link and each AP of the plain `beams`, for the starts of those `numbers` [B].
+
+    What looks like a random draw is a fast wave in ln(gain). So it follows the AP or the link when
+    they are relabelled, and not its place.
+    """
+    links, gains = network.links, energy(network.served.detach(), (3, 4))
+    frequencies = FREQUENCY + numbers.to(gains) * 2**0.5
+
+    def amplitudes(gain: Tensor, depth: Tensor) -> Tensor:
+        each = (-1, *[1] * (gain.ndim - 1))
+        phase = frequencies.view(each) * (gain + rounding(gains).faint).log() + numbers.view(each)
+        return (-depth.abs().view(each) * (1 + phase.sin()) / 2).exp()
+
+    shaped = full_power(links, masked(beams, amplitudes(gains, traits[:, 1])))
+    return masked(shaped, links.of_ap(amplitudes(links.sum_by_ap(gains), traits[:, 0])))
+
+
+def rewoken(network: Network, beams: Tensor, start: Tensor) -> Tensor:
+    """`beams`, with the streams that are off or have faded taken from the `start`, but fainter."""
+    off = (stream_powers(beams) < OFF)[..., None, :]
+    return fit_budget(network.links, torch.where(off, WAKING_AMPLITUDE * start, beams))
