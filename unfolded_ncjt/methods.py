@@ -1,6 +1,7 @@
 """`solve`: the one table from a name to a method."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import torch
@@ -23,7 +24,7 @@ from .solvers.fixed import Rwmmse, Wmmse
 from .solvers.loop import pad_history
 from .solvers.method import ChunkSolution, Method
 from .support.checks import InputError, require_choice
-from .support.memory import chunks, is_out_of_memory, new_output, require_memory
+from .support.memory import UNCHECKED_BYTES, chunks, is_out_of_memory, new_output, require_memory
 from .support.progress import progress_bar, report
 from .unfolded.method import Unfolded
 
@@ -51,10 +52,14 @@ DEFAULT_METHOD = "rwmmse-lsa"
 def configure(method: str, options: dict[str, Any]) -> Method:
     """Look a method up, and check its options."""
     require_choice("method", method, TABLE)
-    known = [field.name for field in dataclasses.fields(TABLE[method])]
-    for name in options:
-        require_choice(f"{method} option", name, known)
+    for name in options.keys() - _options_of(method):
+        require_choice(f"{method} option", name, _options_of(method))
     return TABLE[method](**options)
+
+
+@functools.cache
+def _options_of(method: str) -> list[str]:
+    return [field.name for field in dataclasses.fields(TABLE[method])]
 
 
 def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Solution:
@@ -92,9 +97,8 @@ def _solve(problem: Problem, method: str, solver: Method) -> Solution:
     batch = without_truth(problem).as_batch()
     networks, aps, ues, ue_antennas, ap_antennas = batch.shape
     channels = batch.channels
-    bytes_each = solver.bytes_each(batch)
-    output_bytes = channels.numel() * channels.element_size()
-    require_memory(f"solving {problem} by {method}", output_bytes + bytes_each, channels.device)
+    if (needed := channels.nbytes + solver.bytes_each(batch)) >= UNCHECKED_BYTES:
+        require_memory(f"solving {problem} by {method}", needed, channels.device)
     precoders = new_output(channels, (networks, aps, ues, ap_antennas, ue_antennas))
     given = solver.prepare(problem)._replace(out=precoders)
     stated, goal = batch, solver.goal
@@ -103,7 +107,9 @@ def _solve(problem: Problem, method: str, solver: Method) -> Solution:
         warn_of_left_out(stated, batch)
 
     parts = []
-    runs = chunks(networks, solver.chunk_cost(batch, given), channels.device)
+    runs = [slice(1)]
+    if networks > 1:
+        runs = chunks(networks, solver.chunk_cost(batch, given), channels.device)
     for run in runs:
         part, given_part = (batch, given) if len(runs) == 1 else (batch[run], given.part(run))
         outcome = solver.run(part, given_part)

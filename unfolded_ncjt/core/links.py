@@ -11,7 +11,8 @@ def most_links(serving: Tensor) -> tuple[int, int]:
     """The most links at any AP and at any UE of a mask [..., I, K]. It reads from the device."""
     if serving.is_meta:
         return serving.shape[-1], serving.shape[-2]
-    return max(int(serving.sum(-1).max()), 1), max(int(serving.sum(-2).max()), 1)
+    per_ap, per_ue = (serving.sum(axis, dtype=torch.int16).max().item() for axis in (-1, -2))
+    return max(int(per_ap), 1), max(int(per_ue), 1)
 
 
 class Links:

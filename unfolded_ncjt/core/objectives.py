@@ -65,8 +65,10 @@ def value_of(objective: Objective, weights: Tensor, scores: Tensor) -> Tensor:
 def history_in_bits(objective: Objective, weights: Tensor, scores: Tensor) -> Tensor:
     """The values of scores [B, T] that were in nats, and had `weights` over their largest."""
     largest = weights.amax(-1, keepdim=True)
+    if objective is Objective.SUM:
+        return scores * (largest * BITS_PER_NAT)
     largest = torch.where(largest > DOUBLE.tiny, largest, 1)
-    scale = {Objective.SUM: largest, Objective.MAX_MIN: 1 / largest}.get(objective, 1)
+    scale = 1 / largest if objective is Objective.MAX_MIN else 1
     return value_of(objective, weights, scores * scale * BITS_PER_NAT)
 
 

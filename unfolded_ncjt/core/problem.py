@@ -1,6 +1,6 @@
 """The problem that a user states, checked once."""
 
-import copy
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,6 +12,7 @@ from ..support.checks import (
     as_tensor,
     broadcast,
     count_tensor,
+    extremes,
     real_tensor,
     refuse_where,
     require_choice,
@@ -76,19 +77,24 @@ class Problem:
         self.channels = checked_channels(channels)
         device = self.channels.device
         noise = real_tensor("noise_power", noise_power, device)
-        refuse_where("noise_power", noise, noise == 0, "it must be positive")
-        mask = real_tensor("serving", True if serving is None else serving, device)
-        refuse_where("serving", mask, (mask != 0) & (mask != 1), "it must be true or false")
+        least_noise = extremes(noise)[0]
+        if not least_noise > 0:
+            refuse_where("noise_power", noise, noise == 0, "it must be positive")
+        power = real_tensor("max_power", max_power, device)
         self.noise_power = expand(self, "noise_power", noise, "K")
-        self.max_power = expand(self, "max_power", real_tensor("max_power", max_power, device), "I")
+        self.max_power = expand(self, "max_power", power, "I")
         self.weights = expand(self, "weights", real_tensor("weights", weights, device), "K")
-        self.serving = expand(self, "serving", mask.bool(), "IK")
+        self.serving = expand(self, "serving", _mask(serving, device), "IK")
         self.ap_antennas = self._antenna_counts("ap_antennas", ap_antennas, -4, -1)
         self.ue_antennas = self._antenna_counts("ue_antennas", ue_antennas, -3, -2)
         error = real_tensor("error_power", error_power, device)
         self.error_power = expand(self, "error_power", error, "IK")
-        self._has_error = error.requires_grad or (not error.is_meta and bool(error.any()))
-        self._require_usable_values()
+        largest_error = extremes(error)[1]
+        self._has_error = error.requires_grad or largest_error > 0
+        if not self.channels.is_meta:
+            most_gain = _total_energy(self.channels) + largest_error
+            if not most_gain * extremes(power)[1] / least_noise <= MAX_SNR:
+                self._require_usable_values()
         self._most_links = most_links(self.serving)
         self.true_channels = None if true_channels is None else self._checked_truth(true_channels)
 
@@ -127,8 +133,8 @@ class Problem:
     @property
     def shape(self) -> tuple[int, int, int, int, int]:
         """(B, I, K, N, M), with B = 1 for a single network."""
-        aps, ues, ue_antennas, ap_antennas = self.channels.shape[-4:]
-        return len(self), aps, ues, ue_antennas, ap_antennas
+        sizes: Any = tuple(self.channels.shape)
+        return sizes if len(sizes) == 5 else (1, *sizes)
 
     @property
     def truth(self) -> "Problem":
@@ -160,7 +166,7 @@ class Problem:
 
     def as_batch(self) -> "Problem":
         """The same problem with a B axis."""
-        return self if self.batched else self._map(lambda field: field[None])
+        return self if self.batched else self._map(lambda field: field.unsqueeze(0))
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Everything downstream relies on the checks made at construction.
@@ -212,8 +218,6 @@ class Problem:
     def _require_usable_values(self) -> None:
         """Refuse non-finite channels, and SNRs at which the arithmetic would overflow."""
         channels = self.channels.detach()
-        if channels.is_meta:
-            return
         entries = torch.view_as_real(channels.resolve_conj())
         norms = torch.linalg.vector_norm(entries, dim=(-3, -2, -1)).double()
         if not norms.isfinite().all():
@@ -231,8 +235,8 @@ class Problem:
             return torch.full((owners,), most, device=device)
         axis = "I" if owner_axis == -4 else "K"
         counts = broadcast(name, count_tensor(name, value, device), (owners,), axis)
-        refuse_where(name, counts, (counts < 1) | (counts > most), f"it must be 1 to {most}")
-        if (counts < most).any():
+        if extremes(counts) != (most, most):
+            refuse_where(name, counts, (counts < 1) | (counts > most), f"it must be 1 to {most}")
             padding = torch.arange(most, device=device) >= counts[:, None]
             entries = self.channels.movedim((owner_axis, antenna_axis), (0, 1))[padding]
             if (entries != 0).any():
@@ -240,10 +244,25 @@ class Problem:
         return counts
 
 
+def _mask(serving: Any, device: torch.device) -> Tensor:
+    """A copy, so that the links stay as they were counted."""
+    given = as_tensor("serving", True if serving is None else serving)
+    if given.dtype != torch.bool:
+        values = real_tensor("serving", given, device)
+        refuse_where("serving", values, (values != 0) & (values != 1), "it must be true or false")
+    return given.to(device, torch.bool, copy=True)
+
+
+def _total_energy(channels: Tensor) -> float:
+    """One pass that bounds every link's gain. It is NaN or infinite if any entry is."""
+    entries = torch.view_as_real(channels.detach().resolve_conj()).reshape(-1)
+    return torch.dot(entries, entries).item() if len(entries) < 2**31 else math.inf
+
+
 def with_fields(problem: Problem, **fields: Any) -> Problem:
     """`replace` without its checks, for values that are known to be good."""
-    changed = copy.copy(problem)
-    vars(changed).update(fields)
+    changed = object.__new__(type(problem))
+    vars(changed).update(vars(problem), **fields)
     return changed
 
 
@@ -270,11 +289,12 @@ def stated_fields(problem: Problem) -> dict[str, Tensor]:
 
 def expand(problem: Problem, name: str, values: Tensor, axes: str) -> Tensor:
     """Broadcast `values` to the problem's [B, *axes], for `axes` such as "K" or "IK"."""
-    sizes = dict(zip("BIKNM", problem.shape, strict=True))
-    if problem.batched or values.ndim > len(axes):
+    shape, batched = problem.shape, problem.batched
+    if batched or values.ndim > len(axes):
         axes = "B" + axes
-    full = broadcast(name, values, tuple(sizes[axis] for axis in axes), ", ".join(axes))
-    return full[0] if "B" in axes and not problem.batched else full
+    sizes = tuple([shape["BIKNM".index(axis)] for axis in axes])
+    full = broadcast(name, values, sizes, ", ".join(axes))
+    return full[0] if "B" in axes and not batched else full
 
 
 def serving_links(problem: Problem) -> Links:
@@ -289,8 +309,9 @@ def serving_links(problem: Problem) -> Links:
 
 def needs_gradient(problem: Problem) -> bool:
     """Whether autograd is following any of the problem's tensors."""
-    fields = (getattr(problem, name) for name in PER_NETWORK_FIELDS if name != "true_channels")
-    return torch.is_grad_enabled() and any(field.requires_grad for field in fields)
+    fields = problem.channels, problem.noise_power, problem.max_power, problem.weights
+    followed = problem.error_power.requires_grad or any(field.requires_grad for field in fields)
+    return followed and torch.is_grad_enabled()
 
 
 def checked_channels(value: Any) -> Tensor:

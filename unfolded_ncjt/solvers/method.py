@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import native
 from ..core.network import Network, Reduction
-from ..core.objectives import Objective, history_in_bits
+from ..core.objectives import OBJECTIVES, Objective, history_in_bits
 from ..core.problem import Problem, serving_links
 from ..core.rates import checked_precoders, unchecked_rates
 from ..core.starts import local_ezf, matched, regularised_zf
@@ -181,7 +181,7 @@ class WithObjective(Method):
 
     @property
     def goal(self) -> Objective:
-        return Objective.named(self.objective)
+        return Objective(OBJECTIVES.index(self.objective))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -70,20 +70,34 @@ def real_tensor(name: str, value: Any, device: torch.device) -> Tensor:
     if values.is_complex():
         raise InputError(f"{name} must be real, not complex")
     values = values.to(device=device, dtype=torch.float64)
-    require_finite(name, values)
-    refuse_where(name, values, values < 0, "it must not be negative")
+    low, high = extremes(values)
+    if not 0 <= low <= high < math.inf:
+        require_finite(name, values)
+        refuse_where(name, values, values < 0, "it must not be negative")
     return values
+
+
+def extremes(values: Tensor) -> tuple[float, float]:
+    """The least and the largest real value, as a quick first look. NaN where there is none."""
+    if values.is_meta or values.numel() == 0:
+        return math.nan, math.nan
+    low, high = values.detach().aminmax() if values.ndim else (values.detach(),) * 2
+    return low.item(), high.item()
 
 
 def count_tensor(name: str, value: Any, device: torch.device) -> Tensor:
     """Return whole, non-negative numbers as an int64 tensor."""
-    values = real_tensor(name, value, device)
-    refuse_where(name, values, values != values.round(), "it must be a whole number")
+    given = as_tensor(name, value)
+    values = real_tensor(name, given, device)
+    if given.is_floating_point():
+        refuse_where(name, values, values != values.round(), "it must be a whole number")
     return values.clamp(max=2**31).long()
 
 
 def broadcast(name: str, values: Tensor, shape: tuple[int, ...], axes: str) -> Tensor:
     """Expand `values` to `shape`, whose axes are called `axes` in the error."""
+    if values.shape == shape:
+        return values
     try:
         return values.expand(shape)
     except RuntimeError:

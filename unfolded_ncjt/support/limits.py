@@ -1,5 +1,7 @@
 """The memory that this process may still take: of the host, its cgroups and its own limits."""
 
+import functools
+import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
@@ -11,6 +13,7 @@ CGROUP_FILES = {
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 }
 """By controller, for versions 2 and 1: the limit, the usage and the prefix in memory.stat."""
+NO_LIMIT = 2**62
 ADDRESSES_PER_THREAD = 160 * 2**20
 """A stack and a malloc arena, for a thread of torch and for one of ours. Little is touched."""
 
@@ -24,30 +27,40 @@ def free_host_bytes(threads: int) -> int:
 
 def cgroup_room(root: Path) -> Iterator[int]:
     """What each cgroup above this process has left, as Docker and SLURM set them."""
+    for folder, (limit, usage, prefix) in _limited_groups(root, os.getpid()):
+        room = _number_in(folder / limit) - _number_in(folder / usage, 0)
+        try:
+            counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+        except (OSError, ValueError):
+            counts = {}
+        # Cached files count as usage, but give way.
+        yield room + sum(
+            int(counts.get(prefix + name, 0)) for name in ("active_file", "inactive_file")
+        )
+
+
+@functools.cache
+def _limited_groups(root: Path, process: int) -> list[tuple[Path, tuple[str, str, str]]]:
     try:
         memberships = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:
-        return
+        return []
+    groups = []
     for line in memberships:
         _, controllers, group = line.split(":", 2)
         for controller in CGROUP_FILES.keys() & set(controllers.split(",")):
             # In a container the path may be the host's, and then only the top exists.
             for level in (PurePosixPath(group), *PurePosixPath(group).parents):
                 folder = root / "sys/fs/cgroup" / controller / str(level).lstrip("/")
-                yield from _room_in(folder, *CGROUP_FILES[controller])
+                groups.append((folder, CGROUP_FILES[controller]))
+    return [(folder, files) for folder, files in groups if _number_in(folder / files[0]) < NO_LIMIT]
 
 
-def _room_in(folder: Path, limit: str, usage: str, prefix: str) -> Iterator[int]:
+def _number_in(path: Path, otherwise: int = NO_LIMIT) -> int:
     try:
-        room = int((folder / limit).read_text()) - int((folder / usage).read_text())
-    except (OSError, ValueError):  # "max" is no limit
-        return
-    try:
-        counts = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
-    except (OSError, ValueError):
-        counts = {}
-    # Cached files count as usage, but give way.
-    yield room + sum(int(counts.get(prefix + name, 0)) for name in ("active_file", "inactive_file"))
+        return int(path.read_text())
+    except (OSError, ValueError):  # such as "max"
+        return otherwise
 
 
 def _process_room() -> Iterator[int]:
