@@ -114,14 +114,17 @@ class RwmmseLsa(WmmseMethod):
         if self.start is None and self.max_iterations > RACE and not self.searches:
             more = range(random_starts(network))
             starts = [*starts, *(_at_random(network, generator, False) for _ in more)]
-        runs = [self.pruned(network, start, backend) for start in starts]
+        racing, spare = (starts[:2], starts[2:]) if self.searches else (starts, [])
+        runs = [self.pruned(network, start, backend) for start in racing]
         run = fold(better_of, runs)
         if self.searches:
-            scores = torch.stack([run.score for run in runs])
-            runner_up = scores.topk(min(2, len(runs)), 0).values[-1]
+            runner_up = torch.stack([run.score for run in runs]).amin(0)
             with torch.no_grad():
                 among = contested(run.on(network), run.beams, run.score, runner_up, backend)
             among |= random_starts(network) > 0
+            # Even shares of the streams win only where streams compete.
+            for start in spare if among.any() else []:
+                run = better_of(run, self.pruned(network, start, backend, among))
             run = self.searched(network, run, among, generator, backend)
         run = self.finished(network, run, backend)
         for number in range(1, self.restarts + 1):
@@ -181,8 +184,10 @@ class RwmmseLsa(WmmseMethod):
             run = replace(run, converged=torch.zeros_like(run.converged))
         return climb(network, run, stepper, budget, tolerance, among=~run.converged)
 
-    def pruned(self, network: Network, start: Ascent, backend: str) -> Ascent:
-        """Take one start through the warm-up and the selection, and let it settle."""
+    def pruned(
+        self, network: Network, start: Ascent, backend: str, among: Tensor | None = None
+    ) -> Ascent:
+        """Take one start through the warm-up and the selection and let it settle, where `among`."""
         budget, stepper = self.max_iterations, self.climber(backend)
         if budget == 0:
             kept = best_streams(stream_powers(start.beams), network.stream_limit)
@@ -190,11 +195,18 @@ class RwmmseLsa(WmmseMethod):
         # A short run keeps a third of its iterations for after the selection.
         warmup = min(DEFAULT_WARMUP, (2 * budget - 1) // 3) if self.warmup is None else self.warmup
         warmup = min(warmup, budget - 1)
-        run = climb(network, start, stepper, warmup)
+        run = climb(network, start, stepper, warmup, among=among)
         selector = wmmse_stepper(Rule.ALIGNING if self.accelerate else Rule.SELECTING, backend)
-        beams, _, score, *_ = selector(run.on(network), run.beams, (), 1)
-        run = replace(run, beams=beams).logged(torch.arange(len(beams), device=beams.device), score)
-        return climb(network, run, stepper, min(budget, warmup + 1 + SETTLING))
+        index, part, beams = (
+            torch.arange(len(run.beams), device=run.beams.device),
+            run.on(network),
+            run.beams,
+        )
+        if among is not None:
+            index, part, beams = index[among], part.take(among), beams[among]
+        found = selector(part, beams, (), 1)
+        run = run.moved(index, found).logged(index, found.history)
+        return climb(network, run, stepper, min(budget, warmup + 1 + SETTLING), among=among)
 
 
 @dataclass(frozen=True, kw_only=True)

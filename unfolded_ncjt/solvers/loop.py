@@ -76,7 +76,9 @@ class Ascent:
         emphasis = self.emphasis
         if emphasis is not None and found.emphasis is not None:
             emphasis = emphasis.index_put((index,), found.emphasis[rows])
-        beams = self.beams.index_put((index,), found.beams[rows])
+        beams = found.beams[rows]
+        if len(index) < len(self.beams):  # an index is always in order
+            beams = self.beams.index_put((index,), beams)
         return replace(self, beams=beams, emphasis=emphasis)
 
 
