@@ -117,15 +117,19 @@ struct Layer {
     const Index groups = network.groups;
     network.each_ap([&](Index ap, Workspace& space) {
       Vector* heed = updater.heed + ap * groups;
-      for (Index g = 0; g < groups; ++g) {
-        Vector resolved = {}, power = {};
-        sized(network.n, [&](auto n) {
+      Vector* powers = (Vector*)space.priced.data;
+      sized(network.n, [&](auto n) {
+        for (Index g = 0; g < groups; ++g) {
+          Vector resolved = {}, power = {};
           for (Index s = beams.first_live[ap]; s < beams.first_live[ap + 1]; ++s)
             add_stream(s, g, n, space.scratch.data, resolved, power);
-        });
-        const Vector unresolved = LEAST_UNRESOLVED + max(1 - resolved / (power + FAINT), Vector{});
-        heed[g] = of_unresolved * logarithm(unresolved) + of_power * logarithm(1 + power);
-      }
+          heed[g] = LEAST_UNRESOLVED + max(1 - resolved / (power + FAINT), Vector{});
+          powers[g] = power;
+        }
+      });
+      // In short loops of their own, the series of several groups overlap.
+      for (Index g = 0; g < groups; ++g) heed[g] = of_unresolved * logarithm(heed[g]);
+      for (Index g = 0; g < groups; ++g) heed[g] += of_power * logarithm(1 + powers[g]);
       for (Index g = 0; g < groups; ++g) heed[g] = exponential(heed[g]);
     });
   }

@@ -90,9 +90,14 @@ INLINE Vector logarithm(Vector x) {
   const Bits exponent = ((Bits)x - (Bits)splat(Real(0.7071067811865476))) >> MANTISSA;
   const Vector mantissa = (Vector)((Bits)x - exponent * ((Bits{} + 1) << MANTISSA));
   const Vector t = (mantissa - 1) / (mantissa + 1);
-  Vector series = {};
-  UNROLLED for (int power = SINGLE ? 9 : 19; power > 0; power -= 2) series =
-      series * (t * t) + Real(2.0 / power);
+  const Vector square = t * t;
+  // The even and the odd terms are summed apart, which halves the chain of dependent steps.
+  Vector even = {}, odd = {};
+  UNROLLED for (int power = SINGLE ? 9 : 17; power > 0; power -= 4) {
+    even = even * (square * square) + Real(2.0 / power);
+    odd = odd * (square * square) + Real(2.0 / (power + 2));
+  }
+  const Vector series = even + square * odd;
   const Vector whole = (Vector)(exponent + (Bits)splat(ROUNDER)) - ROUNDER;
   return whole * LN2 + t * series + 0 * x;  // the last term passes NaN on
 }
@@ -102,9 +107,15 @@ INLINE Vector exponential(Vector x) {
   x = SINGLE ? clamp(x, -85, 85) : clamp(x, -700, 700);
   const Vector rounded = x * (1 / LN2) + ROUNDER;
   const Vector rest = x - (rounded - ROUNDER) * LN2;
-  Vector series = splat(1);
-  UNROLLED for (int power = SINGLE ? 7 : 13; power > 0; --power) series =
-      1 + series * (rest * Real(1.0 / power));
+  const Vector square = rest * rest;
+  Vector even = {}, odd = {};
+  double factorial = SINGLE ? 5040 : 6227020800;
+  UNROLLED for (int power = SINGLE ? 7 : 13; power > 0; power -= 2) {
+    odd = odd * square + Real(1 / factorial);
+    even = even * square + Real(power / factorial);
+    factorial /= max(power * (power - 1), 1);
+  }
+  const Vector series = even + rest * odd;
   const Bits exponent = (Bits)rounded - (Bits)splat(ROUNDER) + (SINGLE ? 127 : 1023);
   return series * (Vector)(exponent << MANTISSA);
 }

@@ -44,7 +44,9 @@ INLINE void sized(Index n, Work work) {
     work(n);
 }
 
-INLINE Pack on_diagonal(Index r, Index c, Vector value) { return {r == c ? value : Vector{}, Vector{}}; }
+INLINE Pack on_diagonal(Index r, Index c, Vector value) {
+  return {r == c ? value : Vector{}, Vector{}};
+}
 
 // out += a b, or with CONJUGATED out += a b^H.
 template <Conjugate HOW = AS_IS>

@@ -2,6 +2,10 @@
 #pragma once
 #include "simd.hpp"
 
+#if defined(__SANITIZE_ADDRESS__)
+#include <sanitizer/asan_interface.h>
+#endif
+
 // Hands out aligned pieces of one block. Without a block it only adds up their sizes.
 struct Arena {
   static constexpr Index ALIGNMENT = sizeof(Precise) > 64 ? sizeof(Precise) : 64;
@@ -12,6 +16,11 @@ struct Arena {
   T* take(Index count) {
     T* piece = block ? (T*)(block + used) : nullptr;
     used += (count * sizeof(T) + ALIGNMENT - 1) / ALIGNMENT * ALIGNMENT;
+#if defined(__SANITIZE_ADDRESS__)
+    // The sanitiser sees one block, so it is told where each piece ends.
+    used += ALIGNMENT;
+    if (block) __asan_poison_memory_region(piece + count, block + used - (char*)(piece + count));
+#endif
     return piece;
   }
 };
@@ -32,9 +41,8 @@ struct Team {
   // Runs visit(item, workspace) for each item, in any order and on any thread.
   template <class Visit>
   void each(Index count, Workspace& own, const Visit& visit) {
-    auto run = [](const void* task, Index item, Workspace& space) __attribute__((noinline)) {
-      (*(const Visit*)task)(item, space);
-    };
+    auto run = [](const void* task, Index item, Workspace& space)
+                   __attribute__((noinline)) { (*(const Visit*)task)(item, space); };
     if (!helped) {
       for (Index item = 0; item < count && !is_stopped(); ++item) run(&visit, item, own);
       return;

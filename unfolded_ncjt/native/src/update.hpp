@@ -158,7 +158,7 @@ struct Updater {
   // The exact update, searching from the guesses in `multipliers`. Needs `linear`.
   // Without `updated`, it finds the multipliers alone and gets ready for `long_stride`.
   void exact(const Beams& beams, Beams* updated) {
-    constexpr Real LOOSE_STEP = Real(1e-3);
+    constexpr Real LOOSE_STEP = Real(5e-3);
     const Real total_price = heard.total_price();
     if (updated)
       updated->rows.zero(network.rows());
