@@ -51,6 +51,20 @@ def test_solve_reads_a_layout_and_dbm(ncjt_command):
     torch.testing.assert_close(ncjt.load_solution("s.mat").rates, expected.rates)
 
 
+def test_evaluate_by_itself_shows_an_easy_and_a_hard_network(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("unfolded_ncjt.evaluation.tour.DRAWN", 4)
+    monkeypatch.setattr("unfolded_ncjt.cli.evaluate.DEFAULT_SNRS_DB", [0.0])
+    assert main(["evaluate", "--out", str(tmp_path)]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    shares = {line.split("|")[1].strip(): line.split("|")[6] for line in lines[2:10]}
+    trained, before = (
+        float(shares[f"{n}, 8 layers"].strip(" %")) for n in ("Unfolded", "Untrained")
+    )
+    assert trained > before + 5
+    assert len(lines) < 16
+    assert {"quality_vs_time.png", "results.csv"} <= {path.name for path in tmp_path.iterdir()}
+
+
 def test_evaluate_reports_what_solve_gives(ncjt_command, tmp_path):
     status, out, _ = ncjt_command(f"evaluate {SMALL} --snr-db -5 5 --checkpoint fast --out e")
     assert status == 0

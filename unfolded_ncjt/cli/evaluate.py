@@ -8,6 +8,7 @@ from ..core.problem import Problem
 from ..evaluation.comparison import Case, cases_of, compare
 from ..evaluation.contenders import Contender, contenders_from, usual_contenders
 from ..evaluation.sharding import process_group
+from ..evaluation.tour import take_tour
 from ..files.description import describe
 from ..files.precoders import USUAL_LAYOUT, load_precoders
 from ..methods import METHODS
@@ -21,8 +22,8 @@ FLAG_VALUES = {"true": True, "false": False}
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--checkpoint", default="default", help="default, fast or a path")
-    add("--refine", type=int, default=0, metavar="N", help="exact iterations after the model")
+    add("--checkpoint", default="default", help="default, fast, fair or a path")
+    add("--refine", type=int, default=0, metavar="N", help="classic iterations after the model")
     add(
         "--methods",
         nargs="+",
@@ -67,7 +68,8 @@ def run(arguments: argparse.Namespace) -> None:
         field.append(_stored(text, cases[0][1], arguments.precoders_layout, field))
     with process_group() as group:
         folder = make_folder(arguments.out)
-        if group.rank == 0:
+        tours = group.size == 1 and _asks_nothing(arguments)
+        if group.rank == 0 and not tours:
             print(describe(cases[len(cases) // 2][1]), flush=True)
         setting = sources.given(arguments, vars(arguments))
         if len(files := setting.pop("file")) > 0:
@@ -82,8 +84,15 @@ def run(arguments: argparse.Namespace) -> None:
             arguments.pilot_share,
         )
     if group.rank == 0:
-        print(report)
+        print(take_tour(folder) if tours else report)
         print(f"wrote CSV, JSON and plots to {report.write(folder)}")
+
+
+def _asks_nothing(arguments: argparse.Namespace) -> bool:
+    """Whether every flag but --out is at its default."""
+    parser = argparse.ArgumentParser()
+    add_arguments(parser)
+    return vars(parser.parse_args([])) | {"out": arguments.out} == vars(arguments)
 
 
 def _cases(arguments: argparse.Namespace) -> list[Case]:

@@ -113,19 +113,18 @@ def _contender(label: Any, entry: Any) -> Contender:
 
 def usual_contenders(checkpoint: PathLike, refine: int, objective: str) -> list[Contender]:
     """The model, its untrained self and the classic methods."""
-    model = Unfolded(checkpoint=checkpoint, objective=objective).model
-    depth = model.architecture.layers + refine
-    name = f"{model.architecture.layers} layers" + (f" + {refine} exact" if refine else "")
+    method = Unfolded(checkpoint=checkpoint, objective=objective)
+    model, layers = method.model, len(method.plan.steps)
+    depth, run = layers + refine, {"layers": layers, "refine": refine}
+    name = f"{layers} layers" + (f" + {refine} exact" if refine else "")
     cut = {"max_iterations": depth, "tolerance": 0}
     return [
         Contender("Local EZF", "ezf", {}),
         Contender("RWMMSE", "rwmmse", {}),
         Contender(CONVERGED, "rwmmse-lsa", {}),
         Contender(f"RWMMSE-LSA, {depth} iterations", "rwmmse-lsa", cut),
-        Contender(
-            f"Untrained, {name}", "unfolded", {"checkpoint": untrained(model), "refine": refine}
-        ),
-        Contender(f"Unfolded, {name}", "unfolded", {"checkpoint": model, "refine": refine}),
+        Contender(f"Untrained, {name}", "unfolded", {"checkpoint": untrained(model)} | run),
+        Contender(f"Unfolded, {name}", "unfolded", {"checkpoint": model} | run),
     ]
 
 

@@ -1,0 +1,74 @@
+"""What `ncjt evaluate` shows by default: an easy network and a hard one, side by side."""
+
+from pathlib import Path
+from typing import Any
+
+from ..scenarios.paper import Scenario
+from .comparison import compare
+from .contenders import CONVERGED, Contender, usual_contenders
+from .report import Report
+from .sharding import Group
+from .tables import Row, aligned, write_csv
+
+NETWORKS = {
+    "Paper": Scenario(snr_db=10),
+    "Crowded": Scenario(aps=6, ues=14, ap_antennas=4, ue_antennas=4, snr_db=25),
+}
+DRAWN = 32
+LEAST_PLOTTED = 0.7
+
+
+def take_tour(folder: Path) -> str:
+    """Compare the methods on both, write the figure and its data, and return the table."""
+    field = [
+        *usual_contenders("default", 0, "sum"),
+        Contender("Unfolded fast, 3 layers", "unfolded", {"checkpoint": "fast"}),
+        Contender("Unfolded, 32 layers, 8 starts", "unfolded", {"layers": 32, "starts": 8}),
+    ]
+    reports = {
+        name: compare([(scenario.snr_db, scenario.sample(DRAWN, 0))], field, None, {}, Group())
+        for name, scenario in NETWORKS.items()
+    }
+    _draw({name: _curves(name, report) for name, report in reports.items()}, field, folder)
+    header = [f"{name}: {column}" for name in reports for column in ("WSR", "share", "ms")]
+    lines = [
+        [entry.label, *(cell for report in reports.values() for cell in _cells(report.rows[place]))]
+        for place, entry in enumerate(field)
+    ]
+    notes = [f"{name}: {_described(scenario)}." for name, scenario in NETWORKS.items()]
+    notes.append(
+        f"Means over {DRAWN} networks, in bit/s/Hz and ms each. Shares are of {CONVERGED}."
+    )
+    return "\n".join([aligned(["Method", *header], lines), *notes])
+
+
+def _described(scenario: Scenario) -> str:
+    return (
+        f"{scenario.aps} APs of {scenario.ap_antennas} antennas, {scenario.ues} UEs of "
+        f"{scenario.ue_antennas}, {scenario.snr_db:g} dB"
+    )
+
+
+def _cells(row: Row) -> list[str]:
+    return [f"{row['wsr']:.1f}", f"{row['share']:.1%}", f"{row['ms_per_network']:.2f}"]
+
+
+def _curves(name: str, report: Report) -> list[Row]:
+    best = next(row["wsr"] for row in report.rows if row["method"] == report.reference)
+    return [{"networks": name} | row | {"share": row["wsr"] / best} for row in report._by_time]
+
+
+def _draw(curves: dict[str, list[Row]], field: list[Contender], folder: Path) -> None:
+    from .plots import Panel, draw
+
+    axes: dict[str, Any] = {"x": "ms_per_network", "y": "share", "log_x": True}
+    panels = [
+        Panel(
+            [row for row in rows if row["share"] >= LEAST_PLOTTED],
+            title=f"{name}: {_described(NETWORKS[name])}",
+            **axes,
+        )
+        for name, rows in curves.items()
+    ]
+    draw(panels, folder / "quality_vs_time", [entry.label for entry in field])
+    write_csv(folder / "quality_vs_time.csv", [row for rows in curves.values() for row in rows])
