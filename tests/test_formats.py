@@ -114,6 +114,16 @@ def test_version_1_checkpoints_give_the_answers_they_gave():
     assert same_weights(FIXTURES / "checkpoint-v1.ckpt", FIXTURES / "checkpoint-v1.pt")
 
 
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_version_2_checkpoints_give_the_answers_they_gave(backend):
+    problem = ncjt.load_problem(FIXTURES / "problem-v2.npz")
+    expected = ncjt.load_solution(FIXTURES / "checkpoint-v2-answer.npz")
+    options = {"checkpoint": FIXTURES / "checkpoint-v2.pt", "layers": 20, "starts": 3}
+    found = ncjt.solve(problem, "unfolded", backend=backend, **options)
+    torch.testing.assert_close(found.precoders, expected.precoders)
+    torch.testing.assert_close(found.history, expected.history)
+
+
 def test_newer_versions_are_refused(tmp_path):
     for name, load, newer in (
         ("problem", ncjt.load_problem, 3),
@@ -124,12 +134,12 @@ def test_newer_versions_are_refused(tmp_path):
         with pytest.raises(ncjt.InputError, match=f"format version {newer}, newer than"):
             load(tmp_path / "new.npz")
     contents = torch.load(FIXTURES / "checkpoint-v1.pt", weights_only=True)
-    torch.save(contents | {"format_version": 2}, tmp_path / "new.pt")
-    with pytest.raises(ncjt.InputError, match="format version 2, newer than"):
+    torch.save(contents | {"format_version": 3}, tmp_path / "new.pt")
+    with pytest.raises(ncjt.InputError, match="format version 3, newer than"):
         ncjt.load_model(tmp_path / "new.pt")
 
 
-@pytest.mark.parametrize("name", ["default", "fast"])
+@pytest.mark.parametrize("name", ["default", "fast", "fair"])
 def test_shipped_checkpoints_are_small_and_come_from_their_configs(name):
     path = Path(__file__).parents[1] / "checkpoints" / f"{name}.pt"
     settings = read_settings(path.with_suffix(".yaml"))

@@ -168,7 +168,7 @@ def test_the_bar_is_shown_when_asked_for(capsys, monkeypatch):
 
 def test_ctrl_c_stops_compiled_code_in_the_middle_of_a_network(monkeypatch):
     seen, shared = [], threads.Shared
-    monkeypatch.setattr(threads, "Shared", lambda: seen.append(shared()) or seen[-1])
+    monkeypatch.setattr(threads, "Shared", lambda **kw: seen.append(shared(**kw)) or seen[-1])
     monkeypatch.setattr(threads, "PATIENCE_SECONDS", 0.01)
     monkeypatch.setattr(threads, "report", _thread.interrupt_main)
     problem = ncjt.Scenario(4, 8, 600, 1).sample(1, seed=0)

@@ -18,6 +18,7 @@ from hard_cases import cases, random_problem
 from support import assert_feasible, random_model, small
 
 CASES = cases()
+GRAPH = random_model(4, "graph", width=19, tied=True)
 RUNS = {
     "rwmmse": ("rwmmse", {"max_iterations": 7}),
     "accelerated": ("rwmmse", {"max_iterations": 7, "accelerate": True}),
@@ -27,6 +28,14 @@ RUNS = {
     "random": ("unfolded", {"checkpoint": random_model(4, width=5, select_after=2), "refine": 1}),
     "exact": ("unfolded", {"checkpoint": random_model(2, multiplier="exact")}),
     "scalars": ("unfolded", {"checkpoint": random_model(2, "scalars")}),
+    "graph": ("unfolded", {"checkpoint": GRAPH, "layers": 3}),
+    "race": ("unfolded", {"checkpoint": GRAPH, "layers": 21, "starts": 3}),
+    "fair race": ("unfolded", {"checkpoint": GRAPH, "starts": 2, "objective": "max-min"}),
+    "mrt": ("mrt", {}),
+    "ezf": ("ezf", {}),
+    "ezf, every stream": ("ezf", {"stream_limit": False}),
+    "rzf": ("rzf", {"uplink_power": 0.3, "power_exponent": -0.5}),
+    "l-mmse": ("l-mmse", {}),
     "nothing": ("unfolded", {"checkpoint": ncjt.UnfoldedModel(1, "nothing")}),
 }
 
@@ -38,7 +47,8 @@ def both(problem, name):
     native = ncjt.solve(problem, method, backend="native", **options)
     defined = ncjt.solve(problem, method, backend="torch", **options)
     assert (native.backend, defined.backend) == ("native", "torch")
-    assert_feasible(problem, native)
+    if options.get("stream_limit", True):
+        assert_feasible(problem, native)
     return native, defined
 
 
@@ -58,7 +68,7 @@ def test_the_same_precoders(name, sizes):
     assert torch.equal(native.streams, defined.streams)
 
 
-@pytest.mark.parametrize("name", ["rwmmse", "rwmmse-lsa", "fast", "exact"])
+@pytest.mark.parametrize("name", ["rwmmse", "rwmmse-lsa", "fast", "exact", "ezf", "l-mmse"])
 @pytest.mark.parametrize("case", CASES)
 def test_the_same_rates_on_the_hard_cases(case, name):
     # At 110 dB, the noise is within a few digits of the rounding error of the interference.
@@ -80,6 +90,63 @@ def test_the_same_scouting(rule, sizes):
     native, defined = (wmmse_stepper(rule, b)(network, start, (), 6) for b in ("native", "torch"))
     torch.testing.assert_close(native.beams, defined.beams, rtol=0, atol=1e-7)
     torch.testing.assert_close(native.history, defined.history, rtol=1e-7, atol=0)
+
+
+@pytest.mark.parametrize("kind", [ncjt.Scenario, ncjt.SquareScenario])
+@pytest.mark.parametrize("sizes", [(4, 8, 64, 4), (2, 9, 37, 3), (9, 17, 2, 1), (1, 2, 7, 5)])
+def test_single_precision_is_that_of_torch_and_is_scored_truly(kind, sizes):
+    problem = kind(*sizes, spread=4, nmse=0.001).sample(4, seed=1, dtype=torch.complex64)
+    options = {"checkpoint": GRAPH, "precision": "single"}
+    native, defined = (
+        ncjt.solve(problem, "unfolded", backend=b, **options) for b in ("native", "torch")
+    )
+    assert_feasible(problem, native)
+    torch.testing.assert_close(native.history, defined.history, rtol=1e-3, atol=0)
+    torch.testing.assert_close(
+        native.rates, ncjt.rates(problem, native.precoders), rtol=1e-4, atol=1e-4
+    )
+
+
+def test_auto_takes_single_precision_network_by_network():
+    problem = small(4)
+    louder = torch.tensor([1e5, 1, 1e-9, 1])[:, None]
+    problem = problem.replace(noise_power=problem.noise_power / louder).to(torch.complex64)
+    auto, single, double = (
+        ncjt.solve(problem, "unfolded", backend="native", precision=precision).precoders
+        for precision in ("auto", "single", "double")
+    )
+    assert torch.equal(auto[::2], double[::2])
+    assert torch.equal(auto[1::2], single[1::2])
+    assert not torch.equal(single[1::2], double[1::2])
+
+
+@pytest.mark.parametrize("ap_antennas", [3, 40])
+def test_the_same_continuation_from_given_precoders(ap_antennas):
+    problem = small(ap_antennas=ap_antennas)
+    start = ncjt.solve(
+        small(seed=1, ap_antennas=ap_antennas), "rwmmse-lus", max_iterations=3
+    ).precoders
+    options = {"checkpoint": GRAPH, "start": start, "layers": 2}
+    native, defined = (
+        ncjt.solve(problem, "unfolded", backend=b, **options) for b in ("native", "torch")
+    )
+    torch.testing.assert_close(native.precoders, defined.precoders, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["race", "rwmmse-lsa", "ezf"])
+def test_threads_that_share_one_network_change_nothing(name, monkeypatch):
+    problem, (method, options) = small(1, aps=5, ues=11, ap_antennas=25), RUNS[name]
+    alone = ncjt.solve(problem, method, **options)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    monkeypatch.setattr(threads, "WORTH_SHARING", 0)
+    assert torch.equal(ncjt.solve(problem, method, **options).precoders, alone.precoders)
+
+
+def test_a_model_that_is_edited_is_read_again():
+    model = random_model()
+    before = ncjt.solve(small(), "unfolded", checkpoint=model).wsr
+    model.layers[0].scalars.data += 1
+    assert not torch.allclose(ncjt.solve(small(), "unfolded", checkpoint=model).wsr, before)
 
 
 def test_views_of_any_kind_are_read_correctly():

@@ -115,7 +115,5 @@ def test_iterate_and_rates_take_a_precision():
 def test_a_precision_that_cannot_be_had_is_refused():
     with pytest.raises(ncjt.InputError, match="did you mean 'single'"):
         random_model()(small(), precision="singel")
-    with pytest.raises(ncjt.InputError, match="native path computes in double"):
-        ncjt.solve(small(), "unfolded", precision="single", backend="native")
     with pytest.raises(ncjt.InputError, match="unknown rwmmse option 'precision'"):
         ncjt.solve(small(), "rwmmse", precision="single")

@@ -99,7 +99,7 @@ class Training(lightning.LightningModule):
         # Any steady layer may be the last.
         total = losses[-1] + (STEADY_LOSS if drill is steady else self.config.layer_loss) * earlier
         if isinstance(self.model, UnfoldedModel) and self.trainer.world_size > 1:
-            total = total + 0 * sum(weight.sum() for weight in self.model.parameters())
+            total = total + 0 * sum(weight.sum() for weight in self.model.parameters())  # for DDP
         self.log("train/loss", losses[-1].detach().float(), batch_size=len(problem))
         # A non-finite loss poisons the gradient, which is how every process comes to skip it.
         return total * (1 + 0 * total.detach())

@@ -128,8 +128,19 @@ class UnfoldedModel(nn.Module):
         require_depth(layers, starts)
         network, reduction = aimed(problem.as_batch(), precision, Objective.named(objective))
         beams = unroll(self, network, schedule_of(self, layers, starts))
-        precoders = reduction.lift(beams).to(problem.channels.dtype)
+        precoders = reduction.lift(beams + idle_part(self)).to(problem.channels.dtype)
         return precoders if problem.batched else precoders[0]
+
+
+def idle_part(model: UnfoldedModel) -> Tensor | float:
+    """Zero, through which parameters that a run may skip get the gradient 0 rather than none.
+
+    `torch.autograd.grad` and DDP both insist on one.
+    """
+    if model.steady is None or not torch.is_grad_enabled():
+        return 0.0
+    followed = [weight.sum() for weight in model.parameters() if weight.requires_grad]
+    return 0 * torch.stack(followed).sum() if followed else 0.0
 
 
 def require_depth(layers: int | None, starts: int) -> None:
