@@ -1,10 +1,11 @@
-"""The shipped models and `rwmmse-lsa` as a share of the reference, family by family.
+"""The shipped models as a share of the best known WSR, family by family.
 
-No network here is trained or tuned on. The first run takes about ten minutes for the references.
-`--hard` scores the hard families against their best known WSR instead.
+No network here is trained or tuned on. The hard families have a recorded best known. For the others
+it is each network's best of `rwmmse-lsa` with a restart and of the model at 32 layers and 8 starts.
 """
 
 import argparse
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,7 +16,7 @@ from unfolded_ncjt.evaluation.tables import aligned
 from unfolded_ncjt.unfolded.model import untrained
 
 from .hard_networks import HARD, hard
-from .reference import reference_wsr
+from .timing import in_turns
 
 NETWORKS = 32
 SEED = 7100
@@ -42,43 +43,40 @@ FAMILIES = {
 }
 
 
+DEEP: dict[str, Any] = {"method": "unfolded", "layers": 32, "starts": 8}
+DEPTHS = (3, 4, 6, 8, 12, 16, 32, 64)
+
+
 def shares(problem: ncjt.Problem, checkpoints: list[str]) -> list[str]:
     """For each model its mean share, 5th percentile and gain; then the share of `rwmmse-lsa`."""
-    reference = reference_wsr(problem)
 
-    def wsr(method: str, **options: Any) -> torch.Tensor:
-        return ncjt.solve(problem, method, **options).wsr
+    def wsr(**options: Any) -> torch.Tensor:
+        return ncjt.solve(problem, **options).wsr
 
-    cells = []
+    best, cells = wsr(restarts=1).maximum(wsr(**DEEP)), []
     for checkpoint in checkpoints:
         model = ncjt.load_model(checkpoint)
-        trained, before = (wsr("unfolded", checkpoint=m) for m in (model, untrained(model)))
+        trained, before = (wsr(method="unfolded", checkpoint=m) for m in (model, untrained(model)))
         cells += [
-            f"{100 * trained.mean() / reference.mean():.1f}",
-            f"{100 * (trained / reference).quantile(0.05):.1f}",
-            f"{100 * (trained.mean() - before.mean()) / reference.mean():+.1f}",
+            f"{100 * trained.mean() / best.mean():.1f}",
+            f"{100 * (trained / best).quantile(0.05):.1f}",
+            f"{100 * (trained.mean() - before.mean()) / best.mean():+.1f}",
         ]
-    return [*cells, f"{100 * wsr('rwmmse-lsa').mean() / reference.mean():.1f}"]
+    return [*cells, f"{100 * wsr().mean() / best.mean():.1f}"]
 
 
-def hard_table(checkpoints: list[str]) -> str:
+def hard_table(methods: dict[str, dict[str, Any]], timed: bool = False) -> str:
     """Each method's mean WSR as a percentage of the best known."""
-    methods: dict[str, dict[str, Any]] = {
-        **{name: {"method": "unfolded", "checkpoint": name} for name in checkpoints},
-        "no moves": {"moves": False},
-        "rwmmse-lsa": {},
-        "restarts=1": {"restarts": 1},
-        "restarts=4": {"restarts": 4},
-    }
     lines = []
     for name, f in HARD.items():
-        problem, sizes = (
-            hard(name),
-            f"{f.aps} {f.ues} {f.ue_antennas} {f.ap_antennas} {f.cluster_size} {f.snr_db}",
-        )
+        problem = hard(name)
+        sizes = f"{f.aps} {f.ues} {f.ue_antennas} {f.ap_antennas} {f.cluster_size} {f.snr_db}"
         wsr = [ncjt.solve(problem, **options).wsr.mean() for options in methods.values()]
         lines.append([name, sizes, *(f"{100 * value / f.best_known:.1f}" for value in wsr)])
-    return aligned(["Family", "I K N M L dB", *methods], lines)
+        if timed:
+            deep, solver = partial(ncjt.solve, problem, **DEEP), partial(ncjt.solve, problem)
+            lines[-1].append(f"{in_turns(deep, solver, 1)[1]:.2f}")
+    return aligned(["Family", "I K N M L dB", *methods, *["time of 32×8"] * timed], lines)
 
 
 def main() -> None:
@@ -93,22 +91,38 @@ def main() -> None:
         help="score this channel file instead of the families",
     )
     parser.add_argument("--hard", action="store_true", help="the hard families instead")
+    parser.add_argument("--depths", action="store_true", help="the first model at each depth")
     arguments = parser.parse_args()
+    models = {name: {"method": "unfolded", "checkpoint": name} for name in arguments.checkpoints}
+    if arguments.depths:
+        first = models[arguments.checkpoints[0]]
+        columns = {str(depth): first | {"layers": depth} for depth in DEPTHS}
+        print(
+            hard_table(
+                columns | {"8, refine=20": first | {"refine": 20}, "8×8": first | {"starts": 8}}
+            )
+        )
+        return
     if arguments.hard:
-        print(hard_table(arguments.checkpoints))
+        solvers: dict[str, Any] = {
+            "no moves": {"moves": False},
+            "rwmmse-lsa": {},
+            "restarts=4": {"restarts": 4},
+        }
+        print(hard_table(models | {"32×8": DEEP} | solvers, timed=True))
         return
     lines = []
     for path, layout, noise in arguments.file:
-        problem = ncjt.load_problem(path, layout, noise_power=float(noise))
+        problem = ncjt.load_problem(path, layout, noise_power=float(noise), networks=NETWORKS)
         sizes = " ".join(map(str, problem.shape[1:]))
         lines.append([path.rpartition("/")[2], sizes, *shares(problem, arguments.checkpoints)])
     for number, (name, s) in enumerate({} if lines else FAMILIES.items()):
         sizes = f"{s.aps} {s.ues} {s.ue_antennas} {s.ap_antennas} {s.cluster_size} {s.snr_db:g}"
         problem = s.sample(NETWORKS, SEED + number)
         lines.append([name, sizes, *shares(problem, arguments.checkpoints)])
-    models = [title for name in arguments.checkpoints for title in (name, "5th", "gain")]
+    titles = [title for name in arguments.checkpoints for title in (name, "5th", "gain")]
     sizes = "I K N M" if arguments.file else "I K N M L dB"
-    print(aligned(["Networks", sizes, *models, "rwmmse-lsa"], lines))
+    print(aligned(["Networks", sizes, *titles, "rwmmse-lsa"], lines))
 
 
 if __name__ == "__main__":

@@ -39,9 +39,3 @@ def textbook_precoders(problem: ncjt.Problem, objective: str = "sum") -> Tensor:
         with replacing(path) as scratch, scratch.open("wb") as stream:
             np.save(stream, precoders)
     return torch.from_numpy(np.load(path))
-
-
-def reference_wsr(problem: ncjt.Problem) -> Tensor:
-    """The WSR [B] of `textbook.lsa` with its defaults."""
-    batch = problem.as_batch().to(dtype=torch.complex128)
-    return (batch.weights * ncjt.rates(batch, textbook_precoders(batch))).sum(1)

@@ -1,32 +1,30 @@
-"""Speed and memory against the textbook solver, in one run. Takes about three minutes.
+"""Speed and memory against the textbook solver. Takes about three minutes.
 
-Everything goes through `ncjt.solve`, from channels in to a Solution out, on the paper's network at
-10 dB, with both sides warm. Each time is the median of several. The memory rows need Linux.
+Everything goes through `ncjt.solve`, from channels in to a Solution out, with the input checks and
+both sides warm. Ratios are medians, taken in turns. The memory rows need Linux.
 """
 
 import argparse
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import torch
 
 import unfolded_ncjt as ncjt
-from tests import textbook
 from unfolded_ncjt.evaluation.tables import aligned
-from unfolded_ncjt.training.loss import negative_log_wsr
-from unfolded_ncjt.training.scoring import rates_by_layer
 
-from .reference import reference_wsr, textbook_arguments
+from .hard_networks import hard
+from .timing import Work, baseline, in_turns, warm_seconds
 
 Lines = Iterator[list[str]]
 PAPER = ncjt.Scenario()
-ITERATIONS = 30
+FAST: dict[str, Any] = {"method": "unfolded", "checkpoint": "fast"}
+CALLS = 100
 PEAK_MEMORY = """
 import psutil, unfolded_ncjt as ncjt
 scenario, networks, options = ncjt.{scenario}, {networks}, {options!r}
@@ -41,16 +39,6 @@ print(peak, peak - before - solution.precoders.nbytes)
 """
 
 
-def seconds(work: Callable[[], Any], repeats: int = 5) -> float:
-    """The median time of `work`, after one run that is not counted."""
-    times = []
-    for _ in range(repeats + 1):
-        began = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - began)
-    return statistics.median(times[1:])
-
-
 def shown(duration: float) -> str:
     """A time in the unit that suits it."""
     if duration < 1e-3:
@@ -58,128 +46,108 @@ def shown(duration: float) -> str:
     return f"{duration * 1e3:.3g} ms" if duration < 1 else f"{duration:.3g} s"
 
 
-def solving(problem: ncjt.Problem, method: str, repeats: int = 5, **options: Any) -> float:
-    """Seconds per network, with the Problem built and checked inside the timing."""
-    return seconds(lambda: ncjt.solve(problem.replace(), method, **options), repeats) / len(problem)
+def solving(problem: ncjt.Problem, calls: int = 1, **options: Any) -> Work:
+    """With the Problem built and checked inside the timing."""
+    arguments = [
+        getattr(problem, name) for name in ("noise_power", "max_power", "weights", "serving")
+    ]
+
+    def work() -> None:
+        for _ in range(calls):
+            ncjt.solve(ncjt.Problem(problem.channels, *arguments), **options)
+
+    return work
 
 
-def baselines() -> dict[str, float]:
-    """The textbook's seconds per network."""
-    networks = textbook_arguments(PAPER.sample(4, seed=1))
-    starts = [textbook.local_ezf(h, 2 * serving) for h, _, serving, _, _ in networks]
-    pairs = list(zip(networks, starts, strict=True))
-    works: dict[str, Callable[[], Any]] = {
-        "iterate": lambda: [textbook.iterate(n[0], start, n[1]) for n, start in pairs],
-        "lsa, 30 iterations": lambda: [textbook.lsa(*n, iterations=30) for n in networks],
-        "lsa": lambda: [textbook.lsa(*n) for n in networks],
-    }
-    repeats = {"iterate": 25, "lsa, 30 iterations": 5, "lsa": 1}
-    return {name: seconds(work, repeats[name]) / len(networks) for name, work in works.items()}
+def sooner(
+    case: str, work: Work, networks: int, other: Work = baseline, turns: int = 7
+) -> list[str]:
+    """A row of the time per network, and how many networks that is in the time of the `other`."""
+    seconds, ratio = in_turns(work, other, turns)
+    return [case, shown(seconds / networks), f"{networks / ratio:,.0f}×"]
 
 
-def against_the_textbook(backend: str) -> Lines:
-    """The rows whose target is a multiple of the textbook's speed."""
-    base = baselines()
-    for name, duration in base.items():
-        yield [f"textbook `{name}`", shown(duration), ""]
-
-    def row(case: str, duration: float, baseline: str, target: str = "") -> list[str]:
-        return [case, f"{shown(duration)}, {base[baseline] / duration:.3g}×", target]
-
-    single, double = PAPER.sample(1024, 2, torch.complex64), PAPER.sample(256, 3)
-    short = "lsa, 30 iterations"
-    for name, target in (("fast", "≥ 500×"), ("default", "")):
-        duration = solving(single, "unfolded", 7, checkpoint=name, backend=backend)
-        yield row(f"`unfolded` {name}, complex64, 1024 networks", duration, short, target)
-    duration = solving(single[0], "unfolded", 101, checkpoint="fast", backend=backend)
-    yield row("`unfolded` fast, one network per call", duration, short, "≥ 60×")
-    fixed = {"max_iterations": ITERATIONS, "tolerance": 0, "backend": backend}
-    duration = solving(double, "rwmmse", 3, **fixed) / ITERATIONS
-    yield row("`rwmmse`, 256 networks, per iteration with set-up", duration, "iterate", "≥ 12×")
-    duration = solving(double, "rwmmse-lsa", 1, backend=backend)
-    yield row("`rwmmse-lsa`, 256 networks", duration, "lsa", "≥ 30×")
-    pruning = solving(double, "rwmmse-lsa", 1, moves=False, backend=backend)
-    yield ["the same, over its time without moves", f"{duration / pruning:.2f}×", "≤ 2×"]
-    reference = reference_wsr(double[:32]).mean()
-    for method, options in (("rwmmse-lsa", {}), ("unfolded", {"checkpoint": "fast"})):
-        share = ncjt.solve(double[:32], method, backend=backend, **options).wsr.mean() / reference
-        label = " ".join([f"`{method}`", *options.values()])
-        yield [f"{label}, share of the reference", f"{share:.2%}", ""]
+def against_the_textbook() -> Lines:
+    """Against 30 of its iterations, but for the converged solver."""
+    single, double = PAPER.sample(1024, 2, torch.complex64), PAPER.sample(128, 3)
+    parts = [hard("far apart", seed) for seed in range(32)]
+    channels, noise = (
+        torch.cat([getattr(p, n) for p in parts]) for n in ("channels", "noise_power")
+    )
+    pairs = ncjt.Problem(channels, noise, serving=parts[0].serving[0])
+    yield ["textbook, 30 iterations", shown(warm_seconds(baseline)), ""]
+    yield sooner("`fast`, complex64, 1024 networks", solving(single, **FAST), 1024)
+    yield sooner("`fast`, complex64, one per call", solving(single[0], CALLS, **FAST), CALLS)
+    yield sooner("`fast`, complex128, 128 networks", solving(double, **FAST), 128, turns=3)
+    yield sooner(
+        "`default`, complex64, 1024 networks", solving(single, method="unfolded"), 1024, turns=3
+    )
+    yield sooner('`fast`, 512 "far apart" networks', solving(pairs, **FAST), 512)
+    case = "`rwmmse-lsa`, 128 networks, against 200 iterations"
+    yield sooner(case, solving(double), 128, partial(baseline, 200), 3)
 
 
-def over_antennas(backend: str) -> Lines:
-    """Iteration and set-up time as M grows."""
-    setups, iterations = [], []
-    for antennas in (64, 256, 1024):
-        problem = ncjt.Scenario(ap_antennas=antennas).sample(48, seed=4)
-        setup, whole = (
-            solving(problem, "rwmmse", 3, max_iterations=count, tolerance=0, backend=backend)
-            for count in (0, 5 * ITERATIONS)
-        )
-        setups.append(setup)
-        iterations.append((whole - setup) / (5 * ITERATIONS))
-    yield ["iteration at M = 64, 256, 1024", ", ".join(map(shown, iterations)), "within 1.2×"]
-    yield ["set-up at M = 64, 256, 1024", ", ".join(map(shown, setups)), "linear"]
+def in_torch() -> Lines:
+    """What gradients and a machine without a compiler get."""
+    single, double = PAPER.sample(128, 2, torch.complex64), PAPER.sample(16, 3)
+    yield sooner(
+        "`fast` in torch, 128 networks", solving(single, backend="torch", **FAST), 128, turns=3
+    )
+    work = solving(double, backend="torch")
+    yield sooner(
+        "`rwmmse-lsa` in torch, 16 networks, likewise", work, 16, partial(baseline, 200), 1
+    )
 
 
-def peak_memory(scenario: ncjt.Scenario, networks: int, **options: Any) -> list[int]:
-    """In a fresh process: its peak, and the solve's peak beyond input and output, in bytes."""
-    code = PEAK_MEMORY.format(scenario=scenario, networks=networks, options=options)
-    printed = subprocess.check_output([sys.executable, "-c", code], text=True)
-    return [int(word) for word in printed.split()]
+def against_the_model() -> Lines:
+    """The methods that only set up, on the same complex64 networks as `fast`."""
+    problem = PAPER.sample(1024, 2, torch.complex64)
+    methods: dict[str, dict[str, Any]] = {f"`{m}`": {"method": m} for m in ("mrt", "ezf", "rzf")}
+    methods["`rwmmse`, no iteration"] = {"method": "rwmmse", "max_iterations": 0}
+    for name, options in methods.items():
+        seconds, ratio = in_turns(solving(problem, **options), solving(problem, **FAST), 3)
+        yield [name, shown(seconds / len(problem)), f"{ratio:.2f} of `fast`"]
 
 
-def over_networks(backend: str) -> Lines:
-    """Time and memory for ten times the networks."""
-    for method, count, options in (("unfolded", 1024, {}), ("rwmmse", 256, {"max_iterations": 10})):
-        few, many = (
-            size * solving(PAPER.sample(size, 5), method, 3, backend=backend, **options)
-            for size in (count, 10 * count)
-        )
-        yield [f"`{method}`, {10 * count} over {count} networks", f"{many / few:.1f}×", "≤ 11×"]
-        peaks = [
-            peak_memory(PAPER, size, method=method, backend=backend, **options)[1]
-            for size in (count, 10 * count)
-        ]
+def other_sizes() -> Lines:
+    """Single-antenna links, and one large network on one thread and on all."""
+    for links in (10, 30, 50):
+        problem = ncjt.Scenario(links, links, 1, 1, 1, 20).sample(16, seed=0)
+        times = [warm_seconds(solving(problem, **options)) / 16 for options in (FAST, {})]
         yield [
-            "working memory of those",
-            ", ".join(f"{peak / 1e6:.0f} MB" for peak in peaks),
-            "flat",
+            f"{links} single-antenna links: `fast`, `rwmmse-lsa`",
+            ", ".join(map(shown, times)),
+            "",
         ]
+    problem, threads = ncjt.Scenario(64, 80, 16, 2, 4).sample(1, seed=0), torch.get_num_threads()
+
+    def on_one_thread(work: Work) -> None:
+        torch.set_num_threads(1)
+        work()
+        torch.set_num_threads(threads)
+
+    for method in ("unfolded", "rwmmse-lsa"):
+        work = solving(problem, method=method)
+        seconds, ratio = in_turns(
+            work, partial(on_one_thread, work), 5 if method == "unfolded" else 1
+        )
+        case = f"`{method}`, one network of I K N M = 64 80 2 16"
+        yield [case, shown(seconds), f"{1 / ratio:.2f}× one thread"]
 
 
-def over_sizes(backend: str) -> Lines:
-    """One large network, and the growth in I and K that leads to it."""
-    for aps, ues in ((16, 20), (64, 20), (16, 80), (64, 80)):
-        scenario = ncjt.Scenario(aps, ues, 16, 2, cluster_size=4)
-        problem = scenario.sample(1, seed=0)
-        times = [solving(problem, m, 1, backend=backend) for m in ("unfolded", "rwmmse-lsa")]
-        yield [f"I = {aps}, K = {ues}: `unfolded`, `rwmmse-lsa`", ", ".join(map(shown, times)), ""]
-    peak = peak_memory(scenario, 1, backend=backend)[0]
-    yield ["I = 64, K = 80: peak of the whole process", f"{peak / 1e6:.0f} MB", "< 1 GB"]
-
-
-def training_throughput() -> Lines:
-    """Drawing, forward, backward and the optimiser's step, on batches of 16."""
-    for layers in (3, 8):
-        model = ncjt.UnfoldedModel(layers)
-        optimiser = torch.optim.Adam(model.parameters())
-
-        def step(model: Any = model, optimiser: Any = optimiser) -> None:
-            problem = PAPER.sample(16)
-            optimiser.zero_grad()
-            negative_log_wsr(
-                rates_by_layer(model, problem, "single")[-1], problem.weights
-            ).mean().backward()
-            optimiser.step()
-
-        yield [f"training, {layers} layers", f"{16 / seconds(step):.0f} networks/s", ""]
+def memory() -> Lines:
+    """In a fresh process, beyond the input and the output."""
+    for networks, options in ((10240, {"method": "unfolded"}), (2560, {"max_iterations": 10})):
+        code = PEAK_MEMORY.format(scenario=PAPER, networks=networks, options=options)
+        peak = int(subprocess.check_output([sys.executable, "-c", code], text=True).split()[1])
+        case = f"working memory of `{options.get('method', 'rwmmse-lsa')}`, {networks} networks"
+        yield [case, f"{peak / 1e6:.0f} MB", ""]
 
 
 def first_call() -> Lines:
-    """What compiling the native path adds to the first call on a machine."""
+    """What compiling one precision adds to its first call on a machine."""
     code = "from unfolded_ncjt.native.build import library; import time; t = time.time(); "
-    code += "library(); print(time.time() - t)"
+    code += "library(False); print(time.time() - t)"
     with tempfile.TemporaryDirectory() as cache:
         command, environment = [sys.executable, "-c", code], os.environ | {"NCJT_CACHE": cache}
         times = [float(subprocess.check_output(command, env=environment)) for _ in range(2)]
@@ -188,16 +156,13 @@ def first_call() -> Lines:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--backend", choices=("auto", "torch"), default="auto")
-    parser.add_argument("--brief", action="store_true", help="only the rows against the textbook")
-    arguments = parser.parse_args()
-    backend = ncjt.solve(PAPER.sample(1), "unfolded", backend=arguments.backend).backend
+    parser.add_argument("--brief", action="store_true", help="only the first two groups of rows")
+    parts = [against_the_textbook(), against_the_model()]
+    if not parser.parse_args().brief:
+        parts += [other_sizes(), in_torch(), memory(), first_call()]
+    backend = ncjt.solve(PAPER.sample(1), "unfolded").backend
     print(f"{backend} path, {torch.get_num_threads()} threads, torch {torch.__version__}")
-    parts = [against_the_textbook(backend)]
-    if not arguments.brief:
-        parts += [measure(backend) for measure in (over_antennas, over_networks, over_sizes)]
-        parts += [training_throughput(), first_call()]
-    print(aligned(["Case", "Measured", "Target"], [line for part in parts for line in part]))
+    print(aligned(["Case", "Per network", "Speed"], [line for part in parts for line in part]))
 
 
 if __name__ == "__main__":

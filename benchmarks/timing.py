@@ -1,4 +1,4 @@
-"""Times as multiples of the textbook solver's, taken in turns, since a machine's speed drifts."""
+"""Times as ratios, taken in turns, since a machine's speed drifts."""
 
 import statistics
 import time
@@ -9,21 +9,30 @@ import numpy as np
 
 from tests import textbook
 
+Work = Callable[[], Any]
 SETTLING_SECONDS = 0.15
 """NumPy's and torch's idle threads spin for a while, and would slow the other side down."""
+NETWORK = textbook.draw(np.random.default_rng(0), snr_db=10)
 
 
-def baseline_times(work: Callable[[], Any], turns: int = 9) -> float:
-    """The median time of `work` over that of 30 textbook iterations on a network of the paper."""
-    network = textbook.draw(np.random.default_rng(0), snr_db=10)
-
-    def baseline() -> None:
-        textbook.lsa(*network, iterations=30)
-
-    return statistics.median(_warm_seconds(work) / _warm_seconds(baseline) for _ in range(turns))
+def baseline(iterations: int = 30) -> None:
+    """The textbook solver on one of the paper's networks."""
+    textbook.lsa(*NETWORK, iterations=iterations)
 
 
-def _warm_seconds(work: Callable[[], Any]) -> float:
+def in_turns(work: Work, other: Work = baseline, turns: int = 7) -> tuple[float, float]:
+    """The median seconds of `work`, and the median of its time over that of the `other`."""
+    pairs = [(warm_seconds(work), warm_seconds(other)) for _ in range(turns)]
+    return statistics.median(a for a, _ in pairs), statistics.median(a / b for a, b in pairs)
+
+
+def baseline_times(work: Work, turns: int = 9) -> float:
+    """The time of `work` over that of 30 textbook iterations."""
+    return in_turns(work, turns=turns)[1]
+
+
+def warm_seconds(work: Work) -> float:
+    """Of a second run."""
     time.sleep(SETTLING_SECONDS)
     work()
     began = time.perf_counter()
