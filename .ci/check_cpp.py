@@ -8,5 +8,9 @@ WARNINGS = ["-fsyntax-only", "-Wall", "-Wextra", "-Werror"]
 
 for capability in ("DEFAULT", *build.INSTRUCTION_SETS):
     for single in (False, True):
-        arguments = [*build.flags(capability, single), *WARNINGS, build.SOURCES / "library.cpp"]
+        arguments = [
+            *build.flags(capability, single),
+            *WARNINGS,
+            str(build.SOURCES / "library.cpp"),
+        ]
         subprocess.run(["g++", *arguments], check=True)
