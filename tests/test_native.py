@@ -18,6 +18,7 @@ from hard_cases import cases, random_problem
 from support import assert_feasible, random_model, small
 
 CASES = cases()
+BACKENDS = ("native", "torch")
 GRAPH = random_model(4, "graph", width=19, tied=True)
 RUNS = {
     "rwmmse": ("rwmmse", {"max_iterations": 7}),
@@ -87,7 +88,7 @@ def test_the_same_rates_on_random_sizes_and_scales(seed):
 def test_the_same_scouting(rule, sizes):
     network, _ = reduce(ncjt.Scenario(*sizes, spread=4).sample(3, seed=1))
     start = random_start(network, eigenbeams(network), torch.Generator().manual_seed(0), True)
-    native, defined = (wmmse_stepper(rule, b)(network, start, (), 6) for b in ("native", "torch"))
+    native, defined = (wmmse_stepper(rule, b)(network, start, (), 6) for b in BACKENDS)
     torch.testing.assert_close(native.beams, defined.beams, rtol=0, atol=1e-7)
     torch.testing.assert_close(native.history, defined.history, rtol=1e-7, atol=0)
 
@@ -97,9 +98,7 @@ def test_the_same_scouting(rule, sizes):
 def test_single_precision_is_that_of_torch_and_is_scored_truly(kind, sizes):
     problem = kind(*sizes, spread=4, nmse=0.001).sample(4, seed=1, dtype=torch.complex64)
     options = {"checkpoint": GRAPH, "precision": "single"}
-    native, defined = (
-        ncjt.solve(problem, "unfolded", backend=b, **options) for b in ("native", "torch")
-    )
+    native, defined = (ncjt.solve(problem, "unfolded", backend=b, **options) for b in BACKENDS)
     assert_feasible(problem, native)
     torch.testing.assert_close(native.history, defined.history, rtol=1e-3, atol=0)
     torch.testing.assert_close(
@@ -127,9 +126,7 @@ def test_the_same_continuation_from_given_precoders(ap_antennas):
         small(seed=1, ap_antennas=ap_antennas), "rwmmse-lus", max_iterations=3
     ).precoders
     options = {"checkpoint": GRAPH, "start": start, "layers": 2}
-    native, defined = (
-        ncjt.solve(problem, "unfolded", backend=b, **options) for b in ("native", "torch")
-    )
+    native, defined = (ncjt.solve(problem, "unfolded", backend=b, **options) for b in BACKENDS)
     torch.testing.assert_close(native.precoders, defined.precoders, rtol=0, atol=1e-7)
 
 
@@ -155,14 +152,20 @@ def test_views_of_any_kind_are_read_correctly():
     assert_same_rates(view, "fast")
 
 
-@pytest.mark.parametrize("capability", ["AVX2", "DEFAULT"])
-def test_narrower_instruction_sets_agree(capability, monkeypatch):
-    if capability == "AVX2" and not torch.backends.cpu.get_cpu_capability().startswith("AVX"):
-        pytest.skip("this processor has no AVX2")
-    library = build.build(capability)
-    monkeypatch.setattr(build, "library", lambda _: library)
-    for name in ("rwmmse-lsa", "random"):
-        assert_same_rates(small(ues=5, ue_antennas=3, ap_antennas=19), name, 1e-7)
+@pytest.mark.parametrize(("lanes", "single"), [(2, False), (8, False), (4, True)])
+def test_the_vectors_of_other_processors_agree(lanes, single, monkeypatch):
+    layout = f"-DWIDEST_VECTOR={lanes * (4 if single else 8)}"
+    flags, usual = build.flags, build.library
+    monkeypatch.setattr(build, "flags", lambda *how: [*flags(*how), layout, "-O1"])
+    library = build.build("DEFAULT", single)
+    monkeypatch.setattr(build, "flags", flags)
+    monkeypatch.setattr(build, "library", lambda kind: library if kind == single else usual(kind))
+    for problem in (small(ues=9, ue_antennas=3, ap_antennas=41), small(ap_antennas=3)):
+        for name in () if single else ("rwmmse-lsa", "random", "race", "ezf"):
+            assert_same_rates(problem, name, 1e-7)
+        options = {"checkpoint": GRAPH, "precision": "single" if single else "double"}
+        found, defined = (ncjt.solve(problem, "unfolded", backend=b, **options) for b in BACKENDS)
+        torch.testing.assert_close(found.history, defined.history, rtol=1e-3, atol=0)
 
 
 def test_the_compiler_of_the_fast_extra_builds_it(monkeypatch, tmp_path):

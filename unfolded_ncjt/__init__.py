@@ -24,7 +24,7 @@ from .unfolded.controller import Controller
 from .unfolded.features import Observation
 from .unfolded.model import UnfoldedModel
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "METHODS",
     "Controller",

@@ -134,7 +134,8 @@ class Problem:
     def shape(self) -> tuple[int, int, int, int, int]:
         """(B, I, K, N, M), with B = 1 for a single network."""
         sizes: Any = tuple(self.channels.shape)
-        return sizes if len(sizes) == 5 else (1, *sizes)
+        sizes = sizes if len(sizes) == 5 else (1, *sizes)
+        return sizes
 
     @property
     def truth(self) -> "Problem":

@@ -13,7 +13,7 @@ enum Output : Index {
   BOOST,
   NOISE
 };
-// Widths, and the outputs, are padded to a multiple of this, which is whole vectors of any kind.
+// Widths, and the outputs, are padded to a multiple of this, which is pairs of vectors of any kind.
 constexpr Index PADDING = 16;
 
 // Real rows of `vectors` each: one per stream, UE, AP or input.
@@ -31,8 +31,10 @@ struct Sheet {
 };
 
 // out[m] += the sum over p of left(m, p) right[p], for the given rows m.
-template <int WIDE, class Left>
-INLINE void add_tiles(Range rows, Index terms, Left left, Sheet right, Sheet out) {
+template <class Left>
+__attribute__((noinline)) void add_product(Range rows, Index terms, Left left, Sheet right,
+                                           Sheet out) {
+  constexpr int WIDE = 2;
   for (Index m = rows.from; m < rows.to; m += TILE)
     for (Index v = 0; v < out.vectors; v += WIDE) {
       Vector totals[TILE][WIDE] = {};
@@ -47,15 +49,6 @@ INLINE void add_tiles(Range rows, Index terms, Left left, Sheet right, Sheet out
             totals[i][j];
       }
     }
-}
-
-template <class Left>
-__attribute__((noinline)) void add_product(Range rows, Index terms, Left left, Sheet right,
-                                           Sheet out) {
-  if (LANES < PADDING || out.vectors % 2 == 0)
-    add_tiles<2>(rows, terms, left, right, out);
-  else
-    add_tiles<1>(rows, terms, left, right, out);
 }
 
 // One layer's own numbers, as unfolded.compiled lays them out. Each matrix has a row per input.

@@ -51,13 +51,15 @@ INLINE Real inner(Matrix a, Matrix b, Index rows, Index vectors) {
 constexpr int TILE = 4;
 
 // totals[i] = the sum over the terms p of left(rows[i], p) right[p][v].
-template <Conjugate HOW, class Left>
-INLINE void tile(Range rows, Index v, Range terms, Left left, Matrix right, Pack (&totals)[TILE]) {
-  UNROLLED for (int i = 0; i < TILE; ++i) totals[i] = Pack{};
+template <Conjugate HOW, class Left, int COUNT>
+INLINE void tile(Range rows, Index v, Range terms, Left left, Matrix right, Pack (&totals)[COUNT]) {
+  UNROLLED for (int i = 0; i < COUNT; ++i) totals[i] = Pack{};
   for (Index p = terms.from; p < terms.to; ++p) {
     const Pack entry = right.load(p, v);
-    UNROLLED for (int i = 0; i < TILE; ++i) totals[i] =
-        add_product<HOW>(totals[i], left(min(rows.from + i, rows.to - 1), p), entry);
+    UNROLLED for (int i = 0; i < COUNT; ++i) {
+      const Scalar factor = left(min(rows.from + i, rows.to - 1), p);
+      totals[i] = add_product<HOW>(totals[i], factor, entry);
+    }
   }
 }
 
@@ -91,54 +93,50 @@ struct Factor {
 
   void compute(Matrix quadratic, Index rank, Real shift) {
     size = rank;
-    const Matrix u = upper;
-    const Index vectors = vectors_for(rank);
-    for (Index top = 0; top < rank; top += TILE) {
-      const Index end = min(top + TILE, rank);
-      auto column = [=](Index m, Index p) { return u.at(p, m); };
-      auto subtract = [=](Index m, Index v, Pack done) {
-        u.store(m, v, quadratic.load(m, v) - done);
-      };
-      product<CONJUGATED>({top, end}, {top / LANES, vectors}, {0, top}, column, u, subtract);
-      if (end - top == TILE)
-        finish_rows<TILE>(top, shift);
-      else
-        for (Index j = top; j < end; ++j) finish_last_row(top, j, shift);
-    }
+    Index top = 0;
+    for (; top + TILE <= rank; top += TILE) compute_rows<TILE>(quadratic, top, shift);
+    for (; top < rank; ++top) compute_rows<1>(quadratic, top, shift);
   }
 
-  // Factors a diagonal block in scalars, and then solves its rows with that.
+  // The block on the diagonal is factored in scalars, and the rest of its rows solved with that.
   template <int COUNT>
-  INLINE void finish_rows(Index top, Real shift) const {
+  INLINE void compute_rows(Matrix quadratic, Index top, Real shift) const {
+    const Matrix u = upper;
+    auto column = [=](Index m, Index p) { return u.at(p, m); };
+    auto remainder = [&](Index v, Pack(&rows)[COUNT]) __attribute__((always_inline)) {
+      tile<CONJUGATED>({top, top + COUNT}, v, {0, top}, column, u, rows);
+      UNROLLED for (int i = 0; i < COUNT; ++i) rows[i] = quadratic.load(top + i, v) - rows[i];
+    };
+    const Index first = top / LANES;
+    const Index after = vectors_for(top + COUNT);
+    Pack rows[COUNT];
+    for (Index v = first; v < after; ++v) {
+      remainder(v, rows);
+      UNROLLED for (int i = 0; i < COUNT; ++i) u.store(top + i, v, rows[i]);
+    }
     Scalar block[COUNT][COUNT];
     Real inverses[COUNT];
     UNROLLED for (int i = 0; i < COUNT; ++i) {
       UNROLLED for (int j = i; j < COUNT; ++j) {
-        block[i][j] = upper.at(top + i, top + j);
+        block[i][j] = u.at(top + i, top + j);
         UNROLLED for (int p = 0; p < i; ++p) block[i][j] =
             subtract_product<CONJUGATED>(block[i][j], block[p][i], block[p][j]);
-        if (j == i) inverses[i] = inverse_diagonal[top + i] = 1 / root(block[i][i].re + shift);
+        if (j == i) inverses[i] = 1 / root(block[i][i].re + shift);
         block[i][j] = block[i][j] * inverses[i];
       }
+      inverse_diagonal[top + i] = inverses[i];
     }
-    for (Index v = top / LANES; v < vectors_for(size); ++v) {
-      Pack rows[COUNT];
+    // From the right, so that the products run while the roots are still being taken.
+    for (Index v = vectors_for(size); v-- > first;) {
+      if (v >= after) remainder(v, rows);
       UNROLLED for (int i = 0; i < COUNT; ++i) {
-        rows[i] = upper.load(top + i, v);
+        if (v < after) rows[i] = u.load(top + i, v);
         UNROLLED for (int p = 0; p < i; ++p) rows[i] =
             subtract_product<CONJUGATED>(rows[i], block[p][i], rows[p]);
         rows[i] = rows[i] * inverses[i];
-        upper.store(top + i, v, rows[i]);
+        u.store(top + i, v, rows[i]);
       }
     }
-  }
-
-  INLINE void finish_last_row(Index top, Index j, Real shift) const {
-    for (Index p = top; p < j; ++p)
-      for (Index v = top / LANES; v < vectors_for(size); ++v)
-        upper.store(
-            j, v, subtract_product<CONJUGATED>(upper.load(j, v), upper.at(p, j), upper.load(p, v)));
-    finish_rows<1>(j, shift);
   }
 
   // out = U^-H in, or with BACKWARD U^-1 in. Each column is one right-hand side.

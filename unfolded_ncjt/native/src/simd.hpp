@@ -5,8 +5,12 @@
 #define INLINE inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 16")
 
-#if defined(__AVX512F__)
-constexpr int VECTOR_BYTES = 64;
+// A test may set WIDEST_VECTOR, to try a layout that its processor lacks.
+// Sixteen lanes would be half empty in all work across eight UEs, so floats keep to eight.
+#if defined(WIDEST_VECTOR)
+constexpr int VECTOR_BYTES = WIDEST_VECTOR;
+#elif defined(__AVX512F__)
+constexpr int VECTOR_BYTES = 8 * sizeof(REAL);
 #elif defined(__AVX__)
 constexpr int VECTOR_BYTES = 32;
 #else

@@ -148,6 +148,7 @@ INLINE Bits rotate(Small a, Small axes, Index p, Index q, Vector negligible) {
   const Vector size = norm(off);
   const Vector gap = a(q, q).re - a(p, p).re;
   const Bits turning = size > negligible;
+  if (sum(turning ? splat(1) : Vector{}) == 0) return turning;
   const Vector spread = root(gap * gap + 4 * size);
   const Vector slope = turning ? 2 / (gap < 0 ? gap - spread : gap + spread) : Vector{};
   const Vector cosine = 1 / root(1 + slope * slope * size);
@@ -170,6 +171,9 @@ INLINE Bits rotate(Small a, Small axes, Index p, Index q, Vector negligible) {
   return turning;
 }
 
+// An angle misplaces its square of a link's power, which single precision cannot tell below this.
+constexpr Real SMALLEST_ANGLE = SINGLE ? Real(1e-5) : ROUNDING;
+
 // core.eigen.principal_axes. The eigenvalues are left on the diagonal of a.
 inline void principal_axes(Small a, Small axes) {
   const Index n = a.n;
@@ -181,7 +185,7 @@ inline void principal_axes(Small a, Small axes) {
   a.fill([=](Index r, Index c) { return a(r, c) * inverse; });
   Vector negligible = splat(LEAST_NORMAL);
   for (Index entry = 0; entry < n * n; ++entry)
-    negligible += ROUNDING * ROUNDING * norm(a.data[entry]);
+    negligible += SMALLEST_ANGLE * SMALLEST_ANGLE * norm(a.data[entry]);
   for (int sweep = 0; sweep < 60; ++sweep) {
     Bits turning = {};
     for (Index p = 0; p < n; ++p)

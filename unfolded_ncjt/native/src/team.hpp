@@ -8,7 +8,7 @@
 
 // Hands out aligned pieces of one block. Without a block it only adds up their sizes.
 struct Arena {
-  static constexpr Index ALIGNMENT = sizeof(Precise) > 64 ? sizeof(Precise) : 64;
+  static constexpr Index ALIGNMENT = 64;
   char* block;
   Index used;
 

@@ -57,16 +57,22 @@ struct Updater {
   INLINE void price_channels(Index ap, Matrix priced, Size n) const {
     const Index groups = network.groups;
     const Matrix channels = network.transposed(ap);
+    const bool skips = network.triangular[ap];
     for (Index g = 0; g < groups; ++g) {
       const Small price = Small{heard.prices.data, n}[g];
       const Vector factor = heeds ? heed[ap * groups + g] : splat(1);
-      for (Index r = 0; r < network.ranks[ap]; ++r)
+      Index first = 0;  // the antennas before it play no part in this row of Q
+      for (Index r = 0; r < network.ranks[ap]; ++r) {
+        while (skips && (first + 1) * network.ues <= r / LANES * LANES) ++first;
         for (Index a = 0; a < n; ++a) {
+          if (a < first) continue;
           Pack total = {};
           for (Index b = 0; b < n; ++b)
-            total = add_product(total, price(a, b), channels.load(r, b * groups + g));
+            if (b >= first)
+              total = add_product(total, price(a, b), channels.load(r, b * groups + g));
           priced.store(r, a * groups + g, total * factor);
         }
+      }
     }
   }
 
