@@ -1,7 +1,7 @@
 // A few classic iterations of one reduced network: solvers.steps and core.acceleration.
 #pragma once
 #include "objectives.hpp"
-#include "update.hpp"
+#include "streams.hpp"
 
 enum Rule : Index { PLAIN, ACCELERATED, SELECTING, ALIGNING, SCOUTING, FILLING };
 
@@ -61,7 +61,8 @@ struct Classic {
         scouting_iteration(step > 0);
       else
         exact_iteration(step == 0);
-      const Real score = job.history[index * job.count + step] = goal.score();
+      const Real score = goal.score();
+      job.history[index * job.count + step] = score;
       if (job.best_beams && score > job.best_scores[index]) {
         job.best_scores[index] = score;
         beams.save(job.best_beams, index);
@@ -73,7 +74,9 @@ struct Classic {
   }
 
   void load_network(Index index) {
-    const Index aps = network.aps, ues = network.ues, link_size = network.n * network.max_rank;
+    const Index aps = network.aps;
+    const Index ues = network.ues;
+    const Index link_size = network.n * network.max_rank;
     network.each_ap([&](Index ap, Workspace&) {
       load_channels(ap, job.channels + (index * aps + ap) * ues * link_size);
     });
@@ -133,7 +136,7 @@ struct Classic {
 
   void exact_iteration(bool first) {
     exact_update(first, &updated);
-    if (job.rule != PLAIN) updater.select(updated, job.rule == ALIGNING);
+    if (job.rule != PLAIN) select_streams(updater, updated, job.rule == ALIGNING);
     updated.fit_budget();
     swap(beams, updated);
     heard.listen(beams);
@@ -169,7 +172,8 @@ struct Classic {
     else if (job.objective != SUM)
       updated.add_move(beams, updated, 1 - exponential((level - 1) * LN2));
     updated.fit_budget();
-    const bool bold = job.rule == ACCELERATED, coasts = bold && job.objective != MAX_MIN;
+    const bool bold = job.rule == ACCELERATED;
+    const bool coasts = bold && job.objective != MAX_MIN;
     trial.assign(updated);
     trial.add_move(updated, previous, min<Real>(streak / (streak + 2), coasts ? MAX_MOMENTUM : 0));
     trial.fit_budget();

@@ -39,14 +39,18 @@ __attribute__((noinline)) void add_product(Range rows, Index terms, Left left, S
     for (Index v = 0; v < out.vectors; v += WIDE) {
       Vector totals[TILE][WIDE] = {};
       for (Index p = 0; p < terms; ++p) {
-        UNROLLED for (int i = 0; i < TILE; ++i) {
+        UNROLLED
+        for (int i = 0; i < TILE; ++i) {
           const Real factor = left(min(m + i, rows.to - 1), p);
-          UNROLLED for (int j = 0; j < WIDE; ++j) totals[i][j] += factor * right[p][v + j];
+          UNROLLED
+          for (int j = 0; j < WIDE; ++j) totals[i][j] += factor * right[p][v + j];
         }
       }
-      UNROLLED for (int i = 0; i < TILE; ++i) {
-        UNROLLED for (int j = 0; j < WIDE; ++j) if (m + i < rows.to) out[m + i][v + j] +=
-            totals[i][j];
+      UNROLLED
+      for (int i = 0; i < TILE; ++i) {
+        UNROLLED
+        for (int j = 0; j < WIDE; ++j)
+          if (m + i < rows.to) out[m + i][v + j] += totals[i][j];
       }
     }
 }
@@ -200,8 +204,8 @@ struct Controller {
     for (Index s = 0; s < beams.count(); ++s) {
       const Index row = beams.live[s];
       const Link& link = network.links[network.link_of[row]];
-      const Real of_ue = network.of_stream(seen.ue_parts, row),
-                 of_ap = network.of_stream(seen.ap_parts, row);
+      const Real of_ue = network.of_stream(seen.ue_parts, row);
+      const Real of_ap = network.of_stream(seen.ap_parts, row);
       for (Index v = 0; v < values.vectors; ++v) {
         by_ue[link.ue][v] += of_ue * values[s][v];
         by_ap[link.ap][v] += of_ap * values[s][v];

@@ -1,4 +1,4 @@
-// An AP's matrices, vectorised along their rows: products, Cholesky factors and solves.
+// An AP's matrices, vectorised along their rows: products and transposes.
 #pragma once
 #include "team.hpp"
 
@@ -53,10 +53,12 @@ constexpr int TILE = 4;
 // totals[i] = the sum over the terms p of left(rows[i], p) right[p][v].
 template <Conjugate HOW, class Left, int COUNT>
 INLINE void tile(Range rows, Index v, Range terms, Left left, Matrix right, Pack (&totals)[COUNT]) {
-  UNROLLED for (int i = 0; i < COUNT; ++i) totals[i] = Pack{};
+  UNROLLED
+  for (int i = 0; i < COUNT; ++i) totals[i] = Pack{};
   for (Index p = terms.from; p < terms.to; ++p) {
     const Pack entry = right.load(p, v);
-    UNROLLED for (int i = 0; i < COUNT; ++i) {
+    UNROLLED
+    for (int i = 0; i < COUNT; ++i) {
       const Scalar factor = left(min(rows.from + i, rows.to - 1), p);
       totals[i] = add_product<HOW>(totals[i], factor, entry);
     }
@@ -70,7 +72,9 @@ INLINE void product(Range rows, Range vectors, Range terms, Left left, Matrix ri
     for (Index v = vectors.from; v < vectors.to; ++v) {
       Pack totals[TILE];
       tile<HOW>({m, rows.to}, v, terms, left, right, totals);
-      UNROLLED for (int i = 0; i < TILE; ++i) if (m + i < rows.to) store(m + i, v, totals[i]);
+      UNROLLED
+      for (int i = 0; i < TILE; ++i)
+        if (m + i < rows.to) store(m + i, v, totals[i]);
     }
 }
 
@@ -81,130 +85,25 @@ INLINE auto into(Matrix matrix) {
   return [=](Index r, Index v, Pack value) { matrix.store(r, v, value); };
 }
 
-// U^H U = Q + shift I. Only the upper triangles mean anything, and U's diagonal is kept inverted.
-struct Factor {
-  Matrix upper;
-  Real* inverse_diagonal;
-  Index size;
-
-  static Factor in(Arena& arena, Index size) {
-    return {Matrix::in(arena, size, size), arena.take<Real>(size), size};
-  }
-
-  void compute(Matrix quadratic, Index rank, Real shift) {
-    size = rank;
-    Index top = 0;
-    for (; top + TILE <= rank; top += TILE) compute_rows<TILE>(quadratic, top, shift);
-    for (; top < rank; ++top) compute_rows<1>(quadratic, top, shift);
-  }
-
-  // The block on the diagonal is factored in scalars, and the rest of its rows solved with that.
-  template <int COUNT>
-  INLINE void compute_rows(Matrix quadratic, Index top, Real shift) const {
-    const Matrix u = upper;
-    auto column = [=](Index m, Index p) { return u.at(p, m); };
-    auto remainder = [&](Index v, Pack(&rows)[COUNT]) __attribute__((always_inline)) {
-      tile<CONJUGATED>({top, top + COUNT}, v, {0, top}, column, u, rows);
-      UNROLLED for (int i = 0; i < COUNT; ++i) rows[i] = quadratic.load(top + i, v) - rows[i];
-    };
-    const Index first = top / LANES;
-    const Index after = vectors_for(top + COUNT);
-    Pack rows[COUNT];
-    for (Index v = first; v < after; ++v) {
-      remainder(v, rows);
-      UNROLLED for (int i = 0; i < COUNT; ++i) u.store(top + i, v, rows[i]);
-    }
-    Scalar block[COUNT][COUNT];
-    Real inverses[COUNT];
-    UNROLLED for (int i = 0; i < COUNT; ++i) {
-      UNROLLED for (int j = i; j < COUNT; ++j) {
-        block[i][j] = u.at(top + i, top + j);
-        UNROLLED for (int p = 0; p < i; ++p) block[i][j] =
-            subtract_product<CONJUGATED>(block[i][j], block[p][i], block[p][j]);
-        if (j == i) inverses[i] = 1 / root(block[i][i].re + shift);
-        block[i][j] = block[i][j] * inverses[i];
-      }
-      inverse_diagonal[top + i] = inverses[i];
-    }
-    // From the right, so that the products run while the roots are still being taken.
-    for (Index v = vectors_for(size); v-- > first;) {
-      if (v >= after) remainder(v, rows);
-      UNROLLED for (int i = 0; i < COUNT; ++i) {
-        if (v < after) rows[i] = u.load(top + i, v);
-        UNROLLED for (int p = 0; p < i; ++p) rows[i] =
-            subtract_product<CONJUGATED>(rows[i], block[p][i], rows[p]);
-        rows[i] = rows[i] * inverses[i];
-        u.store(top + i, v, rows[i]);
-      }
-    }
-  }
-
-  // out = U^-H in, or with BACKWARD U^-1 in. Each column is one right-hand side.
-  template <bool BACKWARD>
-  __attribute__((noinline)) void substitute(Matrix in, Matrix out, Index vectors) const {
-    constexpr Conjugate HOW = BACKWARD ? AS_IS : CONJUGATED;
-    const Matrix u = upper;
-    auto entry = [=](Index m, Index p) { return BACKWARD ? u.at(m, p) : u.at(p, m); };
-    const Index last = (size - 1) / TILE * TILE;
-    for (Index step = 0; step < size; step += TILE) {
-      const Index top = BACKWARD ? last - step : step;
-      const Index end = min(top + TILE, size);
-      for (Index v = 0; v < vectors; ++v) {
-        Pack rows[TILE];
-        tile<HOW>({top, end}, v, BACKWARD ? Range{end, size} : Range{0, top}, entry, out, rows);
-        UNROLLED for (int turn = 0; turn < TILE; ++turn) {
-          const int i = BACKWARD ? TILE - 1 - turn : turn;
-          if (top + i >= end) continue;
-          rows[i] = (in.load(top + i, v) - rows[i]) * inverse_diagonal[top + i];
-          out.store(top + i, v, rows[i]);
-          UNROLLED for (int j = BACKWARD ? 0 : i + 1; j < (BACKWARD ? i : TILE);
-                        ++j) if (top + j < end) rows[j] =
-              add_product<HOW>(rows[j], entry(top + j, top + i), rows[i]);
-        }
-      }
-    }
-  }
-
-  void solve(Matrix in, Matrix out, Index vectors) const {
-    substitute<false>(in, out, vectors);
-    substitute<true>(out, out, vectors);
-  }
-
-  // Factors conj(X) X^T, from X's `rows` and its `columns`, using `gram` as scratch. Returns an
-  // estimate of the mean of 1 / eigenvalue for unit rows, by which rounding errors are magnified.
-  Real compute_from_rows(Matrix rows, Matrix columns, Index count, Index length, Matrix gram) {
-    for (Index v = 0; v < vectors_for(count); ++v)
-      product<CONJUGATED>({0, min(count, (v + 1) * LANES)}, {v, v + 1}, {0, length},
-                          entries_of(rows), columns, into(gram));
-    compute(gram, count, 0);
-    unsigned signs = 1;
-    for (Index r = 0; r < count; ++r) {
-      Vector probe = splat(root(gram.at(r, r).re));
-      signs = signs * 1664525u + 1013904223u;
-      UNROLLED for (int place = 0; place < LANES; ++place) probe[place] *=
-          signs >> (31 - place) & 1 ? 1 : -1;
-      gram.store(r, 0, {probe, Vector{}});
-    }
-    substitute<false>(gram, gram, 1);
-    return inner(gram, gram, count, 1) / Real(count * LANES);
-  }
-};
-
 // Transposes a square of vectors in place, by exchanging ever larger blocks.
 template <int BLOCK = 1>
 INLINE void transpose(Vector (&square)[LANES]) {
   if constexpr (BLOCK < LANES) {
-    UNROLLED for (int r = 0; r < LANES; ++r) {
+    UNROLLED
+    for (int r = 0; r < LANES; ++r) {
       if (r & BLOCK) continue;
-      const Vector a = square[r], b = square[r + BLOCK];
+      const Vector a = square[r];
+      const Vector b = square[r + BLOCK];
 #if defined(__clang__)
-      UNROLLED for (int c = 0; c < LANES; ++c) {
+      UNROLLED
+      for (int c = 0; c < LANES; ++c) {
         square[r][c] = c & BLOCK ? b[c - BLOCK] : a[c];
         square[r + BLOCK][c] = c & BLOCK ? b[c] : a[c + BLOCK];
       }
 #else
       Bits low = {};
-      UNROLLED for (int c = 0; c < LANES; ++c) low[c] = c & BLOCK ? LANES + c - BLOCK : c;
+      UNROLLED
+      for (int c = 0; c < LANES; ++c) low[c] = c & BLOCK ? LANES + c - BLOCK : c;
       square[r] = __builtin_shuffle(a, b, low);
       square[r + BLOCK] = __builtin_shuffle(a, b, low + BLOCK);
 #endif
@@ -238,11 +137,15 @@ __attribute__((noinline)) void transpose(const Rows from, const Rows to) {
     for (Index c = 0; c < to.count; c += LANES)
       for (int part = 0; part < 2; ++part) {
         Vector square[LANES];
-        UNROLLED for (int i = 0; i < LANES; ++i) square[i] =
-            r + i < from.count ? *(Vector*)(from[r + i] + part * from.matrix.width + c) : Vector{};
+        UNROLLED
+        for (int i = 0; i < LANES; ++i)
+          square[i] = r + i < from.count ? *(Vector*)(from[r + i] + part * from.matrix.width + c)
+                                         : Vector{};
         transpose(square);
         const Real sign = HOW && part ? -1 : 1;
-        UNROLLED for (int i = 0; i < LANES; ++i) if (c + i < to.count) *
-            (Vector*)(to[c + i] + part * to.matrix.width + r) = HOW ? sign * square[i] : square[i];
+        UNROLLED
+        for (int i = 0; i < LANES; ++i)
+          if (c + i < to.count)
+            *(Vector*)(to[c + i] + part * to.matrix.width + r) = HOW ? sign * square[i] : square[i];
       }
 }

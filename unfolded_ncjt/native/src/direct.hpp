@@ -62,7 +62,7 @@ struct Direct {
     if (job.task == UNFOLD) {
       start(job.starts[0], job.model->shaping);
       if (job.given) {
-        updater.keep_best(beams);
+        keep_best(beams);
         beams.take_stock();
       }
       return finish(index, unfolded.race(beams, job.history + index * (job.model->depth + 1)));
@@ -76,7 +76,10 @@ struct Direct {
         if (job.task == SET_UP) beams.save(job.beams, s * job.sizes.networks + index);
       }
       if (job.task == LIFT) heard.listen(beams);
-      job.task == SET_UP ? save_reduced(index) : finish(index, beams);
+      if (job.task == SET_UP)
+        save_reduced(index);
+      else
+        finish(index, beams);
     }
   }
 

@@ -35,7 +35,8 @@ struct Observer {
     Vector* const of_links[] = {earned, ap_powers, estimates, link_errors};
     for (Vector* values : of_links) clear(values, network.blocks());
     for (Index ap = 0; ap < network.aps; ++ap) {
-      const Real benefit = heard.earned(ap, beams), power = beams.sum_over(ap, beams.powers);
+      const Real benefit = heard.earned(ap, beams);
+      const Real power = beams.sum_over(ap, beams.powers);
       for (Index l = network.first_link[ap]; l < network.first_link[ap + 1]; ++l) {
         const Link& link = network.links[l];
         network.of_link(earned, link) = benefit;
@@ -60,7 +61,8 @@ struct Observer {
                      const Real* conditions) {
     const Index n = network.n;
     const Range blocks = network.blocks_of(g);
-    const Vector antennas = network.limits[g], weight = network.weights[g];
+    const Vector antennas = network.limits[g];
+    const Vector weight = network.weights[g];
     const Vector interference = (heard.interference_power[g] - Real(n) + antennas) / antennas;
     const bool fair = goal.objective != SUM;
     Vector all_shares = {}, current[FEATURES];
@@ -80,7 +82,8 @@ struct Observer {
     set(24, fair ? exponential(min(goal.level(g) - mean_level, splat(2))) : splat(1));
     set(25, fair ? goal.emphasis[g] / (goal.first_emphasis[g] + FAINT) : splat(1));
     for (Index b = blocks.from; b < blocks.to; ++b) {
-      const Vector earnings = earned[b] + FAINT, gain = link_gains[b] / antennas;
+      const Vector earnings = earned[b] + FAINT;
+      const Vector gain = link_gains[b] / antennas;
       set(8, gain);
       set(13, estimates[b] / earnings);
       set(14, ap_powers[b]);
@@ -88,7 +91,9 @@ struct Observer {
       set(18, gain / WIDER);
       set(22, link_errors[b] / (gain + FAINT));
       for (Index d = 0, s = b * n; d < n; ++d, ++s) {
-        const Vector power = beams.powers[s], share = heard.shares[s], harm = heard.harms[s];
+        const Vector power = beams.powers[s];
+        const Vector share = heard.shares[s];
+        const Vector harm = heard.harms[s];
         const Vector benefit = weight * share + FAINT;
         const Vector snr = column_inner(heard.own[b], heard.whitened[b], d);
         set(0, power);

@@ -1,7 +1,7 @@
 // One layer of the model: unfolded.layer.
 #pragma once
 #include "controller.hpp"
-#include "update.hpp"
+#include "streams.hpp"
 
 // Mirrored by native.jobs.LayerSpec. The two places are in the model's `parameters`.
 struct LayerSpec {
@@ -69,7 +69,7 @@ struct Layer {
       updater.long_stride(weights, strides, goal.objective != SUM, beams, updated);
     }
     go_further(carry);
-    if (spec.selects) updater.select(updated, !exact);
+    if (spec.selects) select_streams(updater, updated, !exact);
     updated.fit_budget(exact ? 1 : FULL_ABOVE_UPDATE);
     swap(carry.previous, beams);
     swap(beams, updated);

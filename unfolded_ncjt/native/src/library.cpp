@@ -18,6 +18,7 @@ static bool in_own_memory(Work work) {
 
 template <class Solver, class Job>
 static int work(const Job& job, Team& team) {
+  if (team.is_stopped()) return 0;  // the job's arrays may be gone
   const bool helps = team.helped && __atomic_fetch_add(&team.arrived, 1, __ATOMIC_RELAXED) > 0;
   const bool done = in_own_memory([&](Arena& arena) {
     Workspace own(job.sizes, arena);

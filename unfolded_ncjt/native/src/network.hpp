@@ -5,7 +5,7 @@
 // are numbered up to `depth`: a link is one lane of the block (group, number).
 // Receive antennas are numbered antenna by antenna: that of UE k is a K + k.
 #pragma once
-#include "dense.hpp"
+#include "factor.hpp"
 #include "small.hpp"
 
 // Mirrored by native.jobs.Sizes. `antennas` is M, `rank` R, and `per_ue` L.
@@ -31,7 +31,8 @@ struct Workspace {
   Index *rows, *sources;
 
   Workspace(Sizes sizes, Arena& arena) {
-    const Index rank = sizes.rank, receivers = sizes.receivers();
+    const Index rank = sizes.rank;
+    const Index receivers = sizes.receivers();
     quadratic = Matrix::in(arena, rank, rank);
     priced = Matrix::in(arena, rank, sizes.n * sizes.groups() * LANES);
     factor = Factor::in(arena, rank);

@@ -14,7 +14,8 @@ struct Reception {
   Index streams = 0;
 
   Reception(const Network& network, Arena& arena) : network(network) {
-    const Index n = network.n, groups = network.groups;
+    const Index n = network.n;
+    const Index groups = network.groups;
     leaked = Matrix::in(arena, network.most_rows(), n * groups * LANES);
     Small* const of_blocks[] = {&own, &filters, &whitened, &targets};
     for (Small* each : of_blocks) *each = network.new_blocks(arena);
@@ -36,7 +37,9 @@ struct Reception {
   }
 
   void propagate(Index ap, const Beams& beams) {
-    const Index n = network.n, groups = network.groups, rank = network.ranks[ap];
+    const Index n = network.n;
+    const Index groups = network.groups;
+    const Index rank = network.ranks[ap];
     const Range live = {beams.first_live[ap], beams.first_live[ap + 1]};
     auto beam = [rows = beams.rows, list = beams.live](Index s, Index r) {
       return rows.at(list[s], r);
@@ -47,7 +50,8 @@ struct Reception {
               into(leaked));
     }
     for (Index s = live.from; s < live.to; ++s) {
-      const Index row = beams.live[s], l = network.link_of[row];
+      const Index row = beams.live[s];
+      const Index l = network.link_of[row];
       const Link& link = network.links[l];
       for (Index a = 0; a < n; ++a) {
         const Index column = a * groups * LANES + link.ue;
@@ -138,7 +142,8 @@ struct Reception {
   // Fills `filters`, `whitened`, `targets` (without the weight) and `prices`.
   void update_receivers(const Vector* weights) {
     network.each_group([&](Index g, Workspace& space) {
-      const Small mixing = space.scratch, price = prices[g];
+      const Small mixing = space.scratch;
+      const Small price = prices[g];
       const Range blocks = network.blocks_of(g);
       mixing.zero();
       price.zero();

@@ -59,7 +59,8 @@ struct Reduction {
 
   // core.network.normalise
   void normalise(Index number) {
-    const Index aps = network.aps, ues = network.ues;
+    const Index aps = network.aps;
+    const Index ues = network.ues;
     index = number;
     const double* weights = stated.weights + index * ues;
     double largest = 0;
@@ -164,17 +165,20 @@ struct Reduction {
   // Makes `span` orthonormal, and returns its rank. A second pass makes up for cancellation.
   Index by_gram_schmidt(Index ap, Workspace& space) {
     const Index vectors = vectors_for(antennas);
-    const Matrix basis = span(ap), step = space.right;
+    const Matrix basis = span(ap);
+    const Matrix step = space.right;
     Index rank = 0;
     network.adjoint(ap).zero(network.receivers);
     for (Index p = 0; p < network.receivers; ++p) {
-      const Matrix rest = basis.from(p), coordinates = network.adjoint(ap).from(p);
+      const Matrix rest = basis.from(p);
+      const Matrix coordinates = network.adjoint(ap).from(p);
       const Real whole = inner(rest, rest, 1, vectors);
       Real left = whole;
       for (int pass = 0; pass < 2 && (pass == 0 || left < whole / 10); ++pass) {
         for (Index r = 0; r < rank; ++r) step.set(0, r, overlap(basis.from(r), rest, vectors));
         for (Index r = 0; r < rank; ++r) {
-          const Scalar part = step.at(0, r), known = coordinates.at(0, r);
+          const Scalar part = step.at(0, r);
+          const Scalar known = coordinates.at(0, r);
           coordinates.set(0, r, {known.re + part.re, known.im + part.im});
           for (Index v = 0; v < vectors; ++v)
             rest.store(0, v, subtract_product(rest.load(0, v), part, basis.load(r, v)));
@@ -195,7 +199,8 @@ struct Reduction {
     beams.rows.zero(network.rows());
     network.each_ap([&](Index ap, Workspace& space) {
       const Range links = network.links_of(ap);
-      const Index count = (links.to - links.from) * n, rank = network.ranks[ap];
+      const Index count = (links.to - links.from) * n;
+      const Index rank = network.ranks[ap];
       if (count == 0 || rank == 0 || !(max_power(ap) > 1e-150)) return;
       const double scale = 1 / root(max_power(ap));
       space.tall.zero(antennas);
@@ -234,10 +239,12 @@ struct Reduction {
             inner({lifted[s], like.width, 0}, {lifted[s], like.width, 0}, 1, vectors_for(antennas));
       const double amplitude = root(max_power(ap) / max(power, 1.0)) * (1 - HEADROOM);
       for (Index s = 0; s < live.count; ++s) {
-        const Index l = network.link_of[live.list[s]], ue = network.links[l].ue;
+        const Index l = network.link_of[live.list[s]];
+        const Index ue = network.links[l].ue;
         Complex<Output>* column =
             (Complex<Output>*)precoders + first_entry(ap, ue) + live.list[s] - l * n;
-        const Real *re = lifted[s], *im = re + like.width;
+        const Real* re = lifted[s];
+        const Real* im = re + like.width;
         for (Index m = 0; m < antennas; ++m)
           column[m * n] = {Output(amplitude * re[m]), Output(amplitude * im[m])};
         Index silent = 0;

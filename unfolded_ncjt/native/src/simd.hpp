@@ -97,7 +97,8 @@ INLINE Vector logarithm(Vector x) {
   const Vector square = t * t;
   // The even and the odd terms are summed apart, which halves the chain of dependent steps.
   Vector even = {}, odd = {};
-  UNROLLED for (int power = SINGLE ? 9 : 17; power > 0; power -= 4) {
+  UNROLLED
+  for (int power = SINGLE ? 9 : 17; power > 0; power -= 4) {
     even = even * (square * square) + Real(2.0 / power);
     odd = odd * (square * square) + Real(2.0 / (power + 2));
   }
@@ -114,7 +115,8 @@ INLINE Vector exponential(Vector x) {
   const Vector square = rest * rest;
   Vector even = {}, odd = {};
   double factorial = SINGLE ? 5040 : 6227020800;
-  UNROLLED for (int power = SINGLE ? 7 : 13; power > 0; power -= 2) {
+  UNROLLED
+  for (int power = SINGLE ? 7 : 13; power > 0; power -= 2) {
     odd = odd * square + Real(1 / factorial);
     even = even * square + Real(power / factorial);
     factorial /= max(power * (power - 1), 1);

@@ -1,6 +1,7 @@
 // The closed forms, which are also where iterations and layers start: core.starts,
 // baselines.local_mmse and unfolded.starts.
 #pragma once
+#include "eigen.hpp"
 #include "reduction.hpp"
 #include "update.hpp"
 
@@ -23,7 +24,7 @@ struct Starter {
   Reception& heard;
   Updater& updater;
   Small modes;
-  Vector *mode_gains, *favours, *link_gains, *of_aps, *streams;  // per stream, and per block
+  Vector *mode_gains, *favours, *link_gains, *of_aps, *streams;  // two per stream, three per block
   bool has_gains = false;
 
   Starter(const Network& network, Reduction& reduction, Reception& heard, Updater& updater,
@@ -125,14 +126,17 @@ struct Starter {
   bool invert(Beams& beams) const {
     Index failed = 0;
     network.each_ap([&](Index ap, Workspace& space) {
-      const Index count = beams.count(ap), rank = network.ranks[ap];
+      const Index count = beams.count(ap);
+      const Index rank = network.ranks[ap];
       if (count == 0) return;
       // Zero-forcing is the pseudo-inverse from whichever side is the shorter.
-      const Matrix rows = space.wide, columns = space.right;
+      const Matrix rows = space.wide;
+      const Matrix columns = space.right;
       transpose(beams.live_rows(ap, beams.rows), {columns, rank});
       transpose({columns, rank}, {rows, count});
       const bool few = count <= rank;
-      const Matrix shorter = few ? rows : columns, longer = few ? columns : rows;
+      const Matrix shorter = few ? rows : columns;
+      const Matrix longer = few ? columns : rows;
       const Real growth = space.factor.compute_from_rows(shorter, longer, min(count, rank),
                                                          max(count, rank), space.quadratic);
       if (!(growth < WORST_INVERSE)) __atomic_store_n(&failed, 1, __ATOMIC_RELAXED);
@@ -190,7 +194,8 @@ struct Starter {
   void price_modes(Index g, const Shaping& shaping) {
     const Index n = network.n;
     const Range blocks = network.blocks_of(g);
-    const Small price = heard.prices[g], favoured = network.own.scratch;
+    const Small price = heard.prices[g];
+    const Small favoured = network.own.scratch;
     const Vector weight = network.weights[g];
     Vector snr = {}, weighted = {}, squares = {};
     for (Index b = blocks.from; b < blocks.to; ++b) snr += link_gains[b] / network.limits[g];
@@ -228,7 +233,8 @@ struct Starter {
     for (Index g = 0; g < groups; ++g)
       heard.prices[g].fill([](Index r, Index c) { return on_diagonal(r, c, splat(1)); });
     for (Index ap = 0; ap < network.aps; ++ap) {
-      double sent = 0, largest = 1e-150;
+      double sent = 0;
+      double largest = 1e-150;
       auto gain = [&](Index l) {
         const Index ue = network.links[l].ue;
         return gains[l] / double(reduction.stated.ap_antennas[ap] * ue_antennas[ue]) +

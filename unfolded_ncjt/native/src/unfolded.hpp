@@ -142,7 +142,8 @@ struct Unfolded {
     if (wins) runner.score = score;
     if (!wins || !is_answer) return false;
     runner.held.assign(runner.carry.beams);
-    return runner.holds = true;
+    runner.holds = true;
+    return true;
   }
 
   // unfolded.starts.rewoken

@@ -27,9 +27,11 @@ struct Updater {
 
   // Forms the upper triangle of Q_i, without the errors, in the workspace. Returns its trace.
   Real form_quadratic(Index ap, Workspace& space) const {
-    const Index rank = network.ranks[ap], length = network.n * network.groups;
-    const Matrix priced = space.priced, out = space.quadratic;
-    sized(network.n, [&](auto n) { price_channels(ap, priced, n); });
+    const Index rank = network.ranks[ap];
+    const Index length = network.n * network.groups;
+    const Matrix priced = space.priced;
+    const Matrix out = space.quadratic;
+    sized(network.n, [&](auto n) { price_channels(ap, priced, space.scratch, n); });
     if (2 * rank <= LANES || rank <= 2) {  // too few columns for a vector, so the UEs fill it
       for (Index m = 0; m < rank; ++m) {
         out.store(m, 0, Pack{});
@@ -37,40 +39,49 @@ struct Updater {
           out.set(m, c, overlap(priced.from(m), network.transposed(ap).from(c), length));
       }
     } else {
-      auto entry = [priced, columns = network.columns](Index m, Index p) {
+      auto spaced = [priced, columns = network.columns](Index m, Index p) {
         return priced.at(m, columns[p]);
       };
-      auto store = [=](Index m, Index v, Pack value) { out.store(m, v, conj(value)); };
-      for (Index v = 0; v < network.vectors(ap); ++v) {
-        const Range heard_by = {network.triangular[ap] ? v * LANES : 0, network.receivers};
-        product({0, min(rank, (v + 1) * LANES)}, {v, v + 1}, heard_by, entry, network.adjoint(ap),
-                store);
-      }
+      if (network.ues % LANES == 0)
+        multiply_out(ap, entries_of(priced), out);
+      else
+        multiply_out(ap, spaced, out);
     }
     Real size = 0;
     for (Index r = 0; r < rank; ++r) size += out.at(r, r).re;
     return size;
   }
 
+  template <class Priced>
+  __attribute__((noinline)) void multiply_out(Index ap, Priced priced, Matrix out) const {
+    auto store = [=](Index m, Index v, Pack value) { out.store(m, v, conj(value)); };
+    for (Index v = 0; v < network.vectors(ap); ++v) {
+      const Range rows = {0, min(network.ranks[ap], (v + 1) * LANES)};
+      const Range heard_by = {network.triangular[ap] ? v * LANES : 0, network.receivers};
+      product(rows, {v, v + 1}, heard_by, priced, network.adjoint(ap), store);
+    }
+  }
+
   // (h A F)^T
   template <class Size>
-  INLINE void price_channels(Index ap, Matrix priced, Size n) const {
+  INLINE void price_channels(Index ap, Matrix priced, Small scratch, Size n) const {
     const Index groups = network.groups;
     const Matrix channels = network.transposed(ap);
+    const Index rank = network.ranks[ap];
     const bool skips = network.triangular[ap];
     for (Index g = 0; g < groups; ++g) {
       const Small price = Small{heard.prices.data, n}[g];
       const Vector factor = heeds ? heed[ap * groups + g] : splat(1);
-      Index first = 0;  // the antennas before it play no part in this row of Q
-      for (Index r = 0; r < network.ranks[ap]; ++r) {
-        while (skips && (first + 1) * network.ues <= r / LANES * LANES) ++first;
-        for (Index a = 0; a < n; ++a) {
-          if (a < first) continue;
+      for (Index a = 0; a < n; ++a) {
+        // The later rows of Q do not look at this antenna.
+        const Index rows = skips ? min(rank, vectors_for((a + 1) * network.ues) * LANES) : rank;
+        Pack* __restrict heeded = scratch.data;
+        for (Index b = 0; b < n; ++b) heeded[b] = price(a, b) * factor;
+        for (Index r = 0; r < rows; ++r) {
           Pack total = {};
           for (Index b = 0; b < n; ++b)
-            if (b >= first)
-              total = add_product(total, price(a, b), channels.load(r, b * groups + g));
-          priced.store(r, a * groups + g, total * factor);
+            total = add_product(total, heeded[b], channels.load(r, b * groups + g));
+          priced.store(r, a * groups + g, total);
         }
       }
     }
@@ -92,7 +103,8 @@ struct Updater {
 
   // Fills `reach` for the AP's links that have a live stream in `beams`, or with null for all.
   void form_reach(Index ap, const Beams* beams, Real shift, Workspace& space) const {
-    const Index n = network.n, rank = network.ranks[ap];
+    const Index n = network.n;
+    const Index rank = network.ranks[ap];
     Index count = 0;
     each_link(ap, beams, [&](Index l) {
       for (Index a = 0; a < n; ++a, ++count) {
@@ -137,8 +149,10 @@ struct Updater {
   Real search(Index ap, Index vectors, Real size, Real least, Real precision,
               Workspace& space) const {
     const Index rank = network.ranks[ap];
-    const Matrix solution = space.solution, drift = space.drift;
-    Real multiplier = max(multipliers[ap], least), shift = 0;
+    const Matrix solution = space.solution;
+    const Matrix drift = space.drift;
+    Real multiplier = max(multipliers[ap], least);
+    Real shift = 0;
     for (int pass = 0; pass < MAX_PASSES && !network.team.is_stopped(); ++pass) {
       space.factor.compute(space.quadratic, rank, multiplier);
       space.factor.solve(space.right, solution, vectors);
@@ -221,7 +235,9 @@ struct Updater {
   }
 
   void form_mixings(Index g, Vector weight, Vector stride, Vector firmness, Small scratch) const {
-    const Small released = scratch[0], system = scratch[1], price = heard.prices[g];
+    const Small released = scratch[0];
+    const Small system = scratch[1];
+    const Small price = heard.prices[g];
     const Range blocks = network.blocks_of(g);
     released.zero();
     for (Index b = blocks.from; b < blocks.to; ++b)
@@ -249,62 +265,5 @@ struct Updater {
         network.combine(network.links[l], reach.from(l * network.n), mixings, out.of_link(l));
       });
     });
-  }
-
-  // core.streams.align_streams, on `beams` and `linear`.
-  void align(Beams& beams) {
-    const Index n = network.n;
-    grams.zero(network.blocks());
-    for (Index l = 0; l < network.link_count; ++l)
-      network.overlaps(network.links[l], beams.of_link(l), linear.from(l * n), grams);
-    network.team.each(network.blocks(), network.own, [&](Index b, Workspace&) {
-      make_hermitian(grams[b]);
-      principal_axes(grams[b], mixings[b]);
-    });
-    Matrix* const turned[] = {&beams.rows, &linear};
-    for (Matrix* rows : turned) {
-      for (Index l = 0; l < network.link_count; ++l)
-        network.combine(network.links[l], rows->from(l * n), mixings, reach.from(l * n));
-      swap(*rows, reach);
-    }
-  }
-
-  // core.streams.select_streams. Needs `linear` and `multipliers`, and leaves scores in `powers`.
-  void select(Beams& beams, bool aligned) {
-    const Index n = network.n;
-    Vector* scores = beams.powers;
-    if (aligned && n > 1) align(beams);
-    clear(scores, network.blocks() * n);
-    for (Index row = 0; row < network.rows(); ++row) {
-      const Index ap = network.links[network.link_of[row]].ap, vectors = network.vectors(ap);
-      const Matrix beam = beams.rows.from(row);
-      network.of_stream(scores, row) = inner(beam, linear.from(row), 1, vectors) +
-                                       multipliers[ap] * inner(beam, beam, 1, vectors);
-    }
-    for (Index first = 0; aligned && first < network.blocks() * n; first += n) {
-      Vector best = {};
-      for (Index s = first; s < first + n; ++s) best = max(best, scores[s]);
-      for (Index s = first; s < first + n; ++s)
-        scores[s] = scores[s] > RANK_TOLERANCE * best ? scores[s] : Vector{};
-    }
-    keep_best(beams);
-  }
-
-  // core.streams.best_streams, by the scores in `powers`.
-  void keep_best(Beams& beams) const {
-    const Index n = network.n;
-    Vector* scores = beams.powers;
-    for (Index row = 0; row < network.rows(); ++row) {
-      const Link& link = network.links[network.link_of[row]];
-      const Index own = network.place_of[row] / LANES;
-      const Range blocks = network.blocks_of(link.ue / LANES);
-      const Real score = network.of_stream(scores, row);
-      Real ahead = 0;
-      for (Index other = blocks.from * n; other < blocks.to * n; ++other) {
-        const Real rival = lane(scores + other, link.lane);
-        ahead += Real(other < own ? rival >= score : rival > score);
-      }
-      if (score <= 0 || ahead >= lane(network.limits, link.ue)) beams.rows.from(row).zero(1);
-    }
   }
 };

@@ -1,0 +1,123 @@
+// Cholesky factors of an AP's matrices, and solves with them.
+#pragma once
+#include "dense.hpp"
+
+// U^H U = Q + shift I. Only the upper triangles mean anything, and U's diagonal is kept inverted.
+struct Factor {
+  Matrix upper;
+  Real* inverse_diagonal;
+  Index size;
+
+  static Factor in(Arena& arena, Index size) {
+    return {Matrix::in(arena, size, size), arena.take<Real>(size), size};
+  }
+
+  void compute(Matrix quadratic, Index rank, Real shift) {
+    size = rank;
+    Index top = 0;
+    for (; top + TILE <= rank; top += TILE) compute_rows<TILE>(quadratic, top, shift);
+    for (; top < rank; ++top) compute_rows<1>(quadratic, top, shift);
+  }
+
+  // The block on the diagonal is factored in scalars, and the rest of its rows solved with that.
+  template <int COUNT>
+  INLINE void compute_rows(Matrix quadratic, Index top, Real shift) const {
+    const Matrix u = upper;
+    auto column = [=](Index m, Index p) { return u.at(p, m); };
+    auto remainder = [&](Index v, Pack(&rows)[COUNT]) __attribute__((always_inline)) {
+      tile<CONJUGATED>({top, top + COUNT}, v, {0, top}, column, u, rows);
+      UNROLLED
+      for (int i = 0; i < COUNT; ++i) rows[i] = quadratic.load(top + i, v) - rows[i];
+    };
+    const Index first = top / LANES;
+    const Index after = vectors_for(top + COUNT);
+    Pack rows[COUNT];
+    for (Index v = first; v < after; ++v) {
+      remainder(v, rows);
+      UNROLLED
+      for (int i = 0; i < COUNT; ++i) u.store(top + i, v, rows[i]);
+    }
+    // The roots are taken aside, so that no step of the elimination waits for one.
+    Scalar block[COUNT][COUNT], ratios[COUNT][COUNT];
+    Real inverses[COUNT];
+    UNROLLED
+    for (int i = 0; i < COUNT; ++i) {
+      UNROLLED
+      for (int j = i; j < COUNT; ++j) {
+        block[i][j] = u.at(top + i, top + j);
+        UNROLLED
+        for (int p = 0; p < i; ++p)
+          block[i][j] = subtract_product<CONJUGATED>(block[i][j], ratios[p][i], block[p][j]);
+      }
+      const Real inverse_pivot = 1 / (block[i][i].re + shift);
+      UNROLLED
+      for (int j = i + 1; j < COUNT; ++j) ratios[i][j] = block[i][j] * inverse_pivot;
+      inverse_diagonal[top + i] = inverses[i] = root(inverse_pivot);
+    }
+    // From the right, so that the products run while the roots are still being taken.
+    for (Index v = vectors_for(size); v-- > first;) {
+      if (v >= after) remainder(v, rows);
+      UNROLLED
+      for (int i = 0; i < COUNT; ++i) {
+        if (v < after) rows[i] = u.load(top + i, v);
+        UNROLLED
+        for (int p = 0; p < i; ++p)
+          rows[i] = subtract_product<CONJUGATED>(rows[i], ratios[p][i], rows[p]);
+        u.store(top + i, v, rows[i] * inverses[i]);
+      }
+    }
+  }
+
+  // out = U^-H in, or with BACKWARD U^-1 in. Each column is one right-hand side.
+  template <bool BACKWARD>
+  __attribute__((noinline)) void substitute(Matrix in, Matrix out, Index vectors) const {
+    constexpr Conjugate HOW = BACKWARD ? AS_IS : CONJUGATED;
+    const Matrix u = upper;
+    auto entry = [=](Index m, Index p) { return BACKWARD ? u.at(m, p) : u.at(p, m); };
+    const Index last = (size - 1) / TILE * TILE;
+    for (Index step = 0; step < size; step += TILE) {
+      const Index top = BACKWARD ? last - step : step;
+      const Index end = min(top + TILE, size);
+      for (Index v = 0; v < vectors; ++v) {
+        Pack rows[TILE];
+        tile<HOW>({top, end}, v, BACKWARD ? Range{end, size} : Range{0, top}, entry, out, rows);
+        UNROLLED
+        for (int turn = 0; turn < TILE; ++turn) {
+          const int i = BACKWARD ? TILE - 1 - turn : turn;
+          if (top + i >= end) continue;
+          rows[i] = (in.load(top + i, v) - rows[i]) * inverse_diagonal[top + i];
+          out.store(top + i, v, rows[i]);
+          UNROLLED
+          for (int j = BACKWARD ? 0 : i + 1; j < (BACKWARD ? i : TILE); ++j)
+            if (top + j < end)
+              rows[j] = add_product<HOW>(rows[j], entry(top + j, top + i), rows[i]);
+        }
+      }
+    }
+  }
+
+  void solve(Matrix in, Matrix out, Index vectors) const {
+    substitute<false>(in, out, vectors);
+    substitute<true>(out, out, vectors);
+  }
+
+  // Factors conj(X) X^T, from X's `rows` and its `columns`, using `gram` as scratch. Returns an
+  // estimate of the mean of 1 / eigenvalue for unit rows, by which rounding errors are magnified.
+  Real compute_from_rows(Matrix rows, Matrix columns, Index count, Index length, Matrix gram) {
+    for (Index v = 0; v < vectors_for(count); ++v)
+      product<CONJUGATED>({0, min(count, (v + 1) * LANES)}, {v, v + 1}, {0, length},
+                          entries_of(rows), columns, into(gram));
+    compute(gram, count, 0);
+    unsigned signs = 1;
+    for (Index r = 0; r < count; ++r) {
+      Vector probe = splat(root(gram.at(r, r).re));
+      signs = signs * 1664525u + 1013904223u;
+      UNROLLED
+      for (int place = 0; place < LANES; ++place)
+        probe[place] *= signs >> (31 - place) & 1 ? 1 : -1;
+      gram.store(r, 0, {probe, Vector{}});
+    }
+    substitute<false>(gram, gram, 1);
+    return inner(gram, gram, count, 1) / Real(count * LANES);
+  }
+};

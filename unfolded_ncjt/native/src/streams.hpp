@@ -1,0 +1,67 @@
+// Stream selection: core.streams.
+#pragma once
+#include "eigen.hpp"
+#include "update.hpp"
+
+// core.streams.best_streams, by the scores in `powers`.
+inline void keep_best(Beams& beams) {
+  const Network& network = *beams.network;
+  const Index n = network.n;
+  Vector* scores = beams.powers;
+  for (Index row = 0; row < network.rows(); ++row) {
+    const Link& link = network.links[network.link_of[row]];
+    const Index own = network.place_of[row] / LANES;
+    const Range blocks = network.blocks_of(link.ue / LANES);
+    const Real score = network.of_stream(scores, row);
+    Real ahead = 0;
+    for (Index other = blocks.from * n; other < blocks.to * n; ++other) {
+      const Real rival = lane(scores + other, link.lane);
+      ahead += Real(other < own ? rival >= score : rival > score);
+    }
+    if (score <= 0 || ahead >= lane(network.limits, link.ue)) beams.rows.from(row).zero(1);
+  }
+}
+
+// core.streams.align_streams, on `beams` and `linear`.
+inline void align(Updater& updater, Beams& beams) {
+  const Network& network = updater.network;
+  const Small grams = updater.grams;
+  const Small mixings = updater.mixings;
+  const Index n = network.n;
+  grams.zero(network.blocks());
+  for (Index l = 0; l < network.link_count; ++l)
+    network.overlaps(network.links[l], beams.of_link(l), updater.linear.from(l * n), grams);
+  network.team.each(network.blocks(), network.own, [&](Index b, Workspace&) {
+    make_hermitian(grams[b]);
+    principal_axes(grams[b], mixings[b]);
+  });
+  Matrix* const turned[] = {&beams.rows, &updater.linear};
+  for (Matrix* rows : turned) {
+    for (Index l = 0; l < network.link_count; ++l)
+      network.combine(network.links[l], rows->from(l * n), mixings, updater.reach.from(l * n));
+    swap(*rows, updater.reach);
+  }
+}
+
+// core.streams.select_streams. Needs `linear` and `multipliers`, and leaves scores in `powers`.
+inline void select_streams(Updater& updater, Beams& beams, bool aligned) {
+  const Network& network = updater.network;
+  const Index n = network.n;
+  Vector* scores = beams.powers;
+  if (aligned && n > 1) align(updater, beams);
+  clear(scores, network.blocks() * n);
+  for (Index row = 0; row < network.rows(); ++row) {
+    const Index ap = network.links[network.link_of[row]].ap;
+    const Index vectors = network.vectors(ap);
+    const Matrix beam = beams.rows.from(row);
+    network.of_stream(scores, row) = inner(beam, updater.linear.from(row), 1, vectors) +
+                                     updater.multipliers[ap] * inner(beam, beam, 1, vectors);
+  }
+  for (Index first = 0; aligned && first < network.blocks() * n; first += n) {
+    Vector best = {};
+    for (Index s = first; s < first + n; ++s) best = max(best, scores[s]);
+    for (Index s = first; s < first + n; ++s)
+      scores[s] = scores[s] > RANK_TOLERANCE * best ? scores[s] : Vector{};
+  }
+  keep_best(beams);
+}
