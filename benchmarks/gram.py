@@ -12,7 +12,7 @@ from unfolded_ncjt.evaluation.tables import aligned
 
 ITERATIONS = 20
 SCENARIOS = {"paper": ncjt.Scenario, "square": ncjt.SquareScenario}
-SNRS_DB = (0, 10, 20, 30, 40, 50)
+SNRS_DB = (20, 40, 50, 60, 70, 80)
 
 
 def precoders_by(form: str, problem: ncjt.Problem, dtype: torch.dtype) -> Tensor:

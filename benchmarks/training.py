@@ -51,17 +51,17 @@ def step(problem: ncjt.Problem, precision: str) -> Callable[[], Any]:
 def cost() -> list[list[str]]:
     """The rows on time, memory and calls."""
     paper, lines = ncjt.Scenario().sample(32, 0, torch.complex64), []
-    for precision, target in (("single", "≥ 35×"), ("double", "")):
+    for precision in ("single", "double"):
         ratio = len(paper) / baseline_times(step(paper, precision))
-        lines.append([f"32 of the paper's networks, {precision}", f"{ratio:.0f}×", target])
+        lines.append([f"32 of the paper's networks, {precision}", f"{ratio:.0f}×"])
     large = baseline_times(step(LARGE.sample(1, 0), "double"))
-    lines.append(["400 APs and 160 UEs, double", f"{large:.1f} baseline times", "≤ 25"])
+    lines.append(["400 APs and 160 UEs, double", f"{large:.1f} baseline times"])
     kilobytes = int(subprocess.check_output([sys.executable, "-c", PEAK_MEMORY]))
-    lines.append(["the same, peak of the whole process", f"{kilobytes / 1e6:.2f} GB", "≤ 1.5 GB"])
+    lines.append(["the same, peak of the whole process", f"{kilobytes / 1e6:.2f} GB"])
     work = step(paper, "single")
     with Kernels() as kernels:
         work()
-    return [*lines, ["torch calls that are not views, single", f"{kernels.count:,}", ""]]
+    return [*lines, ["torch calls that are not views, single", f"{kernels.count:,}"]]
 
 
 @torch.no_grad()
@@ -83,7 +83,7 @@ def accuracy(scenario: ncjt.Scenario) -> list[str]:
 
 
 def main() -> None:
-    print(aligned(["A step of `fast`", "Measured", "Target"], cost()), end="\n\n")
+    print(aligned(["A step of `fast`", "Measured"], cost()), end="\n\n")
     lines = [[name, *accuracy(scenario)] for name, scenario in FAMILIES.items()]
     print(aligned(["I K N M L", *(f"{snr_db} dB" for snr_db in SNRS_DB)], lines))
 
