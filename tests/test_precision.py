@@ -100,6 +100,20 @@ def test_auto_decides_network_by_network():
     assert torch.equal(solved(small(), "auto"), solved(small(), "double"))
 
 
+@pytest.mark.parametrize("backend", ["native", "torch"])
+def test_auto_takes_double_for_twin_ues_but_not_for_equal_gains(backend):
+    channels = small(2).channels.sgn().to(torch.complex64)
+    channels[0, :, 2] = channels[0, :, 0]
+    problem = ncjt.Problem(channels, noise_power=1.0)
+
+    def solved(network, precision):
+        options = {"backend": backend, "precision": precision}
+        return ncjt.solve(problem[network], "unfolded", **options).precoders
+
+    assert torch.equal(solved(0, "auto"), solved(0, "double"))
+    assert torch.equal(solved(1, "auto"), solved(1, "single"))
+
+
 def test_iterate_and_rates_take_a_precision():
     problem = small()
     start = ncjt.solve(problem, "mrt").precoders

@@ -20,14 +20,18 @@ def ue_snrs(problem: Problem) -> torch.Tensor:
 
 
 def suits_single_precision(problem: Problem) -> torch.Tensor:
-    """Whether each network's peak SNR lies in `SINGLE_RANGE_DB` [...].
+    """Whether each network's peak SNR lies in `SINGLE_RANGE_DB`, and no UEs are twins [...].
 
     The peak is what the best-placed UE antenna would get if all APs beamed at it alone. It bounds
-    tr Q_i over λ_i, and so the digits that the beam update loses.
+    tr Q_i over λ_i, and so the digits that the beam update loses. Between twins, rounding would
+    decide which is served. They are told by their SNR and one entry.
     """
     received = (link_gains(problem.channels) * problem.max_power[..., None]).sum(-2)
-    peak_db = 10 * (received / problem.ue_antennas / problem.noise_power).amax(-1).log10()
-    return (peak_db >= SINGLE_RANGE_DB[0]) & (peak_db <= SINGLE_RANGE_DB[1])
+    snrs = received / problem.ue_antennas / problem.noise_power
+    marks = torch.complex(snrs, problem.channels[..., 0, :, 0, -1].real.double())
+    twins = ((marks[..., None] == marks[..., None, :]).sum(-1) > 1) & (snrs > 0)
+    peak_db = 10 * snrs.amax(-1).log10()
+    return (peak_db >= SINGLE_RANGE_DB[0]) & (peak_db <= SINGLE_RANGE_DB[1]) & ~twins.any(-1)
 
 
 def _geometric_mean(values: torch.Tensor) -> torch.Tensor:

@@ -26,6 +26,7 @@ struct Reduction {
   Factor factors;
   bool* is_factored;
   double *noise_scales, *gains;  // 1 / sigma, and each link's energy as the user gave it
+  Real* snrs;
 
   Reduction(const Stated& stated, Network& network, Index antennas, Arena& arena)
       : stated(stated), network(network), antennas(antennas), reduces(network.max_rank < antennas) {
@@ -36,6 +37,7 @@ struct Reduction {
     is_factored = arena.take<bool>(network.aps);
     noise_scales = arena.take<double>(network.ues);
     gains = arena.take<double>(network.aps * network.ues);
+    snrs = arena.take<Real>(network.ues);
   }
 
   Matrix span(Index ap) const {
@@ -119,7 +121,7 @@ struct Reduction {
   }
 
   // core.snr.suits_single_precision. Call before `reduce`.
-  bool suits_single_precision() const {
+  bool suits_single_precision() {
     Real peak = 0;
     for (Index k = 0; k < network.ues; ++k) {
       Real received = 0;
@@ -127,10 +129,18 @@ struct Reduction {
         const Matrix rows = span(ap).from(k, network.ues);
         received += inner(rows, rows, network.n, vectors_for(antennas));
       }
-      peak = max(peak, received / lane(network.limits, k));
-      if (!(peak <= HIGHEST_SINGLE_SNR)) return false;
+      snrs[k] = received / lane(network.limits, k);
+      peak = max(peak, snrs[k]);
+      if (!(peak <= HIGHEST_SINGLE_SNR) || has_earlier_twin(k)) return false;
     }
     return peak >= LOWEST_SINGLE_SNR;
+  }
+
+  bool has_earlier_twin(Index ue) const {
+    auto mark = [&](Index k) { return span(0).at(k, antennas - 1).re; };
+    for (Index k = 0; k < ue; ++k)
+      if (snrs[k] == snrs[ue] && snrs[k] > 0 && mark(k) == mark(ue)) return true;
+    return false;
   }
 
   // core.network.reduce
