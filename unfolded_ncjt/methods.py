@@ -23,7 +23,7 @@ from .solvers.fairness import warn_of_left_out, without_unreachable
 from .solvers.fixed import Rwmmse, Wmmse
 from .solvers.loop import pad_history
 from .solvers.method import ChunkSolution, Method
-from .support.checks import InputError, require_choice
+from .support.checks import InputError, extremes, require_choice
 from .support.memory import UNCHECKED_BYTES, chunks, is_out_of_memory, new_output, require_memory
 from .support.progress import progress_bar, report
 from .unfolded.method import Unfolded
@@ -123,6 +123,9 @@ def _solve(problem: Problem, method: str, solver: Method) -> Solution:
     assert whole.rates is not None
     rates, wsr = whole.rates, (stated.weights * whole.rates).sum(-1)
     require_no_overflow(rates)
+    history, entries = whole.history, int(extremes(whole.iterations)[1]) + 1
+    if entries < history.shape[1]:
+        history = history[:, :entries]
     fields: dict[str, Any] = {
         "precoders": precoders,
         "streams": whole.streams,
@@ -130,7 +133,7 @@ def _solve(problem: Problem, method: str, solver: Method) -> Solution:
         "wsr": wsr.to(real),
         "iterations": whole.iterations,
         "converged": whole.converged,
-        "history": whole.history[:, : int(whole.iterations.max()) + 1].to(real),
+        "history": history.to(real),
     }
     if goal is not Objective.SUM:
         fields["value"] = value_of(goal, batch.weights, score(goal, batch.weights, rates)).to(real)

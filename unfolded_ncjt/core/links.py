@@ -6,12 +6,19 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..support.checks import few_values
+
 
 def most_links(serving: Tensor) -> tuple[int, int]:
     """The most links at any AP and at any UE of a mask [..., I, K]. It reads from the device."""
     if serving.is_meta:
         return serving.shape[-1], serving.shape[-2]
-    per_ap, per_ue = (serving.sum(axis, dtype=torch.int16).max().item() for axis in (-1, -2))
+    aps, ues = serving.shape[-2:]
+    if serving.numel() == aps * ues and (listed := few_values(serving)):
+        per_ap = max([sum(listed[first : first + ues]) for first in range(0, aps * ues, ues)])
+        per_ue = max([sum(listed[ue::ues]) for ue in range(ues)])
+    else:
+        per_ap, per_ue = (serving.sum(axis, dtype=torch.int16).max().item() for axis in (-1, -2))
     return max(int(per_ap), 1), max(int(per_ue), 1)
 
 

@@ -13,6 +13,7 @@ from ..support.checks import (
     broadcast,
     count_tensor,
     extremes,
+    real_range,
     real_tensor,
     refuse_where,
     require_choice,
@@ -29,6 +30,7 @@ PER_NETWORK_FIELDS = (
 )
 FIELDS = (*PER_NETWORK_FIELDS, "ap_antennas", "ue_antennas")
 MAX_SNR = 1e30
+WORTH_THREADS = 2**17
 
 
 class Problem:
@@ -76,24 +78,22 @@ class Problem:
     ) -> None:
         self.channels = checked_channels(channels)
         device = self.channels.device
-        noise = real_tensor("noise_power", noise_power, device)
-        least_noise = extremes(noise)[0]
+        noise, least_noise, _ = real_range("noise_power", noise_power, device)
         if not least_noise > 0:
             refuse_where("noise_power", noise, noise == 0, "it must be positive")
-        power = real_tensor("max_power", max_power, device)
+        power, _, most_power = real_range("max_power", max_power, device)
         self.noise_power = expand(self, "noise_power", noise, "K")
         self.max_power = expand(self, "max_power", power, "I")
         self.weights = expand(self, "weights", real_tensor("weights", weights, device), "K")
         self.serving = expand(self, "serving", _mask(serving, device), "IK")
         self.ap_antennas = self._antenna_counts("ap_antennas", ap_antennas, -4, -1)
         self.ue_antennas = self._antenna_counts("ue_antennas", ue_antennas, -3, -2)
-        error = real_tensor("error_power", error_power, device)
+        error, _, largest_error = real_range("error_power", error_power, device)
         self.error_power = expand(self, "error_power", error, "IK")
-        largest_error = extremes(error)[1]
         self._has_error = error.requires_grad or largest_error > 0
         if not self.channels.is_meta:
             most_gain = _total_energy(self.channels) + largest_error
-            if not most_gain * extremes(power)[1] / least_noise <= MAX_SNR:
+            if not most_gain * most_power / least_noise <= MAX_SNR:
                 self._require_usable_values()
         self._most_links = most_links(self.serving)
         self.true_channels = None if true_channels is None else self._checked_truth(true_channels)
@@ -133,9 +133,8 @@ class Problem:
     @property
     def shape(self) -> tuple[int, int, int, int, int]:
         """(B, I, K, N, M), with B = 1 for a single network."""
-        sizes: Any = tuple(self.channels.shape)
-        sizes = sizes if len(sizes) == 5 else (1, *sizes)
-        return sizes
+        sizes: Any = (1, *self.channels.shape)
+        return sizes[-5:]
 
     @property
     def truth(self) -> "Problem":
@@ -256,7 +255,11 @@ def _mask(serving: Any, device: torch.device) -> Tensor:
 
 def _total_energy(channels: Tensor) -> float:
     """One pass that bounds every link's gain. It is NaN or infinite if any entry is."""
-    entries = torch.view_as_real(channels.detach().resolve_conj()).reshape(-1)
+    entries = torch.view_as_real(channels.detach().resolve_conj())
+    if entries.numel() < WORTH_THREADS:  # `dot` would wait for them on a busy machine
+        norm = torch.linalg.vector_norm(entries).item()
+        return norm * norm
+    entries = entries.reshape(-1)
     return torch.dot(entries, entries).item() if len(entries) < 2**31 else math.inf
 
 

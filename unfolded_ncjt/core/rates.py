@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..support.checks import InputError, as_tensor, require_choice, require_finite
+from ..support.checks import InputError, as_tensor, extremes, require_choice, require_finite
 from ..support.memory import chunks, require_memory, working_bytes
 from .links import Links
 from .network import scaled_channels
@@ -80,7 +80,7 @@ def require_problem(problem: Any) -> None:
 
 def require_no_overflow(result: Tensor) -> None:
     """Refuse to hand back rates [B, K] that left the range of double precision."""
-    if math.isfinite(result.detach().sum()):
+    if math.isfinite(sum(extremes(result))):
         return
     finite = result.isfinite().all(-1)
     if not finite.all():

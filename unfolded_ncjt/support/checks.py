@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+FEW = 128
+
 
 class InputError(ValueError):
     """An argument or a file that cannot be used. The message names it and the fault."""
@@ -66,23 +68,43 @@ def require_finite(name: str, values: Tensor) -> None:
 
 def real_tensor(name: str, value: Any, device: torch.device) -> Tensor:
     """Return finite, non-negative real numbers as a float64 tensor."""
+    return real_range(name, value, device)[0]
+
+
+def real_range(name: str, value: Any, device: torch.device) -> tuple[Tensor, float, float]:
+    """`real_tensor`, and its `extremes`."""
     values = as_tensor(name, value)
     if values.is_complex():
         raise InputError(f"{name} must be real, not complex")
-    values = values.to(device=device, dtype=torch.float64)
+    values = values.to(device, torch.float64)
     low, high = extremes(values)
     if not 0 <= low <= high < math.inf:
         require_finite(name, values)
         refuse_where(name, values, values < 0, "it must not be negative")
-    return values
+    return values, low, high
 
 
 def extremes(values: Tensor) -> tuple[float, float]:
     """The least and the largest real value, as a quick first look. NaN where there is none."""
+    if listed := few_values(values):
+        return (math.nan, math.nan) if math.isnan(sum(listed)) else (min(listed), max(listed))
     if values.is_meta or values.numel() == 0:
         return math.nan, math.nan
     low, high = values.detach().aminmax() if values.ndim else (values.detach(),) * 2
     return low.item(), high.item()
+
+
+def few_values(values: Tensor) -> list[Any] | None:
+    """A small CPU tensor as a flat list, which Python reads sooner than torch can be called."""
+    if type(values) is not Tensor or not values.is_cpu or values.numel() > FEW:
+        return None
+    try:
+        listed = [values.tolist()]
+    except RuntimeError:  # inside torch.func, a tensor may have no memory of its own
+        return None
+    for _ in range(values.ndim):
+        listed = [value for row in listed for value in row]
+    return listed
 
 
 def count_tensor(name: str, value: Any, device: torch.device) -> Tensor:

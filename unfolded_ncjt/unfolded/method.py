@@ -17,7 +17,7 @@ from ..core.updates import stream_powers
 from ..solvers.fixed import Rwmmse
 from ..solvers.method import ChunkSolution, NetworkOptions, WithObjective, checked_start
 from ..support.atomic import PathLike
-from ..support.checks import InputError, require_choice, require_count
+from ..support.checks import InputError, extremes, require_choice, require_count
 from .checkpoints import frozen_model
 from .compiled import is_compilable, packed
 from .model import UnfoldedModel, aimed, require_depth, schedule_of, unroll
@@ -123,9 +123,10 @@ class Unfolded(WithObjective):
             return ChunkSolution.of_answer(answer, part, self.goal, False), answer.declined
 
         solution, declined = run(problem, given, self.tries_single(problem))
-        if declined.any():
-            if declined.all():
-                return run(problem, given, False)[0]
+        all_declined, any_declined = extremes(declined)
+        if all_declined:
+            return run(problem, given, False)[0]
+        if any_declined:
             rest = problem[declined]
             solution.adopt(
                 declined, rest, run(rest, given._replace(out=None).part(declined), False)[0]
