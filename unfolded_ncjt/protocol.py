@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .core.linalg import safe_rsqrt
+from .core.linalg import orthonormal_rows, safe_rsqrt
 from .core.problem import Problem, complex_dtype
 from .core.streams import live_streams
 from .methods import DEFAULT_METHOD, solve
@@ -179,12 +179,18 @@ def _present_rows(ue_antennas: Any, size: int, device: torch.device) -> Tensor:
 
 def _factor(gram: Tensor) -> tuple[Tensor, Tensor]:
     """F and (F⁺)ᴴ [..., n, rank]. Rows are scaled first, so a weak UE is not lost as rounding."""
-    scale = safe_rsqrt(gram.diagonal(dim1=-2, dim2=-1).real)[..., None]
+    energies = gram.diagonal(dim1=-2, dim2=-1).real.clamp(min=0)[..., None]
+    lengths = energies.sqrt().log2().round().exp2()  # powers of two scale without rounding
+    scale = safe_rsqrt(lengths.square())
     values, vectors = torch.linalg.eigh(gram * scale * scale.mT)
     if (values[..., 0] < -1e-4).any():
         raise InputError("a message is not a Gram matrix; was it made by make_message?")
     kept = values > GRAM_TOLERANCE * values[..., -1:]
     rank = max(1, int(kept.sum(-1).max()))
     values, vectors = (values * kept)[..., None, -rank:], vectors[..., -rank:]
-    lengths = gram.diagonal(dim1=-2, dim2=-1).real.clamp(min=0).sqrt()[..., None]
-    return lengths * vectors * values.sqrt(), scale * vectors * safe_rsqrt(values)
+    factor, inverse = lengths * vectors * values.sqrt(), scale * vectors * safe_rsqrt(values)
+    if rank < gram.shape[-1]:
+        return factor, inverse
+    # Triangular, so that the CU iterates in the basis that `solve` reduces the raw channels to.
+    turn = orthonormal_rows(factor.detach()).mH
+    return factor @ turn, inverse @ turn
