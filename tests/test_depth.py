@@ -128,9 +128,10 @@ def test_a_fair_objective_picks_the_fair_model(objective, share):
         return (rates.amin(1) if objective == "max-min" else rates.log().mean(1).exp()).mean()
 
     found = unfolded(problem, objective=objective)
-    assert torch.equal(found.precoders, unfolded(problem, "fair", objective=objective).precoders)
+    named = unfolded(problem, "fair", objective=objective, layers=16)
+    assert torch.equal(found.precoders, named.precoders)
     assert score(found) > share * score(ncjt.solve(problem, objective=objective))
-    assert unfolded(problem, "fast", objective=objective).iterations.tolist() == [3] * 8
+    assert unfolded(problem, "fast", objective=objective).iterations.tolist() == [6] * 8
 
 
 @pytest.mark.parametrize(

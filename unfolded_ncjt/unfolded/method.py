@@ -24,7 +24,9 @@ from .model import UnfoldedModel, aimed, require_depth, schedule_of, unroll
 from .schedule import Schedule
 
 FOR_SUM_RATE = ("default", "fast")
-"""They have learned to drop weak UEs, so under a fair objective "fair" runs at their depth."""
+"""They have learned to drop weak UEs, so under a fair objective "fair" runs in their place."""
+FAIR_DEPTH = 2
+"""It runs at this multiple of their depth, since the weights must settle as well as the beams."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +64,7 @@ class Unfolded(WithObjective):
         """The layers that will run."""
         layers = self.layers
         if layers is None and self._stands_in:
-            layers = frozen_model(str(self.checkpoint)).architecture.layers
+            layers = FAIR_DEPTH * frozen_model(str(self.checkpoint)).architecture.layers
         return schedule_of(self.model, layers, self.starts, self.start is not None)
 
     @property
