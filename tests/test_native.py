@@ -179,14 +179,21 @@ def test_the_compiler_of_the_fast_extra_builds_it(monkeypatch, tmp_path):
         assert_same_rates(small(ues=9, ue_antennas=3, ap_antennas=37), name, 1e-7)
 
 
-def test_threads_follow_torch_and_change_nothing(monkeypatch):
+@pytest.mark.parametrize("has_openmp", [True, False])
+def test_threads_follow_torch_and_change_nothing(monkeypatch, has_openmp):
     problem, results, asked = small(9), [], []
-    pool = threads._helpers(os.getpid())
-    monkeypatch.setattr(threads, "_helpers", lambda _: asked.append(1) or pool)
+    helpers, parallel = threads._on_helpers, threads._on_threads_of_torch()
+
+    def counting(call):
+        return lambda *arguments: asked.append(arguments[2]) or call(*arguments)
+
+    monkeypatch.setattr(threads, "_on_helpers", counting(helpers))
+    found = counting(parallel) if has_openmp and parallel else None
+    monkeypatch.setattr(threads, "_on_threads_of_torch", lambda: found)
     for count in (1, 3):
         monkeypatch.setattr(torch, "get_num_threads", lambda count=count: count)
         results.append(ncjt.solve(problem, "unfolded").precoders)
-        assert len(asked) == count - 1
+    assert asked == [3]
     assert torch.equal(*results)
 
 

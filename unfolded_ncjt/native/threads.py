@@ -24,7 +24,8 @@ class Shared(ctypes.Structure):
     """`Team` in team.hpp."""
 
     _fields_ = (
-        *((name, ctypes.c_int64) for name in ("next", "stopped", "helped")),
+        ("job", ctypes.c_void_p),
+        *((name, ctypes.c_int64) for name in ("out_of_memory", "next", "stopped", "helped")),
         ("private", ctypes.c_int64 * 6),
     )
 
@@ -33,6 +34,18 @@ class Shared(ctypes.Structure):
 def _helpers(process: int) -> ThreadPoolExecutor:
     """One pool per process, since threads do not survive a fork. Threads start on demand."""
     return ThreadPoolExecutor(max_workers=1024, thread_name_prefix="ncjt")
+
+
+@functools.cache
+def _on_threads_of_torch() -> Any:
+    """OpenMP's call of function(argument) on a number of threads, if torch has it.
+
+    Those threads spin for a while after each torch operation, and would take the cores from ours.
+    """
+    try:
+        return ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
 
 
 def run(name: str, single: bool, job: ctypes.Structure, sizes: Sequence[int], steps: int) -> None:
@@ -46,21 +59,29 @@ def run(name: str, single: bool, job: ctypes.Structure, sizes: Sequence[int], st
     if not helped:
         threads = min(threads, networks)
     function: Any = getattr(build.library(single), name)
-    shared = Shared(helped=helped)
-    arguments = ctypes.byref(job), ctypes.byref(shared)
+    shared = Shared(job=ctypes.addressof(job), helped=helped)
+    if brief and threads == 1:
+        function(ctypes.byref(shared))
+    elif brief and (parallel := _on_threads_of_torch()):
+        parallel(function, ctypes.byref(shared), threads, 0)
+    else:
+        _on_helpers(function, shared, threads)
+    if shared.out_of_memory:
+        raise MemoryError("the native path could not allocate its working memory")
+
+
+def _on_helpers(function: Any, shared: Shared, threads: int) -> None:
+    """The caller only waits, so that it hears Ctrl-C and can draw the bar."""
     helpers: list[Future[int]] = []
     try:
-        for _ in range(threads - brief):
-            helpers.append(_helpers(os.getpid()).submit(function, *arguments))
-        failed = brief and function(*arguments)
-        while helpers and wait(helpers, PATIENCE_SECONDS).not_done:
+        for _ in range(threads):
+            helpers.append(_helpers(os.getpid()).submit(function, ctypes.byref(shared)))
+        while wait(helpers, PATIENCE_SECONDS).not_done:
             report()
     except BaseException:
         shared.stopped = 1
         _outlast(helpers)
         raise
-    if failed or any(helper.result() for helper in helpers):
-        raise MemoryError("the native path could not allocate its working memory")
 
 
 def _outlast(helpers: list[Future[int]]) -> None:

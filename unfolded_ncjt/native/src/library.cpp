@@ -1,5 +1,4 @@
-// The entry points. Every thread calls one with the same job, and they share its work through the
-// team. They return 0, or 1 if there was no memory.
+// The entry points. Every thread calls one with the same team, through which they share its job.
 #include "classic.hpp"
 #include "direct.hpp"
 
@@ -17,8 +16,9 @@ static bool in_own_memory(Work work) {
 }
 
 template <class Solver, class Job>
-static int work(const Job& job, Team& team) {
-  if (team.is_stopped()) return 0;  // the job's arrays may be gone
+static void work(Team& team) {
+  if (team.is_stopped()) return;  // the job's arrays may be gone
+  const Job& job = *(const Job*)team.job;
   const bool helps = team.helped && __atomic_fetch_add(&team.arrived, 1, __ATOMIC_RELAXED) > 0;
   const bool done = in_own_memory([&](Arena& arena) {
     Workspace own(job.sizes, arena);
@@ -31,15 +31,14 @@ static int work(const Job& job, Team& team) {
     }
   });
   if (!helps) __atomic_store_n(&team.dismissed, 1, __ATOMIC_RELAXED);
-  return !done;
+  if (!done) __atomic_store_n(&team.out_of_memory, 1, __ATOMIC_RELAXED);
 }
 
 extern "C" {
-int ncjt_direct(const DirectJob* job, Team* team) { return work<Direct>(*job, *team); }
+void ncjt_direct(Team* team) { work<Direct, DirectJob>(*team); }
 
 // The classic iterations are always in double precision.
-int ncjt_advance(const AdvanceJob* job, Team* team) {
-  if constexpr (!SINGLE) return work<Classic>(*job, *team);
-  return 1;
+void ncjt_advance([[maybe_unused]] Team* team) {
+  if constexpr (!SINGLE) work<Classic, AdvanceJob>(*team);
 }
 }

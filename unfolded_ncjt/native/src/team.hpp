@@ -27,8 +27,10 @@ struct Arena {
 
 struct Workspace;
 
-// Mirrored by native.threads.Shared, which makes it all zeros but for `helped`.
+// Mirrored by native.threads.Shared, which makes it all zeros but for `job` and `helped`.
 struct Team {
+  const void* job;
+  Index out_of_memory;
   Index next;     // the next network to take
   Index stopped;  // the caller has given up and reads no result, so any work may be left out
   Index helped;   // one thread leads through the networks, and the others take its tasks
