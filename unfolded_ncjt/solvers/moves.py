@@ -14,8 +14,6 @@ TRIAL = 2 * WINDOW
 """Iterations that a move gets to prove itself."""
 PATIENCE = 4
 """A network stops after this many failed moves in a row."""
-HOPELESS = -0.05
-"""An offer worth less than this, in nats, is not tried. The price is only a forecast."""
 LEAST_GAIN = 1e-4
 
 
@@ -30,10 +28,8 @@ def try_moves(network: Network, run: Ascent, stepper: Stepper, until: int) -> As
         offers = price_offers(run.on(network), run.beams)
     failures = torch.zeros_like(run.iterations)
     while True:
-        hopeful = offers.worth.amax((1, 2)) > HOPELESS
-        active = (hopeful & (failures < PATIENCE) & (run.iterations + TRIAL <= until)).nonzero()[
-            :, 0
-        ]
+        hopeful = (offers.worth.amax((1, 2)) > 0) & (failures < PATIENCE)
+        active = (hopeful & (run.iterations + TRIAL <= until)).nonzero()[:, 0]
         if len(active) == 0:
             return run
         link = _best_link(offers.worth[active])
