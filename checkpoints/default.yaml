@@ -1,12 +1,16 @@
+# After default-first.yaml. The last three kinds of step mend what that leaves weak.
 # OMP_NUM_THREADS=1 ncjt train --config checkpoints/default.yaml --out runs/default
+# The shipped weights are those of its last.ckpt, since the validation set is too small to choose by.
+checkpoint: runs/default-first/last.ckpt
 learn: graph
 layers: 8
 tied: true
 width: 48
 
-steps: 15000
+seed: 1
+steps: 6000
 validate_every: 1500
-learning_rate: 3e-3
+learning_rate: 1.5e-3
 shallow_share: 0.08
 steady_share: 0.1
 starts_share: 0.04
@@ -17,7 +21,7 @@ validation_size: 320
 crowded_share: 0
 square_share: 0
 mixture:
-  - {share: 24, aps: [5, 8], ues: [10, 16], ap_antennas: [3, 5], ue_antennas: [3, 4],
+  - {share: 32, aps: [5, 8], ues: [10, 16], ap_antennas: [3, 5], ue_antennas: [3, 4],
      cluster_size: [2, 3], snr_db: [20, 30], batch_size: 10,
      spread: 2}
   - {share: 8, aps: [3, 12], ues: [6, 18], ap_antennas: [2, 16], ue_antennas: [2, 4],
@@ -54,3 +58,10 @@ mixture:
   - {share: 2, aps: [40, 100], ues: [20, 40], ap_antennas: [1, 4], ue_antennas: 1,
      cluster_size: [2, 10], snr_db: [10, 40], batch_size: 4,
      precision: double, propagation: scattered, pilots: [5, 20], estimated_share: 0.5}
+  - {share: 12, aps: [4, 32], ues: [2, 8], ap_antennas: [3, 24], ue_antennas: [1, 2],
+     cluster_size: [4, 32], snr_db: [-2, 24], batch_size: 12}
+  - {share: 7, aps: 1, ues: [6, 22], ap_antennas: [8, 32], ue_antennas: [2, 4],
+     cluster_size: 1, snr_db: [8, 22], batch_size: 16}
+  - {share: 5, aps: [3, 10], ues: [6, 14], ap_antennas: [6, 12], ue_antennas: [1, 2],
+     cluster_size: [2, 4], snr_db: [5, 18], batch_size: 12,
+     square_share: 0.35}
