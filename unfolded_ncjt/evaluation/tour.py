@@ -65,7 +65,7 @@ def _draw(curves: dict[str, list[Row]], field: list[Contender], folder: Path) ->
     panels = [
         Panel(
             [row for row in rows if row["share"] >= LEAST_PLOTTED],
-            title=f"{name}: {_described(NETWORKS[name])}",
+            title=f"{name}\n{_described(NETWORKS[name])}",
             **axes,
         )
         for name, rows in curves.items()
