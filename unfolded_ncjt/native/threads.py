@@ -63,7 +63,8 @@ def run(name: str, single: bool, job: ctypes.Structure, sizes: Sequence[int], st
     if brief and threads == 1:
         function(ctypes.byref(shared))
     elif brief and (parallel := _on_threads_of_torch()):
-        parallel(function, ctypes.byref(shared), threads, 0)
+        # All of them, since OpenMP ends the threads that a call leaves out.
+        parallel(function, ctypes.byref(shared), torch.get_num_threads(), 0)
     else:
         _on_helpers(function, shared, threads)
     if shared.out_of_memory:
