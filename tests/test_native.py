@@ -182,18 +182,19 @@ def test_the_compiler_of_the_fast_extra_builds_it(monkeypatch, tmp_path):
 @pytest.mark.parametrize("has_openmp", [True, False])
 def test_threads_follow_torch_and_change_nothing(monkeypatch, has_openmp):
     problem, results, asked = small(9), [], []
-    helpers, parallel = threads._on_helpers, threads._on_threads_of_torch()
+    pool, parallel = threads._helpers(os.getpid()), threads._on_threads_of_torch()
 
-    def counting(call):
-        return lambda *arguments: asked.append(arguments[2]) or call(*arguments)
+    def counted(function, shared, count, flags):
+        asked.extend([1] * count)
+        parallel(function, shared, count, flags)
 
-    monkeypatch.setattr(threads, "_on_helpers", counting(helpers))
-    found = counting(parallel) if has_openmp and parallel else None
+    found = counted if has_openmp and parallel else None
     monkeypatch.setattr(threads, "_on_threads_of_torch", lambda: found)
-    for count in (1, 3):
+    monkeypatch.setattr(threads, "_helpers", lambda _: asked.append(1) or pool)
+    for count, started in ((1, 0), (3, 3)):
         monkeypatch.setattr(torch, "get_num_threads", lambda count=count: count)
         results.append(ncjt.solve(problem, "unfolded").precoders)
-    assert asked == [3]
+        assert len(asked) == started
     assert torch.equal(*results)
 
 
