@@ -4,7 +4,7 @@ import numpy as np
 
 import unfolded_ncjt as ncjt
 
-from support import gaussian
+from common import gaussian
 
 
 def _base(aps=2, ues=3, ue_antennas=2, ap_antennas=8):

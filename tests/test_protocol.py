@@ -7,8 +7,8 @@ import torch
 import unfolded_ncjt as ncjt
 from unfolded_ncjt import protocol
 
+from common import gaussian, small
 from hard_cases import cases
-from support import gaussian, small
 
 SINGULAR = ["zero link", "zero AP", "twin UEs", "rank-1 links", "100 dB of gains"]
 PROBLEMS = {"regular": small(), "M below the sum of N": small(ap_antennas=3)} | {

@@ -1,0 +1,124 @@
+"""Problems and checks that many tests share."""
+
+import contextlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import unfolded_ncjt as ncjt
+
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
+TINY_TRAINING = {
+    "layers": 2,
+    "aps": 3,
+    "ues": 4,
+    "ap_antennas": 4,
+    "ue_antennas": 2,
+    "snr_db": 15,
+    "steps": 10,
+    "batch_size": 8,
+    "validate_every": 4,
+    "validation_size": 8,
+}
+
+
+def warns(message):
+    """Expect that warning, or with None no warning."""
+    return pytest.warns(ncjt.InputWarning, match=message) if message else contextlib.nullcontext()
+
+
+def gaussian(generator, *shape):
+    return (generator.standard_normal(shape) + 1j * generator.standard_normal(shape)) / np.sqrt(2)
+
+
+def small(networks=3, seed=0, **changes):
+    sizes = {"aps": 3, "ues": 4, "ap_antennas": 10, "ue_antennas": 2, "spread": 4}
+    return ncjt.Scenario(**(sizes | changes)).sample(networks, seed=seed)
+
+
+def arrays(problem):
+    """One network as the textbook takes it: H, noise, power, weights, serving."""
+    names = ("channels", "noise_power", "max_power", "weights", "serving")
+    return [getattr(problem, name).numpy() for name in names]
+
+
+def assert_feasible(problem, solution):
+    precoders = solution.precoders.detach()
+    assert precoders.dtype == problem.channels.dtype
+    for field in (precoders, solution.rates, solution.wsr, solution.history):
+        assert field.isfinite().all()
+    assert (solution.rates >= 0).all()
+    slack = 1e-6 if precoders.dtype == torch.complex64 else 1e-12
+    power = precoders.to(torch.complex128).abs().square().sum((-3, -2, -1))
+    assert (power <= problem.max_power * (1 + slack)).all()
+    live = (precoders != 0).any(-2)
+    assert torch.equal(live.sum(-1), solution.streams)
+    per_ue = live.any(-3).sum(-1) if solution.mode == "cjt" else solution.streams.sum(-2)
+    assert (per_ue <= problem.ue_antennas).all()
+    if solution.method != "rwmmse-lus":
+        assert (solution.streams[~problem.serving] == 0).all()
+
+
+def water_filling(gains, power):
+    """Capacity in bits of parallel channels with these power gains."""
+    gains = np.sort(gains)[::-1]
+    for count in range(len(gains), 0, -1):
+        level = (power + (1 / gains[:count]).sum()) / count
+        if level > 1 / gains[count - 1]:
+            return np.log2(level * gains[:count]).sum()
+
+
+def random_model(layers=3, learn="features", seed=0, size=0.1, **options):
+    """A model far from both its untrained and its trained weights."""
+    model = ncjt.UnfoldedModel(layers, learn, **options)
+    generator = torch.Generator().manual_seed(seed)
+    with torch.no_grad():
+        for weight in model.parameters():
+            weight.copy_(size * torch.randn(weight.shape, generator=generator))
+    return model
+
+
+def same_weights(first, second):
+    weights = [ncjt.load_model(path).state_dict() for path in (first, second)]
+    return all(torch.equal(weights[0][name], weights[1][name]) for name in weights[0])
+
+
+class Gated(torch.nn.Module):
+    """A controller as a user would write it, in float32."""
+
+    def __init__(self):
+        super().__init__()
+        self.embed = torch.nn.Linear(ncjt.Controller.FEATURES, 8)
+        self.output = torch.nn.Linear(8, ncjt.Controller.OUTPUTS, bias=False)
+        torch.nn.init.zeros_(self.output.weight)
+
+    def forward(self, features, seen):
+        hidden = self.embed(features)
+        return self.output(
+            hidden * (seen.mean_over_ue(hidden) + seen.mean_over_ap(hidden)).sigmoid()
+        )
+
+
+class Steered(torch.nn.Module):
+    """A model that shares nothing with ours: regularised inversion with a learned ridge."""
+
+    def __init__(self, dropout=0.0):
+        super().__init__()
+        self.log_ridge = torch.nn.Parameter(torch.tensor(4.0))
+        self.dropout = torch.nn.Dropout(dropout)
+
+    def forward(self, problem):
+        rows = (problem.channels / problem.noise_power.sqrt()[:, None, :, None, None]).flatten(2, 3)
+        ridge = self.dropout(self.log_ridge.exp().expand(rows.shape[-1])) + 1e-3
+        beams = torch.linalg.solve(rows.mH @ rows + ridge.diag(), rows.mH)
+        beams = beams.unflatten(3, problem.shape[2:4]).transpose(2, 3)
+        return ncjt.make_feasible(problem, 1e3 * beams)
+
+
+def pairs(gains, noise=0.01):
+    """Single-antenna links with the power gains [B, UE, AP]; AP k serves UE k alone."""
+    channels = np.sqrt(gains).swapaxes(1, 2)[..., None, None]
+    return ncjt.Problem(channels, noise, serving=np.eye(gains.shape[1], dtype=bool))
