@@ -6,8 +6,9 @@ The names below, and those that `protocol` and `training` export, are the public
 from . import protocol
 from .core.feasibility import make_feasible
 from .core.iteration import iterate
-from .core.problem import Problem, strongest_aps
+from .core.problem import Problem
 from .core.rates import rates
+from .core.serving import strongest_aps
 from .core.solution import Solution
 from .evaluation.comparison import evaluate
 from .evaluation.report import Report

@@ -15,8 +15,8 @@ from .baselines.local_mmse import LocalMmse, Rzf
 from .baselines.sca import Sca
 from .baselines.sdr import Sdr
 from .core.objectives import OBJECTIVES, Objective, score, value_of
-from .core.problem import Problem, has_error, without_truth
-from .core.rates import require_no_overflow, require_problem
+from .core.problem import Problem, has_error, require_problem, without_truth
+from .core.rates import require_no_overflow
 from .core.solution import OPTIONAL_FIELDS, Solution
 from .solvers.allocation import RwmmseLsa, RwmmseLus
 from .solvers.fairness import warn_of_left_out, without_unreachable

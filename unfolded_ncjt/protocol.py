@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .core.channels import complex_dtype
 from .core.linalg import orthonormal_rows, safe_rsqrt
-from .core.problem import Problem, complex_dtype
+from .core.problem import Problem
 from .core.streams import live_streams
 from .methods import DEFAULT_METHOD, solve
 from .support.checks import InputError, as_tensor, count_tensor, require_finite

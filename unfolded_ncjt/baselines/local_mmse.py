@@ -7,11 +7,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from ..core.channels import link_gains
 from ..core.linalg import add_identity, safe_sqrt, solve_positive, trace
 from ..core.links import masked
 from ..core.network import Network
 from ..core.precision import DOUBLE
-from ..core.problem import Problem, link_gains
+from ..core.problem import Problem
 from ..core.starts import full_power, unit_columns
 from ..core.streams import live_streams
 from ..support.checks import InputError, require_number, require_positive

@@ -8,8 +8,8 @@ from torch import Tensor
 from .linalg import energy, safe_sqrt
 from .links import masked
 from .precision import rounding
-from .problem import Problem
-from .rates import checked_precoders, require_problem
+from .precoders import checked_precoders
+from .problem import Problem, require_problem
 from .streams import best_streams, live_streams
 
 POWER_SLACK = 1e-4

@@ -18,8 +18,8 @@ from .multiplier import (
 from .network import Network, normalise
 from .objectives import Objective
 from .precision import dtype_of
-from .problem import Problem
-from .rates import checked_precoders, require_problem
+from .precoders import checked_precoders
+from .problem import Problem, require_problem
 from .reception import Reception, listen
 from .streams import select_streams
 from .updates import (

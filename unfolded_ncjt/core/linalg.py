@@ -178,3 +178,8 @@ def columns(links: Tensor) -> Tensor:
 def links_of(stacked: Tensor, links: int) -> Tensor:
     """Undo `columns`: [B, K, R, L·N] → [B, K, L, R, N]."""
     return stacked.mT.unflatten(2, (links, -1)).mT
+
+
+def ranks(values: Tensor, dim: int) -> Tensor:
+    """The place of each entry along `dim`: 0 for the largest, ties in index order."""
+    return values.argsort(dim=dim, descending=True, stable=True).argsort(dim=dim)

@@ -1,6 +1,5 @@
 """The problem that a user states, checked once."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,17 +10,15 @@ from ..support.checks import (
     InputError,
     as_tensor,
     broadcast,
-    count_tensor,
-    extremes,
     real_range,
     real_tensor,
     refuse_where,
     require_choice,
-    require_count,
-    require_finite,
 )
-from ..support.memory import require_supported_size
+from .channels import MAX_SNR, checked_channels, require_computable, total_energy
 from .links import Links, most_links
+from .padding import antenna_counts, pad_links
+from .serving import serving_mask
 
 ESTIMATE_FIELDS = ("error_power", "true_channels")
 PER_NETWORK_FIELDS = (
@@ -29,8 +26,6 @@ PER_NETWORK_FIELDS = (
     *ESTIMATE_FIELDS,
 )
 FIELDS = (*PER_NETWORK_FIELDS, "ap_antennas", "ue_antennas")
-MAX_SNR = 1e30
-WORTH_THREADS = 2**17
 
 
 class Problem:
@@ -85,16 +80,18 @@ class Problem:
         self.noise_power = expand(self, "noise_power", noise, "K")
         self.max_power = expand(self, "max_power", power, "I")
         self.weights = expand(self, "weights", real_tensor("weights", weights, device), "K")
-        self.serving = expand(self, "serving", _mask(serving, device), "IK")
-        self.ap_antennas = self._antenna_counts("ap_antennas", ap_antennas, -4, -1)
-        self.ue_antennas = self._antenna_counts("ue_antennas", ue_antennas, -3, -2)
+        self.serving = expand(self, "serving", serving_mask(serving, device), "IK")
+        self.ap_antennas = antenna_counts(self.channels, "ap_antennas", ap_antennas)
+        self.ue_antennas = antenna_counts(self.channels, "ue_antennas", ue_antennas)
         error, _, largest_error = real_range("error_power", error_power, device)
         self.error_power = expand(self, "error_power", error, "IK")
         self._has_error = error.requires_grad or largest_error > 0
         if not self.channels.is_meta:
-            most_gain = _total_energy(self.channels) + largest_error
+            most_gain = total_energy(self.channels) + largest_error
             if not most_gain * most_power / least_noise <= MAX_SNR:
-                self._require_usable_values()
+                require_computable(
+                    self.channels, self.noise_power, self.max_power, self.error_power
+                )
         self._most_links = most_links(self.serving)
         self.true_channels = None if true_channels is None else self._checked_truth(true_channels)
 
@@ -215,53 +212,6 @@ class Problem:
             raise InputError(f"in true_channels: {error}") from None
         return truth
 
-    def _require_usable_values(self) -> None:
-        """Refuse non-finite channels, and SNRs at which the arithmetic would overflow."""
-        channels = self.channels.detach()
-        entries = torch.view_as_real(channels.resolve_conj())
-        norms = torch.linalg.vector_norm(entries, dim=(-3, -2, -1)).double()
-        if not norms.isfinite().all():
-            require_finite("channels", channels)
-            norms = link_gains(channels).sqrt()
-        gains = norms.square() + self.error_power.detach()
-        snr = gains * self.max_power[..., None] / self.noise_power[..., None, :]
-        rule = "at most 300 can be computed; check the units of channels, noise_power and max_power"
-        refuse_where("the SNR in dB of link", (10 * snr.log10()).round(), ~(snr <= MAX_SNR), rule)
-
-    def _antenna_counts(self, name: str, value: Any, owner_axis: int, antenna_axis: int) -> Tensor:
-        owners, most = self.channels.shape[owner_axis], self.channels.shape[antenna_axis]
-        device = self.channels.device
-        if value is None:
-            return torch.full((owners,), most, device=device)
-        axis = "I" if owner_axis == -4 else "K"
-        counts = broadcast(name, count_tensor(name, value, device), (owners,), axis)
-        if extremes(counts) != (most, most):
-            refuse_where(name, counts, (counts < 1) | (counts > most), f"it must be 1 to {most}")
-            padding = torch.arange(most, device=device) >= counts[:, None]
-            entries = self.channels.movedim((owner_axis, antenna_axis), (0, 1))[padding]
-            if (entries != 0).any():
-                raise InputError(f"channels is not zero beyond the antennas that {name} gives")
-        return counts
-
-
-def _mask(serving: Any, device: torch.device) -> Tensor:
-    """A copy, so that the links stay as they were counted."""
-    given = as_tensor("serving", True if serving is None else serving)
-    if given.dtype != torch.bool:
-        values = real_tensor("serving", given, device)
-        refuse_where("serving", values, (values != 0) & (values != 1), "it must be true or false")
-    return given.to(device, torch.bool, copy=True)
-
-
-def _total_energy(channels: Tensor) -> float:
-    """One pass that bounds every link's gain. It is NaN or infinite if any entry is."""
-    entries = torch.view_as_real(channels.detach().resolve_conj())
-    if entries.numel() < WORTH_THREADS:  # `dot` would wait for them on a busy machine
-        norm = torch.linalg.vector_norm(entries).item()
-        return norm * norm
-    entries = entries.reshape(-1)
-    return torch.dot(entries, entries).item() if len(entries) < 2**31 else math.inf
-
 
 def with_fields(problem: Problem, **fields: Any) -> Problem:
     """`replace` without its checks, for values that are known to be good."""
@@ -318,78 +268,10 @@ def needs_gradient(problem: Problem) -> bool:
     return followed and torch.is_grad_enabled()
 
 
-def checked_channels(value: Any) -> Tensor:
-    """Return complex channels of rank 4 or 5."""
-    channels = as_tensor("channels", value)
-    if channels.ndim not in (4, 5):
+def require_problem(problem: Any) -> None:
+    """Refuse anything but a `Problem`."""
+    if not isinstance(problem, Problem):
         raise InputError(
-            f"channels has shape {list(channels.shape)}, but it must be [B, I, K, N, M] "
-            "(networks, APs, UEs, UE antennas, AP antennas) or [I, K, N, M]"
+            f"problem must be a Problem, not {type(problem).__name__}; "
+            "wrap channels as Problem(channels, noise_power=...)"
         )
-    if channels.numel() == 0:
-        raise InputError(f"channels has shape {list(channels.shape)}, which is empty")
-    require_supported_size(channels)
-    return channels.to(complex_dtype(channels.dtype))
-
-
-def complex_dtype(dtype: torch.dtype) -> torch.dtype:
-    """complex64 for single or half precision; complex128 for double precision and integers."""
-    single = (torch.complex64, torch.complex32, torch.float32, torch.float16, torch.bfloat16)
-    return torch.complex64 if dtype in single else torch.complex128
-
-
-def pad_links(links: Sequence[Sequence[Any]]) -> tuple[Tensor, list[int], list[int]]:
-    """Stack `links[i][k]` into zero-padded channels, and return them with M_i and N_k."""
-    try:
-        rows = [
-            [as_tensor(f"links[{i}][{k}]", link) for k, link in enumerate(row)]
-            for i, row in enumerate(links)
-        ]
-    except TypeError:
-        raise InputError("links must be a list over APs of lists over UEs of matrices") from None
-    if not rows or not rows[0]:
-        raise InputError("links is empty")
-    batch = rows[0][0].shape[:-2]
-    for i, row in enumerate(rows):
-        if len(row) != len(rows[0]):
-            raise InputError(f"links[{i}] has {len(row)} UEs, but links[0] has {len(rows[0])}")
-        for k, link in enumerate(row):
-            found = f"links[{i}][{k}] has shape {list(link.shape)}"
-            if link.ndim not in (2, 3) or link.numel() == 0:
-                raise InputError(f"{found}, but it must be [N_k, M_i] or [B, N_k, M_i]")
-            expected = (*batch, rows[0][k].shape[-2], row[0].shape[-1])
-            if link.shape != expected:
-                raise InputError(f"{found}, but the other links make it {list(expected)}")
-    ap_antennas = [row[0].shape[-1] for row in rows]
-    ue_antennas = [link.shape[-2] for link in rows[0]]
-    dtypes = {complex_dtype(link.dtype) for row in rows for link in row}
-    channels = rows[0][0].new_zeros(
-        (*batch, len(rows), len(rows[0]), max(ue_antennas), max(ap_antennas)),
-        dtype=torch.complex128 if torch.complex128 in dtypes else torch.complex64,
-    )
-    for i, row in enumerate(rows):
-        for k, link in enumerate(row):
-            channels[..., i, k, : ue_antennas[k], : ap_antennas[i]] = link
-    return channels, ap_antennas, ue_antennas
-
-
-def link_gains(channels: Tensor) -> Tensor:
-    """‖H_ik‖²_F in double precision: [..., I, K, N, M] → [..., I, K]."""
-    entries = torch.view_as_real(channels.detach().resolve_conj())
-    return torch.linalg.vector_norm(entries, dim=(-3, -2, -1), dtype=torch.float64).square()
-
-
-def strongest_aps(channels: Any, cluster_size: int) -> Tensor:
-    """A `serving` mask [..., I, K] of each UE's `cluster_size` links of largest norm."""
-    require_count("cluster_size", cluster_size, 1)
-    checked = checked_channels(channels)
-    require_finite("channels", checked)
-    gains = link_gains(checked)
-    if cluster_size > gains.shape[-2]:
-        raise InputError(f"cluster_size is {cluster_size}, but there are {gains.shape[-2]} APs")
-    return ranks(gains, -2) < cluster_size
-
-
-def ranks(values: Tensor, dim: int) -> Tensor:
-    """The place of each entry along `dim`: 0 for the largest, ties in index order."""
-    return values.argsort(dim=dim, descending=True, stable=True).argsort(dim=dim)

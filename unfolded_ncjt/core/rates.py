@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..support.checks import InputError, as_tensor, extremes, require_choice, require_finite
+from ..support.checks import InputError, extremes, require_choice
 from ..support.memory import chunks, require_memory, working_bytes
 from .links import Links
 from .network import scaled_channels
 from .objectives import BITS_PER_NAT
 from .precision import dtype_of
-from .problem import Problem, has_error
+from .precoders import checked_precoders
+from .problem import Problem, has_error, require_problem
 from .reception import propagate, propagate_coherently, receive
 
 MODES = ("ncjt", "cjt")
@@ -69,15 +70,6 @@ def sending_links(precoders: Tensor) -> Links:
     return Links.of(precoders.detach().flatten(3).any(3))
 
 
-def require_problem(problem: Any) -> None:
-    """Refuse anything but a `Problem`."""
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"problem must be a Problem, not {type(problem).__name__}; "
-            "wrap channels as Problem(channels, noise_power=...)"
-        )
-
-
 def require_no_overflow(result: Tensor) -> None:
     """Refuse to hand back rates [B, K] that left the range of double precision."""
     if math.isfinite(sum(extremes(result))):
@@ -88,23 +80,3 @@ def require_no_overflow(result: Tensor) -> None:
             f"the rates of network {int(finite.int().argmin())} overflow; "
             "check the units of channels, noise_power and max_power"
         )
-
-
-def checked_precoders(name: str, problem: Problem, value: Any) -> Tensor:
-    """Return finite precoders [B, I, K, M, D] on the problem's device."""
-    precoders = shaped_precoders(name, problem, value)
-    require_finite(name, precoders if problem.batched else precoders[0])
-    return precoders
-
-
-def shaped_precoders(name: str, problem: Problem, value: Any) -> Tensor:
-    """`checked_precoders`, whatever their values."""
-    precoders = as_tensor(name, value).to(problem.channels.device)
-    expected = (*problem.channels.shape[:-2], problem.channels.shape[-1])
-    if precoders.shape[:-1] != expected or precoders.shape[-1] == 0:
-        axes = "B, I, K, M, N" if problem.batched else "I, K, M, N"
-        raise InputError(
-            f"{name} has shape {list(precoders.shape)}, but this problem needs "
-            f"[{axes}] = {[*expected, problem.channels.shape[-2]]}"
-        )
-    return precoders if problem.batched else precoders[None]

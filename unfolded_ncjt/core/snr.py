@@ -3,7 +3,8 @@
 import torch
 
 from ..support.checks import InputError, require_number
-from .problem import Problem, link_gains
+from .channels import link_gains
+from .problem import Problem
 
 SINGLE_RANGE_DB = (-30, 55)
 

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
+from .channels import link_gains
 from .eigen import principal_axes
-from .linalg import hermitian_part, inner, product
+from .linalg import hermitian_part, inner, product, ranks
 from .network import Network
 from .precision import rounding
-from .problem import Problem, link_gains, ranks
+from .problem import Problem
 from .updates import stream_powers
 
 

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from ..core.objectives import METRICS, Objective
-from ..core.problem import Problem, without_truth
-from ..core.rates import require_problem, shaped_precoders
+from ..core.precoders import shaped_precoders
+from ..core.problem import Problem, require_problem, without_truth
 from ..core.snr import mean_snr_db, with_snr
 from ..core.solution import Solution
 from ..files.description import describe

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..core.precoders import shaped_precoders
 from ..core.problem import FIELDS, Problem
-from ..core.rates import shaped_precoders
 from ..core.solution import Solution
 from ..methods import DEFAULT_METHOD, TABLE, configure, solve
 from ..solvers.method import WithObjective, WmmseMethod

@@ -9,8 +9,9 @@ from torch import Tensor, nn
 
 from ..core.feasibility import unchecked_feasible, violations
 from ..core.objectives import METRICS, Objective, score
+from ..core.precoders import shaped_precoders
 from ..core.problem import Problem, as_scored, without_truth
-from ..core.rates import rates, shaped_precoders
+from ..core.rates import rates
 from ..core.solution import Solution
 from ..protocol import fronthaul_reals
 from ..solvers.fairness import without_unreachable

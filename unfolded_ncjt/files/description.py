@@ -4,7 +4,8 @@ import math
 
 import torch
 
-from ..core.problem import Problem, has_error, link_gains
+from ..core.channels import link_gains
+from ..core.problem import Problem, has_error
 from ..core.snr import mean_snr_db
 
 

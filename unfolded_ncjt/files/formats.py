@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ..core.problem import ESTIMATE_FIELDS, Problem, stated_fields
-from ..core.rates import require_problem
+from ..core.problem import ESTIMATE_FIELDS, Problem, require_problem, stated_fields
 from ..core.solution import OPTIONAL_FIELDS, TENSOR_FIELDS, Solution
 from ..support.atomic import PathLike, replacing, require_writable
 from ..support.checks import InputError, as_tensor

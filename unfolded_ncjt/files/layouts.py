@@ -9,7 +9,7 @@ import einops
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.problem import pad_links
+from ..core.padding import pad_links
 from ..support.checks import InputError, require_choice
 from .arrays import join_parts
 

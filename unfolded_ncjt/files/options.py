@@ -8,7 +8,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from ..core.problem import Problem, strongest_aps
+from ..core.problem import Problem
+from ..core.serving import strongest_aps
 from ..core.snr import with_snr
 from ..support.checks import (
     InputError,

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from ..core.channels import link_gains
 from ..core.network import Network
-from ..core.problem import Problem, link_gains, with_fields
+from ..core.problem import Problem, with_fields
 from ..core.starts import unit_columns
 from ..core.updates import fit_budget, stream_powers
 from ..support.checks import warn

@@ -10,8 +10,9 @@ from torch import Tensor
 from .. import native
 from ..core.network import Network, Reduction
 from ..core.objectives import OBJECTIVES, Objective, history_in_bits
+from ..core.precoders import checked_precoders
 from ..core.problem import Problem, serving_links
-from ..core.rates import checked_precoders, unchecked_rates
+from ..core.rates import unchecked_rates
 from ..core.starts import local_ezf, matched, regularised_zf
 from ..core.streams import live_streams
 from ..core.updates import fit_budget

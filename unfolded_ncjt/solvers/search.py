@@ -12,11 +12,10 @@ from torch import Tensor
 from .. import native
 from ..core.acceleration import choose
 from ..core.iteration import Rule, standing
-from ..core.linalg import energy
+from ..core.linalg import energy, ranks
 from ..core.links import masked
 from ..core.network import Network
 from ..core.precision import DOUBLE
-from ..core.problem import ranks
 from ..core.starts import backed_off
 from ..core.updates import fit_budget, stream_powers
 from ..support.memory import chunks, working_bytes

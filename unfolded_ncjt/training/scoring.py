@@ -11,8 +11,9 @@ from torch import Tensor, nn
 from ..core.feasibility import unchecked_feasible, violations
 from ..core.objectives import BITS_PER_NAT, Objective
 from ..core.precision import dtype_of
+from ..core.precoders import shaped_precoders
 from ..core.problem import Problem, as_scored, without_truth
-from ..core.rates import shaped_precoders, unchecked_rates
+from ..core.rates import unchecked_rates
 from ..core.reception import propagate, receive
 from ..solvers.fairness import without_unreachable
 from ..support.checks import InputError, warn

@@ -12,8 +12,7 @@ from ..core.learned import MAX_STARTS
 from ..core.network import Network, Reduction, reduce
 from ..core.objectives import Objective
 from ..core.precision import dtype_of
-from ..core.problem import Problem
-from ..core.rates import require_problem
+from ..core.problem import Problem, require_problem
 from ..solvers.fairness import without_unreachable
 from ..support.checks import InputError, require_choice, require_count, require_flag
 from .controller import Controller, GraphController

@@ -1,0 +1,37 @@
+"""Which APs serve which UEs."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..support.checks import (
+    InputError,
+    as_tensor,
+    real_tensor,
+    refuse_where,
+    require_count,
+    require_finite,
+)
+from .channels import checked_channels, link_gains
+from .linalg import ranks
+
+
+def serving_mask(serving: Any, device: torch.device) -> Tensor:
+    """Check a user's mask and copy it, so that the links stay as they were counted."""
+    given = as_tensor("serving", True if serving is None else serving)
+    if given.dtype != torch.bool:
+        values = real_tensor("serving", given, device)
+        refuse_where("serving", values, (values != 0) & (values != 1), "it must be true or false")
+    return given.to(device, torch.bool, copy=True)
+
+
+def strongest_aps(channels: Any, cluster_size: int) -> Tensor:
+    """A `serving` mask [..., I, K] of each UE's `cluster_size` links of largest norm."""
+    require_count("cluster_size", cluster_size, 1)
+    checked = checked_channels(channels)
+    require_finite("channels", checked)
+    gains = link_gains(checked)
+    if cluster_size > gains.shape[-2]:
+        raise InputError(f"cluster_size is {cluster_size}, but there are {gains.shape[-2]} APs")
+    return ranks(gains, -2) < cluster_size
