@@ -57,6 +57,7 @@ def launch_two(*command):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_ranks_draw_different_channels_and_keep_equal_weights(tmp_path):
     (tmp_path / "script.py").write_text(RECORDING_RUN % TINY_TRAINING)
     launch_two(tmp_path / "script.py", tmp_path)
@@ -69,6 +70,7 @@ def test_ranks_draw_different_channels_and_keep_equal_weights(tmp_path):
     assert (tmp_path / "run" / "model.pt").exists()
 
 
+@pytest.mark.slow
 def test_sharded_evaluation_equals_that_of_one_process(tmp_path):
     flags = ["--networks=5", "--aps=2", "--ues=3", "--ap-antennas=4", "--snr-db=5"]
     launch_two(ROOT / "evaluate.py", *flags, "--out", tmp_path / "two")
@@ -134,6 +136,7 @@ def test_sigterm_saves_the_step_in_hand_and_exits_143(tmp_path):
     assert same_weights(stopped / "last.ckpt", unbroken / "last.ckpt")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn"])
 def test_two_ranks_train_an_own_model_through_a_sigterm(strategy, tmp_path):
     settings = {name: value for name, value in TINY_TRAINING.items() if name != "layers"}
