@@ -29,8 +29,8 @@ def precoders_by(form: str, problem: ncjt.Problem, dtype: torch.dtype) -> Tensor
         beams = beams * powers.clamp(min=1e-30).rsqrt()[..., None, None]
         if step == ITERATIONS:
             break
-        heard = seen @ beams
-        own, leaked = heard * same_ue, heard * (1 - same_ue)
+        received = seen @ beams
+        own, leaked = received * same_ue, received * (1 - same_ue)
         noise = (leaked @ leaked.mH).sum(1) * same_ue + torch.eye(size)
         filters = torch.linalg.solve_ex((noise + (own @ own.mH).sum(1))[:, None], own).result
         whitened = torch.linalg.solve_ex(noise[:, None], own).result

@@ -12,7 +12,7 @@ from ..core.links import Links
 from ..core.network import Network, reduce
 from ..core.precision import DOUBLE
 from ..core.problem import Problem
-from ..core.reception import Reception, propagate_coherently, receive
+from ..core.reception import Reception, propagate_coherently, reception_of
 from ..core.starts import eigenbeams, link_modes, unit_columns, zero_forcing_care
 from ..core.streams import first_streams
 from ..core.updates import error_cost, fit_budget, mmse_receivers, stream_powers
@@ -27,9 +27,11 @@ LEAST_SHARE = 1e-8
 BALANCING_PASSES = 2
 
 
-def listen_coherently(network: Network, beams: Tensor) -> Reception:
+def receive_coherently(network: Network, beams: Tensor) -> Reception:
     """What the UEs receive when the APs' signals add in amplitude."""
-    return receive(propagate_coherently(network.channels, beams.transpose(1, 2), network.error))
+    return reception_of(
+        propagate_coherently(network.channels, beams.transpose(1, 2), network.error)
+    )
 
 
 def joint_beams(network: Network, prices: Tensor, targets: Tensor, multiplier: Tensor) -> Tensor:
@@ -61,7 +63,7 @@ def coherent_iteration(network: Network, beams: Tensor, shares: Tensor) -> tuple
     then has its μ_i raised and one below has it lowered, so the fixed points meet every budget.
     Returns the beams, which may be slightly above a budget until then, and the new shares.
     """
-    _, targets, prices = mmse_receivers(listen_coherently(network, beams), network.weights)
+    _, targets, prices = mmse_receivers(receive_coherently(network, beams), network.weights)
     total = trace(prices).sum(1, keepdim=True).clamp(min=1e-60)
     through_errors = 0 if network.error is None else error_cost(network.error, trace(prices))
     for _ in range(BALANCING_PASSES):
@@ -78,12 +80,12 @@ def coherent_steps(network: Network, beams: Tensor, memory: Memory, count: int) 
     """Iterate, and hold on to the best beams so far that meet every AP's budget."""
     aps = beams.shape[2]
     moving, shares = memory or (beams, network.weights.new_full((len(beams), aps), 1 / aps))
-    best = listen_coherently(network, beams).score(network).detach()
+    best = receive_coherently(network, beams).score(network).detach()
     history = []
     for _ in range(count):
         moving, shares = coherent_iteration(network, moving, shares)
         feasible = fit_budget(network.links, moving)
-        wsr = listen_coherently(network, feasible).score(network).detach()
+        wsr = receive_coherently(network, feasible).score(network).detach()
         beams, best = choose(wsr > best, feasible, beams), torch.fmax(wsr, best)
         history.append(best)
     return Iterates(beams, (moving, shares), torch.stack(history, 1), wsr)
@@ -134,6 +136,6 @@ class Cjt(FixedIterative):
             beams = coherent_start(network, chosen)
         elif beams is None:
             beams = named_start(self.start, network, eigenbeams(network) * chosen[..., None, :])
-        run = Ascent.starting_at(network, beams, listen_coherently)
+        run = Ascent.starting_at(network, beams, receive_coherently)
         run = climb(network, run, coherent_steps, self.max_iterations, self.tolerance)
         return ChunkSolution.of(run, reduction)

@@ -63,10 +63,10 @@ class Uplink(NamedTuple):
         shares = (self.gains / (best[:, None] + 1e-300)) ** sharpness[:, None, None]
         shares /= shares.sum(1, keepdims=True) + 1e-300
         shares /= prices.of_aps[..., None]
-        heard = (abs(network.channels @ self.directions) ** 2 * shares[:, :, None]).sum(1)
+        received = (abs(network.channels @ self.directions) ** 2 * shares[:, :, None]).sum(1)
         sinrs, ues = prices.of_ues * best, np.arange(best.shape[1])
-        system = -heard * sinrs[..., None]
-        system[:, ues, ues] = heard[:, ues, ues] + 1e-100
+        system = -received * sinrs[..., None]
+        system[:, ues, ues] = received[:, ues, ues] + 1e-100
         try:
             powers = np.linalg.solve(system, sinrs[..., None])
         except np.linalg.LinAlgError:

@@ -20,14 +20,16 @@ from .single_antenna import require_one_antenna
 
 def scalar_signals(network: Network, beams: Tensor) -> tuple[Tensor, Tensor]:
     """s_ik = h_ik w_ik [B, K, L], and the noise plus interference β_k [B, K]."""
-    own, leaked, unknown = propagate(network.channels, network.links, beams, network.error)
-    noise = 1 if unknown is None else 1 + unknown.sum(2)
-    return own[:, :, 0], noise + energy(leaked, (2, 3))
+    desired, leaked, error_leakage = propagate(
+        network.channels, network.links, beams, network.error
+    )
+    noise = 1 if error_leakage is None else 1 + error_leakage.sum(2)
+    return desired[:, :, 0], noise + energy(leaked, (2, 3))
 
 
-def scalar_wsr(network: Network, own: Tensor, interference: Tensor) -> Tensor:
+def scalar_wsr(network: Network, desired: Tensor, interference: Tensor) -> Tensor:
     """Σ_k α_k ln(1 + Σ_i |s_ik|² / β_k) [B]."""
-    return (network.weights * torch.log1p(energy(own, 2) / interference)).sum(1).detach()
+    return (network.weights * torch.log1p(energy(desired, 2) / interference)).sum(1).detach()
 
 
 def fp_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> Iterates:
@@ -36,17 +38,17 @@ def fp_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> Ite
     γ_k = Σ_i |s_ik|² / β_k,      y_ik = √(α_k (1 + γ_k)) s_ik / (β_k + Σ_j |s_jk|²)
     w_ik = (Σ_l ‖y_l‖² h_ilᴴ h_il + μ_i I)⁻¹ h_ikᴴ √(α_k (1 + γ_k)) y_ik
     """
-    own, interference = scalar_signals(network, beams)
+    desired, interference = scalar_signals(network, beams)
     history = []
     for _ in range(count):
-        signal = energy(own, 2)
+        signal = energy(desired, 2)
         root = safe_sqrt(network.weights * (1 + signal / interference))[..., None]
-        auxiliary = root * own / (interference + signal)[..., None]
-        prices = energy(auxiliary, 2).to(own.dtype)[..., None, None]
+        auxiliary = root * desired / (interference + signal)[..., None]
+        prices = energy(auxiliary, 2).to(desired.dtype)[..., None, None]
         problem = BeamProblem.of(network, prices, (root * auxiliary)[:, :, None])
         beams = fit_budget(network.links, problem.solve(beams)[0])
-        own, interference = scalar_signals(network, beams)
-        history.append(scalar_wsr(network, own, interference))
+        desired, interference = scalar_signals(network, beams)
+        history.append(scalar_wsr(network, desired, interference))
     return Iterates(beams, memory, torch.stack(history, 1))
 
 

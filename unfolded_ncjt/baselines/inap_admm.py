@@ -63,8 +63,8 @@ class Subproblem:
     def round(self) -> tuple[Array, float]:
         """One round of ADMM. Returns the beams and the squared residual."""
         beams = self.fitted(self.copies + self.duals)
-        heard = self.network.channels @ beams.mT
-        aims = heard - self.duals
+        received = self.network.channels @ beams.mT
+        aims = received - self.duals
         price = self.price(
             (self.signals.conj() * aims).real.sum((0, 2)),
             (abs(aims) ** 2 * ~self.wanted).sum((0, 2)),
@@ -73,7 +73,7 @@ class Subproblem:
             self.wanted, aims + price[:, None] * self.signals, aims / (1 + price[:, None])
         )
         residual = (
-            self.penalties * (abs(heard - copies) ** 2 + abs(copies - self.copies) ** 2)
+            self.penalties * (abs(received - copies) ** 2 + abs(copies - self.copies) ** 2)
         ).sum()
         self.copies, self.duals = copies, copies - aims
         return beams, float(residual)

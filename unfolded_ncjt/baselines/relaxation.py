@@ -135,9 +135,9 @@ def on_target(network: Miso, beams: Array, targets: Array) -> Array:
     """Clear the residue, and scale each UE's beams to meet the targets exactly, if they can."""
     signals = abs((network.channels * beams).sum(2)) ** 2
     beams = beams * (signals > LEAST_SHARE * signals.sum(0))[..., None]
-    heard, wanted = network.couplings(beams), targets > 0
-    system = -heard[wanted][:, wanted]
-    np.fill_diagonal(system, heard.diagonal()[wanted] / targets[wanted])
+    received, wanted = network.couplings(beams), targets > 0
+    system = -received[wanted][:, wanted]
+    np.fill_diagonal(system, received.diagonal()[wanted] / targets[wanted])
     factors = np.zeros(len(targets))
     try:
         factors[wanted] = np.linalg.solve(system, np.ones(len(system)))

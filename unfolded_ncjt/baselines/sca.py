@@ -44,13 +44,13 @@ class ConicProgramme:
         blocks = [(channels[i], self.beams[:, self.ap == i]) for i in np.unique(self.ap)]
         real = cvxpy.hstack([np.hstack([h.real, -h.imag]) @ w for h, w in blocks])
         imag = cvxpy.hstack([np.hstack([h.imag, h.real]) @ w for h, w in blocks])
-        heard = cvxpy.hstack([real, imag])
-        self.tangent, self.leak_scale = (cvxpy.Parameter(heard.shape) for _ in range(2))
+        received = cvxpy.hstack([real, imag])
+        self.tangent, self.leak_scale = (cvxpy.Parameter(received.shape) for _ in range(2))
         self.mse, self.noise = (cvxpy.Parameter(ues) for _ in range(2))
         interference, ratio = cvxpy.Variable(ues), cvxpy.Variable(ues)
         room = interference - self.noise
-        leaks = cvxpy.hstack([2 * cvxpy.multiply(self.leak_scale, heard), (1 - room)[:, None]])
-        signal = cvxpy.sum(cvxpy.multiply(self.tangent, heard), axis=1)
+        leaks = cvxpy.hstack([2 * cvxpy.multiply(self.leak_scale, received), (1 - room)[:, None]])
+        signal = cvxpy.sum(cvxpy.multiply(self.tangent, received), axis=1)
         self.programme = cvxpy.Problem(
             cvxpy.Maximize(network.weights[0].numpy() @ cvxpy.log(ratio)),
             [
@@ -62,9 +62,9 @@ class ConicProgramme:
 
     def improve(self, beams: Tensor) -> Tensor | None:
         """The maximiser around `beams` [1, K, L, R, 1]; None if the conic solver fails."""
-        own, interference = scalar_signals(self.network, beams)
-        noise, total = 1 / interference[0].numpy(), (interference + energy(own, 2))[0].numpy()
-        tangent = 2 * self.wanted * own[0].numpy()[self.ue, self.slot] / total[:, None]
+        desired, interference = scalar_signals(self.network, beams)
+        noise, total = 1 / interference[0].numpy(), (interference + energy(desired, 2))[0].numpy()
+        tangent = 2 * self.wanted * desired[0].numpy()[self.ue, self.slot] / total[:, None]
         self.tangent.value = np.hstack([tangent.real, tangent.imag])
         self.leak_scale.value = np.tile(~self.wanted * np.sqrt(noise)[:, None], 2)
         self.mse.value, self.noise.value = 1 / (noise * total), noise

@@ -55,9 +55,9 @@ class Miso(NamedTuple):
 
     def rates(self, beams: Array) -> Array:
         """[K], in bit/s/Hz."""
-        heard = self.couplings(beams)
-        leaked = (heard * (1 - np.eye(len(heard)))).sum(1)
-        return np.log1p(heard.diagonal() / (1 + leaked)) / np.log(2)
+        received = self.couplings(beams)
+        leaked = (received * (1 - np.eye(len(received)))).sum(1)
+        return np.log1p(received.diagonal() / (1 + leaked)) / np.log(2)
 
 
 def within_budgets(beams: Array) -> Array:

@@ -9,7 +9,7 @@ from .iteration import beam_problem
 from .linalg import add_identity
 from .network import Network
 from .objectives import Objective
-from .reception import Reception, listen
+from .reception import Reception, receive
 from .updates import fit_budget, long_stride, reweighed
 
 BRAKE_PER_LEVEL = 0.2
@@ -109,11 +109,11 @@ def accelerated_iteration(
     trial = fit_budget(
         network.links, updated + momentum.view(-1, 1, 1, 1, 1) * (updated - pace.previous)
     )
-    heard = listen(network, trial)
+    received = receive(network, trial)
     lenience = LENIENCE if network.objective is Objective.MAX_MIN else 0
-    kept = heard.merit(network) >= reception.merit(network) - lenience
+    kept = received.merit(network) >= reception.merit(network) - lenience
     return (
         choose(kept, trial, beams),
-        Reception(*(choose(kept, new, old) for new, old in zip(heard, reception, strict=True))),
+        Reception(*(choose(kept, new, old) for new, old in zip(received, reception, strict=True))),
         pace.after(kept, choose(kept, updated, beams), fair, bold),
     )

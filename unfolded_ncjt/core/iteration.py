@@ -20,7 +20,7 @@ from .objectives import Objective
 from .precision import dtype_of
 from .precoders import checked_precoders
 from .problem import Problem, require_problem
-from .reception import Reception, listen
+from .reception import Reception, receive
 from .streams import select_streams
 from .updates import (
     Receivers,
@@ -110,7 +110,7 @@ def exact_iteration(
 
 def earnings(network: Network, reception: Reception, receivers: Receivers) -> Tensor:
     """Σ α sᴴC⁻¹s over each AP's streams [B, I]: the slope of their UEs' WSR in ln(power)."""
-    shares = inner(reception.own, receivers.filters, 2).clamp(0, 1) * network.weights[..., None]
+    shares = inner(reception.desired, receivers.filters, 2).clamp(0, 1) * network.weights[..., None]
     return network.links.sum_by_ap(shares.unflatten(2, (network.links.per_ue, -1)).sum(3))
 
 
@@ -128,7 +128,7 @@ class Standing(NamedTuple):
 @torch.no_grad()
 def standing(network: Network, beams: Tensor) -> Standing:
     """The harm is what the streams earn, less the KKT estimates of the multipliers."""
-    reception = listen(network, beams)
+    reception = receive(network, beams)
     weighted = reweighed(network, reception)
     problem, receivers = beam_problem(weighted, reception)
     earned = earnings(weighted, reception, receivers).sum(1)
@@ -172,6 +172,6 @@ def iterate(
     given = checked_precoders("precoders", problem, precoders)
     network, reduction = normalise(problem.as_batch(), dtype_of(precision))
     beams = reduction.project(given)
-    beams, _ = exact_iteration(network, beams, listen(network, beams), select=select)
+    beams, _ = exact_iteration(network, beams, receive(network, beams), select=select)
     result = reduction.lift(beams).to(problem.channels.dtype)
     return result if problem.batched else result[0]

@@ -66,7 +66,7 @@ class Links:
         return torch.where(self.serving, _places(self.serving.mT, self.per_ue).mT, -1)
 
     @cached_property
-    def foreign(self) -> Tensor:
+    def interfering(self) -> Tensor:
         """For each UE, the slots that hold the links of the others [B, K, K, L]."""
         others = ~torch.eye(self.serving.shape[2], dtype=torch.bool, device=self.serving.device)
         return self.used[:, None] & others[..., None]

@@ -22,7 +22,7 @@ from .linalg import (
 from .links import Links, masked
 from .multiplier import kkt_multiplier
 from .network import Network
-from .reception import listen
+from .reception import receive
 from .starts import unit_columns
 from .streams import best_streams
 from .updates import error_cost, fit_budget, reweighed, stream_powers
@@ -57,18 +57,18 @@ def price_offers(network: Network, beams: Tensor) -> Offers:
     a move is a large step, and the harm of interference is far from linear in it.
     """
     links, ues = network.links, network.channels.shape[2]
-    reception = listen(network, beams)
+    reception = receive(network, beams)
     network = reweighed(network, reception)
     problem, receivers = beam_problem(network, reception)
     multiplier = kkt_multiplier(links, beams, problem.quadratic, problem.linear).clamp(min=0)
-    share = inner(reception.own, receivers.filters, 2).unflatten(2, (links.per_ue, -1))
+    share = inner(reception.desired, receivers.filters, 2).unflatten(2, (links.per_ue, -1))
     live = share > NEGLIGIBLE_SHARE
     replaced = _weakest_of_full_ues(network, share, live)
     leaving = (beams * replaced[..., None, :]).sum(-1)
 
     # Axis 1 is the UE that takes an offer, and axis 2 the UE that listens.
     others = ~torch.eye(ues, dtype=torch.bool, device=beams.device)
-    gone = _heard(network, leaving).sum(-1, keepdim=True)
+    gone = _received(network, leaving).sum(-1, keepdim=True)
     total, interference = (
         cholesky(add_identity(covariance[:, None] - removed @ removed.mH, 1e-9))
         for covariance, removed in (
@@ -87,7 +87,7 @@ def price_offers(network: Network, beams: Tensor) -> Offers:
     cost = add_identity(problem.quadratic, multiplier.maximum(idle).maximum(problem.least))
     own_total = total.diagonal(dim1=1, dim2=2).movedim(-1, 1)
     directions = _best_directions(network, cost, receivers.prices, own_total)
-    arriving = _heard(network, directions)
+    arriving = _received(network, directions)
     raised, harmed = (
         energy(torch.linalg.solve_triangular(factor, arriving, upper=False), -2)
         for factor in (total, interference)
@@ -114,11 +114,11 @@ def _weakest_of_full_ues(network: Network, share: Tensor, live: Tensor) -> Tenso
     return best_streams(torch.where(live, 2 - share, 0), full.long())
 
 
-def _heard(network: Network, beams: Tensor) -> Tensor:
+def _received(network: Network, beams: Tensor) -> Tensor:
     """One beam per link [B, K, L, R], as every UE l hears it: [B, K, K (l), N, L]."""
     links, channels = network.links, network.channels
-    heard = links.at_aps(partial(product, channels.flatten(2, 3)), beams[..., None])
-    return masked(heard[..., 0], links.used).unflatten(3, channels.shape[2:4]).movedim(2, -1)
+    received = links.at_aps(partial(product, channels.flatten(2, 3)), beams[..., None])
+    return masked(received[..., 0], links.used).unflatten(3, channels.shape[2:4]).movedim(2, -1)
 
 
 def _best_directions(network: Network, cost: Tensor, prices: Tensor, total: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from .objectives import BITS_PER_NAT
 from .precision import dtype_of
 from .precoders import checked_precoders
 from .problem import Problem, has_error, require_problem
-from .reception import propagate, propagate_coherently, receive
+from .reception import propagate, propagate_coherently, reception_of
 
 MODES = ("ncjt", "cjt")
 
@@ -58,10 +58,10 @@ def unchecked_rates(
     if has_error(problem):
         error = (problem.error_power / problem.noise_power[:, None]).to(channels.real.dtype)
     if mode == "cjt":
-        reception = receive(propagate_coherently(channels, precoders.to(dtype), error))
+        reception = reception_of(propagate_coherently(channels, precoders.to(dtype), error))
     else:
         links = sending_links(precoders)
-        reception = receive(propagate(channels, links, links.pack(precoders).to(dtype), error))
+        reception = reception_of(propagate(channels, links, links.pack(precoders).to(dtype), error))
     return reception.rates() * BITS_PER_NAT
 
 

@@ -17,37 +17,37 @@ class Signals(NamedTuple):
     """Every stream at every UE, H_ik P_il, split into wanted and unwanted.
 
     Attributes:
-        own: S_k [B, K, N, L·N], the streams meant for UE k, AP by AP.
+        desired: S_k [B, K, N, L·N], the streams meant for UE k, AP by AP.
         leaked: [B, K, N, K·L·N], the streams meant for others, as UE k hears them.
-        unknown: [B, K, K·L·N], the power ε_ik ‖z‖² of each stream that reaches each antenna of UE
+        error_leakage: [B, K, K·L·N], the power ε_ik ‖z‖² of each stream that reaches each antenna of UE
             k through the estimation error; None where there is no error.
     """
 
-    own: Tensor
+    desired: Tensor
     leaked: Tensor
-    unknown: Tensor | None = None
+    error_leakage: Tensor | None = None
 
     def scaled(self, gains: Tensor) -> "Signals":
         """The signals once each stream is multiplied by its gain [B, K, L, N]."""
-        unknown = self.unknown
-        if unknown is not None:
-            unknown = unknown * gains.flatten(1)[:, None].square()
-        gains = gains.to(self.own.dtype)
-        own = self.own * gains.flatten(2)[:, :, None]
-        return Signals(own, self.leaked * gains.flatten(1)[:, None, None], unknown)
+        error_leakage = self.error_leakage
+        if error_leakage is not None:
+            error_leakage = error_leakage * gains.flatten(1)[:, None].square()
+        gains = gains.to(self.desired.dtype)
+        desired = self.desired * gains.flatten(2)[:, :, None]
+        return Signals(desired, self.leaked * gains.flatten(1)[:, None, None], error_leakage)
 
 
 class Reception(NamedTuple):
     """The covariances at each UE. The two are stacked, so that one call serves both.
 
     Attributes:
-        own: S_k [B, K, N, L·N].
+        desired: S_k [B, K, N, L·N].
         covariances: [B, K, 2, N, N], N_k = (1 + Σ unknown) I + (leaked)(leaked)ᴴ and then
             C_k = N_k + S_k S_kᴴ.
         factors: their Cholesky factors.
     """
 
-    own: Tensor
+    desired: Tensor
     covariances: Tensor
     factors: Tensor
 
@@ -70,40 +70,44 @@ class Reception(NamedTuple):
 def propagate(channels: Tensor, links: Links, beams: Tensor, error: Tensor | None) -> Signals:
     """Send beams [B, K, L, R, N] over channels [B, I, K, N, R], known up to `error` [B, I, K]."""
     batch, _, ues, antennas, _ = channels.shape
-    heard = links.at_aps(partial(product, channels.flatten(2, 3)), beams)
-    heard = heard.movedim(3, 1).reshape(batch, ues, antennas, ues, -1).contiguous()
-    used, foreign = (x.repeat_interleave(beams.shape[-1], -1) for x in (links.used, links.foreign))
-    own = heard.diagonal(dim1=1, dim2=3).movedim(-1, 1) * used[:, :, None]
-    unknown = None
+    received = links.at_aps(partial(product, channels.flatten(2, 3)), beams)
+    received = received.movedim(3, 1).reshape(batch, ues, antennas, ues, -1).contiguous()
+    used, interfering = (
+        x.repeat_interleave(beams.shape[-1], -1) for x in (links.used, links.interfering)
+    )
+    desired = received.diagonal(dim1=1, dim2=3).movedim(-1, 1) * used[:, :, None]
+    error_leakage = None
     if error is not None:
         powers = masked(energy(beams.mT, -1), links.used)
-        unknown = (links.of_ap(error).movedim(3, 1)[..., None] * powers[:, None]).flatten(2)
+        error_leakage = (links.of_ap(error).movedim(3, 1)[..., None] * powers[:, None]).flatten(2)
     # Summing the rest, rather than taking C − SSᴴ, keeps the interference exact at high SNR.
-    return Signals(own.contiguous(), (heard * foreign[:, :, None]).flatten(3), unknown)
+    return Signals(
+        desired.contiguous(), (received * interfering[:, :, None]).flatten(3), error_leakage
+    )
 
 
 def propagate_coherently(channels: Tensor, beams: Tensor, error: Tensor | None) -> Signals:
     """Add the APs' signals in amplitude, as if one AP had sent all the beams [B, I, K, R, N]."""
-    heard = torch.einsum("biknr,bilrd->bknld", channels, beams)
-    own = heard.diagonal(dim1=1, dim2=3).movedim(-1, 1)
-    others = ~torch.eye(heard.shape[1], dtype=torch.bool, device=heard.device)
-    unknown = None if error is None else error.mT * energy(beams, (2, 3, 4))[:, None]
-    return Signals(own, (heard * others[:, None, :, None]).flatten(3), unknown)
+    received = torch.einsum("biknr,bilrd->bknld", channels, beams)
+    desired = received.diagonal(dim1=1, dim2=3).movedim(-1, 1)
+    others = ~torch.eye(received.shape[1], dtype=torch.bool, device=received.device)
+    error_leakage = None if error is None else error.mT * energy(beams, (2, 3, 4))[:, None]
+    return Signals(desired, (received * others[:, None, :, None]).flatten(3), error_leakage)
 
 
-def receive(signals: Signals, assumed: Tensor | None = None) -> Reception:
+def reception_of(signals: Signals, assumed: Tensor | None = None) -> Reception:
     """Form and factor N_k and C_k, for unit noise or `assumed` [B, K] times that and the errors."""
-    own, leaked, unknown = signals
+    desired, leaked, error_leakage = signals
     interference = gram(leaked)
-    total = interference + gram(own)
+    total = interference + gram(desired)
     factor = 1 if assumed is None else assumed
-    noise = (rounding(own).noise_floor * trace(total.detach())).clamp(min=factor)
-    if unknown is not None:
-        noise = noise + factor * unknown.sum(2)
+    noise = (rounding(desired).noise_floor * trace(total.detach())).clamp(min=factor)
+    if error_leakage is not None:
+        noise = noise + factor * error_leakage.sum(2)
     covariances = add_identity(torch.stack([interference, total], 2), noise[..., None])
-    return Reception(own, covariances, cholesky(covariances))
+    return Reception(desired, covariances, cholesky(covariances))
 
 
-def listen(network: Network, beams: Tensor) -> Reception:
+def receive(network: Network, beams: Tensor) -> Reception:
     """What the UEs receive when the APs send `beams`."""
-    return receive(propagate(network.channels, network.links, beams, network.error))
+    return reception_of(propagate(network.channels, network.links, beams, network.error))

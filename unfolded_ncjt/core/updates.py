@@ -55,8 +55,8 @@ def rebalanced(network: Network, reception: Reception) -> Network:
 
 def filters_of(reception: Reception) -> tuple[Tensor, Tensor]:
     """N_k⁻¹S_k and U_k = C_k⁻¹S_k, each [B, K, N, L·N]."""
-    own, covariances, factors = reception
-    both = own[:, :, None].expand(-1, -1, 2, -1, -1)
+    desired, covariances, factors = reception
+    both = desired[:, :, None].expand(-1, -1, 2, -1, -1)
     whitened, filters = solve_positive(covariances, both, factors).unbind(2)
     return whitened, filters
 
@@ -68,7 +68,7 @@ def mmse_receivers(reception: Reception, weights: Tensor) -> Receivers:
     beam update subtracts one from the other, and would otherwise fail near 60 dB.
     """
     whitened, filters = filters_of(reception)
-    targets = (filters + (filters @ reception.own.mH) @ whitened) * weights[..., None, None]
+    targets = (filters + (filters @ reception.desired.mH) @ whitened) * weights[..., None, None]
     return Receivers(filters, targets, hermitian_part(targets @ filters.mH))
 
 
@@ -125,7 +125,7 @@ def long_stride(
     if heed is not None:
         unheeded = links_of(prices @ columns(grams), links.per_ue)
         systems = systems + masked(unheeded, 1 - links.pack(heed))
-    right = links_of(targets + released @ reception.own, links.per_ue)
+    right = links_of(targets + released @ reception.desired, links.per_ue)
     return product(reach, torch.linalg.solve_ex(add_identity(systems, 1.0), right).result)
 
 

@@ -17,8 +17,8 @@ ASLEEP = 1e-12
 
 def without_unreachable(problem: Problem, usable: Tensor) -> Problem:
     """The problem with weight 0 for each UE that hears none of the `usable` links [B, I, K]."""
-    heard = usable & (link_gains(problem.channels) > 0) & (problem.max_power > 0)[..., None]
-    return with_fields(problem, weights=problem.weights * heard.any(1))
+    received = usable & (link_gains(problem.channels) > 0) & (problem.max_power > 0)[..., None]
+    return with_fields(problem, weights=problem.weights * received.any(1))
 
 
 def warn_of_left_out(given: Problem, reachable: Problem) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..core.acceleration import choose
 from ..core.network import Network
-from ..core.reception import Reception, listen
+from ..core.reception import Reception, receive
 from ..support.progress import report
 from .steps import Iterates, Memory, Stepper
 
@@ -40,10 +40,15 @@ class Ascent:
 
     @classmethod
     def starting_at(
-        cls, network: Network, beams: Tensor, hear: Callable[[Network, Tensor], Reception] = listen
+        cls,
+        network: Network,
+        beams: Tensor,
+        receive_by: Callable[[Network, Tensor], Reception] = receive,
     ) -> "Ascent":
-        """A run of no iterations, scored on what the UEs `hear`."""
-        return cls.scoring(network, beams, hear(network, beams.detach()).score(network).detach())
+        """A run of no iterations, scored on what the UEs `receive_by`."""
+        return cls.scoring(
+            network, beams, receive_by(network, beams.detach()).score(network).detach()
+        )
 
     @classmethod
     def scoring(cls, network: Network, beams: Tensor, score: Tensor) -> "Ascent":

@@ -12,7 +12,7 @@ from ..core.acceleration import Advanced, Held, Pace, accelerated_iteration, cho
 from ..core.iteration import Rule, exact_iteration, scouting_iteration
 from ..core.network import Network
 from ..core.objectives import Objective
-from ..core.reception import listen
+from ..core.reception import receive
 from ..core.updates import rebalanced
 
 Memory = tuple[Tensor, ...]
@@ -67,7 +67,7 @@ def _steps(
 def _advance(
     rule: Rule, network: Network, beams: Tensor, pace: Memory, count: int, held: Held | None
 ) -> Advanced:
-    reception = listen(network, beams)
+    reception = receive(network, beams)
     guess, previous, scores = None, None, []
     for _ in range(count):
         if rule.is_guarded(network.objective):
@@ -77,11 +77,11 @@ def _advance(
         elif rule in (Rule.SCOUTING, Rule.FILLING):
             fills = rule is Rule.FILLING
             beams, previous = scouting_iteration(network, beams, reception, previous, fills)
-            reception = listen(network, beams)
+            reception = receive(network, beams)
         else:
             select, align = rule is not Rule.PLAIN, rule is Rule.ALIGNING
             beams, guess = exact_iteration(network, beams, reception, guess, select, align)
-            reception = listen(network, beams)
+            reception = receive(network, beams)
         score = reception.score(network).detach()
         scores.append(score)
         if held is not None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core.network import Network
-from ..core.reception import listen
+from ..core.reception import receive
 from ..core.updates import fit_budget, rebalanced, stream_powers
 from ..unfolded.layer import Carry, State
 from ..unfolded.model import UnfoldedModel, schedule_of, steady_layer, unroll
@@ -76,6 +76,6 @@ def best(model: UnfoldedModel, network: Network, watch: Watcher) -> None:
     with torch.no_grad():
         field = network.take(torch.arange(networks, device=device).repeat_interleave(RIVALS))
         beams = unroll(model, field, plan, numbers=rivals.repeat(networks)[:, None])
-        scores = listen(field, beams).score(field).view(networks, RIVALS)
+        scores = receive(field, beams).score(field).view(networks, RIVALS)
     winners = rivals[scores.argmax(1, keepdim=True)]
     unroll(model, network, plan, watch, numbers=winners)

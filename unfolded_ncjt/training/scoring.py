@@ -14,7 +14,7 @@ from ..core.precision import dtype_of
 from ..core.precoders import shaped_precoders
 from ..core.problem import Problem, as_scored, without_truth
 from ..core.rates import unchecked_rates
-from ..core.reception import propagate, receive
+from ..core.reception import propagate, reception_of
 from ..solvers.fairness import without_unreachable
 from ..support.checks import InputError, warn
 from ..unfolded.layer import State
@@ -42,7 +42,7 @@ def rates_by_layer(
     def watch(state: State, _: Tensor) -> None:
         beams, reception = _clipped(state.carry.beams), state.reception
         if truth is not None:
-            reception = receive(propagate(truth, network.links, beams, None))
+            reception = reception_of(propagate(truth, network.links, beams, None))
         rates.append(reception.rates().double() * BITS_PER_NAT)
 
     drill(model, network, watch)

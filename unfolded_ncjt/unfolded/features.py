@@ -116,16 +116,19 @@ def observe(network: Network, beams: Tensor, signals: Signals, reception: Recept
     Nothing here is subtracted from the prices, so A = α N⁻¹S Uᴴ will do, without the MSE weights.
     """
     links, weights, faint = network.links, network.weights, rounding(beams).faint
-    power, own = stream_powers(beams), reception.own
+    power, desired = stream_powers(beams), reception.desired
     whitened, filters = filters_of(reception)
     prices = weights[..., None, None] * (whitened @ filters.mH)
-    left, right = torch.stack([own, own, filters]), torch.stack([filters, whitened, filters])
+    left, right = (
+        torch.stack([desired, desired, filters]),
+        torch.stack([filters, whitened, filters]),
+    )
     share, snr, noise = inner(left, right, 3).unflatten(3, power.shape[2:]).unbind()
     share = share.clamp(0, 1)
     benefit = weights[..., None, None] * share
     harms, noise_price = inner(signals.leaked, prices @ signals.leaked, 2), trace(prices)
-    if signals.unknown is not None:
-        harms = harms + signals.unknown * noise_price[..., None]
+    if signals.error_leakage is not None:
+        harms = harms + signals.error_leakage * noise_price[..., None]
     harm = harms.sum(1).view_as(power)
     of_links = torch.stack([benefit, harm, power], 3).sum(4)
     earned, harmed, ap_power = links.sum_by_ap(of_links).unbind(2)
@@ -196,7 +199,7 @@ def features(
         (earned, one),
     ]
     if more is not None:
-        received = energy(reception.own, 2).view_as(seen.power)
+        received = energy(reception.desired, 2).view_as(seen.power)
         ratios += [
             (WIDER * seen.power, one),
             (seen.snr, WIDER * one),
@@ -223,8 +226,11 @@ def _of_errors(network: Network, seen: Observation, gain: Tensor) -> list[tuple[
     one = gain.new_ones(())
     if network.error is None:
         return [(0 * one, one)] * 2
-    unknown = (network.error * seen.ap_power[..., None]).sum(1)
-    return [(network.links.pack(network.error)[..., None], gain), (unknown[..., None, None], one)]
+    error_leakage = (network.error * seen.ap_power[..., None]).sum(1)
+    return [
+        (network.links.pack(network.error)[..., None], gain),
+        (error_leakage[..., None, None], one),
+    ]
 
 
 def _of_fairness(stated: Network, rates: Tensor) -> list[tuple[Tensor, Tensor]]:

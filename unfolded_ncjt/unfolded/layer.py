@@ -11,7 +11,7 @@ from ..core.linalg import add_identity, energy, inner, solve_positive
 from ..core.multiplier import FULL_ABOVE_UPDATE, least_multiplier
 from ..core.network import Network
 from ..core.precision import rounding
-from ..core.reception import Reception, Signals, propagate, receive
+from ..core.reception import Reception, Signals, propagate, reception_of
 from ..core.streams import select_streams
 from ..core.updates import (
     budget_scale,
@@ -54,7 +54,7 @@ class State(NamedTuple):
     def of(cls, network: Network, carry: Carry) -> "State":
         """Send the beams, and see what arrives."""
         signals = propagate(network.channels, network.links, carry.beams, network.error)
-        return cls(carry, signals, receive(signals), network.emphasis)
+        return cls(carry, signals, reception_of(signals), network.emphasis)
 
 
 def exponents_of(learned: Tensor) -> tuple[Tensor, Tensor]:
@@ -123,7 +123,7 @@ class Layer(nn.Module):
         beams = beams * gains[..., None, :]
         assumed = None if steps.noise is None else (2 * steps.noise).exp()
         signals = state.signals.scaled(gains)
-        reception = receive(signals, assumed)
+        reception = reception_of(signals, assumed)
         weighted = network._replace(weights=network.weights * steps.weight.exp())
         receivers = mmse_receivers(reception, weighted.weights)
         if self.exact:

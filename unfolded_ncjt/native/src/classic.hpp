@@ -25,7 +25,7 @@ struct AdvanceJob {
 struct Classic {
   const AdvanceJob& job;
   Network network;
-  Reception heard;
+  Reception reception;
   Goal goal;
   Updater updater;
   Beams beams, updated, previous, trial;
@@ -34,9 +34,9 @@ struct Classic {
   Classic(const AdvanceJob& job, Team& team, Workspace& own, Arena& arena)
       : job(job),
         network(job.sizes, team, own, arena),
-        heard(network, arena),
-        goal(network, heard, job.objective, arena),
-        updater(network, heard, arena),
+        reception(network, arena),
+        goal(network, reception, job.objective, arena),
+        updater(network, reception, arena),
         beams(Beams::in(network, arena)),
         updated(Beams::in(network, arena)),
         previous(Beams::in(network, arena)),
@@ -47,14 +47,14 @@ struct Classic {
     load_network(index);
     if (network.team.is_stopped()) return;
     beams.load(job.beams, index);
-    heard.listen(beams);
+    reception.receive(beams);
     if (job.standing) return take_stock(job.standing + index * (network.ues + 3));
     const bool guarded = job.rule == ACCELERATED || (job.rule == PLAIN && job.objective != SUM);
     if (guarded) previous.load(job.previous, index);
     for (Index step = 0; step < job.count && !network.team.is_stopped(); ++step) {
       if (guarded) goal.shift();
       goal.reweigh();
-      heard.update_receivers(network.weights);
+      reception.update_receivers(network.weights);
       if (guarded)
         accelerated_iteration(job.levels[index], job.growths[index], job.streaks[index]);
       else if (job.rule >= SCOUTING)
@@ -114,22 +114,22 @@ struct Classic {
   void take_stock(Real* standing) {
     standing[0] = goal.score();
     goal.reweigh();
-    heard.update_receivers(network.weights);
-    heard.price_streams(beams);
+    reception.update_receivers(network.weights);
+    reception.price_streams(beams);
     standing[1] = standing[2] = 0;
     for (Index ap = 0; ap < network.aps; ++ap) {
-      standing[1] += heard.earned(ap, beams);
-      standing[2] += beams.sum_over(ap, heard.harms);
+      standing[1] += reception.earned(ap, beams);
+      standing[2] += beams.sum_over(ap, reception.harms);
     }
-    copy(standing + 3, (Real*)heard.rates, network.ues);
+    copy(standing + 3, (Real*)reception.rates, network.ues);
   }
 
   // The search starts from the KKT estimates if `estimate`, and otherwise from the last
   // multipliers.
   void exact_update(bool estimate, Beams* out) {
-    if (estimate) heard.price_streams(beams);
+    if (estimate) reception.price_streams(beams);
     for (Index ap = 0; estimate && ap < network.aps; ++ap)
-      updater.multipliers[ap] = heard.earned(ap, beams) - beams.sum_over(ap, heard.harms);
+      updater.multipliers[ap] = reception.earned(ap, beams) - beams.sum_over(ap, reception.harms);
     updater.form_linear(network.weights);
     updater.exact(beams, out);
   }
@@ -139,7 +139,7 @@ struct Classic {
     if (job.rule != PLAIN) select_streams(updater, updated, job.rule == ALIGNING);
     updated.fit_budget();
     swap(beams, updated);
-    heard.listen(beams);
+    reception.receive(beams);
   }
 
   void stride(Real share) {
@@ -150,8 +150,8 @@ struct Classic {
   // core.iteration.scouting_iteration
   void scouting_iteration(bool has_previous) {
     const bool fills = job.rule == FILLING;
-    heard.price_streams(beams);
-    heard.estimate_multipliers(beams, updater.multipliers);
+    reception.price_streams(beams);
+    reception.estimate_multipliers(beams, updater.multipliers);
     updater.estimated(beams);
     stride(fills ? FILLING_STRIDE : SCOUTING_STRIDE);
     updated.fit_budget(fills ? FULL_ABOVE_UPDATE : 1);
@@ -161,7 +161,7 @@ struct Classic {
       beams.fit_budget();
     }
     swap(previous, updated);
-    heard.listen(beams);
+    reception.receive(beams);
   }
 
   void accelerated_iteration(Real& level, Real& growth, Real& streak) {
@@ -177,7 +177,7 @@ struct Classic {
     trial.assign(updated);
     trial.add_move(updated, previous, min<Real>(streak / (streak + 2), coasts ? MAX_MOMENTUM : 0));
     trial.fit_budget();
-    heard.listen(trial);
+    reception.receive(trial);
     const bool kept = goal.merit() >= before - (job.objective == MAX_MIN ? LENIENCE : 0);
     const Real next_growth = kept                 ? growth * GROWTH_RECOVERY
                              : level <= LOW_LEVEL ? growth / 10
@@ -191,6 +191,6 @@ struct Classic {
     if (kept)
       swap(beams, trial);
     else
-      heard.listen(beams);
+      reception.receive(beams);
   }
 };

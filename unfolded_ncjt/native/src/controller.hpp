@@ -78,7 +78,7 @@ struct Weights {
 
 struct Controller {
   const Network& network;
-  const Reception& heard;
+  const Reception& reception;
   const Observer& seen;
   const Index width;
   Sheet hidden, mixed, outputs;                       // per live stream
@@ -87,9 +87,9 @@ struct Controller {
   Index* first_features;
   Vector* harm_suffered;
 
-  Controller(const Network& network, const Reception& heard, const Observer& seen, Index width,
+  Controller(const Network& network, const Reception& reception, const Observer& seen, Index width,
              Arena& arena)
-      : network(network), heard(heard), seen(seen), width(width) {
+      : network(network), reception(reception), seen(seen), width(width) {
     hidden = Sheet::in(arena, network.most_rows(), width);
     mixed = Sheet::in(arena, network.most_rows(), width);
     outputs = Sheet::in(arena, network.most_rows(), PADDING);
@@ -119,9 +119,9 @@ struct Controller {
     in_runs(streams, [&](Range rows) { embed(rows, weights, beams, memory, recalls); });
     pool(hidden, beams, of_ues, of_aps);
     for (Index g = 0; g < network.groups; ++g) {
-      harm_suffered[g] = max(heard.price_traces[g], Vector{}) + FAINT;
+      harm_suffered[g] = max(reception.price_traces[g], Vector{}) + FAINT;
       for (Index s = 0; s < streams; ++s)
-        harm_suffered[g] += heard.harms_by_ue[s * network.groups + g];
+        harm_suffered[g] += reception.harms_by_ue[s * network.groups + g];
     }
     in_runs(network.ues, [&](Range rows) { gather_at_ues(rows, weights, streams); });
     in_runs(network.aps, [&](Range rows) {
@@ -155,7 +155,7 @@ struct Controller {
   }
 
   void gather_at_ues(Range rows, const Weights& weights, Index streams) const {
-    auto harm = [harms = Sheet{heard.harms_by_ue, network.groups}](Index ue, Index s) {
+    auto harm = [harms = Sheet{reception.harms_by_ue, network.groups}](Index ue, Index s) {
       return lane(harms[s], ue);
     };
     const Sheet sums[] = {suffered, at_ues, victims};
@@ -171,7 +171,7 @@ struct Controller {
   }
 
   void decide(Range rows, const Weights& weights, const Beams& beams, Sheet memory) const {
-    const Sheet harms = {heard.harms_by_ue, network.groups};
+    const Sheet harms = {reception.harms_by_ue, network.groups};
     fill(mixed, rows, nullptr);
     add_product(rows, network.ues, harms.entries(), victims, mixed);
     for (Index s = rows.from; s < rows.to; ++s) {
@@ -179,7 +179,8 @@ struct Controller {
       const Link& link = network.links[network.link_of[row]];
       Vector done = {};
       for (Index g = 0; g < network.groups; ++g) done += harms[s][g];
-      const Real benefit = lane(network.weights, link.ue) * network.of_stream(heard.shares, row);
+      const Real benefit =
+          lane(network.weights, link.ue) * network.of_stream(reception.shares, row);
       const Real share = 1 / (sum(done) + benefit + FAINT);
       for (Index v = 0; v < mixed.vectors; ++v)
         mixed[s][v] = mixed[s][v] * share + at_ues[link.ue][v] + at_aps[link.ap][v];

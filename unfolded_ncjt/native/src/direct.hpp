@@ -31,7 +31,7 @@ struct Direct {
   const DirectJob& job;
   Network network;
   Reduction reduction;
-  Reception heard;
+  Reception reception;
   Goal goal;
   Updater updater;
   Starter starter;
@@ -42,11 +42,11 @@ struct Direct {
       : job(job),
         network(job.sizes, team, own, arena),
         reduction(job.stated, network, job.sizes.antennas, arena),
-        heard(network, arena),
-        goal(network, heard, job.objective, arena),
-        updater(network, heard, arena),
-        starter(network, reduction, heard, updater, arena),
-        unfolded(job.model ? *job.model : NO_MODEL, network, heard, goal, updater,
+        reception(network, arena),
+        goal(network, reception, job.objective, arena),
+        updater(network, reception, arena),
+        starter(network, reduction, reception, updater, arena),
+        unfolded(job.model ? *job.model : NO_MODEL, network, reception, goal, updater,
                  starter.link_gains, arena),
         beams(Beams::in(network, arena)) {}
 
@@ -71,11 +71,11 @@ struct Direct {
       if (job.task == LIFT) beams.load(job.beams, index);
       for (Index s = 0; s < job.start_count; ++s) {
         start(job.starts[s], NEUTRAL);
-        heard.listen(beams);
+        reception.receive(beams);
         job.history[index * job.start_count + s] = goal.score();
         if (job.task == SET_UP) beams.save(job.beams, s * job.sizes.networks + index);
       }
-      if (job.task == LIFT) heard.listen(beams);
+      if (job.task == LIFT) reception.receive(beams);
       if (job.task == SET_UP)
         save_reduced(index);
       else
@@ -100,9 +100,9 @@ struct Direct {
   }
 
   void finish(Index index, const Beams& answer) {
-    heard.rescore();
+    reception.rescore();
     for (Index k = 0; k < network.ues; ++k)
-      job.rates[index * network.ues + k] = lane(heard.rates, k) / 0.6931471805599453;
+      job.rates[index * network.ues + k] = lane(reception.rates, k) / 0.6931471805599453;
     if (job.stated.single)
       reduction.lift<float>(answer, job.precoders, job.streams);
     else

@@ -6,16 +6,16 @@ constexpr Index RATIOS = 26, CONDITIONS = 4, FEATURES = RATIOS + CONDITIONS;
 
 struct Observer {
   const Network& network;
-  const Reception& heard;
+  const Reception& reception;
   const Goal& goal;
   const Real* scales;                                    // each ratio's floor, slope and offset
   Vector* features;                                      // FEATURES for each (block, stream)
   Vector *ue_parts, *ap_parts, *moves;                   // per stream
   Vector *earned, *ap_powers, *estimates, *link_errors;  // per block
 
-  Observer(const Network& network, const Reception& heard, const Goal& goal, const Real* scales,
+  Observer(const Network& network, const Reception& reception, const Goal& goal, const Real* scales,
            Arena& arena)
-      : network(network), heard(heard), goal(goal), scales(scales) {
+      : network(network), reception(reception), goal(goal), scales(scales) {
     features = arena.take<Vector>(network.groups * network.per_ue * network.n * FEATURES);
     Vector** const values[] = {&ue_parts,  &ap_parts,  &moves,      &earned,
                                &ap_powers, &estimates, &link_errors};
@@ -35,7 +35,7 @@ struct Observer {
     Vector* const of_links[] = {earned, ap_powers, estimates, link_errors};
     for (Vector* values : of_links) clear(values, network.blocks());
     for (Index ap = 0; ap < network.aps; ++ap) {
-      const Real benefit = heard.earned(ap, beams);
+      const Real benefit = reception.earned(ap, beams);
       const Real power = beams.sum_over(ap, beams.powers);
       for (Index l = network.first_link[ap]; l < network.first_link[ap + 1]; ++l) {
         const Link& link = network.links[l];
@@ -63,7 +63,7 @@ struct Observer {
     const Range blocks = network.blocks_of(g);
     const Vector antennas = network.limits[g];
     const Vector weight = network.weights[g];
-    const Vector interference = (heard.interference_power[g] - Real(n) + antennas) / antennas;
+    const Vector interference = (reception.interference_power[g] - Real(n) + antennas) / antennas;
     const bool fair = goal.objective != SUM;
     Vector all_shares = {}, current[FEATURES];
     auto set = [&](Index f, Vector ratio) __attribute__((noinline)) {
@@ -71,14 +71,14 @@ struct Observer {
       current[f] =
           (scale[1] * logarithm(clamp(ratio, 0, Real(1e6)) + scale[0]) + scale[2]) * Real(1.0 / 3);
     };
-    for (Index s = blocks.from * n; s < blocks.to * n; ++s) all_shares += heard.shares[s];
+    for (Index s = blocks.from * n; s < blocks.to * n; ++s) all_shares += reception.shares[s];
     for (Index c = 0; c < CONDITIONS; ++c) current[RATIOS + c] = splat(conditions[c]);
     set(9, interference);
     set(10, weight);
-    set(11, heard.rates[g] / antennas);
+    set(11, reception.rates[g] / antennas);
     set(12, all_shares / antennas);
     set(19, interference / WIDER);
-    set(23, heard.unknown[g]);
+    set(23, reception.error_leakage[g]);
     set(24, fair ? exponential(min(goal.level(g) - mean_level, splat(2))) : splat(1));
     set(25, fair ? goal.emphasis[g] / (goal.first_emphasis[g] + FAINT) : splat(1));
     for (Index b = blocks.from; b < blocks.to; ++b) {
@@ -92,21 +92,22 @@ struct Observer {
       set(22, link_errors[b] / (gain + FAINT));
       for (Index d = 0, s = b * n; d < n; ++d, ++s) {
         const Vector power = beams.powers[s];
-        const Vector share = heard.shares[s];
-        const Vector harm = heard.harms[s];
+        const Vector share = reception.shares[s];
+        const Vector harm = reception.harms[s];
         const Vector benefit = weight * share + FAINT;
-        const Vector snr = column_inner(heard.own[b], heard.whitened[b], d);
+        const Vector snr = column_inner(reception.desired[b], reception.whitened[b], d);
         set(0, power);
         set(1, snr);
         set(2, share);
         set(3, 1 - share);
         set(4, (harm + estimates[b] * power) / benefit);
         set(5, harm / benefit);
-        set(6, column_inner(heard.filters[b], heard.filters[b], d) / (share + FAINT));
+        set(6, column_inner(reception.filters[b], reception.filters[b], d) / (share + FAINT));
         set(7, weight * share / earnings);
         set(16, power * WIDER);
         set(17, snr / WIDER);
-        set(20, column_inner(heard.own[b], heard.own[b], d) / (power * link_gains[b] + FAINT));
+        set(20, column_inner(reception.desired[b], reception.desired[b], d) /
+                    (power * link_gains[b] + FAINT));
         set(21, moves[s] / (power + FAINT));
         ue_parts[s] = share / (all_shares + FAINT);
         ap_parts[s] = power / (ap_powers[b] + FAINT);

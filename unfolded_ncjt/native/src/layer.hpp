@@ -19,7 +19,7 @@ struct Carry {
 
 struct Layer {
   Network& network;
-  Reception& heard;
+  Reception& reception;
   Goal& goal;
   Updater& updater;
   Observer seen;
@@ -28,14 +28,14 @@ struct Layer {
   Vector *gains, *gained_powers;        // per stream
   Vector *weights, *strides, *assumed;  // per group
 
-  Layer(Network& network, Reception& heard, Goal& goal, Updater& updater, Index width,
+  Layer(Network& network, Reception& reception, Goal& goal, Updater& updater, Index width,
         const Real* scales, Arena& arena)
       : network(network),
-        heard(heard),
+        reception(reception),
         goal(goal),
         updater(updater),
-        seen(network, heard, goal, scales, arena),
-        controller(network, heard, seen, width, arena),
+        seen(network, reception, goal, scales, arena),
+        controller(network, reception, seen, width, arena),
         updated(Beams::in(network, arena)) {
     Vector** const values[] = {&gains, &gained_powers, &weights, &strides, &assumed};
     for (Vector** each : values) *each = network.new_stream_values(arena);
@@ -47,17 +47,17 @@ struct Layer {
     Beams& beams = carry.beams;
     goal.shift();
     goal.reweigh();
-    heard.update_receivers(network.weights);
-    heard.price_streams(beams);
-    heard.estimate_multipliers(beams, updater.multipliers);
+    reception.update_receivers(network.weights);
+    reception.price_streams(beams);
+    reception.estimate_multipliers(beams, updater.multipliers);
     seen.observe(beams, carry.has_previous ? &carry.previous : nullptr, updater.multipliers,
                  link_gains, carry.conditions);
     const Weights learned(parameters + spec.own_place, parameters + spec.shared_place,
                           controller.width);
     controller.run(learned, beams, carry.memory, carry.has_previous);
     apply_gains(beams, exact);
-    heard.rescale(beams, gains, assumed);
-    heard.update_receivers(weights);
+    reception.rescale(beams, gains, assumed);
+    reception.update_receivers(weights);
 
     updater.heeds = spec.heeding[0] != 0 || spec.heeding[1] != 0;
     if (updater.heeds) form_heed(beams, Real(spec.heeding[0]), Real(spec.heeding[1]));
@@ -137,10 +137,10 @@ struct Layer {
   template <class Size>
   INLINE void add_stream(Index s, Index g, Size n, Pack* __restrict whitened, Vector& resolved,
                          Vector& power) const {
-    const Small lower = Small{heard.total.data, n}[g];
+    const Small lower = Small{reception.total.data, n}[g];
     Vector leverage = {}, energy = {};
     for (Index a = 0; a < n; ++a) {
-      Pack rest = heard.leaked.load(s, a * network.groups + g);
+      Pack rest = reception.leaked.load(s, a * network.groups + g);
       energy += norm(rest);
       for (Index p = 0; p < a; ++p) rest = subtract_product(rest, lower(a, p), whitened[p]);
       whitened[a] = rest * lower(a, a).im;

@@ -6,12 +6,12 @@ enum Objective : Index { SUM, PROPORTIONAL, MAX_MIN };
 
 struct Goal {
   Network& network;
-  const Reception& heard;
+  const Reception& reception;
   const Index objective;
   Vector *given, *first_emphasis, *emphasis;  // by group
 
-  Goal(Network& network, const Reception& heard, Index objective, Arena& arena)
-      : network(network), heard(heard), objective(objective) {
+  Goal(Network& network, const Reception& reception, Index objective, Arena& arena)
+      : network(network), reception(reception), objective(objective) {
     given = arena.take<Vector>(network.groups);
     first_emphasis = arena.take<Vector>(network.groups);
     emphasis = arena.take<Vector>(network.groups);
@@ -25,7 +25,7 @@ struct Goal {
     copy(first_emphasis, emphasis, network.groups);
   }
 
-  Vector rate(Index g) const { return max(heard.rates[g], splat(RESOLUTION)); }
+  Vector rate(Index g) const { return max(reception.rates[g], splat(RESOLUTION)); }
 
   // ln(R_k / weight), and the mean of that under the emphasis.
   Vector level(Index g) const { return logarithm(rate(g) / (given[g] > 0 ? given[g] : splat(1))); }
@@ -39,7 +39,7 @@ struct Goal {
   Real merit() const {
     Vector total = {};
     for (Index g = 0; g < network.groups; ++g)
-      total += objective == SUM ? given[g] * heard.rates[g] : emphasis[g] * logarithm(rate(g));
+      total += objective == SUM ? given[g] * reception.rates[g] : emphasis[g] * logarithm(rate(g));
     return sum(total);
   }
 
@@ -48,7 +48,7 @@ struct Goal {
     Real least = -1;
     for (Index k = 0; k < network.ues; ++k) {
       if (!(lane(given, k) > 0)) continue;
-      const Real level = lane(heard.rates, k) / lane(given, k);
+      const Real level = lane(reception.rates, k) / lane(given, k);
       least = least < 0 ? level : min(level, least);
     }
     if (least < 0) return 0;
@@ -60,7 +60,7 @@ struct Goal {
     if (objective != MAX_MIN) return;
     const Real mean = mean_level();
     for (Index g = 0; g < network.groups; ++g) {
-      const Vector reach = 1 + HIGH_RATE_REACH * heard.rates[g] / network.limits[g];
+      const Vector reach = 1 + HIGH_RATE_REACH * reception.rates[g] / network.limits[g];
       const Vector factor = exponential(clamp(EMPHASIS_STEP * (mean - level(g)) * reach, -1, 1));
       emphasis[g] = given[g] > 0 ? max(emphasis[g] * factor, splat(LEAST_EMPHASIS)) : Vector{};
     }

@@ -4,36 +4,36 @@
 
 struct Reception {
   const Network& network;
-  Matrix leaked;                          // a row per live stream, as every UE but its own hears it
-  Small own, filters, whitened, targets;  // per block: S, U, N^-1 S and UW
-  Small interference, total, prices;      // per group; the first two are Cholesky factors
+  Matrix leaked;  // a row per live stream, as every UE but its own hears it
+  Small desired, filters, whitened, targets;  // per block: S, U, N^-1 S and UW
+  Small interference, total, prices;          // per group; the first two are Cholesky factors
   Square<Precise> precise;
-  Vector *rates, *unknown, *interference_power, *price_traces;  // per group
-  Vector *shares, *harms;                                       // per stream
-  Vector* harms_by_ue;                                          // `groups` for each live stream
+  Vector *rates, *error_leakage, *interference_power, *price_traces;  // per group
+  Vector *shares, *harms;                                             // per stream
+  Vector* harms_by_ue;  // `groups` for each live stream
   Index streams = 0;
 
   Reception(const Network& network, Arena& arena) : network(network) {
     const Index n = network.n;
     const Index groups = network.groups;
     leaked = Matrix::in(arena, network.most_rows(), n * groups * LANES);
-    Small* const of_blocks[] = {&own, &filters, &whitened, &targets};
+    Small* const of_blocks[] = {&desired, &filters, &whitened, &targets};
     for (Small* each : of_blocks) *each = network.new_blocks(arena);
     Small* const of_groups[] = {&interference, &total, &prices};
     for (Small* each : of_groups) *each = Small::in(arena, groups, n);
     precise = Square<Precise>::in(arena, 2, n);
-    Vector** const of_ues[] = {&rates, &unknown, &interference_power, &price_traces};
+    Vector** const of_ues[] = {&rates, &error_leakage, &interference_power, &price_traces};
     for (Vector** each : of_ues) *each = arena.take<Vector>(groups);
     shares = network.new_stream_values(arena);
     harms = network.new_stream_values(arena);
     harms_by_ue = arena.take<Vector>(network.most_rows() * groups);
   }
 
-  void listen(const Beams& beams) {
-    own.zero(network.blocks());
+  void receive(const Beams& beams) {
+    desired.zero(network.blocks());
     streams = beams.count();
     network.each_ap([&](Index ap, Workspace&) { propagate(ap, beams); });
-    receive(beams, nullptr);
+    factor_covariances(beams, nullptr);
   }
 
   void propagate(Index ap, const Beams& beams) {
@@ -55,7 +55,7 @@ struct Reception {
       const Link& link = network.links[l];
       for (Index a = 0; a < n; ++a) {
         const Index column = a * groups * LANES + link.ue;
-        set_lane(own[link.block](a, row - l * n), link.lane, leaked.at(s, column));
+        set_lane(desired[link.block](a, row - l * n), link.lane, leaked.at(s, column));
         leaked.set(s, column, {});
       }
     }
@@ -69,22 +69,23 @@ struct Reception {
         leaked.scale(s, n * network.groups, network.of_stream(gains, beams.live[s]));
     });
     for (Index b = 0; b < network.blocks(); ++b)
-      own[b].fill([&](Index a, Index d) { return own[b](a, d) * gains[b * n + d]; });
-    receive(beams, assumed);
+      desired[b].fill([&](Index a, Index d) { return desired[b](a, d) * gains[b * n + d]; });
+    factor_covariances(beams, assumed);
   }
 
   // The noise is `assumed` times what it is, or with null just that.
-  void receive(const Beams& beams, const Vector* assumed) {
+  void factor_covariances(const Beams& beams, const Vector* assumed) {
     const Index groups = network.groups;
-    clear(unknown, groups);
+    clear(error_leakage, groups);
     for (Index ap = 0; network.has_errors && ap < network.aps; ++ap) {
       const Real power = beams.sum_over(ap, beams.powers);
-      for (Index g = 0; g < groups; ++g) unknown[g] += network.errors[ap * groups + g] * power;
+      for (Index g = 0; g < groups; ++g)
+        error_leakage[g] += network.errors[ap * groups + g] * power;
     }
     network.each_group([&](Index g, Workspace&) {
       const Vector factor = assumed ? assumed[g] : splat(1);
       covariances(g, interference[g], total[g]);
-      const Vector noise = max(NOISE_FLOOR * total[g].trace(), factor) + factor * unknown[g];
+      const Vector noise = max(NOISE_FLOOR * total[g].trace(), factor) + factor * error_leakage[g];
       interference_power[g] = interference[g].trace() + noise * Real(network.n);
       rates[g] = rate(interference[g], total[g], noise);
     });
@@ -96,7 +97,7 @@ struct Reception {
       covariances(g, precise[0], precise[1]);
       rates[g] =
           rate(precise[0], precise[1],
-               1 + __builtin_convertvector(unknown[g], Precise) + 2e-15 * precise[1].trace());
+               1 + __builtin_convertvector(error_leakage[g], Precise) + 2e-15 * precise[1].trace());
     }
   }
 
@@ -122,7 +123,7 @@ struct Reception {
         noisy(a, second) = sums[1];
         for (Index b = blocks.from; b < blocks.to; ++b)
           for (Index d = 0; d < network.n; ++d)
-            add(own[b](a, d), own[b](first, d), own[b](second, d));
+            add(desired[b](a, d), desired[b](first, d), desired[b](second, d));
         all(a, first) = sums[0];
         all(a, second) = sums[1];
       }
@@ -148,9 +149,9 @@ struct Reception {
       mixing.zero();
       price.zero();
       for (Index b = blocks.from; b < blocks.to; ++b) {
-        solve_factored(total[g], own[b], filters[b]);
-        solve_factored(interference[g], own[b], whitened[b]);
-        accumulate<CONJUGATED>(mixing, filters[b], own[b]);
+        solve_factored(total[g], desired[b], filters[b]);
+        solve_factored(interference[g], desired[b], whitened[b]);
+        accumulate<CONJUGATED>(mixing, filters[b], desired[b]);
       }
       for (Index b = blocks.from; b < blocks.to; ++b) {
         copy(targets[b].data, filters[b].data, network.n * network.n);
@@ -173,7 +174,7 @@ struct Reception {
   void price_streams(const Beams& beams) {
     for (Index b = 0; b < network.blocks(); ++b)
       for (Index d = 0; d < network.n; ++d)
-        shares[b * network.n + d] = clamp(column_inner(own[b], filters[b], d), 0, 1);
+        shares[b * network.n + d] = clamp(column_inner(desired[b], filters[b], d), 0, 1);
     clear(harms, network.blocks() * network.n);
     network.each_ap([&](Index ap, Workspace&) {
       sized(network.n, [&](auto n) {
@@ -194,11 +195,11 @@ struct Reception {
       Vector harm =
           network.has_errors ? network.errors[ap * groups + g] * power * price_traces[g] : Vector{};
       for (Index a = 0; a < n; ++a) {
-        const Pack heard = leaked.load(s, a * groups + g);
+        const Pack received = leaked.load(s, a * groups + g);
         Pack cross = {};
         for (Index b = 0; b < a; ++b)
           cross = add_product(cross, price(a, b), leaked.load(s, b * groups + g));
-        harm += price(a, a).re * norm(heard) + 2 * inner(heard, cross);
+        harm += price(a, a).re * norm(received) + 2 * inner(received, cross);
       }
       harms_by_ue[s * groups + g] = max(harm, Vector{});
       all += harm;

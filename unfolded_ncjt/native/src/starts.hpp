@@ -21,15 +21,15 @@ struct Starter {
 
   const Network& network;
   Reduction& reduction;
-  Reception& heard;
+  Reception& reception;
   Updater& updater;
   Small modes;
   Vector *mode_gains, *favours, *link_gains, *of_aps, *streams;  // two per stream, three per block
   bool has_gains = false;
 
-  Starter(const Network& network, Reduction& reduction, Reception& heard, Updater& updater,
+  Starter(const Network& network, Reduction& reduction, Reception& reception, Updater& updater,
           Arena& arena)
-      : network(network), reduction(reduction), heard(heard), updater(updater) {
+      : network(network), reduction(reduction), reception(reception), updater(updater) {
     modes = network.new_blocks(arena);
     Vector** const values[] = {&mode_gains, &favours, &link_gains, &of_aps, &streams};
     for (Vector** each : values) *each = network.new_stream_values(arena);
@@ -181,11 +181,11 @@ struct Starter {
         network.of_link(of_aps, network.links[l]) = squares / (weighted + FAINT) + FAINT;
     }
     for (Index g = 0; g < network.groups; ++g) price_modes(g, shaping);
-    const Real noise_term = heard.total_price() / max<Real>(senders, 1);
+    const Real noise_term = reception.total_price() / max<Real>(senders, 1);
     updater.heeds = false;
     steer(beams, [&](Index ap, Real size) {
       return Real(shaping.loading * (noise_term + shaping.ridge_share * size)) +
-             network.error_cost(ap, heard.price_traces);
+             network.error_cost(ap, reception.price_traces);
     });
     beams.full_power([&](Index row) { return network.of_stream(favours, row); });
   }
@@ -194,7 +194,7 @@ struct Starter {
   void price_modes(Index g, const Shaping& shaping) {
     const Index n = network.n;
     const Range blocks = network.blocks_of(g);
-    const Small price = heard.prices[g];
+    const Small price = reception.prices[g];
     const Small favoured = network.own.scratch;
     const Vector weight = network.weights[g];
     Vector snr = {}, weighted = {}, squares = {};
@@ -222,7 +222,7 @@ struct Starter {
       }
       accumulate<CONJUGATED>(price, favoured, updater.mixings[b]);
     }
-    heard.price_traces[g] = price.trace();
+    reception.price_traces[g] = price.trace();
   }
 
   // baselines.local_mmse.Rzf.beams. An `uplink_power` of 0 stands for the default.
@@ -231,7 +231,7 @@ struct Starter {
     const Index* ue_antennas = reduction.stated.ue_antennas;
     const double* gains = raw_gains();
     for (Index g = 0; g < groups; ++g)
-      heard.prices[g].fill([](Index r, Index c) { return on_diagonal(r, c, splat(1)); });
+      reception.prices[g].fill([](Index r, Index c) { return on_diagonal(r, c, splat(1)); });
     for (Index ap = 0; ap < network.aps; ++ap) {
       double sent = 0;
       double largest = 1e-150;

@@ -31,7 +31,7 @@ struct Runner {
 struct Unfolded {
   const Model& model;
   Network& network;
-  Reception& heard;
+  Reception& reception;
   Goal& goal;
   const Vector* link_gains;
   Layer layer;
@@ -39,14 +39,14 @@ struct Unfolded {
   Runner* runners;
   Real* leading;  // the handicapped score behind each entry of the history
 
-  Unfolded(const Model& model, Network& network, Reception& heard, Goal& goal, Updater& updater,
+  Unfolded(const Model& model, Network& network, Reception& reception, Goal& goal, Updater& updater,
            const Vector* link_gains, Arena& arena)
       : model(model),
         network(network),
-        heard(heard),
+        reception(reception),
         goal(goal),
         link_gains(link_gains),
-        layer(network, heard, goal, updater, model.width, model.scales, arena),
+        layer(network, reception, goal, updater, model.width, model.scales, arena),
         start(Beams::in(network, arena)) {
     const Index starts = model.steps ? model.steps[0].starts : 0;
     runners = arena.take<Runner>(starts);
@@ -73,7 +73,7 @@ struct Unfolded {
       count = keep_leaders(count, end < model.depth ? model.steps[end].starts : 1);
     }
     if (fresh) return runners[0].carry.beams;
-    heard.listen(runners[0].held);
+    reception.receive(runners[0].held);
     return runners[0].held;
   }
 
@@ -119,7 +119,7 @@ struct Unfolded {
     copy(goal.emphasis, runner.emphasis, network.groups);
     for (Index t = steps.from;; ++t) {
       const Step& step = model.steps[t];
-      heard.listen(carry.beams);
+      reception.receive(carry.beams);
       const bool improved = defend(runner, step.defends);
       if (const Real merit = handicapped(place);
           !(merit <= leading[t]) && (t > steps.from || t == 0)) {
@@ -158,7 +158,7 @@ struct Unfolded {
     }
     beams.fit_budget();
     runner.carry.has_previous = false;
-    heard.listen(beams);
+    reception.receive(beams);
   }
 
   Real handicapped(Index place) const {

@@ -5,7 +5,7 @@
 
 struct Updater {
   const Network& network;
-  const Reception& heard;
+  const Reception& reception;
   Real* multipliers;
   Vector* heed;  // `groups` for each AP; counts where `heeds` is set
   bool heeds = false;
@@ -14,8 +14,8 @@ struct Updater {
   Small grams, mixings;
   Vector* link_heed;
 
-  Updater(const Network& network, const Reception& heard, Arena& arena)
-      : network(network), heard(heard) {
+  Updater(const Network& network, const Reception& reception, Arena& arena)
+      : network(network), reception(reception) {
     multipliers = arena.take<Real>(network.aps);
     heed = arena.take<Vector>(network.aps * network.groups);
     linear = network.new_beams(arena);
@@ -70,7 +70,7 @@ struct Updater {
     const Index rank = network.ranks[ap];
     const bool skips = network.triangular[ap];
     for (Index g = 0; g < groups; ++g) {
-      const Small price = Small{heard.prices.data, n}[g];
+      const Small price = Small{reception.prices.data, n}[g];
       const Vector factor = heeds ? heed[ap * groups + g] : splat(1);
       for (Index a = 0; a < n; ++a) {
         // The later rows of Q do not look at this antenna.
@@ -90,7 +90,7 @@ struct Updater {
   // The whole of Q_i. Returns its trace.
   Real form_with_errors(Index ap, Workspace& space) const {
     const Real size = form_quadratic(ap, space);
-    const Real cost = network.error_cost(ap, heard.price_traces);
+    const Real cost = network.error_cost(ap, reception.price_traces);
     for (Index r = 0; r < network.ranks[ap]; ++r) space.quadratic.row(r)[r] += cost;
     return size + cost * Real(network.max_rank);
   }
@@ -133,8 +133,9 @@ struct Updater {
   // B_ik = F_ik^H (weight targets) for every link.
   void form_linear(const Vector* weights) {
     for (Index b = 0; b < network.blocks(); ++b)
-      mixings[b].fill(
-          [&](Index a, Index d) { return heard.targets[b](a, d) * weights[b / network.depth]; });
+      mixings[b].fill([&](Index a, Index d) {
+        return reception.targets[b](a, d) * weights[b / network.depth];
+      });
     network.each_ap([&](Index ap, Workspace&) {
       each_link(ap, nullptr, [&](Index l) {
         const Link& link = network.links[l];
@@ -179,7 +180,7 @@ struct Updater {
   // Without `updated`, it finds the multipliers alone and gets ready for `long_stride`.
   void exact(const Beams& beams, Beams* updated) {
     constexpr Real LOOSE_STEP = Real(5e-3);
-    const Real total_price = heard.total_price();
+    const Real total_price = reception.total_price();
     if (updated)
       updated->rows.zero(network.rows());
     else
@@ -200,7 +201,7 @@ struct Updater {
 
   // Gets ready for `long_stride` with the estimates in `multipliers`, raised to the least allowed.
   void estimated(const Beams& beams) {
-    const Real total_price = heard.total_price();
+    const Real total_price = reception.total_price();
     grams.zero(network.blocks());
     network.each_ap([&](Index ap, Workspace& space) {
       if (beams.count(ap) == 0) return;
@@ -227,7 +228,7 @@ struct Updater {
       network.of_link(link_heed, link) = lane(heed + link.ap * network.groups, link.ue);
     }
     network.each_group([&](Index g, Workspace& space) {
-      const Vector firmness = fair ? 1 / max(heard.rates[g], splat(RESOLUTION)) : Vector{};
+      const Vector firmness = fair ? 1 / max(reception.rates[g], splat(RESOLUTION)) : Vector{};
       form_mixings(g, weights[g], strides[g], firmness, space.scratch);
     });
     updated.rows.zero(network.rows());
@@ -237,11 +238,11 @@ struct Updater {
   void form_mixings(Index g, Vector weight, Vector stride, Vector firmness, Small scratch) const {
     const Small released = scratch[0];
     const Small system = scratch[1];
-    const Small price = heard.prices[g];
+    const Small price = reception.prices[g];
     const Range blocks = network.blocks_of(g);
     released.zero();
     for (Index b = blocks.from; b < blocks.to; ++b)
-      accumulate<CONJUGATED>(released, heard.filters[b], heard.filters[b]);
+      accumulate<CONJUGATED>(released, reception.filters[b], reception.filters[b]);
     released.fill([&](Index r, Index c) {
       const Pack curvature = released(r, c) * weight;
       return (curvature - price(r, c)) * stride + curvature * firmness;
@@ -252,8 +253,8 @@ struct Updater {
           [&](Index r, Index c) { return released(r, c) + price(r, c) * (1 - link_heed[b]); });
       system.fill([](Index r, Index c) { return on_diagonal(r, c, splat(1)); });
       accumulate(system, mixing, grams[b]);
-      mixing.fill([&](Index a, Index d) { return heard.targets[b](a, d) * weight; });
-      accumulate(mixing, released, heard.own[b]);
+      mixing.fill([&](Index a, Index d) { return reception.targets[b](a, d) * weight; });
+      accumulate(mixing, released, reception.desired[b]);
       solve_general(system, mixing);
     }
   }
