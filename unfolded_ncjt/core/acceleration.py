@@ -10,7 +10,7 @@ from .linalg import add_identity
 from .network import Network
 from .objectives import Objective
 from .reception import Reception, receive
-from .updates import fit_budget, long_stride, reweighed
+from .updates import fit_budget, long_stride, with_marginal_weights
 
 BRAKE_PER_LEVEL = 0.2
 TOP_LEVEL = 9
@@ -19,7 +19,7 @@ MAX_MOMENTUM = 0.95
 LOW_LEVEL = 2
 LEAST_GROWTH = 0.02
 GROWTH_RECOVERY = 1.05
-LENIENCE = 5e-3
+ALLOWED_LOSS = 5e-3
 """The merit that a max-min step may lose. UEs of little emphasis need the strides that cost it."""
 
 
@@ -76,7 +76,7 @@ class Advanced(NamedTuple):
     beams: Tensor
     pace: tuple[Tensor, ...]
     scores: Tensor
-    emphasis: Tensor | None
+    ue_multipliers: Tensor | None
     held: Held | None
 
 
@@ -92,7 +92,7 @@ def accelerated_iteration(
 
     Unless `bold`, it takes no long stride and has no momentum.
     """
-    weighted, fair = reweighed(network, reception), network.emphasis is not None
+    weighted, fair = with_marginal_weights(network, reception), network.ue_multipliers is not None
     problem, receivers = beam_problem(weighted, reception)
     updated, multiplier = problem.solve(beams)
     if fair:
@@ -110,8 +110,8 @@ def accelerated_iteration(
         network.links, updated + momentum.view(-1, 1, 1, 1, 1) * (updated - pace.previous)
     )
     received = receive(network, trial)
-    lenience = LENIENCE if network.objective is Objective.MAX_MIN else 0
-    kept = received.merit(network) >= reception.merit(network) - lenience
+    lenience = ALLOWED_LOSS if network.objective is Objective.MAX_MIN else 0
+    kept = received.utility(network) >= reception.utility(network) - lenience
     return (
         choose(kept, trial, beams),
         Reception(*(choose(kept, new, old) for new, old in zip(received, reception, strict=True))),

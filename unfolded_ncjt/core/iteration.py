@@ -29,7 +29,7 @@ from .updates import (
     long_stride,
     mmse_receivers,
     quadratic_term,
-    reweighed,
+    with_marginal_weights,
 )
 
 SCOUTING_STRIDE = 0.99
@@ -101,7 +101,7 @@ def exact_iteration(
 
     Returns the beams and the multipliers, which are a good `guess` for the next iteration.
     """
-    problem, _ = beam_problem(reweighed(network, reception), reception)
+    problem, _ = beam_problem(with_marginal_weights(network, reception), reception)
     updated, multiplier = problem.solve(beams, guess)
     if select:
         updated = select_streams(network, updated, problem.linear, multiplier, align)
@@ -129,7 +129,7 @@ class Standing(NamedTuple):
 def standing(network: Network, beams: Tensor) -> Standing:
     """The harm is what the streams earn, less the KKT estimates of the multipliers."""
     reception = receive(network, beams)
-    weighted = reweighed(network, reception)
+    weighted = with_marginal_weights(network, reception)
     problem, receivers = beam_problem(weighted, reception)
     earned = earnings(weighted, reception, receivers).sum(1)
     surplus = kkt_multiplier(network.links, beams, problem.quadratic, problem.linear).sum(1)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .linalg import orthonormal_rows, product, safe_rsqrt, safe_sqrt
 from .links import Links, masked
-from .objectives import Objective, first_emphasis
+from .objectives import Objective, initial_ue_multipliers
 from .precision import DOUBLE, rounding
 from .problem import Problem, has_error, serving_links
 
@@ -24,7 +24,7 @@ class Network(NamedTuple):
         served: the channel in each slot [B, K, L, N, R].
         error: ε_ik = P_i e_ik / σ_k² [B, I, K], or None where the channels are known.
         objective: what is maximised. A fair one leaves out the UEs of weight 0.
-        emphasis: m [B, K] of a fair objective, and otherwise None.
+        ue_multipliers: m [B, K] of a fair objective, and otherwise None.
     """
 
     channels: Tensor
@@ -34,7 +34,7 @@ class Network(NamedTuple):
     served: Tensor
     error: Tensor | None = None
     objective: Objective = Objective.SUM
-    emphasis: Tensor | None = None
+    ue_multipliers: Tensor | None = None
 
     @classmethod
     def of(
@@ -51,17 +51,19 @@ class Network(NamedTuple):
     def take(self, index: Tensor) -> "Network":
         """Some of the networks."""
         channels, links = self.channels[index], self.links.take(index)
-        error, emphasis = (None if x is None else x[index] for x in (self.error, self.emphasis))
+        error, ue_multipliers = (
+            None if x is None else x[index] for x in (self.error, self.ue_multipliers)
+        )
         part = Network.of(channels, self.weights[index], self.stream_limit[index], links, error)
-        return part._replace(objective=self.objective, emphasis=emphasis)
+        return part._replace(objective=self.objective, ue_multipliers=ue_multipliers)
 
-    def aiming_at(self, objective: Objective) -> "Network":
+    def with_objective(self, objective: Objective) -> "Network":
         """The same networks under an objective."""
         fair = objective is not Objective.SUM
-        emphasis = first_emphasis(self.weights) if fair else None
-        return self._replace(objective=objective, emphasis=emphasis)
+        ue_multipliers = initial_ue_multipliers(self.weights) if fair else None
+        return self._replace(objective=objective, ue_multipliers=ue_multipliers)
 
-    def relinked(self, links: Links) -> "Network":
+    def with_links(self, links: Links) -> "Network":
         """The same networks with other links."""
         return self._replace(links=links, served=links.pack(self.channels))
 

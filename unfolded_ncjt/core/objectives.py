@@ -1,8 +1,8 @@
 """What is maximised, and the weights through which it enters the WSR iteration.
 
-Both fair objectives climb the `merit` Σ_k m_k ln R_k, whose slope is that of a WSR with weights
+Both fair objectives climb the `utility` Σ_k m_k ln R_k, whose slope is that of a WSR with weights
 m_k / R_k. For proportional fairness the emphasis m is α. For max-min it is a Lagrange multiplier,
-which `shifted_emphasis` moves towards the UEs that lag.
+which `updated_ue_multipliers` moves towards the UEs that lag.
 """
 
 import math
@@ -15,9 +15,9 @@ from ..support.checks import require_choice
 from .precision import DOUBLE, rounding
 
 BITS_PER_NAT = 1 / math.log(2)
-EMPHASIS_STEP = 0.5
-HIGH_RATE_REACH = 0.4
-LEAST_EMPHASIS = 1e-12
+UE_MULTIPLIER_STEP = 0.5
+STEP_GROWTH_PER_NAT = 0.4
+LEAST_UE_MULTIPLIER = 1e-12
 
 
 class Objective(IntEnum):
@@ -49,7 +49,7 @@ def score(objective: Objective, weights: Tensor, rates: Tensor) -> Tensor:
         return (weights * rates).sum(-1)
     counted = weights > 0
     if objective is Objective.PROPORTIONAL:
-        return merit(_shares(weights), rates).exp() * counted.any(-1)
+        return utility(_shares(weights), rates).exp() * counted.any(-1)
     levels = torch.where(counted, rates / torch.where(counted, weights, 1), torch.inf)
     return torch.where(counted.any(-1), levels.amin(-1), 0)
 
@@ -72,40 +72,42 @@ def history_in_bits(objective: Objective, weights: Tensor, scores: Tensor) -> Te
     return value_of(objective, weights, scores * scale * BITS_PER_NAT)
 
 
-def merit(emphasis: Tensor, rates: Tensor) -> Tensor:
+def utility(ue_multipliers: Tensor, rates: Tensor) -> Tensor:
     """Σ_k m_k ln R_k [B]."""
-    return (emphasis * _floored(rates).log()).sum(-1)
+    return (ue_multipliers * _floored(rates).log()).sum(-1)
 
 
-def first_emphasis(weights: Tensor) -> Tensor:
+def initial_ue_multipliers(weights: Tensor) -> Tensor:
     """m [B, K] at the start: α, scaled to sum to 1."""
     return _shares(weights)
 
 
-def lags(emphasis: Tensor, weights: Tensor, rates: Tensor) -> Tensor:
+def rate_deficits(ue_multipliers: Tensor, weights: Tensor, rates: Tensor) -> Tensor:
     """How far each ln(R_k / α_k) [B, K] lies below their mean under m."""
     levels = (_floored(rates) / torch.where(weights > 0, weights, 1)).log()
-    return (emphasis * levels).sum(-1, keepdim=True) - levels
+    return (ue_multipliers * levels).sum(-1, keepdim=True) - levels
 
 
-def shifted_emphasis(emphasis: Tensor, weights: Tensor, rates: Tensor, limit: Tensor) -> Tensor:
+def updated_ue_multipliers(
+    ue_multipliers: Tensor, weights: Tensor, rates: Tensor, limit: Tensor
+) -> Tensor:
     """One step of the multipliers of max-min, towards the UEs that lag.
 
     A stream's rate answers to its weight by about a nat per unit of ln m, so a UE of high rate
     needs a longer step. `limit` is N_k.
     """
-    gap, counted = lags(emphasis, weights, rates), weights > 0
-    shift = (EMPHASIS_STEP * gap * (1 + HIGH_RATE_REACH * rates / limit)).clamp(-1, 1)
-    return _shares((emphasis * shift.exp()).clamp(min=LEAST_EMPHASIS) * counted)
+    gap, counted = rate_deficits(ue_multipliers, weights, rates), weights > 0
+    shift = (UE_MULTIPLIER_STEP * gap * (1 + STEP_GROWTH_PER_NAT * rates / limit)).clamp(-1, 1)
+    return _shares((ue_multipliers * shift.exp()).clamp(min=LEAST_UE_MULTIPLIER) * counted)
 
 
-def marginal_weights(emphasis: Tensor, rates: Tensor) -> Tensor:
+def marginal_weights(ue_multipliers: Tensor, rates: Tensor) -> Tensor:
     """m_k / R_k [B, K], the largest of each network being 1."""
-    slopes = emphasis / _floored(rates)
+    slopes = ue_multipliers / _floored(rates)
     return slopes / slopes.amax(-1, keepdim=True).clamp(min=rounding(rates).tiny)
 
 
-def firmness(rates: Tensor) -> Tensor:
+def log_curvature(rates: Tensor) -> Tensor:
     """The curvature [B, K] that the logarithm adds to a UE's own, as a multiple of it.
 
     Without it, a UE of low rate overshoots by as much as it lagged, step after step.

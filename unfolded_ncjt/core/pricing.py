@@ -25,7 +25,7 @@ from .network import Network
 from .reception import receive
 from .starts import unit_columns
 from .streams import best_streams
-from .updates import error_cost, fit_budget, reweighed, stream_powers
+from .updates import error_cost, fit_budget, stream_powers, with_marginal_weights
 
 NEGLIGIBLE_SHARE = 1e-4
 """A stream whose MSE is within this of 1 has faded, and its place is free."""
@@ -58,7 +58,7 @@ def price_offers(network: Network, beams: Tensor) -> Offers:
     """
     links, ues = network.links, network.channels.shape[2]
     reception = receive(network, beams)
-    network = reweighed(network, reception)
+    network = with_marginal_weights(network, reception)
     problem, receivers = beam_problem(network, reception)
     multiplier = kkt_multiplier(links, beams, problem.quadratic, problem.linear).clamp(min=0)
     share = inner(reception.desired, receivers.filters, 2).unflatten(2, (links.per_ue, -1))

@@ -9,7 +9,7 @@ from torch import Tensor
 from .linalg import add_identity, cholesky, energy, gram, log_determinant, product, trace
 from .links import Links, masked
 from .network import Network
-from .objectives import merit, score
+from .objectives import score, utility
 from .precision import rounding
 
 
@@ -60,11 +60,11 @@ class Reception(NamedTuple):
         """The network's objective as a rate [B], in nats."""
         return score(network.objective, network.weights, self.rates())
 
-    def merit(self, network: Network) -> Tensor:
+    def utility(self, network: Network) -> Tensor:
         """What a step must not lower [B]: the WSR, or Σ m ln R under a fair objective."""
-        if network.emphasis is None:
+        if network.ue_multipliers is None:
             return self.score(network)
-        return merit(network.emphasis, self.rates())
+        return utility(network.ue_multipliers, self.rates())
 
 
 def propagate(channels: Tensor, links: Links, beams: Tensor, error: Tensor | None) -> Signals:

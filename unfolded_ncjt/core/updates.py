@@ -19,7 +19,7 @@ from .linalg import (
 )
 from .links import Links, masked
 from .network import Network
-from .objectives import Objective, firmness, marginal_weights, shifted_emphasis
+from .objectives import Objective, log_curvature, marginal_weights, updated_ue_multipliers
 from .precision import rounding
 from .reception import Reception
 
@@ -38,19 +38,19 @@ class Receivers(NamedTuple):
     prices: Tensor
 
 
-def reweighed(network: Network, reception: Reception) -> Network:
+def with_marginal_weights(network: Network, reception: Reception) -> Network:
     """The networks with the weights whose WSR has the slope of their objective at `reception`."""
-    if network.emphasis is None:
+    if network.ue_multipliers is None:
         return network
-    return network._replace(weights=marginal_weights(network.emphasis, reception.rates()))
+    return network._replace(weights=marginal_weights(network.ue_multipliers, reception.rates()))
 
 
-def rebalanced(network: Network, reception: Reception) -> Network:
+def with_updated_multipliers(network: Network, reception: Reception) -> Network:
     """The networks after a step of the multipliers of max-min. Other objectives have none."""
-    if network.objective is not Objective.MAX_MIN or network.emphasis is None:
+    if network.objective is not Objective.MAX_MIN or network.ue_multipliers is None:
         return network
-    fields = network.emphasis, network.weights, reception.rates(), network.stream_limit
-    return network._replace(emphasis=shifted_emphasis(*fields))
+    fields = network.ue_multipliers, network.weights, reception.rates(), network.stream_limit
+    return network._replace(ue_multipliers=updated_ue_multipliers(*fields))
 
 
 def filters_of(reception: Reception) -> tuple[Tensor, Tensor]:
@@ -109,7 +109,7 @@ def long_stride(
         (Q_i + λ_i I − θ F_ikᴴ D_k F_ik) Z_ik = F_ikᴴ ((α U W)_ik − θ D_k S_ik)
 
     By Woodbury's identity all links of an AP share one factor of `shifted` = Q_i + λ_i I.
-    A fair objective adds its `firmness` to the curvature, on both sides too.
+    A fair objective adds its `log_curvature` to the curvature, on both sides too.
     Whatever `heed` Q_i was formed with, a UE's own beams meet the whole of its A_k.
     `stride` is θ [B, K], below 1. Returns beams [B, K, L, R, N].
     """
@@ -117,8 +117,8 @@ def long_stride(
     filters, targets, prices = receivers
     curvature = network.weights[..., None, None] * gram(filters)
     released = stride[..., None, None] * (curvature - prices)
-    if network.emphasis is not None:
-        released = released + firmness(reception.rates())[..., None, None] * curvature
+    if network.ue_multipliers is not None:
+        released = released + log_curvature(reception.rates())[..., None, None] * curvature
     reach = links.at_aps(partial(solve_positive, shifted), served.mH)
     grams = product(served, reach)
     systems = links_of(released @ columns(grams), links.per_ue)

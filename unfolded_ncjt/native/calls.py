@@ -24,18 +24,18 @@ def advance(
     new_beams = beams.new_empty(beams.shape)
     pace = (beams.new_empty(beams.shape) if guarded else beams, *map(_own_copy, counters))
     scores = network.weights.new_empty(len(beams), count)
-    emphasis = None if network.emphasis is None else _own_copy(network.emphasis)
+    ue_multipliers = None if network.ue_multipliers is None else _own_copy(network.ue_multipliers)
     held = None if held is None else Held(*map(_own_copy, held))
-    outputs = (new_beams, *pace, scores, emphasis, *(held or (None, None)), None)
+    outputs = (new_beams, *pace, scores, ue_multipliers, *(held or (None, None)), None)
     _call(rule, network, count, (beams, previous), outputs)
-    return Advanced(new_beams, pace if guarded else (), scores, emphasis, held)
+    return Advanced(new_beams, pace if guarded else (), scores, ue_multipliers, held)
 
 
 def standing(network: Network, beams: Tensor) -> Standing:
     """As `core.iteration.standing`."""
     table = network.weights.new_empty(len(beams), 3 + beams.shape[1])
-    emphasis = None if network.emphasis is None else _own_copy(network.emphasis)
-    _call(Rule.PLAIN, network, 1, (beams, None), (*[None] * 6, emphasis, None, None, table))
+    ue_multipliers = None if network.ue_multipliers is None else _own_copy(network.ue_multipliers)
+    _call(Rule.PLAIN, network, 1, (beams, None), (*[None] * 6, ue_multipliers, None, None, table))
     return Standing(table[:, 0], table[:, 1], table[:, 2], table[:, 3:])
 
 

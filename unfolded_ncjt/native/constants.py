@@ -5,11 +5,11 @@ from ..core.precision import DOUBLE, SINGLE
 from ..core.snr import SINGLE_RANGE_DB
 
 SHARED = {
-    objectives: "EMPHASIS_STEP HIGH_RATE_REACH LEAST_EMPHASIS",
+    objectives: "UE_MULTIPLIER_STEP STEP_GROWTH_PER_NAT LEAST_UE_MULTIPLIER",
     multiplier: "MULTIPLIER_FLOOR FULL_ABOVE_UPDATE MAX_PASSES",
     iteration: "SCOUTING_STRIDE FILLING_STRIDE SCOUTING_MOMENTUM",
     starts: "RIDGE_SHARE",
-    acceleration: "BRAKE_PER_LEVEL TOP_LEVEL BOTTOM_LEVEL LOW_LEVEL LENIENCE LEAST_GROWTH "
+    acceleration: "BRAKE_PER_LEVEL TOP_LEVEL BOTTOM_LEVEL LOW_LEVEL ALLOWED_LOSS LEAST_GROWTH "
     "GROWTH_RECOVERY MAX_MOMENTUM",
     learned: " ".join(name for name in vars(learned) if name.isupper()),
 }

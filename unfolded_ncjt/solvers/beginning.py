@@ -82,7 +82,7 @@ def begin(
         beams = given.start_beams(reduction)
         each = closed_forms(problem, network, starts, given.streams) if beams is None else [beams]
         finish = partial(ChunkSolution.of, reduction=reduction, objective=goal)
-    network = network.aiming_at(goal)
+    network = network.with_objective(goal)
     if goal is not Objective.SUM:
         spare = eigenbeams(network) if adds_streams else None
         scores, each = None, [woken(network, beams, spare) for beams in each]

@@ -37,7 +37,7 @@ def woken(network: Network, beams: Tensor, spare: Tensor | None = None) -> Tenso
 
     A stream that has faded keeps its direction. A UE without one gets those of `spare`.
     """
-    if network.emphasis is None:
+    if network.ue_multipliers is None:
         return beams
     powers = stream_powers(beams).sum((2, 3))[..., None, None, None]
     if spare is not None:

@@ -29,14 +29,14 @@ class Ascent:
         history: [B, T + 1], the score in nats. Each row repeats its last value to the end.
         iterations: [B].
         converged: [B].
-        emphasis: [B, K] under a fair objective, and otherwise None.
+        ue_multipliers: [B, K] under a fair objective, and otherwise None.
     """
 
     beams: Tensor
     history: Tensor
     iterations: Tensor
     converged: Tensor
-    emphasis: Tensor | None = None
+    ue_multipliers: Tensor | None = None
 
     @classmethod
     def starting_at(
@@ -54,7 +54,7 @@ class Ascent:
     def scoring(cls, network: Network, beams: Tensor, score: Tensor) -> "Ascent":
         """A run of no iterations, whose `score` is known."""
         zeros = score.new_zeros(len(score), dtype=torch.int64)
-        return cls(beams, score[:, None], zeros, zeros.bool(), network.emphasis)
+        return cls(beams, score[:, None], zeros, zeros.bool(), network.ue_multipliers)
 
     @property
     def score(self) -> Tensor:
@@ -63,7 +63,7 @@ class Ascent:
 
     def on(self, network: Network) -> Network:
         """The networks, with the emphasis that this run has come to."""
-        return network._replace(emphasis=self.emphasis)
+        return network._replace(ue_multipliers=self.ue_multipliers)
 
     def logged(self, index: Tensor, values: Tensor) -> "Ascent":
         """Append `values` [len(index), n] to the histories of the networks in `index`."""
@@ -78,13 +78,13 @@ class Ascent:
 
     def moved(self, index: Tensor, found: Iterates, rows: Tensor | slice = slice(None)) -> "Ascent":
         """Move the networks in `index` to those `rows` of what was `found`."""
-        emphasis = self.emphasis
-        if emphasis is not None and found.emphasis is not None:
-            emphasis = emphasis.index_put((index,), found.emphasis[rows])
+        ue_multipliers = self.ue_multipliers
+        if ue_multipliers is not None and found.ue_multipliers is not None:
+            ue_multipliers = ue_multipliers.index_put((index,), found.ue_multipliers[rows])
         beams = found.beams[rows]
         if len(index) < len(self.beams):  # an index is always in order
             beams = self.beams.index_put((index,), beams)
-        return replace(self, beams=beams, emphasis=emphasis)
+        return replace(self, beams=beams, ue_multipliers=ue_multipliers)
 
 
 def pad_history(history: Tensor, width: int) -> Tensor:
@@ -96,15 +96,15 @@ def better_of(first: Ascent, second: Ascent) -> Ascent:
     """For each network, the run with the higher score. Near-ties go to the first."""
     wins = second.score > first.score * (1 + 1e-9)
     width = max(first.history.shape[1], second.history.shape[1])
-    emphasis = first.emphasis
-    if emphasis is not None and second.emphasis is not None:
-        emphasis = choose(wins, second.emphasis, emphasis)
+    ue_multipliers = first.ue_multipliers
+    if ue_multipliers is not None and second.ue_multipliers is not None:
+        ue_multipliers = choose(wins, second.ue_multipliers, ue_multipliers)
     return Ascent(
         choose(wins, second.beams, first.beams),
         choose(wins, pad_history(second.history, width), pad_history(first.history, width)),
         choose(wins, second.iterations, first.iterations),
         choose(wins, second.converged, first.converged),
-        emphasis,
+        ue_multipliers,
     )
 
 
@@ -150,8 +150,8 @@ def climb(
         count = min(UNWATCHED, until - int(run.iterations[active].max()))
     while True:
         found = stepper(network, beams, memory, count)
-        beams, memory, history, progress, stuck, emphasis = found
-        network = network._replace(emphasis=emphasis)
+        beams, memory, history, progress, stuck, ue_multipliers = found
+        network = network._replace(ue_multipliers=ue_multipliers)
         run = run.logged(active, history)
         report(stage=f"iteration {run.history.shape[1] - 1} of at most {until}")
         mark = history[:, -1] if progress is None else progress

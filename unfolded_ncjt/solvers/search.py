@@ -140,11 +140,11 @@ def search(
 ) -> Iterates:
     """Go on from `beams` of that `score` while rounds pay. Returns the best that was found."""
     beams, score = beams.clone(), score.clone()
-    emphasis = None if network.emphasis is None else network.emphasis.clone()
-    network = network._replace(emphasis=emphasis)
+    ue_multipliers = None if network.ue_multipliers is None else network.ue_multipliers.clone()
+    network = network._replace(ue_multipliers=ue_multipliers)
     _, aps, ues, antennas, _ = network.channels.shape
     plan = ONE_ANTENNA if antennas == 1 else SEVERAL_ANTENNAS
-    plan = plan if emphasis is None else FAIR
+    plan = plan if ue_multipliers is None else FAIR
     # The native path keeps only channels and beams for each candidate.
     bytes_each = plan.candidates * working_bytes(network.channels.shape, slots=network.links.slots)
     bytes_each //= 4 if backend == "native" else 1
@@ -169,21 +169,23 @@ def search(
             idle[some] = (idle[some] + 1 + (gain.abs() < SAME_PEAK)) * (gain <= WORTHWHILE)
             beams[some] = choose(gain > LEAST_GAIN, found.beams, beams[some])
             score[some] = torch.where(gain > LEAST_GAIN, reached, score[some])
-            if emphasis is not None and found.emphasis is not None:
-                emphasis[some] = choose(gain > LEAST_GAIN, found.emphasis, emphasis[some])
-    return Iterates(beams, (), score[:, None], emphasis=emphasis)
+            if ue_multipliers is not None and found.ue_multipliers is not None:
+                ue_multipliers[some] = choose(
+                    gain > LEAST_GAIN, found.ue_multipliers, ue_multipliers[some]
+                )
+    return Iterates(beams, (), score[:, None], ue_multipliers=ue_multipliers)
 
 
 def _race(field: Network, beams: Tensor, plan: Plan, rule: Rule, backend: str) -> Iterates:
     """The best of each network's candidates, which lie side by side in `field`."""
     for stage, count in ((rule, plan.warmup), (Rule.ALIGNING, 1), (rule, plan.settling)):
         found = wmmse_stepper(stage, backend)(field, beams, (), count)
-        beams, field = found.beams, field._replace(emphasis=found.emphasis)
+        beams, field = found.beams, field._replace(ue_multipliers=found.ue_multipliers)
     kept = _leaders(found.history[:, -1].view(-1, plan.candidates), FINALISTS)
     found = wmmse_stepper(Rule.ACCELERATED, backend)(field.take(kept), beams[kept], (), plan.final)
     kept = _leaders(found.history[:, -1].view(-1, FINALISTS), 1)
-    emphasis = None if found.emphasis is None else found.emphasis[kept]
-    return Iterates(found.beams[kept], (), found.history[kept], emphasis=emphasis)
+    ue_multipliers = None if found.ue_multipliers is None else found.ue_multipliers[kept]
+    return Iterates(found.beams[kept], (), found.history[kept], ue_multipliers=ue_multipliers)
 
 
 def _leaders(score: Tensor, count: int) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..core.network import Network
 from ..core.reception import receive
-from ..core.updates import fit_budget, rebalanced, stream_powers
+from ..core.updates import fit_budget, stream_powers, with_updated_multipliers
 from ..unfolded.layer import Carry, State
 from ..unfolded.model import UnfoldedModel, schedule_of, steady_layer, unroll
 from ..unfolded.schedule import SETTLING
@@ -53,11 +53,11 @@ def steady(model: UnfoldedModel, network: Network, watch: Watcher) -> None:
     with torch.no_grad():
         unroll(model, network, schedule_of(model, depth), lambda state, _: states.append(state))
         carry = Carry(_disturbed(network, states[-1].carry.beams)) if stale else states[-1].carry
-    network = network if stale else network._replace(emphasis=states[-1].emphasis)
+    network = network if stale else network._replace(ue_multipliers=states[-1].ue_multipliers)
     conditions = Runners.entering(network, carry.beams, None, None, 0).conditions
     for _ in range(STEADY_WINDOW // 2 if stale else STEADY_WINDOW):
         watch(state := State.of(network, carry), conditions)
-        network = rebalanced(network, state.reception)
+        network = with_updated_multipliers(network, state.reception)
         carry = steady_layer(model)(network, state, conditions)
     watch(State.of(network, carry), conditions)
 

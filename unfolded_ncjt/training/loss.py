@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..core.objectives import first_emphasis, merit
+from ..core.objectives import initial_ue_multipliers, utility
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 """(rates [B, K] in bit/s/Hz, weights [B, K]) → one loss per network [B]."""
@@ -22,7 +22,7 @@ def negative_log_wsr(rates: Tensor, weights: Tensor) -> Tensor:
 
 def negative_log_geometric_mean(rates: Tensor, weights: Tensor) -> Tensor:
     """−Σ α ln R / Σ α."""
-    return -merit(first_emphasis(weights), rates + RATE_FLOOR)
+    return -utility(initial_ue_multipliers(weights), rates + RATE_FLOOR)
 
 
 def negative_log_least_rate(rates: Tensor, weights: Tensor) -> Tensor:

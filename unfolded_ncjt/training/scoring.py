@@ -18,7 +18,7 @@ from ..core.reception import propagate, reception_of
 from ..solvers.fairness import without_unreachable
 from ..support.checks import InputError, warn
 from ..unfolded.layer import State
-from ..unfolded.model import aimed, unrolls
+from ..unfolded.model import reduce_for_objective, unrolls
 from .drills import USUAL, Drill
 from .loss import clip_outliers
 
@@ -35,7 +35,7 @@ def rates_by_layer(
         precoders = _clipped(precoders_of(model, problem, precision, objective))
         feasible = unchecked_feasible(problem, precoders)
         return [unchecked_rates(as_scored(problem), feasible, dtype=dtype_of(precision)).double()]
-    network, reduction = aimed(problem, precision, Objective.named(objective))
+    network, reduction = reduce_for_objective(problem, precision, Objective.named(objective))
     truth = None if problem.true_channels is None else reduction.seen_channels(problem.truth)
     rates = []
 

@@ -14,7 +14,7 @@ from ..core.linalg import energy, inner, trace
 from ..core.links import Links
 from ..core.multiplier import estimated_multiplier
 from ..core.network import Network
-from ..core.objectives import first_emphasis, lags
+from ..core.objectives import initial_ue_multipliers, rate_deficits
 from ..core.precision import rounding
 from ..core.reception import Reception, Signals
 from ..core.updates import filters_of, stream_powers
@@ -236,11 +236,11 @@ def _of_errors(network: Network, seen: Observation, gain: Tensor) -> list[tuple[
 def _of_fairness(stated: Network, rates: Tensor) -> list[tuple[Tensor, Tensor]]:
     """R_k / α_k over its geometric mean under m, and m_k over its first value."""
     one = rates.new_ones(())
-    if stated.emphasis is None:
+    if stated.ue_multipliers is None:
         return [(one, one)] * 2
-    lead = (-lags(stated.emphasis, stated.weights, rates)).clamp(max=2).exp()
-    first = first_emphasis(stated.weights) + rounding(rates).faint
+    lead = (-rate_deficits(stated.ue_multipliers, stated.weights, rates)).clamp(max=2).exp()
+    first = initial_ue_multipliers(stated.weights) + rounding(rates).faint
     return [
         (lead[..., None, None], one),
-        (stated.emphasis[..., None, None], first[..., None, None]),
+        (stated.ue_multipliers[..., None, None], first[..., None, None]),
     ]

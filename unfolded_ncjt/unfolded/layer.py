@@ -20,8 +20,8 @@ from ..core.updates import (
     long_stride,
     mmse_receivers,
     quadratic_term,
-    reweighed,
     stream_powers,
+    with_marginal_weights,
 )
 from .controller import GRAPH_OUTPUTS, OUTPUTS, GraphController, Steps, consult, to_steps
 from .features import Observation, Surroundings, features, observe
@@ -48,13 +48,13 @@ class State(NamedTuple):
     carry: Carry
     signals: Signals
     reception: Reception
-    emphasis: Tensor | None
+    ue_multipliers: Tensor | None
 
     @classmethod
     def of(cls, network: Network, carry: Carry) -> "State":
         """Send the beams, and see what arrives."""
         signals = propagate(network.channels, network.links, carry.beams, network.error)
-        return cls(carry, signals, reception_of(signals), network.emphasis)
+        return cls(carry, signals, reception_of(signals), network.ue_multipliers)
 
 
 def exponents_of(learned: Tensor) -> tuple[Tensor, Tensor]:
@@ -106,7 +106,7 @@ class Layer(nn.Module):
 
     def forward(self, stated: Network, state: State, conditions: Tensor) -> Carry:
         """One iteration on the networks as their objective states them."""
-        network, (beams, previous, _) = reweighed(stated, state.reception), state.carry
+        network, (beams, previous, _) = with_marginal_weights(stated, state.reception), state.carry
         seen = observe(network, beams, state.signals, state.reception)
         outputs, memory = seen.power.new_zeros(*seen.power.shape, OUTPUTS), None
         if self.stage is not None and self.controller is not None:

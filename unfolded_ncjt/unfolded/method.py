@@ -20,7 +20,7 @@ from ..support.atomic import PathLike
 from ..support.checks import InputError, extremes, require_choice, require_count
 from .checkpoints import frozen_model
 from .compiled import is_compilable, packed
-from .model import UnfoldedModel, aimed, require_depth, schedule_of, unroll
+from .model import UnfoldedModel, reduce_for_objective, require_depth, schedule_of, unroll
 from .schedule import Schedule
 
 FOR_SUM_RATE = ("default", "fast")
@@ -161,7 +161,7 @@ class Unfolded(WithObjective):
         self, problem: Problem, start: Tensor | None, precision: str
     ) -> tuple[Tensor, Tensor]:
         """The model's precoders, and its objective [B, T + 1] from the start on."""
-        network, reduction = aimed(problem, precision, self.goal)
+        network, reduction = reduce_for_objective(problem, precision, self.goal)
         beams = NetworkOptions(start=start).start_beams(reduction)
         if beams is not None:
             beams = beams * best_streams(stream_powers(beams), network.stream_limit)[..., None, :]

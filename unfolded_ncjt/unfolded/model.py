@@ -125,7 +125,9 @@ class UnfoldedModel(nn.Module):
         """
         require_problem(problem)
         require_depth(layers, starts)
-        network, reduction = aimed(problem.as_batch(), precision, Objective.named(objective))
+        network, reduction = reduce_for_objective(
+            problem.as_batch(), precision, Objective.named(objective)
+        )
         beams = unroll(self, network, schedule_of(self, layers, starts))
         precoders = reduction.lift(beams + idle_part(self)).to(problem.channels.dtype)
         return precoders if problem.batched else precoders[0]
@@ -160,12 +162,14 @@ def schedule_of(
     return schedule(own, select_after, int(layers or own), int(starts), continues)
 
 
-def aimed(problem: Problem, precision: str, objective: Objective) -> tuple[Network, Reduction]:
+def reduce_for_objective(
+    problem: Problem, precision: str, objective: Objective
+) -> tuple[Network, Reduction]:
     """The reduced networks under an objective, less the UEs that a fair one cannot reach."""
     if objective is not Objective.SUM:
         problem = without_unreachable(problem, problem.serving)
     network, reduction = reduce(problem, dtype_of(precision))
-    return network.aiming_at(objective), reduction
+    return network.with_objective(objective), reduction
 
 
 def unroll(

@@ -10,7 +10,7 @@ from ..core.acceleration import Held, choose
 from ..core.learned import HANDICAP
 from ..core.network import Network
 from ..core.objectives import Objective
-from ..core.updates import rebalanced
+from ..core.updates import with_updated_multipliers
 from .layer import Carry, State
 from .schedule import Schedule
 from .starts import first_traits, rewoken, traits_of, varied
@@ -91,7 +91,7 @@ def race(
         if step.wakes and runners.held is not None:
             beams = rewoken(runners.network, runners.held.beams, runners.start)
             state = State.of(runners.network, Carry(beams))
-        network = rebalanced(runners.network, state.reception)
+        network = with_updated_multipliers(runners.network, state.reception)
         carry = layers[step.layer](network, state, runners.conditions)
         runners = runners._replace(network=network, carry=carry)
     if watch is None and runners.held is None and count == 1:

@@ -16,8 +16,8 @@ struct AdvanceJob {
   const Scalar *beams, *previous;
   Scalar *new_beams, *new_previous;
   Real *levels, *growths, *streaks, *history;
-  Real* emphasis;      // in and out, for a fair objective
-  Scalar* best_beams;  // in and out where the best beams so far are held, and otherwise null
+  Real* ue_multipliers;  // in and out, for a fair objective
+  Scalar* best_beams;    // in and out where the best beams so far are held, and otherwise null
   Real* best_scores;
   Real* standing;  // if not null, nothing moves, and it gets core.iteration.Standing
 };
@@ -26,7 +26,7 @@ struct Classic {
   const AdvanceJob& job;
   Network network;
   Reception reception;
-  Goal goal;
+  Utility utility;
   Updater updater;
   Beams beams, updated, previous, trial;
   Vector* strides;
@@ -35,7 +35,7 @@ struct Classic {
       : job(job),
         network(job.sizes, team, own, arena),
         reception(network, arena),
-        goal(network, reception, job.objective, arena),
+        utility(network, reception, job.objective, arena),
         updater(network, reception, arena),
         beams(Beams::in(network, arena)),
         updated(Beams::in(network, arena)),
@@ -52,8 +52,8 @@ struct Classic {
     const bool guarded = job.rule == ACCELERATED || (job.rule == PLAIN && job.objective != SUM);
     if (guarded) previous.load(job.previous, index);
     for (Index step = 0; step < job.count && !network.team.is_stopped(); ++step) {
-      if (guarded) goal.shift();
-      goal.reweigh();
+      if (guarded) utility.update_multipliers();
+      utility.set_marginal_weights();
       reception.update_receivers(network.weights);
       if (guarded)
         accelerated_iteration(job.levels[index], job.growths[index], job.streaks[index]);
@@ -61,14 +61,15 @@ struct Classic {
         scouting_iteration(step > 0);
       else
         exact_iteration(step == 0);
-      const Real score = goal.score();
+      const Real score = utility.score();
       job.history[index * job.count + step] = score;
       if (job.best_beams && score > job.best_scores[index]) {
         job.best_scores[index] = score;
         beams.save(job.best_beams, index);
       }
     }
-    if (job.emphasis) copy(job.emphasis + index * network.ues, (Real*)goal.emphasis, network.ues);
+    if (job.ue_multipliers)
+      copy(job.ue_multipliers + index * network.ues, (Real*)utility.ue_multipliers, network.ues);
     beams.save(job.new_beams, index);
     if (guarded) previous.save(job.new_previous, index);
   }
@@ -82,8 +83,9 @@ struct Classic {
     });
     network.set_lanes(network.weights, 0, [&](Index k) { return job.weights[index * ues + k]; });
     network.set_lanes(network.limits, 1, [&](Index k) { return job.limits[index * ues + k]; });
-    goal.begin();
-    if (job.emphasis) copy((Real*)goal.emphasis, job.emphasis + index * ues, ues);
+    utility.begin();
+    if (job.ue_multipliers)
+      copy((Real*)utility.ue_multipliers, job.ue_multipliers + index * ues, ues);
     network.has_errors = job.errors;
     for (Index ap = 0; job.errors && ap < aps; ++ap)
       network.set_lanes(network.errors + ap * network.groups, 0,
@@ -112,8 +114,8 @@ struct Classic {
   }
 
   void take_stock(Real* standing) {
-    standing[0] = goal.score();
-    goal.reweigh();
+    standing[0] = utility.score();
+    utility.set_marginal_weights();
     reception.update_receivers(network.weights);
     reception.price_streams(beams);
     standing[1] = standing[2] = 0;
@@ -165,7 +167,7 @@ struct Classic {
   }
 
   void accelerated_iteration(Real& level, Real& growth, Real& streak) {
-    const Real before = goal.merit();
+    const Real before = utility.value();
     exact_update(true, level > 0 ? nullptr : &updated);
     if (level > 0)
       stride(1 - exponential(level * logarithm(BRAKE_PER_LEVEL)));
@@ -178,7 +180,7 @@ struct Classic {
     trial.add_move(updated, previous, min<Real>(streak / (streak + 2), coasts ? MAX_MOMENTUM : 0));
     trial.fit_budget();
     reception.receive(trial);
-    const bool kept = goal.merit() >= before - (job.objective == MAX_MIN ? LENIENCE : 0);
+    const bool kept = utility.value() >= before - (job.objective == MAX_MIN ? ALLOWED_LOSS : 0);
     const Real next_growth = kept                 ? growth * GROWTH_RECOVERY
                              : level <= LOW_LEVEL ? growth / 10
                                                   : growth;

@@ -32,7 +32,7 @@ struct Direct {
   Network network;
   Reduction reduction;
   Reception reception;
-  Goal goal;
+  Utility utility;
   Updater updater;
   Starter starter;
   Unfolded unfolded;
@@ -43,10 +43,10 @@ struct Direct {
         network(job.sizes, team, own, arena),
         reduction(job.stated, network, job.sizes.antennas, arena),
         reception(network, arena),
-        goal(network, reception, job.objective, arena),
+        utility(network, reception, job.objective, arena),
         updater(network, reception, arena),
         starter(network, reduction, reception, updater, arena),
-        unfolded(job.model ? *job.model : NO_MODEL, network, reception, goal, updater,
+        unfolded(job.model ? *job.model : NO_MODEL, network, reception, utility, updater,
                  starter.link_gains, arena),
         beams(Beams::in(network, arena)) {}
 
@@ -57,7 +57,7 @@ struct Direct {
     if (job.declined[index]) return;
     reduction.reduce();
     if (network.team.is_stopped()) return;
-    goal.begin();
+    utility.begin();
     if (job.task != LIFT) starter.find_modes();
     if (job.task == UNFOLD) {
       start(job.starts[0], job.model->shaping);
@@ -72,7 +72,7 @@ struct Direct {
       for (Index s = 0; s < job.start_count; ++s) {
         start(job.starts[s], NEUTRAL);
         reception.receive(beams);
-        job.history[index * job.start_count + s] = goal.score();
+        job.history[index * job.start_count + s] = utility.score();
         if (job.task == SET_UP) beams.save(job.beams, s * job.sizes.networks + index);
       }
       if (job.task == LIFT) reception.receive(beams);

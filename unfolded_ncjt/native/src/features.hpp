@@ -7,15 +7,15 @@ constexpr Index RATIOS = 26, CONDITIONS = 4, FEATURES = RATIOS + CONDITIONS;
 struct Observer {
   const Network& network;
   const Reception& reception;
-  const Goal& goal;
+  const Utility& utility;
   const Real* scales;                                    // each ratio's floor, slope and offset
   Vector* features;                                      // FEATURES for each (block, stream)
   Vector *ue_parts, *ap_parts, *moves;                   // per stream
   Vector *earned, *ap_powers, *estimates, *link_errors;  // per block
 
-  Observer(const Network& network, const Reception& reception, const Goal& goal, const Real* scales,
-           Arena& arena)
-      : network(network), reception(reception), goal(goal), scales(scales) {
+  Observer(const Network& network, const Reception& reception, const Utility& utility,
+           const Real* scales, Arena& arena)
+      : network(network), reception(reception), utility(utility), scales(scales) {
     features = arena.take<Vector>(network.groups * network.per_ue * network.n * FEATURES);
     Vector** const values[] = {&ue_parts,  &ap_parts,  &moves,      &earned,
                                &ap_powers, &estimates, &link_errors};
@@ -52,7 +52,7 @@ struct Observer {
         network.of_stream(moves, beams.live[s]) = sum(move);
       }
     }
-    const Real mean_level = goal.objective == SUM ? 0 : goal.mean_level();
+    const Real mean_level = utility.objective == SUM ? 0 : utility.mean_level();
     network.each_group(
         [&](Index g, Workspace&) { observe_group(g, beams, link_gains, mean_level, conditions); });
   }
@@ -64,7 +64,7 @@ struct Observer {
     const Vector antennas = network.limits[g];
     const Vector weight = network.weights[g];
     const Vector interference = (reception.interference_power[g] - Real(n) + antennas) / antennas;
-    const bool fair = goal.objective != SUM;
+    const bool fair = utility.objective != SUM;
     Vector all_shares = {}, current[FEATURES];
     auto set = [&](Index f, Vector ratio) __attribute__((noinline)) {
       const Real* scale = scales + 3 * f;
@@ -79,8 +79,9 @@ struct Observer {
     set(12, all_shares / antennas);
     set(19, interference / WIDER);
     set(23, reception.error_leakage[g]);
-    set(24, fair ? exponential(min(goal.level(g) - mean_level, splat(2))) : splat(1));
-    set(25, fair ? goal.emphasis[g] / (goal.first_emphasis[g] + FAINT) : splat(1));
+    set(24, fair ? exponential(min(utility.level(g) - mean_level, splat(2))) : splat(1));
+    set(25,
+        fair ? utility.ue_multipliers[g] / (utility.initial_ue_multipliers[g] + FAINT) : splat(1));
     for (Index b = blocks.from; b < blocks.to; ++b) {
       const Vector earnings = earned[b] + FAINT;
       const Vector gain = link_gains[b] / antennas;

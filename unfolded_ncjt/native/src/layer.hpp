@@ -20,7 +20,7 @@ struct Carry {
 struct Layer {
   Network& network;
   Reception& reception;
-  Goal& goal;
+  Utility& utility;
   Updater& updater;
   Observer seen;
   Controller controller;
@@ -28,13 +28,13 @@ struct Layer {
   Vector *gains, *gained_powers;        // per stream
   Vector *weights, *strides, *assumed;  // per group
 
-  Layer(Network& network, Reception& reception, Goal& goal, Updater& updater, Index width,
+  Layer(Network& network, Reception& reception, Utility& utility, Updater& updater, Index width,
         const Real* scales, Arena& arena)
       : network(network),
         reception(reception),
-        goal(goal),
+        utility(utility),
         updater(updater),
-        seen(network, reception, goal, scales, arena),
+        seen(network, reception, utility, scales, arena),
         controller(network, reception, seen, width, arena),
         updated(Beams::in(network, arena)) {
     Vector** const values[] = {&gains, &gained_powers, &weights, &strides, &assumed};
@@ -45,8 +45,8 @@ struct Layer {
   void forward(const LayerSpec& spec, const Real* parameters, bool exact, const Vector* link_gains,
                Carry& carry) {
     Beams& beams = carry.beams;
-    goal.shift();
-    goal.reweigh();
+    utility.update_multipliers();
+    utility.set_marginal_weights();
     reception.update_receivers(network.weights);
     reception.price_streams(beams);
     reception.estimate_multipliers(beams, updater.multipliers);
@@ -66,7 +66,7 @@ struct Layer {
       updater.exact(beams, &updated);
     } else {
       updater.estimated(beams);
-      updater.long_stride(weights, strides, goal.objective != SUM, beams, updated);
+      updater.long_stride(weights, strides, utility.objective != SUM, beams, updated);
     }
     go_further(carry);
     if (spec.selects) select_streams(updater, updated, !exact);

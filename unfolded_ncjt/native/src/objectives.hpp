@@ -4,25 +4,25 @@
 
 enum Objective : Index { SUM, PROPORTIONAL, MAX_MIN };
 
-struct Goal {
+struct Utility {
   Network& network;
   const Reception& reception;
   const Index objective;
-  Vector *given, *first_emphasis, *emphasis;  // by group
+  Vector *given, *initial_ue_multipliers, *ue_multipliers;  // by group
 
-  Goal(Network& network, const Reception& reception, Index objective, Arena& arena)
+  Utility(Network& network, const Reception& reception, Index objective, Arena& arena)
       : network(network), reception(reception), objective(objective) {
     given = arena.take<Vector>(network.groups);
-    first_emphasis = arena.take<Vector>(network.groups);
-    emphasis = arena.take<Vector>(network.groups);
+    initial_ue_multipliers = arena.take<Vector>(network.groups);
+    ue_multipliers = arena.take<Vector>(network.groups);
   }
 
   // Call once the network has its weights.
   void begin() {
     copy(given, network.weights, network.groups);
-    copy(emphasis, given, network.groups);
+    copy(ue_multipliers, given, network.groups);
     normalise();
-    copy(first_emphasis, emphasis, network.groups);
+    copy(initial_ue_multipliers, ue_multipliers, network.groups);
   }
 
   Vector rate(Index g) const { return max(reception.rates[g], splat(RESOLUTION)); }
@@ -32,19 +32,20 @@ struct Goal {
 
   Real mean_level() const {
     Vector weighted = {};
-    for (Index g = 0; g < network.groups; ++g) weighted += emphasis[g] * level(g);
+    for (Index g = 0; g < network.groups; ++g) weighted += ue_multipliers[g] * level(g);
     return sum(weighted);
   }
 
-  Real merit() const {
+  Real value() const {
     Vector total = {};
     for (Index g = 0; g < network.groups; ++g)
-      total += objective == SUM ? given[g] * reception.rates[g] : emphasis[g] * logarithm(rate(g));
+      total +=
+          objective == SUM ? given[g] * reception.rates[g] : ue_multipliers[g] * logarithm(rate(g));
     return sum(total);
   }
 
   Real score() const {
-    if (objective == SUM) return merit();
+    if (objective == SUM) return value();
     Real least = -1;
     for (Index k = 0; k < network.ues; ++k) {
       if (!(lane(given, k) > 0)) continue;
@@ -52,25 +53,27 @@ struct Goal {
       least = least < 0 ? level : min(level, least);
     }
     if (least < 0) return 0;
-    return objective == MAX_MIN ? least : exponential(merit());
+    return objective == MAX_MIN ? least : exponential(value());
   }
 
-  // core.objectives.shifted_emphasis
-  void shift() {
+  // core.objectives.updated_ue_multipliers
+  void update_multipliers() {
     if (objective != MAX_MIN) return;
     const Real mean = mean_level();
     for (Index g = 0; g < network.groups; ++g) {
-      const Vector reach = 1 + HIGH_RATE_REACH * reception.rates[g] / network.limits[g];
-      const Vector factor = exponential(clamp(EMPHASIS_STEP * (mean - level(g)) * reach, -1, 1));
-      emphasis[g] = given[g] > 0 ? max(emphasis[g] * factor, splat(LEAST_EMPHASIS)) : Vector{};
+      const Vector reach = 1 + STEP_GROWTH_PER_NAT * reception.rates[g] / network.limits[g];
+      const Vector factor =
+          exponential(clamp(UE_MULTIPLIER_STEP * (mean - level(g)) * reach, -1, 1));
+      ue_multipliers[g] =
+          given[g] > 0 ? max(ue_multipliers[g] * factor, splat(LEAST_UE_MULTIPLIER)) : Vector{};
     }
     normalise();
   }
 
   // Gives the network the marginal weights at the rates last heard.
-  void reweigh() {
+  void set_marginal_weights() {
     if (objective == SUM) return;
-    for (Index g = 0; g < network.groups; ++g) network.weights[g] = emphasis[g] / rate(g);
+    for (Index g = 0; g < network.groups; ++g) network.weights[g] = ue_multipliers[g] / rate(g);
     Real largest = TINY;
     for (Index k = 0; k < network.ues; ++k) largest = max(largest, lane(network.weights, k));
     for (Index g = 0; g < network.groups; ++g) network.weights[g] /= largest;
@@ -78,8 +81,8 @@ struct Goal {
 
   void normalise() {
     Vector all = {};
-    for (Index g = 0; g < network.groups; ++g) all += emphasis[g];
+    for (Index g = 0; g < network.groups; ++g) all += ue_multipliers[g];
     const Real total = max(sum(all), TINY);
-    for (Index g = 0; g < network.groups; ++g) emphasis[g] /= total;
+    for (Index g = 0; g < network.groups; ++g) ue_multipliers[g] /= total;
   }
 };

@@ -22,7 +22,7 @@ struct Model {
 struct Runner {
   Carry carry;
   Beams held;
-  Vector* emphasis;
+  Vector* ue_multipliers;
   Index number;
   Real score;  // of the beams held, or where there are none of the carry's
   bool holds;
@@ -32,21 +32,21 @@ struct Unfolded {
   const Model& model;
   Network& network;
   Reception& reception;
-  Goal& goal;
+  Utility& utility;
   const Vector* link_gains;
   Layer layer;
   Beams start;
   Runner* runners;
   Real* leading;  // the handicapped score behind each entry of the history
 
-  Unfolded(const Model& model, Network& network, Reception& reception, Goal& goal, Updater& updater,
-           const Vector* link_gains, Arena& arena)
+  Unfolded(const Model& model, Network& network, Reception& reception, Utility& utility,
+           Updater& updater, const Vector* link_gains, Arena& arena)
       : model(model),
         network(network),
         reception(reception),
-        goal(goal),
+        utility(utility),
         link_gains(link_gains),
-        layer(network, reception, goal, updater, model.width, model.scales, arena),
+        layer(network, reception, utility, updater, model.width, model.scales, arena),
         start(Beams::in(network, arena)) {
     const Index starts = model.steps ? model.steps[0].starts : 0;
     runners = arena.take<Runner>(starts);
@@ -56,7 +56,7 @@ struct Unfolded {
       Beams* const kept[] = {&runner.carry.beams, &runner.carry.previous, &runner.held};
       for (Beams* each : kept) *each = Beams::in(network, arena);
       runner.carry.memory = Sheet::in(arena, network.most_rows(), model.width);
-      runner.emphasis = arena.take<Vector>(network.groups);
+      runner.ue_multipliers = arena.take<Vector>(network.groups);
       if (runners) runners[r] = runner;
     }
   }
@@ -79,10 +79,10 @@ struct Unfolded {
 
   void enter(Runner& runner, Index number, const Beams& plain) {
     const double* traits = model.traits + 4 * number;
-    const Real conditions[] = {Real(goal.objective == MAX_MIN), Real(model.left_out),
+    const Real conditions[] = {Real(utility.objective == MAX_MIN), Real(model.left_out),
                                Real(traits[2]), Real(traits[3])};
     copy(runner.carry.conditions, conditions, CONDITIONS);
-    copy(runner.emphasis, goal.first_emphasis, network.groups);
+    copy(runner.ue_multipliers, utility.initial_ue_multipliers, network.groups);
     runner.number = number;
     runner.holds = runner.carry.has_previous = false;
     vary(plain, number, runner.carry.beams);
@@ -116,18 +116,18 @@ struct Unfolded {
   bool run(Index place, Range steps, const Beams& plain, double* history) {
     Runner& runner = runners[place];
     Carry& carry = runner.carry;
-    copy(goal.emphasis, runner.emphasis, network.groups);
+    copy(utility.ue_multipliers, runner.ue_multipliers, network.groups);
     for (Index t = steps.from;; ++t) {
       const Step& step = model.steps[t];
       reception.receive(carry.beams);
       const bool improved = defend(runner, step.defends);
-      if (const Real merit = handicapped(place);
-          !(merit <= leading[t]) && (t > steps.from || t == 0)) {
-        leading[t] = merit;
+      if (const Real ranked = handicapped(place);
+          !(ranked <= leading[t]) && (t > steps.from || t == 0)) {
+        leading[t] = ranked;
         history[t] = runner.score;
       }
       if (t == steps.to || network.team.is_stopped()) {
-        copy(runner.emphasis, goal.emphasis, network.groups);
+        copy(runner.ue_multipliers, utility.ue_multipliers, network.groups);
         return improved || !runner.holds;
       }
       if (step.wakes && runner.holds) wake(runner, plain);
@@ -137,7 +137,7 @@ struct Unfolded {
 
   // Returns whether the carry's beams are now the ones held.
   bool defend(Runner& runner, bool is_answer) const {
-    const Real score = goal.score();
+    const Real score = utility.score();
     const bool wins = !runner.holds || (is_answer && score > runner.score * (1 + HANDICAP));
     if (wins) runner.score = score;
     if (!wins || !is_answer) return false;
@@ -167,13 +167,14 @@ struct Unfolded {
 
   // Moves the best to the front, in their order of starting.
   Index keep_leaders(Index count, Index kept) {
-    Real merits[MAX_STARTS];
-    for (Index r = 0; r < count; ++r) merits[r] = max<Real>(0, handicapped(r));
+    Real ranked_scores[MAX_STARTS];
+    for (Index r = 0; r < count; ++r) ranked_scores[r] = max<Real>(0, handicapped(r));
     Index filled = 0;
     for (Index r = 0; r < count; ++r) {
       Index ahead = 0;
       for (Index other = 0; other < count; ++other)
-        ahead += other < r ? merits[other] >= merits[r] : merits[other] > merits[r];
+        ahead += other < r ? ranked_scores[other] >= ranked_scores[r]
+                           : ranked_scores[other] > ranked_scores[r];
       if (ahead < kept) swap(runners[filled++], runners[r]);
     }
     return kept;

@@ -228,14 +228,15 @@ struct Updater {
       network.of_link(link_heed, link) = lane(heed + link.ap * network.groups, link.ue);
     }
     network.each_group([&](Index g, Workspace& space) {
-      const Vector firmness = fair ? 1 / max(reception.rates[g], splat(RESOLUTION)) : Vector{};
-      form_mixings(g, weights[g], strides[g], firmness, space.scratch);
+      const Vector log_curvature = fair ? 1 / max(reception.rates[g], splat(RESOLUTION)) : Vector{};
+      form_mixings(g, weights[g], strides[g], log_curvature, space.scratch);
     });
     updated.rows.zero(network.rows());
     mix_reach(&beams, updated);
   }
 
-  void form_mixings(Index g, Vector weight, Vector stride, Vector firmness, Small scratch) const {
+  void form_mixings(Index g, Vector weight, Vector stride, Vector log_curvature,
+                    Small scratch) const {
     const Small released = scratch[0];
     const Small system = scratch[1];
     const Small price = reception.prices[g];
@@ -245,7 +246,7 @@ struct Updater {
       accumulate<CONJUGATED>(released, reception.filters[b], reception.filters[b]);
     released.fill([&](Index r, Index c) {
       const Pack curvature = released(r, c) * weight;
-      return (curvature - price(r, c)) * stride + curvature * firmness;
+      return (curvature - price(r, c)) * stride + curvature * log_curvature;
     });
     for (Index b = blocks.from; b < blocks.to; ++b) {
       const Small mixing = mixings[b];
