@@ -13,7 +13,7 @@ from ..core.network import Network, reduce
 from ..core.precision import DOUBLE
 from ..core.problem import Problem
 from ..core.reception import Reception, propagate_coherently, reception_of
-from ..core.starts import eigenbeams, link_modes, unit_columns, zero_forcing_care
+from ..core.starts import eigenbeams, link_modes, nulling_weights, unit_columns
 from ..core.streams import first_streams
 from ..core.updates import error_cost, fit_budget, mmse_receivers, stream_powers
 from ..solvers.fixed import FixedIterative
@@ -98,13 +98,13 @@ def coherent_start(network: Network, chosen: Tensor) -> Tensor:
     side_by_side = (
         (channels * network.links.serving[..., None, None]).permute(0, 2, 3, 1, 4).flatten(3)
     )
-    care = zero_forcing_care(network)
+    nulling_weight = nulling_weights(network)
     targets = (
         link_modes(side_by_side @ side_by_side.mH)
-        * (chosen.any(2) & (care > 0)[..., None])[:, :, None]
+        * (chosen.any(2) & (nulling_weight > 0)[..., None])[:, :, None]
     )
-    prices = torch.diag_embed(care[..., None].expand(-1, -1, antennas)).to(channels.dtype)
-    ridge = (care * network.stream_limit).sum(1, keepdim=True).clamp(min=1e-60)
+    prices = torch.diag_embed(nulling_weight[..., None].expand(-1, -1, antennas)).to(channels.dtype)
+    ridge = (nulling_weight * network.stream_limit).sum(1, keepdim=True).clamp(min=1e-60)
     beams = joint_beams(network, prices, targets, ridge.expand(-1, aps) / aps)
     stacked = unit_columns(beams.flatten(2, 3))
     beams = stacked.unflatten(2, (aps, -1))

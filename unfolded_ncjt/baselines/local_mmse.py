@@ -30,7 +30,7 @@ class Rzf(Ezf):
     """
 
     formula: ClassVar[str] = "local rzf"
-    heeds_everyone: ClassVar[bool] = False
+    includes_every_ue: ClassVar[bool] = False
     """Whether the sum runs over all UEs, and over their estimation errors."""
 
     uplink_power: float | None = None
@@ -55,10 +55,10 @@ class Rzf(Ezf):
         else:
             budgets = problem.max_power.clamp(min=DOUBLE.tiny)[..., None]
             powers = self.uplink_power / budgets / problem.ue_antennas
-        powers = powers * (problem.serving | self.heeds_everyone)
+        powers = powers * (problem.serving | self.includes_every_ue)
         covariance = channels.flatten(2, 3).mH @ masked(channels, powers).flatten(2, 3)
         noise = (DOUBLE.least_multiplier[0] * trace(covariance.detach())).clamp(min=1)
-        if self.heeds_everyone and network.error is not None:
+        if self.includes_every_ue and network.error is not None:
             noise = noise + (powers * network.error * problem.ue_antennas).sum(2)
         steered = links.at_aps(partial(solve_positive, add_identity(covariance, noise)), directions)
         amplitudes = safe_sqrt(
@@ -79,4 +79,4 @@ class LocalMmse(Rzf):
     """The same with every UE in the sum, and Σ_l (p / σ_l²) e_il added to the identity."""
 
     formula: ClassVar[str] = "local mmse"
-    heeds_everyone: ClassVar[bool] = True
+    includes_every_ue: ClassVar[bool] = True

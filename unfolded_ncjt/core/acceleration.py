@@ -12,7 +12,7 @@ from .objectives import Objective
 from .reception import Reception, receive
 from .updates import fit_budget, long_stride, with_marginal_weights
 
-BRAKE_PER_LEVEL = 0.2
+DAMPING_PER_LEVEL = 0.2
 TOP_LEVEL = 9
 BOTTOM_LEVEL = -30
 MAX_MOMENTUM = 0.95
@@ -98,7 +98,7 @@ def accelerated_iteration(
     if fair:
         updated = beams + (2 ** (pace.level - 1)).view(-1, 1, 1, 1, 1) * (updated - beams)
     if (pace.level > 0).any():
-        stride = 1 - BRAKE_PER_LEVEL ** pace.level[:, None].clamp(min=0)
+        stride = 1 - DAMPING_PER_LEVEL ** pace.level[:, None].clamp(min=0)
         shifted = add_identity(problem.quadratic, multiplier)
         strode = long_stride(weighted, shifted, reception, receivers, stride)
         updated = choose(pace.level > 0, strode, updated)

@@ -108,20 +108,20 @@ def exact_iteration(
     return fit_budget(network.links, updated), multiplier
 
 
-def earnings(network: Network, reception: Reception, receivers: Receivers) -> Tensor:
+def ap_benefits(network: Network, reception: Reception, receivers: Receivers) -> Tensor:
     """Σ α sᴴC⁻¹s over each AP's streams [B, I]: the slope of their UEs' WSR in ln(power)."""
     shares = inner(reception.desired, receivers.filters, 2).clamp(0, 1) * network.weights[..., None]
     return network.links.sum_by_ap(shares.unflatten(2, (network.links.per_ue, -1)).sum(3))
 
 
 class Standing(NamedTuple):
-    """Where beams stand: their `score`, what their streams have `earned` and the `harm` that they
+    """Where beams stand: their `score`, what their streams have `ap_benefit` and the `interference_cost` that they
     do, each [B] and in nats, and the `rates` [B, K].
     """
 
     score: Tensor
-    earned: Tensor
-    harm: Tensor
+    ap_benefit: Tensor
+    interference_cost: Tensor
     rates: Tensor
 
 
@@ -131,9 +131,11 @@ def standing(network: Network, beams: Tensor) -> Standing:
     reception = receive(network, beams)
     weighted = with_marginal_weights(network, reception)
     problem, receivers = beam_problem(weighted, reception)
-    earned = earnings(weighted, reception, receivers).sum(1)
-    surplus = kkt_multiplier(network.links, beams, problem.quadratic, problem.linear).sum(1)
-    return Standing(reception.score(network), earned, earned - surplus, reception.rates())
+    ap_benefit = ap_benefits(weighted, reception, receivers).sum(1)
+    kkt_estimate = kkt_multiplier(network.links, beams, problem.quadratic, problem.linear).sum(1)
+    return Standing(
+        reception.score(network), ap_benefit, ap_benefit - kkt_estimate, reception.rates()
+    )
 
 
 def scouting_iteration(
@@ -145,9 +147,11 @@ def scouting_iteration(
     and the update without momentum, which is the next `previous`.
     """
     problem, receivers = beam_problem(network, reception)
-    surplus = kkt_multiplier(network.links, beams, problem.quadratic, problem.linear)
-    earned = earnings(network, reception, receivers)
-    multiplier = estimated_multiplier(earned, surplus, receivers.prices).maximum(problem.least)
+    kkt_estimate = kkt_multiplier(network.links, beams, problem.quadratic, problem.linear)
+    ap_benefit = ap_benefits(network, reception, receivers)
+    multiplier = estimated_multiplier(ap_benefit, kkt_estimate, receivers.prices).maximum(
+        problem.least
+    )
     shifted = add_identity(problem.quadratic, multiplier)
     stride = torch.full_like(network.weights, FILLING_STRIDE if fills else SCOUTING_STRIDE)
     updated = long_stride(network, shifted, reception, receivers, stride)

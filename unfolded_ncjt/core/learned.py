@@ -15,7 +15,7 @@ LONGEST_STRIDE = 0.999
 FULL_ABOVE_GAINS = 0.8
 LEAST_UNRESOLVED = 1e-3
 
-LEAST_FAVOUR = 1e-4
+LEAST_PREFERENCE = 1e-4
 FREQUENCY = 7.0
 """Of the wave in ln(gain) that stands in for a start's random draws."""
 OFF = 1e-8

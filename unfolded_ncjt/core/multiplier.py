@@ -40,18 +40,18 @@ def least_multiplier(quadratic: Tensor, prices: Tensor) -> Tensor:
 
 def kkt_multiplier(links: Links, beams: Tensor, quadratic: Tensor, linear: Tensor) -> Tensor:
     """λ_i ≈ Re tr Z_iᴴ(B_i − Q_i Z_i) [B, I], which is exact at a stationary point."""
-    pull = linear - links.at_aps(partial(product, quadratic), beams)
-    return links.sum_by_ap(inner(beams.mT, pull.mT, (-2, -1)))
+    residual = linear - links.at_aps(partial(product, quadratic), beams)
+    return links.sum_by_ap(inner(beams.mT, residual.mT, (-2, -1)))
 
 
-def estimated_multiplier(earned: Tensor, surplus: Tensor, prices: Tensor) -> Tensor:
-    """A λ [B, I] to use without a search: the KKT estimate `surplus`, kept clear of zero.
+def estimated_multiplier(ap_benefit: Tensor, kkt_estimate: Tensor, prices: Tensor) -> Tensor:
+    """A λ [B, I] to use without a search: the KKT estimate `kkt_estimate`, kept clear of zero.
 
-    `earned` is Σ α sᴴC⁻¹s over the AP's streams, and `surplus` that less the harm that they do.
+    `ap_benefit` is Σ α sᴴC⁻¹s over the AP's streams, and `kkt_estimate` that less the harm that they do.
     """
-    senders = (earned > 0).sum(1, keepdim=True).clamp(min=1)
-    floor = torch.minimum(earned, trace(prices).sum(1, keepdim=True) / senders)
-    return surplus.clamp(min=0).add(floor, alpha=MULTIPLIER_FLOOR)
+    senders = (ap_benefit > 0).sum(1, keepdim=True).clamp(min=1)
+    floor = torch.minimum(ap_benefit, trace(prices).sum(1, keepdim=True) / senders)
+    return kkt_estimate.clamp(min=0).add(floor, alpha=MULTIPLIER_FLOOR)
 
 
 def constrained_beams(
@@ -77,20 +77,20 @@ def _newton_pass(
     limits = rounding(quadratic)
     factor = cholesky(add_identity(quadratic, multiplier))
     beams = cholesky_solve(factor, linear)
-    drift = cholesky_solve(factor, beams)  # −dZ/dλ
+    derivative = cholesky_solve(factor, beams)  # −dZ/dλ
     power = energy(beams, (-2, -1)).clamp(min=limits.tiny)
-    slope = inner(beams, drift, (-2, -1)).detach().clamp(min=limits.tiny)
+    slope = inner(beams, derivative, (-2, -1)).detach().clamp(min=limits.tiny)
     step = (power.sqrt() - 1) * power / slope
     # Halley's correction saves a pass, but is only safe near the root.
-    bend = (1.5 * step * (slope / power - energy(drift, (-2, -1)) / slope)).detach()
-    step = torch.where(bend.abs() < 0.1, step / (1 + bend.clamp(-0.1, 0.1)), step)
+    halley_term = (1.5 * step * (slope / power - energy(derivative, (-2, -1)) / slope)).detach()
+    step = torch.where(halley_term.abs() < 0.1, step / (1 + halley_term.clamp(-0.1, 0.1)), step)
     slack = (multiplier <= least) & (power <= 1)
     # With slack, Z − λ·drift = Q (Q + λI)⁻² B: it drops what rounding put in Q's null space.
     shift = torch.where(slack, multiplier, step)
     precision = limits.relative_step * multiplier + limits.resolution * trace(quadratic)
     following = torch.where(slack, least, torch.maximum(multiplier + step, least))
     last = slack | ~(step.abs() > precision)
-    return beams - shift[..., None, None] * drift, following, last
+    return beams - shift[..., None, None] * derivative, following, last
 
 
 def _search(

@@ -93,7 +93,7 @@ class Reduction(NamedTuple):
         scale = self.links.of_ap(amplitude.to(self.dtype))
         return self.links.unpack(masked(beams, scale * self.links.used))
 
-    def seen_channels(self, problem: Problem) -> Tensor:
+    def reduced_channels(self, problem: Problem) -> Tensor:
         """Other channels of the same networks, as these beams meet them [B, I, K, N, R]."""
         channels = _unit_channels(problem, self.dtype)
         if self.basis is None:

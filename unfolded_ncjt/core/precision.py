@@ -15,8 +15,8 @@ class Rounding(NamedTuple):
 
     Attributes:
         tiny: stands in for zero in a denominator; its square is still a normal number.
-        faint: keeps the ratios of streams that are off, and their gradients, finite.
-        faintest_stream: a fading stream is held at this share of its AP's budget.
+        ratio_floor: keeps the ratios of streams that are off, and their gradients, finite.
+        least_stream_power: a fading stream is held at this share of its AP's budget.
         noise_floor: noise below this share of the received power is raised to it.
         rank_tolerance: a link's mode below this share of its strongest, in power, is rounding.
         tie: eigenvalues this close, as a share of the largest, count as equal.
@@ -27,8 +27,8 @@ class Rounding(NamedTuple):
     """
 
     tiny: float
-    faint: float
-    faintest_stream: float
+    ratio_floor: float
+    least_stream_power: float
     noise_floor: float
     rank_tolerance: float
     tie: float

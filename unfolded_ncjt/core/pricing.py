@@ -68,12 +68,12 @@ def price_offers(network: Network, beams: Tensor) -> Offers:
 
     # Axis 1 is the UE that takes an offer, and axis 2 the UE that listens.
     others = ~torch.eye(ues, dtype=torch.bool, device=beams.device)
-    gone = _received(network, leaving).sum(-1, keepdim=True)
+    leaving_signal = _received(network, leaving).sum(-1, keepdim=True)
     total, interference = (
         cholesky(add_identity(covariance[:, None] - removed @ removed.mH, 1e-9))
         for covariance, removed in (
-            (reception.covariances[:, :, 1], gone),
-            (reception.covariances[:, :, 0], gone * others[..., None, None]),
+            (reception.covariances[:, :, 1], leaving_signal),
+            (reception.covariances[:, :, 0], leaving_signal * others[..., None, None]),
         )
     )
     without = log_determinant(total) - log_determinant(interference) - reception.rates()[:, None]
@@ -88,14 +88,16 @@ def price_offers(network: Network, beams: Tensor) -> Offers:
     own_total = total.diagonal(dim1=1, dim2=2).movedim(-1, 1)
     directions = _best_directions(network, cost, receivers.prices, own_total)
     arriving = _received(network, directions)
-    raised, harmed = (
+    total_power, interfering_power = (
         energy(torch.linalg.solve_triangular(factor, arriving, upper=False), -2)
         for factor in (total, interference)
     )
-    fair = links.of_ap(1 / (1 + links.sum_by_ap(live.sum(3, dtype=torch.float64))))
-    powers = torch.stack([fair * part for part in ENTRY_POWERS])
+    equal_share = links.of_ap(1 / (1 + links.sum_by_ap(live.sum(3, dtype=torch.float64))))
+    powers = torch.stack([equal_share * part for part in ENTRY_POWERS])
     level = powers[:, :, :, None]
-    changes = (level * raised).log1p() - (level * harmed * others[..., None]).log1p()
+    changes = (level * total_power).log1p() - (
+        level * interfering_power * others[..., None]
+    ).log1p()
     gained = (changes * network.weights[:, None, :, None]).sum(-2) - powers * price
     gained, best = gained.max(0)
     power = powers.gather(0, best[None])[0]
@@ -128,15 +130,15 @@ def _best_directions(network: Network, cost: Tensor, prices: Tensor, total: Tens
     Q_i + λ_i I and `total` the factor of C_k.
     """
     links, served = network.links, network.served
-    reach = masked(links.at_aps(partial(solve_positive, cost), served.mH), links.used)
-    grams = served @ reach
+    steering = masked(links.at_aps(partial(solve_positive, cost), served.mH), links.used)
+    grams = served @ steering
     # Woodbury's identity takes the UE's own term out of the cost.
     own_term = add_identity(-prices[:, :, None] @ grams, 1.0)
     identity = torch.eye(total.shape[-1], dtype=total.dtype, device=total.device)
     whitening = torch.linalg.solve_triangular(total, identity, upper=False)[:, :, None]
     mixing = torch.linalg.solve_ex(own_term, whitening.mH.expand_as(own_term)).result
     axes = principal_axes(hermitian_part(whitening @ grams @ mixing), may_wait=True)[1]
-    return unit_columns(reach @ (mixing @ axes[..., :1]))[..., 0]
+    return unit_columns(steering @ (mixing @ axes[..., :1]))[..., 0]
 
 
 def take_offer(links: Links, beams: Tensor, offers: Offers, link: Tensor) -> Tensor:

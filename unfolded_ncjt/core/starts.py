@@ -65,7 +65,7 @@ def local_ezf(network: Network, directions: Tensor) -> Tensor:
     return full_power(links, links.by_ue(links_of(inverse, links.per_ap)) * live[..., None, :])
 
 
-def zero_forcing_care(network: Network) -> Tensor:
+def nulling_weights(network: Network) -> Tensor:
     """a_k = α_k / √(1 + SNR_k) [B, K], how much a start avoids UE k; 0 if it is not served.
 
     The square root lies between protecting all UEs alike and protecting the strongest.
@@ -80,11 +80,11 @@ def regularised_zf(network: Network, directions: Tensor, loading: Tensor | float
         Z_ik ∝ (Q_i + ρ_i I)⁻¹ F_ikᴴ u,   Q_i = Σ_l a_l F_ilᴴ F_il
         ρ_i = loading · (Σ_l a_l N_l / (APs that send) + 1e-3 tr Q_i) + Σ_l a_l N_l ε_il
 
-    with a_l from `zero_forcing_care`.
+    with a_l from `nulling_weights`.
     """
-    care = zero_forcing_care(network)
-    priced = network.channels * care[:, None, :, None, None]
-    return steered(network, directions, priced, care * network.stream_limit, loading)
+    nulling_weight = nulling_weights(network)
+    priced = network.channels * nulling_weight[:, None, :, None, None]
+    return steered(network, directions, priced, nulling_weight * network.stream_limit, loading)
 
 
 def steered(

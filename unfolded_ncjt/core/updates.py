@@ -77,11 +77,13 @@ def error_cost(error: Tensor, price_traces: Tensor) -> Tensor:
     return (error * price_traces[:, None]).sum(2)
 
 
-def quadratic_term(network: Network, prices: Tensor, heed: Tensor | None = None) -> Tensor:
-    """Q_i = Σ_k (h_ik F_ikᴴ A_k F_ik + ε_ik tr A_k I) [B, I, R, R]. By default `heed` h is 1."""
+def quadratic_term(network: Network, prices: Tensor, discount: Tensor | None = None) -> Tensor:
+    """Q_i = Σ_k (h_ik F_ikᴴ A_k F_ik + ε_ik tr A_k I) [B, I, R, R]. By default `discount` h is 1."""
     channels = network.channels
-    heeded = prices[:, None] if heed is None else prices[:, None] * heed[..., None, None]
-    quadratic = channels.flatten(2, 3).mH @ (heeded @ channels).flatten(2, 3)
+    discounted = (
+        prices[:, None] if discount is None else prices[:, None] * discount[..., None, None]
+    )
+    quadratic = channels.flatten(2, 3).mH @ (discounted @ channels).flatten(2, 3)
     if network.error is None:
         return quadratic
     return add_identity(quadratic, error_cost(network.error, trace(prices)))
@@ -98,7 +100,7 @@ def long_stride(
     reception: Reception,
     receivers: Receivers,
     stride: Tensor,
-    heed: Tensor | None = None,
+    discount: Tensor | None = None,
 ) -> Tensor:
     """The beam update with a share θ of its brake released. θ = 0 is the plain update.
 
@@ -110,23 +112,23 @@ def long_stride(
 
     By Woodbury's identity all links of an AP share one factor of `shifted` = Q_i + λ_i I.
     A fair objective adds its `log_curvature` to the curvature, on both sides too.
-    Whatever `heed` Q_i was formed with, a UE's own beams meet the whole of its A_k.
+    Whatever `discount` Q_i was formed with, a UE's own beams meet the whole of its A_k.
     `stride` is θ [B, K], below 1. Returns beams [B, K, L, R, N].
     """
     links, served = network.links, network.served
     filters, targets, prices = receivers
     curvature = network.weights[..., None, None] * gram(filters)
-    released = stride[..., None, None] * (curvature - prices)
+    removed = stride[..., None, None] * (curvature - prices)
     if network.ue_multipliers is not None:
-        released = released + log_curvature(reception.rates())[..., None, None] * curvature
-    reach = links.at_aps(partial(solve_positive, shifted), served.mH)
-    grams = product(served, reach)
-    systems = links_of(released @ columns(grams), links.per_ue)
-    if heed is not None:
-        unheeded = links_of(prices @ columns(grams), links.per_ue)
-        systems = systems + masked(unheeded, 1 - links.pack(heed))
-    right = links_of(targets + released @ reception.desired, links.per_ue)
-    return product(reach, torch.linalg.solve_ex(add_identity(systems, 1.0), right).result)
+        removed = removed + log_curvature(reception.rates())[..., None, None] * curvature
+    steering = links.at_aps(partial(solve_positive, shifted), served.mH)
+    grams = product(served, steering)
+    systems = links_of(removed @ columns(grams), links.per_ue)
+    if discount is not None:
+        full_price = links_of(prices @ columns(grams), links.per_ue)
+        systems = systems + masked(full_price, 1 - links.pack(discount))
+    right = links_of(targets + removed @ reception.desired, links.per_ue)
+    return product(steering, torch.linalg.solve_ex(add_identity(systems, 1.0), right).result)
 
 
 def stream_powers(beams: Tensor) -> Tensor:
@@ -147,6 +149,6 @@ def fit_budget(links: Links, beams: Tensor, full_above: Tensor | float = 1.0) ->
     """Scale beams [B, K, L, R, N] by `budget_scale`, and hold up the faintest streams."""
     powers = stream_powers(beams)
     held, limits = powers.detach(), torch.finfo(powers.dtype)
-    lifted = (rounding(powers).faintest_stream / held.clamp(min=limits.tiny)).clamp(min=1).sqrt()
+    lifted = (rounding(powers).least_stream_power / held.clamp(min=limits.tiny)).clamp(min=1).sqrt()
     gains = budget_scale(links, powers, full_above) * torch.where(held > 0, lifted, 1)
     return beams * gains[..., None, :]

@@ -9,13 +9,11 @@ SHARED = {
     multiplier: "MULTIPLIER_FLOOR FULL_ABOVE_UPDATE MAX_PASSES",
     iteration: "SCOUTING_STRIDE FILLING_STRIDE SCOUTING_MOMENTUM",
     starts: "RIDGE_SHARE",
-    acceleration: "BRAKE_PER_LEVEL TOP_LEVEL BOTTOM_LEVEL LOW_LEVEL ALLOWED_LOSS LEAST_GROWTH "
+    acceleration: "DAMPING_PER_LEVEL TOP_LEVEL BOTTOM_LEVEL LOW_LEVEL ALLOWED_LOSS LEAST_GROWTH "
     "GROWTH_RECOVERY MAX_MOMENTUM",
     learned: " ".join(name for name in vars(learned) if name.isupper()),
 }
-OF_PRECISION = (
-    "tiny faint faintest_stream noise_floor rank_tolerance relative_step resolution headroom"
-)
+OF_PRECISION = "tiny ratio_floor least_stream_power noise_floor rank_tolerance relative_step resolution headroom"
 
 
 def definitions(single: bool) -> list[str]:

@@ -123,11 +123,13 @@ def contested(
     It will not where the two best starts agree, no UE with a strong channel is left out, and
     the interference between the streams costs a small part of what they earn.
     """
-    _, earned, harm, rates = (native.standing if backend == "native" else standing)(network, beams)
+    _, ap_benefit, interference_cost, rates = (
+        native.standing if backend == "native" else standing
+    )(network, beams)
     strong = energy(network.served, (2, 3, 4)) > STRONG_SNR * network.stream_limit
     starved = (rates < 1e-3) & strong & (network.weights > 0)
     disagree = runner_up < (1 - AGREEMENT) * score
-    return disagree | starved.any(1) | (harm > HARMLESS * earned)
+    return disagree | starved.any(1) | (interference_cost > HARMLESS * ap_benefit)
 
 
 def search(

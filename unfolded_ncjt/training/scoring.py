@@ -36,7 +36,7 @@ def rates_by_layer(
         feasible = unchecked_feasible(problem, precoders)
         return [unchecked_rates(as_scored(problem), feasible, dtype=dtype_of(precision)).double()]
     network, reduction = reduce_for_objective(problem, precision, Objective.named(objective))
-    truth = None if problem.true_channels is None else reduction.seen_channels(problem.truth)
+    truth = None if problem.true_channels is None else reduction.reduced_channels(problem.truth)
     rates = []
 
     def watch(state: State, _: Tensor) -> None:

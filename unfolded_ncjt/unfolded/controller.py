@@ -131,15 +131,24 @@ class GraphController(nn.Module):
         if memory is not None:
             hidden = hidden + self.recall(memory.clamp(max=LARGEST_MEMORY))
         hidden = hidden.relu()
-        faint, harms = rounding(features).faint, seen.harms.clamp(min=0)
-        suffered = harms.sum(2, keepdim=True) + seen.noise_price[..., None].clamp(min=0) + faint
-        done = harms.sum(1)[..., None] + seen.benefit.flatten(1)[..., None] + faint
+        ratio_floor, interference_costs = (
+            rounding(features).ratio_floor,
+            seen.interference_costs.clamp(min=0),
+        )
+        suffered = (
+            interference_costs.sum(2, keepdim=True)
+            + seen.noise_price[..., None].clamp(min=0)
+            + ratio_floor
+        )
+        done = (
+            interference_costs.sum(1)[..., None] + seen.benefit.flatten(1)[..., None] + ratio_floor
+        )
         of_ues = seen.mean_over_ue(hidden).flatten(1, 3)
         at_ues = self.from_ue(of_ues) + self.from_interferers(
-            harms @ hidden.flatten(1, 3) / suffered
+            interference_costs @ hidden.flatten(1, 3) / suffered
         )
         at_aps = seen.links.of_ap(self.from_ap(ap_means(seen, hidden)))
-        from_victims = (harms.mT @ self.from_victims(of_ues) / done).view_as(hidden)
+        from_victims = (interference_costs.mT @ self.from_victims(of_ues) / done).view_as(hidden)
         context = (at_ues[:, :, None] + at_aps)[:, :, :, None]
         memory = hidden + (self.own(hidden) + from_victims + context).relu()
         return self.output(memory), memory

@@ -67,33 +67,33 @@ class Observation(NamedTuple):
         power: ‖z‖², as a part of its AP's budget.
         share: sᴴC⁻¹s, one minus the stream's MSE.
         benefit: α sᴴC⁻¹s, the slope of its UE's weighted rate in ln(power).
-        harm: Σ_{l≠k} zᴴF_lᴴA_lF_l z, the same slope of what the other UEs lose, and what
+        interference_cost: Σ_{l≠k} zᴴF_lᴴA_lF_l z, the same slope of what the other UEs lose, and what
             all lose through estimation errors.
         snr: sᴴN⁻¹s.
         noise: ‖u‖², the part of its MSE that is noise.
         multiplier: [B, I], the estimate of λ_i.
         ap_power: [B, I], the sum of `power` at each AP.
-        earned: [B, I], the same of `benefit`.
+        ap_benefit: [B, I], the same of `benefit`.
         ue_part: its part of the summed `share` of its UE.
         ap_part: its part of `ap_power`.
         links: which AP each slot belongs to.
-        harms: [B, K, K·L·N], each UE's part of `harm`.
+        interference_costs: [B, K, K·L·N], each UE's part of `interference_cost`.
         noise_price: [B, K], tr A_k, which is what noise costs it.
     """
 
     power: Tensor
     share: Tensor
     benefit: Tensor
-    harm: Tensor
+    interference_cost: Tensor
     snr: Tensor
     noise: Tensor
     multiplier: Tensor
     ap_power: Tensor
-    earned: Tensor
+    ap_benefit: Tensor
     ue_part: Tensor
     ap_part: Tensor
     links: Links
-    harms: Tensor
+    interference_costs: Tensor
     noise_price: Tensor
 
     def mean_over_ue(self, values: Tensor) -> Tensor:
@@ -115,7 +115,7 @@ def observe(network: Network, beams: Tensor, signals: Signals, reception: Recept
 
     Nothing here is subtracted from the prices, so A = α N⁻¹S Uᴴ will do, without the MSE weights.
     """
-    links, weights, faint = network.links, network.weights, rounding(beams).faint
+    links, weights, ratio_floor = network.links, network.weights, rounding(beams).ratio_floor
     power, desired = stream_powers(beams), reception.desired
     whitened, filters = filters_of(reception)
     prices = weights[..., None, None] * (whitened @ filters.mH)
@@ -126,26 +126,29 @@ def observe(network: Network, beams: Tensor, signals: Signals, reception: Recept
     share, snr, noise = inner(left, right, 3).unflatten(3, power.shape[2:]).unbind()
     share = share.clamp(0, 1)
     benefit = weights[..., None, None] * share
-    harms, noise_price = inner(signals.leaked, prices @ signals.leaked, 2), trace(prices)
+    interference_costs, noise_price = (
+        inner(signals.leaked, prices @ signals.leaked, 2),
+        trace(prices),
+    )
     if signals.error_leakage is not None:
-        harms = harms + signals.error_leakage * noise_price[..., None]
-    harm = harms.sum(1).view_as(power)
-    of_links = torch.stack([benefit, harm, power], 3).sum(4)
-    earned, harmed, ap_power = links.sum_by_ap(of_links).unbind(2)
+        interference_costs = interference_costs + signals.error_leakage * noise_price[..., None]
+    interference_cost = interference_costs.sum(1).view_as(power)
+    of_links = torch.stack([benefit, interference_cost, power], 3).sum(4)
+    ap_benefit, ap_cost, ap_power = links.sum_by_ap(of_links).unbind(2)
     return Observation(
         power=power,
         share=share,
         benefit=benefit,
-        harm=harm,
+        interference_cost=interference_cost,
         snr=snr,
         noise=noise,
-        multiplier=estimated_multiplier(earned, earned - harmed, prices),
+        multiplier=estimated_multiplier(ap_benefit, ap_benefit - ap_cost, prices),
         ap_power=ap_power,
-        earned=earned,
-        ue_part=share * (share.sum((2, 3), keepdim=True) + faint).reciprocal(),
-        ap_part=power * links.of_ap((ap_power + faint).reciprocal())[..., None],
+        ap_benefit=ap_benefit,
+        ue_part=share * (share.sum((2, 3), keepdim=True) + ratio_floor).reciprocal(),
+        ap_part=power * links.of_ap((ap_power + ratio_floor).reciprocal())[..., None],
         links=links,
-        harms=harms,
+        interference_costs=interference_costs,
         noise_price=noise_price,
     )
 
@@ -171,11 +174,11 @@ def features(
 
     With `more` there are `GRAPH_FEATURES`.
     """
-    faint = rounding(seen.power).faint
+    ratio_floor = rounding(seen.power).ratio_floor
     antennas = network.stream_limit.to(seen.power)[..., None, None]
-    of_aps = torch.stack([seen.multiplier, seen.ap_power, seen.earned + faint], 2)
-    multiplier, ap_power, earned = network.links.of_ap(of_aps).split(1, 3)
-    benefit = seen.benefit + faint
+    of_aps = torch.stack([seen.multiplier, seen.ap_power, seen.ap_benefit + ratio_floor], 2)
+    multiplier, ap_power, ap_benefit = network.links.of_ap(of_aps).split(1, 3)
+    benefit = seen.benefit + ratio_floor
     padding = seen.power.shape[-1] - antennas
     one = torch.ones_like(ap_power)
     gain, rates = energy(network.served, (3, 4))[..., None], reception.rates()
@@ -185,18 +188,18 @@ def features(
         (seen.snr, one),
         (seen.share, one),
         (1 - seen.share, one),
-        (seen.harm.addcmul(multiplier, seen.power), benefit),
-        (seen.harm, benefit),
-        (seen.noise, seen.share + faint),
-        (seen.benefit, earned),
+        (seen.interference_cost.addcmul(multiplier, seen.power), benefit),
+        (seen.interference_cost, benefit),
+        (seen.noise, seen.share + ratio_floor),
+        (seen.benefit, ap_benefit),
         (gain, antennas),
         (interference, antennas),
         (network.weights[..., None, None], one),
         (rates[..., None, None], antennas),
         (seen.share.sum((2, 3), keepdim=True), antennas),
-        (multiplier, earned),
+        (multiplier, ap_benefit),
         (ap_power, one),
-        (earned, one),
+        (ap_benefit, one),
     ]
     if more is not None:
         received = energy(reception.desired, 2).view_as(seen.power)
@@ -205,9 +208,9 @@ def features(
             (seen.snr, WIDER * one),
             (gain, WIDER * antennas),
             (interference, WIDER * antennas),
-            (received, seen.power * gain + faint),
-            (more.move, seen.power + faint),
-            *_of_errors(network, seen, gain / antennas + faint),
+            (received, seen.power * gain + ratio_floor),
+            (more.move, seen.power + ratio_floor),
+            *_of_errors(network, seen, gain / antennas + ratio_floor),
             *_of_fairness(more.stated, rates),
         ]
     # Stacked, all the features take each step in one call.
@@ -239,7 +242,7 @@ def _of_fairness(stated: Network, rates: Tensor) -> list[tuple[Tensor, Tensor]]:
     if stated.ue_multipliers is None:
         return [(one, one)] * 2
     lead = (-rate_deficits(stated.ue_multipliers, stated.weights, rates)).clamp(max=2).exp()
-    first = initial_ue_multipliers(stated.weights) + rounding(rates).faint
+    first = initial_ue_multipliers(stated.weights) + rounding(rates).ratio_floor
     return [
         (lead[..., None, None], one),
         (stated.ue_multipliers[..., None, None], first[..., None, None]),

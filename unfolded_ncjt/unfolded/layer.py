@@ -58,11 +58,13 @@ class State(NamedTuple):
 
 
 def exponents_of(learned: Tensor) -> tuple[Tensor, Tensor]:
-    """The bounded a and b of `heed_of`."""
+    """The bounded a and b of `interference_discount`."""
     return 2 * learned[0].tanh(), learned[1].tanh() / 2
 
 
-def heed_of(network: Network, signals: Signals, reception: Reception, learned: Tensor) -> Tensor:
+def interference_discount(
+    network: Network, signals: Signals, reception: Reception, learned: Tensor
+) -> Tensor:
     """The factor [B, I, K] on the price that AP i pays for interference at UE k.
 
     A UE that resolves an AP's streams x, so that xᴴC⁻¹x is near 1, can follow them with its
@@ -70,14 +72,14 @@ def heed_of(network: Network, signals: Signals, reception: Reception, learned: T
 
         h = (1 − ρ)^a (1 + Σ ‖x‖²)^b,       a and b being `learned`, and 0 at first
     """
-    links, leaked, faint = network.links, signals.leaked, rounding(signals.leaked).faint
+    links, leaked, ratio_floor = network.links, signals.leaked, rounding(signals.leaked).ratio_floor
     whitened = solve_positive(reception.covariances[:, :, 1], leaked, reception.factors[:, :, 1])
     powers = energy(leaked, 2)
     of_streams = torch.stack([inner(leaked, whitened, 2).clamp(0, 1) * powers, powers], 1)
     of_links = of_streams.unflatten(3, (*links.used.shape[1:], -1)).sum(-1).permute(0, 3, 4, 1, 2)
     resolved, power = links.sum_by_ap(of_links).unbind(2)
     a, b = exponents_of(learned.to(power))
-    unresolved = LEAST_UNRESOLVED + (1 - resolved / (power + faint)).clamp(min=0)
+    unresolved = LEAST_UNRESOLVED + (1 - resolved / (power + ratio_floor)).clamp(min=0)
     return (a * unresolved.log() + b * power.log1p()).exp()
 
 
@@ -130,15 +132,17 @@ class Layer(nn.Module):
             problem = BeamProblem.of(network, receivers.prices, receivers.targets)
             updated, multiplier = problem.solve(beams)
         else:
-            heed = (
-                None if self.heeding is None else heed_of(network, signals, reception, self.heeding)
+            discount = (
+                None
+                if self.heeding is None
+                else interference_discount(network, signals, reception, self.heeding)
             )
-            quadratic = quadratic_term(network, receivers.prices, heed)
+            quadratic = quadratic_term(network, receivers.prices, discount)
             least = least_multiplier(quadratic, receivers.prices)
             multiplier = torch.maximum(seen.multiplier * steps.multiplier.exp(), least)
             shifted = add_identity(quadratic, multiplier)
             stride = LONGEST_STRIDE * torch.sigmoid(STRIDE_LOGIT + 2 * steps.stride)
-            updated = long_stride(weighted, shifted, reception, receivers, stride, heed)
+            updated = long_stride(weighted, shifted, reception, receivers, stride, discount)
 
         updated = updated.addcmul(updated - beams, steps.relaxation[..., None, :] / 2)
         if previous is not None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.learned import FREQUENCY, LEAST_FAVOUR, OFF, WAKING_AMPLITUDE
+from ..core.learned import FREQUENCY, LEAST_PREFERENCE, OFF, WAKING_AMPLITUDE
 from ..core.linalg import add_identity, columns, energy, gram, trace
 from ..core.links import masked
 from ..core.network import Network
@@ -15,10 +15,10 @@ from ..core.starts import (
     eigenbeams,
     full_power,
     link_modes,
+    nulling_weights,
     regularised_zf,
     steered,
     unit_columns,
-    zero_forcing_care,
 )
 from ..core.updates import fit_budget, linear_term, stream_powers
 
@@ -71,28 +71,28 @@ def plain_start(network: Network, loading: Tensor | float, shaping: Shaping | No
     """Regularised zero-forcing with every stream on."""
     if shaping is None:
         return regularised_zf(network, eigenbeams(network), loading)
-    links, faint = network.links, rounding(network.weights).faint
+    links, ratio_floor = network.links, rounding(network.weights).ratio_floor
     modes = link_modes(gram(network.served))
     matched = linear_term(network.served, columns(modes))
     gains = stream_powers(matched) * network.weights[..., None, None]
     moments = torch.stack([gains.square().sum(3), gains.sum(3)], -1)
     of_ap, of_ue = (
-        (squares / (sums + faint))[..., None] + faint
+        (squares / (sums + ratio_floor))[..., None] + ratio_floor
         for squares, sums in (
             links.of_ap(links.sum_by_ap(moments)).unbind(-1),
             moments.sum(2, keepdim=True).unbind(-1),
         )
     )
-    logs = (gains + faint).log()
+    logs = (gains + ratio_floor).log()
     logit = shaping.in_ap * (logs - of_ap.log()) + shaping.in_ue * (logs - of_ue.log())
-    favour = (logit + shaping.offset).sigmoid() + LEAST_FAVOUR
-    care = zero_forcing_care(network) * (1 + of_ue[..., 0, 0]) ** shaping.tilt
-    on_modes = shaping.on_modes * gram(columns(modes * favour.sqrt()[..., None, :]))
-    prices = add_identity(on_modes, shaping.everywhere) * care[..., None, None]
-    traces = care * (trace(on_modes) + shaping.everywhere * network.stream_limit)
+    preference = (logit + shaping.offset).sigmoid() + LEAST_PREFERENCE
+    nulling_weight = nulling_weights(network) * (1 + of_ue[..., 0, 0]) ** shaping.tilt
+    on_modes = shaping.on_modes * gram(columns(modes * preference.sqrt()[..., None, :]))
+    prices = add_identity(on_modes, shaping.everywhere) * nulling_weight[..., None, None]
+    traces = nulling_weight * (trace(on_modes) + shaping.everywhere * network.stream_limit)
     priced = prices[:, None] @ network.channels
     beams = steered(network, unit_columns(matched), priced, traces, loading, shaping.ridge_share)
-    return full_power(links, unit_columns(beams) * (favour**shaping.contrast)[..., None, :])
+    return full_power(links, unit_columns(beams) * (preference**shaping.contrast)[..., None, :])
 
 
 def varied(network: Network, beams: Tensor, numbers: Tensor, traits: Tensor) -> Tensor:
@@ -106,7 +106,9 @@ def varied(network: Network, beams: Tensor, numbers: Tensor, traits: Tensor) -> 
 
     def amplitudes(gain: Tensor, depth: Tensor) -> Tensor:
         each = (-1, *[1] * (gain.ndim - 1))
-        phase = frequencies.view(each) * (gain + rounding(gains).faint).log() + numbers.view(each)
+        phase = frequencies.view(each) * (gain + rounding(gains).ratio_floor).log() + numbers.view(
+            each
+        )
         return (-depth.abs().view(each) * (1 + phase.sin()) / 2).exp()
 
     shaped = full_power(links, masked(beams, amplitudes(gains, traits[:, 1])))

@@ -20,7 +20,7 @@ struct Beams {
     return {matrix, count(ap), live + first_live[ap]};
   }
 
-  void take_stock() {
+  void update_powers() {
     clear(powers, network->blocks() * network->n);
     Index found = first_live[0] = 0;
     for (Index ap = 0; ap < network->aps; ++ap) {
@@ -54,19 +54,20 @@ struct Beams {
 
   // core.updates.fit_budget
   void fit_budget(Real full_above = 1) {
-    take_stock();
+    update_powers();
     for (Index ap = 0; ap < network->aps; ++ap) {
       const Real gain = 1 / root(max(sum_over(ap, powers), full_above));
       scale(ap, [=](Index, Real power) {
-        return power < FAINTEST_STREAM ? gain * root(FAINTEST_STREAM / max(power, LEAST_NORMAL))
-                                       : gain;
+        return power < LEAST_STREAM_POWER
+                   ? gain * root(LEAST_STREAM_POWER / max(power, LEAST_NORMAL))
+                   : gain;
       });
     }
   }
 
   // core.starts.unit_columns
   void unit_columns() {
-    take_stock();
+    update_powers();
     for (Index ap = 0; ap < network->aps; ++ap)
       scale(ap, [](Index, Real power) { return power > TINY ? 1 / root(power) : 0; });
   }
@@ -80,7 +81,7 @@ struct Beams {
       const Real gain = total > TINY ? 1 / root(total) : 0;
       scale(ap, [=](Index, Real) { return gain; });
     }
-    take_stock();
+    update_powers();
   }
 
   void assign(const Beams& other) {
@@ -124,7 +125,7 @@ struct Beams {
     each_entry([entries, rows = rows](Index row, Index r, Index position) {
       rows.set(row, r, entries[position]);
     });
-    take_stock();
+    update_powers();
   }
 
   void save(Scalar* tensor, Index index) const {

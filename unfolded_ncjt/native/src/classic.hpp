@@ -48,7 +48,7 @@ struct Classic {
     if (network.team.is_stopped()) return;
     beams.load(job.beams, index);
     reception.receive(beams);
-    if (job.standing) return take_stock(job.standing + index * (network.ues + 3));
+    if (job.standing) return measure(job.standing + index * (network.ues + 3));
     const bool guarded = job.rule == ACCELERATED || (job.rule == PLAIN && job.objective != SUM);
     if (guarded) previous.load(job.previous, index);
     for (Index step = 0; step < job.count && !network.team.is_stopped(); ++step) {
@@ -113,15 +113,15 @@ struct Classic {
     network.finish_ap(ap, rank, triangular);
   }
 
-  void take_stock(Real* standing) {
+  void measure(Real* standing) {
     standing[0] = utility.score();
     utility.set_marginal_weights();
     reception.update_receivers(network.weights);
     reception.price_streams(beams);
     standing[1] = standing[2] = 0;
     for (Index ap = 0; ap < network.aps; ++ap) {
-      standing[1] += reception.earned(ap, beams);
-      standing[2] += beams.sum_over(ap, reception.harms);
+      standing[1] += reception.ap_benefit(ap, beams);
+      standing[2] += beams.sum_over(ap, reception.interference_costs);
     }
     copy(standing + 3, (Real*)reception.rates, network.ues);
   }
@@ -131,7 +131,8 @@ struct Classic {
   void exact_update(bool estimate, Beams* out) {
     if (estimate) reception.price_streams(beams);
     for (Index ap = 0; estimate && ap < network.aps; ++ap)
-      updater.multipliers[ap] = reception.earned(ap, beams) - beams.sum_over(ap, reception.harms);
+      updater.multipliers[ap] =
+          reception.ap_benefit(ap, beams) - beams.sum_over(ap, reception.interference_costs);
     updater.form_linear(network.weights);
     updater.exact(beams, out);
   }
@@ -170,7 +171,7 @@ struct Classic {
     const Real before = utility.value();
     exact_update(true, level > 0 ? nullptr : &updated);
     if (level > 0)
-      stride(1 - exponential(level * logarithm(BRAKE_PER_LEVEL)));
+      stride(1 - exponential(level * logarithm(DAMPING_PER_LEVEL)));
     else if (job.objective != SUM)
       updated.add_move(beams, updated, 1 - exponential((level - 1) * LN2));
     updated.fit_budget();

@@ -85,7 +85,7 @@ struct Controller {
   Sheet of_ues, at_ues, suffered, victims, ue_steps;  // per UE
   Sheet of_aps, at_aps, ap_steps;                     // per AP
   Index* first_features;
-  Vector* harm_suffered;
+  Vector* cost_suffered;
 
   Controller(const Network& network, const Reception& reception, const Observer& seen, Index width,
              Arena& arena)
@@ -100,7 +100,7 @@ struct Controller {
     at_aps = Sheet::in(arena, network.aps, width);
     ap_steps = Sheet::in(arena, network.aps, PADDING);
     first_features = arena.take<Index>(network.most_rows());
-    harm_suffered = arena.take<Vector>(network.groups);
+    cost_suffered = arena.take<Vector>(network.groups);
   }
 
   // Calls visit(rows) on runs of rows, which threads may share.
@@ -119,9 +119,9 @@ struct Controller {
     in_runs(streams, [&](Range rows) { embed(rows, weights, beams, memory, recalls); });
     pool(hidden, beams, of_ues, of_aps);
     for (Index g = 0; g < network.groups; ++g) {
-      harm_suffered[g] = max(reception.price_traces[g], Vector{}) + FAINT;
+      cost_suffered[g] = max(reception.price_traces[g], Vector{}) + RATIO_FLOOR;
       for (Index s = 0; s < streams; ++s)
-        harm_suffered[g] += reception.harms_by_ue[s * network.groups + g];
+        cost_suffered[g] += reception.costs_by_ue[s * network.groups + g];
     }
     in_runs(network.ues, [&](Range rows) { gather_at_ues(rows, weights, streams); });
     in_runs(network.aps, [&](Range rows) {
@@ -155,14 +155,13 @@ struct Controller {
   }
 
   void gather_at_ues(Range rows, const Weights& weights, Index streams) const {
-    auto harm = [harms = Sheet{reception.harms_by_ue, network.groups}](Index ue, Index s) {
-      return lane(harms[s], ue);
-    };
+    auto interference_cost = [interference_costs = Sheet{reception.costs_by_ue, network.groups}](
+                                 Index ue, Index s) { return lane(interference_costs[s], ue); };
     const Sheet sums[] = {suffered, at_ues, victims};
     for (Sheet sheet : sums) fill(sheet, rows, nullptr);
-    add_product(rows, streams, harm, hidden, suffered);
+    add_product(rows, streams, interference_cost, hidden, suffered);
     for (Index ue = rows.from; ue < rows.to; ++ue) {
-      const Real share = 1 / lane(harm_suffered, ue);
+      const Real share = 1 / lane(cost_suffered, ue);
       for (Index v = 0; v < suffered.vectors; ++v) suffered[ue][v] *= share;
     }
     add_product(rows, width, of_ues.entries(), weights.from_ue, at_ues);
@@ -171,17 +170,17 @@ struct Controller {
   }
 
   void decide(Range rows, const Weights& weights, const Beams& beams, Sheet memory) const {
-    const Sheet harms = {reception.harms_by_ue, network.groups};
+    const Sheet interference_costs = {reception.costs_by_ue, network.groups};
     fill(mixed, rows, nullptr);
-    add_product(rows, network.ues, harms.entries(), victims, mixed);
+    add_product(rows, network.ues, interference_costs.entries(), victims, mixed);
     for (Index s = rows.from; s < rows.to; ++s) {
       const Index row = beams.live[s];
       const Link& link = network.links[network.link_of[row]];
       Vector done = {};
-      for (Index g = 0; g < network.groups; ++g) done += harms[s][g];
+      for (Index g = 0; g < network.groups; ++g) done += interference_costs[s][g];
       const Real benefit =
           lane(network.weights, link.ue) * network.of_stream(reception.shares, row);
-      const Real share = 1 / (sum(done) + benefit + FAINT);
+      const Real share = 1 / (sum(done) + benefit + RATIO_FLOOR);
       for (Index v = 0; v < mixed.vectors; ++v)
         mixed[s][v] = mixed[s][v] * share + at_ues[link.ue][v] + at_aps[link.ap][v];
     }

@@ -63,7 +63,7 @@ struct Direct {
       start(job.starts[0], job.model->shaping);
       if (job.given) {
         keep_best(beams);
-        beams.take_stock();
+        beams.update_powers();
       }
       return finish(index, unfolded.race(beams, job.history + index * (job.model->depth + 1)));
     }

@@ -8,16 +8,16 @@ struct Observer {
   const Network& network;
   const Reception& reception;
   const Utility& utility;
-  const Real* scales;                                    // each ratio's floor, slope and offset
-  Vector* features;                                      // FEATURES for each (block, stream)
-  Vector *ue_parts, *ap_parts, *moves;                   // per stream
-  Vector *earned, *ap_powers, *estimates, *link_errors;  // per block
+  const Real* scales;                                        // each ratio's floor, slope and offset
+  Vector* features;                                          // FEATURES for each (block, stream)
+  Vector *ue_parts, *ap_parts, *moves;                       // per stream
+  Vector *ap_benefit, *ap_powers, *estimates, *link_errors;  // per block
 
   Observer(const Network& network, const Reception& reception, const Utility& utility,
            const Real* scales, Arena& arena)
       : network(network), reception(reception), utility(utility), scales(scales) {
     features = arena.take<Vector>(network.groups * network.per_ue * network.n * FEATURES);
-    Vector** const values[] = {&ue_parts,  &ap_parts,  &moves,      &earned,
+    Vector** const values[] = {&ue_parts,  &ap_parts,  &moves,      &ap_benefit,
                                &ap_powers, &estimates, &link_errors};
     for (Vector** each : values) *each = network.new_stream_values(arena);
   }
@@ -32,14 +32,14 @@ struct Observer {
   void observe(const Beams& beams, const Beams* previous, const Real* multipliers,
                const Vector* link_gains, const Real* conditions) {
     clear(moves, network.blocks() * network.n);
-    Vector* const of_links[] = {earned, ap_powers, estimates, link_errors};
+    Vector* const of_links[] = {ap_benefit, ap_powers, estimates, link_errors};
     for (Vector* values : of_links) clear(values, network.blocks());
     for (Index ap = 0; ap < network.aps; ++ap) {
-      const Real benefit = reception.earned(ap, beams);
+      const Real benefit = reception.ap_benefit(ap, beams);
       const Real power = beams.sum_over(ap, beams.powers);
       for (Index l = network.first_link[ap]; l < network.first_link[ap + 1]; ++l) {
         const Link& link = network.links[l];
-        network.of_link(earned, link) = benefit;
+        network.of_link(ap_benefit, link) = benefit;
         network.of_link(ap_powers, link) = power;
         network.of_link(estimates, link) = multipliers[ap];
         if (network.has_errors)
@@ -80,38 +80,38 @@ struct Observer {
     set(19, interference / WIDER);
     set(23, reception.error_leakage[g]);
     set(24, fair ? exponential(min(utility.level(g) - mean_level, splat(2))) : splat(1));
-    set(25,
-        fair ? utility.ue_multipliers[g] / (utility.initial_ue_multipliers[g] + FAINT) : splat(1));
+    set(25, fair ? utility.ue_multipliers[g] / (utility.initial_ue_multipliers[g] + RATIO_FLOOR)
+                 : splat(1));
     for (Index b = blocks.from; b < blocks.to; ++b) {
-      const Vector earnings = earned[b] + FAINT;
+      const Vector ap_benefits = ap_benefit[b] + RATIO_FLOOR;
       const Vector gain = link_gains[b] / antennas;
       set(8, gain);
-      set(13, estimates[b] / earnings);
+      set(13, estimates[b] / ap_benefits);
       set(14, ap_powers[b]);
-      set(15, earnings);
+      set(15, ap_benefits);
       set(18, gain / WIDER);
-      set(22, link_errors[b] / (gain + FAINT));
+      set(22, link_errors[b] / (gain + RATIO_FLOOR));
       for (Index d = 0, s = b * n; d < n; ++d, ++s) {
         const Vector power = beams.powers[s];
         const Vector share = reception.shares[s];
-        const Vector harm = reception.harms[s];
-        const Vector benefit = weight * share + FAINT;
+        const Vector interference_cost = reception.interference_costs[s];
+        const Vector benefit = weight * share + RATIO_FLOOR;
         const Vector snr = column_inner(reception.desired[b], reception.whitened[b], d);
         set(0, power);
         set(1, snr);
         set(2, share);
         set(3, 1 - share);
-        set(4, (harm + estimates[b] * power) / benefit);
-        set(5, harm / benefit);
-        set(6, column_inner(reception.filters[b], reception.filters[b], d) / (share + FAINT));
-        set(7, weight * share / earnings);
+        set(4, (interference_cost + estimates[b] * power) / benefit);
+        set(5, interference_cost / benefit);
+        set(6, column_inner(reception.filters[b], reception.filters[b], d) / (share + RATIO_FLOOR));
+        set(7, weight * share / ap_benefits);
         set(16, power * WIDER);
         set(17, snr / WIDER);
         set(20, column_inner(reception.desired[b], reception.desired[b], d) /
-                    (power * link_gains[b] + FAINT));
-        set(21, moves[s] / (power + FAINT));
-        ue_parts[s] = share / (all_shares + FAINT);
-        ap_parts[s] = power / (ap_powers[b] + FAINT);
+                    (power * link_gains[b] + RATIO_FLOOR));
+        set(21, moves[s] / (power + RATIO_FLOOR));
+        ue_parts[s] = share / (all_shares + RATIO_FLOOR);
+        ap_parts[s] = power / (ap_powers[b] + RATIO_FLOOR);
         copy(features + s * FEATURES, current, FEATURES);
       }
     }

@@ -59,8 +59,8 @@ struct Layer {
     reception.rescale(beams, gains, assumed);
     reception.update_receivers(weights);
 
-    updater.heeds = spec.heeding[0] != 0 || spec.heeding[1] != 0;
-    if (updater.heeds) form_heed(beams, Real(spec.heeding[0]), Real(spec.heeding[1]));
+    updater.has_discount = spec.heeding[0] != 0 || spec.heeding[1] != 0;
+    if (updater.has_discount) form_discount(beams, Real(spec.heeding[0]), Real(spec.heeding[1]));
     if (exact || spec.selects) updater.form_linear(weights);
     if (exact) {
       updater.exact(beams, &updated);
@@ -112,25 +112,25 @@ struct Layer {
     }
   }
 
-  // unfolded.layer.heed_of
-  void form_heed(const Beams& beams, Real of_unresolved, Real of_power) const {
+  // unfolded.layer.interference_discount
+  void form_discount(const Beams& beams, Real of_unresolved, Real of_power) const {
     const Index groups = network.groups;
     network.each_ap([&](Index ap, Workspace& space) {
-      Vector* heed = updater.heed + ap * groups;
+      Vector* discount = updater.discount + ap * groups;
       Vector* powers = (Vector*)space.priced.data;
       sized(network.n, [&](auto n) {
         for (Index g = 0; g < groups; ++g) {
           Vector resolved = {}, power = {};
           for (Index s = beams.first_live[ap]; s < beams.first_live[ap + 1]; ++s)
             add_stream(s, g, n, space.scratch.data, resolved, power);
-          heed[g] = LEAST_UNRESOLVED + max(1 - resolved / (power + FAINT), Vector{});
+          discount[g] = LEAST_UNRESOLVED + max(1 - resolved / (power + RATIO_FLOOR), Vector{});
           powers[g] = power;
         }
       });
       // In short loops of their own, the series of several groups overlap.
-      for (Index g = 0; g < groups; ++g) heed[g] = of_unresolved * logarithm(heed[g]);
-      for (Index g = 0; g < groups; ++g) heed[g] += of_power * logarithm(1 + powers[g]);
-      for (Index g = 0; g < groups; ++g) heed[g] = exponential(heed[g]);
+      for (Index g = 0; g < groups; ++g) discount[g] = of_unresolved * logarithm(discount[g]);
+      for (Index g = 0; g < groups; ++g) discount[g] += of_power * logarithm(1 + powers[g]);
+      for (Index g = 0; g < groups; ++g) discount[g] = exponential(discount[g]);
     });
   }
 

@@ -25,8 +25,8 @@ struct Link {
 struct Workspace {
   Matrix quadratic, priced;
   Factor factor;
-  Matrix right, solution, drift;  // with a column per stream
-  Matrix wide, tall;              // receivers by antennas, and the other way round
+  Matrix right, solution, derivative;  // with a column per stream
+  Matrix wide, tall;                   // receivers by antennas, and the other way round
   Small scratch;
   Index *rows, *sources;
 
@@ -38,7 +38,7 @@ struct Workspace {
     factor = Factor::in(arena, rank);
     right = Matrix::in(arena, rank, receivers);
     solution = Matrix::in(arena, rank, receivers);
-    drift = Matrix::in(arena, rank, receivers);
+    derivative = Matrix::in(arena, rank, receivers);
     wide = Matrix::in(arena, receivers, sizes.antennas);
     tall = Matrix::in(arena, sizes.antennas, receivers);
     scratch = Small::in(arena, 2, sizes.n);

@@ -61,9 +61,9 @@ struct Utility {
     if (objective != MAX_MIN) return;
     const Real mean = mean_level();
     for (Index g = 0; g < network.groups; ++g) {
-      const Vector reach = 1 + STEP_GROWTH_PER_NAT * reception.rates[g] / network.limits[g];
+      const Vector length = 1 + STEP_GROWTH_PER_NAT * reception.rates[g] / network.limits[g];
       const Vector factor =
-          exponential(clamp(UE_MULTIPLIER_STEP * (mean - level(g)) * reach, -1, 1));
+          exponential(clamp(UE_MULTIPLIER_STEP * (mean - level(g)) * length, -1, 1));
       ue_multipliers[g] =
           given[g] > 0 ? max(ue_multipliers[g] * factor, splat(LEAST_UE_MULTIPLIER)) : Vector{};
     }

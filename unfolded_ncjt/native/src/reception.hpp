@@ -9,8 +9,8 @@ struct Reception {
   Small interference, total, prices;          // per group; the first two are Cholesky factors
   Square<Precise> precise;
   Vector *rates, *error_leakage, *interference_power, *price_traces;  // per group
-  Vector *shares, *harms;                                             // per stream
-  Vector* harms_by_ue;  // `groups` for each live stream
+  Vector *shares, *interference_costs;                                // per stream
+  Vector* costs_by_ue;  // `groups` for each live stream
   Index streams = 0;
 
   Reception(const Network& network, Arena& arena) : network(network) {
@@ -25,8 +25,8 @@ struct Reception {
     Vector** const of_ues[] = {&rates, &error_leakage, &interference_power, &price_traces};
     for (Vector** each : of_ues) *each = arena.take<Vector>(groups);
     shares = network.new_stream_values(arena);
-    harms = network.new_stream_values(arena);
-    harms_by_ue = arena.take<Vector>(network.most_rows() * groups);
+    interference_costs = network.new_stream_values(arena);
+    costs_by_ue = arena.take<Vector>(network.most_rows() * groups);
   }
 
   void receive(const Beams& beams) {
@@ -170,45 +170,45 @@ struct Reception {
     return sum(traces);
   }
 
-  // Fills `shares`, `harms` and `harms_by_ue`, as in unfolded.features.Observation.
+  // Fills `shares`, `interference_costs` and `costs_by_ue`, as in unfolded.features.Observation.
   void price_streams(const Beams& beams) {
     for (Index b = 0; b < network.blocks(); ++b)
       for (Index d = 0; d < network.n; ++d)
         shares[b * network.n + d] = clamp(column_inner(desired[b], filters[b], d), 0, 1);
-    clear(harms, network.blocks() * network.n);
+    clear(interference_costs, network.blocks() * network.n);
     network.each_ap([&](Index ap, Workspace&) {
       sized(network.n, [&](auto n) {
         for (Index s = beams.first_live[ap]; s < beams.first_live[ap + 1]; ++s) {
           const Real power = network.of_stream(beams.powers, beams.live[s]);
-          network.of_stream(harms, beams.live[s]) = harm_of(s, ap, power, n);
+          network.of_stream(interference_costs, beams.live[s]) = cost_of(s, ap, power, n);
         }
       });
     });
   }
 
   template <class Size>
-  INLINE Real harm_of(Index s, Index ap, Real power, Size n) const {
+  INLINE Real cost_of(Index s, Index ap, Real power, Size n) const {
     const Index groups = network.groups;
     Vector all = {};
     for (Index g = 0; g < groups; ++g) {
       const Small price = Small{prices.data, n}[g];
-      Vector harm =
+      Vector interference_cost =
           network.has_errors ? network.errors[ap * groups + g] * power * price_traces[g] : Vector{};
       for (Index a = 0; a < n; ++a) {
         const Pack received = leaked.load(s, a * groups + g);
         Pack cross = {};
         for (Index b = 0; b < a; ++b)
           cross = add_product(cross, price(a, b), leaked.load(s, b * groups + g));
-        harm += price(a, a).re * norm(received) + 2 * inner(received, cross);
+        interference_cost += price(a, a).re * norm(received) + 2 * inner(received, cross);
       }
-      harms_by_ue[s * groups + g] = max(harm, Vector{});
-      all += harm;
+      costs_by_ue[s * groups + g] = max(interference_cost, Vector{});
+      all += interference_cost;
     }
     return sum(all);
   }
 
-  // core.iteration.earnings. Less the harm of the AP's streams, that is the KKT multiplier.
-  Real earned(Index ap, const Beams& beams) const {
+  // core.iteration.ap_benefits. Less the harm of the AP's streams, that is the KKT multiplier.
+  Real ap_benefit(Index ap, const Beams& beams) const {
     Real benefit = 0;
     for (Index s = beams.first_live[ap]; s < beams.first_live[ap + 1]; ++s) {
       const Index row = beams.live[s];
@@ -222,14 +222,14 @@ struct Reception {
   void estimate_multipliers(const Beams& beams, Real* multipliers) const {
     Real senders = 0;
     for (Index ap = 0; ap < network.aps; ++ap) {
-      multipliers[ap] = earned(ap, beams);
+      multipliers[ap] = ap_benefit(ap, beams);
       senders += multipliers[ap] > 0;
     }
     const Real mean_price = total_price() / max<Real>(senders, 1);
     for (Index ap = 0; ap < network.aps; ++ap) {
       const Real benefit = multipliers[ap];
-      const Real surplus = max<Real>(benefit - beams.sum_over(ap, harms), 0);
-      multipliers[ap] = surplus + MULTIPLIER_FLOOR * min(benefit, mean_price);
+      const Real kkt_estimate = max<Real>(benefit - beams.sum_over(ap, interference_costs), 0);
+      multipliers[ap] = kkt_estimate + MULTIPLIER_FLOOR * min(benefit, mean_price);
     }
   }
 };

@@ -24,14 +24,15 @@ struct Starter {
   Reception& reception;
   Updater& updater;
   Small modes;
-  Vector *mode_gains, *favours, *link_gains, *of_aps, *streams;  // two per stream, three per block
+  Vector *mode_gains, *preferences, *link_gains, *of_aps,
+      *streams;  // two per stream, three per block
   bool has_gains = false;
 
   Starter(const Network& network, Reduction& reduction, Reception& reception, Updater& updater,
           Arena& arena)
       : network(network), reduction(reduction), reception(reception), updater(updater) {
     modes = network.new_blocks(arena);
-    Vector** const values[] = {&mode_gains, &favours, &link_gains, &of_aps, &streams};
+    Vector** const values[] = {&mode_gains, &preferences, &link_gains, &of_aps, &streams};
     for (Vector** each : values) *each = network.new_stream_values(arena);
   }
 
@@ -90,7 +91,7 @@ struct Starter {
   // core.streams.even_streams
   void share_evenly() {
     const double* gains = raw_gains();
-    Vector* usable = favours;
+    Vector* usable = preferences;
     clear(usable, network.blocks());
     for (Index l = 0; l < network.link_count; ++l) {
       const Link& link = network.links[l];
@@ -145,7 +146,7 @@ struct Starter {
       if (few) transpose({rows, count}, {columns, rank});
       transpose<CONJUGATED>({columns, rank}, beams.live_rows(ap, beams.rows));
     });
-    beams.take_stock();
+    beams.update_powers();
     return !failed;
   }
 
@@ -155,9 +156,9 @@ struct Starter {
     network.each_ap([&](Index ap, Workspace& space) {
       if (network.first_link[ap] == network.first_link[ap + 1]) return;
       const Real shift = ridge(ap, updater.form_quadratic(ap, space));
-      updater.form_reach(ap, nullptr, shift > TINY ? shift : 1, space);
+      updater.form_steering(ap, nullptr, shift > TINY ? shift : 1, space);
     });
-    updater.mix_reach(nullptr, beams);
+    updater.mix_steering(nullptr, beams);
     beams.unit_columns();
   }
 
@@ -178,24 +179,25 @@ struct Starter {
       }
       senders += gain > 0;
       for (Index l = links.from; l < links.to; ++l)
-        network.of_link(of_aps, network.links[l]) = squares / (weighted + FAINT) + FAINT;
+        network.of_link(of_aps, network.links[l]) =
+            squares / (weighted + RATIO_FLOOR) + RATIO_FLOOR;
     }
     for (Index g = 0; g < network.groups; ++g) price_modes(g, shaping);
     const Real noise_term = reception.total_price() / max<Real>(senders, 1);
-    updater.heeds = false;
+    updater.has_discount = false;
     steer(beams, [&](Index ap, Real size) {
       return Real(shaping.loading * (noise_term + shaping.ridge_share * size)) +
              network.error_cost(ap, reception.price_traces);
     });
-    beams.full_power([&](Index row) { return network.of_stream(favours, row); });
+    beams.full_power([&](Index row) { return network.of_stream(preferences, row); });
   }
 
-  // Leaves each stream's amplitude in `favours`.
+  // Leaves each stream's amplitude in `preferences`.
   void price_modes(Index g, const Shaping& shaping) {
     const Index n = network.n;
     const Range blocks = network.blocks_of(g);
     const Small price = reception.prices[g];
-    const Small favoured = network.own.scratch;
+    const Small preferred = network.own.scratch;
     const Vector weight = network.weights[g];
     Vector snr = {}, weighted = {}, squares = {};
     for (Index b = blocks.from; b < blocks.to; ++b) snr += link_gains[b] / network.limits[g];
@@ -203,24 +205,26 @@ struct Starter {
       weighted += mode_gains[s] * weight;
       squares += mode_gains[s] * weight * mode_gains[s] * weight;
     }
-    const Vector of_ue = squares / (weighted + FAINT) + FAINT;
-    const Vector care =
+    const Vector of_ue = squares / (weighted + RATIO_FLOOR) + RATIO_FLOOR;
+    const Vector nulling_weight =
         snr > 0 ? weight / root(1 + snr) * raised(1 + of_ue, Real(shaping.tilt)) : Vector{};
     price.fill([&](Index r, Index c) {
-      return on_diagonal(r, c,
-                         network.limits[g] > Real(r) ? care * Real(shaping.everywhere) : Vector{});
+      return on_diagonal(
+          r, c, network.limits[g] > Real(r) ? nulling_weight * Real(shaping.everywhere) : Vector{});
     });
     for (Index b = blocks.from; b < blocks.to; ++b) {
       for (Index d = 0; d < n; ++d) {
-        const Vector level = logarithm(mode_gains[b * n + d] * weight + FAINT);
+        const Vector level = logarithm(mode_gains[b * n + d] * weight + RATIO_FLOOR);
         const Vector logit = Real(shaping.in_ap) * (level - logarithm(of_aps[b])) +
                              Real(shaping.in_ue) * (level - logarithm(of_ue));
-        const Vector favour = sigmoid(logit + Real(shaping.offset)) + LEAST_FAVOUR;
+        const Vector preference = sigmoid(logit + Real(shaping.offset)) + LEAST_PREFERENCE;
         for (Index a = 0; a < n; ++a)
-          favoured(a, d) = updater.mixings[b](a, d) * (favour * care * Real(shaping.on_modes));
-        favours[b * n + d] = care > 0 ? raised(favour, Real(shaping.contrast)) : Vector{};
+          preferred(a, d) =
+              updater.mixings[b](a, d) * (preference * nulling_weight * Real(shaping.on_modes));
+        preferences[b * n + d] =
+            nulling_weight > 0 ? raised(preference, Real(shaping.contrast)) : Vector{};
       }
-      accumulate<CONJUGATED>(price, favoured, updater.mixings[b]);
+      accumulate<CONJUGATED>(price, preferred, updater.mixings[b]);
     }
     reception.price_traces[g] = price.trace();
   }
@@ -249,7 +253,7 @@ struct Starter {
         network.of_link(of_aps, network.links[l]) =
             root(share / max<Real>(network.of_link(streams, network.links[l]), 1));
       });
-      network.set_lanes(updater.heed + ap * groups, 0, [&](Index k) {
+      network.set_lanes(updater.discount + ap * groups, 0, [&](Index k) {
         const double power =
             uplink_power > 0
                 ? uplink_power / max(reduction.max_power(ap), 1e-150) / double(ue_antennas[k])
@@ -257,12 +261,12 @@ struct Starter {
         return everyone || reduction.serves(ap, k) ? power : 0;
       });
     }
-    updater.heeds = true;
+    updater.has_discount = true;
     steer(beams, [&](Index ap, Real size) {
       Vector through_errors = {};
       for (Index g = 0; everyone && network.has_errors && g < groups; ++g)
         through_errors +=
-            updater.heed[ap * groups + g] * network.errors[ap * groups + g] * network.limits[g];
+            updater.discount[ap * groups + g] * network.errors[ap * groups + g] * network.limits[g];
       return max<Real>(LEAST_MULTIPLIER * size, 1) + sum(through_errors);
     });
     beams.full_power(

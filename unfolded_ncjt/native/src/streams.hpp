@@ -38,8 +38,8 @@ inline void align(Updater& updater, Beams& beams) {
   Matrix* const turned[] = {&beams.rows, &updater.linear};
   for (Matrix* rows : turned) {
     for (Index l = 0; l < network.link_count; ++l)
-      network.combine(network.links[l], rows->from(l * n), mixings, updater.reach.from(l * n));
-    swap(*rows, updater.reach);
+      network.combine(network.links[l], rows->from(l * n), mixings, updater.steering.from(l * n));
+    swap(*rows, updater.steering);
   }
 }
 

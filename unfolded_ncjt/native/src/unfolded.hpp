@@ -94,7 +94,8 @@ struct Unfolded {
     if (number == 0) return;
     auto amplitude = [=](double gain, double depth) {
       const double phase =
-          (FREQUENCY + double(number) * root(2.0)) * __builtin_log(gain + FAINT) + double(number);
+          (FREQUENCY + double(number) * root(2.0)) * __builtin_log(gain + RATIO_FLOOR) +
+          double(number);
       return exponential(Real(-__builtin_fabs(depth) * (1 + __builtin_sin(phase)) / 2));
     };
     auto gain_of = [&](Index l) {

@@ -7,22 +7,22 @@ struct Updater {
   const Network& network;
   const Reception& reception;
   Real* multipliers;
-  Vector* heed;  // `groups` for each AP; counts where `heeds` is set
-  bool heeds = false;
-  Matrix linear;  // B, in rows like those of beams
-  Matrix reach;   // the same of (Q + multiplier I)^-1 F^H
+  Vector* discount;  // `groups` for each AP; counts where `has_discount` is set
+  bool has_discount = false;
+  Matrix linear;    // B, in rows like those of beams
+  Matrix steering;  // the same of (Q + multiplier I)^-1 F^H
   Small grams, mixings;
-  Vector* link_heed;
+  Vector* link_discounts;
 
   Updater(const Network& network, const Reception& reception, Arena& arena)
       : network(network), reception(reception) {
     multipliers = arena.take<Real>(network.aps);
-    heed = arena.take<Vector>(network.aps * network.groups);
+    discount = arena.take<Vector>(network.aps * network.groups);
     linear = network.new_beams(arena);
-    reach = network.new_beams(arena);
+    steering = network.new_beams(arena);
     grams = network.new_blocks(arena);
     mixings = network.new_blocks(arena);
-    link_heed = arena.take<Vector>(network.groups * network.per_ue);
+    link_discounts = arena.take<Vector>(network.groups * network.per_ue);
   }
 
   // Forms the upper triangle of Q_i, without the errors, in the workspace. Returns its trace.
@@ -71,16 +71,16 @@ struct Updater {
     const bool skips = network.triangular[ap];
     for (Index g = 0; g < groups; ++g) {
       const Small price = Small{reception.prices.data, n}[g];
-      const Vector factor = heeds ? heed[ap * groups + g] : splat(1);
+      const Vector factor = has_discount ? discount[ap * groups + g] : splat(1);
       for (Index a = 0; a < n; ++a) {
         // The later rows of Q do not look at this antenna.
         const Index rows = skips ? min(rank, vectors_for((a + 1) * network.ues) * LANES) : rank;
-        Pack* __restrict heeded = scratch.data;
-        for (Index b = 0; b < n; ++b) heeded[b] = price(a, b) * factor;
+        Pack* __restrict discounted = scratch.data;
+        for (Index b = 0; b < n; ++b) discounted[b] = price(a, b) * factor;
         for (Index r = 0; r < rows; ++r) {
           Pack total = {};
           for (Index b = 0; b < n; ++b)
-            total = add_product(total, heeded[b], channels.load(r, b * groups + g));
+            total = add_product(total, discounted[b], channels.load(r, b * groups + g));
           priced.store(r, a * groups + g, total);
         }
       }
@@ -101,8 +101,8 @@ struct Updater {
                        : 1;
   }
 
-  // Fills `reach` for the AP's links that have a live stream in `beams`, or with null for all.
-  void form_reach(Index ap, const Beams* beams, Real shift, Workspace& space) const {
+  // Fills `steering` for the AP's links that have a live stream in `beams`, or with null for all.
+  void form_steering(Index ap, const Beams* beams, Real shift, Workspace& space) const {
     const Index n = network.n;
     const Index rank = network.ranks[ap];
     Index count = 0;
@@ -116,7 +116,7 @@ struct Updater {
     space.factor.compute(space.quadratic, rank, shift);
     transpose({network.adjoint(ap), count, space.sources}, {space.right, rank});
     space.factor.solve(space.right, space.solution, vectors_for(count));
-    transpose({space.solution, rank}, {reach, count, space.rows});
+    transpose({space.solution, rank}, {steering, count, space.rows});
   }
 
   template <class Visit>
@@ -151,19 +151,19 @@ struct Updater {
               Workspace& space) const {
     const Index rank = network.ranks[ap];
     const Matrix solution = space.solution;
-    const Matrix drift = space.drift;
+    const Matrix derivative = space.derivative;
     Real multiplier = max(multipliers[ap], least);
     Real shift = 0;
     for (int pass = 0; pass < MAX_PASSES && !network.team.is_stopped(); ++pass) {
       space.factor.compute(space.quadratic, rank, multiplier);
       space.factor.solve(space.right, solution, vectors);
-      space.factor.solve(solution, drift, vectors);
+      space.factor.solve(solution, derivative, vectors);
       const Real power = max(inner(solution, solution, rank, vectors), TINY);
-      const Real slope = max(inner(solution, drift, rank, vectors), TINY);
+      const Real slope = max(inner(solution, derivative, rank, vectors), TINY);
       Real step = (root(power) - 1) * power / slope;
-      const Real bend =
-          Real(1.5) * step * (slope / power - inner(drift, drift, rank, vectors) / slope);
-      if (max(bend, -bend) < Real(0.1)) step /= 1 + bend;
+      const Real halley_term =
+          Real(1.5) * step * (slope / power - inner(derivative, derivative, rank, vectors) / slope);
+      if (max(halley_term, -halley_term) < Real(0.1)) step /= 1 + halley_term;
       const bool slack = multiplier <= least && power <= 1;
       const bool last = slack || !(max(step, -step) > precision * multiplier + RESOLUTION * size);
       shift = slack ? multiplier : step;
@@ -172,7 +172,7 @@ struct Updater {
     }
     for (Index r = 0; r < rank; ++r)
       for (Index v = 0; v < vectors; ++v)
-        solution.store(r, v, solution.load(r, v) - drift.load(r, v) * shift);
+        solution.store(r, v, solution.load(r, v) - derivative.load(r, v) * shift);
     return multiplier;
   }
 
@@ -212,59 +212,59 @@ struct Updater {
   }
 
   void form_grams(Index ap, const Beams& beams, Workspace& space) const {
-    form_reach(ap, &beams, multipliers[ap], space);
+    form_steering(ap, &beams, multipliers[ap], space);
     each_link(ap, &beams, [&](Index l) {
       const Link& link = network.links[l];
-      network.overlaps(link, network.adjoint(link), reach.from(l * network.n), grams);
+      network.overlaps(link, network.adjoint(link), steering.from(l * network.n), grams);
     });
   }
 
   // core.updates.long_stride, with one stride per UE.
   void long_stride(const Vector* weights, const Vector* strides, bool fair, const Beams& beams,
                    Beams& updated) {
-    for (Index b = 0; b < network.blocks(); ++b) link_heed[b] = splat(1);
-    for (Index l = 0; heeds && l < network.link_count; ++l) {
+    for (Index b = 0; b < network.blocks(); ++b) link_discounts[b] = splat(1);
+    for (Index l = 0; has_discount && l < network.link_count; ++l) {
       const Link& link = network.links[l];
-      network.of_link(link_heed, link) = lane(heed + link.ap * network.groups, link.ue);
+      network.of_link(link_discounts, link) = lane(discount + link.ap * network.groups, link.ue);
     }
     network.each_group([&](Index g, Workspace& space) {
       const Vector log_curvature = fair ? 1 / max(reception.rates[g], splat(RESOLUTION)) : Vector{};
       form_mixings(g, weights[g], strides[g], log_curvature, space.scratch);
     });
     updated.rows.zero(network.rows());
-    mix_reach(&beams, updated);
+    mix_steering(&beams, updated);
   }
 
   void form_mixings(Index g, Vector weight, Vector stride, Vector log_curvature,
                     Small scratch) const {
-    const Small released = scratch[0];
+    const Small removed = scratch[0];
     const Small system = scratch[1];
     const Small price = reception.prices[g];
     const Range blocks = network.blocks_of(g);
-    released.zero();
+    removed.zero();
     for (Index b = blocks.from; b < blocks.to; ++b)
-      accumulate<CONJUGATED>(released, reception.filters[b], reception.filters[b]);
-    released.fill([&](Index r, Index c) {
-      const Pack curvature = released(r, c) * weight;
+      accumulate<CONJUGATED>(removed, reception.filters[b], reception.filters[b]);
+    removed.fill([&](Index r, Index c) {
+      const Pack curvature = removed(r, c) * weight;
       return (curvature - price(r, c)) * stride + curvature * log_curvature;
     });
     for (Index b = blocks.from; b < blocks.to; ++b) {
       const Small mixing = mixings[b];
       mixing.fill(
-          [&](Index r, Index c) { return released(r, c) + price(r, c) * (1 - link_heed[b]); });
+          [&](Index r, Index c) { return removed(r, c) + price(r, c) * (1 - link_discounts[b]); });
       system.fill([](Index r, Index c) { return on_diagonal(r, c, splat(1)); });
       accumulate(system, mixing, grams[b]);
       mixing.fill([&](Index a, Index d) { return reception.targets[b](a, d) * weight; });
-      accumulate(mixing, released, reception.desired[b]);
+      accumulate(mixing, removed, reception.desired[b]);
       solve_general(system, mixing);
     }
   }
 
-  // out = reach mixings, on the links that `form_reach` took.
-  void mix_reach(const Beams* beams, Beams& out) const {
+  // out = reach mixings, on the links that `form_steering` took.
+  void mix_steering(const Beams* beams, Beams& out) const {
     network.each_ap([&](Index ap, Workspace&) {
       each_link(ap, beams, [&](Index l) {
-        network.combine(network.links[l], reach.from(l * network.n), mixings, out.of_link(l));
+        network.combine(network.links[l], steering.from(l * network.n), mixings, out.of_link(l));
       });
     });
   }
