@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import unfolded_ncjt as ncjt
-from unfolded_ncjt.core.iteration import Rule
+from unfolded_ncjt.core.iteration import UpdateRule
 from unfolded_ncjt.core.network import reduce
 from unfolded_ncjt.core.starts import eigenbeams, random_start
 from unfolded_ncjt.native import build, threads
@@ -30,8 +30,8 @@ RUNS = {
     "exact": ("unfolded", {"checkpoint": random_model(2, multiplier="exact")}),
     "scalars": ("unfolded", {"checkpoint": random_model(2, "scalars")}),
     "graph": ("unfolded", {"checkpoint": GRAPH, "layers": 3}),
-    "race": ("unfolded", {"checkpoint": GRAPH, "layers": 21, "starts": 3}),
-    "fair race": ("unfolded", {"checkpoint": GRAPH, "starts": 2, "objective": "max-min"}),
+    "several starts": ("unfolded", {"checkpoint": GRAPH, "layers": 21, "starts": 3}),
+    "fair starts": ("unfolded", {"checkpoint": GRAPH, "starts": 2, "objective": "max-min"}),
     "mrt": ("mrt", {}),
     "ezf": ("ezf", {}),
     "ezf, every stream": ("ezf", {"stream_limit": False}),
@@ -83,7 +83,7 @@ def test_the_same_rates_on_random_sizes_and_scales(seed):
         assert_same_rates(problem, name)
 
 
-@pytest.mark.parametrize("rule", [Rule.SCOUTING, Rule.FILLING])
+@pytest.mark.parametrize("rule", [UpdateRule.SCREENING, UpdateRule.FULL_POWER_SCREENING])
 @pytest.mark.parametrize("sizes", [(3, 4, 10, 2), (2, 9, 5, 3), (9, 3, 1, 1)])
 def test_the_same_scouting(rule, sizes):
     network, _ = reduce(ncjt.Scenario(*sizes, spread=4).sample(3, seed=1))
@@ -130,7 +130,7 @@ def test_the_same_continuation_from_given_precoders(ap_antennas):
     torch.testing.assert_close(native.precoders, defined.precoders, rtol=0, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", ["race", "rwmmse-lsa", "ezf"])
+@pytest.mark.parametrize("name", ["several starts", "rwmmse-lsa", "ezf"])
 def test_threads_that_share_one_network_change_nothing(name, monkeypatch):
     problem, (method, options) = small(1, aps=5, ues=11, ap_antennas=25), RUNS[name]
     alone = ncjt.solve(problem, method, **options)
@@ -161,7 +161,7 @@ def test_the_vectors_of_other_processors_agree(lanes, single, monkeypatch):
     monkeypatch.setattr(build, "flags", flags)
     monkeypatch.setattr(build, "library", lambda kind: library if kind == single else usual(kind))
     for problem in (small(ues=9, ue_antennas=3, ap_antennas=41), small(ap_antennas=3)):
-        for name in () if single else ("rwmmse-lsa", "random", "race", "ezf"):
+        for name in () if single else ("rwmmse-lsa", "random", "several starts", "ezf"):
             assert_same_rates(problem, name, 1e-7)
         options = {"checkpoint": GRAPH, "precision": "single" if single else "double"}
         found, defined = (ncjt.solve(problem, "unfolded", backend=b, **options) for b in BACKENDS)

@@ -127,10 +127,10 @@ def test_a_ue_out_of_reach_changes_nothing_for_the_others():
 def test_a_start_that_left_ues_with_nothing_wakes_them():
     greedy = ncjt.solve(LOADED)
     assert (greedy.rates < 1e-6).any()
-    woken, fresh = (
+    activate_every_ue, fresh = (
         ncjt.solve(LOADED, objective="max-min", start=s) for s in (greedy.precoders, None)
     )
-    assert (woken.value > 0.9 * fresh.value).all()
+    assert (activate_every_ue.value > 0.9 * fresh.value).all()
 
 
 @pytest.mark.parametrize("objective", FAIR)

@@ -17,12 +17,12 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from ..core.iteration import Rule
+from ..core.iteration import UpdateRule
 from ..core.network import Network, reduce
 from ..core.problem import Problem
 from ..core.updates import fit_budget
 from ..solvers.allocation import RwmmseLsa
-from ..solvers.loop import Ascent, climb, pad_history
+from ..solvers.loop import SolverState, iterate_until, pad_history
 from ..solvers.method import ChunkSolution, NetworkOptions
 from ..solvers.steps import wmmse_stepper
 from ..support.checks import require_count, require_flag, require_number
@@ -189,6 +189,8 @@ class Brnb(EveryLinkSends):
 
 def _polished(network: Network, backend: str, beams: Array) -> Array:
     """The top of the peak that `beams` are on."""
-    ascent = Ascent.starting_at(network, to_beams(network, [beams]))
-    ascent = climb(network, ascent, wmmse_stepper(Rule.ACCELERATED, backend), POLISHING, 1e-6)
+    ascent = SolverState.starting_at(network, to_beams(network, [beams]))
+    ascent = iterate_until(
+        network, ascent, wmmse_stepper(UpdateRule.ACCELERATED, backend), POLISHING, 1e-6
+    )
     return to_arrays(network, ascent.beams)[0]

@@ -17,7 +17,7 @@ from ..core.starts import eigenbeams, link_modes, nulling_weights, unit_columns
 from ..core.streams import first_streams
 from ..core.updates import error_cost, fit_budget, mmse_receivers, stream_powers
 from ..solvers.fixed import FixedIterative
-from ..solvers.loop import Ascent, climb
+from ..solvers.loop import SolverState, iterate_until
 from ..solvers.method import ChunkSolution, NetworkOptions, named_start
 from ..solvers.steps import Iterates, Memory
 from ..support.memory import working_bytes
@@ -136,6 +136,6 @@ class Cjt(FixedIterative):
             beams = coherent_start(network, chosen)
         elif beams is None:
             beams = named_start(self.start, network, eigenbeams(network) * chosen[..., None, :])
-        run = Ascent.starting_at(network, beams, receive_coherently)
-        run = climb(network, run, coherent_steps, self.max_iterations, self.tolerance)
+        run = SolverState.starting_at(network, beams, receive_coherently)
+        run = iterate_until(network, run, coherent_steps, self.max_iterations, self.tolerance)
         return ChunkSolution.of(run, reduction)

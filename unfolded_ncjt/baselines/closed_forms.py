@@ -11,7 +11,7 @@ from ..core.network import Network, reduce
 from ..core.objectives import Objective
 from ..core.problem import Problem
 from ..solvers.fixed import FixedStreams
-from ..solvers.loop import Ascent
+from ..solvers.loop import SolverState
 from ..solvers.method import ChunkSolution, NetworkOptions, named_start
 from ..support.memory import chunks_of
 
@@ -50,7 +50,7 @@ class Ezf(FixedStreams):
         """The definition, which also takes the networks whose eigenbeams depend on each other."""
         network, reduction = reduce(problem)
         beams = self.beams(problem, network, self.directions(problem, given, network))
-        run = Ascent.starting_at(network, beams)
+        run = SolverState.starting_at(network, beams)
         return ChunkSolution.of(replace(run, converged=torch.ones_like(run.converged)), reduction)
 
 

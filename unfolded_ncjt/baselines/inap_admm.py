@@ -19,7 +19,7 @@ from torch import Tensor
 
 from ..core.network import Network, reduce
 from ..core.problem import Problem
-from ..solvers.loop import Ascent, climb, pad_history
+from ..solvers.loop import SolverState, iterate_until, pad_history
 from ..solvers.method import ChunkSolution, NetworkOptions, named_start
 from ..solvers.steps import Iterates, Memory
 from .fp import SingleAntenna
@@ -164,11 +164,13 @@ class InapAdmm(SingleAntenna):
         ascents, exchanged = [], []
         for index in torch.arange(len(beams), device=beams.device)[:, None]:
             one, coordinator = network.take(index), Coordinator()
-            start = Ascent.starting_at(one, beams[index])
-            ascents.append(climb(one, start, coordinator, self.max_iterations, self.tolerance))
+            start = SolverState.starting_at(one, beams[index])
+            ascents.append(
+                iterate_until(one, start, coordinator, self.max_iterations, self.tolerance)
+            )
             exchanged.append(coordinator.exchanged)
         width = max(ascent.history.shape[1] for ascent in ascents)
-        whole = Ascent(
+        whole = SolverState(
             torch.cat([ascent.beams for ascent in ascents]),
             torch.cat([pad_history(ascent.history, width) for ascent in ascents]),
             torch.cat([ascent.iterations for ascent in ascents]),

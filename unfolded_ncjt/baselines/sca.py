@@ -85,7 +85,7 @@ class ConicProgramme:
         return fit_budget(self.network.links, found)
 
 
-def _climb_one(network: Network, beams: Tensor, count: int) -> tuple[Tensor, Tensor, bool]:
+def _iterate_one(network: Network, beams: Tensor, count: int) -> tuple[Tensor, Tensor, bool]:
     """Up to `count` subproblems of a network, while they bring gains. Says if one failed."""
     history = scalar_wsr(network, *scalar_signals(network, beams)).repeat(count)
     if history[0] == 0:
@@ -110,7 +110,7 @@ def sca_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> It
     channels, weights, limit = (field.detach().cpu() for field in network[:3])
     network = Network.of(channels, weights, limit, links)
     results = [
-        _climb_one(network.take(torch.tensor([index])), start[None], count)
+        _iterate_one(network.take(torch.tensor([index])), start[None], count)
         for index, start in enumerate(beams.detach().cpu())
     ]
     found, histories, failed = zip(*results, strict=True)

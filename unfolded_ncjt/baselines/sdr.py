@@ -9,7 +9,7 @@ import torch
 from ..core.network import reduce
 from ..core.objectives import Objective
 from ..core.problem import Problem, expand
-from ..solvers.loop import Ascent
+from ..solvers.loop import SolverState
 from ..solvers.method import ChunkSolution, NetworkOptions
 from ..support.checks import (
     InputError,
@@ -132,6 +132,6 @@ class Sdr(EveryLinkSends):
             listed = ", ".join(map(str, numbers[:10])) + (", ..." if len(numbers) > 10 else "")
             outcome = "converged is false" + ("" if self.objective else ", and nothing is sent")
             warn(f"{fault} in network {listed}, where {outcome}")
-        ascent = Ascent.starting_at(network, to_beams(network, list(found)))
+        ascent = SolverState.starting_at(network, to_beams(network, list(found)))
         converged = torch.tensor([fault is None for fault in faults], device=ascent.score.device)
         return ChunkSolution.of(ascent, reduction)._replace(converged=converged)

@@ -23,7 +23,7 @@ ALLOWED_LOSS = 5e-3
 """The merit that a max-min step may lose. UEs of little emphasis need the strides that cost it."""
 
 
-class Pace(NamedTuple):
+class StepControl(NamedTuple):
     """What the accelerated iteration remembers.
 
     Attributes:
@@ -31,21 +31,21 @@ class Pace(NamedTuple):
         level: [B], sets the stride θ = 1 − 0.2^level. Level 0 is the exact iteration.
             Under a fair objective, level ≤ 0 goes the share 2^(level − 1) of its way.
         growth: [B], what an accepted step adds to the level.
-        streak: [B], steps accepted in a row; sets the momentum streak / (streak + 2).
+        accepted: [B], steps accepted in a row; sets the momentum streak / (streak + 2).
     """
 
     previous: Tensor
     level: Tensor
     growth: Tensor
-    streak: Tensor
+    accepted: Tensor
 
     @classmethod
-    def at_rest(cls, beams: Tensor) -> "Pace":
+    def initial(cls, beams: Tensor) -> "StepControl":
         """The pace of a first step."""
         zeros = beams.new_zeros(len(beams), dtype=torch.float64)
         return cls(beams, zeros, zeros + 1, zeros)
 
-    def after(self, kept: Tensor, previous: Tensor, fair: bool, bold: bool) -> "Pace":
+    def after(self, kept: Tensor, previous: Tensor, fair: bool, accelerated: bool) -> "StepControl":
         """The pace once a step has been `kept` [B] or refused.
 
         A refusal stops the momentum and halves the level; a second in a row goes back to the exact
@@ -53,17 +53,19 @@ class Pace(NamedTuple):
         times more slowly, or every other step would be wasted on trying it again. Under a
         `fair` objective only a short enough step always climbs, so the level goes on below 0.
         """
-        risen, fallen = self.level + self.growth, (self.streak > 0) * self.level / 2
+        risen, fallen = self.level + self.growth, (self.accepted > 0) * self.level / 2
         if fair:
             risen = torch.where(self.level < 0, self.level + 1, risen)
-            fallen = torch.where(self.level > 0, fallen, self.level - (self.streak == 0).double())
-        level = torch.where(kept, risen, fallen).clamp(BOTTOM_LEVEL, TOP_LEVEL if bold else 0)
+            fallen = torch.where(self.level > 0, fallen, self.level - (self.accepted == 0).double())
+        level = torch.where(kept, risen, fallen).clamp(
+            BOTTOM_LEVEL, TOP_LEVEL if accelerated else 0
+        )
         slowed = torch.where(self.level <= LOW_LEVEL, self.growth / 10, self.growth)
         growth = torch.where(kept, self.growth * GROWTH_RECOVERY, slowed).clamp(LEAST_GROWTH, 1)
-        return Pace(previous, level, growth, kept * (self.streak + 1))
+        return StepControl(previous, level, growth, kept * (self.accepted + 1))
 
 
-class Held(NamedTuple):
+class Incumbent(NamedTuple):
     """The best beams so far, and their score [B]."""
 
     beams: Tensor
@@ -74,10 +76,10 @@ class Advanced(NamedTuple):
     """What some iterations leave, on either backend. `scores` [B, iterations] are in nats."""
 
     beams: Tensor
-    pace: tuple[Tensor, ...]
+    control: tuple[Tensor, ...]
     scores: Tensor
     ue_multipliers: Tensor | None
-    held: Held | None
+    incumbent: Incumbent | None
 
 
 def choose(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
@@ -86,28 +88,34 @@ def choose(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
 
 
 def accelerated_iteration(
-    network: Network, beams: Tensor, reception: Reception, pace: Pace, bold: bool = True
-) -> tuple[Tensor, Reception, Pace]:
+    network: Network,
+    beams: Tensor,
+    reception: Reception,
+    control: StepControl,
+    accelerated: bool = True,
+) -> tuple[Tensor, Reception, StepControl]:
     """Try a bolder step than the last, and keep it only if the merit does not fall.
 
-    Unless `bold`, it takes no long stride and has no momentum.
+    Unless `accelerated`, it takes no long stride and has no momentum.
     """
     weighted, fair = with_marginal_weights(network, reception), network.ue_multipliers is not None
     problem, receivers = beam_problem(weighted, reception)
     updated, multiplier = problem.solve(beams)
     if fair:
-        updated = beams + (2 ** (pace.level - 1)).view(-1, 1, 1, 1, 1) * (updated - beams)
-    if (pace.level > 0).any():
-        stride = 1 - DAMPING_PER_LEVEL ** pace.level[:, None].clamp(min=0)
+        updated = beams + (2 ** (control.level - 1)).view(-1, 1, 1, 1, 1) * (updated - beams)
+    if (control.level > 0).any():
+        stride = 1 - DAMPING_PER_LEVEL ** control.level[:, None].clamp(min=0)
         shifted = add_identity(problem.quadratic, multiplier)
-        strode = long_stride(weighted, shifted, reception, receivers, stride)
-        updated = choose(pace.level > 0, strode, updated)
+        long_update = long_stride(weighted, shifted, reception, receivers, stride)
+        updated = choose(control.level > 0, long_update, updated)
     updated = fit_budget(network.links, updated)
     # On top of the moving multipliers of max-min, momentum sets off oscillations.
-    coasts = bold and network.objective is not Objective.MAX_MIN
-    momentum = (pace.streak / (pace.streak + 2)).clamp(max=MAX_MOMENTUM if coasts else 0)
+    has_momentum = accelerated and network.objective is not Objective.MAX_MIN
+    momentum = (control.accepted / (control.accepted + 2)).clamp(
+        max=MAX_MOMENTUM if has_momentum else 0
+    )
     trial = fit_budget(
-        network.links, updated + momentum.view(-1, 1, 1, 1, 1) * (updated - pace.previous)
+        network.links, updated + momentum.view(-1, 1, 1, 1, 1) * (updated - control.previous)
     )
     received = receive(network, trial)
     lenience = ALLOWED_LOSS if network.objective is Objective.MAX_MIN else 0
@@ -115,5 +123,5 @@ def accelerated_iteration(
     return (
         choose(kept, trial, beams),
         Reception(*(choose(kept, new, old) for new, old in zip(received, reception, strict=True))),
-        pace.after(kept, choose(kept, updated, beams), fair, bold),
+        control.after(kept, choose(kept, updated, beams), fair, accelerated),
     )

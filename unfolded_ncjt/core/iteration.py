@@ -32,12 +32,12 @@ from .updates import (
     with_marginal_weights,
 )
 
-SCOUTING_STRIDE = 0.99
-FILLING_STRIDE = 0.999
-SCOUTING_MOMENTUM = 0.8
+SCREENING_STRIDE = 0.99
+FULL_POWER_STRIDE = 0.999
+SCREENING_MOMENTUM = 0.8
 
 
-class Rule(IntEnum):
+class UpdateRule(IntEnum):
     """The forms of the iteration, numbered as in classic.hpp."""
 
     PLAIN = 0
@@ -46,13 +46,15 @@ class Rule(IntEnum):
     """Plain, then stream selection."""
     ALIGNING = 3
     """The same, with each link's streams aligned first."""
-    SCOUTING = 4
-    FILLING = 5
+    SCREENING = 4
+    FULL_POWER_SCREENING = 5
     """Scouting in which an AP that comes near its budget fills it, as high SNRs need."""
 
     def is_guarded(self, objective: Objective) -> bool:
         """Whether a step may be refused. Under a fair objective, a plain one may be too."""
-        return self is Rule.ACCELERATED or (self is Rule.PLAIN and objective is not Objective.SUM)
+        return self is UpdateRule.ACCELERATED or (
+            self is UpdateRule.PLAIN and objective is not Objective.SUM
+        )
 
 
 class BeamProblem(NamedTuple):
@@ -138,8 +140,8 @@ def standing(network: Network, beams: Tensor) -> Standing:
     )
 
 
-def scouting_iteration(
-    network: Network, beams: Tensor, reception: Reception, previous: Tensor | None, fills: bool
+def screening_iteration(
+    network: Network, beams: Tensor, reception: Reception, previous: Tensor | None, full_power: bool
 ) -> tuple[Tensor, Tensor]:
     """The update of an untrained layer, a long stride with an estimated multiplier, and momentum.
 
@@ -153,12 +155,12 @@ def scouting_iteration(
         problem.least
     )
     shifted = add_identity(problem.quadratic, multiplier)
-    stride = torch.full_like(network.weights, FILLING_STRIDE if fills else SCOUTING_STRIDE)
+    stride = torch.full_like(network.weights, FULL_POWER_STRIDE if full_power else SCREENING_STRIDE)
     updated = long_stride(network, shifted, reception, receivers, stride)
-    updated = fit_budget(network.links, updated, FULL_ABOVE_UPDATE if fills else 1.0)
+    updated = fit_budget(network.links, updated, FULL_ABOVE_UPDATE if full_power else 1.0)
     if previous is None:
         return updated, updated
-    return fit_budget(network.links, updated + SCOUTING_MOMENTUM * (updated - previous)), updated
+    return fit_budget(network.links, updated + SCREENING_MOMENTUM * (updated - previous)), updated
 
 
 def iterate(

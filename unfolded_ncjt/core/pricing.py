@@ -35,21 +35,21 @@ ENTRY_POWERS = (1, 1 / 4, 1 / 16)
 """The powers tried for a new stream, as parts of an equal share of its AP's budget."""
 
 
-class Offers(NamedTuple):
+class NewStreams(NamedTuple):
     """The best new stream of every link.
 
     Attributes:
-        worth: [B, K, L], the forecast gain in nats; −inf where the link has nothing to offer.
+        gain: [B, K, L], the forecast gain in nats; −inf where the link has nothing to offer.
         beams: [B, K, L, R], its beam.
         kept: [B, K, L, N], the streams that stay when their UE takes an offer.
     """
 
-    worth: Tensor
+    gain: Tensor
     beams: Tensor
     kept: Tensor
 
 
-def price_offers(network: Network, beams: Tensor) -> Offers:
+def price_new_streams(network: Network, beams: Tensor) -> NewStreams:
     """Price each link's best new stream by its rate against the interference and power it costs.
 
     The worth is the exact change in WSR with all other beams held still, less λ_i times the power
@@ -103,11 +103,11 @@ def price_offers(network: Network, beams: Tensor) -> Offers:
     power = powers.gather(0, best[None])[0]
 
     kept = live & ~replaced
-    worth = base[..., None] + gained
-    usable = links.used & ~replaced.any(-1) & ~kept.all(-1) & worth.isfinite()
+    gain = base[..., None] + gained
+    usable = links.used & ~replaced.any(-1) & ~kept.all(-1) & gain.isfinite()
     usable &= (directions != 0).any(-1) & (network.weights > 0)[..., None]
-    entering = torch.where(usable[..., None], directions * power.sqrt()[..., None], 0)
-    return Offers(torch.where(usable, worth, -torch.inf), entering, kept)
+    initial = torch.where(usable[..., None], directions * power.sqrt()[..., None], 0)
+    return NewStreams(torch.where(usable, gain, -torch.inf), initial, kept)
 
 
 def _weakest_of_full_ues(network: Network, share: Tensor, live: Tensor) -> Tensor:
@@ -141,10 +141,10 @@ def _best_directions(network: Network, cost: Tensor, prices: Tensor, total: Tens
     return unit_columns(steering @ (mixing @ axes[..., :1]))[..., 0]
 
 
-def take_offer(links: Links, beams: Tensor, offers: Offers, link: Tensor) -> Tensor:
+def switch_on(links: Links, beams: Tensor, new_streams: NewStreams, link: Tensor) -> Tensor:
     """The beams once each network switches on the offer of its one `link` [B, K, L] (a mask)."""
     affected = link.any(2)[..., None, None]
-    beams = beams * (offers.kept | ~affected)[..., None, :]
+    beams = beams * (new_streams.kept | ~affected)[..., None, :]
     free = stream_powers(beams) == 0
     slot = link[..., None] & free & (free.cumsum(-1) == 1)
-    return fit_budget(links, beams + offers.beams[..., None] * slot[..., None, :])
+    return fit_budget(links, beams + new_streams.beams[..., None] * slot[..., None, :])

@@ -29,8 +29,8 @@ def suits_single_precision(problem: Problem) -> torch.Tensor:
     """
     received = (link_gains(problem.channels) * problem.max_power[..., None]).sum(-2)
     snrs = received / problem.ue_antennas / problem.noise_power
-    marks = torch.complex(snrs, problem.channels[..., 0, :, 0, -1].real.double())
-    twins = ((marks[..., None] == marks[..., None, :]).sum(-1) > 1) & (snrs > 0)
+    window_scores = torch.complex(snrs, problem.channels[..., 0, :, 0, -1].real.double())
+    twins = ((window_scores[..., None] == window_scores[..., None, :]).sum(-1) > 1) & (snrs > 0)
     peak_db = 10 * snrs.amax(-1).log10()
     return (peak_db >= SINGLE_RANGE_DB[0]) & (peak_db <= SINGLE_RANGE_DB[1]) & ~twins.any(-1)
 

@@ -121,8 +121,8 @@ def random_start(
         drawn = torch.randn(shape, generator=generator, dtype=dtype, device=generator.device)
         return drawn.to(network.channels.device)
 
-    shaken = network._replace(weights=network.weights * normal(ues).exp())
-    beams = regularised_zf(shaken, directions)
+    perturbed = network._replace(weights=network.weights * normal(ues).exp())
+    beams = regularised_zf(perturbed, directions)
     mixing = normal(aps, ues, antennas, antennas, dtype=torch.complex128)
     mixing = mixing * normal(aps, ues, 1, antennas).exp()
     mixing = network.links.pack(mixing.expand(len(beams), -1, -1, -1, -1))

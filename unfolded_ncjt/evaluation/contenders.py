@@ -17,7 +17,7 @@ from ..support.checks import InputError
 from ..support.memory import chunks, working_bytes
 from ..support.modules import evaluating
 from ..unfolded.method import Unfolded
-from ..unfolded.model import unrolls, untrained
+from ..unfolded.model import has_standard_forward, untrained
 
 CONVERGED = "RWMMSE-LSA, converged"
 CEILING = "Perfect knowledge"
@@ -94,7 +94,7 @@ def contenders_from(methods: Mapping[str, Any] | Sequence[str]) -> list[Contende
 def _contender(label: Any, entry: Any) -> Contender:
     if not isinstance(label, str) or not label.strip() or not label.isprintable():
         raise InputError(f"the label of a method must be one line of text, not {label!r}")
-    if unrolls(entry):
+    if has_standard_forward(entry):
         entry = "unfolded", {"checkpoint": entry}
     elif isinstance(entry, str):
         entry = entry, {}

@@ -3,39 +3,45 @@
 import torch
 from torch import Tensor
 
-from ..core.acceleration import Advanced, Held, Pace
-from ..core.iteration import Rule, Standing
+from ..core.acceleration import Advanced, Incumbent, StepControl
+from ..core.iteration import Standing, UpdateRule
 from ..core.network import Network
-from .jobs import AdvanceJob, addresses, plain
+from .jobs import AdvanceJob, addresses, contiguous
 from .threads import run
 
 
 def advance(
-    rule: Rule,
+    rule: UpdateRule,
     network: Network,
     beams: Tensor,
-    pace: tuple[Tensor, ...],
+    control: tuple[Tensor, ...],
     count: int,
-    held: Held | None,
+    incumbent: Incumbent | None,
 ) -> Advanced:
     """`count` iterations by a `rule`, as `solvers.steps` defines them."""
     guarded = rule.is_guarded(network.objective)
-    previous, *counters = pace or Pace.at_rest(beams)
+    previous, *counters = control or StepControl.initial(beams)
     new_beams = beams.new_empty(beams.shape)
-    pace = (beams.new_empty(beams.shape) if guarded else beams, *map(_own_copy, counters))
+    control = (beams.new_empty(beams.shape) if guarded else beams, *map(_own_copy, counters))
     scores = network.weights.new_empty(len(beams), count)
     ue_multipliers = None if network.ue_multipliers is None else _own_copy(network.ue_multipliers)
-    held = None if held is None else Held(*map(_own_copy, held))
-    outputs = (new_beams, *pace, scores, ue_multipliers, *(held or (None, None)), None)
+    incumbent = None if incumbent is None else Incumbent(*map(_own_copy, incumbent))
+    outputs = (new_beams, *control, scores, ue_multipliers, *(incumbent or (None, None)), None)
     _call(rule, network, count, (beams, previous), outputs)
-    return Advanced(new_beams, pace if guarded else (), scores, ue_multipliers, held)
+    return Advanced(new_beams, control if guarded else (), scores, ue_multipliers, incumbent)
 
 
 def standing(network: Network, beams: Tensor) -> Standing:
     """As `core.iteration.standing`."""
     table = network.weights.new_empty(len(beams), 3 + beams.shape[1])
     ue_multipliers = None if network.ue_multipliers is None else _own_copy(network.ue_multipliers)
-    _call(Rule.PLAIN, network, 1, (beams, None), (*[None] * 6, ue_multipliers, None, None, table))
+    _call(
+        UpdateRule.PLAIN,
+        network,
+        1,
+        (beams, None),
+        (*[None] * 6, ue_multipliers, None, None, table),
+    )
     return Standing(table[:, 0], table[:, 1], table[:, 2], table[:, 3:])
 
 
@@ -44,14 +50,14 @@ def _own_copy(values: Tensor) -> Tensor:
 
 
 def _call(
-    rule: Rule,
+    rule: UpdateRule,
     network: Network,
     count: int,
     beams: tuple[Tensor | None, ...],
     outputs: tuple[Tensor | None, ...],
 ) -> None:
     fields = (network.channels, network.weights, network.error, network.stream_limit)
-    inputs = [plain(field) for field in (*fields, network.links.serving, *beams)]
+    inputs = [contiguous(field) for field in (*fields, network.links.serving, *beams)]
     sizes = (*network.channels.shape, network.channels.shape[4], network.links.per_ue)
     job = AdvanceJob(sizes, (rule, count, network.objective), addresses(*inputs, *outputs))
     run("ncjt_advance", False, job, sizes, count)

@@ -11,7 +11,7 @@ from ..core.links import Links
 from ..core.objectives import Objective
 from ..core.problem import Problem, has_error, serving_links
 from ..support.memory import new_output
-from .jobs import FORMULAS, STREAM_RULES, DirectJob, Model, Task, addresses, plain
+from .jobs import FORMULAS, STREAM_RULES, DirectJob, Model, Task, addresses, contiguous
 from .threads import run
 
 
@@ -85,7 +85,7 @@ class Call(NamedTuple):
     def lift(self, beams: Tensor, out: Tensor | None) -> Answer:
         """Of beams in the basis of `set_up`, which is found again rather than kept."""
         answer = self._answer(out, 0)
-        self._run(Task.LIFT, [], answer, (None, plain(beams)))
+        self._run(Task.LIFT, [], answer, (None, contiguous(beams)))
         return answer
 
     def _sizes(self) -> tuple[int, ...]:
@@ -122,9 +122,11 @@ class Call(NamedTuple):
         problem, sizes = self.problem, self._sizes()
         error = problem.error_power if has_error(problem) else None
         fields = (problem.channels, problem.noise_power, problem.max_power, problem.weights, error)
-        stated = [*map(plain, (*fields, problem.serving, problem.ap_antennas, problem.ue_antennas))]
+        stated = [
+            *map(contiguous, (*fields, problem.serving, problem.ap_antennas, problem.ue_antennas))
+        ]
         given = None if self.given is None else self.given.to(problem.channels.dtype)
-        inputs = plain(self.asked), plain(given)
+        inputs = contiguous(self.asked), contiguous(given)
         *outputs, declined = answer
         kinds = [(FORMULAS.index(formula), STREAM_RULES.index(rule)) for formula, rule in starts]
         job = DirectJob(

@@ -41,7 +41,7 @@ class Model(ctypes.Structure):
 
 
 class DirectJob(ctypes.Structure):
-    """As in direct.hpp, with `Stated` from reduction.hpp spelt out."""
+    """As in direct.hpp, with `ProblemArrays` from reduction.hpp spelt out."""
 
     _fields_ = (
         ("sizes", Index * 7),
@@ -54,7 +54,7 @@ class DirectJob(ctypes.Structure):
     )
 
 
-def plain(values: Tensor | None) -> Tensor | None:
+def contiguous(values: Tensor | None) -> Tensor | None:
     """The values, laid out in memory as the library reads them. Keep them until it returns."""
     if values is None:
         return None

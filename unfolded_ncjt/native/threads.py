@@ -81,11 +81,11 @@ def _on_helpers(function: Any, shared: Shared, threads: int) -> None:
             report()
     except BaseException:
         shared.stopped = 1
-        _outlast(helpers)
+        _wait_for(helpers)
         raise
 
 
-def _outlast(helpers: list[Future[int]]) -> None:
+def _wait_for(helpers: list[Future[int]]) -> None:
     """The arrays must outlive the threads that write to them, even after a second Ctrl-C."""
     while not all(helper.done() for helper in helpers):
         try:

@@ -6,7 +6,7 @@ from functools import reduce as fold
 import torch
 from torch import Tensor
 
-from ..core.iteration import Rule
+from ..core.iteration import UpdateRule
 from ..core.links import Links
 from ..core.network import Network
 from ..core.problem import Problem, serving_links
@@ -16,9 +16,8 @@ from ..core.updates import stream_powers
 from ..native import Start
 from ..support.checks import require_count, require_flag
 from ..support.memory import working_bytes
-from .beginning import Beginning, begin
-from .fairness import woken
-from .loop import WINDOW, Ascent, better_of, climb
+from .fairness import activate_every_ue
+from .loop import WINDOW, SolverState, better_of, iterate_until
 from .method import (
     ChunkSolution,
     Iterative,
@@ -27,13 +26,14 @@ from .method import (
     checked_start,
 )
 from .moves import try_moves
-from .search import contested, search
+from .search import needs_search, search
+from .set_up import SetUp, set_up
 from .steps import Stepper, wmmse_stepper
 
 DEFAULT_WARMUP = 14
 SETTLING = 2 * WINDOW
 """Iterations after selection before the starts are compared."""
-RACE = DEFAULT_WARMUP + 1 + SETTLING
+ITERATIONS_PER_START = DEFAULT_WARMUP + 1 + SETTLING
 SMALL_NETWORK = 96
 """Up to this I·K·N, a network is always searched, or without a search gets random starts."""
 MOST_RANDOM_STARTS = 8
@@ -44,10 +44,10 @@ def random_starts(network: Network) -> int:
     return min(MOST_RANDOM_STARTS, SMALL_NETWORK // network.channels.shape[1:4].numel())
 
 
-def _at_random(network: Network, generator: torch.Generator, back_off: bool) -> Ascent:
+def _at_random(network: Network, generator: torch.Generator, back_off: bool) -> SolverState:
     directions = eigenbeams(network)
     beams = random_start(network, directions, generator, back_off)
-    return Ascent.starting_at(network, woken(network, beams, directions))
+    return SolverState.starting_at(network, activate_every_ue(network, beams, directions))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,16 +79,16 @@ class RwmmseLsa(WmmseMethod):
 
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         backend = self.path(problem, given)
-        network, runs, finish = self.begun(problem, given, backend, None)
+        network, runs, finish = self.starting_states(problem, given, backend, None)
         return finish(self.allocate(network, runs, backend))
 
-    def begun(
+    def starting_states(
         self, problem: Problem, given: NetworkOptions, backend: str, every_link: Links | None
-    ) -> Beginning:
+    ) -> SetUp:
         """From the start that was given or named, or else from all three."""
         names = [self.start] if isinstance(self.start, str) else ["rzf", "eigenbeams", "ezf"]
         starts = [Start(name, "even" if name == "ezf" else "all") for name in names]
-        return begin(
+        return set_up(
             problem, given, starts, self.goal, backend, every_link=every_link, adds_streams=True
         )
 
@@ -104,23 +104,25 @@ class RwmmseLsa(WmmseMethod):
         pricing = 16 * 8 * (ues * antennas) ** 2
         return working_bytes(problem.shape, slots=self.candidates(problem).slots) + pricing
 
-    def climber(self, backend: str) -> Stepper:
+    def main_stepper(self, backend: str) -> Stepper:
         """The iteration between changes of allocation."""
-        return wmmse_stepper(Rule.ACCELERATED if self.accelerate else Rule.PLAIN, backend)
+        return wmmse_stepper(
+            UpdateRule.ACCELERATED if self.accelerate else UpdateRule.PLAIN, backend
+        )
 
-    def allocate(self, network: Network, starts: list[Ascent], backend: str) -> Ascent:
+    def allocate(self, network: Network, starts: list[SolverState], backend: str) -> SolverState:
         """Solve on the links of `network`. Without a search, small networks get more starts."""
         generator = self.generator(0)
-        if self.start is None and self.max_iterations > RACE and not self.searches:
+        if self.start is None and self.max_iterations > ITERATIONS_PER_START and not self.searches:
             more = range(random_starts(network))
             starts = [*starts, *(_at_random(network, generator, False) for _ in more)]
-        racing, spare = (starts[:2], starts[2:]) if self.searches else (starts, [])
-        runs = [self.pruned(network, start, backend) for start in racing]
+        compared, spare = (starts[:2], starts[2:]) if self.searches else (starts, [])
+        runs = [self.pruned(network, start, backend) for start in compared]
         run = fold(better_of, runs)
         if self.searches:
             runner_up = torch.stack([run.score for run in runs]).amin(0)
             with torch.no_grad():
-                among = contested(run.on(network), run.beams, run.score, runner_up, backend)
+                among = needs_search(run.on(network), run.beams, run.score, runner_up, backend)
             among |= random_starts(network) > 0
             # Even shares of the streams win only where streams compete.
             for start in spare if among.any() else []:
@@ -131,7 +133,7 @@ class RwmmseLsa(WmmseMethod):
             run = better_of(run, self.restarted(network, number, backend))
         return run
 
-    def restarted(self, network: Network, number: int, backend: str) -> Ascent:
+    def restarted(self, network: Network, number: int, backend: str) -> SolverState:
         """A whole run from a random start, in every other one of which the APs are backed off."""
         generator = self.generator(number)
         run = self.pruned(network, _at_random(network, generator, number % 2 == 1), backend)
@@ -146,17 +148,17 @@ class RwmmseLsa(WmmseMethod):
     @property
     def searches(self) -> bool:
         """Whether moves are allowed, and the run is long enough to finish what a search finds."""
-        race = RACE if self.warmup is None else self.warmup + 1 + SETTLING
-        return self.moves and self.max_iterations >= race + 4 * WINDOW
+        before_search = ITERATIONS_PER_START if self.warmup is None else self.warmup + 1 + SETTLING
+        return self.moves and self.max_iterations >= before_search + 4 * WINDOW
 
     def searched(
         self,
         network: Network,
-        run: Ascent,
+        run: SolverState,
         among: Tensor,
         generator: torch.Generator,
         backend: str,
-    ) -> Ascent:
+    ) -> SolverState:
         """The run, gone on from whatever better beams a search finds in the networks `among`."""
         index = among.nonzero()[:, 0]
         if len(index) == 0:
@@ -170,33 +172,37 @@ class RwmmseLsa(WmmseMethod):
             return run
         index = index[better]
         run = run.moved(index, found, better)
-        found = self.climber(backend)(run.on(network).take(index), run.beams[index], (), WINDOW)
+        found = self.main_stepper(backend)(
+            run.on(network).take(index), run.beams[index], (), WINDOW
+        )
         return run.moved(index, found).logged(index, found.history)
 
-    def finished(self, network: Network, run: Ascent, backend: str) -> Ascent:
+    def finished(self, network: Network, run: SolverState, backend: str) -> SolverState:
         """Climb to the top, try the moves, and climb again wherever one was taken."""
-        budget, tolerance, stepper = self.max_iterations, self.tolerance, self.climber(backend)
+        budget, tolerance, stepper = self.max_iterations, self.tolerance, self.main_stepper(backend)
         if not self.moves:
-            return climb(network, run, stepper, budget, tolerance)
-        run = climb(network, run, stepper, budget, tolerance or Iterative.tolerance)
+            return iterate_until(network, run, stepper, budget, tolerance)
+        run = iterate_until(network, run, stepper, budget, tolerance or Iterative.tolerance)
         run = try_moves(network, run, stepper, budget)
         if tolerance == 0:
             run = replace(run, converged=torch.zeros_like(run.converged))
-        return climb(network, run, stepper, budget, tolerance, among=~run.converged)
+        return iterate_until(network, run, stepper, budget, tolerance, among=~run.converged)
 
     def pruned(
-        self, network: Network, start: Ascent, backend: str, among: Tensor | None = None
-    ) -> Ascent:
+        self, network: Network, start: SolverState, backend: str, among: Tensor | None = None
+    ) -> SolverState:
         """Take one start through the warm-up and the selection and let it settle, where `among`."""
-        budget, stepper = self.max_iterations, self.climber(backend)
+        budget, stepper = self.max_iterations, self.main_stepper(backend)
         if budget == 0:
             kept = best_streams(stream_powers(start.beams), network.stream_limit)
-            return Ascent.starting_at(network, start.beams * kept[..., None, :])
+            return SolverState.starting_at(network, start.beams * kept[..., None, :])
         # A short run keeps a third of its iterations for after the selection.
         warmup = min(DEFAULT_WARMUP, (2 * budget - 1) // 3) if self.warmup is None else self.warmup
         warmup = min(warmup, budget - 1)
-        run = climb(network, start, stepper, warmup, among=among)
-        selector = wmmse_stepper(Rule.ALIGNING if self.accelerate else Rule.SELECTING, backend)
+        run = iterate_until(network, start, stepper, warmup, among=among)
+        selector = wmmse_stepper(
+            UpdateRule.ALIGNING if self.accelerate else UpdateRule.SELECTING, backend
+        )
         index, part, beams = (
             torch.arange(len(run.beams), device=run.beams.device),
             run.on(network),
@@ -206,7 +212,7 @@ class RwmmseLsa(WmmseMethod):
             index, part, beams = index[among], part.take(among), beams[among]
         found = selector(part, beams, (), 1)
         run = run.moved(index, found).logged(index, found.history)
-        return climb(network, run, stepper, min(budget, warmup + 1 + SETTLING), among=among)
+        return iterate_until(network, run, stepper, min(budget, warmup + 1 + SETTLING), among=among)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -222,12 +228,14 @@ class RwmmseLus(RwmmseLsa):
 
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         backend = self.path(problem, given)
-        network, starts, finish = self.begun(problem, given, backend, self.candidates(problem))
+        network, starts, finish = self.starting_states(
+            problem, given, backend, self.candidates(problem)
+        )
         run = self.allocate(network, starts, backend)
         if self.start is not None or problem.serving.all():
             return finish(run)
         # The answer within the serving sets is an answer here too, so LUS never ends below it.
-        served, starts, _ = self.begun(problem, given, backend, None)
+        served, starts, _ = self.starting_states(problem, given, backend, None)
         within = self.allocate(served, starts, backend)
         beams = network.links.pack(served.links.unpack(within.beams))
         return finish(better_of(replace(within, beams=beams), run))

@@ -10,9 +10,9 @@ from ..core.starts import unit_columns
 from ..core.updates import fit_budget, stream_powers
 from ..support.checks import warn
 
-WAKING_POWER = 1e-2
+ACTIVATION_POWER = 1e-2
 """The share of its AP's budget that a stream gets when its UE would start with nothing."""
-ASLEEP = 1e-12
+SILENT = 1e-12
 
 
 def without_unreachable(problem: Problem, usable: Tensor) -> Problem:
@@ -32,7 +32,7 @@ def warn_of_left_out(given: Problem, reachable: Problem) -> None:
         )
 
 
-def woken(network: Network, beams: Tensor, spare: Tensor | None = None) -> Tensor:
+def activate_every_ue(network: Network, beams: Tensor, spare: Tensor | None = None) -> Tensor:
     """`beams`, with every UE of a fair objective able to hear something.
 
     A stream that has faded keeps its direction. A UE without one gets those of `spare`.
@@ -42,6 +42,6 @@ def woken(network: Network, beams: Tensor, spare: Tensor | None = None) -> Tenso
     powers = stream_powers(beams).sum((2, 3))[..., None, None, None]
     if spare is not None:
         beams = torch.where(powers > 0, beams, spare)
-    asleep = (powers < ASLEEP) & (network.weights > 0)[..., None, None, None]
-    awake = unit_columns(beams) * WAKING_POWER**0.5
-    return fit_budget(network.links, torch.where(asleep, awake, beams * (powers > 0)))
+    silent = (powers < SILENT) & (network.weights > 0)[..., None, None, None]
+    activated = unit_columns(beams) * ACTIVATION_POWER**0.5
+    return fit_budget(network.links, torch.where(silent, activated, beams * (powers > 0)))

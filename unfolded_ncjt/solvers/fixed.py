@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from ..core.iteration import Rule
+from ..core.iteration import UpdateRule
 from ..core.network import Network
 from ..core.objectives import Objective
 from ..core.problem import Problem, expand, serving_links
@@ -14,8 +14,7 @@ from ..core.streams import live_streams
 from ..native import Start
 from ..support.checks import count_tensor, refuse_where, require_flag
 from ..support.memory import working_bytes
-from .beginning import begin, sent_directions
-from .loop import climb
+from .loop import iterate_until
 from .method import (
     ChunkSolution,
     Iterative,
@@ -24,6 +23,7 @@ from .method import (
     WmmseMethod,
     checked_start,
 )
+from .set_up import sent_directions, set_up
 from .steps import Stepper, wmmse_stepper
 
 
@@ -97,17 +97,17 @@ class FixedIterative(FixedStreams, Iterative):
 
     def stepper(self, backend: str) -> Stepper:
         """The iteration."""
-        return wmmse_stepper(Rule.PLAIN, backend)
+        return wmmse_stepper(UpdateRule.PLAIN, backend)
 
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         backend = self.path(problem, given)
         name = self.start if isinstance(self.start, str) else "ezf"
         starts = [Start(name, self.stream_rule(given))]
-        network, (run,), finish = begin(
+        network, (run,), finish = set_up(
             problem, given, starts, self.goal, backend, reduced=self.reduced
         )
         return finish(
-            climb(network, run, self.stepper(backend), self.max_iterations, self.tolerance)
+            iterate_until(network, run, self.stepper(backend), self.max_iterations, self.tolerance)
         )
 
 
@@ -123,8 +123,8 @@ class Rwmmse(FixedIterative, WmmseMethod):
             require_flag("accelerate", self.accelerate)
 
     def stepper(self, backend: str) -> Stepper:
-        bold = self.goal is not Objective.SUM if self.accelerate is None else self.accelerate
-        return wmmse_stepper(Rule.ACCELERATED if bold else Rule.PLAIN, backend)
+        accelerated = self.goal is not Objective.SUM if self.accelerate is None else self.accelerate
+        return wmmse_stepper(UpdateRule.ACCELERATED if accelerated else UpdateRule.PLAIN, backend)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,14 +14,14 @@ from .steps import Iterates, Memory, Stepper
 
 WINDOW = 5
 """Iterations between two looks at the stopping rule."""
-UNWATCHED = 10 * WINDOW
+ITERATIONS_PER_CALL = 10 * WINDOW
 """Iterations per call where there is no stopping rule to look at."""
 HORIZON = 2000
 """A climb that does not slow down is taken to go on for this many windows."""
 
 
 @dataclass(frozen=True)
-class Ascent:
+class SolverState:
     """Where a batch of networks stands.
 
     Attributes:
@@ -44,14 +44,14 @@ class Ascent:
         network: Network,
         beams: Tensor,
         receive_by: Callable[[Network, Tensor], Reception] = receive,
-    ) -> "Ascent":
+    ) -> "SolverState":
         """A run of no iterations, scored on what the UEs `receive_by`."""
         return cls.scoring(
             network, beams, receive_by(network, beams.detach()).score(network).detach()
         )
 
     @classmethod
-    def scoring(cls, network: Network, beams: Tensor, score: Tensor) -> "Ascent":
+    def scoring(cls, network: Network, beams: Tensor, score: Tensor) -> "SolverState":
         """A run of no iterations, whose `score` is known."""
         zeros = score.new_zeros(len(score), dtype=torch.int64)
         return cls(beams, score[:, None], zeros, zeros.bool(), network.ue_multipliers)
@@ -65,7 +65,7 @@ class Ascent:
         """The networks, with the emphasis that this run has come to."""
         return network._replace(ue_multipliers=self.ue_multipliers)
 
-    def logged(self, index: Tensor, values: Tensor) -> "Ascent":
+    def logged(self, index: Tensor, values: Tensor) -> "SolverState":
         """Append `values` [len(index), n] to the histories of the networks in `index`."""
         done = self.iterations[index, None]
         width = max(self.history.shape[1], int(done.max()) + values.shape[1] + 1)
@@ -76,7 +76,9 @@ class Ascent:
         iterations = self.iterations.index_put((index,), done[:, 0] + values.shape[1])
         return replace(self, history=history, iterations=iterations)
 
-    def moved(self, index: Tensor, found: Iterates, rows: Tensor | slice = slice(None)) -> "Ascent":
+    def moved(
+        self, index: Tensor, found: Iterates, rows: Tensor | slice = slice(None)
+    ) -> "SolverState":
         """Move the networks in `index` to those `rows` of what was `found`."""
         ue_multipliers = self.ue_multipliers
         if ue_multipliers is not None and found.ue_multipliers is not None:
@@ -92,14 +94,14 @@ def pad_history(history: Tensor, width: int) -> Tensor:
     return torch.cat([history, history[:, -1:].expand(-1, width - history.shape[1])], 1)
 
 
-def better_of(first: Ascent, second: Ascent) -> Ascent:
+def better_of(first: SolverState, second: SolverState) -> SolverState:
     """For each network, the run with the higher score. Near-ties go to the first."""
     wins = second.score > first.score * (1 + 1e-9)
     width = max(first.history.shape[1], second.history.shape[1])
     ue_multipliers = first.ue_multipliers
     if ue_multipliers is not None and second.ue_multipliers is not None:
         ue_multipliers = choose(wins, second.ue_multipliers, ue_multipliers)
-    return Ascent(
+    return SolverState(
         choose(wins, second.beams, first.beams),
         choose(wins, pad_history(second.history, width), pad_history(first.history, width)),
         choose(wins, second.iterations, first.iterations),
@@ -108,26 +110,26 @@ def better_of(first: Ascent, second: Ascent) -> Ascent:
     )
 
 
-def remaining_gain(marks: Tensor) -> Tensor:
-    """The score still to come [B], from its values `marks` [B, 4] one window apart.
+def remaining_gain(window_scores: Tensor) -> Tensor:
+    """The score still to come [B], from its values `window_scores` [B, 4] one window apart.
 
     The gains of successive windows are continued as a geometric series. A steady crawl thus
     counts `HORIZON` times, however small each step. Two successive forecasts must agree, since
     the first one after a fast start mistakes the crawl for the tail of that start.
     """
-    gains = marks.diff(dim=1).abs()
+    gains = window_scores.diff(dim=1).abs()
     ratio = (gains[:, 1:] / gains[:, :-1].clamp(min=1e-300)).clamp(0.5, 1 - 1 / HORIZON)
     return (gains[:, 1:] * ratio / (1 - ratio)).amax(1)
 
 
-def climb(
+def iterate_until(
     network: Network,
-    run: Ascent,
+    run: SolverState,
     stepper: Stepper,
     until: int,
     tolerance: float = 0.0,
     among: Tensor | None = None,
-) -> Ascent:
+) -> SolverState:
     """Iterate until each network has done `until` iterations in all, or has converged.
 
     A network has converged once `remaining_gain` is within `tolerance` of its score. With the mask
@@ -142,23 +144,25 @@ def climb(
     if len(active) < len(beams):
         network, beams = network.take(active), beams[active]
     memory: Memory = ()
-    marks = run.score[active, None]
+    window_scores = run.score[active, None]
     # Every phase leaves the networks a whole number of windows apart, so the short window that
     # is left over comes first, and falls alike for a network whatever its neighbours.
     count = (until - int(run.iterations[active[0]])) % WINDOW or WINDOW
     if tolerance == 0:
-        count = min(UNWATCHED, until - int(run.iterations[active].max()))
+        count = min(ITERATIONS_PER_CALL, until - int(run.iterations[active].max()))
     while True:
         found = stepper(network, beams, memory, count)
         beams, memory, history, progress, stuck, ue_multipliers = found
         network = network._replace(ue_multipliers=ue_multipliers)
         run = run.logged(active, history)
         report(stage=f"iteration {run.history.shape[1] - 1} of at most {until}")
-        mark = history[:, -1] if progress is None else progress
-        marks = torch.cat([marks[:, -3:] if count == WINDOW else marks[:, :0], mark[:, None]], 1)
+        latest = history[:, -1] if progress is None else progress
+        window_scores = torch.cat(
+            [window_scores[:, -3:] if count == WINDOW else window_scores[:, :0], latest[:, None]], 1
+        )
         done = run.iterations[active] >= until
-        if tolerance > 0 and marks.shape[1] == 4:
-            settled = remaining_gain(marks) <= tolerance * marks[:, -1]
+        if tolerance > 0 and window_scores.shape[1] == 4:
+            settled = remaining_gain(window_scores) <= tolerance * window_scores[:, -1]
             settled = settled if stuck is None else settled & ~stuck
             run = replace(run, converged=run.converged.index_put((active,), settled))
             done = done | settled
@@ -169,6 +173,6 @@ def climb(
                 return run
             left = (~done).nonzero()[:, 0]
             network, memory = network.take(left), tuple(field[left] for field in memory)
-            active, beams, marks = active[left], beams[left], marks[left]
+            active, beams, window_scores = active[left], beams[left], window_scores[left]
         remaining = until - int(run.iterations[active].max())
-        count = WINDOW if tolerance > 0 else min(UNWATCHED, remaining)
+        count = WINDOW if tolerance > 0 else min(ITERATIONS_PER_CALL, remaining)

@@ -25,7 +25,7 @@ from ..support.checks import (
     require_number,
 )
 from ..support.memory import working_bytes
-from .loop import Ascent
+from .loop import SolverState
 
 STARTS = ("ezf", "rzf", "eigenbeams")
 FAIR_STOPPING = {"max_iterations": 200, "tolerance": 1e-3}
@@ -74,7 +74,7 @@ class ChunkSolution(NamedTuple):
     @classmethod
     def of(
         cls,
-        run: Ascent,
+        run: SolverState,
         reduction: Reduction,
         backend: str = "torch",
         objective: Objective = Objective.SUM,

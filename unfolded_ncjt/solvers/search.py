@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .. import native
 from ..core.acceleration import choose
-from ..core.iteration import Rule, standing
+from ..core.iteration import UpdateRule, standing
 from ..core.linalg import energy, ranks
 from ..core.links import masked
 from ..core.network import Network
@@ -39,44 +39,44 @@ class Plan(NamedTuple):
 
     candidates: int
     fresh: int
-    rules: tuple[Rule, Rule]
+    rules: tuple[UpdateRule, UpdateRule]
     warmup: int
     settling: int
     final: int
     rounds: int = 12
 
 
-ONE_ANTENNA = Plan(12, 6, (Rule.ACCELERATED, Rule.FILLING), 8, 3, 8)
+ONE_ANTENNA = Plan(12, 6, (UpdateRule.ACCELERATED, UpdateRule.FULL_POWER_SCREENING), 8, 3, 8)
 """With N = 1 the question is who sends, and a few iterations answer it."""
-SEVERAL_ANTENNAS = Plan(5, 1, (Rule.SCOUTING, Rule.FILLING), 22, 10, 16)
+SEVERAL_ANTENNAS = Plan(5, 1, (UpdateRule.SCREENING, UpdateRule.FULL_POWER_SCREENING), 22, 10, 16)
 """Aligning interference takes many rounds between transmitters and receivers."""
-FAIR = Plan(4, 1, (Rule.ACCELERATED, Rule.ACCELERATED), 14, 12, 20, rounds=3)
+FAIR = Plan(4, 1, (UpdateRule.ACCELERATED, UpdateRule.ACCELERATED), 14, 12, 20, rounds=3)
 FINALISTS = 2
 PATIENCE = 6
 """A search ends after so many idle rounds in a row. One that finds the same peak counts twice."""
-WORTHWHILE = 3e-3
+LEAST_ROUND_GAIN = 3e-3
 """A round is idle if it adds less than this share of the WSR."""
-SAME_PEAK = 1e-3
+SAME_OPTIMUM = 1e-3
 MOST_TOUCHED = 0.8
 """A candidate redraws up to this share of the APs, and mutes up to this share of the UEs."""
 MUTING_DB = 40
-WAKING_DB = 15
+REACTIVATION_DB = 15
 AGREEMENT = 0.01
-HARMLESS = 0.15
+SMALL_INTERFERENCE = 0.15
 STRONG_SNR = 100
 
 
-class Shakes(NamedTuple):
+class Perturbations(NamedTuple):
     """How the candidates of a round differ from the best beams. All networks get the same draw.
 
     Attributes:
-        waking: [C], the amplitude at which streams that are off come on again.
+        reactivation: [C], the amplitude at which streams that are off come on again.
         redrawn: [C, I], the APs that go back to the start.
         backoff: [C, I], their amplitude there.
         muting: [C, K], the factor on the amplitude of each UE's streams.
     """
 
-    waking: Tensor
+    reactivation: Tensor
     redrawn: Tensor
     backoff: Tensor
     muting: Tensor
@@ -84,7 +84,7 @@ class Shakes(NamedTuple):
     @classmethod
     def draw(
         cls, count: int, fresh: int, aps: int, ues: int, generator: torch.Generator
-    ) -> "Shakes":
+    ) -> "Perturbations":
         """From gentle ones, which touch an AP or a UE or two, to `fresh` ones that keep nothing."""
 
         def uniform(*shape: int) -> Tensor:
@@ -93,15 +93,15 @@ class Shakes(NamedTuple):
         anew = torch.arange(count)[:, None] < fresh
         muted = (uniform(ues) < MOST_TOUCHED * uniform(1)) & ~anew
         return cls(
-            waking=10 ** (-WAKING_DB / 20 * uniform()),
+            reactivation=10 ** (-REACTIVATION_DB / 20 * uniform()),
             redrawn=(uniform(aps) < MOST_TOUCHED * uniform(1)) | anew,
             backoff=backed_off(generator, count, aps),
             muting=10 ** (-MUTING_DB / 20 * muted.double()),
         )
 
-    def repeated(self, networks: int, device: torch.device) -> "Shakes":
+    def repeated(self, networks: int, device: torch.device) -> "Perturbations":
         """The candidates of one network after another."""
-        return Shakes(*(torch.cat([field] * networks).to(device) for field in self))
+        return Perturbations(*(torch.cat([copies] * networks).to(device) for copies in self))
 
     def applied(self, network: Network, beams: Tensor, start: Tensor) -> Tensor:
         """Shake each network's `beams`. `start` has every stream on, at full power."""
@@ -109,13 +109,13 @@ class Shakes(NamedTuple):
         loudest = links.sum_by_ap(powers.sum(3)).amax(1).view(-1, 1, 1, 1)
         off = powers < 1e-8 * loudest
         redrawn = links.of_ap(self.redrawn)[..., None]
-        waking = self.waking.view(-1, 1, 1, 1) * loudest.sqrt() * off
-        of_start = torch.where(redrawn, links.of_ap(self.backoff)[..., None], waking)
+        reactivation = self.reactivation.view(-1, 1, 1, 1) * loudest.sqrt() * off
+        of_start = torch.where(redrawn, links.of_ap(self.backoff)[..., None], reactivation)
         mixed = (beams * ~redrawn[..., None]).addcmul_(start, of_start[..., None, :])
         return fit_budget(links, masked(mixed, self.muting))
 
 
-def contested(
+def needs_search(
     network: Network, beams: Tensor, score: Tensor, runner_up: Tensor, backend: str
 ) -> Tensor:
     """The networks [B] in which a search may pay, given the best start's `beams` and `score`.
@@ -129,7 +129,7 @@ def contested(
     strong = energy(network.served, (2, 3, 4)) > STRONG_SNR * network.stream_limit
     starved = (rates < 1e-3) & strong & (network.weights > 0)
     disagree = runner_up < (1 - AGREEMENT) * score
-    return disagree | starved.any(1) | (interference_cost > HARMLESS * ap_benefit)
+    return disagree | starved.any(1) | (interference_cost > SMALL_INTERFERENCE * ap_benefit)
 
 
 def search(
@@ -157,18 +157,18 @@ def search(
             break
         report(stage=f"search, round {number + 1} of at most {plan.rounds}")
         fresh = plan.fresh if number else plan.candidates
-        shakes = Shakes.draw(plan.candidates, fresh, aps, ues, generator)
+        perturbations = Perturbations.draw(plan.candidates, fresh, aps, ues, generator)
         for run in chunks(len(active), bytes_each, score.device):
             some = active[run]
             owner = some.repeat_interleave(plan.candidates)
-            field = network.take(owner)
-            trial = shakes.repeated(len(some), score.device).applied(
-                field, beams[owner], start[owner]
+            copies = network.take(owner)
+            trial = perturbations.repeated(len(some), score.device).applied(
+                copies, beams[owner], start[owner]
             )
-            found = _race(field, trial, plan, plan.rules[number % 2], backend)
+            found = _best_candidate(copies, trial, plan, plan.rules[number % 2], backend)
             reached = found.history[:, -1].nan_to_num()
             gain = reached / score[some].clamp(min=DOUBLE.tiny) - 1
-            idle[some] = (idle[some] + 1 + (gain.abs() < SAME_PEAK)) * (gain <= WORTHWHILE)
+            idle[some] = (idle[some] + 1 + (gain.abs() < SAME_OPTIMUM)) * (gain <= LEAST_ROUND_GAIN)
             beams[some] = choose(gain > LEAST_GAIN, found.beams, beams[some])
             score[some] = torch.where(gain > LEAST_GAIN, reached, score[some])
             if ue_multipliers is not None and found.ue_multipliers is not None:
@@ -178,19 +178,23 @@ def search(
     return Iterates(beams, (), score[:, None], ue_multipliers=ue_multipliers)
 
 
-def _race(field: Network, beams: Tensor, plan: Plan, rule: Rule, backend: str) -> Iterates:
-    """The best of each network's candidates, which lie side by side in `field`."""
-    for stage, count in ((rule, plan.warmup), (Rule.ALIGNING, 1), (rule, plan.settling)):
-        found = wmmse_stepper(stage, backend)(field, beams, (), count)
-        beams, field = found.beams, field._replace(ue_multipliers=found.ue_multipliers)
-    kept = _leaders(found.history[:, -1].view(-1, plan.candidates), FINALISTS)
-    found = wmmse_stepper(Rule.ACCELERATED, backend)(field.take(kept), beams[kept], (), plan.final)
-    kept = _leaders(found.history[:, -1].view(-1, FINALISTS), 1)
+def _best_candidate(
+    copies: Network, beams: Tensor, plan: Plan, rule: UpdateRule, backend: str
+) -> Iterates:
+    """The best of each network's candidates, which lie side by side in `copies`."""
+    for stage, count in ((rule, plan.warmup), (UpdateRule.ALIGNING, 1), (rule, plan.settling)):
+        found = wmmse_stepper(stage, backend)(copies, beams, (), count)
+        beams, copies = found.beams, copies._replace(ue_multipliers=found.ue_multipliers)
+    kept = _best_places(found.history[:, -1].view(-1, plan.candidates), FINALISTS)
+    found = wmmse_stepper(UpdateRule.ACCELERATED, backend)(
+        copies.take(kept), beams[kept], (), plan.final
+    )
+    kept = _best_places(found.history[:, -1].view(-1, FINALISTS), 1)
     ue_multipliers = None if found.ue_multipliers is None else found.ue_multipliers[kept]
     return Iterates(found.beams[kept], (), found.history[kept], ue_multipliers=ue_multipliers)
 
 
-def _leaders(score: Tensor, count: int) -> Tensor:
+def _best_places(score: Tensor, count: int) -> Tensor:
     """The flat indices of the `count` best in each row. Rounding does not decide a near-tie."""
-    handicap = 1 - 1e-6 * torch.arange(score.shape[1], device=score.device, dtype=score.dtype)
-    return (ranks(score.nan_to_num() * handicap, 1) < count).flatten().nonzero()[:, 0]
+    tie_break = 1 - 1e-6 * torch.arange(score.shape[1], device=score.device, dtype=score.dtype)
+    return (ranks(score.nan_to_num() * tie_break, 1) < count).flatten().nonzero()[:, 0]

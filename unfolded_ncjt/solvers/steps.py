@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .. import native
-from ..core.acceleration import Advanced, Held, Pace, accelerated_iteration, choose
-from ..core.iteration import Rule, exact_iteration, scouting_iteration
+from ..core.acceleration import Advanced, Incumbent, StepControl, accelerated_iteration, choose
+from ..core.iteration import UpdateRule, exact_iteration, screening_iteration
 from ..core.network import Network
 from ..core.objectives import Objective
 from ..core.reception import receive
@@ -39,14 +39,14 @@ class Iterates(NamedTuple):
 Stepper = Callable[[Network, Tensor, Memory, int], Iterates]
 
 
-def wmmse_stepper(rule: Rule, backend: str) -> Stepper:
+def wmmse_stepper(rule: UpdateRule, backend: str) -> Stepper:
     """The WMMSE iteration on a backend."""
     return partial(_steps, native.advance if backend == "native" else _advance, rule)
 
 
 def _steps(
     advance: Callable[..., Advanced],
-    rule: Rule,
+    rule: UpdateRule,
     network: Network,
     beams: Tensor,
     memory: Memory,
@@ -55,37 +55,52 @@ def _steps(
     """The least rate may fall while the multipliers settle, so max-min holds on to its best."""
     if network.objective is not Objective.MAX_MIN or not rule.is_guarded(network.objective):
         found = advance(rule, network, beams, memory, count, None)
-        return Iterates(found.beams, found.pace, found.scores, ue_multipliers=found.ue_multipliers)
-    moving, least, *pace = memory or (beams, torch.full_like(network.weights[:, 0], -1))
-    found = advance(rule, network, moving, tuple(pace), count, Held(beams, least))
-    assert found.held is not None
+        return Iterates(
+            found.beams, found.control, found.scores, ue_multipliers=found.ue_multipliers
+        )
+    moving, least, *control = memory or (beams, torch.full_like(network.weights[:, 0], -1))
+    found = advance(rule, network, moving, tuple(control), count, Incumbent(beams, least))
+    assert found.incumbent is not None
     history = torch.maximum(found.scores.cummax(1).values, least[:, None])
-    memory = (found.beams, found.held.score, *found.pace)
+    memory = (found.beams, found.incumbent.score, *found.control)
     return Iterates(
-        found.held.beams, memory, history, found.scores[:, -1], None, found.ue_multipliers
+        found.incumbent.beams, memory, history, found.scores[:, -1], None, found.ue_multipliers
     )
 
 
 def _advance(
-    rule: Rule, network: Network, beams: Tensor, pace: Memory, count: int, held: Held | None
+    rule: UpdateRule,
+    network: Network,
+    beams: Tensor,
+    control: Memory,
+    count: int,
+    incumbent: Incumbent | None,
 ) -> Advanced:
     reception = receive(network, beams)
     guess, previous, scores = None, None, []
     for _ in range(count):
         if rule.is_guarded(network.objective):
-            network, bold = with_updated_multipliers(network, reception), rule is Rule.ACCELERATED
-            last = Pace(*pace) if pace else Pace.at_rest(beams)
-            beams, reception, pace = accelerated_iteration(network, beams, reception, last, bold)
-        elif rule in (Rule.SCOUTING, Rule.FILLING):
-            fills = rule is Rule.FILLING
-            beams, previous = scouting_iteration(network, beams, reception, previous, fills)
+            network, accelerated = (
+                with_updated_multipliers(network, reception),
+                rule is UpdateRule.ACCELERATED,
+            )
+            last = StepControl(*control) if control else StepControl.initial(beams)
+            beams, reception, control = accelerated_iteration(
+                network, beams, reception, last, accelerated
+            )
+        elif rule in (UpdateRule.SCREENING, UpdateRule.FULL_POWER_SCREENING):
+            full_power = rule is UpdateRule.FULL_POWER_SCREENING
+            beams, previous = screening_iteration(network, beams, reception, previous, full_power)
             reception = receive(network, beams)
         else:
-            select, align = rule is not Rule.PLAIN, rule is Rule.ALIGNING
+            select, align = rule is not UpdateRule.PLAIN, rule is UpdateRule.ALIGNING
             beams, guess = exact_iteration(network, beams, reception, guess, select, align)
             reception = receive(network, beams)
         score = reception.score(network).detach()
         scores.append(score)
-        if held is not None:
-            held = Held(choose(score > held.score, beams, held.beams), held.score.maximum(score))
-    return Advanced(beams, pace, torch.stack(scores, 1), network.ue_multipliers, held)
+        if incumbent is not None:
+            incumbent = Incumbent(
+                choose(score > incumbent.score, beams, incumbent.beams),
+                incumbent.score.maximum(score),
+            )
+    return Advanced(beams, control, torch.stack(scores, 1), network.ue_multipliers, incumbent)

@@ -11,11 +11,11 @@ from ..core.updates import fit_budget, stream_powers, with_updated_multipliers
 from ..unfolded.layer import Carry, State
 from ..unfolded.model import UnfoldedModel, schedule_of, steady_layer, unroll
 from ..unfolded.schedule import SETTLING
-from ..unfolded.starts import KINDS
-from ..unfolded.unrolling import Runners, Watcher
+from ..unfolded.starts import START_KINDS
+from ..unfolded.unrolling import Callback, Candidates
 from .config import TrainingConfig
 
-Drill = Callable[[UnfoldedModel, Network, Watcher], object]
+Drill = Callable[[UnfoldedModel, Network, Callback], object]
 FEWEST_LAYERS = 3
 STEADY_WINDOW = 4
 STALE_SHARE = 0.35
@@ -32,21 +32,21 @@ def choose_drill(config: TrainingConfig) -> Drill:
     return USUAL
 
 
-def _usual(model: UnfoldedModel, network: Network, watch: Watcher) -> None:
-    unroll(model, network, schedule_of(model), watch)
+def _usual(model: UnfoldedModel, network: Network, callback: Callback) -> None:
+    unroll(model, network, schedule_of(model), callback)
 
 
 USUAL: Drill = _usual
 
 
-def shallow(model: UnfoldedModel, network: Network, watch: Watcher) -> None:
+def shallow(model: UnfoldedModel, network: Network, callback: Callback) -> None:
     """At a random depth below the model's own."""
     own = len(model.layers)
     depth = int(torch.randint(FEWEST_LAYERS, own, ())) if own > FEWEST_LAYERS else own
-    unroll(model, network, schedule_of(model, depth), watch)
+    unroll(model, network, schedule_of(model, depth), callback)
 
 
-def steady(model: UnfoldedModel, network: Network, watch: Watcher) -> None:
+def steady(model: UnfoldedModel, network: Network, callback: Callback) -> None:
     """A few steady layers: anywhere in a deep run, or on an answer that has gone stale."""
     stale, states = bool(torch.rand(()) < STALE_SHARE), []
     depth = len(model.layers) + int(torch.randint(SETTLING, ())) * bool(torch.rand(()) < 0.6)
@@ -54,12 +54,12 @@ def steady(model: UnfoldedModel, network: Network, watch: Watcher) -> None:
         unroll(model, network, schedule_of(model, depth), lambda state, _: states.append(state))
         carry = Carry(_disturbed(network, states[-1].carry.beams)) if stale else states[-1].carry
     network = network if stale else network._replace(ue_multipliers=states[-1].ue_multipliers)
-    conditions = Runners.entering(network, carry.beams, None, None, 0).conditions
+    conditions = Candidates.initial(network, carry.beams, None, None, 0).conditions
     for _ in range(STEADY_WINDOW // 2 if stale else STEADY_WINDOW):
-        watch(state := State.of(network, carry), conditions)
+        callback(state := State.of(network, carry), conditions)
         network = with_updated_multipliers(network, state.reception)
         carry = steady_layer(model)(network, state, conditions)
-    watch(State.of(network, carry), conditions)
+    callback(State.of(network, carry), conditions)
 
 
 def _disturbed(network: Network, beams: Tensor) -> Tensor:
@@ -69,13 +69,13 @@ def _disturbed(network: Network, beams: Tensor) -> Tensor:
     return fit_budget(network.links, beams + torch.randn_like(beams) * amplitudes[..., None, :])
 
 
-def best(model: UnfoldedModel, network: Network, watch: Watcher) -> None:
+def best(model: UnfoldedModel, network: Network, callback: Callback) -> None:
     """Only the best of a few starts learns from a network, so that the starts specialise."""
     networks, device, plan = len(network.weights), network.weights.device, schedule_of(model)
-    rivals = (1 + torch.randperm(KINDS)[:RIVALS]).to(device)
+    rivals = (1 + torch.randperm(START_KINDS)[:RIVALS]).to(device)
     with torch.no_grad():
         field = network.take(torch.arange(networks, device=device).repeat_interleave(RIVALS))
         beams = unroll(model, field, plan, numbers=rivals.repeat(networks)[:, None])
         scores = receive(field, beams).score(field).view(networks, RIVALS)
     winners = rivals[scores.argmax(1, keepdim=True)]
-    unroll(model, network, plan, watch, numbers=winners)
+    unroll(model, network, plan, callback, numbers=winners)

@@ -21,7 +21,7 @@ from ..support.checks import InputError
 from ..support.memory import graph_bytes, require_memory, working_bytes
 from ..support.modules import evaluating
 from ..unfolded.checkpoints import LIGHTNING_KEY, pack, write_checkpoint
-from ..unfolded.model import UnfoldedModel, is_stock, unrolls
+from ..unfolded.model import UnfoldedModel, has_standard_forward, is_standard
 from .config import ARCHITECTURE, TrainingConfig
 from .data import TRAINING, VALIDATION, Batch, Source
 from .drills import choose_drill, steady
@@ -170,7 +170,7 @@ class Training(lightning.LightningModule):
         problems = [batch.problem.to(device) for batch in self.validation]
         losses, scores = [], []
         with evaluating(model), seeded(device, VALIDATION):
-            if not self.best and not unrolls(model):
+            if not self.best and not has_standard_forward(model):
                 warn_if_infeasible(model, problems, self.config.objective)
             for problem, (_, objective, _) in zip(problems, self.validation, strict=True):
                 rates = rates_by_layer(model, problem, "double", objective)
@@ -199,7 +199,7 @@ class Training(lightning.LightningModule):
 
     def record(self, scores: dict[str, float]) -> dict[str, Any]:
         """How the model came about, for its checkpoint."""
-        unused = () if is_stock(self.model) else ARCHITECTURE
+        unused = () if is_standard(self.model) else ARCHITECTURE
         config = self.config.model_dump(
             mode="json", exclude={"out", "resume", *unused}, fallback=repr
         )

@@ -10,7 +10,7 @@ import torch
 from ..support.checks import InputError
 from ..support.torch_files import load_weights_only
 from ..unfolded.checkpoints import checked_contents, require_fit, restore
-from ..unfolded.model import is_stock
+from ..unfolded.model import is_standard
 from .folder import OLD_SETTINGS, Recipe, RunFolder
 from .loss import LOSSES
 from .module import Training
@@ -21,7 +21,7 @@ MAY_CHANGE = ("out", "resume", "trainer", "steps", "max_bad_steps", "workers")
 
 def recipe_of(module: Training) -> Recipe:
     """The recipe of the run that is about to start."""
-    name = None if is_stock(module.model) else type(module.model).__name__
+    name = None if is_standard(module.model) else type(module.model).__name__
     batch_scale = module.source.batch_scale
     if module.loss is LOSSES[module.config.objective]:
         return Recipe(name, batch_scale=batch_scale)

@@ -19,7 +19,7 @@ from ..support.checks import InputError, warn
 from ..support.memory import is_out_of_memory
 from ..support.torch_files import load_weights_only
 from ..unfolded.checkpoints import load_model
-from ..unfolded.model import UnfoldedModel, is_stock
+from ..unfolded.model import UnfoldedModel, is_standard
 from .config import ARCHITECTURE, TrainingConfig, read_settings
 from .data import GPU_BATCH_SCALE, FromFile, source_for
 from .folder import Recipe, RunFolder, run_folder
@@ -55,7 +55,7 @@ def train(
     config = _resolve(config, settings)
     check_trainer_options(config.trainer)
     model = _initial_model(config, model)
-    if is_stock(model):
+    if is_standard(model):
         config = config.model_copy(update=dataclasses.asdict(model.architecture))
     with run_folder(config) as folder, contextlib.ExitStack() as stack:
         trainer = build_trainer(config, folder)

@@ -18,7 +18,7 @@ from ..core.reception import propagate, reception_of
 from ..solvers.fairness import without_unreachable
 from ..support.checks import InputError, warn
 from ..unfolded.layer import State
-from ..unfolded.model import reduce_for_objective, unrolls
+from ..unfolded.model import has_standard_forward, reduce_for_objective
 from .drills import USUAL, Drill
 from .loss import clip_outliers
 
@@ -31,7 +31,7 @@ def rates_by_layer(
     They are those on the true channels, where the problem has them. An output is made feasible
     first. A model would otherwise learn to break the budgets.
     """
-    if not unrolls(model):
+    if not has_standard_forward(model):
         precoders = _clipped(precoders_of(model, problem, precision, objective))
         feasible = unchecked_feasible(problem, precoders)
         return [unchecked_rates(as_scored(problem), feasible, dtype=dtype_of(precision)).double()]
@@ -39,13 +39,13 @@ def rates_by_layer(
     truth = None if problem.true_channels is None else reduction.reduced_channels(problem.truth)
     rates = []
 
-    def watch(state: State, _: Tensor) -> None:
+    def callback(state: State, _: Tensor) -> None:
         beams, reception = _clipped(state.carry.beams), state.reception
         if truth is not None:
             reception = reception_of(propagate(truth, network.links, beams, None))
         rates.append(reception.rates().double() * BITS_PER_NAT)
 
-    drill(model, network, watch)
+    drill(model, network, callback)
     return rates
 
 
@@ -59,9 +59,9 @@ def counted_weights(problem: Problem, objective: str) -> Tensor:
 def precoders_of(model: nn.Module, problem: Problem, precision: str, objective: str) -> Tensor:
     """Call a user's model, with `precision` and `objective` if its `forward` has such arguments."""
     known = inspect.signature(model.forward).parameters
-    offered = {"precision": precision, "objective": objective}
+    proposed = {"precision": precision, "objective": objective}
     try:
-        output = model(without_truth(problem), **{n: v for n, v in offered.items() if n in known})
+        output = model(without_truth(problem), **{n: v for n, v in proposed.items() if n in known})
     except RuntimeError as error:
         error.add_note(
             f"The model was given {problem}. Sizes vary from step to step, unless aps, ues, "

@@ -14,7 +14,7 @@ from ..support.atomic import PathLike, replacing
 from ..support.checks import InputError, require_choice, require_finite
 from ..support.formats import require_readable_version
 from ..support.torch_files import load_weights_only
-from .model import UnfoldedModel, has_stock_layers, is_stock
+from .model import UnfoldedModel, has_standard_layers, is_standard
 
 FORMAT = "unfolded-ncjt checkpoint"
 FORMAT_VERSION = 2
@@ -38,15 +38,15 @@ def pack(model: nn.Module, training: dict[str, Any] | None = None) -> dict[str, 
         else copy.deepcopy(value)
         for name, value in list(model.state_dict(keep_vars=True).items())
     }
-    if is_stock(model):
-        head = _stock_head(model)
+    if is_standard(model):
+        head = _standard_head(model)
     else:
         name = type(model).__name__
         head = {"format": WEIGHTS_FORMAT, "format_version": WEIGHTS_VERSION, "module": name}
     return head | {"weights": weights, "training": training or {}}
 
 
-def _stock_head(model: UnfoldedModel) -> dict[str, Any]:
+def _standard_head(model: UnfoldedModel) -> dict[str, Any]:
     architecture = dataclasses.asdict(model.architecture)
     version = FORMAT_VERSION if architecture["learn"] == "graph" else 1
     if version == 1:
@@ -68,9 +68,13 @@ def save_model(model: nn.Module, path: PathLike) -> None:
         )
     contents = pack(model)
     # A subclass that adds no weights opens as an `UnfoldedModel`, as release 0.1 has it.
-    if isinstance(model, UnfoldedModel) and has_stock_layers(model) and not list(model.buffers()):
+    if (
+        isinstance(model, UnfoldedModel)
+        and has_standard_layers(model)
+        and not list(model.buffers())
+    ):
         contents.pop("module", None)
-        contents |= _stock_head(model)
+        contents |= _standard_head(model)
     write_checkpoint(contents, path)
 
 

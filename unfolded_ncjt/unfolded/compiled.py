@@ -15,9 +15,9 @@ from .. import native
 from .checkpoints import is_frozen
 from .features import GRAPH_FEATURES, MORE_SCALES, SCALES
 from .layer import exponents_of
-from .model import UnfoldedModel, is_stock, steady_layer
+from .model import UnfoldedModel, is_standard, steady_layer
 from .schedule import Schedule
-from .starts import NEUTRAL, Shaping, first_traits, traits_of
+from .starts import NEUTRAL, Shaping, initial_start_table, start_rows
 
 PADDING = 16
 """As in controller.hpp, and so is the order of the matrices."""
@@ -38,7 +38,7 @@ def is_compilable(model: UnfoldedModel) -> bool:
     if is_frozen(model):
         return True
     unhooked = not any(part._forward_hooks or part._forward_pre_hooks for part in model.modules())
-    return unhooked and is_stock(model)
+    return unhooked and is_standard(model)
 
 
 def packed(model: UnfoldedModel, plan: Schedule, single: bool) -> Packed:
@@ -75,8 +75,10 @@ def _pack(model: UnfoldedModel, plan: Schedule, single: bool) -> Packed:
     # torch aligns what it allocates to whole vectors.
     parameters = torch.cat([*pieces.values()]).to(dtype)
     scales = torch.tensor([*(SCALES | MORE_SCALES).values()], dtype=dtype, device="cpu")
-    table = (first_traits() if model.traits is None else model.traits).to("cpu", torch.float64)
-    traits = traits_of(table, torch.arange(plan.steps[0].starts, device="cpu"))
+    table = (initial_start_table() if model.traits is None else model.traits).to(
+        "cpu", torch.float64
+    )
+    traits = start_rows(table, torch.arange(plan.steps[0].starts, device="cpu"))
     shaping = NEUTRAL if model.shaping is None else Shaping.of(model.shaping.double())
     loading = 1 if model.log_loading is None else model.log_loading.double().exp()
     described = native.Model(

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..core.learned import LARGEST_MEMORY, OUTPUT_BOUND
+from ..core.layer_constants import LARGEST_MEMORY, OUTPUT_BOUND
 from ..core.precision import rounding
 from ..support.checks import InputError
 from .features import FEATURES, GRAPH_FEATURES, Observation, ap_means
@@ -51,7 +51,7 @@ def to_steps(outputs: Tensor, seen: Observation) -> Steps:
     return Steps(*of_streams[:3], *of_ues[3:5], *of_aps, *of_streams[7:8], *of_ues[8:])
 
 
-def consult(controller: nn.Module, features: Tensor, seen: Observation) -> Tensor:
+def run_controller(controller: nn.Module, features: Tensor, seen: Observation) -> Tensor:
     """Run a controller. A user's gets its input in the precision of its own parameters."""
     if type(controller) is Controller:
         return controller(features, seen)

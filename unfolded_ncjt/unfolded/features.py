@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.learned import WIDER
+from ..core.layer_constants import WIDER
 from ..core.linalg import energy, inner, trace
 from ..core.links import Links
 from ..core.multiplier import estimated_multiplier

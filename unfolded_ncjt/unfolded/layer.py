@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.iteration import BeamProblem
-from ..core.learned import FULL_ABOVE_GAINS, LEAST_UNRESOLVED, LONGEST_STRIDE, STRIDE_LOGIT
+from ..core.layer_constants import FULL_ABOVE_GAINS, LEAST_UNRESOLVED, LONGEST_STRIDE, STRIDE_LOGIT
 from ..core.linalg import add_identity, energy, inner, solve_positive
 from ..core.multiplier import FULL_ABOVE_UPDATE, least_multiplier
 from ..core.network import Network
@@ -23,7 +23,7 @@ from ..core.updates import (
     stream_powers,
     with_marginal_weights,
 )
-from .controller import GRAPH_OUTPUTS, OUTPUTS, GraphController, Steps, consult, to_steps
+from .controller import GRAPH_OUTPUTS, OUTPUTS, GraphController, Steps, run_controller, to_steps
 from .features import Observation, Surroundings, features, observe
 
 
@@ -116,7 +116,9 @@ class Layer(nn.Module):
             read = features(network, state.reception, seen, Surroundings(stated, move, conditions))
             outputs, memory = self.controller(read, seen, self.stage, state.carry.memory)
         elif self.controller is not None:
-            outputs = consult(self.controller, features(network, state.reception, seen), seen)
+            outputs = run_controller(
+                self.controller, features(network, state.reception, seen), seen
+            )
         if self.scalars is not None:
             outputs = outputs + self.scalars.to(outputs)
         steps = to_steps(outputs, seen)

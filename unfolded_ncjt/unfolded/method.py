@@ -23,7 +23,7 @@ from .compiled import is_compilable, packed
 from .model import UnfoldedModel, reduce_for_objective, require_depth, schedule_of, unroll
 from .schedule import Schedule
 
-FOR_SUM_RATE = ("default", "fast")
+SUM_RATE_MODELS = ("default", "fast")
 """They have learned to drop weak UEs, so under a fair objective "fair" runs in their place."""
 FAIR_DEPTH = 2
 """It runs at this multiple of their depth, since the weights must settle as well as the beams."""
@@ -56,20 +56,20 @@ class Unfolded(WithObjective):
     @cached_property
     def model(self) -> UnfoldedModel:
         """The model that `checkpoint` names."""
-        given = "fair" if self._stands_in else self.checkpoint
+        given = "fair" if self._runs_fair_model else self.checkpoint
         return given if isinstance(given, UnfoldedModel) else frozen_model(given)
 
     @cached_property
     def plan(self) -> Schedule:
         """The layers that will run."""
         layers = self.layers
-        if layers is None and self._stands_in:
+        if layers is None and self._runs_fair_model:
             layers = FAIR_DEPTH * frozen_model(str(self.checkpoint)).architecture.layers
         return schedule_of(self.model, layers, self.starts, self.start is not None)
 
     @property
-    def _stands_in(self) -> bool:
-        return self.objective != "sum" and self.checkpoint in FOR_SUM_RATE
+    def _runs_fair_model(self) -> bool:
+        return self.objective != "sum" and self.checkpoint in SUM_RATE_MODELS
 
     def prepare(self, problem: Problem) -> NetworkOptions:
         return NetworkOptions(start=checked_start(self.start, problem, None))

@@ -8,7 +8,7 @@ from typing import Any, TypeGuard
 import torch
 from torch import Tensor, nn
 
-from ..core.learned import MAX_STARTS
+from ..core.layer_constants import MAX_STARTS
 from ..core.network import Network, Reduction, reduce
 from ..core.objectives import Objective
 from ..core.precision import dtype_of
@@ -18,8 +18,8 @@ from ..support.checks import InputError, require_choice, require_count, require_
 from .controller import Controller, GraphController
 from .layer import Layer
 from .schedule import Schedule, schedule
-from .starts import Shaping, first_traits, plain_start
-from .unrolling import Runners, Watcher, race
+from .starts import Shaping, initial_start_table, plain_start
+from .unrolling import Callback, Candidates, run_schedule
 
 LEARNED = ("nothing", "scalars", "features", "graph")
 MULTIPLIERS = ("estimated", "exact")
@@ -107,7 +107,7 @@ class UnfoldedModel(nn.Module):
         )
         self.steady = Layer(True, make(), exact, selects=False) if graph else None
         self.shaping = nn.Parameter(torch.zeros(7)) if graph else None
-        self.traits = nn.Parameter(first_traits()) if graph else None
+        self.traits = nn.Parameter(initial_start_table()) if graph else None
 
     def forward(
         self,
@@ -129,11 +129,11 @@ class UnfoldedModel(nn.Module):
             problem.as_batch(), precision, Objective.named(objective)
         )
         beams = unroll(self, network, schedule_of(self, layers, starts))
-        precoders = reduction.lift(beams + idle_part(self)).to(problem.channels.dtype)
+        precoders = reduction.lift(beams + zero_of_parameters(self)).to(problem.channels.dtype)
         return precoders if problem.batched else precoders[0]
 
 
-def idle_part(model: UnfoldedModel) -> Tensor | float:
+def zero_of_parameters(model: UnfoldedModel) -> Tensor | float:
     """Zero, through which parameters that a run may skip get the gradient 0 rather than none.
 
     `torch.autograd.grad` and DDP both insist on one.
@@ -176,13 +176,13 @@ def unroll(
     model: UnfoldedModel,
     network: Network,
     plan: Schedule,
-    watch: Watcher | None = None,
+    callback: Callback | None = None,
     beams: Tensor | None = None,
     numbers: Tensor | None = None,
 ) -> Tensor:
     """The answer, from the given `beams` or else the model's starts, or those of `numbers` [B, S].
 
-    `watch` is shown the start and the state after each layer.
+    `callback` is shown the start and the state after each layer.
     """
     if beams is None:
         loading = 1.0 if model.log_loading is None else model.log_loading.to(network.weights).exp()
@@ -190,8 +190,8 @@ def unroll(
         beams = plain_start(network, loading, shaping)
     if numbers is None and (starts := plan.steps[0].starts) > 1:
         numbers = torch.arange(starts, device=beams.device).expand(len(beams), -1)
-    runners = Runners.entering(network, beams, model.traits, numbers, plan.left_out)
-    return race([*model.layers, steady_layer(model)], runners, plan, watch)
+    candidates = Candidates.initial(network, beams, model.traits, numbers, plan.left_out)
+    return run_schedule([*model.layers, steady_layer(model)], candidates, plan, callback)
 
 
 def steady_layer(model: UnfoldedModel) -> nn.Module:
@@ -205,23 +205,23 @@ def untrained(model: UnfoldedModel) -> UnfoldedModel:
     return UnfoldedModel(shape.layers, "nothing", shape.multiplier, shape.select_after)
 
 
-def unrolls(model: object) -> TypeGuard[UnfoldedModel]:
+def has_standard_forward(model: object) -> TypeGuard[UnfoldedModel]:
     """Whether calling `model` does no more than `unroll` and lift."""
     if not isinstance(model, UnfoldedModel) or model._forward_hooks or model._forward_pre_hooks:
         return False
     return type(model).forward is UnfoldedModel.forward
 
 
-def is_stock(model: nn.Module) -> TypeGuard[UnfoldedModel]:
+def is_standard(model: nn.Module) -> TypeGuard[UnfoldedModel]:
     """Whether the model can be built again from its `architecture` alone."""
-    return type(model) is UnfoldedModel and has_stock_layers(model)
+    return type(model) is UnfoldedModel and has_standard_layers(model)
 
 
-def has_stock_layers(model: UnfoldedModel) -> bool:
+def has_standard_layers(model: UnfoldedModel) -> bool:
     """Whether its parts are those that its `architecture` builds, whatever its own class."""
     (_, *own), *parts = _outline(model)
-    (_, *stock_own), *stock_parts = _stock_outline(model.architecture)
-    return own == stock_own and parts == stock_parts
+    (_, *standard_own), *standard_parts = _standard_outline(model.architecture)
+    return own == standard_own and parts == standard_parts
 
 
 def _outline(model: UnfoldedModel) -> list[tuple[Any, ...]]:
@@ -237,6 +237,6 @@ def _outline(model: UnfoldedModel) -> list[tuple[Any, ...]]:
 
 
 @functools.cache
-def _stock_outline(architecture: Architecture) -> list[tuple[Any, ...]]:
+def _standard_outline(architecture: Architecture) -> list[tuple[Any, ...]]:
     with torch.random.fork_rng(devices=[]):
         return _outline(UnfoldedModel(**asdict(architecture)))

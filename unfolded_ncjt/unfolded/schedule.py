@@ -15,14 +15,14 @@ class Step(NamedTuple):
     Attributes:
         layer: its place in the model; one past the last is the steady layer.
         starts: how many of the starts go through it.
-        defends: the beams before it are an answer, which later ones have to beat.
-        wakes: it begins from the best answer, with the streams that are off switched on again.
+        is_answer: the beams before it are an answer, which later ones have to beat.
+        reactivates: it begins from the best answer, with the streams that are off switched on again.
     """
 
     layer: int
     starts: int
-    defends: bool
-    wakes: bool
+    is_answer: bool
+    reactivates: bool
 
 
 class Schedule(NamedTuple):
@@ -44,9 +44,11 @@ def schedule(own: int, select_after: int, depth: int, starts: int, continues: bo
     steps, selected, between = [], continues, max(2, round(HALVING_EVERY * depth))
     for number, layer in enumerate(layers):
         extra = continues or number >= own
-        wakes = extra and layer == 0
-        steps.append(Step(layer, -(-starts // 2 ** (number // between)), extra and selected, wakes))
-        selected = (selected and not wakes) or layer == select_after - 1
+        reactivates = extra and layer == 0
+        steps.append(
+            Step(layer, -(-starts // 2 ** (number // between)), extra and selected, reactivates)
+        )
+        selected = (selected and not reactivates) or layer == select_after - 1
     return Schedule(tuple(steps), 0 if continues else max(0, 1 - depth / own), selected)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.learned import FREQUENCY, LEAST_PREFERENCE, OFF, WAKING_AMPLITUDE
+from ..core.layer_constants import FREQUENCY, LEAST_PREFERENCE, OFF, REACTIVATION_AMPLITUDE
 from ..core.linalg import add_identity, columns, energy, gram, trace
 from ..core.links import masked
 from ..core.network import Network
@@ -22,20 +22,20 @@ from ..core.starts import (
 )
 from ..core.updates import fit_budget, linear_term, stream_powers
 
-KINDS = 7
+START_KINDS = 7
 """The starts after the first take their traits from so many rows, in turn."""
 
 
-def first_traits() -> Tensor:
+def initial_start_table() -> Tensor:
     """Rows of how far APs and links are backed off, in nepers, and two codes for the controller."""
-    angles = torch.arange(KINDS) * (2 * torch.pi / KINDS)
-    depths = torch.linspace(1, 4, KINDS), 1 + 0.5 * (3 * angles).cos()
+    angles = torch.arange(START_KINDS) * (2 * torch.pi / START_KINDS)
+    depths = torch.linspace(1, 4, START_KINDS), 1 + 0.5 * (3 * angles).cos()
     return torch.stack([*depths, angles.cos(), angles.sin()], 1)
 
 
-def traits_of(table: Tensor, numbers: Tensor) -> Tensor:
+def start_rows(table: Tensor, numbers: Tensor) -> Tensor:
     """The row [B, 4] of each start. The first start is plain."""
-    return table[(numbers - 1) % KINDS] * (numbers > 0)[:, None]
+    return table[(numbers - 1) % START_KINDS] * (numbers > 0)[:, None]
 
 
 class Shaping(NamedTuple):
@@ -115,7 +115,7 @@ def varied(network: Network, beams: Tensor, numbers: Tensor, traits: Tensor) -> 
     return masked(shaped, links.of_ap(amplitudes(links.sum_by_ap(gains), traits[:, 0])))
 
 
-def rewoken(network: Network, beams: Tensor, start: Tensor) -> Tensor:
+def reactivated(network: Network, beams: Tensor, start: Tensor) -> Tensor:
     """`beams`, with the streams that are off or have faded taken from the `start`, but fainter."""
     off = (stream_powers(beams) < OFF)[..., None, :]
-    return fit_budget(network.links, torch.where(off, WAKING_AMPLITUDE * start, beams))
+    return fit_budget(network.links, torch.where(off, REACTIVATION_AMPLITUDE * start, beams))

@@ -3,7 +3,14 @@
 #include "objectives.hpp"
 #include "streams.hpp"
 
-enum Rule : Index { PLAIN, ACCELERATED, SELECTING, ALIGNING, SCOUTING, FILLING };
+enum UpdateRule : Index {
+  PLAIN,
+  ACCELERATED,
+  SELECTING,
+  ALIGNING,
+  SCREENING,
+  FULL_POWER_SCREENING
+};
 
 // Mirrored by native.jobs.AdvanceJob. Arrays are contiguous and have the batch axis first.
 struct AdvanceJob {
@@ -15,7 +22,7 @@ struct AdvanceJob {
   const bool* serving;
   const Scalar *beams, *previous;
   Scalar *new_beams, *new_previous;
-  Real *levels, *growths, *streaks, *history;
+  Real *levels, *growths, *accepted_counts, *history;
   Real* ue_multipliers;  // in and out, for a fair objective
   Scalar* best_beams;    // in and out where the best beams so far are held, and otherwise null
   Real* best_scores;
@@ -56,9 +63,9 @@ struct Classic {
       utility.set_marginal_weights();
       reception.update_receivers(network.weights);
       if (guarded)
-        accelerated_iteration(job.levels[index], job.growths[index], job.streaks[index]);
-      else if (job.rule >= SCOUTING)
-        scouting_iteration(step > 0);
+        accelerated_iteration(job.levels[index], job.growths[index], job.accepted_counts[index]);
+      else if (job.rule >= SCREENING)
+        screening_iteration(step > 0);
       else
         exact_iteration(step == 0);
       const Real score = utility.score();
@@ -83,7 +90,7 @@ struct Classic {
     });
     network.set_lanes(network.weights, 0, [&](Index k) { return job.weights[index * ues + k]; });
     network.set_lanes(network.limits, 1, [&](Index k) { return job.limits[index * ues + k]; });
-    utility.begin();
+    utility.reset();
     if (job.ue_multipliers)
       copy((Real*)utility.ue_multipliers, job.ue_multipliers + index * ues, ues);
     network.has_errors = job.errors;
@@ -150,24 +157,24 @@ struct Classic {
     updater.long_stride(network.weights, strides, job.objective != SUM, beams, updated);
   }
 
-  // core.iteration.scouting_iteration
-  void scouting_iteration(bool has_previous) {
-    const bool fills = job.rule == FILLING;
+  // core.iteration.screening_iteration
+  void screening_iteration(bool has_previous) {
+    const bool full_power = job.rule == FULL_POWER_SCREENING;
     reception.price_streams(beams);
     reception.estimate_multipliers(beams, updater.multipliers);
     updater.estimated(beams);
-    stride(fills ? FILLING_STRIDE : SCOUTING_STRIDE);
-    updated.fit_budget(fills ? FULL_ABOVE_UPDATE : 1);
+    stride(full_power ? FULL_POWER_STRIDE : SCREENING_STRIDE);
+    updated.fit_budget(full_power ? FULL_ABOVE_UPDATE : 1);
     beams.assign(updated);
     if (has_previous) {
-      beams.add_move(updated, previous, SCOUTING_MOMENTUM);
+      beams.add_move(updated, previous, SCREENING_MOMENTUM);
       beams.fit_budget();
     }
     swap(previous, updated);
     reception.receive(beams);
   }
 
-  void accelerated_iteration(Real& level, Real& growth, Real& streak) {
+  void accelerated_iteration(Real& level, Real& growth, Real& accepted) {
     const Real before = utility.value();
     exact_update(true, level > 0 ? nullptr : &updated);
     if (level > 0)
@@ -175,21 +182,24 @@ struct Classic {
     else if (job.objective != SUM)
       updated.add_move(beams, updated, 1 - exponential((level - 1) * LN2));
     updated.fit_budget();
-    const bool bold = job.rule == ACCELERATED;
-    const bool coasts = bold && job.objective != MAX_MIN;
+    const bool accelerated = job.rule == ACCELERATED;
+    const bool has_momentum = accelerated && job.objective != MAX_MIN;
     trial.assign(updated);
-    trial.add_move(updated, previous, min<Real>(streak / (streak + 2), coasts ? MAX_MOMENTUM : 0));
+    trial.add_move(updated, previous,
+                   min<Real>(accepted / (accepted + 2), has_momentum ? MAX_MOMENTUM : 0));
     trial.fit_budget();
     reception.receive(trial);
     const bool kept = utility.value() >= before - (job.objective == MAX_MIN ? ALLOWED_LOSS : 0);
     const Real next_growth = kept                 ? growth * GROWTH_RECOVERY
                              : level <= LOW_LEVEL ? growth / 10
                                                   : growth;
-    Real fallen = streak > 0 ? level / 2 : 0;
-    if (job.objective != SUM && level <= 0) fallen = max<Real>(level - (streak == 0), BOTTOM_LEVEL);
-    level = min<Real>(kept ? level + (level < 0 ? 1 : growth) : fallen, bold ? TOP_LEVEL : 0);
+    Real fallen = accepted > 0 ? level / 2 : 0;
+    if (job.objective != SUM && level <= 0)
+      fallen = max<Real>(level - (accepted == 0), BOTTOM_LEVEL);
+    level =
+        min<Real>(kept ? level + (level < 0 ? 1 : growth) : fallen, accelerated ? TOP_LEVEL : 0);
     growth = min<Real>(max(next_growth, LEAST_GROWTH), 1);
-    streak = kept ? streak + 1 : 0;
+    accepted = kept ? accepted + 1 : 0;
     previous.assign(kept ? updated : beams);
     if (kept)
       swap(beams, trial);

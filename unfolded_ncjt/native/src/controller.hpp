@@ -17,11 +17,11 @@ enum Output : Index {
 constexpr Index PADDING = 16;
 
 // Real rows of `vectors` each: one per stream, UE, AP or input.
-struct Sheet {
+struct RealMatrix {
   Vector* data;
   Index vectors;
 
-  static Sheet in(Arena& arena, Index rows, Index width) {
+  static RealMatrix in(Arena& arena, Index rows, Index width) {
     return {arena.take<Vector>(rows * width / LANES), width / LANES};
   }
   INLINE Vector* operator[](Index row) const { return data + row * vectors; }
@@ -32,8 +32,8 @@ struct Sheet {
 
 // out[m] += the sum over p of left(m, p) right[p], for the given rows m.
 template <class Left>
-__attribute__((noinline)) void add_product(Range rows, Index terms, Left left, Sheet right,
-                                           Sheet out) {
+__attribute__((noinline)) void add_product(Range rows, Index terms, Left left, RealMatrix right,
+                                           RealMatrix out) {
   constexpr int WIDE = 2;
   for (Index m = rows.from; m < rows.to; m += TILE)
     for (Index v = 0; v < out.vectors; v += WIDE) {
@@ -58,7 +58,7 @@ __attribute__((noinline)) void add_product(Range rows, Index terms, Left left, S
 // One layer's own numbers, as unfolded.compiled lays them out. Each matrix has a row per input.
 struct Weights {
   const Vector *scalars, *first_bias, *second_bias;
-  Sheet embed, own, from_ue, from_ap, from_interferers, from_victims, recall, output;
+  RealMatrix embed, own, from_ue, from_ap, from_interferers, from_victims, recall, output;
 
   Weights(const Real* of_layer, const Real* shared, Index width) {
     const Index vectors = width / LANES;
@@ -67,8 +67,9 @@ struct Weights {
     second_bias = first_bias + vectors;
     embed = {(Vector*)shared, vectors};
     Vector* next = embed[FEATURES];
-    Sheet* const squares[] = {&own, &from_ue, &from_ap, &from_interferers, &from_victims, &recall};
-    for (Sheet* square : squares) {
+    RealMatrix* const squares[] = {&own,          &from_ue, &from_ap, &from_interferers,
+                                   &from_victims, &recall};
+    for (RealMatrix* square : squares) {
       *square = {next, vectors};
       next += width * vectors;
     }
@@ -81,24 +82,24 @@ struct Controller {
   const Reception& reception;
   const Observer& seen;
   const Index width;
-  Sheet hidden, mixed, outputs;                       // per live stream
-  Sheet of_ues, at_ues, suffered, victims, ue_steps;  // per UE
-  Sheet of_aps, at_aps, ap_steps;                     // per AP
+  RealMatrix hidden, mixed, outputs;                       // per live stream
+  RealMatrix of_ues, at_ues, suffered, victims, ue_steps;  // per UE
+  RealMatrix of_aps, at_aps, ap_steps;                     // per AP
   Index* first_features;
   Vector* cost_suffered;
 
   Controller(const Network& network, const Reception& reception, const Observer& seen, Index width,
              Arena& arena)
       : network(network), reception(reception), seen(seen), width(width) {
-    hidden = Sheet::in(arena, network.most_rows(), width);
-    mixed = Sheet::in(arena, network.most_rows(), width);
-    outputs = Sheet::in(arena, network.most_rows(), PADDING);
-    Sheet* const per_ue[] = {&of_ues, &at_ues, &suffered, &victims};
-    for (Sheet* sheet : per_ue) *sheet = Sheet::in(arena, network.ues, width);
-    ue_steps = Sheet::in(arena, network.ues, PADDING);
-    of_aps = Sheet::in(arena, network.aps, width);
-    at_aps = Sheet::in(arena, network.aps, width);
-    ap_steps = Sheet::in(arena, network.aps, PADDING);
+    hidden = RealMatrix::in(arena, network.most_rows(), width);
+    mixed = RealMatrix::in(arena, network.most_rows(), width);
+    outputs = RealMatrix::in(arena, network.most_rows(), PADDING);
+    RealMatrix* const per_ue[] = {&of_ues, &at_ues, &suffered, &victims};
+    for (RealMatrix* matrix : per_ue) *matrix = RealMatrix::in(arena, network.ues, width);
+    ue_steps = RealMatrix::in(arena, network.ues, PADDING);
+    of_aps = RealMatrix::in(arena, network.aps, width);
+    at_aps = RealMatrix::in(arena, network.aps, width);
+    ap_steps = RealMatrix::in(arena, network.aps, PADDING);
     first_features = arena.take<Index>(network.most_rows());
     cost_suffered = arena.take<Vector>(network.groups);
   }
@@ -114,7 +115,7 @@ struct Controller {
 
   // Leaves the steps in `outputs`, `ue_steps` and `ap_steps`. `memory` has a row like those of
   // beams; it is read if it `recalls`, and then written.
-  void run(const Weights& weights, const Beams& beams, Sheet memory, bool recalls) {
+  void run(const Weights& weights, const Beams& beams, RealMatrix memory, bool recalls) {
     const Index streams = beams.count();
     in_runs(streams, [&](Range rows) { embed(rows, weights, beams, memory, recalls); });
     pool(hidden, beams, of_ues, of_aps);
@@ -132,12 +133,12 @@ struct Controller {
     pool(outputs, beams, ue_steps, ap_steps);
   }
 
-  static void fill(Sheet sheet, Range rows, const Vector* values) {
+  static void fill(RealMatrix matrix, Range rows, const Vector* values) {
     for (Index r = rows.from; r < rows.to; ++r)
-      for (Index v = 0; v < sheet.vectors; ++v) sheet[r][v] = values ? values[v] : Vector{};
+      for (Index v = 0; v < matrix.vectors; ++v) matrix[r][v] = values ? values[v] : Vector{};
   }
 
-  void embed(Range rows, const Weights& weights, const Beams& beams, Sheet memory,
+  void embed(Range rows, const Weights& weights, const Beams& beams, RealMatrix memory,
              bool recalls) const {
     for (Index s = rows.from; s < rows.to; ++s)
       first_features[s] = seen.first_feature(beams.live[s]);
@@ -155,10 +156,11 @@ struct Controller {
   }
 
   void gather_at_ues(Range rows, const Weights& weights, Index streams) const {
-    auto interference_cost = [interference_costs = Sheet{reception.costs_by_ue, network.groups}](
+    auto interference_cost = [interference_costs =
+                                  RealMatrix{reception.costs_by_ue, network.groups}](
                                  Index ue, Index s) { return lane(interference_costs[s], ue); };
-    const Sheet sums[] = {suffered, at_ues, victims};
-    for (Sheet sheet : sums) fill(sheet, rows, nullptr);
+    const RealMatrix sums[] = {suffered, at_ues, victims};
+    for (RealMatrix matrix : sums) fill(matrix, rows, nullptr);
     add_product(rows, streams, interference_cost, hidden, suffered);
     for (Index ue = rows.from; ue < rows.to; ++ue) {
       const Real share = 1 / lane(cost_suffered, ue);
@@ -169,8 +171,8 @@ struct Controller {
     add_product(rows, width, of_ues.entries(), weights.from_victims, victims);
   }
 
-  void decide(Range rows, const Weights& weights, const Beams& beams, Sheet memory) const {
-    const Sheet interference_costs = {reception.costs_by_ue, network.groups};
+  void decide(Range rows, const Weights& weights, const Beams& beams, RealMatrix memory) const {
+    const RealMatrix interference_costs = {reception.costs_by_ue, network.groups};
     fill(mixed, rows, nullptr);
     add_product(rows, network.ues, interference_costs.entries(), victims, mixed);
     for (Index s = rows.from; s < rows.to; ++s) {
@@ -198,7 +200,7 @@ struct Controller {
   }
 
   // mean_over_ue and ap_means
-  void pool(Sheet values, const Beams& beams, Sheet by_ue, Sheet by_ap) const {
+  void pool(RealMatrix values, const Beams& beams, RealMatrix by_ue, RealMatrix by_ap) const {
     fill(by_ue, {0, network.ues}, nullptr);
     fill(by_ap, {0, network.aps}, nullptr);
     for (Index s = 0; s < beams.count(); ++s) {

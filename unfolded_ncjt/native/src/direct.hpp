@@ -12,7 +12,7 @@ struct Start {
 // Mirrored by native.jobs.DirectJob.
 struct DirectJob {
   Sizes sizes;
-  Stated stated;
+  ProblemArrays problem;
   Index task, objective, checks_precision, start_count;
   Start starts[3];
   double uplink_power, power_exponent;
@@ -41,7 +41,7 @@ struct Direct {
   Direct(const DirectJob& job, Team& team, Workspace& own, Arena& arena)
       : job(job),
         network(job.sizes, team, own, arena),
-        reduction(job.stated, network, job.sizes.antennas, arena),
+        reduction(job.problem, network, job.sizes.antennas, arena),
         reception(network, arena),
         utility(network, reception, job.objective, arena),
         updater(network, reception, arena),
@@ -57,7 +57,7 @@ struct Direct {
     if (job.declined[index]) return;
     reduction.reduce();
     if (network.team.is_stopped()) return;
-    utility.begin();
+    utility.reset();
     if (job.task != LIFT) starter.find_modes();
     if (job.task == UNFOLD) {
       start(job.starts[0], job.model->shaping);
@@ -65,7 +65,8 @@ struct Direct {
         keep_best(beams);
         beams.update_powers();
       }
-      return finish(index, unfolded.race(beams, job.history + index * (job.model->depth + 1)));
+      return finish(index,
+                    unfolded.run_schedule(beams, job.history + index * (job.model->depth + 1)));
     }
     if constexpr (!SINGLE) {
       if (job.task == LIFT) beams.load(job.beams, index);
@@ -85,8 +86,8 @@ struct Direct {
 
   void start(Start how, const Shaping& shaping) {
     if (how.formula == GIVEN)
-      return job.stated.single ? reduction.project<float>(job.given, beams)
-                               : reduction.project<double>(job.given, beams);
+      return job.problem.single ? reduction.project<float>(job.given, beams)
+                                : reduction.project<double>(job.given, beams);
     starter.choose_streams(how.stream_rule, job.asked_streams);
     if (how.formula == REGULARISED_ZF) return starter.regularised_zf(shaping, beams);
     if constexpr (!SINGLE) {
@@ -103,7 +104,7 @@ struct Direct {
     reception.rescore();
     for (Index k = 0; k < network.ues; ++k)
       job.rates[index * network.ues + k] = lane(reception.rates, k) / 0.6931471805599453;
-    if (job.stated.single)
+    if (job.problem.single)
       reduction.lift<float>(answer, job.precoders, job.streams);
     else
       reduction.lift<double>(answer, job.precoders, job.streams);

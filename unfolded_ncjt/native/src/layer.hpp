@@ -12,7 +12,7 @@ struct LayerSpec {
 // unfolded.layer.Carry, and the conditions of its start.
 struct Carry {
   Beams beams, previous;
-  Sheet memory;
+  RealMatrix memory;
   bool has_previous;
   Real conditions[CONDITIONS];
 };

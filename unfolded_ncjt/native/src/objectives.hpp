@@ -18,7 +18,7 @@ struct Utility {
   }
 
   // Call once the network has its weights.
-  void begin() {
+  void reset() {
     copy(given, network.weights, network.groups);
     copy(ue_multipliers, given, network.groups);
     normalise();

@@ -2,9 +2,9 @@
 #pragma once
 #include "beams.hpp"
 
-// Mirrored by native.jobs.Stated. Arrays are contiguous and have the batch axis first. Channels
-// and precoders are floats if `single`, and otherwise doubles.
-struct Stated {
+// Mirrored by native.jobs.ProblemArrays. Arrays are contiguous and have the batch axis first.
+// Channels and precoders are floats if `single`, and otherwise doubles.
+struct ProblemArrays {
   Index single, every_link;
   const void* channels;
   const double *noise_powers, *max_powers, *weights, *errors;  // the errors may be null
@@ -16,7 +16,7 @@ struct Reduction {
   // How much a Gram matrix may magnify rounding errors. Above that, Gram-Schmidt takes over.
   static constexpr Real WORST_GRAM = SINGLE ? 20 : 1000;
 
-  const Stated& stated;
+  const ProblemArrays& problem;
   Network& network;
   const Index antennas;
   const bool reduces;
@@ -28,8 +28,11 @@ struct Reduction {
   double *noise_scales, *gains;  // 1 / sigma, and each link's energy as the user gave it
   Real* snrs;
 
-  Reduction(const Stated& stated, Network& network, Index antennas, Arena& arena)
-      : stated(stated), network(network), antennas(antennas), reduces(network.max_rank < antennas) {
+  Reduction(const ProblemArrays& problem, Network& network, Index antennas, Arena& arena)
+      : problem(problem),
+        network(network),
+        antennas(antennas),
+        reduces(network.max_rank < antennas) {
     const Index rows = reduces * network.aps * network.receivers;
     spans = Matrix::in(arena, rows, antennas);
     factors = {Matrix::in(arena, rows, network.receivers), arena.take<Real>(rows),
@@ -47,16 +50,16 @@ struct Reduction {
     const Index first = ap * network.receivers;
     return {factors.upper.from(first), factors.inverse_diagonal + first, network.receivers};
   }
-  double max_power(Index ap) const { return stated.max_powers[index * network.aps + ap]; }
-  double noise_power(Index ue) const { return stated.noise_powers[index * network.ues + ue]; }
+  double max_power(Index ap) const { return problem.max_powers[index * network.aps + ap]; }
+  double noise_power(Index ue) const { return problem.noise_powers[index * network.ues + ue]; }
   Index first_entry(Index ap, Index ue) const {
     return ((index * network.aps + ap) * network.ues + ue) * network.n * antennas;
   }
   double error(Index ap, Index ue) const {
-    return stated.errors ? stated.errors[(index * network.aps + ap) * network.ues + ue] : 0;
+    return problem.errors ? problem.errors[(index * network.aps + ap) * network.ues + ue] : 0;
   }
   bool serves(Index ap, Index ue) const {
-    return stated.serving[(index * network.aps + ap) * network.ues + ue];
+    return problem.serving[(index * network.aps + ap) * network.ues + ue];
   }
 
   // core.network.normalise
@@ -64,7 +67,7 @@ struct Reduction {
     const Index aps = network.aps;
     const Index ues = network.ues;
     index = number;
-    const double* weights = stated.weights + index * ues;
+    const double* weights = problem.weights + index * ues;
     double largest = 0;
     for (Index k = 0; k < ues; ++k) {
       largest = max(largest, weights[k]);
@@ -72,15 +75,15 @@ struct Reduction {
     }
     network.set_lanes(network.weights, 0,
                       [=](Index k) { return weights[k] / (largest > 1e-150 ? largest : 1); });
-    network.set_lanes(network.limits, 1, [&](Index k) { return stated.ue_antennas[k]; });
-    network.has_errors = stated.errors;
+    network.set_lanes(network.limits, 1, [&](Index k) { return problem.ue_antennas[k]; });
+    network.has_errors = problem.errors;
     for (Index ap = 0; network.has_errors && ap < aps; ++ap)
       network.set_lanes(network.errors + ap * network.groups, 0,
                         [&](Index k) { return error(ap, k) * max_power(ap) / noise_power(k); });
-    network.set_links(stated.every_link ? nullptr : stated.serving + index * aps * ues,
+    network.set_links(problem.every_link ? nullptr : problem.serving + index * aps * ues,
                       [](Index, Index) { return true; });
     network.each_ap(
-        [&](Index ap, Workspace&) { stated.single ? load<float>(ap) : load<double>(ap); });
+        [&](Index ap, Workspace&) { problem.single ? load<float>(ap) : load<double>(ap); });
   }
 
   // conj(F) into `span`.
@@ -89,7 +92,7 @@ struct Reduction {
     using Finer = decltype(Input() * Real());
     const Matrix rows = span(ap);
     const double amplitude = root(max_power(ap));
-    const Input* entries = (const Input*)stated.channels + 2 * first_entry(ap, 0);
+    const Input* entries = (const Input*)problem.channels + 2 * first_entry(ap, 0);
     for (Index k = 0; k < network.ues; ++k) {
       const Finer scale =
           Finer(min(amplitude * noise_scales[k], sizeof(Finer) == 4 ? 3e38 : 1e308));
@@ -110,7 +113,7 @@ struct Reduction {
   void measure_gains() {
     for (Index l = 0; l < network.link_count; ++l) {
       const Link& link = network.links[l];
-      const Input* entries = (const Input*)stated.channels + 2 * first_entry(link.ap, link.ue);
+      const Input* entries = (const Input*)problem.channels + 2 * first_entry(link.ap, link.ue);
       Complex<double> total = {};
       for (Index e = 0; e < network.n * antennas; ++e) {
         total.re += double(entries[2 * e]) * entries[2 * e];

@@ -61,8 +61,8 @@ struct Starter {
 
   const double* raw_gains() {
     if (!has_gains)
-      reduction.stated.single ? reduction.measure_gains<float>()
-                              : reduction.measure_gains<double>();
+      reduction.problem.single ? reduction.measure_gains<float>()
+                               : reduction.measure_gains<double>();
     has_gains = true;
     return reduction.gains;
   }
@@ -172,10 +172,11 @@ struct Starter {
       Real gain = 0, weighted = 0, squares = 0;
       for (Index row = links.from * n; row < links.to * n; ++row) {
         const Real mode = network.of_stream(mode_gains, row);
-        const Real worth = mode * lane(network.weights, network.links[network.link_of[row]].ue);
+        const Real weighted_gain =
+            mode * lane(network.weights, network.links[network.link_of[row]].ue);
         gain += mode;
-        weighted += worth;
-        squares += worth * worth;
+        weighted += weighted_gain;
+        squares += weighted_gain * weighted_gain;
       }
       senders += gain > 0;
       for (Index l = links.from; l < links.to; ++l)
@@ -232,7 +233,7 @@ struct Starter {
   // baselines.local_mmse.Rzf.beams. An `uplink_power` of 0 stands for the default.
   void local_mmse(bool everyone, double uplink_power, double exponent, Beams& beams) {
     const Index groups = network.groups;
-    const Index* ue_antennas = reduction.stated.ue_antennas;
+    const Index* ue_antennas = reduction.problem.ue_antennas;
     const double* gains = raw_gains();
     for (Index g = 0; g < groups; ++g)
       reception.prices[g].fill([](Index r, Index c) { return on_diagonal(r, c, splat(1)); });
@@ -241,7 +242,7 @@ struct Starter {
       double largest = 1e-150;
       auto gain = [&](Index l) {
         const Index ue = network.links[l].ue;
-        return gains[l] / double(reduction.stated.ap_antennas[ap] * ue_antennas[ue]) +
+        return gains[l] / double(reduction.problem.ap_antennas[ap] * ue_antennas[ue]) +
                reduction.error(ap, ue);
       };
       updater.each_link(ap, nullptr, [&](Index l) {

@@ -5,7 +5,7 @@
 
 // unfolded.schedule.Step
 struct Step {
-  Index layer, starts, defends, wakes;
+  Index layer, starts, is_answer, reactivates;
 };
 
 // Mirrored by native.jobs.Model. `steps` has one more than `depth`, which tells of the end.
@@ -19,13 +19,13 @@ struct Model {
   Shaping shaping;
 };
 
-struct Runner {
+struct Candidate {
   Carry carry;
-  Beams held;
+  Beams incumbent;
   Vector* ue_multipliers;
   Index number;
   Real score;  // of the beams held, or where there are none of the carry's
-  bool holds;
+  bool has_incumbent;
 };
 
 struct Unfolded {
@@ -36,8 +36,8 @@ struct Unfolded {
   const Vector* link_gains;
   Layer layer;
   Beams start;
-  Runner* runners;
-  Real* leading;  // the handicapped score behind each entry of the history
+  Candidate* candidates;
+  Real* best_scores;  // the handicapped score behind each entry of the history
 
   Unfolded(const Model& model, Network& network, Reception& reception, Utility& utility,
            Updater& updater, const Vector* link_gains, Arena& arena)
@@ -49,43 +49,44 @@ struct Unfolded {
         layer(network, reception, utility, updater, model.width, model.scales, arena),
         start(Beams::in(network, arena)) {
     const Index starts = model.steps ? model.steps[0].starts : 0;
-    runners = arena.take<Runner>(starts);
-    leading = arena.take<Real>(model.depth + 1);
+    candidates = arena.take<Candidate>(starts);
+    best_scores = arena.take<Real>(model.depth + 1);
     for (Index r = 0; r < starts; ++r) {
-      Runner runner = {};
-      Beams* const kept[] = {&runner.carry.beams, &runner.carry.previous, &runner.held};
+      Candidate candidate = {};
+      Beams* const kept[] = {&candidate.carry.beams, &candidate.carry.previous,
+                             &candidate.incumbent};
       for (Beams* each : kept) *each = Beams::in(network, arena);
-      runner.carry.memory = Sheet::in(arena, network.most_rows(), model.width);
-      runner.ue_multipliers = arena.take<Vector>(network.groups);
-      if (runners) runners[r] = runner;
+      candidate.carry.memory = RealMatrix::in(arena, network.most_rows(), model.width);
+      candidate.ue_multipliers = arena.take<Vector>(network.groups);
+      if (candidates) candidates[r] = candidate;
     }
   }
 
   // Returns the winner's beams, which are the last that the UEs have heard.
-  const Beams& race(const Beams& plain, double* history) {
+  const Beams& run_schedule(const Beams& plain, double* history) {
     Index count = model.steps[0].starts;
-    for (Index r = 0; r < count; ++r) enter(runners[r], r, plain);
-    for (Index t = 0; t <= model.depth; ++t) leading[t] = -1;
+    for (Index r = 0; r < count; ++r) initialise(candidates[r], r, plain);
+    for (Index t = 0; t <= model.depth; ++t) best_scores[t] = -1;
     bool fresh = false;
     for (Index first = 0, end = 0; first < model.depth; first = end) {
       while (end < model.depth && model.steps[end].starts == count) ++end;
       for (Index r = 0; r < count; ++r) fresh = run(r, {first, end}, plain, history) && count == 1;
-      count = keep_leaders(count, end < model.depth ? model.steps[end].starts : 1);
+      count = keep_best_candidates(count, end < model.depth ? model.steps[end].starts : 1);
     }
-    if (fresh) return runners[0].carry.beams;
-    reception.receive(runners[0].held);
-    return runners[0].held;
+    if (fresh) return candidates[0].carry.beams;
+    reception.receive(candidates[0].incumbent);
+    return candidates[0].incumbent;
   }
 
-  void enter(Runner& runner, Index number, const Beams& plain) {
+  void initialise(Candidate& candidate, Index number, const Beams& plain) {
     const double* traits = model.traits + 4 * number;
     const Real conditions[] = {Real(utility.objective == MAX_MIN), Real(model.left_out),
                                Real(traits[2]), Real(traits[3])};
-    copy(runner.carry.conditions, conditions, CONDITIONS);
-    copy(runner.ue_multipliers, utility.initial_ue_multipliers, network.groups);
-    runner.number = number;
-    runner.holds = runner.carry.has_previous = false;
-    vary(plain, number, runner.carry.beams);
+    copy(candidate.carry.conditions, conditions, CONDITIONS);
+    copy(candidate.ue_multipliers, utility.initial_ue_multipliers, network.groups);
+    candidate.number = number;
+    candidate.has_incumbent = candidate.carry.has_previous = false;
+    vary(plain, number, candidate.carry.beams);
   }
 
   // unfolded.starts.varied
@@ -115,68 +116,69 @@ struct Unfolded {
 
   // Takes the runner in that place through some steps. Returns whether its last beams are its best.
   bool run(Index place, Range steps, const Beams& plain, double* history) {
-    Runner& runner = runners[place];
-    Carry& carry = runner.carry;
-    copy(utility.ue_multipliers, runner.ue_multipliers, network.groups);
+    Candidate& candidate = candidates[place];
+    Carry& carry = candidate.carry;
+    copy(utility.ue_multipliers, candidate.ue_multipliers, network.groups);
     for (Index t = steps.from;; ++t) {
       const Step& step = model.steps[t];
       reception.receive(carry.beams);
-      const bool improved = defend(runner, step.defends);
-      if (const Real ranked = handicapped(place);
-          !(ranked <= leading[t]) && (t > steps.from || t == 0)) {
-        leading[t] = ranked;
-        history[t] = runner.score;
+      const bool improved = update_incumbent(candidate, step.is_answer);
+      if (const Real ranked = tie_broken(place);
+          !(ranked <= best_scores[t]) && (t > steps.from || t == 0)) {
+        best_scores[t] = ranked;
+        history[t] = candidate.score;
       }
       if (t == steps.to || network.team.is_stopped()) {
-        copy(runner.ue_multipliers, utility.ue_multipliers, network.groups);
-        return improved || !runner.holds;
+        copy(candidate.ue_multipliers, utility.ue_multipliers, network.groups);
+        return improved || !candidate.has_incumbent;
       }
-      if (step.wakes && runner.holds) wake(runner, plain);
+      if (step.reactivates && candidate.has_incumbent) reactivate(candidate, plain);
       layer.forward(model.layers[step.layer], model.parameters, model.exact, link_gains, carry);
     }
   }
 
   // Returns whether the carry's beams are now the ones held.
-  bool defend(Runner& runner, bool is_answer) const {
+  bool update_incumbent(Candidate& candidate, bool is_answer) const {
     const Real score = utility.score();
-    const bool wins = !runner.holds || (is_answer && score > runner.score * (1 + HANDICAP));
-    if (wins) runner.score = score;
+    const bool wins =
+        !candidate.has_incumbent || (is_answer && score > candidate.score * (1 + TIE_MARGIN));
+    if (wins) candidate.score = score;
     if (!wins || !is_answer) return false;
-    runner.held.assign(runner.carry.beams);
-    runner.holds = true;
+    candidate.incumbent.assign(candidate.carry.beams);
+    candidate.has_incumbent = true;
     return true;
   }
 
-  // unfolded.starts.rewoken
-  void wake(Runner& runner, const Beams& plain) {
-    Beams& beams = runner.carry.beams;
-    vary(plain, runner.number, start);
-    beams.assign(runner.held);
+  // unfolded.starts.reactivated
+  void reactivate(Candidate& candidate, const Beams& plain) {
+    Beams& beams = candidate.carry.beams;
+    vary(plain, candidate.number, start);
+    beams.assign(candidate.incumbent);
     for (Index row = 0; row < network.rows(); ++row) {
       if (!(network.of_stream(beams.powers, row) < OFF)) continue;
       for (Index v = 0; v < network.vectors(network.links[network.link_of[row]].ap); ++v)
-        beams.rows.store(row, v, start.rows.load(row, v) * WAKING_AMPLITUDE);
+        beams.rows.store(row, v, start.rows.load(row, v) * REACTIVATION_AMPLITUDE);
     }
     beams.fit_budget();
-    runner.carry.has_previous = false;
+    candidate.carry.has_previous = false;
     reception.receive(beams);
   }
 
-  Real handicapped(Index place) const {
-    return runners[place].score * (1 - HANDICAP * Real(place));
+  Real tie_broken(Index place) const {
+    return candidates[place].score * (1 - TIE_MARGIN * Real(place));
   }
 
   // Moves the best to the front, in their order of starting.
-  Index keep_leaders(Index count, Index kept) {
+  Index keep_best_candidates(Index count, Index kept) {
     Real ranked_scores[MAX_STARTS];
-    for (Index r = 0; r < count; ++r) ranked_scores[r] = max<Real>(0, handicapped(r));
+    for (Index r = 0; r < count; ++r) ranked_scores[r] = max<Real>(0, tie_broken(r));
     Index filled = 0;
     for (Index r = 0; r < count; ++r) {
       Index ahead = 0;
       for (Index other = 0; other < count; ++other)
         ahead += other < r ? ranked_scores[other] >= ranked_scores[r]
                            : ranked_scores[other] > ranked_scores[r];
-      if (ahead < kept) swap(runners[filled++], runners[r]);
+      if (ahead < kept) swap(candidates[filled++], candidates[r]);
     }
     return kept;
   }

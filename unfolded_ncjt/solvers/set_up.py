@@ -15,19 +15,19 @@ from ..core.problem import Problem
 from ..core.starts import eigenbeams
 from ..core.streams import even_streams, first_streams
 from ..native import Start
-from .fairness import woken
-from .loop import Ascent
+from .fairness import activate_every_ue
+from .loop import SolverState
 from .method import ChunkSolution, NetworkOptions, named_start
 
 GIVEN = Start("given")
 
 
-class Beginning(NamedTuple):
+class SetUp(NamedTuple):
     """The `network` to iterate in, a run of no iterations for each start, and the way back."""
 
     network: Network
-    runs: list[Ascent]
-    finish: Callable[[Ascent], ChunkSolution]
+    runs: list[SolverState]
+    finish: Callable[[SolverState], ChunkSolution]
 
 
 def sent_directions(
@@ -51,7 +51,7 @@ def closed_forms(
     ]
 
 
-def begin(
+def set_up(
     problem: Problem,
     given: NetworkOptions,
     starts: Sequence[Start],
@@ -61,13 +61,13 @@ def begin(
     reduced: bool = True,
     every_link: Links | None = None,
     adds_streams: bool = False,
-) -> Beginning:
+) -> SetUp:
     """From `starts`, or from `given.start` if there is one.
 
     Under a fair objective no UE starts silent; one without a stream gets some if it `adds_streams`.
     """
     scores, starts = None, starts if given.start is None else [GIVEN]
-    finish: Callable[[Ascent], ChunkSolution]
+    finish: Callable[[SolverState], ChunkSolution]
     if backend == "native":
         call = native.Call(problem, goal, every_link, reduced, given.streams, given.start)
         channels, stacked, scores, declined = call.set_up(starts)
@@ -85,17 +85,17 @@ def begin(
     network = network.with_objective(goal)
     if goal is not Objective.SUM:
         spare = eigenbeams(network) if adds_streams else None
-        scores, each = None, [woken(network, beams, spare) for beams in each]
+        scores, each = None, [activate_every_ue(network, beams, spare) for beams in each]
     runs = [
-        Ascent.starting_at(network, beams)
+        SolverState.starting_at(network, beams)
         if scores is None
-        else Ascent.scoring(network, beams, scores[:, place])
+        else SolverState.scoring(network, beams, scores[:, place])
         for place, beams in enumerate(each)
     ]
-    return Beginning(network, runs, finish)
+    return SetUp(network, runs, finish)
 
 
-def _lifted(call: native.Call, out: Tensor | None, run: Ascent) -> ChunkSolution:
+def _lifted(call: native.Call, out: Tensor | None, run: SolverState) -> ChunkSolution:
     precoders, streams, rates, _, _ = call.lift(run.beams, out)
     history = history_in_bits(call.objective, call.problem.weights, run.history)
     return ChunkSolution(

@@ -20,7 +20,7 @@ FREQUENCY = 7.0
 """Of the wave in ln(gain) that stands in for a start's random draws."""
 OFF = 1e-8
 """A stream below this share of its AP's budget is woken when the selection is revisited."""
-WAKING_AMPLITUDE = 0.3
-HANDICAP = 1e-5
+REACTIVATION_AMPLITUDE = 0.3
+TIE_MARGIN = 1e-5
 """A later start, or a later answer, has to be better by this share. Rounding decides nothing."""
 MAX_STARTS = 256
