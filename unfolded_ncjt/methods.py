@@ -63,16 +63,79 @@ def _options_of(method: str) -> list[str]:
 
 
 def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Solution:
-    """Design precoders for every network of `problem`.
+    """Design precoders for every network of `problem`, and return them as a `Solution`.
+
+    Every answer meets the power budgets, and only `rwmmse-lus` sends outside `serving`. The stream
+    limits hold unless `stream_limit` is false. A network's answer does not depend on the others in
+    its batch, and a large batch is solved in chunks. Where the problem's tensors or a `start`
+    require gradients, the precoders and rates carry them, except from `sca`, `sdr`, `brnb` and
+    `inap-admm`.
+
+    The *fixed-stream* methods are `mrt`, `ezf`, `rzf`, `l-mmse`, `wmmse`, `rwmmse`, `fp`, `sca`,
+    `inap-admm` and `cjt`; the last six of them are *iterative*. The *allocating* methods,
+    `rwmmse-lsa` and `rwmmse-lus`, are iterative too. `unfolded` runs a trained model, and `sdr` and
+    `brnb` are global methods for UEs with one antenna.
 
     Args:
         problem: the networks.
         method: one of `METHODS`.
-        **options: the method's own, such as `streams`, `start`, `max_iterations`, `tolerance` or
-            `checkpoint`. docs/api.md lists them.
+        **options: those below that the method takes. Any other is refused.
 
-    Each network is solved by itself, and a large batch is cut into chunks. Where the problem's
-    tensors require gradients, the precoders and rates carry them.
+    Keyword Args:
+        backend: for all methods. "auto", the default, runs compiled code where it can. "torch"
+            never does, and "native" raises an error that says why if it cannot.
+        progress: for all methods, whether to show a bar on stderr once a second has passed. It is
+            false by default, except for `brnb`, which shows its gap.
+        streams: for the fixed-stream methods, the stream counts D_ik, broadcast to [B, I, K] and
+            applied to the serving links. By default a UE's N_k streams are shared evenly. The
+            remainder goes to the links of largest norm, and none to a zero link or an AP without
+            power. A link never gets more than its rank. For `cjt`, a UE gets the largest count of
+            its links, and N_k by default.
+        stream_limit: for the fixed-stream methods, `sdr` and `brnb`. False lets a UE have more than
+            N_k streams in all, and makes N_k per link the default. It is true by default, except
+            for `inap-admm`, `sdr` and `brnb`. The last two accept true only if each UE has one AP.
+        start: for the iterative methods, "ezf", "rzf", "eigenbeams", or precoders whose non-zero
+            columns are the streams. An AP above its budget is scaled down. The default is Local
+            EZF, but the allocating methods try several starts, and `cjt` begins with joint
+            zero-forcing. For `unfolded`, it is precoders to go on from, with steady layers only.
+        objective: for `wmmse`, `rwmmse`, the allocating methods and `unfolded`: "sum" (the
+            default), "proportional" or "max-min". `sdr` takes "max-min" in place of `min_rates`.
+        max_iterations: for the iterative methods, 500 by default and 200 under a fair objective.
+            For `sdr` it is the steps of the bisection, 100 by default. For `brnb` it is the rounds
+            of up to 4,096 boxes each, 1000 by default.
+        tolerance: for the iterative methods, the share of the score that may be left to gain: 1e-4
+            by default, and 1e-3 under a fair objective. 0 runs exactly `max_iterations`. For `sdr`
+            it is the relative width at which the bisection ends, 1e-4 by default. For `brnb` it is
+            the gap between `wsr` and `upper_bound`, 0.01 bit/s/Hz by default, and relative where
+            the WSR is below 1.
+        accelerate: for `wmmse`, `rwmmse` and the allocating methods, whether to take long strides
+            with momentum. The allocating methods then also align streams before they select. It is
+            on by default for those, and under a fair objective.
+        warmup: for the allocating methods, the iterations before streams are selected. The default
+            is 14, or fewer in a short run.
+        moves: for the allocating methods, whether to search beyond the first local optimum, also
+            from a given `start`. It is true by default.
+        restarts: for the allocating methods, the number of whole extra runs from random starts, 0
+            by default. The best is kept.
+        seed: for the allocating methods, the seed of all their random draws, 0 by default.
+        checkpoint: for `unfolded`: "default", "fast", "fair", a path or an `UnfoldedModel`. Under a
+            fair objective, "default" and "fast" run "fair" at twice their depth.
+        layers: for `unfolded`, the depth to run. The default is the model's own.
+        starts: for `unfolded`, the number of starts of which the best is kept, 1 by default.
+        refine: for `unfolded`, the accelerated iterations of `rwmmse` that follow the model, 0 by
+            default. They never lower the WSR.
+        precision: for `unfolded`, that of the arithmetic: "single", "double" or "auto". The
+            default, "auto", takes single precision for each complex64 network that suits it.
+        uplink_power: for `rzf` and `l-mmse`, the UE power p that regularises them, in the unit of
+            `max_power`. By default it is N_k times the AP's budget per stream.
+        power_exponent: for `rzf` and `l-mmse`. An AP shares its budget in proportion to this power
+            of its links' gains. The default is 0.5, and 0 gives each link the same power.
+        min_rates: for `sdr`, the rates to reach with the least total power, in bit/s/Hz and
+            broadcast to [B, K]. They are met to 0.001%.
+        time_limit: for `brnb`, the seconds allowed per network, which are checked between rounds.
+            There is no limit by default.
+        survive_interrupt: for `brnb`, whether Ctrl-C returns the best answer so far instead of
+            raising. It is true by default.
     """
     require_problem(problem)
     solver = configure(method, options)
@@ -101,10 +164,10 @@ def _solve(problem: Problem, method: str, solver: Method) -> Solution:
         require_memory(f"solving {problem} by {method}", needed, channels.device)
     precoders = new_output(channels, (networks, aps, ues, ap_antennas, ue_antennas))
     given = solver.prepare(problem)._replace(out=precoders)
-    stated, goal = batch, solver.goal
+    original, goal = batch, solver.goal
     if goal is not Objective.SUM:
-        batch = without_unreachable(stated, solver.usable_links(stated, given))
-        warn_of_left_out(stated, batch)
+        batch = without_unreachable(original, solver.usable_links(original, given))
+        warn_of_left_out(original, batch)
 
     parts = []
     runs = [slice(1)]
@@ -121,7 +184,7 @@ def _solve(problem: Problem, method: str, solver: Method) -> Solution:
 
     whole, real = _joined(parts), channels.dtype.to_real()
     assert whole.rates is not None
-    rates, wsr = whole.rates, (stated.weights * whole.rates).sum(-1)
+    rates, wsr = whole.rates, (original.weights * whole.rates).sum(-1)
     require_no_overflow(rates)
     history, entries = whole.history, int(extremes(whole.iterations)[1]) + 1
     if entries < history.shape[1]:

@@ -1,4 +1,4 @@
-"""The exact iteration with long strides and momentum, safeguarded so that its merit never falls."""
+"""The exact iteration with long strides and momentum, safeguarded so that the utility rises."""
 
 from typing import NamedTuple
 
@@ -20,18 +20,18 @@ LOW_LEVEL = 2
 LEAST_GROWTH = 0.02
 GROWTH_RECOVERY = 1.05
 ALLOWED_LOSS = 5e-3
-"""The merit that a max-min step may lose. UEs of little emphasis need the strides that cost it."""
+"""The utility that a max-min step may lose. Without it, UEs of small multiplier would stall."""
 
 
 class StepControl(NamedTuple):
-    """What the accelerated iteration remembers.
+    """The state from which the accelerated iteration chooses its stride and its momentum.
 
     Attributes:
         previous: the last update before momentum was added [B, K, L, R, N].
-        level: [B], sets the stride θ = 1 − 0.2^level. Level 0 is the exact iteration.
-            Under a fair objective, level ≤ 0 goes the share 2^(level − 1) of its way.
+        level: [B], which sets the stride θ = 1 − 0.2^level. Level 0 is the exact iteration. Under
+            a fair objective, a level of 0 or less takes the share 2^(level − 1) of the exact step.
         growth: [B], what an accepted step adds to the level.
-        accepted: [B], steps accepted in a row; sets the momentum streak / (streak + 2).
+        accepted: [B], the number n of steps accepted in a row. The momentum is n / (n + 2).
     """
 
     previous: Tensor
@@ -41,25 +41,24 @@ class StepControl(NamedTuple):
 
     @classmethod
     def initial(cls, beams: Tensor) -> "StepControl":
-        """The pace of a first step."""
+        """The state before the first step, which is an exact one."""
         zeros = beams.new_zeros(len(beams), dtype=torch.float64)
         return cls(beams, zeros, zeros + 1, zeros)
 
     def after(self, kept: Tensor, previous: Tensor, fair: bool, accelerated: bool) -> "StepControl":
-        """The pace once a step has been `kept` [B] or refused.
+        """The state once a step has been `kept` [B] or refused.
 
-        A refusal stops the momentum and halves the level; a second in a row goes back to the exact
-        iteration, which always climbs. Where even a short stride is refused, the level grows ten
-        times more slowly, or every other step would be wasted on trying it again. Under a
-        `fair` objective only a short enough step always climbs, so the level goes on below 0.
+        A refusal stops the momentum and halves the level. A second in a row goes back to the exact
+        iteration, which never lowers the WSR. Where even a short stride is refused, the level grows
+        ten times more slowly, or every other step would be wasted on trying it again. Under a
+        `fair` objective even the exact step can be too long, so the level goes on below 0.
         """
         risen, fallen = self.level + self.growth, (self.accepted > 0) * self.level / 2
         if fair:
             risen = torch.where(self.level < 0, self.level + 1, risen)
             fallen = torch.where(self.level > 0, fallen, self.level - (self.accepted == 0).double())
-        level = torch.where(kept, risen, fallen).clamp(
-            BOTTOM_LEVEL, TOP_LEVEL if accelerated else 0
-        )
+        top = TOP_LEVEL if accelerated else 0
+        level = torch.where(kept, risen, fallen).clamp(BOTTOM_LEVEL, top)
         slowed = torch.where(self.level <= LOW_LEVEL, self.growth / 10, self.growth)
         growth = torch.where(kept, self.growth * GROWTH_RECOVERY, slowed).clamp(LEAST_GROWTH, 1)
         return StepControl(previous, level, growth, kept * (self.accepted + 1))
@@ -94,9 +93,9 @@ def accelerated_iteration(
     control: StepControl,
     accelerated: bool = True,
 ) -> tuple[Tensor, Reception, StepControl]:
-    """Try a bolder step than the last, and keep it only if the merit does not fall.
+    """Try a longer step than the last, and keep it only if the utility does not fall.
 
-    Unless `accelerated`, it takes no long stride and has no momentum.
+    Unless `accelerated`, the step has no long stride and no momentum, and is only safeguarded.
     """
     weighted, fair = with_marginal_weights(network, reception), network.ue_multipliers is not None
     problem, receivers = beam_problem(weighted, reception)
@@ -110,16 +109,12 @@ def accelerated_iteration(
         updated = choose(control.level > 0, long_update, updated)
     updated = fit_budget(network.links, updated)
     # On top of the moving multipliers of max-min, momentum sets off oscillations.
-    has_momentum = accelerated and network.objective is not Objective.MAX_MIN
-    momentum = (control.accepted / (control.accepted + 2)).clamp(
-        max=MAX_MOMENTUM if has_momentum else 0
-    )
-    trial = fit_budget(
-        network.links, updated + momentum.view(-1, 1, 1, 1, 1) * (updated - control.previous)
-    )
+    max_min = network.objective is Objective.MAX_MIN
+    most = MAX_MOMENTUM if accelerated and not max_min else 0
+    momentum = (control.accepted / (control.accepted + 2)).clamp(max=most).view(-1, 1, 1, 1, 1)
+    trial = fit_budget(network.links, updated + momentum * (updated - control.previous))
     received = receive(network, trial)
-    lenience = ALLOWED_LOSS if network.objective is Objective.MAX_MIN else 0
-    kept = received.utility(network) >= reception.utility(network) - lenience
+    kept = received.utility(network) >= reception.utility(network) - max_min * ALLOWED_LOSS
     return (
         choose(kept, trial, beams),
         Reception(*(choose(kept, new, old) for new, old in zip(received, reception, strict=True))),

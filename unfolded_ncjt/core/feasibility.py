@@ -1,4 +1,4 @@
-"""The constraints on anyone's precoders: finding what breaks them, and mending it."""
+"""The constraints on anyone's precoders: finding those that are broken, and enforcing them."""
 
 from typing import Any
 
@@ -33,7 +33,7 @@ def violations(problem: Problem, precoders: Tensor, mode: str = "ncjt") -> dict[
 
 
 def make_feasible(problem: Problem, precoders: Any) -> Tensor:
-    """Precoders [B, I, K, M, D] that meet the constraints. Differentiable.
+    """Change precoders [B, I, K, M, D] so that they meet the constraints. It is differentiable.
 
     Links that do not serve are cleared, each UE keeps its N_k streams of most power, and an AP
     above its budget is scaled down to it. Feasible precoders change only by rounding.

@@ -38,27 +38,36 @@ SCREENING_MOMENTUM = 0.8
 
 
 class UpdateRule(IntEnum):
-    """The forms of the iteration, numbered as in classic.hpp."""
+    """Which form of the iteration a solver runs. They are numbered as in classic.hpp."""
 
     PLAIN = 0
+    """The paper's exact iteration."""
     ACCELERATED = 1
+    """The exact iteration with safeguarded long strides and momentum."""
     SELECTING = 2
-    """Plain, then stream selection."""
+    """A plain iteration, after which each UE keeps its N_k best streams."""
     ALIGNING = 3
-    """The same, with each link's streams aligned first."""
+    """The same, with each link's streams aligned before they are selected."""
     SCREENING = 4
+    """A cheap iteration without a safeguard, by which the search compares its candidates."""
     FULL_POWER_SCREENING = 5
-    """Scouting in which an AP that comes near its budget fills it, as high SNRs need."""
+    """Screening in which an AP that comes near its budget fills it, as high SNRs need."""
 
     def is_guarded(self, objective: Objective) -> bool:
         """Whether a step may be refused. Under a fair objective, a plain one may be too."""
-        return self is UpdateRule.ACCELERATED or (
-            self is UpdateRule.PLAIN and objective is not Objective.SUM
-        )
+        fair = objective is not Objective.SUM
+        return self is UpdateRule.ACCELERATED or (self is UpdateRule.PLAIN and fair)
 
 
 class BeamProblem(NamedTuple):
-    """Each AP's quadratic programme, min tr ZᴴQZ − 2 Re tr ZᴴB, for fixed receivers."""
+    """Each AP's quadratic programme, min tr ZᴴQZ − 2 Re tr ZᴴB, for fixed receivers.
+
+    Attributes:
+        links: the links that carry beams.
+        quadratic: Q [B, I, R, R].
+        linear: B [B, K, L, R, N].
+        least: [B, I], the least multiplier that keeps Q + λI invertible.
+    """
 
     links: Links
     quadratic: Tensor
@@ -67,7 +76,7 @@ class BeamProblem(NamedTuple):
 
     @classmethod
     def of(cls, network: Network, prices: Tensor, targets: Tensor) -> "BeamProblem":
-        """From A_k [B, K, N, N] and α_k U_k W_k [B, K, N, L·N]."""
+        """Form it from the prices A_k [B, K, N, N] and the targets α_k U_k W_k [B, K, N, L·N]."""
         quadratic = quadratic_term(network, prices)
         linear = linear_term(network.served, targets)
         return cls(network.links, quadratic, linear, least_multiplier(quadratic, prices))
@@ -111,15 +120,16 @@ def exact_iteration(
 
 
 def ap_benefits(network: Network, reception: Reception, receivers: Receivers) -> Tensor:
-    """Σ α sᴴC⁻¹s over each AP's streams [B, I]: the slope of their UEs' WSR in ln(power)."""
+    """The benefit of each AP's streams [B, I], which is the sum of α sᴴC⁻¹s over them.
+
+    A stream's benefit is the slope of its own UE's weighted rate in ln(power).
+    """
     shares = inner(reception.desired, receivers.filters, 2).clamp(0, 1) * network.weights[..., None]
     return network.links.sum_by_ap(shares.unflatten(2, (network.links.per_ue, -1)).sum(3))
 
 
 class Standing(NamedTuple):
-    """Where beams stand: their `score`, what their streams have `ap_benefit` and the `interference_cost` that they
-    do, each [B] and in nats, and the `rates` [B, K].
-    """
+    """The `score`, benefit and interference cost [B] of all streams, and the `rates` [B, K]."""
 
     score: Tensor
     ap_benefit: Tensor
@@ -143,15 +153,15 @@ def standing(network: Network, beams: Tensor) -> Standing:
 def screening_iteration(
     network: Network, beams: Tensor, reception: Reception, previous: Tensor | None, full_power: bool
 ) -> tuple[Tensor, Tensor]:
-    """The update of an untrained layer, a long stride with an estimated multiplier, and momentum.
+    """The update of an untrained layer: a long stride with an estimated multiplier, and momentum.
 
     It can lower the WSR, but needs no search for λ and gets far in few steps. Returns the beams,
-    and the update without momentum, which is the next `previous`.
+    and the update without momentum, which is the next call's `previous`.
     """
     problem, receivers = beam_problem(network, reception)
     kkt_estimate = kkt_multiplier(network.links, beams, problem.quadratic, problem.linear)
-    ap_benefit = ap_benefits(network, reception, receivers)
-    multiplier = estimated_multiplier(ap_benefit, kkt_estimate, receivers.prices).maximum(
+    benefit = ap_benefits(network, reception, receivers)
+    multiplier = estimated_multiplier(benefit, kkt_estimate, receivers.prices).maximum(
         problem.least
     )
     shifted = add_identity(problem.quadratic, multiplier)
@@ -166,13 +176,26 @@ def screening_iteration(
 def iterate(
     problem: Problem, precoders: Any, select: bool = False, precision: str = "double"
 ) -> Tensor:
-    """One exact WMMSE iteration as a differentiable layer, [B, I, K, M, N] → the same.
+    r"""Run one exact WMMSE iteration, as a differentiable layer.
 
-        P_ik ← (Σ_l H_ilᴴ A_l H_il + λ_i I)⁻¹ H_ikᴴ (α_k U_k W_k)_i
+    The MMSE receivers :math:`U_k` and their weights :math:`W_k` are updated first, and then
 
-    Zero columns stay zero, and links that do not serve are set to zero. With `select`, the linear
-    stream allocation follows. Gradients reach the precoders and every real or complex
-    field of the problem. `precision` is that of the arithmetic, "double" or "single".
+    .. math::
+        P_{ik} \leftarrow \Big(\sum_l H_{il}^H A_l H_{il} + \lambda_i I\Big)^{-1}
+        H_{ik}^H (\alpha_k U_k W_k)_i, \qquad A_l = \alpha_l U_l W_l U_l^H,
+
+    where :math:`\lambda_i` is the least multiplier that keeps AP i within its budget. Gradients
+    reach the precoders and every real or complex field of the problem.
+
+    Args:
+        problem: the networks.
+        precoders: [B, I, K, M, N]. Zero columns stay zero, and links that do not serve are cleared.
+        select: whether each UE then keeps only its N_k best streams, by the paper's linear stream
+            allocation.
+        precision: that of the arithmetic, "double" or "single".
+
+    Returns:
+        The new precoders [B, I, K, M, N].
     """
     require_problem(problem)
     given = checked_precoders("precoders", problem, precoders)

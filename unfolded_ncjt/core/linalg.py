@@ -73,7 +73,7 @@ def solve_positive(matrices: Tensor, right: Tensor, factor: Tensor | None = None
 
 
 class _Solve(torch.autograd.Function):
-    """X = Tᴴ(T B), with dX = A⁻¹(dB − dA X), so that the way back is matrix products alone."""
+    """X = Tᴴ(T B), with dX = A⁻¹(dB − dA X), so that the backward pass is products alone."""
 
     generate_vmap_rule = True
 
@@ -106,7 +106,7 @@ def gram(rows: Tensor) -> Tensor:
 
 
 class _Gram(torch.autograd.Function):
-    """The way back is one product, where autograd would take one for each factor and add them."""
+    """The backward pass is one product, where autograd would take two and add them."""
 
     generate_vmap_rule = True
 
@@ -140,8 +140,8 @@ def product(left: Tensor, right: Tensor) -> Tensor:
 def orthonormal_rows(rows: Tensor) -> Tensor:
     """Gram–Schmidt on the rows of [..., n, M], as two passes of shifted Cholesky QR.
 
-    On CUDA, torch's `qr` takes the matrices one by one. The shift keeps the factor in being: a row
-    that depends on earlier ones comes out near zero, and no vector is ever lengthened.
+    On CUDA, torch's `qr` takes the matrices one by one. The shift makes sure that the factor
+    exists: a row that depends on earlier ones comes out near zero, and no vector is lengthened.
     """
     limits = torch.finfo(rows.dtype)
     # At unit length, a weak row is not lost in the shift.

@@ -23,11 +23,12 @@ def most_links(serving: Tensor) -> tuple[int, int]:
 
 
 class Links:
-    """The links in `serving` [B, I, K], in slots.
+    """The links in `serving` [B, I, K], stored in slots.
 
-    Values of links are [B, K, L, ...], where L is the most APs that serve a UE. For work with an
-    AP's own matrices, they are rearranged to [B, I, S, ...], where S is the most UEs that an AP
-    serves. Either way, links keep the order of their other ends, and spare slots are empty.
+    A slot is a place for one link. Each UE has L of them, where L is the most APs that serve any
+    UE, so values of links are [B, K, L, ...]. For work with an AP's own matrices they are
+    rearranged to [B, I, S, ...], where S is the most UEs that an AP serves. Either way, links keep
+    the order of their other ends, and spare slots are empty.
     """
 
     def __init__(self, serving: Tensor, per_ap: int, per_ue: int) -> None:
@@ -37,11 +38,11 @@ class Links:
 
     @classmethod
     def of(cls, serving: Tensor) -> "Links":
-        """With as few slots as will do."""
+        """Store the links of a mask in as few slots as will do."""
         return cls(serving, *most_links(serving))
 
     def take(self, index: Tensor) -> "Links":
-        """Those of some networks, in the same slots."""
+        """The links of the networks at `index`, in the same slots."""
         return Links(self.serving[index], self.per_ap, self.per_ue)
 
     @property

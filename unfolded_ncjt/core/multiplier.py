@@ -21,7 +21,7 @@ from .precision import rounding
 
 MAX_PASSES = 40
 MULTIPLIER_FLOOR = 0.02
-"""The share of what an AP's streams earn that is added to its estimated multiplier."""
+"""The share of the benefit of an AP's streams that is added to its estimated multiplier."""
 FULL_ABOVE_UPDATE = 0.5
 """An estimated multiplier misses the budget, so an AP that comes this near it fills it."""
 
@@ -45,9 +45,9 @@ def kkt_multiplier(links: Links, beams: Tensor, quadratic: Tensor, linear: Tenso
 
 
 def estimated_multiplier(ap_benefit: Tensor, kkt_estimate: Tensor, prices: Tensor) -> Tensor:
-    """A λ [B, I] to use without a search: the KKT estimate `kkt_estimate`, kept clear of zero.
+    """A λ [B, I] to use without a search, which is the `kkt_estimate` kept clear of zero.
 
-    `ap_benefit` is Σ α sᴴC⁻¹s over the AP's streams, and `kkt_estimate` that less the harm that they do.
+    That estimate is the benefit of the AP's streams less the cost of their interference.
     """
     senders = (ap_benefit > 0).sum(1, keepdim=True).clamp(min=1)
     floor = torch.minimum(ap_benefit, trace(prices).sum(1, keepdim=True) / senders)
@@ -73,24 +73,24 @@ def constrained_beams(
 def _newton_pass(
     quadratic: Tensor, linear: Tensor, multiplier: Tensor, least: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """One Newton step on 1/‖Z(λ)‖ = 1. Returns Z and λ after it, and whether it was the last."""
+    """One Newton step on 1/‖Z(λ)‖ = 1. Returns the new Z and λ, and whether the search may end."""
     limits = rounding(quadratic)
     factor = cholesky(add_identity(quadratic, multiplier))
     beams = cholesky_solve(factor, linear)
-    derivative = cholesky_solve(factor, beams)  # −dZ/dλ
+    descent = cholesky_solve(factor, beams)  # −dZ/dλ
     power = energy(beams, (-2, -1)).clamp(min=limits.tiny)
-    slope = inner(beams, derivative, (-2, -1)).detach().clamp(min=limits.tiny)
+    slope = inner(beams, descent, (-2, -1)).detach().clamp(min=limits.tiny)
     step = (power.sqrt() - 1) * power / slope
     # Halley's correction saves a pass, but is only safe near the root.
-    halley_term = (1.5 * step * (slope / power - energy(derivative, (-2, -1)) / slope)).detach()
+    halley_term = (1.5 * step * (slope / power - energy(descent, (-2, -1)) / slope)).detach()
     step = torch.where(halley_term.abs() < 0.1, step / (1 + halley_term.clamp(-0.1, 0.1)), step)
     slack = (multiplier <= least) & (power <= 1)
-    # With slack, Z − λ·drift = Q (Q + λI)⁻² B: it drops what rounding put in Q's null space.
+    # With slack, Z + λ dZ/dλ = Q (Q + λI)⁻² B, which drops what rounding put in Q's null space.
     shift = torch.where(slack, multiplier, step)
     precision = limits.relative_step * multiplier + limits.resolution * trace(quadratic)
     following = torch.where(slack, least, torch.maximum(multiplier + step, least))
     last = slack | ~(step.abs() > precision)
-    return beams - shift[..., None, None] * derivative, following, last
+    return beams - shift[..., None, None] * descent, following, last
 
 
 def _search(

@@ -1,4 +1,8 @@
-"""The form in which every iteration runs: noise 1, power 1, no M left, serving links only."""
+"""The form in which every iteration runs, and the way back from it to precoders.
+
+The channels are normalised so that noise and budgets are 1, and reduced to the antenna
+directions that reach some UE, so that the cost of an iteration does not depend on M.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -24,7 +28,7 @@ class Network(NamedTuple):
         served: the channel in each slot [B, K, L, N, R].
         error: ε_ik = P_i e_ik / σ_k² [B, I, K], or None where the channels are known.
         objective: what is maximised. A fair one leaves out the UEs of weight 0.
-        ue_multipliers: m [B, K] of a fair objective, and otherwise None.
+        ue_multipliers: m [B, K] of a fair objective (see `objectives`), and otherwise None.
     """
 
     channels: Tensor
@@ -45,11 +49,11 @@ class Network(NamedTuple):
         links: Links,
         error: Tensor | None = None,
     ) -> "Network":
-        """Pick out the channels of the links."""
+        """Build the networks, picking the channels of the links out of all `channels`."""
         return cls(channels, weights, stream_limit, links, links.pack(channels), error)
 
     def take(self, index: Tensor) -> "Network":
-        """Some of the networks."""
+        """The networks at `index`."""
         channels, links = self.channels[index], self.links.take(index)
         error, ue_multipliers = (
             None if x is None else x[index] for x in (self.error, self.ue_multipliers)
@@ -94,7 +98,7 @@ class Reduction(NamedTuple):
         return self.links.unpack(masked(beams, scale * self.links.used))
 
     def reduced_channels(self, problem: Problem) -> Tensor:
-        """Other channels of the same networks, as these beams meet them [B, I, K, N, R]."""
+        """Other channels of the same networks, such as the true ones, reduced [B, I, K, N, R]."""
         channels = _unit_channels(problem, self.dtype)
         if self.basis is None:
             return channels
@@ -150,7 +154,7 @@ def _unit_channels(problem: Problem, dtype: torch.dtype) -> Tensor:
 def in_basis(
     problem: Problem, channels: Tensor, basis: Tensor | None, links: Links | None
 ) -> tuple[Network, Reduction]:
-    """The networks whose unit `channels` are known."""
+    """The networks and their reduction, for `channels` that are normalised and reduced already."""
     links = links or serving_links(problem)
     weight_scale = problem.weights.amax(-1)
     weight_scale = torch.where(weight_scale > DOUBLE.tiny, weight_scale, 1)

@@ -1,7 +1,8 @@
 """What is maximised, and the weights through which it enters the WSR iteration.
 
-Both fair objectives climb the `utility` Σ_k m_k ln R_k, whose slope is that of a WSR with weights
-m_k / R_k. For proportional fairness the emphasis m is α. For max-min it is a Lagrange multiplier,
+Both fair objectives raise the utility Σ_k m_k ln R_k, whose slope is that of a WSR with weights
+m_k / R_k. The m_k are the UE multipliers, and sum to 1. For proportional fairness they are the
+weights α_k, scaled. For max-min they are the Lagrange multipliers of the UEs' rate constraints,
 which `updated_ue_multipliers` moves towards the UEs that lag.
 """
 
@@ -21,7 +22,7 @@ LEAST_UE_MULTIPLIER = 1e-12
 
 
 class Objective(IntEnum):
-    """Numbered as in objectives.hpp."""
+    """What is maximised, numbered as in objectives.hpp."""
 
     SUM = 0
     PROPORTIONAL = 1
@@ -29,7 +30,7 @@ class Objective(IntEnum):
 
     @classmethod
     def named(cls, name: str) -> "Objective":
-        """From one of `OBJECTIVES`."""
+        """Look up a user's name for an objective."""
         require_choice("objective", name, OBJECTIVES)
         return cls(OBJECTIVES.index(name))
 
@@ -63,7 +64,10 @@ def value_of(objective: Objective, weights: Tensor, scores: Tensor) -> Tensor:
 
 
 def history_in_bits(objective: Objective, weights: Tensor, scores: Tensor) -> Tensor:
-    """The values of scores [B, T] that were in nats, and had `weights` over their largest."""
+    """Turn a run's scores [B, T] into the user's values.
+
+    The iterations score in nats, and with the `weights` divided by their largest.
+    """
     largest = weights.amax(-1, keepdim=True)
     if objective is Objective.SUM:
         return scores * (largest * BITS_PER_NAT)
@@ -73,17 +77,17 @@ def history_in_bits(objective: Objective, weights: Tensor, scores: Tensor) -> Te
 
 
 def utility(ue_multipliers: Tensor, rates: Tensor) -> Tensor:
-    """Σ_k m_k ln R_k [B]."""
+    """The utility Σ_k m_k ln R_k [B] of a fair objective."""
     return (ue_multipliers * _floored(rates).log()).sum(-1)
 
 
 def initial_ue_multipliers(weights: Tensor) -> Tensor:
-    """m [B, K] at the start: α, scaled to sum to 1."""
+    """The UE multipliers m [B, K] at the start, which are α scaled to sum to 1."""
     return _shares(weights)
 
 
 def rate_deficits(ue_multipliers: Tensor, weights: Tensor, rates: Tensor) -> Tensor:
-    """How far each ln(R_k / α_k) [B, K] lies below their mean under m."""
+    """How far each ln(R_k / α_k) [B, K] lies below their mean, which is weighted by m."""
     levels = (_floored(rates) / torch.where(weights > 0, weights, 1)).log()
     return (ue_multipliers * levels).sum(-1, keepdim=True) - levels
 
@@ -91,10 +95,10 @@ def rate_deficits(ue_multipliers: Tensor, weights: Tensor, rates: Tensor) -> Ten
 def updated_ue_multipliers(
     ue_multipliers: Tensor, weights: Tensor, rates: Tensor, limit: Tensor
 ) -> Tensor:
-    """One step of the multipliers of max-min, towards the UEs that lag.
+    """One exponentiated gradient step on the UE multipliers of max-min, towards the UEs that lag.
 
-    A stream's rate answers to its weight by about a nat per unit of ln m, so a UE of high rate
-    needs a longer step. `limit` is N_k.
+    A stream's rate changes by about a nat per unit of ln m, so a UE of high rate needs a longer
+    step. `limit` is N_k.
     """
     gap, counted = rate_deficits(ue_multipliers, weights, rates), weights > 0
     shift = (UE_MULTIPLIER_STEP * gap * (1 + STEP_GROWTH_PER_NAT * rates / limit)).clamp(-1, 1)
@@ -102,7 +106,7 @@ def updated_ue_multipliers(
 
 
 def marginal_weights(ue_multipliers: Tensor, rates: Tensor) -> Tensor:
-    """m_k / R_k [B, K], the largest of each network being 1."""
+    """The WSR weights m_k / R_k [B, K], scaled so that the largest of each network is 1."""
     slopes = ue_multipliers / _floored(rates)
     return slopes / slopes.amax(-1, keepdim=True).clamp(min=rounding(rates).tiny)
 

@@ -11,11 +11,12 @@ DTYPES = {"single": torch.complex64, "double": torch.complex128}
 
 
 class Rounding(NamedTuple):
-    """Where a precision runs out.
+    """The thresholds that depend on where a precision runs out.
 
     Attributes:
         tiny: stands in for zero in a denominator; its square is still a normal number.
-        ratio_floor: keeps the ratios of streams that are off, and their gradients, finite.
+        ratio_floor: is added to the denominators of a stream's ratios, so that they and their
+            gradients stay finite when it is off.
         least_stream_power: a fading stream is held at this share of its AP's budget.
         noise_floor: noise below this share of the received power is raised to it.
         rank_tolerance: a link's mode below this share of its strongest, in power, is rounding.

@@ -1,4 +1,4 @@
-"""What a stream that is off would be worth, and the beams with it switched on."""
+"""What switching on a new stream would gain, and the beams with it switched on."""
 
 from functools import partial
 from typing import NamedTuple
@@ -39,9 +39,9 @@ class NewStreams(NamedTuple):
     """The best new stream of every link.
 
     Attributes:
-        gain: [B, K, L], the forecast gain in nats; −inf where the link has nothing to offer.
+        gain: [B, K, L], its predicted gain in WSR, in nats; −inf where the link can add none.
         beams: [B, K, L, R], its beam.
-        kept: [B, K, L, N], the streams that stay when their UE takes an offer.
+        kept: [B, K, L, N], the streams that stay on when their UE takes a new one.
     """
 
     gain: Tensor
@@ -50,11 +50,11 @@ class NewStreams(NamedTuple):
 
 
 def price_new_streams(network: Network, beams: Tensor) -> NewStreams:
-    """Price each link's best new stream by its rate against the interference and power it costs.
+    """Find each link's best new stream, and weigh its rate against its interference and power.
 
-    The worth is the exact change in WSR with all other beams held still, less λ_i times the power
-    taken and plus λ_j times the power freed. A first-order price would do for a faint stream, but
-    a move is a large step, and the harm of interference is far from linear in it.
+    The predicted gain is the exact change in WSR with all other beams held still, less λ_i times
+    the power taken and plus λ_j times the power freed. A first-order price would do for a weak
+    stream, but this is a large step, and the cost of interference is far from linear in it.
     """
     links, ues = network.links, network.channels.shape[2]
     reception = receive(network, beams)
@@ -66,7 +66,7 @@ def price_new_streams(network: Network, beams: Tensor) -> NewStreams:
     replaced = _weakest_of_full_ues(network, share, live)
     leaving = (beams * replaced[..., None, :]).sum(-1)
 
-    # Axis 1 is the UE that takes an offer, and axis 2 the UE that listens.
+    # Axis 1 is the UE that takes a new stream, and axis 2 the UE that receives.
     others = ~torch.eye(ues, dtype=torch.bool, device=beams.device)
     leaving_signal = _received(network, leaving).sum(-1, keepdim=True)
     total, interference = (
@@ -88,16 +88,14 @@ def price_new_streams(network: Network, beams: Tensor) -> NewStreams:
     own_total = total.diagonal(dim1=1, dim2=2).movedim(-1, 1)
     directions = _best_directions(network, cost, receivers.prices, own_total)
     arriving = _received(network, directions)
-    total_power, interfering_power = (
+    on_total, on_interference = (
         energy(torch.linalg.solve_triangular(factor, arriving, upper=False), -2)
         for factor in (total, interference)
     )
     equal_share = links.of_ap(1 / (1 + links.sum_by_ap(live.sum(3, dtype=torch.float64))))
     powers = torch.stack([equal_share * part for part in ENTRY_POWERS])
     level = powers[:, :, :, None]
-    changes = (level * total_power).log1p() - (
-        level * interfering_power * others[..., None]
-    ).log1p()
+    changes = (level * on_total).log1p() - (level * on_interference * others[..., None]).log1p()
     gained = (changes * network.weights[:, None, :, None]).sum(-2) - powers * price
     gained, best = gained.max(0)
     power = powers.gather(0, best[None])[0]
@@ -106,8 +104,8 @@ def price_new_streams(network: Network, beams: Tensor) -> NewStreams:
     gain = base[..., None] + gained
     usable = links.used & ~replaced.any(-1) & ~kept.all(-1) & gain.isfinite()
     usable &= (directions != 0).any(-1) & (network.weights > 0)[..., None]
-    initial = torch.where(usable[..., None], directions * power.sqrt()[..., None], 0)
-    return NewStreams(torch.where(usable, gain, -torch.inf), initial, kept)
+    entering = torch.where(usable[..., None], directions * power.sqrt()[..., None], 0)
+    return NewStreams(torch.where(usable, gain, -torch.inf), entering, kept)
 
 
 def _weakest_of_full_ues(network: Network, share: Tensor, live: Tensor) -> Tensor:
@@ -117,7 +115,7 @@ def _weakest_of_full_ues(network: Network, share: Tensor, live: Tensor) -> Tenso
 
 
 def _received(network: Network, beams: Tensor) -> Tensor:
-    """One beam per link [B, K, L, R], as every UE l hears it: [B, K, K (l), N, L]."""
+    """One beam per link [B, K, L, R], as every UE l receives it: [B, K, K (l), N, L]."""
     links, channels = network.links, network.channels
     received = links.at_aps(partial(product, channels.flatten(2, 3)), beams[..., None])
     return masked(received[..., 0], links.used).unflatten(3, channels.shape[2:4]).movedim(2, -1)
@@ -142,7 +140,7 @@ def _best_directions(network: Network, cost: Tensor, prices: Tensor, total: Tens
 
 
 def switch_on(links: Links, beams: Tensor, new_streams: NewStreams, link: Tensor) -> Tensor:
-    """The beams once each network switches on the offer of its one `link` [B, K, L] (a mask)."""
+    """The beams once each network adds the new stream of its one `link`, a mask [B, K, L]."""
     affected = link.any(2)[..., None, None]
     beams = beams * (new_streams.kept | ~affected)[..., None, :]
     free = stream_powers(beams) == 0

@@ -29,23 +29,29 @@ FIELDS = (*PER_NETWORK_FIELDS, "ap_antennas", "ue_antennas")
 
 
 class Problem:
-    """Maximise Σ_k α_k R_k under per-AP power limits, for B networks with y = H x.
+    r"""A batch of networks, with everything that is needed to design their precoders.
+
+    There are B networks, each with I APs of M antennas and K UEs of N antennas, and the convention
+    is :math:`y = Hx`. The task is to maximise the weighted sum rate (WSR) :math:`\sum_k \alpha_k
+    R_k`, with each AP within its power budget and each UE given at most N_k streams.
+
+    Each argument is checked once and becomes a read-only attribute of the same name, as a tensor of
+    its full shape. `len(problem)` is B, and `problem[index]` gives some of the networks.
 
     Args:
-        channels: [B, I, K, N, M], or [I, K, N, M] for one network; NumPy or torch. It is not
-            copied. Results follow its device and precision.
-        noise_power: σ², linear and positive; broadcast to [B, K].
-        max_power: each AP's budget, linear; broadcast to [B, I].
-        weights: α; broadcast to [B, K].
-        serving: which AP may send to which UE; broadcast to [B, I, K]. None means all.
-        ap_antennas: M_i [I], where some APs are padded with zero columns. See `from_links`.
-        ue_antennas: N_k [K], where some UEs are padded with zero rows.
-        error_power: where `channels` is an estimate, the variance of each entry's error on each
-            link; broadcast to [B, I, K]. Rates count what arrives through it as noise.
-        true_channels: what `channels` estimates, if that is known. No method looks at it; see
-            `truth`.
-
-    Each argument becomes an attribute of the same name, as a tensor of its full shape.
+        channels: [B, I, K, N, M], in NumPy or torch. They are not copied, and results follow their
+            device and precision. [I, K, N, M] is one network, whose results have no B axis.
+        noise_power: each UE's noise power, linear and positive; broadcast to [B, K].
+        max_power: each AP's budget, in the same unit; broadcast to [B, I]. It may be 0.
+        weights: each UE's weight :math:`\alpha_k`; broadcast to [B, K]. It may be 0.
+        serving: whether each AP may send to each UE; broadcast to [B, I, K]. None allows all.
+        ap_antennas: each AP's antenna count M_i [I], where the channels of some are padded with
+            zero columns. `from_links` does that padding for you.
+        ue_antennas: each UE's antenna count N_k [K], where some are padded with zero rows.
+        error_power: where `channels` is an estimate, the variance of the error in each entry of
+            each link; broadcast to [B, I, K]. Rates count what arrives through it as noise.
+        true_channels: the channels that `channels` estimates, in the same shape, if they are known.
+            No method looks at them; see `truth`.
     """
 
     channels: Tensor
@@ -106,9 +112,11 @@ class Problem:
         *,
         error_power: Any = 0.0,
     ) -> "Problem":
-        """Build a problem from `links[i][k]`, each [N_k, M_i] or [B, N_k, M_i].
+        """Build a problem whose APs or UEs have unequal antenna counts.
 
-        Channels and precoders are padded with zeros to the largest N_k and M_i.
+        `links[i][k]` is the channel from AP i to UE k, of shape [N_k, M_i] or [B, N_k, M_i].
+        Channels and precoders are padded with zeros to the largest N_k and M_i. The other arguments
+        are those of `Problem`.
         """
         channels, ap_antennas, ue_antennas = pad_links(links)
         return cls(
@@ -135,7 +143,7 @@ class Problem:
 
     @property
     def truth(self) -> "Problem":
-        """The same networks with `true_channels` and no error: what precoders really meet."""
+        """The same networks with their `true_channels` and no error, as precoders meet them."""
         if self.true_channels is None:
             if self._has_error:
                 raise InputError("the channels are estimates, and true_channels was not given")
@@ -226,7 +234,7 @@ def has_error(problem: Problem) -> bool:
 
 
 def without_truth(problem: Problem) -> Problem:
-    """What a designer may know."""
+    """The problem without its true channels, which is all that a method may see."""
     return problem if problem.true_channels is None else with_fields(problem, true_channels=None)
 
 

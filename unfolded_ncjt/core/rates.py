@@ -22,17 +22,30 @@ MODES = ("ncjt", "cjt")
 def rates(
     problem: Problem, precoders: Any, mode: str = "ncjt", precision: str = "double"
 ) -> Tensor:
-    """The rate of each UE [B, K] in bit/s/Hz, for precoders [B, I, K, M, D]. Differentiable.
+    r"""Compute the rate of each UE for anyone's precoders. It is differentiable.
 
-        R_k = log₂ det(I + S_k S_kᴴ N_k⁻¹),   N_k = (σ_k² + Σ_i e_ik ‖P_i‖²) I + interference
+    .. math::
+        R_k = \log_2 \det\big(I + S_k S_k^H N_k^{-1}\big), \qquad
+        N_k = \Big(\sigma_k^2 + \sum_i e_{ik} \lVert P_i \rVert^2\Big) I + \text{interference}
 
-    With `mode="ncjt"` every AP sends its own streams, so S_k = [H_1k P_1k, …, H_Ik P_Ik]. With
-    `mode="cjt"` all send the same ones, so S_k = Σ_i H_ik P_ik. The precoders are scored as they
-    are: power, serving sets and stream limits are not enforced. `precision` is that of the
-    arithmetic, "double" or "single".
+    :math:`S_k` holds the streams meant for UE k as it receives them, and :math:`e_{ik}` is the
+    problem's `error_power`. As in the paper, the formula assumes that a UE decodes its own streams
+    by successive cancellation, and treats those of other UEs as noise.
 
-    With estimated channels this is the rate that can be promised. `rates(problem.truth, precoders)`
-    is the one delivered.
+    With estimated channels this is the rate that can be promised, and `rates(problem.truth,
+    precoders)` is the one delivered.
+
+    Args:
+        problem: the networks.
+        precoders: [B, I, K, M, D], for any number D of columns. They are scored as they are: the
+            budgets, the serving sets and the stream limits are not enforced.
+        mode: with "ncjt" every AP sends streams of its own, so that :math:`S_k = [H_{1k} P_{1k},
+            \dots, H_{Ik} P_{Ik}]`. With "cjt" all send the same ones, so that :math:`S_k = \sum_i
+            H_{ik} P_{ik}`.
+        precision: that of the arithmetic, "double" or "single".
+
+    Returns:
+        The rates [B, K] in bit/s/Hz.
     """
     require_problem(problem)
     require_choice("mode", mode, MODES)

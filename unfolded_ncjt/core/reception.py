@@ -1,4 +1,4 @@
-"""What each UE hears, and the rate that it gets."""
+"""What each UE receives, and the rate that it gets."""
 
 from functools import partial
 from typing import NamedTuple
@@ -14,13 +14,13 @@ from .precision import rounding
 
 
 class Signals(NamedTuple):
-    """Every stream at every UE, H_ik P_il, split into wanted and unwanted.
+    """Every stream at every UE, H_ik P_il, split into the desired ones and the interference.
 
     Attributes:
         desired: S_k [B, K, N, L·N], the streams meant for UE k, AP by AP.
-        leaked: [B, K, N, K·L·N], the streams meant for others, as UE k hears them.
-        error_leakage: [B, K, K·L·N], the power ε_ik ‖z‖² of each stream that reaches each antenna of UE
-            k through the estimation error; None where there is no error.
+        leaked: [B, K, N, K·L·N], the streams meant for others, as UE k receives them.
+        error_leakage: [B, K, K·L·N], the power ε_ik ‖z‖² of each stream that reaches each antenna
+            of UE k through the estimation error; None where there is no error.
     """
 
     desired: Tensor
@@ -38,12 +38,12 @@ class Signals(NamedTuple):
 
 
 class Reception(NamedTuple):
-    """The covariances at each UE. The two are stacked, so that one call serves both.
+    """The two covariances at each UE. They are stacked, so that one call serves both.
 
     Attributes:
         desired: S_k [B, K, N, L·N].
-        covariances: [B, K, 2, N, N], N_k = (1 + Σ unknown) I + (leaked)(leaked)ᴴ and then
-            C_k = N_k + S_k S_kᴴ.
+        covariances: [B, K, 2, N, N]. The first is that of noise and interference,
+            N_k = (1 + Σ error_leakage) I + (leaked)(leaked)ᴴ. The second is C_k = N_k + S_k S_kᴴ.
         factors: their Cholesky factors.
     """
 
@@ -96,7 +96,11 @@ def propagate_coherently(channels: Tensor, beams: Tensor, error: Tensor | None) 
 
 
 def reception_of(signals: Signals, assumed: Tensor | None = None) -> Reception:
-    """Form and factor N_k and C_k, for unit noise or `assumed` [B, K] times that and the errors."""
+    """Form and factor N_k and C_k.
+
+    The noise is 1. A layer may have its receivers assume that the noise and the errors are
+    `assumed` [B, K] times as strong.
+    """
     desired, leaked, error_leakage = signals
     interference = gram(leaked)
     total = interference + gram(desired)

@@ -27,7 +27,10 @@ def serving_mask(serving: Any, device: torch.device) -> Tensor:
 
 
 def strongest_aps(channels: Any, cluster_size: int) -> Tensor:
-    """A `serving` mask [..., I, K] of each UE's `cluster_size` links of largest norm."""
+    """Serve each UE by the `cluster_size` APs whose links to it have the largest norms.
+
+    Returns a mask [B, I, K] to give as `serving`, or [I, K] for `channels` without a B axis.
+    """
     require_count("cluster_size", cluster_size, 1)
     checked = checked_channels(channels)
     require_finite("channels", checked)

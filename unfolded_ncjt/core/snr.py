@@ -21,11 +21,11 @@ def ue_snrs(problem: Problem) -> torch.Tensor:
 
 
 def suits_single_precision(problem: Problem) -> torch.Tensor:
-    """Whether each network's peak SNR lies in `SINGLE_RANGE_DB`, and no UEs are twins [...].
+    """Whether each network [...] has its peak SNR in `SINGLE_RANGE_DB`, and no identical UEs.
 
     The peak is what the best-placed UE antenna would get if all APs beamed at it alone. It bounds
-    tr Q_i over λ_i, and so the digits that the beam update loses. Between twins, rounding would
-    decide which is served. They are told by their SNR and one entry.
+    tr Q_i over λ_i, and so the digits that the beam update loses. Between identical UEs, rounding
+    would decide which is served. They are recognised by their SNR and one entry of their channels.
     """
     received = (link_gains(problem.channels) * problem.max_power[..., None]).sum(-2)
     snrs = received / problem.ue_antennas / problem.noise_power
@@ -41,7 +41,7 @@ def _geometric_mean(values: torch.Tensor) -> torch.Tensor:
 
 
 def mean_snr_db(problem: Problem) -> float:
-    """The mean of `ue_snrs` in dB, over the UEs that hear anything; NaN if none does."""
+    """The mean of `ue_snrs` in dB, over the UEs that receive anything; NaN if none does."""
     return float(10 * _geometric_mean(ue_snrs(problem).flatten()).log10())
 
 

@@ -10,25 +10,28 @@ OPTIONAL_FIELDS = ("upper_bound", "exchanged")
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Solution:
-    """Precoders and their rates. A problem without a B axis gives fields without one.
+    """Precoders and their rates, as `solve` returns them.
+
+    If the problem has no B axis, neither have the fields.
 
     Attributes:
-        precoders: [B, I, K, M, N]; an unused stream is a column of exact zeros.
-        streams: [B, I, K], the number of non-zero columns of each link.
+        precoders: [B, I, K, M, N]. An unused stream is a column of exact zeros.
+        streams: [B, I, K], the number D_ik of non-zero columns of each link.
         rates: [B, K], in bit/s/Hz.
         wsr: [B], the weighted sum rate in bit/s/Hz.
-        iterations: [B], the iterations or layers run.
-        converged: [B], whether the stopping rule was met. True for closed forms; False for a
-            run that `max_iterations` or the model's depth ended.
-        history: [B, T + 1], the `value` of the start and after each iteration. A network
-            that stopped before the slowest one repeats its last value.
-        method: the name given to `solve`.
-        mode: "ncjt" or "cjt", the transmission that the rates assume.
+        objective: what was maximised: "sum", "proportional" or "max-min".
+        value: [B], that objective's value: the WSR, Σ α_k ln R_k or the least R_k / α_k.
+        iterations: [B], the iterations or layers that were run.
+        converged: [B], whether the stopping rule was met. It is true for the closed forms, and
+            false for `unfolded` and for a run that `max_iterations` ended.
+        history: [B, T + 1], the `value` of the start and after each iteration. A network that
+            stopped before the slowest one repeats its last value.
+        method: the name that was given to `solve`.
+        mode: "ncjt" or "cjt", the kind of transmission that the rates assume.
         backend: "torch" or "native", the code that ran the iterations.
-        upper_bound: [B], a WSR that no precoders exceed; from `brnb`, and otherwise None.
-        exchanged: [B], the real numbers that the APs sent and received; from `inap-admm`.
-        objective: "sum", "proportional" or "max-min".
-        value: [B], that objective: the WSR, Σ α_k ln R_k or the least R_k / α_k.
+        upper_bound: [B], a WSR that no precoders exceed. It is None unless the method is `brnb`.
+        exchanged: [B], the real numbers that the APs sent and received. It is None unless the
+            method is `inap-admm`.
     """
 
     precoders: Tensor

@@ -25,7 +25,7 @@ from .updates import error_cost, linear_term, stream_powers
 RIDGE_SHARE = 1e-3
 BACKOFF_RANGE_DB = (10, 120)
 DEEPEST_BACKOFF_DB = 35
-"""From here an AP can still come back within a few iterations."""
+"""An AP that is backed off this far can still return to full power within a few iterations."""
 
 
 def link_modes(grams: Tensor) -> Tensor:
@@ -134,7 +134,7 @@ def random_start(
 
 
 def backed_off(generator: torch.Generator, count: int, aps: int) -> Tensor:
-    """Random amplitudes [count, I]. In some rows all APs are loud, and in others only a few."""
+    """Random amplitudes [count, I]. In some rows all APs are strong, and in others only a few."""
     draws = torch.rand(count, aps + 1, generator=generator, dtype=torch.float64)
     low, high = BACKOFF_RANGE_DB
     decibels = (low + (high - low) * draws[:, :1]) * draws[:, 1:]

@@ -41,9 +41,9 @@ def live_streams(beams: Tensor) -> Tensor:
 
 
 def align_streams(beams: Tensor, linear: Tensor) -> tuple[Tensor, Tensor]:
-    """Turn each link's columns to the eigenvectors of ZᴴB; returns the turned Z and B.
+    """Rotate each link's columns to the eigenvectors of ZᴴB, and return the rotated Z and B.
 
-    Rates do not change, but a link's worth gathers in its first columns, so that dropping the
+    Rates do not change, but a link's score gathers in its first columns, so that dropping the
     others loses little.
     """
     axes = principal_axes(hermitian_part(beams.mH @ linear))[1]
@@ -60,9 +60,8 @@ def select_streams(
     if align:
         beams, linear = align_streams(beams, linear)
     with torch.no_grad():
-        scores = inner(beams.mT, linear.mT, -1) + network.links.of_ap(multiplier)[
-            ..., None
-        ] * stream_powers(beams)
+        price = network.links.of_ap(multiplier)[..., None]
+        scores = inner(beams.mT, linear.mT, -1) + price * stream_powers(beams)
     if align:
         # Aligning a link of lower rank leaves columns that hold only rounding errors.
         least = rounding(scores).rank_tolerance * scores.amax(-1, keepdim=True)

@@ -29,8 +29,9 @@ class Receivers(NamedTuple):
 
     Attributes:
         filters: U_k = C_k⁻¹ S_k [B, K, N, L·N].
-        targets: α_k U_k W_k [B, K, N, L·N].
-        prices: A_k = α_k U_k W_k U_kᴴ [B, K, N, N], what interference at UE k costs.
+        targets: α_k U_k W_k [B, K, N, L·N], which the beams are steered towards.
+        prices: the interference prices A_k = α_k U_k W_k U_kᴴ [B, K, N, N]. A weak signal x that
+            leaks to UE k lowers the WSR by xᴴA_k x.
     """
 
     filters: Tensor
@@ -39,14 +40,14 @@ class Receivers(NamedTuple):
 
 
 def with_marginal_weights(network: Network, reception: Reception) -> Network:
-    """The networks with the weights whose WSR has the slope of their objective at `reception`."""
+    """The networks, with weights that give the WSR the slope of their objective at `reception`."""
     if network.ue_multipliers is None:
         return network
     return network._replace(weights=marginal_weights(network.ue_multipliers, reception.rates()))
 
 
 def with_updated_multipliers(network: Network, reception: Reception) -> Network:
-    """The networks after a step of the multipliers of max-min. Other objectives have none."""
+    """The networks after a step of the UE multipliers, which only max-min moves."""
     if network.objective is not Objective.MAX_MIN or network.ue_multipliers is None:
         return network
     fields = network.ue_multipliers, network.weights, reception.rates(), network.stream_limit
@@ -78,7 +79,10 @@ def error_cost(error: Tensor, price_traces: Tensor) -> Tensor:
 
 
 def quadratic_term(network: Network, prices: Tensor, discount: Tensor | None = None) -> Tensor:
-    """Q_i = Σ_k (h_ik F_ikᴴ A_k F_ik + ε_ik tr A_k I) [B, I, R, R]. By default `discount` h is 1."""
+    """Q_i = Σ_k (h_ik F_ikᴴ A_k F_ik + ε_ik tr A_k I) [B, I, R, R].
+
+    h is a layer's interference `discount` [B, I, K], and 1 in the classic iteration.
+    """
     channels = network.channels
     discounted = (
         prices[:, None] if discount is None else prices[:, None] * discount[..., None, None]
@@ -102,17 +106,18 @@ def long_stride(
     stride: Tensor,
     discount: Tensor | None = None,
 ) -> Tensor:
-    """The beam update with a share θ of its brake released. θ = 0 is the plain update.
+    """The beam update with a share θ of its damping removed. θ = 0 is the plain update.
 
-    Of A_k, only α_k U_k U_kᴴ is curvature that UE k's own beams really meet. The rest, D_k,
-    ties them to their old values with a force that grows with the SINR, and is why WMMSE crawls.
-    Taking θ D_k off both sides keeps the fixed points:
+    Of A_k, only α_k U_k U_kᴴ is curvature that UE k's own beams really meet. The rest, D_k, damps
+    them: it ties them to their old values with a force that grows with the SINR, and is why WMMSE
+    converges slowly. Taking θ D_k off both sides keeps the fixed points:
 
         (Q_i + λ_i I − θ F_ikᴴ D_k F_ik) Z_ik = F_ikᴴ ((α U W)_ik − θ D_k S_ik)
 
-    By Woodbury's identity all links of an AP share one factor of `shifted` = Q_i + λ_i I.
-    A fair objective adds its `log_curvature` to the curvature, on both sides too.
-    Whatever `discount` Q_i was formed with, a UE's own beams meet the whole of its A_k.
+    By Woodbury's identity, all links of an AP share one factor of `shifted` = Q_i + λ_i I. A fair
+    objective adds its `log_curvature`, also on both sides. Whatever `discount` Q_i was formed with,
+    a UE's own beams meet the whole of its A_k.
+
     `stride` is θ [B, K], below 1. Returns beams [B, K, L, R, N].
     """
     links, served = network.links, network.served
@@ -146,9 +151,14 @@ def budget_scale(links: Links, powers: Tensor, full_above: Tensor | float = 1.0)
 
 
 def fit_budget(links: Links, beams: Tensor, full_above: Tensor | float = 1.0) -> Tensor:
-    """Scale beams [B, K, L, R, N] by `budget_scale`, and hold up the faintest streams."""
+    """Scale beams [B, K, L, R, N] by `budget_scale`.
+
+    A fading stream is held at a tiny power, so that it never underflows and can come back.
+    """
     powers = stream_powers(beams)
-    held, limits = powers.detach(), torch.finfo(powers.dtype)
-    lifted = (rounding(powers).least_stream_power / held.clamp(min=limits.tiny)).clamp(min=1).sqrt()
-    gains = budget_scale(links, powers, full_above) * torch.where(held > 0, lifted, 1)
+    fixed, limits = powers.detach(), torch.finfo(powers.dtype)
+    lifted = (
+        (rounding(powers).least_stream_power / fixed.clamp(min=limits.tiny)).clamp(min=1).sqrt()
+    )
+    gains = budget_scale(links, powers, full_above) * torch.where(fixed > 0, lifted, 1)
     return beams * gains[..., None, :]
