@@ -35,16 +35,19 @@ SETTLING = 2 * WINDOW
 """Iterations after selection before the starts are compared."""
 ITERATIONS_PER_START = DEFAULT_WARMUP + 1 + SETTLING
 SMALL_NETWORK = 96
-"""Up to this I·K·N, a network is always searched, or without a search gets random starts."""
+"""Up to this I·K·N, a network is always searched. If there is no search, it gets random starts."""
 MOST_RANDOM_STARTS = 8
 
 
 def random_starts(network: Network) -> int:
-    """In a small network one poor choice costs a large share of the rate, and a try is cheap."""
+    """How many random starts to add.
+
+    In a small network one poor choice costs a large share of the rate, and a try is cheap.
+    """
     return min(MOST_RANDOM_STARTS, SMALL_NETWORK // network.channels.shape[1:4].numel())
 
 
-def _at_random(network: Network, generator: torch.Generator, back_off: bool) -> SolverState:
+def _random_state(network: Network, generator: torch.Generator, back_off: bool) -> SolverState:
     directions = eigenbeams(network)
     beams = random_start(network, directions, generator, back_off)
     return SolverState.starting_at(network, activate_every_ue(network, beams, directions))
@@ -52,10 +55,10 @@ def _at_random(network: Network, generator: torch.Generator, back_off: bool) -> 
 
 @dataclass(frozen=True, kw_only=True)
 class RwmmseLsa(WmmseMethod):
-    """Warm up with every candidate stream on, keep each UE's N_k best, and climb on.
+    """Warm up with every candidate stream on, keep each UE's N_k best, and iterate to convergence.
 
-    Without a `start`, several are raced and each network goes on with its best. `moves` then
-    searches on where streams compete, and each of `restarts` does it all again from a random
+    Without a `start`, several are tried and each network goes on with its best. `moves` then
+    searches further where streams compete, and each of `restarts` does it all again from a random
     start. With `accelerate=False, moves=False, warmup=0` and a `start`, it is the paper's own.
     """
 
@@ -85,7 +88,7 @@ class RwmmseLsa(WmmseMethod):
     def starting_states(
         self, problem: Problem, given: NetworkOptions, backend: str, every_link: Links | None
     ) -> SetUp:
-        """From the start that was given or named, or else from all three."""
+        """Set up the start that was given or named, or else all three closed forms."""
         names = [self.start] if isinstance(self.start, str) else ["rzf", "eigenbeams", "ezf"]
         starts = [Start(name, "even" if name == "ezf" else "all") for name in names]
         return set_up(
@@ -106,23 +109,22 @@ class RwmmseLsa(WmmseMethod):
 
     def main_stepper(self, backend: str) -> Stepper:
         """The iteration between changes of allocation."""
-        return wmmse_stepper(
-            UpdateRule.ACCELERATED if self.accelerate else UpdateRule.PLAIN, backend
-        )
+        rule = UpdateRule.ACCELERATED if self.accelerate else UpdateRule.PLAIN
+        return wmmse_stepper(rule, backend)
 
     def allocate(self, network: Network, starts: list[SolverState], backend: str) -> SolverState:
         """Solve on the links of `network`. Without a search, small networks get more starts."""
         generator = self.generator(0)
         if self.start is None and self.max_iterations > ITERATIONS_PER_START and not self.searches:
             more = range(random_starts(network))
-            starts = [*starts, *(_at_random(network, generator, False) for _ in more)]
+            starts = [*starts, *(_random_state(network, generator, False) for _ in more)]
         compared, spare = (starts[:2], starts[2:]) if self.searches else (starts, [])
         runs = [self.pruned(network, start, backend) for start in compared]
         run = fold(better_of, runs)
         if self.searches:
-            runner_up = torch.stack([run.score for run in runs]).amin(0)
+            second_best = torch.stack([run.score for run in runs]).amin(0)
             with torch.no_grad():
-                among = needs_search(run.on(network), run.beams, run.score, runner_up, backend)
+                among = needs_search(run.on(network), run.beams, run.score, second_best, backend)
             among |= random_starts(network) > 0
             # Even shares of the streams win only where streams compete.
             for start in spare if among.any() else []:
@@ -136,7 +138,7 @@ class RwmmseLsa(WmmseMethod):
     def restarted(self, network: Network, number: int, backend: str) -> SolverState:
         """A whole run from a random start, in every other one of which the APs are backed off."""
         generator = self.generator(number)
-        run = self.pruned(network, _at_random(network, generator, number % 2 == 1), backend)
+        run = self.pruned(network, _random_state(network, generator, number % 2 == 1), backend)
         if self.searches:
             run = self.searched(network, run, torch.ones_like(run.converged), generator, backend)
         return self.finished(network, run, backend)
@@ -159,7 +161,7 @@ class RwmmseLsa(WmmseMethod):
         generator: torch.Generator,
         backend: str,
     ) -> SolverState:
-        """The run, gone on from whatever better beams a search finds in the networks `among`."""
+        """Search in the networks `among`, and go on from any better beams that are found."""
         index = among.nonzero()[:, 0]
         if len(index) == 0:
             return run
@@ -172,13 +174,10 @@ class RwmmseLsa(WmmseMethod):
             return run
         index = index[better]
         run = run.moved(index, found, better)
-        found = self.main_stepper(backend)(
-            run.on(network).take(index), run.beams[index], (), WINDOW
-        )
-        return run.moved(index, found).logged(index, found.history)
+        return run.stepped(network, index, self.main_stepper(backend), WINDOW)
 
     def finished(self, network: Network, run: SolverState, backend: str) -> SolverState:
-        """Climb to the top, try the moves, and climb again wherever one was taken."""
+        """Iterate to convergence, try the moves, and iterate again wherever one was taken."""
         budget, tolerance, stepper = self.max_iterations, self.tolerance, self.main_stepper(backend)
         if not self.moves:
             return iterate_until(network, run, stepper, budget, tolerance)
@@ -191,7 +190,7 @@ class RwmmseLsa(WmmseMethod):
     def pruned(
         self, network: Network, start: SolverState, backend: str, among: Tensor | None = None
     ) -> SolverState:
-        """Take one start through the warm-up and the selection and let it settle, where `among`."""
+        """Take one start through the warm-up, the selection and `SETTLING`, where `among`."""
         budget, stepper = self.max_iterations, self.main_stepper(backend)
         if budget == 0:
             kept = best_streams(stream_powers(start.beams), network.stream_limit)
@@ -200,18 +199,9 @@ class RwmmseLsa(WmmseMethod):
         warmup = min(DEFAULT_WARMUP, (2 * budget - 1) // 3) if self.warmup is None else self.warmup
         warmup = min(warmup, budget - 1)
         run = iterate_until(network, start, stepper, warmup, among=among)
-        selector = wmmse_stepper(
-            UpdateRule.ALIGNING if self.accelerate else UpdateRule.SELECTING, backend
-        )
-        index, part, beams = (
-            torch.arange(len(run.beams), device=run.beams.device),
-            run.on(network),
-            run.beams,
-        )
-        if among is not None:
-            index, part, beams = index[among], part.take(among), beams[among]
-        found = selector(part, beams, (), 1)
-        run = run.moved(index, found).logged(index, found.history)
+        rule = UpdateRule.ALIGNING if self.accelerate else UpdateRule.SELECTING
+        index = (torch.ones_like(run.converged) if among is None else among).nonzero()[:, 0]
+        run = run.stepped(network, index, wmmse_stepper(rule, backend), 1)
         return iterate_until(network, run, stepper, min(budget, warmup + 1 + SETTLING), among=among)
 
 
@@ -228,9 +218,8 @@ class RwmmseLus(RwmmseLsa):
 
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         backend = self.path(problem, given)
-        network, starts, finish = self.starting_states(
-            problem, given, backend, self.candidates(problem)
-        )
+        every_link = self.candidates(problem)
+        network, starts, finish = self.starting_states(problem, given, backend, every_link)
         run = self.allocate(network, starts, backend)
         if self.start is not None or problem.serving.all():
             return finish(run)

@@ -1,4 +1,4 @@
-"""What a fair objective needs before the first iteration: UEs that it can do something for."""
+"""Before a fair objective is iterated on, every UE that it counts must have a rate above zero."""
 
 import torch
 from torch import Tensor
@@ -16,9 +16,9 @@ SILENT = 1e-12
 
 
 def without_unreachable(problem: Problem, usable: Tensor) -> Problem:
-    """The problem with weight 0 for each UE that hears none of the `usable` links [B, I, K]."""
-    received = usable & (link_gains(problem.channels) > 0) & (problem.max_power > 0)[..., None]
-    return with_fields(problem, weights=problem.weights * received.any(1))
+    """The problem with weight 0 for each UE that none of the `usable` links [B, I, K] reaches."""
+    reaches = usable & (link_gains(problem.channels) > 0) & (problem.max_power > 0)[..., None]
+    return with_fields(problem, weights=problem.weights * reaches.any(1))
 
 
 def warn_of_left_out(given: Problem, reachable: Problem) -> None:
@@ -33,7 +33,7 @@ def warn_of_left_out(given: Problem, reachable: Problem) -> None:
 
 
 def activate_every_ue(network: Network, beams: Tensor, spare: Tensor | None = None) -> Tensor:
-    """`beams`, with every UE of a fair objective able to hear something.
+    """Change `beams` so that every UE of a fair objective receives something.
 
     A stream that has faded keeps its direction. A UE without one gets those of `spare`.
     """

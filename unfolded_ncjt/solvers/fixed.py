@@ -29,7 +29,7 @@ from .steps import Stepper, wmmse_stepper
 
 @dataclass(frozen=True, kw_only=True)
 class FixedStreams(Method):
-    """A method that is told D_ik. `stream_limit=False` lets Σ_i D_ik exceed N_k."""
+    """A method with given stream counts D_ik. `stream_limit=False` lets Σ_i D_ik exceed N_k."""
 
     streams: Any = None
     stream_limit: bool = True
@@ -71,7 +71,7 @@ class FixedStreams(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class FixedIterative(FixedStreams, Iterative):
-    """A climb with fixed streams, from Local EZF unless told otherwise."""
+    """An iteration with fixed streams, which starts from Local EZF unless told otherwise."""
 
     reduced: ClassVar[bool] = True
     """Whether it iterates in the reduced space, rather than on all M antennas."""

@@ -17,18 +17,18 @@ WINDOW = 5
 ITERATIONS_PER_CALL = 10 * WINDOW
 """Iterations per call where there is no stopping rule to look at."""
 HORIZON = 2000
-"""A climb that does not slow down is taken to go on for this many windows."""
+"""A run that does not slow down is taken to go on for this many windows."""
 
 
 @dataclass(frozen=True)
 class SolverState:
-    """Where a batch of networks stands.
+    """The state of a run on a batch of networks.
 
     Attributes:
         beams: [B, K, L, R, N].
         history: [B, T + 1], the score in nats. Each row repeats its last value to the end.
-        iterations: [B].
-        converged: [B].
+        iterations: [B], how many each network has done.
+        converged: [B], whether it has met the stopping rule.
         ue_multipliers: [B, K] under a fair objective, and otherwise None.
     """
 
@@ -45,14 +45,13 @@ class SolverState:
         beams: Tensor,
         receive_by: Callable[[Network, Tensor], Reception] = receive,
     ) -> "SolverState":
-        """A run of no iterations, scored on what the UEs `receive_by`."""
-        return cls.scoring(
-            network, beams, receive_by(network, beams.detach()).score(network).detach()
-        )
+        """The state before the first iteration, scored on the signals that `receive_by` gives."""
+        score = receive_by(network, beams.detach()).score(network)
+        return cls.scoring(network, beams, score.detach())
 
     @classmethod
     def scoring(cls, network: Network, beams: Tensor, score: Tensor) -> "SolverState":
-        """A run of no iterations, whose `score` is known."""
+        """The state before the first iteration, where the `score` is known."""
         zeros = score.new_zeros(len(score), dtype=torch.int64)
         return cls(beams, score[:, None], zeros, zeros.bool(), network.ue_multipliers)
 
@@ -62,7 +61,7 @@ class SolverState:
         return self.history[:, -1]
 
     def on(self, network: Network) -> Network:
-        """The networks, with the emphasis that this run has come to."""
+        """The networks, with the UE multipliers that this run has come to."""
         return network._replace(ue_multipliers=self.ue_multipliers)
 
     def logged(self, index: Tensor, values: Tensor) -> "SolverState":
@@ -87,6 +86,16 @@ class SolverState:
         if len(index) < len(self.beams):  # an index is always in order
             beams = self.beams.index_put((index,), beams)
         return replace(self, beams=beams, ue_multipliers=ue_multipliers)
+
+    def stepped(
+        self, network: Network, index: Tensor, stepper: Stepper, count: int
+    ) -> "SolverState":
+        """Take the networks in `index` through exactly `count` iterations."""
+        part, beams = self.on(network), self.beams
+        if len(index) < len(beams):
+            part, beams = part.take(index), beams[index]
+        found = stepper(part, beams, (), count)
+        return self.moved(index, found).logged(index, found.history)
 
 
 def pad_history(history: Tensor, width: int) -> Tensor:
@@ -113,9 +122,9 @@ def better_of(first: SolverState, second: SolverState) -> SolverState:
 def remaining_gain(window_scores: Tensor) -> Tensor:
     """The score still to come [B], from its values `window_scores` [B, 4] one window apart.
 
-    The gains of successive windows are continued as a geometric series. A steady crawl thus
+    The gains of successive windows are continued as a geometric series. Steady progress thus
     counts `HORIZON` times, however small each step. Two successive forecasts must agree, since
-    the first one after a fast start mistakes the crawl for the tail of that start.
+    the first one after a fast start mistakes slow progress for the tail of that start.
     """
     gains = window_scores.diff(dim=1).abs()
     ratio = (gains[:, 1:] / gains[:, :-1].clamp(min=1e-300)).clamp(0.5, 1 - 1 / HORIZON)
@@ -157,9 +166,8 @@ def iterate_until(
         run = run.logged(active, history)
         report(stage=f"iteration {run.history.shape[1] - 1} of at most {until}")
         latest = history[:, -1] if progress is None else progress
-        window_scores = torch.cat(
-            [window_scores[:, -3:] if count == WINDOW else window_scores[:, :0], latest[:, None]], 1
-        )
+        earlier = window_scores[:, -3:] if count == WINDOW else window_scores[:, :0]
+        window_scores = torch.cat([earlier, latest[:, None]], 1)
         done = run.iterations[active] >= until
         if tolerance > 0 and window_scores.shape[1] == 4:
             settled = remaining_gain(window_scores) <= tolerance * window_scores[:, -1]

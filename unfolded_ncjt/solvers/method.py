@@ -102,7 +102,7 @@ class ChunkSolution(NamedTuple):
         return found, self.rates, self.streams
 
     def adopt(self, index: Tensor, problem: Problem, other: "ChunkSolution") -> None:
-        """Overwrite the networks in `index`, which make up `problem`, with an answer as deep."""
+        """Overwrite the networks in `index` with the `other` solution, of those networks alone."""
         assert self.rates is not None and self.streams is not None
         self.precoders[index], self.rates[index], self.streams[index] = other.scored(problem)
         self.history[index] = other.history
@@ -110,7 +110,10 @@ class ChunkSolution(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC):
-    """A method's fields are its options."""
+    """A method of `solve`. Its fields are its options.
+
+    `solve` calls `prepare` once with the whole problem, and then `run` on each chunk of it.
+    """
 
     mode: ClassVar[str] = "ncjt"
     has_native_path: ClassVar[bool] = False
@@ -162,7 +165,7 @@ class Method(ABC):
         return working_bytes(problem.shape, slots=serving_links(problem).slots)
 
     def chunk_cost(self, problem: Problem, given: NetworkOptions) -> int:
-        """What each network of a chunk adds. Compiled code that takes one at a time adds less."""
+        """The memory that each network adds to a chunk. Compiled code may need less of it."""
         return self.bytes_each(problem)
 
     @abstractmethod
@@ -187,7 +190,7 @@ class WithObjective(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class Iterative(Method):
-    """A method that climbs from a start."""
+    """A method that iterates from a start."""
 
     start: Any = None
     max_iterations: int = 500
@@ -203,7 +206,7 @@ class Iterative(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class WmmseMethod(Iterative, WithObjective):
-    """A climb by the WMMSE iteration. By default a fair one stops sooner, on its long flat tail."""
+    """A method that runs the WMMSE iteration. A fair run has a long flat tail, so stops sooner."""
 
     has_native_path: ClassVar[bool] = True
 

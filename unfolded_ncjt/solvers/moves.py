@@ -1,4 +1,4 @@
-"""Allocation that can change its mind: try a stream that is off, and keep it if the score rises."""
+"""Moves of single streams: switch a new one on, and keep it if the score rises."""
 
 from dataclasses import replace
 
@@ -11,14 +11,14 @@ from .loop import WINDOW, SolverState
 from .steps import Stepper
 
 TRIAL = 2 * WINDOW
-"""Iterations that a move gets to prove itself."""
+"""Iterations after which a move is judged."""
 PATIENCE = 4
 """A network stops after this many failed moves in a row."""
 LEAST_GAIN = 1e-4
 
 
 def try_moves(network: Network, run: SolverState, stepper: Stepper, until: int) -> SolverState:
-    """Try each network's best untried offer, over and over, within `until` iterations in all.
+    """Try each network's best untried new stream, again and again, up to `until` iterations in all.
 
     A network that takes a move is no longer `converged`.
     """
@@ -33,10 +33,8 @@ def try_moves(network: Network, run: SolverState, stepper: Stepper, until: int) 
         if len(active) == 0:
             return run
         link = _best_link(new_streams.gain[active])
-        part, proposed = (
-            run.on(network).take(active),
-            NewStreams(*(field[active] for field in new_streams)),
-        )
+        part = run.on(network).take(active)
+        proposed = NewStreams(*(field[active] for field in new_streams))
         beams = switch_on(part.links, run.beams[active], proposed, link)
         found = stepper(part, beams, (), TRIAL)
         history, before = found.history, run.score[active, None]
@@ -57,6 +55,6 @@ def try_moves(network: Network, run: SolverState, stepper: Stepper, until: int) 
 
 
 def _best_link(gain: Tensor) -> Tensor:
-    """The mask [B, K, L] of each network's best offer."""
+    """The mask [B, K, L] of each network's link of largest predicted gain."""
     flat = gain.flatten(1)
     return torch.nn.functional.one_hot(flat.argmax(1), flat.shape[1]).bool().view_as(gain)

@@ -1,7 +1,7 @@
-"""Looking beyond the first optimum: shake the beams, climb a little, and keep what is better.
+"""Iterated local search: perturb the beams, iterate a little, and keep what is better.
 
-Where streams compete, the WSR has many peaks, and saddles on which every AP sends at full power.
-No small step leaves them. Each round here tries several large ones side by side.
+Where streams compete, the WSR has many local optima, and saddles on which every AP sends at full
+power. No small step leaves them, so each round tries several large ones side by side.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from .. import native
-from ..core.acceleration import choose
 from ..core.iteration import UpdateRule, standing
 from ..core.linalg import energy, ranks
 from ..core.links import masked
@@ -25,16 +24,16 @@ from .steps import Iterates, wmmse_stepper
 
 
 class Plan(NamedTuple):
-    """What a round is made of.
+    """What a round of the search is made of.
 
     Attributes:
-        candidates: shaken copies of the best beams.
+        candidates: the number of perturbed copies of the best beams.
         fresh: how many of them start anew. In the first round all do.
-        rules: they end on different peaks, so they take turns from round to round.
+        rules: two update rules. They end on different optima, so they take turns by round.
         warmup: iterations with every stream on.
         settling: iterations after selection.
-        final: safeguarded iterations for the `FINALISTS`.
-        rounds: the most that are run.
+        final: safeguarded iterations for the best `FINALISTS`.
+        rounds: the most rounds that are run.
     """
 
     candidates: int
@@ -53,7 +52,7 @@ SEVERAL_ANTENNAS = Plan(5, 1, (UpdateRule.SCREENING, UpdateRule.FULL_POWER_SCREE
 FAIR = Plan(4, 1, (UpdateRule.ACCELERATED, UpdateRule.ACCELERATED), 14, 12, 20, rounds=3)
 FINALISTS = 2
 PATIENCE = 6
-"""A search ends after so many idle rounds in a row. One that finds the same peak counts twice."""
+"""A search ends after so many idle rounds in a row. Finding the same optimum counts twice."""
 LEAST_ROUND_GAIN = 3e-3
 """A round is idle if it adds less than this share of the WSR."""
 SAME_OPTIMUM = 1e-3
@@ -85,7 +84,7 @@ class Perturbations(NamedTuple):
     def draw(
         cls, count: int, fresh: int, aps: int, ues: int, generator: torch.Generator
     ) -> "Perturbations":
-        """From gentle ones, which touch an AP or a UE or two, to `fresh` ones that keep nothing."""
+        """Draw `count` of them. The first `fresh` keep nothing, and the rest change some parts."""
 
         def uniform(*shape: int) -> Tensor:
             return torch.rand(count, *shape, generator=generator, dtype=torch.float64)
@@ -101,35 +100,33 @@ class Perturbations(NamedTuple):
 
     def repeated(self, networks: int, device: torch.device) -> "Perturbations":
         """The candidates of one network after another."""
-        return Perturbations(*(torch.cat([copies] * networks).to(device) for copies in self))
+        return Perturbations(*(torch.cat([field] * networks).to(device) for field in self))
 
     def applied(self, network: Network, beams: Tensor, start: Tensor) -> Tensor:
-        """Shake each network's `beams`. `start` has every stream on, at full power."""
+        """Perturb each network's `beams`. `start` has every stream on, at full power."""
         links, powers = network.links, stream_powers(beams)
-        loudest = links.sum_by_ap(powers.sum(3)).amax(1).view(-1, 1, 1, 1)
-        off = powers < 1e-8 * loudest
+        strongest = links.sum_by_ap(powers.sum(3)).amax(1).view(-1, 1, 1, 1)
+        off = powers < 1e-8 * strongest
         redrawn = links.of_ap(self.redrawn)[..., None]
-        reactivation = self.reactivation.view(-1, 1, 1, 1) * loudest.sqrt() * off
+        reactivation = self.reactivation.view(-1, 1, 1, 1) * strongest.sqrt() * off
         of_start = torch.where(redrawn, links.of_ap(self.backoff)[..., None], reactivation)
         mixed = (beams * ~redrawn[..., None]).addcmul_(start, of_start[..., None, :])
         return fit_budget(links, masked(mixed, self.muting))
 
 
 def needs_search(
-    network: Network, beams: Tensor, score: Tensor, runner_up: Tensor, backend: str
+    network: Network, beams: Tensor, score: Tensor, second_best: Tensor, backend: str
 ) -> Tensor:
     """The networks [B] in which a search may pay, given the best start's `beams` and `score`.
 
-    It will not where the two best starts agree, no UE with a strong channel is left out, and
-    the interference between the streams costs a small part of what they earn.
+    It will not where the two best starts agree, no UE with a strong channel is left out, and the
+    cost of the streams' interference is a small part of their benefit.
     """
-    _, ap_benefit, interference_cost, rates = (
-        native.standing if backend == "native" else standing
-    )(network, beams)
+    _, benefit, cost, rates = (native.standing if backend == "native" else standing)(network, beams)
     strong = energy(network.served, (2, 3, 4)) > STRONG_SNR * network.stream_limit
     starved = (rates < 1e-3) & strong & (network.weights > 0)
-    disagree = runner_up < (1 - AGREEMENT) * score
-    return disagree | starved.any(1) | (interference_cost > SMALL_INTERFERENCE * ap_benefit)
+    disagree = second_best < (1 - AGREEMENT) * score
+    return disagree | starved.any(1) | (cost > SMALL_INTERFERENCE * benefit)
 
 
 def search(
@@ -169,12 +166,10 @@ def search(
             reached = found.history[:, -1].nan_to_num()
             gain = reached / score[some].clamp(min=DOUBLE.tiny) - 1
             idle[some] = (idle[some] + 1 + (gain.abs() < SAME_OPTIMUM)) * (gain <= LEAST_ROUND_GAIN)
-            beams[some] = choose(gain > LEAST_GAIN, found.beams, beams[some])
-            score[some] = torch.where(gain > LEAST_GAIN, reached, score[some])
+            better = gain > LEAST_GAIN
+            beams[some[better]], score[some[better]] = found.beams[better], reached[better]
             if ue_multipliers is not None and found.ue_multipliers is not None:
-                ue_multipliers[some] = choose(
-                    gain > LEAST_GAIN, found.ue_multipliers, ue_multipliers[some]
-                )
+                ue_multipliers[some[better]] = found.ue_multipliers[better]
     return Iterates(beams, (), score[:, None], ue_multipliers=ue_multipliers)
 
 
@@ -186,9 +181,8 @@ def _best_candidate(
         found = wmmse_stepper(stage, backend)(copies, beams, (), count)
         beams, copies = found.beams, copies._replace(ue_multipliers=found.ue_multipliers)
     kept = _best_places(found.history[:, -1].view(-1, plan.candidates), FINALISTS)
-    found = wmmse_stepper(UpdateRule.ACCELERATED, backend)(
-        copies.take(kept), beams[kept], (), plan.final
-    )
+    safeguarded = wmmse_stepper(UpdateRule.ACCELERATED, backend)
+    found = safeguarded(copies.take(kept), beams[kept], (), plan.final)
     kept = _best_places(found.history[:, -1].view(-1, FINALISTS), 1)
     ue_multipliers = None if found.ue_multipliers is None else found.ue_multipliers[kept]
     return Iterates(found.beams[kept], (), found.history[kept], ue_multipliers=ue_multipliers)

@@ -23,7 +23,7 @@ GIVEN = Start("given")
 
 
 class SetUp(NamedTuple):
-    """The `network` to iterate in, a run of no iterations for each start, and the way back."""
+    """The `network` to iterate in, a state for each start, and the function that lifts the result."""
 
     network: Network
     runs: list[SolverState]
@@ -33,7 +33,10 @@ class SetUp(NamedTuple):
 def sent_directions(
     problem: Problem, network: Network, rule: str, asked: Tensor | None, directions: Tensor
 ) -> Tensor:
-    """Of the eigenbeams `directions`, those of "all", "even" or `asked` stream counts."""
+    """Keep the eigenbeams `directions` that are to be sent.
+
+    The `rule` is "all", "even" for N_k streams shared evenly, or "asked" for the counts `asked`.
+    """
     if rule == "all":
         return directions
     streams = asked if rule == "asked" and asked is not None else even_streams(problem)
@@ -62,9 +65,10 @@ def set_up(
     every_link: Links | None = None,
     adds_streams: bool = False,
 ) -> SetUp:
-    """From `starts`, or from `given.start` if there is one.
+    """Reduce the networks, and form the `starts`, or else `given.start` if there is one.
 
-    Under a fair objective no UE starts silent; one without a stream gets some if it `adds_streams`.
+    Under a fair objective no UE may start silent. One without a stream gets some only if the method
+    `adds_streams`. `every_link` takes the place of the serving links.
     """
     scores, starts = None, starts if given.start is None else [GIVEN]
     finish: Callable[[SolverState], ChunkSolution]

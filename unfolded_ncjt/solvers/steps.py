@@ -20,12 +20,16 @@ Memory = tuple[Tensor, ...]
 
 
 class Iterates(NamedTuple):
-    """The state after some iterations, and the score [B, iterations] after each, in nats.
+    """What a stepper returns after some iterations.
 
-    A method that holds on to its best beams while its search moves on gives the `progress` [B] of
-    that search, so that a flat history is not taken for convergence. One that can fail says which
-    networks are `stuck` [B]; they stop without having converged. `ue_multipliers` is that of a fair
-    objective, to go on with.
+    Attributes:
+        beams: [B, K, L, R, N].
+        memory: what to give its next call.
+        history: [B, iterations], the score after each, in nats.
+        progress: [B]. A stepper that returns its best beams so far gives the score of its latest
+            ones here, so that a flat history is not taken for convergence.
+        stuck: [B], the networks on which it has failed. They stop without having converged.
+        ue_multipliers: [B, K] under a fair objective, and otherwise None.
     """
 
     beams: Tensor
@@ -37,6 +41,7 @@ class Iterates(NamedTuple):
 
 
 Stepper = Callable[[Network, Tensor, Memory, int], Iterates]
+"""Runs that many iterations from the given beams. Every iterative method is one."""
 
 
 def wmmse_stepper(rule: UpdateRule, backend: str) -> Stepper:
@@ -52,7 +57,7 @@ def _steps(
     memory: Memory,
     count: int,
 ) -> Iterates:
-    """The least rate may fall while the multipliers settle, so max-min holds on to its best."""
+    """The least rate may fall while the UE multipliers settle, so max-min returns its incumbent."""
     if network.objective is not Objective.MAX_MIN or not rule.is_guarded(network.objective):
         found = advance(rule, network, beams, memory, count, None)
         return Iterates(
@@ -80,13 +85,10 @@ def _advance(
     guess, previous, scores = None, None, []
     for _ in range(count):
         if rule.is_guarded(network.objective):
-            network, accelerated = (
-                with_updated_multipliers(network, reception),
-                rule is UpdateRule.ACCELERATED,
-            )
+            network = with_updated_multipliers(network, reception)
             last = StepControl(*control) if control else StepControl.initial(beams)
             beams, reception, control = accelerated_iteration(
-                network, beams, reception, last, accelerated
+                network, beams, reception, last, rule is UpdateRule.ACCELERATED
             )
         elif rule in (UpdateRule.SCREENING, UpdateRule.FULL_POWER_SCREENING):
             full_power = rule is UpdateRule.FULL_POWER_SCREENING
@@ -99,8 +101,6 @@ def _advance(
         score = reception.score(network).detach()
         scores.append(score)
         if incumbent is not None:
-            incumbent = Incumbent(
-                choose(score > incumbent.score, beams, incumbent.beams),
-                incumbent.score.maximum(score),
-            )
+            best = choose(score > incumbent.score, beams, incumbent.beams)
+            incumbent = Incumbent(best, incumbent.score.maximum(score))
     return Advanced(beams, control, torch.stack(scores, 1), network.ue_multipliers, incumbent)
