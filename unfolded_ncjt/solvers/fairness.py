@@ -28,7 +28,7 @@ def warn_of_left_out(given: Problem, reachable: Problem) -> None:
         warn(
             f"{len(places)} of {given.weights.numel()} UEs cannot be reached, and are left out of "
             f"the objective; the first is UE {places[0][1]} of network {places[0][0]}. They "
-            "hear none of their APs, or have no stream"
+            "receive nothing from their APs, or have no stream"
         )
 
 

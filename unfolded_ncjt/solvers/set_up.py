@@ -23,7 +23,7 @@ GIVEN = Start("given")
 
 
 class SetUp(NamedTuple):
-    """The `network` to iterate in, a state for each start, and the function that lifts the result."""
+    """The `network` to iterate in, a state for each start, and the function that lifts a result."""
 
     network: Network
     runs: list[SolverState]
