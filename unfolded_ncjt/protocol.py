@@ -1,11 +1,9 @@
-"""The low-interaction protocol: the central unit (CU) solves without seeing a raw channel.
+"""The low-interaction protocol, in which the central unit (CU) solves without a raw channel.
 
-    at each AP:  message = make_message(its_channels)
-    at the CU:   decision = decide(messages, ue_antennas, noise_power=...)
-    at each AP:  precoders = lift(its_channels, decision.replies[i])
-
-Messages and replies are plain tensors, so any transport can carry them. With n = Σ_k N_k, a
-message is n² real numbers and a reply is n complex numbers per stream, whatever M is.
+Each AP calls `make_message`, the CU calls `decide` on all the messages, and each AP calls `lift`
+on its reply. Messages and replies are plain tensors, so any transport can carry them. With n UE
+antennas in all, a message is n² real numbers and a reply is n complex numbers per stream, however
+many antennas the AP has.
 """
 
 import math
@@ -16,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .core.channels import complex_dtype
-from .core.linalg import orthonormal_rows, safe_rsqrt
+from .core.linalg import safe_rsqrt, safe_sqrt
 from .core.problem import Problem
 from .core.streams import live_streams
 from .methods import DEFAULT_METHOD, solve
@@ -48,14 +46,14 @@ class Decision(NamedTuple):
 
 
 def make_message(channels: Any, ue_antennas: Any = None) -> Tensor:
-    """Pack an AP's Gram matrix G = H̄H̄ᴴ into n² doubles [B, n²].
+    """At an AP, pack its Gram matrix into a message of n² doubles [B, n²].
 
-    The real parts of the upper triangle stand in their place, and its imaginary parts below the
-    diagonal.
+    The Gram matrix is G = H̄H̄ᴴ, where H̄ stacks the AP's channels to all n receive antennas. The real
+    parts of its upper triangle stand in their place, and the imaginary parts below the diagonal.
 
     Args:
-        channels: the AP's own, [B, K, N, M] or [K, N, M].
-        ue_antennas: N_k [K], where some UEs are padded with zero rows.
+        channels: the AP's own channels, [B, K, N, M] or [K, N, M].
+        ue_antennas: the antenna counts N_k [K], where some UEs are padded with zero rows.
     """
     rows = _stacked_rows(channels, ue_antennas)
     gram = rows @ rows.mH
@@ -74,15 +72,17 @@ def decide(
     error_power: Any = 0.0,
     **options: Any,
 ) -> Decision:
-    """Solve from the APs' messages alone.
+    """At the central unit, solve from the APs' messages alone, and return a `Decision`.
 
     A factor F of G = FFᴴ is a channel with the same rates as H̄, so `solve` runs on it unchanged.
-    Its beams Z go back as X = (F⁺)ᴴZ, which exists also where G is singular.
+    Its beams Z go back as X = (F⁺)ᴴZ, which exists also where G is singular. The arguments that are
+    not listed are those of `Problem`.
 
     Args:
         messages: one per AP, from `make_message`.
-        ue_antennas: N, or N_k [K].
-        method: with `options`, as for `solve`. The other arguments are those of `Problem`.
+        ue_antennas: the UEs' antenna count N, or the counts N_k [K].
+        method: one of `METHODS`.
+        **options: as for `solve`, except that a `start` must be a name.
     """
     if not isinstance(options.get("start"), str | None):
         raise InputError("start must be a name here, since the CU knows no AP's antennas")
@@ -114,7 +114,10 @@ def decide(
 
 
 def lift(channels: Any, reply: Reply, ue_antennas: Any = None) -> Tensor:
-    """An AP's precoders P = H̄ᴴX, [B, K, M, N]. The other arguments are as for `make_message`."""
+    """At an AP, form its precoders P = H̄ᴴX [B, K, M, N] from the central unit's `reply`.
+
+    The other arguments are as for `make_message`.
+    """
     given = as_tensor("channels", channels)
     rows = _stacked_rows(given, ue_antennas)
     streams, coefficients = (as_tensor("reply", part).to(rows.device) for part in reply)
@@ -181,17 +184,11 @@ def _present_rows(ue_antennas: Any, size: int, device: torch.device) -> Tensor:
 def _factor(gram: Tensor) -> tuple[Tensor, Tensor]:
     """F and (F⁺)ᴴ [..., n, rank]. Rows are scaled first, so a weak UE is not lost as rounding."""
     energies = gram.diagonal(dim1=-2, dim2=-1).real.clamp(min=0)[..., None]
-    lengths = energies.sqrt().log2().round().exp2()  # powers of two scale without rounding
-    scale = safe_rsqrt(lengths.square())
+    scale = safe_rsqrt(energies)
     values, vectors = torch.linalg.eigh(gram * scale * scale.mT)
     if (values[..., 0] < -1e-4).any():
         raise InputError("a message is not a Gram matrix; was it made by make_message?")
     kept = values > GRAM_TOLERANCE * values[..., -1:]
     rank = max(1, int(kept.sum(-1).max()))
     values, vectors = (values * kept)[..., None, -rank:], vectors[..., -rank:]
-    factor, inverse = lengths * vectors * values.sqrt(), scale * vectors * safe_rsqrt(values)
-    if rank < gram.shape[-1]:
-        return factor, inverse
-    # Triangular, so that the CU iterates in the basis that `solve` reduces the raw channels to.
-    turn = orthonormal_rows(factor.detach()).mH
-    return factor @ turn, inverse @ turn
+    return safe_sqrt(energies) * vectors * values.sqrt(), scale * vectors * safe_rsqrt(values)
