@@ -13,9 +13,9 @@ from .core.solution import Solution
 from .evaluation.comparison import evaluate
 from .evaluation.report import Report
 from .files.description import describe
-from .files.formats import load_solution, save_problem, save_solution
-from .files.importing import import_channels
+from .files.layouts.importing import import_channels
 from .files.loading import load_problem
+from .files.own_formats.solutions import load_solution, save_problem, save_solution
 from .methods import METHODS, solve
 from .scenarios.paper import Scenario
 from .scenarios.square import SquareScenario

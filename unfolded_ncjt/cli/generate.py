@@ -3,7 +3,7 @@
 import argparse
 
 from ..files.description import describe
-from ..files.formats import require_output, save_problem
+from ..files.own_formats.solutions import require_output, save_problem
 from . import sources
 
 

@@ -12,8 +12,8 @@ from torch import Tensor
 from ..core.problem import Problem
 from ..core.solution import Solution
 from ..files.description import describe
-from ..files.formats import load_solution, require_output, save_solution
-from ..files.streaming import require_streamed_output, writing_in_chunks
+from ..files.own_formats.chunked import require_streamed_output, writing_in_chunks
+from ..files.own_formats.solutions import load_solution, require_output, save_solution
 from ..methods import DEFAULT_METHOD, METHODS, configure, solve
 from ..solvers.method import STARTS, Method
 from ..support.checks import InputError

@@ -13,10 +13,10 @@ from typing import Any
 import torch
 
 from ..core.problem import Problem
-from ..files.gathering import paths_of
+from ..files.layouts.finding import paths_of
+from ..files.layouts.options import ImportOptions
+from ..files.layouts.presets import PRESETS
 from ..files.loading import open_problem
-from ..files.options import ImportOptions
-from ..files.presets import PRESETS
 from ..scenarios.paper import Scenario
 from ..scenarios.square import SquareScenario
 from ..support.checks import InputError

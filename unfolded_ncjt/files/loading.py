@@ -11,17 +11,17 @@ import torch
 
 from ..core.problem import ESTIMATE_FIELDS, FIELDS, PER_NETWORK_FIELDS, Problem, stated_fields
 from ..support.checks import InputError, require_count, warn
-from . import beside
-from .containers import Container, open_container
-from .formats import PROBLEM_VERSION, check_version, own_fields
-from .gathering import Paths, Request, gather, paths_of
-from .importing import Imported, preset_of
-from .layouts import parse, rank, shape_text
-from .options import ImportOptions, complete
-from .presets import PRESETS, Preset
-from .ranges import outline
-from .suspicions import warn_if_real
-from .variables import matches, only_candidate, required_matches
+from .containers.detection import Container, open_container
+from .containers.lookup import matches, only_candidate, required_matches
+from .layouts.axes import parse, rank, shape_text
+from .layouts.finding import Paths, Request, gather, paths_of
+from .layouts.importing import Imported, preset_of
+from .layouts.options import ImportOptions, complete
+from .layouts.plausibility import warn_if_real
+from .layouts.presets import PRESETS, Preset
+from .layouts.side_inputs import column_to_row
+from .layouts.slicing import outline
+from .own_formats.solutions import PROBLEM_VERSION, check_version, own_fields
 
 NAMEABLE = (*ESTIMATE_FIELDS, "serving")
 """The options that may be the name of a variable."""
@@ -152,7 +152,7 @@ def _native(container: Container, options: ImportOptions, named: dict[str, str])
         # A key such as `noise` or `weight` would otherwise be ignored in silence.
         warn(f"{container.path} has keys that are ignored: {extra}. Known: {', '.join(FIELDS)}")
     if container.format == "mat" and channels.ndim == 5:
-        stored = {n: beside.as_row(n, v, channels.shape, native=True) for n, v in stored.items()}
+        stored = {n: column_to_row(n, v, channels.shape, native=True) for n, v in stored.items()}
     problem = complete(channels, options, stored, Preset(""))
     if "format_version" not in names:
         warn_if_real(channels, "was their imaginary part lost?")

@@ -9,10 +9,10 @@ from ..core.problem import Problem
 from ..core.solution import Solution
 from ..support.atomic import PathLike
 from ..support.checks import InputError, as_tensor, warn
-from .containers import Container, open_container
-from .formats import solution_in
-from .layouts import arrange, parse, shape_text
-from .variables import candidates, listing, matches
+from .containers.detection import Container, open_container
+from .containers.lookup import candidates, listing, matches
+from .layouts.axes import arrange, parse, shape_text
+from .own_formats.solutions import solution_in
 
 USUAL_LAYOUT = "batch ap ue ap_ant stream"
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Variable, kind_of_cells
+from .variable import Variable, kind_of_cells
 
 SAMPLED = 16
 """A listing looks at so many cells of an array, since a file may have millions."""

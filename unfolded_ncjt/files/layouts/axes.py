@@ -9,9 +9,9 @@ import einops
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.padding import pad_links
-from ..support.checks import InputError, require_choice
-from .arrays import join_parts
+from ...core.padding import pad_links
+from ...support.checks import InputError, require_choice
+from ..containers.variable import join_parts
 
 BATCH_AXES = ("batch", "time", "subcarrier")
 LINK_AXES = ("ap", "ue", "ue_ant", "ap_ant")

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..support.checks import InputError
-from .layouts import rank, shape_text
+from ...support.checks import InputError
+from .axes import rank, shape_text
 
 IMPULSE_RESPONSE = (
     "an impulse response (a, tau), whose paths would be read as OFDM symbols; pass the frequency "

@@ -14,10 +14,10 @@ import numpy as np
 from scipy import sparse
 from scipy.io import loadmat, matlab, whosmat
 
-from ..support.checks import warn
-from ..support.memory import require_memory
-from .arrays import Variable, kind_of
-from .trees import Cells, Node, Struct
+from ...support.checks import warn
+from ...support.memory import require_memory
+from .nested import Cells, Node, Struct
+from .variable import Variable, kind_of
 
 HEADER = 128
 ARRAY_TAGS = (14, 15)

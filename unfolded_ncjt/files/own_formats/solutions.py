@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ..core.problem import ESTIMATE_FIELDS, Problem, require_problem, stated_fields
-from ..core.solution import OPTIONAL_FIELDS, TENSOR_FIELDS, Solution
-from ..support.atomic import PathLike, replacing, require_writable
-from ..support.checks import InputError, as_tensor
-from ..support.formats import require_readable_version
-from .arrays import to_numpy
-from .containers import Container, open_container
+from ...core.problem import ESTIMATE_FIELDS, Problem, require_problem, stated_fields
+from ...core.solution import OPTIONAL_FIELDS, TENSOR_FIELDS, Solution
+from ...support.atomic import PathLike, replacing, require_writable
+from ...support.checks import InputError, as_tensor
+from ...support.formats import require_readable_version
+from ..containers.detection import Container, open_container
+from ..containers.variable import to_numpy
 
 PROBLEM_VERSION = 2
 """Version 2 adds `ESTIMATE_FIELDS`. A problem that has neither is still written as version 1."""

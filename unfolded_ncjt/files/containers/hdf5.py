@@ -5,10 +5,10 @@ from typing import Any, Literal
 
 import h5py
 
-from .arrays import Variable
-from .datasets import as_text, characters, dataset_variable
+from .hdf5_datasets import as_text, characters, dataset_variable
+from .nested import EMPTY, Cells, Node, Struct
 from .octave import is_octave_variable, octave_node
-from .trees import EMPTY, Cells, Node, Struct
+from .variable import Variable
 
 Writer = Literal["matlab", "octave", "other"]
 

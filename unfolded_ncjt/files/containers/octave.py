@@ -6,9 +6,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from .arrays import Variable
-from .datasets import as_text, characters, dataset_variable
-from .trees import EMPTY, Cells, Node
+from .hdf5_datasets import as_text, characters, dataset_variable
+from .nested import EMPTY, Cells, Node
+from .variable import Variable
 
 
 def is_octave_variable(item: Any) -> bool:

@@ -12,13 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..support.atomic import PathLike
-from ..support.checks import InputError, warn
-from .arrays import Variable, cells_of, join_parts
-from .containers import Container, open_container
-from .layouts import BATCH_AXES, Groups, rank, spell
-from .presets import IMPULSE_RESPONSE, PRESETS, Preset
-from .variables import (
+from ...support.atomic import PathLike
+from ...support.checks import InputError, warn
+from ..containers.detection import Container, open_container
+from ..containers.lookup import (
     candidates,
     fields_beside,
     is_pattern,
@@ -27,6 +24,9 @@ from .variables import (
     only_candidate,
     required_matches,
 )
+from ..containers.variable import Variable, cells_of, join_parts
+from .axes import BATCH_AXES, Groups, rank, spell
+from .presets import IMPULSE_RESPONSE, PRESETS, Preset
 
 Paths = PathLike | Sequence[PathLike]
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import NUMBERS, Part, Variable, join_fields, kind_of
+from .variable import NUMBERS, Part, Variable, join_fields, kind_of
 
 
 def dataset_variable(dataset: Any, transposed: bool) -> Variable:

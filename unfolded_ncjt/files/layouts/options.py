@@ -8,10 +8,10 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from ..core.problem import Problem
-from ..core.serving import strongest_aps
-from ..core.snr import with_snr
-from ..support.checks import (
+from ...core.problem import Problem
+from ...core.serving import strongest_aps
+from ...core.snr import with_snr
+from ...support.checks import (
     InputError,
     as_tensor,
     require_choice,
@@ -19,10 +19,10 @@ from ..support.checks import (
     require_flag,
     warn,
 )
-from .arrays import to_numpy
-from .layouts import AXES
+from ..containers.variable import to_numpy
+from .axes import AXES
+from .plausibility import warn_of_absurd_snr
 from .presets import Preset
-from .suspicions import warn_of_absurd_snr
 
 RIVALS = (
     ("noise_power", "noise_power_dbm", "snr_db"),

@@ -12,10 +12,10 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from ..core.solution import Solution
-from ..support.atomic import PathLike, replacing
-from ..support.checks import InputError
-from .formats import TEXT_FIELDS, require_output, solution_arrays
+from ...core.solution import Solution
+from ...support.atomic import PathLike, replacing
+from ...support.checks import InputError
+from .solutions import TEXT_FIELDS, require_output, solution_arrays
 
 TEXTS = (*TEXT_FIELDS, "objective")
 

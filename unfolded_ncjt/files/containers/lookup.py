@@ -5,9 +5,9 @@ import math
 import re
 from collections.abc import Collection, Iterable
 
-from ..core.problem import FIELDS
-from ..support.checks import InputError
-from .containers import Container
+from ...core.problem import FIELDS
+from ...support.checks import InputError
+from .detection import Container
 
 NOT_CHANNELS = (*FIELDS[1:], "format_version")
 MOST_LISTED = 20

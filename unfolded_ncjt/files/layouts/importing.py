@@ -4,16 +4,16 @@ from typing import Any
 
 import torch
 
-from ..core.problem import Problem
-from ..support.checks import InputError, require_choice, warn
-from . import beside
-from .arrays import Variable, to_numpy
-from .gathering import Found
-from .layouts import AXES, BATCH_AXES, parse
+from ...core.problem import Problem
+from ...support.checks import InputError, require_choice, warn
+from ..containers.variable import Variable, to_numpy
+from .axes import AXES, BATCH_AXES, parse
+from .finding import Found
 from .options import ImportOptions, complete
+from .plausibility import warn_if_real, warn_of_impulse_response
 from .presets import PRESETS, Given, Preset
-from .ranges import Networks, outline
-from .suspicions import warn_if_real, warn_of_impulse_response
+from .side_inputs import arrange_error_power, column_to_row, select_networks, side_input_from_cells
+from .slicing import Networks, outline
 
 LARGEST_DROP = 2**27
 """The most bytes that are read just to look for an impulse response."""
@@ -68,13 +68,13 @@ class Imported:
             warn_if_real(channels, self._advice_if_real())
             self._look_at_first_drop(channels, sizes)
         stored = {
-            name: beside.of_networks(name, values, first, end, self.shape[0])
+            name: select_networks(name, values, first, end, self.shape[0])
             for name, values in self.stored.items()
         }
         if ap_antennas is not None:
             stored |= {"ap_antennas": ap_antennas, "ue_antennas": ue_antennas}
         given = {
-            name: beside.of_networks(name, values, first, end, self.shape[0])
+            name: select_networks(name, values, first, end, self.shape[0])
             for name, values in vars(self.options).items()
         }
         given["true_channels"] = self.truth and self.truth.read(first, end).channels
@@ -108,11 +108,11 @@ class Imported:
                 continue
             values = variable.read()
             if values.dtype == object:
-                values = beside.from_cells(name, values, groups, self.shape, self.drops_axes)
+                values = side_input_from_cells(name, values, groups, self.shape, self.drops_axes)
             elif name == "error_power" and name in self.found.named:
-                values = beside.errors_by_link(values, groups, self.shape, self.drops_axes)
+                values = arrange_error_power(values, groups, self.shape, self.drops_axes)
             elif self.drops_axes:
-                values = beside.as_row(name, values, self.shape)
+                values = column_to_row(name, values, self.shape)
             stored[name] = values
         return stored
 

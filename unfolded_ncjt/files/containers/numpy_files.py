@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from .arrays import Part, Variable, join_fields, kind_of
+from .variable import Part, Variable, join_fields, kind_of
 
 Header = tuple[tuple[int, ...], bool, np.dtype[Any]]
 SHORTEST_READ = 2**16

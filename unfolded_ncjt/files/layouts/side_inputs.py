@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..support.checks import InputError, warn
-from .layouts import BATCH_AXES, Groups, arrange, flat_cells
+from ...support.checks import InputError, warn
+from .axes import BATCH_AXES, Groups, arrange, flat_cells
 
-AXES = {
+SIDE_AXES = {
     "noise_power": ("ue",),
     "weights": ("ue",),
     "max_power": ("ap",),
@@ -22,24 +22,26 @@ Array = NDArray[Any]
 Shape = Sequence[int]
 
 
-def from_cells(name: str, cells: Array, groups: Groups, shape: Shape, from_matlab: bool) -> Array:
+def side_input_from_cells(
+    name: str, cells: Array, groups: Groups, shape: Shape, from_matlab: bool
+) -> Array:
     """A field with one value for each struct, match or file, whose axes lead the layout."""
     leaves = _leaves(cells)
     if any(leaf.size == 0 or leaf.dtype.kind not in "biuf" for leaf in leaves):
         raise InputError(f"{name} is stored with the channels, but is not real numbers for each")
     same = all(np.array_equal(leaf, leaves[0]) for leaf in leaves)
-    if same and (leaves[0].size == 1 or name not in AXES):
-        return leaves[0].reshape(-1) if name not in AXES else leaves[0].reshape(())
-    if name not in AXES:
+    if same and (leaves[0].size == 1 or name not in SIDE_AXES):
+        return leaves[0].reshape(-1) if name not in SIDE_AXES else leaves[0].reshape(())
+    if name not in SIDE_AXES:
         raise InputError(f"{name} differs between the parts of the channels")
     leading = groups[: _depth(cells, groups, from_matlab)]
     cells = flat_cells(cells, [*leading, ("ue_ant",), ("ap_ant",)], from_matlab)
     outer = [group[:1] for group in groups[: cells.ndim]]
     sizes = {"ap": shape[1], "ue": shape[2]}
-    inner = [axis for axis in AXES[name] if (axis,) not in outer]
+    inner = [axis for axis in SIDE_AXES[name] if (axis,) not in outer]
     lengths = [sizes[axis] for axis in inner]
-    if same and len(inner) < len(AXES[name]) and leaves[0].size > math.prod(lengths):
-        return as_row(name, leaves[0], shape)  # each part has the values of all
+    if same and len(inner) < len(SIDE_AXES[name]) and leaves[0].size > math.prod(lengths):
+        return column_to_row(name, leaves[0], shape)  # each part has the values of all
     parts = [_by_network(name, leaf, lengths) for leaf in cells.flat]
     if len(outer) == 1 and set(outer[0]) <= set(BATCH_AXES) and sum(map(len, parts)) == shape[0]:
         return np.concatenate(parts)
@@ -78,7 +80,7 @@ def _by_network(name: str, leaf: Array, lengths: list[int]) -> Array:
 
 def _for_problem(name: str, values: Array, shape: Shape, groups: Groups, outer: Groups) -> Array:
     """From [B, I, K, N, M], in which the axes that the field lacks must make no difference."""
-    index = (slice(None), *(slice(None) if a in AXES[name] else 0 for a in ("ap", "ue")), 0, 0)
+    index = (slice(None), *(slice(None) if a in SIDE_AXES[name] else 0 for a in ("ap", "ue")), 0, 0)
     kept = tuple(slice(0, 1) if part == 0 else part for part in index)
     in_batch = [axis for axis in BATCH_AXES if any(axis in group for group in groups)]
     leading = {axis for group in outer for axis in group if axis in BATCH_AXES}
@@ -86,17 +88,17 @@ def _for_problem(name: str, values: Array, shape: Shape, groups: Groups, outer: 
     if not (values == values[kept]).all() or not repeats:
         raise InputError(
             f"{name} differs between the parts of the channels, but must have one value for each "
-            f"{' and '.join(AXES[name])} of a network; give it as an option instead"
+            f"{' and '.join(SIDE_AXES[name])} of a network; give it as an option instead"
         )
     return values[index] if len(values) == 1 else values[index].repeat(shape[0] // len(values), 0)
 
 
-def as_row(name: str, values: Array, shape: Shape, native: bool = False) -> Array:
+def column_to_row(name: str, values: Array, shape: Shape, native: bool = False) -> Array:
     """MATLAB has no 1-D arrays: read a column as one value per UE or AP where that is clear."""
     if name.endswith("_antennas"):
         return np.ravel(values)
     length = shape[1] if name == "max_power" else shape[2]
-    if len(AXES.get(name, ())) != 1 or length == 1 or values.shape != (length, 1):
+    if len(SIDE_AXES.get(name, ())) != 1 or length == 1 or values.shape != (length, 1):
         return values
     if length != shape[0]:
         return values.T
@@ -108,7 +110,7 @@ def as_row(name: str, values: Array, shape: Shape, native: bool = False) -> Arra
     return values
 
 
-def errors_by_link(values: Array, groups: Groups, shape: Shape, from_matlab: bool) -> Array:
+def arrange_error_power(values: Array, groups: Groups, shape: Shape, from_matlab: bool) -> Array:
     """[B, I, K], from the axes of the channels less those of antennas, and perhaps of networks."""
     if values.size == 1:
         return values.reshape(())
@@ -122,11 +124,15 @@ def errors_by_link(values: Array, groups: Groups, shape: Shape, from_matlab: boo
         raise InputError(f"in error_power: {error}") from None
 
 
-def of_networks(name: str, values: Any, first: int, end: int, count: int) -> Any:
+def select_networks(name: str, values: Any, first: int, end: int, count: int) -> Any:
     """The part of a field that belongs to some of `count` networks."""
     field = name.removesuffix("_dbm")
-    shape: Shape = np.shape(values) if field in AXES and not isinstance(values, str) else ()
-    if (first, end) == (0, count) or len(shape) != len(AXES.get(field, ())) + 1 or shape[0] == 1:
+    shape: Shape = np.shape(values) if field in SIDE_AXES and not isinstance(values, str) else ()
+    if (
+        (first, end) == (0, count)
+        or len(shape) != len(SIDE_AXES.get(field, ())) + 1
+        or shape[0] == 1
+    ):
         return values
     if shape[0] != count:
         raise InputError(f"{name} has shape {list(shape)}, but there are {count} networks")

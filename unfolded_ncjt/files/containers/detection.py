@@ -13,13 +13,13 @@ from typing import Any
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from ..support.checks import InputError
-from ..support.memory import is_out_of_memory, require_memory
-from ..support.torch_files import load_weights_only, require_file
-from .arrays import NUMBERS, Part, Variable, to_numpy
+from ...support.checks import InputError
+from ...support.memory import is_out_of_memory, require_memory
+from ...support.torch_files import load_weights_only, require_file
+from .nested import Node, flatten
 from .numpy_files import npy_variable, npz_variables
 from .text import is_text, read_table
-from .trees import Node, flatten
+from .variable import NUMBERS, Part, Variable, to_numpy
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 SAVE_AS_V7 = "save it with save('-v7', 'H.mat', 'H')"

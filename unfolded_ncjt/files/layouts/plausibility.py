@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.problem import Problem
-from ..core.snr import mean_snr_db
-from ..support.checks import warn
+from ...core.problem import Problem
+from ...core.snr import mean_snr_db
+from ...support.checks import warn
 from .presets import IMPULSE_RESPONSE
 
 PLAUSIBLE_SNR_DB = (-40, 70)

@@ -10,7 +10,7 @@ import torch
 import unfolded_ncjt as ncjt
 from unfolded_ncjt.cli import main, sources
 from unfolded_ncjt.cli import solve as solve_command
-from unfolded_ncjt.files import numpy_files
+from unfolded_ncjt.files.containers import numpy_files
 
 from common import gaussian
 from foreign_files import save_hdf5, save_npy, save_v73

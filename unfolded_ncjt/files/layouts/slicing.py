@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..support.checks import InputError
-from ..support.memory import require_memory
-from .arrays import Part, Variable
-from .layouts import BATCH_AXES, LINK_AXES, Arranged, Groups, arrange, axis_sizes, fitted_shape
+from ...support.checks import InputError
+from ...support.memory import require_memory
+from ..containers.variable import Part, Variable
+from .axes import BATCH_AXES, LINK_AXES, Arranged, Groups, arrange, axis_sizes, fitted_shape
 
 COPIES = 2.5
 """Reading takes the file's values, a rearranged copy, and a little for the checks."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..support.checks import InputError, warn
+from ...support.checks import InputError, warn
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 """In the order in which they are tried: a comma may be a decimal one beside the first two."""

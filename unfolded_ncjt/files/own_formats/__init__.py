@@ -1,0 +1,1 @@
+"""Our own problem and solution files, which need no layout and carry a format version."""
