@@ -15,7 +15,8 @@ from .evaluation.report import Report
 from .files.description import describe
 from .files.layouts.importing import import_channels
 from .files.loading import load_problem
-from .files.own_formats.solutions import load_solution, save_problem, save_solution
+from .files.own_formats.problems import save_problem
+from .files.own_formats.solutions import load_solution, save_solution
 from .methods import METHODS, solve
 from .scenarios.paper import Scenario
 from .scenarios.square import SquareScenario

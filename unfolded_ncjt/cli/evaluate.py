@@ -10,7 +10,7 @@ from ..evaluation.contenders import Contender, contenders_from, usual_contenders
 from ..evaluation.sharding import process_group
 from ..evaluation.tour import take_tour
 from ..files.description import describe
-from ..files.precoders import USUAL_LAYOUT, load_precoders
+from ..files.precoders import DEFAULT_LAYOUT, load_precoders
 from ..methods import METHODS
 from ..support.atomic import make_folder
 from ..support.checks import InputError, require_count
@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="[LABEL=]FILE[:VARIABLE]",
         help="also score these precoders of your own; may be repeated",
     )
-    add("--precoders-layout", metavar="AXES", help=f'their axes (default "{USUAL_LAYOUT}")')
+    add("--precoders-layout", metavar="AXES", help=f'their axes (default "{DEFAULT_LAYOUT}")')
     add("--reference", metavar="LABEL", help="what shares refer to (default: rwmmse-lsa)")
     add("--objective", default="sum", help="sum (default), proportional or max-min")
     add("--pilot-share", type=float, default=0.0, help="of the coherence block, such as 0.05")

@@ -3,7 +3,8 @@
 import argparse
 
 from ..files.description import describe
-from ..files.own_formats.solutions import require_output, save_problem
+from ..files.own_formats.problems import save_problem
+from ..files.own_formats.storage import require_output
 from . import sources
 
 

@@ -12,8 +12,9 @@ from torch import Tensor
 from ..core.problem import Problem
 from ..core.solution import Solution
 from ..files.description import describe
-from ..files.own_formats.chunked import require_streamed_output, writing_in_chunks
-from ..files.own_formats.solutions import load_solution, require_output, save_solution
+from ..files.own_formats.chunked import require_chunked_output, writing_in_chunks
+from ..files.own_formats.solutions import load_solution, save_solution
+from ..files.own_formats.storage import require_output
 from ..methods import DEFAULT_METHOD, METHODS, configure, solve
 from ..solvers.method import STARTS, Method
 from ..support.checks import InputError
@@ -160,7 +161,7 @@ def _solve_in_chunks(
     with ExitStack() as stack:
         keep = None
         if arguments.out is not None:
-            require_streamed_output(arguments.out, networks.read(0, 1).channels.nbytes * count)
+            require_chunked_output(arguments.out, networks.read(0, 1).channels.nbytes * count)
             keep = stack.enter_context(writing_in_chunks(arguments.out, count))
         stack.enter_context(progress_bar(arguments.method, count, options.get("progress", False)))
         for first in range(0, count, size):

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 
 from ..core.problem import Problem
-from ..files.layouts.finding import paths_of
+from ..files.containers.paths import expand_paths
 from ..files.layouts.options import ImportOptions
 from ..files.layouts.presets import PRESETS
 from ..files.loading import open_problem
@@ -112,8 +112,8 @@ def add_source_arguments(parser: argparse.ArgumentParser, networks: int) -> None
     add("--shadowing-db", type=float, help="on the square (default 4)")
     add("--angular-spread-deg", type=float, help="on the square (default 15)")
     add("--pilots", type=int, metavar="T", help="estimate the channels from so many pilots")
-    add("--pilot-power", type=float, metavar="W", help="each UE's (default 0.1)")
-    add("--nmse", type=float, help="instead of pilots: the error's share of each link's gain")
+    add("--pilot-power", type=float, metavar="W", help="dimensions UE's (default 0.1)")
+    add("--nmse", type=float, help="instead of pilots: the error's share of dimensions link's gain")
 
 
 def given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
@@ -169,27 +169,27 @@ def networks_from(arguments: argparse.Namespace, snr_db: float | None) -> Iterat
     if not arguments.file:
         scenario = _scenario(arguments, options | sizes, snr_db)
         count = arguments.networks or arguments.drawn_networks
-        shape = (scenario.aps, scenario.ues, scenario.ue_antennas, scenario.ap_antennas)
-        require_supported_shape((count, *shape))
+        dimensions = (scenario.aps, scenario.ues, scenario.ue_antennas, scenario.ap_antennas)
+        require_supported_shape((count, *dimensions))
 
         def draw(_: int, end: int) -> Problem:
             return scenario.sample(end, arguments.seed or 0).to(dtype=dtype)
 
         entry = (dtype or torch.complex128).itemsize
-        yield Networks(count, entry * count * math.prod(shape), draw, False)
+        yield Networks(count, entry * count * math.prod(dimensions), draw, False)
         return
     _refuse(arguments, SCENARIO_ONLY, "is for a drawn scenario, not for a file")
     options |= file_options(arguments)
     options["sizes"] = {SIZE_AXES[n]: v for n, v in sizes.items()} | options.get("sizes", {})
-    with open_problem(arguments.file, **options) as source:
+    with open_problem(arguments.file, **options) as (shape, read_file):
 
         def read(first: int, end: int) -> Problem:
-            problem = source.read(first, end).to(dtype=dtype)
+            problem = read_file(first, end).to(dtype=dtype)
             return problem if arguments.networks is None else problem.as_batch()
 
-        count = min(source.shape[0], arguments.networks or source.shape[0])
-        require_supported_shape(source.shape, "; are the axes in the right order?")
-        yield Networks(count, 16 * count * math.prod(source.shape[1:]), read, count > 1)
+        count = min(shape[0], arguments.networks or shape[0])
+        require_supported_shape(shape, "; are the axes in the right order?")
+        yield Networks(count, 16 * count * math.prod(shape[1:]), read, count > 1)
 
 
 def _scenario(
@@ -224,7 +224,7 @@ def refuse_overwriting_input(arguments: argparse.Namespace) -> None:
         return
     named = [text for text in (arguments.imag, arguments.serving) if isinstance(text, str)]
     for text in [*arguments.file, *named]:
-        if any(path.exists() and path.samefile(arguments.out) for path in paths_of(text)):
+        if any(path.exists() and path.samefile(arguments.out) for path in expand_paths(text)):
             raise InputError(f"--out {arguments.out} is the input file")
 
 
@@ -234,7 +234,7 @@ def add_device_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def device_from(arguments: argparse.Namespace) -> torch.device:
-    """The device asked for. Under a launcher, "cuda" is each process's own GPU."""
+    """The device asked for. Under a launcher, "cuda" is dimensions process's own GPU."""
     kind, _, index = arguments.device.partition(":")
     if arguments.device == "cpu":
         return torch.device("cpu")

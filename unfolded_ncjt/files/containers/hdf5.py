@@ -1,25 +1,23 @@
 """HDF5 files: plain ones, MATLAB's v7.3 and Octave's."""
 
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import h5py
 
-from .hdf5_datasets import as_text, characters, dataset_variable
+from .hdf5_datasets import dataset_variable, text_variable
 from .nested import EMPTY, Cells, Node, Struct
 from .octave import is_octave_variable, octave_node
-from .variable import Variable
-
-Writer = Literal["matlab", "octave", "other"]
+from .variable import Variable, as_text
 
 
-def hdf5_tree(file: Any, has_matlab_header: bool) -> tuple[Struct, Writer]:
+def hdf5_tree(file: Any, has_matlab_header: bool) -> tuple[Struct, bool]:
     """The variables of an open file, and what wrote it."""
-    if any(is_octave_variable(_followed(file, name)) for name in file):
-        return _members(file, False, ()), "octave"
+    if any(is_octave_variable(_follow_link(file, name)) for name in file):
+        return _members(file, False, ()), True
     # Other writers of v7.3 leave the header out.
     matlab = has_matlab_header or file.visititems(_is_from_matlab) is not None
-    return _members(file, matlab, ()), "matlab" if matlab else "other"
+    return _members(file, matlab, ()), matlab
 
 
 def _is_from_matlab(_: str, item: Any) -> bool | None:
@@ -28,13 +26,13 @@ def _is_from_matlab(_: str, item: Any) -> bool | None:
 
 def _members(group: Any, matlab: bool, ancestors: tuple[Any, ...]) -> Struct:
     def member(name: str) -> Node:
-        return _node(_followed(group, name), matlab, (*ancestors, group))
+        return _node(_follow_link(group, name), matlab, (*ancestors, group))
 
     # MATLAB keeps the contents of cells under "#refs#".
     return {name: partial(member, name) for name in group if not name.startswith("#")}
 
 
-def _followed(group: Any, name: str) -> Any:
+def _follow_link(group: Any, name: str) -> Any:
     """What a name or a soft link leads to, or a `Variable` that says why there is nothing."""
     link = group.get(name, getlink=True)
     if isinstance(link, h5py.ExternalLink):
@@ -68,7 +66,7 @@ def _node(item: Any, matlab: bool, ancestors: tuple[Any, ...]) -> Node:
         return Variable((), "HDF5 type")
     if item.shape is not None and h5py.check_ref_dtype(item.dtype):
         return _cells(item, matlab, (*ancestors, item))
-    return characters(item) if matlab_class == "char" else dataset_variable(item, matlab)
+    return text_variable(item) if matlab_class == "char" else dataset_variable(item, matlab)
 
 
 def _cells(dataset: Any, matlab: bool, ancestors: tuple[Any, ...]) -> Cells:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .variable import NUMBERS, Part, Variable, join_fields, kind_of
+from .variable import NUMERIC_KINDS, Slices, Variable, complex_from_fields, kind_of
 
 
 def dataset_variable(dataset: Any, transposed: bool) -> Variable:
@@ -13,26 +13,23 @@ def dataset_variable(dataset: Any, transposed: bool) -> Variable:
     if dataset.shape is None:
         return Variable((), "empty dataset")
     kind = "text" if dataset.dtype.hasobject else kind_of(dataset.dtype)
-    if kind not in NUMBERS:
+    if kind not in NUMERIC_KINDS:
         return Variable((), kind)
 
-    def load_part(part: Part) -> NDArray[Any]:
-        array = join_fields(np.asarray(dataset[part[::-1] if transposed else part]))
+    def load_slice(part: Slices) -> NDArray[Any]:
+        array = complex_from_fields(np.asarray(dataset[part[::-1] if transposed else part]))
         return array.T if transposed else array
 
     shape = dataset.shape[::-1] if transposed else dataset.shape
-    return Variable(shape, kind, lambda: load_part(()), load_part=load_part, identity=hash(dataset))
+    return Variable(
+        shape, kind, lambda: load_slice(()), load_slice=load_slice, identity=hash(dataset)
+    )
 
 
-def characters(dataset: Any) -> Variable:
-    """A row of character codes as one text."""
-    return Variable((1,), "text", lambda: np.array(["".join(map(_character, dataset[()].flat))]))
+def text_variable(dataset: Any) -> Variable:
+    """A dataset of character codes as one string."""
 
+    def load() -> NDArray[Any]:
+        return np.array(["".join(chr(int(code) % 2**16) for code in dataset[()].flat)])
 
-def as_text(value: Any) -> str:
-    """An attribute or a scalar dataset's value."""
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-
-
-def _character(code: Any) -> str:
-    return chr(int(code) % 2**16)
+    return Variable((1,), "text", load)

@@ -17,7 +17,7 @@ from scipy.io import loadmat, matlab, whosmat
 from ...support.checks import warn
 from ...support.memory import require_memory
 from .nested import Cells, Node, Struct
-from .variable import Variable, kind_of
+from .variable import Variable, as_text, kind_of
 
 HEADER = 128
 ARRAY_TAGS = (14, 15)
@@ -28,9 +28,9 @@ def matlab_tree(path: Path) -> Struct:
     """The variables of a v5 to v7 file. One that SciPy cannot read does not cost the others."""
     contents: dict[str, Any] = {}
     for number, single in enumerate(_one_variable_files(path), 1):
-        _require_room(path, single)
+        _require_memory_for(path, single)
         try:
-            contents |= _loaded(single)
+            contents |= _load(single)
         except (zlib.error, OSError, MemoryError):
             raise
         except Exception as error:
@@ -42,7 +42,7 @@ def matlab_tree(path: Path) -> Struct:
 
 def version_4_tree(path: Path) -> Struct:
     """The matrices of a v4 file."""
-    return {name: partial(_node, value) for name, value in _loaded(path.read_bytes()).items()}
+    return {name: partial(_node, value) for name, value in _load(path.read_bytes()).items()}
 
 
 def _one_variable_files(path: Path) -> Iterator[bytes]:
@@ -60,7 +60,7 @@ def _one_variable_files(path: Path) -> Iterator[bytes]:
             yield header + tag + stream.read(length)
 
 
-def _require_room(path: Path, single: bytes) -> None:
+def _require_memory_for(path: Path, single: bytes) -> None:
     try:
         listed = whosmat(io.BytesIO(single))
     except Exception:  # it fails on MATLAB's newer classes, which are small
@@ -71,7 +71,7 @@ def _require_room(path: Path, single: bytes) -> None:
     require_memory(f"reading {path}", 16 * entries, advice="save it with -v7.3")
 
 
-def _loaded(contents: bytes) -> dict[str, Any]:
+def _load(contents: bytes) -> dict[str, Any]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         found = loadmat(io.BytesIO(contents))
@@ -79,21 +79,17 @@ def _loaded(contents: bytes) -> dict[str, Any]:
     for name, value in found.items():
         # SciPy leaves the name of a string, table or object in its first field.
         if isinstance(value, matlab.MatlabOpaque) and name == "None":
-            name = _text(value.flat[0][0])
+            name = as_text(value.flat[0][0])
         if not name.startswith("__"):
             named[name] = value
     return named
-
-
-def _text(value: Any) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def _node(value: Any) -> Node:
     if sparse.issparse(value):
         return Variable(value.shape, kind_of(value.dtype), value.toarray, "sparse")
     if isinstance(value, matlab.MatlabOpaque):
-        names = [_text(part) for part in value.flat[0] if isinstance(part, bytes | str)]
+        names = [as_text(part) for part in value.flat[0] if isinstance(part, bytes | str)]
         return Variable((), f"{names[-1] if names else 'MATLAB'} object")
     if isinstance(value, matlab.MatlabFunction):
         return Variable((), "function handle")
@@ -107,7 +103,7 @@ def _node(value: Any) -> Node:
         return Cells(value.shape, lambda index: _struct(value[index]))
     if value.dtype == object:
         return Cells(value.shape, lambda index: _node(value[index]))
-    return Variable.holding(value)
+    return Variable.from_array(value)
 
 
 def _struct(record: Any) -> dict[str, Callable[[], Node]]:

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 
 from .variable import Variable, kind_of_cells
 
-SAMPLED = 16
+SAMPLED_CELLS = 16
 """A listing looks at so many cells of an array, since a file may have millions."""
-EMPTY = Variable.holding(np.empty((0, 0)))
+EMPTY = Variable.from_array(np.empty((0, 0)))
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Cells:
 
     def sample(self) -> list["Node"]:
         """The first few elements."""
-        return [self.at(index) for index in itertools.islice(np.ndindex(self.shape), SAMPLED)]
+        return [self.at(index) for index in itertools.islice(np.ndindex(self.shape), SAMPLED_CELLS)]
 
 
 Struct = Mapping[str, Callable[[], "Node"]]

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from .variable import Part, Variable, join_fields, kind_of
+from .variable import Slices, Variable, complex_from_fields, kind_of
 
 Header = tuple[tuple[int, ...], bool, np.dtype[Any]]
 SHORTEST_READ = 2**16
@@ -25,7 +25,7 @@ def npy_variable(path: Path) -> Variable:
         header = _header(stream, path.stat().st_size)
         offset = stream.tell()
     variable = _variable(header, partial(np.load, path))
-    return replace(variable, load_part=partial(_load_part, path, offset, header))
+    return replace(variable, load_slice=partial(_load_slice, path, offset, header))
 
 
 def npz_variables(path: Path) -> dict[str, Variable]:
@@ -48,34 +48,36 @@ def npz_variables(path: Path) -> dict[str, Variable]:
 def _header(stream: IO[bytes], size: int) -> Header:
     first_version = npy.read_magic(stream) == (1, 0)
     read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
-    shape, by_columns, dtype = read_header(stream)
+    shape, fortran_order, dtype = read_header(stream)
     if not dtype.hasobject and stream.tell() + math.prod(shape) * dtype.itemsize > size:
         raise EOFError(f"an array of shape {list(shape)} does not fit its {size} bytes")
-    return shape, by_columns, dtype
+    return shape, fortran_order, dtype
 
 
 def _variable(header: Header, load: Callable[[], NDArray[Any]]) -> Variable:
     shape, _, dtype = header
-    return Variable(shape, kind_of(dtype), None if dtype.hasobject else lambda: join_fields(load()))
+    return Variable(
+        shape, kind_of(dtype), None if dtype.hasobject else lambda: complex_from_fields(load())
+    )
 
 
-def _load_part(path: Path, offset: int, header: Header, part: Part) -> NDArray[Any]:
+def _load_slice(path: Path, offset: int, header: Header, part: Slices) -> NDArray[Any]:
     """By plain reads, since a memory map of the file would count against an address-space limit."""
-    shape, by_columns, dtype = header
-    shape, part = (shape[::-1], part[::-1]) if by_columns else (shape, part)
+    shape, fortran_order, dtype = header
+    shape, part = (shape[::-1], part[::-1]) if fortran_order else (shape, part)
     spans = [range(size)[cut] for size, cut in zip(shape, part, strict=True)]
-    steps = [math.prod(shape[axis + 1 :]) * dtype.itemsize for axis in range(len(shape))]
+    strides = [math.prod(shape[axis + 1 :]) * dtype.itemsize for axis in range(len(shape))]
     cut = [axis for axis, span in enumerate(spans) if len(span) < shape[axis]]
     # Each read is a run along this axis, whole in the axes after it.
-    axis = max((axis for axis in cut if shape[axis] * steps[axis] > SHORTEST_READ), default=0)
+    axis = max((axis for axis in cut if shape[axis] * strides[axis] > SHORTEST_READ), default=0)
     array = np.empty([len(span) for span in spans], dtype)
-    at_once = max(1, 2**8 * SHORTEST_READ // steps[axis])
+    rows_per_read = max(1, 2**8 * SHORTEST_READ // strides[axis])
     with path.open("rb") as stream:
         for index in np.ndindex(array.shape[:axis]):
-            before = sum(spans[a][at] * steps[a] for a, at in enumerate(index))
-            stream.seek(offset + before + spans[axis].start * steps[axis])
-            for first in range(0, len(spans[axis]), at_once):
-                target = array[index][first : first + at_once]
-                run = np.frombuffer(stream.read(len(target) * steps[axis]), dtype)
+            before = sum(spans[a][at] * strides[a] for a, at in enumerate(index))
+            stream.seek(offset + before + spans[axis].start * strides[axis])
+            for first in range(0, len(spans[axis]), rows_per_read):
+                target = array[index][first : first + rows_per_read]
+                run = np.frombuffer(stream.read(len(target) * strides[axis]), dtype)
                 target[...] = run.reshape(-1, *shape[axis + 1 :])[:, *part[axis + 1 :]]
-    return join_fields(array.T if by_columns else array)
+    return complex_from_fields(array.T if fortran_order else array)

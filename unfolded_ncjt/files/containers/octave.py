@@ -6,9 +6,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from .hdf5_datasets import as_text, characters, dataset_variable
+from .hdf5_datasets import dataset_variable, text_variable
 from .nested import EMPTY, Cells, Node
-from .variable import Variable
+from .variable import Variable, as_text
 
 
 def is_octave_variable(item: Any) -> bool:
@@ -31,11 +31,11 @@ def octave_node(group: Any) -> Node:
     if not isinstance(value, h5py.Dataset):
         return Variable((), kind)
     if kind.endswith("string"):
-        return characters(value)
+        return text_variable(value)
     if kind.endswith("range"):
-        return Variable.holding(_range(value)[None])
+        return Variable.from_array(_range(value)[None])
     variable = dataset_variable(value, transposed=True)
-    return Variable.holding(variable.read().reshape(1, 1)) if value.shape == () else variable
+    return Variable.from_array(variable.read().reshape(1, 1)) if value.shape == () else variable
 
 
 def _cells(value: Any) -> Node:

@@ -13,7 +13,7 @@ from ...support.checks import InputError, warn
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 """In the order in which they are tried: a comma may be a decimal one beside the first two."""
-WIDE_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 NUMBER_BEGINS = re.compile(r"[(\[]?\s*[+-]?\s*[.,]?\d")
 COMMENT = re.compile(r"\s*(%|sep=|#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t]))")
 """A spreadsheet's #N/A or #DIV/0! is a cell that went wrong, and no comment."""
@@ -28,49 +28,49 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-class Misfit(InputError):
+class NotATable(InputError):
     """Why the lines are no table under one delimiter, and how many cells were read before."""
 
-    def __init__(self, reason: str, read: int) -> None:
+    def __init__(self, reason: str, cells_read: int) -> None:
         super().__init__(reason)
-        self.read = read
+        self.cells_read = cells_read
 
 
 def is_text(head: bytes) -> bool:
     """Whether a file that begins so could be text."""
-    return head.startswith(WIDE_MARKS) or not re.search(rb"[\x00-\x08\x0e-\x19]", head)
+    return head.startswith(UTF16_MARKS) or not re.search(rb"[\x00-\x08\x0e-\x19]", head)
 
 
 def read_table(path: Path) -> NDArray[Any]:
     """The numbers [rows, columns], without headers, comments and empty lines."""
     lines = [
         (number, line)
-        for number, line in enumerate(_decoded(path.read_bytes()).splitlines(), 1)
+        for number, line in enumerate(_decode(path.read_bytes()).splitlines(), 1)
         if line.strip(' \t,;"\x1a') and not COMMENT.match(line)
     ]
-    misfits = []
+    failures = []
     for delimiter in DELIMITERS:
         if delimiter != " " and not any(delimiter in line for _, line in lines):
             continue
         try:
-            table, notes = _table([Row(n, _cells(line, delimiter)) for n, line in lines])
-        except Misfit as misfit:
-            misfits.append(misfit)
+            table, notes = _parse_rows([Row(n, _split_line(line, delimiter)) for n, line in lines])
+        except NotATable as failure:
+            failures.append(failure)
             continue
         for note in notes:
             warn(f"in {path}, {note}")
         return table
-    nearest = max(misfits, key=lambda misfit: misfit.read)
-    raise InputError(f"{path} is text, but not a table of numbers: {nearest}")
+    furthest = max(failures, key=lambda failure: failure.cells_read)
+    raise InputError(f"{path} is text, but not a table of numbers: {furthest}")
 
 
-def _decoded(contents: bytes) -> str:
+def _decode(contents: bytes) -> str:
     """Any code page will do for digits, so only a header can come out wrong."""
-    encoding = "utf-16" if contents.startswith(WIDE_MARKS) else "utf-8-sig"
+    encoding = "utf-16" if contents.startswith(UTF16_MARKS) else "utf-8-sig"
     return contents.decode(encoding, errors="replace").replace("−", "-").replace("\xa0", " ")
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def _split_line(line: str, delimiter: str) -> list[str]:
     line = PAIR.sub(r"\1+\2j", line)
     if delimiter == " ":
         return re.sub(r"\s*([+-])\s+(?=\S*[ijIJ](\W|$))", r"\1", line).replace('"', "").split()
@@ -78,22 +78,22 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _table(rows: list[Row]) -> tuple[NDArray[Any], list[str]]:
+def _parse_rows(rows: list[Row]) -> tuple[NDArray[Any], list[str]]:
     """Also says which numbers were taken for labels."""
     header: list[str] = []
     while rows and not any(map(NUMBER_BEGINS.match, rows[0].cells)) and not _is_data(rows[0]):
         header, rows = rows[0].cells, rows[1:]
     if not rows:
-        raise Misfit("it has no row of numbers", 0)
+        raise NotATable("it has no row of numbers", 0)
     rows, notes = _without_empty_edges(rows), []
-    if _numbers_the_columns(rows):
+    if _has_column_numbers(rows):
         notes.append(f"line {rows[0].line} counts the columns, and is taken as a header")
         header, rows = rows[0].cells, rows[1:]
     rows = _without_columns_of_text(rows)
-    if _numbers_the_rows(rows, header):
+    if _has_row_numbers(rows, header):
         notes.append("the first column counts the rows, and is left out")
         rows = [Row(row.line, row.cells[1:]) for row in rows]
-    return _numbers(rows), notes
+    return _to_array(rows), notes
 
 
 def _is_data(row: Row) -> bool:
@@ -122,54 +122,56 @@ def _without_columns_of_text(rows: list[Row]) -> list[Row]:
     return [Row(row.line, row.cells[min(numeric) : max(numeric) + 1]) for row in rows]
 
 
-def _counts(cells: list[str], starts: tuple[int, ...]) -> bool:
+def _is_count(cells: list[str], starts: tuple[int, ...]) -> bool:
     return any(cells == [str(start + n) for n in range(len(cells))] for start in starts)
 
 
-def _starts_of_labels(rest: list[str]) -> tuple[int, ...]:
+def _first_label_values(rest: list[str]) -> tuple[int, ...]:
     """Where labels may count from, which is nowhere if the `rest` is whole numbers too."""
     if any(re.search(r"\d[ijIJ]", cell) for cell in rest):
         return 0, 1
     return (0,) if any(re.search(r"\d[.,eE]", cell) for cell in rest) else ()
 
 
-def _numbers_the_columns(rows: list[Row]) -> bool:
+def _has_column_numbers(rows: list[Row]) -> bool:
     """As pandas does, with a blank or a name above its index."""
     if len(rows) < 2:
         return False
-    cells, starts = rows[0].cells, _starts_of_labels(rows[1].cells)
+    cells, starts = rows[0].cells, _first_label_values(rows[1].cells)
     if len(cells) > 1 and not _is_number(cells[0]):
-        return _counts(cells[1:], (0, 1))
-    return len(cells) > 1 and _counts(cells, starts)
+        return _is_count(cells[1:], (0, 1))
+    return len(cells) > 1 and _is_count(cells, starts)
 
 
-def _numbers_the_rows(rows: list[Row], header: list[str]) -> bool:
+def _has_row_numbers(rows: list[Row], header: list[str]) -> bool:
     if len(rows[0].cells) < 2:
         return False
     first, unnamed = [row.cells[0] for row in rows], header[:1] == [""]
-    starts = (0, 1) if unnamed else _starts_of_labels(rows[0].cells[1:])
-    return (unnamed or len(rows) > 1) and _counts(first, starts)
+    starts = (0, 1) if unnamed else _first_label_values(rows[0].cells[1:])
+    return (unnamed or len(rows) > 1) and _is_count(first, starts)
 
 
-def _numbers(rows: list[Row]) -> NDArray[Any]:
+def _to_array(rows: list[Row]) -> NDArray[Any]:
     width, values = len(rows[0].cells), []
-    marks = {mark for row in rows for cell in row.cells for mark in ".," if mark in cell}
+    decimal_marks = {mark for row in rows for cell in row.cells for mark in ".," if mark in cell}
     for row in rows:
         for column, cell in enumerate(row.cells, 1):
             try:
-                values.append(_number(cell if "." in marks else cell.replace(",", ".")))
+                values.append(
+                    _parse_number(cell if "." in decimal_marks else cell.replace(",", "."))
+                )
             except ValueError:
                 found = repr(cell[:40]) if cell else "nothing"
                 reason = f"line {row.line} has {found} in column {column}"
-                raise Misfit(reason, len(values)) from None
+                raise NotATable(reason, len(values)) from None
         if len(row.cells) != width:
             reason = f"line {row.line} has {len(row.cells)} entries, but line {rows[0].line} has"
-            raise Misfit(f"{reason} {width}", len(values))
+            raise NotATable(f"{reason} {width}", len(values))
     table = np.array(values).reshape(-1, width)
     return table if table.imag.any() else table.real.copy()
 
 
-def _number(cell: str) -> complex:
+def _parse_number(cell: str) -> complex:
     if cell.startswith("(") and not re.search("[ijIJ]", cell):
         raise ValueError("to an accountant, a real number in brackets is negative")
     text = re.sub(r"\s*([+-])\s*", r"\1", cell.strip("()[];' ").lower()).replace("+-", "-")
@@ -178,7 +180,7 @@ def _number(cell: str) -> complex:
 
 def _is_number(cell: str) -> bool:
     try:
-        _number(cell.replace(",", "."))
+        _parse_number(cell.replace(",", "."))
     except ValueError:
         return False
     return True

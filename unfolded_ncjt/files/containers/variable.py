@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-NUMBERS = ("complex", "real")
-Part = tuple[slice, ...]
+NUMERIC_KINDS = ("complex", "real")
+Slices = tuple[slice, ...]
 
 
 @dataclass(frozen=True)
@@ -18,10 +18,10 @@ class Variable:
 
     Attributes:
         shape: for cells, their own axes.
-        kind: one of `NUMBERS`, or else what it is instead, such as "text" or "table".
+        kind: one of `NUMERIC_KINDS`, or else what it is instead, such as "text" or "table".
         load: None where it cannot be read.
         form: "dense", "sparse", or "cell" for an object array of arrays.
-        load_part: reads a slice of every axis, where that needs no more than the slice.
+        load_slice: reads a slice of every axis, where that needs no more than the slice.
         identity: the same for two names that are links to one array.
     """
 
@@ -29,25 +29,37 @@ class Variable:
     kind: str
     load: Callable[[], NDArray[Any]] | None = None
     form: str = "dense"
-    load_part: Callable[[Part], NDArray[Any]] | None = None
+    load_slice: Callable[[Slices], NDArray[Any]] | None = None
     identity: Hashable = None
 
     @classmethod
-    def holding(cls, array: NDArray[Any]) -> "Variable":
+    def from_array(cls, array: NDArray[Any]) -> "Variable":
         """An array that is already in memory."""
         if array.dtype != object:
             return cls(array.shape, kind_of(array.dtype), lambda: array)
         arrays = [cell for cell in array.flat if isinstance(cell, np.ndarray)]
-        return cls(array.shape, kind_of_cells(map(cls.holding, arrays)), lambda: array, "cell")
+        return cls(array.shape, kind_of_cells(map(cls.from_array, arrays)), lambda: array, "cell")
 
     @property
     def has_numbers(self) -> bool:
         """Whether there is at least one number in it."""
-        return self.kind in NUMBERS and 0 not in self.shape
+        return self.kind in NUMERIC_KINDS and 0 not in self.shape
 
     def read(self) -> NDArray[Any]:
         """The array; an empty one for what cannot be read."""
         return np.empty((0, 0)) if self.load is None else self.load()
+
+    def outline(self) -> NDArray[Any]:
+        """An array of the right shape and kind, for deciding on a layout.
+
+        If the variable can be read in slices, this holds zeros and takes no memory. Otherwise it is
+        the array itself.
+        """
+        if self.load_slice is None or len(self.shape) == 0:
+            return self.read()
+        return np.broadcast_to(
+            np.zeros((), complex if self.kind == "complex" else float), self.shape
+        )
 
     def __str__(self) -> str:
         if self.load is None:
@@ -70,18 +82,18 @@ def kind_of(dtype: np.dtype[Any]) -> str:
 def kind_of_cells(cells: Iterable[Variable]) -> str:
     """Complex if any is, since MATLAB stores an all-zero array as real."""
     kinds = [cell.kind for cell in cells if 0 not in cell.shape]
-    if odd := [kind for kind in kinds if kind not in NUMBERS]:
+    if odd := [kind for kind in kinds if kind not in NUMERIC_KINDS]:
         return odd[0]
     return "complex" if "complex" in kinds else "real" if kinds else "empty"
 
 
-def join_fields(array: NDArray[Any]) -> NDArray[Any]:
+def complex_from_fields(array: NDArray[Any]) -> NDArray[Any]:
     """Turn a compound of real and imaginary fields into complex numbers."""
     fields = _complex_fields(array.dtype)
-    return array if fields is None else join_parts(array[fields[0]], array[fields[1]])
+    return array if fields is None else complex_from_parts(array[fields[0]], array[fields[1]])
 
 
-def join_parts(real: NDArray[Any], imag: NDArray[Any]) -> NDArray[Any]:
+def complex_from_parts(real: NDArray[Any], imag: NDArray[Any]) -> NDArray[Any]:
     """real + j·imag, in single precision only if both parts are."""
     single = all(part.dtype.kind == "f" and part.itemsize <= 4 for part in (real, imag))
     joined = np.empty(real.shape, np.complex64 if single else np.complex128)
@@ -95,10 +107,10 @@ def to_numpy(value: Any) -> NDArray[Any]:
         return (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
     if not isinstance(value, list | tuple) or all(np.isscalar(item) for item in value):
         return np.asarray(value)
-    return cells_of([to_numpy(item) for item in value])
+    return cell_array([to_numpy(item) for item in value])
 
 
-def cells_of(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
+def cell_array(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
     """A cell array with one axis."""
     cells = np.empty(len(arrays), object)
     for index, array in enumerate(arrays):
@@ -112,3 +124,8 @@ def _complex_fields(dtype: np.dtype[Any]) -> tuple[str, str] | None:
         if names.keys() == {real, imag}:
             return names[real], names[imag]
     return None
+
+
+def as_text(value: Any) -> str:
+    """An attribute or a scalar dataset's value."""
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)

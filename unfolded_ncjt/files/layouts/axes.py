@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ...core.padding import pad_links
 from ...support.checks import InputError, require_choice
-from ..containers.variable import join_parts
+from ..containers.variable import complex_from_parts
 
 BATCH_AXES = ("batch", "time", "subcarrier")
 LINK_AXES = ("ap", "ue", "ue_ant", "ap_ant")
@@ -28,7 +28,7 @@ class Arranged(NamedTuple):
     ue_antennas: list[int] | None = None
 
 
-def parse(layout: str) -> Groups:
+def parse_layout(layout: str) -> Groups:
     """The names on each axis: "(ap ap_ant) ue 1" → [("ap", "ap_ant"), ("ue",), ()]."""
     text = layout.replace(",", " ").strip().removeprefix("[").removesuffix("]")
     token = r"\([^()]*\)|[^\s()]+"
@@ -46,8 +46,8 @@ def parse(layout: str) -> Groups:
     return groups
 
 
-def spell(groups: Groups) -> str:
-    """Undo `parse`."""
+def format_layout(groups: Groups) -> str:
+    """Undo `parse_layout`."""
     return " ".join(group[0] if len(group) == 1 else f"({' '.join(group)})" for group in groups)
 
 
@@ -71,16 +71,16 @@ def arrange(
     if array.size == 0:
         raise InputError(f"channels has shape {list(array.shape)}, which is empty")
     if array.dtype != object:
-        return _dense(array, groups, sizes, from_matlab)
-    cells = flat_cells(array, groups, from_matlab)
+        return _arrange_array(array, groups, sizes, from_matlab)
+    cells = flatten_cells(array, groups, from_matlab)
     outer, inner = groups[: cells.ndim], groups[cells.ndim :]
     if len({cell.shape for cell in cells.flat}) == 1:
         stacked = np.stack(list(cells.flat)).reshape(*cells.shape, *cells.flat[0].shape)
-        return _dense(stacked, groups, sizes, from_matlab)
-    return _unequal(cells, outer, inner, sizes, from_matlab)
+        return _arrange_array(stacked, groups, sizes, from_matlab)
+    return _arrange_unequal_cells(cells, outer, inner, sizes, from_matlab)
 
 
-def flat_cells(array: NDArray[Any], groups: Groups, from_matlab: bool) -> NDArray[Any]:
+def flatten_cells(array: NDArray[Any], groups: Groups, from_matlab: bool) -> NDArray[Any]:
     """Merge cells within cells into one cell array of numeric arrays."""
     # MATLAB has no lists: a row or column of cells is one axis, unless the layout gives it two.
     paired = len(groups) > 1 and all(
@@ -98,13 +98,13 @@ def flat_cells(array: NDArray[Any], groups: Groups, from_matlab: bool) -> NDArra
     if not any(nested):
         return array
     if all(nested):
-        parts = [flat_cells(cell, groups[array.ndim :], from_matlab) for cell in array.flat]
+        parts = [flatten_cells(cell, groups[array.ndim :], from_matlab) for cell in array.flat]
         if len({part.shape for part in parts}) == 1:
             return np.stack(parts).reshape(*array.shape, *parts[0].shape)
     raise InputError("the lists or cells in channels differ in length or depth")
 
 
-def _unequal(
+def _arrange_unequal_cells(
     cells: NDArray[Any], outer: Groups, inner: Groups, sizes: Mapping[str, int], from_matlab: bool
 ) -> Arranged:
     """Cells of different shapes, which must be APs or UEs with different antenna counts."""
@@ -112,13 +112,13 @@ def _unequal(
     if not outside <= {"ap", "ue"}:
         raise InputError(
             f"the cells of channels differ in shape, so their own axes must be ap and ue, "
-            f"not {spell(outer)!r}"
+            f"not {format_layout(outer)!r}"
         )
     cell_sizes = {name: size for name, size in sizes.items() if name not in outside}
     numbers = np.arange(cells.size).reshape(cells.shape)
     grid_sizes = {name: size for name, size in sizes.items() if name in outside}
-    grid = _dense(numbers, outer, grid_sizes, from_matlab).channels[0, :, :, 0, 0]
-    arranged = [_dense(cell, inner, cell_sizes, from_matlab) for cell in cells.flat]
+    grid = _arrange_array(numbers, outer, grid_sizes, from_matlab).channels[0, :, :, 0, 0]
+    arranged = [_arrange_array(cell, inner, cell_sizes, from_matlab) for cell in cells.flat]
     blocks = [block.channels for block in arranged]
     links = [
         [blocks[number][:, i, k] for number in row for k in range(blocks[number].shape[2])]
@@ -131,7 +131,7 @@ def _unequal(
     return Arranged(channels.numpy(), arranged[0].sizes, ap_antennas, ue_antennas)
 
 
-def _dense(
+def _arrange_array(
     array: NDArray[Any], groups: Groups, sizes: Mapping[str, int], from_matlab: bool
 ) -> Arranged:
     shape = fitted_shape(array.shape, groups, from_matlab)
@@ -143,8 +143,8 @@ def _dense(
         return f"({' '.join(name for name in names if name in known)})"
 
     target = " ".join([present("re_im"), present(*BATCH_AXES), *map(present, LINK_AXES)])
-    parts = einops.rearrange(array.reshape(shape), f"{spell(groups)} -> {target}", **known)
-    channels = np.ascontiguousarray(parts[0] if len(parts) == 1 else join_parts(*parts))
+    parts = einops.rearrange(array.reshape(shape), f"{format_layout(groups)} -> {target}", **known)
+    channels = np.ascontiguousarray(parts[0] if len(parts) == 1 else complex_from_parts(*parts))
     return Arranged(channels, {name: known[name] for name in BATCH_AXES if name in known})
 
 
@@ -157,7 +157,7 @@ def fitted_shape(shape: tuple[int, ...], groups: Groups, from_matlab: bool) -> t
         return shape[1:]
     if len(shape) != len(groups):
         raise InputError(
-            f"layout {spell(groups)!r} names {len(groups)} axes, "
+            f"layout {format_layout(groups)!r} names {len(groups)} axes, "
             f"but the array has shape {list(shape)}"
         )
     return shape
@@ -171,15 +171,16 @@ def axis_sizes(shape: tuple[int, ...], groups: Groups, sizes: Mapping[str, int])
         missing = [name for name in group if name not in given]
         if len(missing) > 1:
             raise InputError(
-                f"the axis {spell([group])} has length {length}; give the size of all but one of "
-                f"its parts, as in --sizes {missing[0]}=4 or sizes={{{missing[0]!r}: 4}}"
+                f"the axis {format_layout([group])} has length {length}; give the size of all "
+                f"but one of its parts, as in --sizes {missing[0]}=4 or "
+                f"sizes={{{missing[0]!r}: 4}}"
             )
         stated = {name: given[name] for name in group if name in given}
         product = math.prod(stated.values())
         if length % product or (not missing and length != product):
             parts = ", ".join(f"{name}={size}" for name, size in stated.items()) or "size 1"
             raise InputError(
-                f"the axis {spell([group])} of shape {list(shape)} has length {length}, "
+                f"the axis {format_layout([group])} of shape {list(shape)} has length {length}, "
                 f"which does not fit {parts}"
             )
         known |= stated | dict.fromkeys(missing, length // product)

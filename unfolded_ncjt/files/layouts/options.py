@@ -21,10 +21,10 @@ from ...support.checks import (
 )
 from ..containers.variable import to_numpy
 from .axes import AXES
-from .plausibility import warn_of_absurd_snr
+from .plausibility import warn_of_implausible_snr
 from .presets import Preset
 
-RIVALS = (
+ALTERNATIVES = (
     ("noise_power", "noise_power_dbm", "snr_db"),
     ("max_power", "max_power_dbm"),
     ("serving", "cluster_size"),
@@ -51,8 +51,8 @@ class ImportOptions:
     true_channels: Any = None
 
     def __post_init__(self) -> None:
-        for rivals in RIVALS:
-            given = [name for name in rivals if getattr(self, name) is not None]
+        for alternatives in ALTERNATIVES:
+            given = [name for name in alternatives if getattr(self, name) is not None]
             if len(given) > 1:
                 raise InputError(f"give only one of {' and '.join(given)}")
         if not isinstance(self.sizes, Mapping | None):
@@ -67,8 +67,8 @@ class ImportOptions:
 
     def overrides(self, field: str) -> bool:
         """Whether an option takes the place of that argument of `Problem` in a file."""
-        rivals = next((names for names in RIVALS if field in names), (field,))
-        return any(getattr(self, name, None) is not None for name in rivals)
+        alternatives = next((names for names in ALTERNATIVES if field in names), (field,))
+        return any(getattr(self, name, None) is not None for name in alternatives)
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "ImportOptions":
@@ -78,7 +78,7 @@ class ImportOptions:
         return cls(**options)
 
 
-def complete(
+def build_problem(
     channels: NDArray[Any], options: ImportOptions, stored: dict[str, Any], preset: Preset
 ) -> Problem:
     """Add noise, power, weights and serving sets. `options` override the `stored` ones."""
@@ -90,8 +90,10 @@ def complete(
 
     channels = converted(channels)
     given = {
-        "noise_power": _linear("noise_power", options.noise_power, options.noise_power_dbm, preset),
-        "max_power": _linear("max_power", options.max_power, options.max_power_dbm, preset),
+        "noise_power": _linear_power(
+            "noise_power", options.noise_power, options.noise_power_dbm, preset
+        ),
+        "max_power": _linear_power("max_power", options.max_power, options.max_power_dbm, preset),
         "weights": options.weights,
         "serving": options.serving,
         "error_power": options.error_power,
@@ -116,11 +118,11 @@ def complete(
         warn("no noise power or SNR was given, so the noise power is the default, 1e-12")
     if preset.normalised and "max_power" not in arguments:
         warn("powers are in mW with this preset and none was given, so each AP has 1 mW")
-    warn_of_absurd_snr(problem)
+    warn_of_implausible_snr(problem)
     return problem
 
 
-def _linear(name: str, linear: Any, dbm: Any, preset: Preset) -> Any:
+def _linear_power(name: str, linear: Any, dbm: Any, preset: Preset) -> Any:
     """A power in the unit that the channels assume: W, or mW where they are normalised."""
     if dbm is None:
         return linear

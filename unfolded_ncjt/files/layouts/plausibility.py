@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 
 from ...core.problem import Problem
 from ...core.snr import mean_snr_db
-from ...support.checks import warn
+from ...support.checks import InputError, warn
+from ..containers.container import Container
 from .presets import IMPULSE_RESPONSE
 
 PLAUSIBLE_SNR_DB = (-40, 70)
-ENTRIES_LOOKED_AT = 2**22
-LEAST_FLATNESS = 0.2
+MAX_ENTRIES_CHECKED = 2**22
+MIN_FLATNESS = 0.2
 """(mean power)² / mean(power²) over subcarriers is about 0.5 even in Rayleigh fading."""
 
 
@@ -26,7 +27,7 @@ def warn_if_real(channels: NDArray[Any], advice: str | None = None) -> None:
     warn(f"the channels are purely real; {advice}")
 
 
-def warn_of_absurd_snr(problem: Problem) -> None:
+def warn_of_implausible_snr(problem: Problem) -> None:
     """Units are the usual cause."""
     snr_db = mean_snr_db(problem)
     if math.isnan(snr_db):
@@ -46,8 +47,8 @@ def warn_of_impulse_response(
     if subcarriers == 1 and (times == 1 or not from_sionna):
         return
     drops = channels.reshape(-1, times, subcarriers, *channels.shape[1:])
-    drops = drops[: max(1, ENTRIES_LOOKED_AT // drops[0].size)]
-    drops = drops[:, : max(2, ENTRIES_LOOKED_AT // drops[0, 0].size)]
+    drops = drops[: max(1, MAX_ENTRIES_CHECKED // drops[0].size)]
+    drops = drops[:, : max(2, MAX_ENTRIES_CHECKED // drops[0, 0].size)]
     power = np.square(np.abs(drops), dtype=float).sum((-2, -1))
     if not np.isfinite(power).all():
         return
@@ -72,4 +73,14 @@ def _has_taps(power: NDArray[Any], antennas: int) -> bool:
     # The fewer the links and antennas, the more of a profile their fading leaves.
     steep = 3 + 60 / (len(links) * min(antennas, 4))
     flatness = np.median(1 / np.square(profiles).mean(1))
-    return bool(flatness < LEAST_FLATNESS or shared[-1] > steep * shared[(len(shared) - 1) // 2])
+    return bool(flatness < MIN_FLATNESS or shared[-1] > steep * shared[(len(shared) - 1) // 2])
+
+
+def refuse_impulse_response(container: Container, shape: tuple[int, ...]) -> None:
+    """Path delays beside the array, one for each entry of its last axis but one, give it away."""
+    if len(shape) < 6:
+        return
+    *batch, rx, _, tx, _, paths, _ = shape
+    for name, variable in container.variables.items():
+        if variable.kind == "real" and variable.shape == (*batch, rx, tx, paths) and paths > 1:
+            raise InputError(f"with the delays {name}, {container.path} holds {IMPULSE_RESPONSE}")

@@ -7,32 +7,31 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...support.checks import InputError
-from .axes import rank, shape_text
+from ...support.checks import InputError, require_choice
+from .axes import AXES, Groups, parse_layout, rank, shape_text
+from .found import FoundChannels
 
 IMPULSE_RESPONSE = (
     "an impulse response (a, tau), whose paths would be read as OFDM symbols; pass the frequency "
     "response, from cir_to_ofdm_channel or paths.cfr"
 )
-LINK = "ue_ant ap_ant subcarrier time"
-MOST_STATIONS = 32
+LINK_LAYOUT = "ue_ant ap_ant subcarrier time"
+MAX_STATIONS = 32
 """A longer DeepMIMO list is more likely one of users."""
 
 
 class Fit(NamedTuple):
-    """An array with its `layout`, and the flags for `others` ways to read it, by what they mean."""
+    """How a preset reads one array.
+
+    Attributes:
+        array: the array's `Variable.outline`, perhaps with its cells regrouped.
+        layout: the names of its axes.
+        alternatives: a description of each other reading that fits, with the flags that select it.
+    """
 
     array: NDArray[Any]
     layout: str
-    others: dict[str, str] = {}  # noqa: RUF012
-
-
-class Given(NamedTuple):
-    """An array, of which only the shapes and types may be looked at, and where it is from."""
-
-    array: NDArray[Any]
-    from_matlab: bool
-    name: str
+    alternatives: dict[str, str] = {}  # noqa: RUF012
 
 
 @dataclass(frozen=True)
@@ -47,8 +46,10 @@ class Preset:
         from_matlab: trailing axes of size 1 may be missing, whatever file it came through.
     """
 
-    layout: str
-    fit: Callable[[Given, str], Fit] = lambda given, layout: Fit(given.array, layout)
+    layout: str = ""
+    fit: Callable[[NDArray[Any], str, FoundChannels], Fit] = lambda array, layout, _: Fit(
+        array, layout
+    )
     conjugate: bool = False
     normalised: bool = False
     from_matlab: bool = False
@@ -56,17 +57,19 @@ class Preset:
     def flags(self, layout: str) -> str:
         """What reads other axes with the same conventions."""
         return (
-            _flag(layout) + " --conjugate" * self.conjugate + " --noise-power 1" * self.normalised
+            _layout_flag(layout)
+            + " --conjugate" * self.conjugate
+            + " --noise-power 1" * self.normalised
         )
 
 
-def _flag(layout: str, axes: int | None = None) -> str:
+def _layout_flag(layout: str, axes: int | None = None) -> str:
     return f'--layout "{" ".join(layout.split()[:axes])}"'
 
 
-def _sionna(given: Given, layout: str) -> Fit:
+def _fit_sionna(array: NDArray[Any], layout: str, found: FoundChannels) -> Fit:
     """A complex array, or a (real, imag) pair."""
-    array, axes = given.array, len(layout.split())
+    axes = len(layout.split())
     if array.dtype == object:
         parts = list(array.flat)
         if len(parts) == 2 and all(
@@ -79,58 +82,66 @@ def _sionna(given: Given, layout: str) -> Fit:
             raise InputError(f"channels is {shape_text(array)}, not one array or (real, imag)")
     if array.dtype.kind != "c" and array.ndim == axes + 1 and len(array) == 2:
         return Fit(array, f"re_im {layout}")
-    if given.from_matlab and array.ndim == 6 < axes:
-        return Fit(array, layout, {"it has no batch axis": _flag(layout.removeprefix("batch "))})
+    if found.from_matlab and array.ndim == 6 < axes:
+        return Fit(
+            array, layout, {"it has no batch axis": _layout_flag(layout.removeprefix("batch "))}
+        )
     return Fit(array, layout)
 
 
-def _deepmimo(given: Given, layout: str) -> Fit:
+def _fit_deepmimo(array: NDArray[Any], layout: str, found: FoundChannels) -> Fit:
     """A list over stations. One station may come without it, and times may follow."""
-    array, one_station = _as_lists(given.array), f"ue {LINK}"
+    array, one_station = _as_lists(array), f"ue {LINK_LAYOUT}"
     if array.dtype != object:
         if array.ndim == 5:
-            return Fit(array, layout, {"it is one station over time": _flag(one_station)})
+            return Fit(array, layout, {"it is one station over time": _layout_flag(one_station)})
         if array.ndim != 4:
             return Fit(array, layout)
-        others = {"it is stations on one subcarrier": _flag(layout, 4)} if given.from_matlab else {}
-        return Fit(array, layout.removeprefix("ap "), others)
+        alternatives = (
+            {"it is stations on one subcarrier": _layout_flag(layout, 4)}
+            if found.from_matlab
+            else {}
+        )
+        return Fit(array, layout.removeprefix("ap "), alternatives)
     depth, inner = _nesting(array)
     if depth == 3:  # MATLAB's scenes, stations and users
         return Fit(array, f"time {layout}")
     if (depth, len(inner)) == (2, 4):
-        return Fit(array, f"{layout} time", {"it lists drops": _flag(f"batch {layout}")})
+        return Fit(array, f"{layout} time", {"it lists drops": _layout_flag(f"batch {layout}")})
     if depth > 1 or len(inner) > 4:
         return Fit(array, f"{layout} time" if depth + len(inner) == 6 else layout)
-    of_users = len(inner) < 4 and (not given.from_matlab or given.name.endswith("user.channel"))
+    of_users = len(inner) < 4 and (not found.from_matlab or found.name.endswith("user.channel"))
     if of_users:
         return Fit(array, layout.removeprefix("ap "))
-    doubtful = len(inner) < 4 or (len(array) > MOST_STATIONS and inner[0] <= 8)
-    others = {"it lists the users of one station": _flag(one_station, len(inner) + 1)}
-    return Fit(array, layout, others if doubtful else {})
+    ambiguous = len(inner) < 4 or (len(array) > MAX_STATIONS and inner[0] <= 8)
+    alternatives = {"it lists the users of one station": _layout_flag(one_station, len(inner) + 1)}
+    return Fit(array, layout, alternatives if ambiguous else {})
 
 
-def _quadriga(given: Given, layout: str) -> Fit:
+def _fit_quadriga(array: NDArray[Any], layout: str, found: FoundChannels) -> Fit:
     """Cells over UEs and APs. Anything with fewer axes may lack those, or the last ones."""
-    array, one_ap = given.array, f"ue {LINK}"
+    one_ap = f"ue {LINK_LAYOUT}"
     if array.dtype == object:
         is_row = array.ndim == 2 and array.shape[0] == 1 < array.shape[1]
         depth, inner = _nesting(array)
         if depth == 3 and array.ndim == 1:  # a file of cells for each drop
             return Fit(array, f"batch {layout}")
         if is_row or (depth == 1 and len(inner) < 5):
-            return Fit(array, layout, {"it lists the UEs of one AP": _flag(one_ap, len(inner) + 1)})
+            return Fit(
+                array, layout, {"it lists the UEs of one AP": _layout_flag(one_ap, len(inner) + 1)}
+            )
         return Fit(array, layout)
-    others = {"it has no AP axis": _flag(one_ap, array.ndim)} if array.ndim < 6 else {}
+    alternatives = {"it has no AP axis": _layout_flag(one_ap, array.ndim)} if array.ndim < 6 else {}
     if array.ndim < 5:
-        others["it is one link"] = _flag(LINK, array.ndim)
-    return Fit(array, layout, others)
+        alternatives["it is one link"] = _layout_flag(LINK_LAYOUT, array.ndim)
+    return Fit(array, layout, alternatives)
 
 
-def _cell_free_book(given: Given, layout: str) -> Fit:
+def _fit_cell_free_book(array: NDArray[Any], layout: str, found: FoundChannels) -> Fit:
     """One realisation that was squeezed looks like one UE."""
-    squeezed = given.array.ndim == 2 and given.array.shape[1] > 1
+    squeezed = array.ndim == 2 and array.shape[1] > 1
     other = {"its columns are UEs": PRESETS["cell-free-book"].flags("(ap ap_ant) ue")}
-    return Fit(given.array, layout, other if squeezed else {})
+    return Fit(array, layout, other if squeezed else {})
 
 
 def _as_lists(array: NDArray[Any]) -> NDArray[Any]:
@@ -152,11 +163,29 @@ def _nesting(array: NDArray[Any]) -> tuple[int, tuple[int, ...]]:
 
 
 PRESETS = {
-    "sionna": Preset("batch ue ue_ant ap ap_ant time subcarrier", _sionna),
-    "sionna-rt": Preset("ue ue_ant ap ap_ant time subcarrier", _sionna),
-    "deepmimo": Preset("ap ue ue_ant ap_ant subcarrier", _deepmimo),
-    "quadriga": Preset(f"ue ap {LINK}", _quadriga, from_matlab=True),
+    "sionna": Preset("batch ue ue_ant ap ap_ant time subcarrier", _fit_sionna),
+    "sionna-rt": Preset("ue ue_ant ap ap_ant time subcarrier", _fit_sionna),
+    "deepmimo": Preset("ap ue ue_ant ap_ant subcarrier", _fit_deepmimo),
+    "quadriga": Preset(f"ue ap {LINK_LAYOUT}", _fit_quadriga, from_matlab=True),
     "cell-free-book": Preset(
-        "(ap ap_ant) batch ue", _cell_free_book, conjugate=True, normalised=True, from_matlab=True
+        "(ap ap_ant) batch ue",
+        _fit_cell_free_book,
+        conjugate=True,
+        normalised=True,
+        from_matlab=True,
     ),
 }
+
+
+def preset_of(layout: Any) -> Preset:
+    """The preset of that name, or a plain one with those axes."""
+    if not isinstance(layout, str):
+        raise InputError(f"layout must be axis names or a preset, not {layout!r}")
+    if layout.replace("-", "").replace("_", "").isalpha():
+        require_choice("layout preset or axis", layout, [*PRESETS, *AXES])
+    return PRESETS.get(layout) or Preset(layout)
+
+
+def layout_groups(layout: str | None) -> Groups:
+    """The parsed axes of a layout or a preset. Without a layout there are none."""
+    return [] if layout is None else parse_layout(preset_of(layout).layout)

@@ -2,13 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...core.problem import FIELDS
 from ...support.checks import InputError, warn
-from .axes import BATCH_AXES, Groups, arrange, flat_cells
+from ..containers.container import Container
+from ..containers.detection import open_container
+from ..containers.lookup import matches
+from .axes import BATCH_AXES, Groups, arrange, flatten_cells
+from .candidates import only_candidate
+from .slicing import ChannelReader
 
 SIDE_AXES = {
     "noise_power": ("ue",),
@@ -17,15 +24,49 @@ SIDE_AXES = {
     "serving": ("ap", "ue"),
     "error_power": ("ap", "ue"),
 }
-"""Those of each field, after B."""
+"""The axes that each side input has in a `Problem`, after B."""
 Array = NDArray[Any]
 Shape = Sequence[int]
 
 
-def side_input_from_cells(
-    name: str, cells: Array, groups: Groups, shape: Shape, from_matlab: bool
-) -> Array:
+def side_input_names(container: Container, name: str) -> dict[str, str]:
+    """Where `Problem`'s other arguments are: in the struct that holds `name`, or further out."""
+    *parents, _ = name.split(container.separator)
+    found = {}
+    for depth in range(len(parents) + 1):
+        for field in FIELDS[1:]:
+            if (full := container.separator.join([*parents[:depth], field])) in container.variables:
+                found[field] = full
+    return {field: full for field, full in found.items() if full != name}
+
+
+def names_a_file(value: Any, container: Container) -> bool:
+    if isinstance(value, str):
+        return not matches(container, value) and Path(value).is_file()
+    return isinstance(value, Path)
+
+
+def read_mask(path: Path) -> Any:
+    with open_container(path) as container:
+        has_mask = "serving" in container.variables
+        return container.read("serving" if has_mask else only_candidate(container, None, ()))
+
+
+def arrange_side_input(name: str, values: Array, channels: ChannelReader, is_named: bool) -> Array:
+    """Give a side input from a file the axes that `Problem` takes.
+
+    `is_named` is true if an option named its variable, and false if it was found by its own name.
+    """
+    if values.dtype == object:
+        return _from_cells(name, values, channels)
+    if name == "error_power" and is_named:
+        return _error_power_in_layout(values, channels)
+    return column_to_row(name, values, channels.shape) if channels.from_matlab else values
+
+
+def _from_cells(name: str, cells: Array, channels: ChannelReader) -> Array:
     """A field with one value for each struct, match or file, whose axes lead the layout."""
+    groups, shape, from_matlab = channels.groups, channels.shape, channels.from_matlab
     leaves = _leaves(cells)
     if any(leaf.size == 0 or leaf.dtype.kind not in "biuf" for leaf in leaves):
         raise InputError(f"{name} is stored with the channels, but is not real numbers for each")
@@ -35,21 +76,21 @@ def side_input_from_cells(
     if name not in SIDE_AXES:
         raise InputError(f"{name} differs between the parts of the channels")
     leading = groups[: _depth(cells, groups, from_matlab)]
-    cells = flat_cells(cells, [*leading, ("ue_ant",), ("ap_ant",)], from_matlab)
+    cells = flatten_cells(cells, [*leading, ("ue_ant",), ("ap_ant",)], from_matlab)
     outer = [group[:1] for group in groups[: cells.ndim]]
     sizes = {"ap": shape[1], "ue": shape[2]}
     inner = [axis for axis in SIDE_AXES[name] if (axis,) not in outer]
     lengths = [sizes[axis] for axis in inner]
     if same and len(inner) < len(SIDE_AXES[name]) and leaves[0].size > math.prod(lengths):
         return column_to_row(name, leaves[0], shape)  # each part has the values of all
-    parts = [_by_network(name, leaf, lengths) for leaf in cells.flat]
+    parts = [_with_network_axis(name, leaf, lengths) for leaf in cells.flat]
     if len(outer) == 1 and set(outer[0]) <= set(BATCH_AXES) and sum(map(len, parts)) == shape[0]:
         return np.concatenate(parts)
     if any(len(part) > 1 for part in parts):
         raise InputError(f"{name} has values for several networks, but not one for each")
     stacked = np.array(parts).reshape(*cells.shape, *lengths)
     values = arrange(stacked, [*outer, *((axis,) for axis in inner)], {}, False).channels
-    return _for_problem(name, values, shape, groups, outer)
+    return _drop_unused_axes(name, values, shape, groups, outer)
 
 
 def _leaves(cells: Array) -> list[Array]:
@@ -68,7 +109,7 @@ def _depth(cells: Array, groups: Groups, from_matlab: bool) -> int:
     return own + _depth(np.asarray(cells.flat[0]), groups[own:], from_matlab)
 
 
-def _by_network(name: str, leaf: Array, lengths: list[int]) -> Array:
+def _with_network_axis(name: str, leaf: Array, lengths: list[int]) -> Array:
     """[1 or networks, *lengths], from one value, a vector either way round, or the full array."""
     if leaf.size == 1:
         return np.broadcast_to(leaf.reshape(()), (1, *lengths))
@@ -78,7 +119,9 @@ def _by_network(name: str, leaf: Array, lengths: list[int]) -> Array:
     raise InputError(f"{name} has a part of shape {list(leaf.shape)}, where {lengths} is needed")
 
 
-def _for_problem(name: str, values: Array, shape: Shape, groups: Groups, outer: Groups) -> Array:
+def _drop_unused_axes(
+    name: str, values: Array, shape: Shape, groups: Groups, outer: Groups
+) -> Array:
     """From [B, I, K, N, M], in which the axes that the field lacks must make no difference."""
     index = (slice(None), *(slice(None) if a in SIDE_AXES[name] else 0 for a in ("ap", "ue")), 0, 0)
     kept = tuple(slice(0, 1) if part == 0 else part for part in index)
@@ -93,7 +136,7 @@ def _for_problem(name: str, values: Array, shape: Shape, groups: Groups, outer: 
     return values[index] if len(values) == 1 else values[index].repeat(shape[0] // len(values), 0)
 
 
-def column_to_row(name: str, values: Array, shape: Shape, native: bool = False) -> Array:
+def column_to_row(name: str, values: Array, shape: Shape, own_file: bool = False) -> Array:
     """MATLAB has no 1-D arrays: read a column as one value per UE or AP where that is clear."""
     if name.endswith("_antennas"):
         return np.ravel(values)
@@ -102,24 +145,25 @@ def column_to_row(name: str, values: Array, shape: Shape, native: bool = False) 
         return values
     if length != shape[0]:
         return values.T
-    doubt = f"{name} is a column of {length}, which fits the networks too"
+    ambiguity = f"{name} is a column of {length}, which fits the networks too"
     advice = "save it as a row, or as a full matrix with one row per network"
-    if not native:
-        raise InputError(f"{doubt}; {advice}")
-    warn(f"{doubt}, and is read as one value for each network; otherwise {advice}")
+    if not own_file:
+        raise InputError(f"{ambiguity}; {advice}")
+    warn(f"{ambiguity}, and is read as one value for each network; otherwise {advice}")
     return values
 
 
-def arrange_error_power(values: Array, groups: Groups, shape: Shape, from_matlab: bool) -> Array:
+def _error_power_in_layout(values: Array, channels: ChannelReader) -> Array:
     """[B, I, K], from the axes of the channels less those of antennas, and perhaps of networks."""
     if values.size == 1:
         return values.reshape(())
-    one_network = values.size == shape[1] * shape[2] and shape[0] > 1
+    networks, aps, ues, *_ = channels.shape
+    one_network = values.size == aps * ues and networks > 1
     names = ("ap", "ue") if one_network else ("ap", "ue", *BATCH_AXES)
-    kept = [tuple(name for name in group if name in names) for group in groups]
-    sizes = {"ap": shape[1], "ue": shape[2]}
+    kept = [tuple(name for name in group if name in names) for group in channels.groups]
+    groups, sizes = list(filter(None, kept)), {"ap": aps, "ue": ues}
     try:
-        return arrange(values, list(filter(None, kept)), sizes, from_matlab).channels[..., 0, 0]
+        return arrange(values, groups, sizes, channels.from_matlab).channels[..., 0, 0]
     except InputError as error:
         raise InputError(f"in error_power: {error}") from None
 

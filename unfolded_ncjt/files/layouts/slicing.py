@@ -7,24 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...support.checks import InputError
 from ...support.memory import require_memory
-from ..containers.variable import Part, Variable
+from ..containers.variable import Slices, Variable
 from .axes import BATCH_AXES, LINK_AXES, Arranged, Groups, arrange, axis_sizes, fitted_shape
 
 COPIES = 2.5
 """Reading takes the file's values, a rearranged copy, and a little for the checks."""
 
 
-def outline(variable: Variable) -> NDArray[Any]:
-    """The array, or where parts of it can be read, a stand-in of its shape that takes no memory."""
-    if variable.load_part is None or len(variable.shape) == 0:
-        return variable.read()
-    zero = np.zeros((), complex if variable.kind == "complex" else float)
-    return np.broadcast_to(zero, variable.shape)
-
-
-class Networks:
+class ChannelReader:
     """The networks of a `variable`, whose `outline` may have been reshaped to `array`.
 
     Attributes:
@@ -42,7 +33,7 @@ class Networks:
     ) -> None:
         self.variable, self.groups, self.from_matlab = variable, groups, from_matlab
         self.whole: Arranged | None = None
-        if variable.load_part is None or array.ndim == 0 or array.size == 0:
+        if variable.load_slice is None or array.ndim == 0 or array.size == 0:
             self.whole = arrange(array, groups, sizes, from_matlab)
             self.shape, self.sizes = self.whole.channels.shape, self.whole.sizes
             return
@@ -50,56 +41,48 @@ class Networks:
         self.sizes = axis_sizes(shape, groups, sizes)
         count = math.prod(self.sizes.get(name, 1) for name in BATCH_AXES)
         self.shape = (count, *(self.sizes.get(name, 1) for name in LINK_AXES))
-        # A name can be sliced if it varies slowest on its axis, and so can all before it in B.
-        self.axes: dict[str, int] = {}
+        reshaped = shape[: array.ndim] != array.shape[: len(shape)]
+        # A batch axis can be sliced if all that vary more slowly, in B and in the file, can be too.
+        self.sliced_axes: dict[str, int] = {}
         for name in (name for name in BATCH_AXES if self.sizes.get(name, 1) > 1):
             axis = next(place for place, group in enumerate(groups) if name in group)
             before = groups[axis][: groups[axis].index(name)]
-            if shape[: array.ndim] != array.shape[: len(shape)] or not set(before) <= set(
-                self.axes
-            ):
+            if reshaped or not set(before) <= set(self.sliced_axes):
                 break
-            self.axes[name] = axis
+            self.sliced_axes[name] = axis
 
     def read(self, first: int, end: int) -> Arranged:
         """The networks from `first` to before `end`. Only whole drops keep their `sizes`."""
         if self.whole is not None:
-            return self._trimmed(self.whole, first, end)
-        lengths = [self.sizes[name] for name in self.axes]
+            return self._trim(self.whole, first, end)
+        lengths = [self.sizes[name] for name in self.sliced_axes]
         unit = self.shape[0] // math.prod(lengths)
         low, high = first // unit, -(-end // unit)
         needed = int(COPIES * 16 * (high - low) * unit * math.prod(self.shape[1:]))
         require_memory(f"reading {end - first:,} networks", needed, advice="use --networks")
-        blocks = [self._block(cuts) for cuts in _blocks(lengths, low, high)]
+        blocks = [self._read_block(block) for block in _blocks(lengths, low, high)]
         if len(blocks) > 1:
             blocks = [Arranged(np.concatenate([block.channels for block in blocks]), {})]
-        return self._trimmed(blocks[0], first - low * unit, end - low * unit)
+        return self._trim(blocks[0], first - low * unit, end - low * unit)
 
-    def _block(self, cuts: Part) -> Arranged:
+    def _read_block(self, block: Slices) -> Arranged:
         sizes, part = dict(self.sizes), [slice(0, size) for size in self.variable.shape]
-        for (name, axis), cut in zip(self.axes.items(), cuts, strict=False):
+        for (name, axis), cut in zip(self.sliced_axes.items(), block, strict=False):
             step = (part[axis].stop - part[axis].start) // sizes[name]
             start = part[axis].start
             part[axis] = slice(start + cut.start * step, start + cut.stop * step)
             sizes[name] = cut.stop - cut.start
-        assert self.variable.load_part is not None
-        return arrange(self.variable.load_part(tuple(part)), self.groups, sizes, self.from_matlab)
+        assert self.variable.load_slice is not None
+        return arrange(self.variable.load_slice(tuple(part)), self.groups, sizes, self.from_matlab)
 
     @staticmethod
-    def _trimmed(networks: Arranged, first: int, end: int) -> Arranged:
+    def _trim(networks: Arranged, first: int, end: int) -> Arranged:
         if (first, end) == (0, len(networks.channels)):
             return networks
         return networks._replace(channels=networks.channels[first:end], sizes={})
 
-    def require_shape_of(self, other: "Networks") -> None:
-        """Refuse the truth of other networks."""
-        if self.shape != other.shape:
-            raise InputError(
-                f"true_channels has shape {list(self.shape)}, but channels has {list(other.shape)}"
-            )
 
-
-def _blocks(lengths: list[int], first: int, end: int) -> Iterator[Part]:
+def _blocks(lengths: list[int], first: int, end: int) -> Iterator[Slices]:
     """The fewest boxes that make up a run of an array of these `lengths`, flattened."""
     if not lengths:
         yield ()

@@ -15,12 +15,11 @@ from numpy.typing import NDArray
 from ...core.solution import Solution
 from ...support.atomic import PathLike, replacing
 from ...support.checks import InputError
-from .solutions import TEXT_FIELDS, require_output, solution_arrays
+from .solutions import TEXT_FIELDS, solution_arrays
+from .storage import require_output
 
-TEXTS = (*TEXT_FIELDS, "objective")
 
-
-def require_streamed_output(path: PathLike, size: int) -> None:
+def require_chunked_output(path: PathLike, size: int) -> None:
     """Refuse a format that cannot be written in parts, or a disk without room for `size` bytes."""
     require_output(path)
     if Path(path).suffix.lower() != ".npz":
@@ -42,13 +41,13 @@ def writing_in_chunks(path: PathLike, networks: int) -> Iterator[Callable[[Solut
     """
     with replacing(path) as scratch, ExitStack() as files:
         archive = files.enter_context(zipfile.ZipFile(scratch, "w"))
-        writer = _Writer(archive, networks, scratch.parent, files)
+        writer = _ChunkWriter(archive, networks, scratch.parent, files)
         with archive.open("precoders.npy", "w", force_zip64=True) as member:
             yield lambda solution: writer.add(solution, member)
         writer.finish()
 
 
-class _Writer:
+class _ChunkWriter:
     """An archive takes one member at a time, so the small fields wait in files without a name."""
 
     def __init__(
@@ -61,7 +60,9 @@ class _Writer:
 
     def add(self, solution: Solution, member: IO[bytes]) -> None:
         arrays, version = solution_arrays(solution)
-        self.texts = {name: arrays.pop(name) for name in TEXTS if name in arrays}
+        self.texts = {
+            name: arrays.pop(name) for name in (*TEXT_FIELDS, "objective") if name in arrays
+        }
         self.texts["format_version"] = version
         self._append(member, arrays.pop("precoders"), self.chunks == 0)
         for name, array in arrays.items():
@@ -82,9 +83,8 @@ class _Writer:
                 for chunk in range(self.chunks):
                     array = np.load(spool)
                     if name == "history":
-                        array = np.pad(
-                            array, ((0, 0), (0, self.history_width - array.shape[1])), "edge"
-                        )
+                        missing = self.history_width - array.shape[1]
+                        array = np.pad(array, ((0, 0), (0, missing)), "edge")
                     self._append(member, array, chunk == 0)
         for name, value in self.texts.items():
             with self.archive.open(f"{name}.npy", "w") as member:

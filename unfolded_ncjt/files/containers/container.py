@@ -1,0 +1,68 @@
+"""An open file as a set of named arrays."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+from ...support.checks import InputError
+from ...support.memory import is_out_of_memory, require_memory
+from .variable import NUMERIC_KINDS, Slices, Variable
+
+
+@dataclass(frozen=True)
+class Container:
+    """The variables of a file. `format` is "npy", "npz", "mat", "hdf5", "pt" or "text"."""
+
+    path: Path
+    format: str
+    variables: dict[str, Variable]
+
+    @property
+    def separator(self) -> str:
+        """What stands between a struct or a group and its fields."""
+        return "." if self.format == "mat" else "/"
+
+    def numeric(self, name: str) -> Variable:
+        """A variable that must hold numbers. Reading it checks the memory, and reports damage."""
+        variable = self.variables[name]
+        if variable.kind not in NUMERIC_KINDS:
+            pickled = variable.kind.startswith("pickled")
+            advice = ", which is never loaded; save plain numeric arrays" if pickled else ""
+            raise InputError(f"{name} in {self.path} is not numbers, but {variable}{advice}")
+        load_slice = variable.load_slice and partial(self._read_slice, variable)
+        return replace(variable, load=partial(self.read, name), load_slice=load_slice)
+
+    def read(self, name: str) -> NDArray[Any]:
+        """Load one variable."""
+        variable = self.variables[name]
+        if variable.load is None:
+            self.numeric(name)
+        require_memory(f"reading {name} from {self.path}", 16 * math.prod(variable.shape))
+        with reporting_damage(self.path):
+            return variable.read()
+
+    def _read_slice(self, variable: Variable, part: Slices) -> NDArray[Any]:
+        assert variable.load_slice is not None
+        with reporting_damage(self.path):
+            return variable.load_slice(part)
+
+
+@contextmanager
+def reporting_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, Warning):
+        raise
+    except Exception as error:  # each library reports damage with types of its own
+        if is_out_of_memory(error):
+            raise InputError(f"there is not enough memory to read {path}") from None
+        reason = (str(error) or type(error).__name__).splitlines()[0]
+        if isinstance(error, BlockingIOError | PermissionError) or "plugin" in reason:
+            raise InputError(f"cannot read {path}: {reason}") from error
+        raise InputError(f"{path} is truncated or damaged: {reason}") from error

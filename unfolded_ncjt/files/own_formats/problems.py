@@ -1,0 +1,88 @@
+"""Problem files, whose keys are the arguments of `Problem`."""
+
+import dataclasses
+from typing import Any
+
+import torch
+
+from ...core.problem import (
+    ESTIMATE_FIELDS,
+    FIELDS,
+    PER_NETWORK_FIELDS,
+    Problem,
+    require_problem,
+    stated_fields,
+)
+from ...support.atomic import PathLike
+from ...support.checks import InputError, warn
+from ..containers.container import Container
+from ..containers.lookup import require_matches
+from ..containers.paths import Paths
+from ..containers.variable import to_numpy
+from ..layouts.axes import LINK_AXES
+from ..layouts.options import ImportOptions, build_problem
+from ..layouts.plausibility import warn_if_real
+from ..layouts.presets import Preset
+from ..layouts.side_inputs import column_to_row
+from .storage import check_version, read_fields, write_fields
+
+PROBLEM_VERSION = 2
+"""Version 2 adds `ESTIMATE_FIELDS`. A problem that has neither is still written as version 1."""
+
+
+def save_problem(problem: Problem, path: PathLike) -> None:
+    """Write a native problem file, .npz or .mat, whose keys are `Problem`'s arguments."""
+    require_problem(problem)
+    arrays = {name: to_numpy(field) for name, field in stated_fields(problem).items()}
+    estimated = any(name in arrays for name in ESTIMATE_FIELDS)
+    write_fields(path, arrays, PROBLEM_VERSION if estimated else 1, problem.batched)
+
+
+def is_problem_file(container: Container, variable: str | None, imag: Paths | None) -> bool:
+    """Whether the file needs no layout. One of ours from a later release is refused."""
+    names = container.variables
+    if "precoders" in names and "wsr" in names and variable is None:
+        raise InputError(f"{container.path} is a solution, not a problem")
+    if "channels" not in names or variable not in (None, "channels") or imag is not None:
+        return False
+    if "format_version" in names:
+        check_version(container, PROBLEM_VERSION)
+    return "format_version" in names or container.format == "npz"
+
+
+def read_problem(container: Container, options: ImportOptions, named: dict[str, str]) -> Problem:
+    names = container.variables
+    stored = read_fields(container, [name for name in FIELDS if name in names])
+    channels = stored.pop("channels")
+    taken = {key: require_matches(container, text)[0] for key, text in named.items()}
+    read: dict[str, Any] = {key: container.read(name) for key, name in taken.items()}
+    options = dataclasses.replace(options, **read)
+    known = (*FIELDS, "format_version", "batched", *taken.values())
+    if extra := ", ".join(name for name in names if name not in known):
+        # A key such as `noise` or `weight` would otherwise be ignored in silence.
+        warn(f"{container.path} has keys that are ignored: {extra}. Known: {', '.join(FIELDS)}")
+    if container.format == "mat" and channels.ndim == 5:
+        stored = {n: column_to_row(n, v, channels.shape, own_file=True) for n, v in stored.items()}
+    problem = build_problem(channels, options, stored, Preset())
+    if "format_version" not in names:
+        warn_if_real(channels, "was their imaginary part lost?")
+    found = dict(zip(("batch", *LINK_AXES), problem.shape, strict=True))
+    for name, size in (options.sizes or {}).items():
+        if found.get(name, 1) != size:
+            raise InputError(f"{name} is given the size {size}, but the file has {found.get(name)}")
+    return problem
+
+
+def concatenate_problems(problems: list[Problem]) -> Problem:
+    """The networks of several native files, one file after another."""
+    if len(problems) == 1:
+        return problems[0]
+    first, *others = fields = [stated_fields(problem.as_batch()) for problem in problems]
+    for number, other in enumerate(others, 2):
+        alike = (
+            other.keys() == first.keys() and problems[number - 1].shape[1:] == problems[0].shape[1:]
+        )
+        if not alike or any(not first[n].equal(other[n]) for n in ("ap_antennas", "ue_antennas")):
+            raise InputError(f"file {number} has other sizes or fields than the first")
+    per_network = [name for name in PER_NETWORK_FIELDS if name in first]
+    return Problem(**first | {name: torch.cat([f[name] for f in fields]) for name in per_network})
