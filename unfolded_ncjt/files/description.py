@@ -10,9 +10,29 @@ from ..core.snr import mean_snr_db
 
 
 def describe(problem: Problem) -> str:
-    """What a problem holds, in two lines: its sizes, then its noise, power and mean SNR.
+    r"""Summarise a problem in a few lines of text, to check that it was read as intended.
 
-    A third line tells of estimated channels.
+    The first line gives the sizes B, I, K, N and M, and the precision. The second gives the range
+    of the noise powers, of the power budgets and of the number of APs that serve a UE, then the
+    mean SNR, and how many UEs have no channel at all. For estimated channels, a third line gives
+    the mean normalised mean squared error (NMSE) that `error_power` implies on the serving links,
+    and says whether the true channels are known.
+
+    The mean SNR is the paper's. It is the geometric mean over the UEs of
+
+    .. math::
+        \mathrm{SNR}_k = \sum_{i \text{ serves } k}
+        \frac{P_i \lVert H_{ik} \rVert_F^2}{N_k M_i \sigma_k^2},
+
+    where :math:`P_i` is the budget of AP i, and :math:`\sigma_k^2` is the noise power of UE k. The
+    mean runs over all networks. It leaves out the beamforming gain, and the UEs that receive
+    nothing. It uses the true channels where they are known.
+
+    Args:
+        problem: The problem to describe.
+
+    Returns:
+        Two or three lines, without a final newline.
     """
     networks, aps, ues, _, _ = problem.shape
 

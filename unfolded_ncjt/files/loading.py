@@ -1,4 +1,4 @@
-"""Opening a user's files, or ours, as a problem."""
+"""Opening files as a problem, whether they are our own or another tool's."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -35,17 +35,49 @@ def load_problem(
     networks: int | slice | None = None,
     **options: Any,
 ) -> Problem:
-    """Read a problem from .npy, .npz, .mat, HDF5, .pt or text files.
+    """Read a `Problem` from one file or several.
+
+    The formats are NumPy's `.npy` and `.npz`, MATLAB's `.mat` from v4 to v7.3, HDF5 (Octave's
+    included), torch's `.pt`, and tables in text. They are told apart by their contents, and nothing
+    is unpickled.
+
+    Variables that are named after the arguments of `Problem`, such as `weights`, are read too,
+    unless an option overrides them. They may be in the struct that holds the channels, as in
+    `ue(k).weights`, or further out. The nearest is used.
 
     Args:
-        path: the file. Several, as a list or a pattern, stack along the layout's first axis.
-        layout: axis names or a preset. Only a native problem file can do without.
-        variable: the array to read, where there are several.
-        imag: the variable or the file with the imaginary part, where it is separate.
-        networks: only the first so many, or a slice. Of a .npy or HDF5 file no more is read.
-        **options: those of `import_channels`. They override what the file holds.
-            `true_channels`, `error_power` and `serving` may also name variables, and `serving`
-            a file.
+        path: A file, a pattern such as `"drop*.mat"`, or a list of them. The matches of a pattern
+            are taken in natural order, with 2 before 10. Several files are stacked along the
+            first axis of the layout, or concatenated if each already has that axis. Problem files
+            join their networks.
+        layout: The axis names or the preset, as for `import_channels`. For a `.mat` file the order
+            is the one that MATLAB shows. The axes of several files, of a pattern's matches, of
+            cells and of struct arrays come first. An axis order is never guessed, so only a problem
+            file needs no layout. That is a file from `save_problem`, or an `.npz` whose keys are
+            arguments of `Problem`, of which only `channels` is required.
+        variable: The name of the array that holds the channels. By default it is `channels`, or
+            else the only array that could be the channels. If there are several, the error lists
+            them. A name such as `"s.H"` goes through structs, struct arrays, cells of structs and
+            HDF5 groups. A pattern with `*`, `?` or `[]` takes every match, in natural order.
+        imag: The variables or the files that hold the imaginary part, if it is stored separately.
+            Patterns are allowed, and their matches pair up with the real parts in order. Naming a
+            variable here requires `variable` too.
+        networks: A count, to read only the first networks, or a `slice` with step 1. By default
+            all are read. From a single `.npy` or HDF5 file that holds a plain array, the other
+            networks are not loaded, so the file may be larger than the memory.
+        **options: The keyword arguments of `import_channels`. Here `true_channels`, `error_power`
+            and `serving` may also be the name of a variable, and `serving` the path of a file. A
+            named `true_channels` has the layout of the channels. A named `error_power` has that
+            layout without the antenna axes, and with or without the axes that are folded into B.
+            A named `serving` has the shape [I, K] or [B, I, K].
+
+    Returns:
+        The problem, on the CPU. It has a B axis, unless it comes from one problem file that has
+        none and `networks` is not given.
+
+    Raises:
+        InputError: If a file is missing, damaged or from a later release, if the channels cannot
+            be identified or do not fit the layout, or if they do not fit in memory.
     """
     if not isinstance(networks, slice | None):
         require_count("networks", networks, 1)

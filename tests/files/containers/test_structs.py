@@ -35,7 +35,7 @@ class TestFilesThatOctaveWrote:
         problem = read(OCTAVE / file, "ue ap_ant", variable="square")
         np.testing.assert_array_equal(problem.channels[0, 0, :, 0], PLACES[0, :, 0])
 
-    def test_fields_beside_the_channels(self, file):
+    def test_side_inputs_in_the_struct_of_the_channels(self, file):
         problem = read(OCTAVE / file, variable="s.H", noise_power=None)
         assert problem.weights.tolist() == [[1, 3]]
         assert problem.noise_power.tolist() == [[1, 2]]
@@ -138,7 +138,7 @@ def matlab_string(name):
     return element(14, flags + b"".join(element(1, text) for text in texts) + element(14, numbers))
 
 
-def test_odd_variables_beside_the_channels(tmp_path):
+def test_unreadable_variables_do_not_hide_the_channels(tmp_path):
     path = tmp_path / "f.mat"
     odd = {
         "names": np.array(["a", "b"], object),

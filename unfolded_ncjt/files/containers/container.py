@@ -17,7 +17,14 @@ from .variable import NUMERIC_KINDS, Slices, Variable
 
 @dataclass(frozen=True)
 class Container:
-    """The variables of a file. `format` is "npy", "npz", "mat", "hdf5", "pt" or "text"."""
+    """The variables of an open file.
+
+    Attributes:
+        path: the file.
+        format: "npy", "npz", "mat", "hdf5", "pt" or "text". Whatever MATLAB or Octave wrote is
+            "mat", their HDF5 files included.
+        variables: every array by its full name, such as "ue.H" or "drop1/H".
+    """
 
     path: Path
     format: str
@@ -29,7 +36,10 @@ class Container:
         return "." if self.format == "mat" else "/"
 
     def numeric(self, name: str) -> Variable:
-        """A variable that must hold numbers. Reading it checks the memory, and reports damage."""
+        """The variable of that name, which must hold numbers.
+
+        Reading the result checks the free memory first, and reports damage as an `InputError`.
+        """
         variable = self.variables[name]
         if variable.kind not in NUMERIC_KINDS:
             pickled = variable.kind.startswith("pickled")
@@ -39,10 +49,10 @@ class Container:
         return replace(variable, load=partial(self.read, name), load_slice=load_slice)
 
     def read(self, name: str) -> NDArray[Any]:
-        """Load one variable."""
+        """Read one variable, after checking that there is memory for it."""
         variable = self.variables[name]
         if variable.load is None:
-            self.numeric(name)
+            self.numeric(name)  # raises the error that says what it is instead
         require_memory(f"reading {name} from {self.path}", 16 * math.prod(variable.shape))
         with reporting_damage(self.path):
             return variable.read()
@@ -55,6 +65,7 @@ class Container:
 
 @contextmanager
 def reporting_damage(path: Path) -> Iterator[None]:
+    """Turn whatever a library raises while it reads `path` into an `InputError`."""
     try:
         yield
     except (InputError, Warning):

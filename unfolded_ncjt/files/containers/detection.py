@@ -1,4 +1,4 @@
-"""The named arrays in a file, whatever its format. Nothing is ever unpickled."""
+"""Recognising the format of a file from its first bytes. Nothing is ever unpickled."""
 
 import re
 import zipfile
@@ -46,6 +46,7 @@ def open_container(path: Path) -> Iterator[Container]:
 
 
 def _detect(path: Path, files: ExitStack) -> Container:
+    """Call the reader of the file's format. A reader that keeps it open adds it to `files`."""
     with path.open("rb") as stream:
         head = stream.read(520)
     if head.startswith(npy.MAGIC_PREFIX):
@@ -88,6 +89,7 @@ def _from_tree(path: Path, kind: str, tree: Any) -> Container:
 
 
 def _from_zip(path: Path) -> Container:
+    """NumPy, torch and spreadsheets all write zip archives, which differ in their members."""
     with zipfile.ZipFile(path) as archive:
         names = archive.namelist()
     if any(name.endswith("/data.pkl") for name in names):

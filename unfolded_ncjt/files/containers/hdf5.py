@@ -12,7 +12,7 @@ from .variable import Variable, as_text
 
 
 def hdf5_tree(file: Any, has_matlab_header: bool) -> tuple[Struct, bool]:
-    """The variables of an open file, and what wrote it."""
+    """The variables of an open file, and whether MATLAB or Octave wrote it."""
     if any(is_octave_variable(_follow_link(file, name)) for name in file):
         return _members(file, False, ()), True
     # Other writers of v7.3 leave the header out.
@@ -25,6 +25,8 @@ def _is_from_matlab(_: str, item: Any) -> bool | None:
 
 
 def _members(group: Any, matlab: bool, ancestors: tuple[Any, ...]) -> Struct:
+    """The members of a group. `ancestors` are the groups above it, to detect circular links."""
+
     def member(name: str) -> Node:
         return _node(_follow_link(group, name), matlab, (*ancestors, group))
 
@@ -70,7 +72,7 @@ def _node(item: Any, matlab: bool, ancestors: tuple[Any, ...]) -> Node:
 
 
 def _cells(dataset: Any, matlab: bool, ancestors: tuple[Any, ...]) -> Cells:
-    """Cells, and each field of a struct array, are references."""
+    """MATLAB stores cells, and each field of a struct array, as a dataset of references."""
     file, references = dataset.file, dataset[...].T if matlab else dataset[...]
 
     def cell(index: tuple[int, ...]) -> Node:

@@ -9,7 +9,11 @@ from .variable import NUMERIC_KINDS, Slices, Variable, complex_from_fields, kind
 
 
 def dataset_variable(dataset: Any, transposed: bool) -> Variable:
-    """MATLAB and Octave keep columns together, so they store their axes `transposed`."""
+    """A dataset that can be read in slices.
+
+    MATLAB and Octave store arrays column by column, so HDF5 shows their axes in reverse order.
+    `transposed` undoes that.
+    """
     if dataset.shape is None:
         return Variable((), "empty dataset")
     kind = "text" if dataset.dtype.hasobject else kind_of(dataset.dtype)

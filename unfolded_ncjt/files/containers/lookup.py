@@ -1,4 +1,4 @@
-"""Finding arrays among a file's variables: by name, by pattern, or as the only candidate."""
+"""Finding a file's variables by name or by pattern."""
 
 import fnmatch
 import re
@@ -16,18 +16,21 @@ def is_pattern(text: str) -> bool:
 
 
 def naturally_sorted(names: Iterable[str]) -> list[str]:
-    """With 2 before 10."""
+    """Sort names by the value of the numbers in them, so that 2 comes before 10."""
     return sorted(names, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name))
 
 
 def listing(container: Container, names: Collection[str]) -> str:
-    """Names with their shapes and kinds."""
+    """List variables with their shapes and kinds, for a message."""
     described = [f"{name} {container.variables[name]}" for name in names][:MAX_LISTED]
     return ", ".join(described) + (", ..." if len(names) > MAX_LISTED else "") or "nothing"
 
 
 def matches(container: Container, text: str) -> list[str]:
-    """The variable called `text`, or those with numbers that fit it, in natural order."""
+    """The name `text`, or else the names that fit it as a pattern, in natural order.
+
+    Either "." or "/" may separate fields. If any match holds numbers, the others are left out.
+    """
     if not isinstance(text, str):
         raise InputError(f"variable must be a name, not {text!r}")
     if text in container.variables:
@@ -39,7 +42,7 @@ def matches(container: Container, text: str) -> list[str]:
 
 
 def require_matches(container: Container, text: str) -> list[str]:
-    """`matches`, of which there must be one."""
+    """Return `matches`, or raise an error that lists what the file has if there is none."""
     if names := matches(container, text):
         return names
     if is_pattern(text) or not (fields := matches(container, f"{text}.*")):

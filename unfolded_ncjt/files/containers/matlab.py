@@ -46,7 +46,7 @@ def version_4_tree(path: Path) -> Struct:
 
 
 def _one_variable_files(path: Path) -> Iterator[bytes]:
-    """Each element of the file, behind the file's header."""
+    """Yield each variable as the bytes of a file of its own, so that SciPy reads it alone."""
     size = path.stat().st_size
     with path.open("rb") as stream:
         header = stream.read(HEADER)

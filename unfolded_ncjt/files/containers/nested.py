@@ -1,7 +1,8 @@
-"""Structs and cells, whatever file they are in, as a flat list of named arrays.
+"""Flattening structs, groups and cells into a list of named arrays.
 
-A field is reached through cells and struct arrays, whose axes it takes on: `ue(k).H` is the cell
-array `ue.H`, and `data{i}.user{j}.channel` has cells of cells.
+A reader describes its file as a tree of `Node` objects. A field inside cells or a struct array
+takes on their axes: `ue(k).H` becomes the cell array `ue.H`, and `data{i}.user{j}.channel` becomes
+the cells of cells `data.user.channel`.
 """
 
 import itertools
@@ -16,7 +17,7 @@ from numpy.typing import NDArray
 from .variable import Variable, kind_of_cells
 
 SAMPLED_CELLS = 16
-"""A listing looks at so many cells of an array, since a file may have millions."""
+"""Only this many cells are opened to learn their fields and kind, as there may be millions."""
 EMPTY = Variable.from_array(np.empty((0, 0)))
 
 
@@ -33,11 +34,12 @@ class Cells:
 
 
 Struct = Mapping[str, Callable[[], "Node"]]
+"""A struct or a group, which maps each field to a function that opens it."""
 Node = Variable | Cells | Struct
 
 
 def flatten(tree: Struct, separator: str, prefix: str = "") -> Iterator[tuple[str, Variable]]:
-    """Every array by its name, with `separator` between the fields that lead to it."""
+    """Yield every array with its name, which joins the fields that lead to it by `separator`."""
     for field, opened in tree.items():
         name, node = prefix + field, opened()
         if fields := _fields(node):
@@ -48,6 +50,7 @@ def flatten(tree: Struct, separator: str, prefix: str = "") -> Iterator[tuple[st
 
 
 def _fields(node: Node) -> list[str]:
+    """The field names of a struct, or of the structs within cells."""
     if isinstance(node, Cells):
         return list(dict.fromkeys(field for item in node.sample() for field in _fields(item)))
     return [] if isinstance(node, Variable) else list(node)

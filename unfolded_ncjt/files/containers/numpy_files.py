@@ -16,7 +16,7 @@ from .variable import Slices, Variable, complex_from_fields, kind_of
 
 Header = tuple[tuple[int, ...], bool, np.dtype[Any]]
 SHORTEST_READ = 2**16
-"""Bytes. It is quicker to read past shorter gaps than to skip them."""
+"""The fewest bytes that are worth a seek. It is quicker to read through shorter gaps."""
 
 
 def npy_variable(path: Path) -> Variable:
@@ -62,13 +62,16 @@ def _variable(header: Header, load: Callable[[], NDArray[Any]]) -> Variable:
 
 
 def _load_slice(path: Path, offset: int, header: Header, part: Slices) -> NDArray[Any]:
-    """By plain reads, since a memory map of the file would count against an address-space limit."""
+    """Read a slice of each axis of the array whose values begin at byte `offset`.
+
+    This uses plain reads, since a memory map would count against a limit on the address space.
+    """
     shape, fortran_order, dtype = header
     shape, part = (shape[::-1], part[::-1]) if fortran_order else (shape, part)
     spans = [range(size)[cut] for size, cut in zip(shape, part, strict=True)]
     strides = [math.prod(shape[axis + 1 :]) * dtype.itemsize for axis in range(len(shape))]
     cut = [axis for axis, span in enumerate(spans) if len(span) < shape[axis]]
-    # Each read is a run along this axis, whole in the axes after it.
+    # Each read covers a range of this axis and all of the axes after it.
     axis = max((axis for axis in cut if shape[axis] * strides[axis] > SHORTEST_READ), default=0)
     array = np.empty([len(span) for span in spans], dtype)
     rows_per_read = max(1, 2**8 * SHORTEST_READ // strides[axis])

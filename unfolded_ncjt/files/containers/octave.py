@@ -65,6 +65,7 @@ def _struct(value: Any, is_array: bool) -> Node:
 
 
 def _range(value: Any) -> np.ndarray[Any, Any]:
+    """Expand a range such as 1:0.5:3, which Octave stores as its ends and its step."""
     first, last, step = value[()].item()[:3]
     count = value.attrs.get("OCTAVE_RANGE_NELEM")
     count = int((last - first) / step + 1 + 1e-9) if count is None else int(count)

@@ -13,7 +13,7 @@ Paths = PathLike | Sequence[PathLike]
 
 
 def expand_paths(given: Paths) -> list[Path]:
-    """The files in the order given, and those of a pattern in natural order."""
+    """List the files in the order given, with the matches of each pattern in natural order."""
     listed = [given] if isinstance(given, str | os.PathLike) else given
     if not isinstance(listed, Sequence) or not listed:
         raise InputError(f"path must be a file, a pattern or a list of files, not {given!r}")

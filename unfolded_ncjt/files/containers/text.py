@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 from ...support.checks import InputError, warn
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
-"""In the order in which they are tried: a comma may be a decimal one beside the first two."""
+"""These are tried in order, since a comma between tabs or semicolons may be a decimal comma."""
 UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 NUMBER_BEGINS = re.compile(r"[(\[]?\s*[+-]?\s*[.,]?\d")
 COMMENT = re.compile(r"\s*(%|sep=|#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t]))")
 """A spreadsheet's #N/A or #DIV/0! is a cell that went wrong, and no comment."""
 PAIR = re.compile(r"\(\s*([^(),\sij]+)\s*,\s*([^(),\sij]+)\s*\)")
-"""(re,im), as C++ and Fortran print."""
+"""A complex number written (re,im), as C++ and Fortran print it."""
 
 
 class Row(NamedTuple):
@@ -42,7 +42,10 @@ def is_text(head: bytes) -> bool:
 
 
 def read_table(path: Path) -> NDArray[Any]:
-    """The numbers [rows, columns], without headers, comments and empty lines."""
+    """Read the numbers [rows, columns], without headers, comments and empty lines.
+
+    Each delimiter is tried in turn. If none works, the error is that of the one that read the most.
+    """
     lines = [
         (number, line)
         for number, line in enumerate(_decode(path.read_bytes()).splitlines(), 1)
@@ -79,7 +82,7 @@ def _split_line(line: str, delimiter: str) -> list[str]:
 
 
 def _parse_rows(rows: list[Row]) -> tuple[NDArray[Any], list[str]]:
-    """Also says which numbers were taken for labels."""
+    """The array, and a note on each row or column of numbers that was taken for labels."""
     header: list[str] = []
     while rows and not any(map(NUMBER_BEGINS.match, rows[0].cells)) and not _is_data(rows[0]):
         header, rows = rows[0].cells, rows[1:]
@@ -97,7 +100,7 @@ def _parse_rows(rows: list[Row]) -> tuple[NDArray[Any], list[str]]:
 
 
 def _is_data(row: Row) -> bool:
-    """Such as NaN or a spreadsheet's -i. Bare i and j alone are names of columns."""
+    """Whether a row without digits is data, such as NaN or -i. Bare i and j name columns."""
     if any(cell.startswith("#") and len(cell) > 1 for cell in row.cells):
         return True
     return all(map(_is_number, row.cells)) and not set(row.cells) <= {"i", "j"}
@@ -112,7 +115,7 @@ def _without_empty_edges(rows: list[Row]) -> list[Row]:
 
 
 def _without_columns_of_text(rows: list[Row]) -> list[Row]:
-    """Such as names before the numbers, or remarks after them."""
+    """Drop the columns of text at either side, such as names or remarks."""
     numeric = {
         place
         for row in rows
@@ -123,18 +126,23 @@ def _without_columns_of_text(rows: list[Row]) -> list[Row]:
 
 
 def _is_count(cells: list[str], starts: tuple[int, ...]) -> bool:
+    """Whether the cells count upward in steps of 1 from one of `starts`."""
     return any(cells == [str(start + n) for n in range(len(cells))] for start in starts)
 
 
 def _first_label_values(rest: list[str]) -> tuple[int, ...]:
-    """Where labels may count from, which is nowhere if the `rest` is whole numbers too."""
+    """The values from which a row or column of labels may count, given the `rest` of the data.
+
+    Next to complex data, labels may count from 0 or 1, and next to decimals from 0. Among whole
+    numbers they cannot be told from data.
+    """
     if any(re.search(r"\d[ijIJ]", cell) for cell in rest):
         return 0, 1
     return (0,) if any(re.search(r"\d[.,eE]", cell) for cell in rest) else ()
 
 
 def _has_column_numbers(rows: list[Row]) -> bool:
-    """As pandas does, with a blank or a name above its index."""
+    """Whether the first row counts the columns, perhaps after a corner cell, as in pandas."""
     if len(rows) < 2:
         return False
     cells, starts = rows[0].cells, _first_label_values(rows[1].cells)
@@ -144,6 +152,7 @@ def _has_column_numbers(rows: list[Row]) -> bool:
 
 
 def _has_row_numbers(rows: list[Row], header: list[str]) -> bool:
+    """Whether the first column counts the rows, as the index of pandas does."""
     if len(rows[0].cells) < 2:
         return False
     first, unnamed = [row.cells[0] for row in rows], header[:1] == [""]

@@ -14,15 +14,15 @@ Slices = tuple[slice, ...]
 
 @dataclass(frozen=True)
 class Variable:
-    """An array in a file, which is read when `load` is called.
+    """An array in a file, whose values are read only when they are needed.
 
     Attributes:
-        shape: for cells, their own axes.
-        kind: one of `NUMERIC_KINDS`, or else what it is instead, such as "text" or "table".
-        load: None where it cannot be read.
-        form: "dense", "sparse", or "cell" for an object array of arrays.
-        load_slice: reads a slice of every axis, where that needs no more than the slice.
-        identity: the same for two names that are links to one array.
+        shape: its shape. For a cell array these are the axes of the cells, not of their contents.
+        kind: one of `NUMERIC_KINDS`, or else what it holds instead, such as "text" or "table".
+        load: reads all of it. This is None if it cannot be read.
+        form: "dense", "sparse", or "cell" for an object array whose entries are arrays.
+        load_slice: reads a slice of each axis. This is None if the format cannot read a part alone.
+        identity: a key that is the same for two names that are links to one array.
     """
 
     shape: tuple[int, ...]
@@ -34,7 +34,7 @@ class Variable:
 
     @classmethod
     def from_array(cls, array: NDArray[Any]) -> "Variable":
-        """An array that is already in memory."""
+        """Wrap an array that is already in memory."""
         if array.dtype != object:
             return cls(array.shape, kind_of(array.dtype), lambda: array)
         arrays = [cell for cell in array.flat if isinstance(cell, np.ndarray)]
@@ -46,7 +46,7 @@ class Variable:
         return self.kind in NUMERIC_KINDS and 0 not in self.shape
 
     def read(self) -> NDArray[Any]:
-        """The array; an empty one for what cannot be read."""
+        """Read the array. What cannot be read gives an empty one."""
         return np.empty((0, 0)) if self.load is None else self.load()
 
     def outline(self) -> NDArray[Any]:
@@ -80,7 +80,7 @@ def kind_of(dtype: np.dtype[Any]) -> str:
 
 
 def kind_of_cells(cells: Iterable[Variable]) -> str:
-    """Complex if any is, since MATLAB stores an all-zero array as real."""
+    """The kind of a cell array: complex if any cell is, as MATLAB stores zeros as real."""
     kinds = [cell.kind for cell in cells if 0 not in cell.shape]
     if odd := [kind for kind in kinds if kind not in NUMERIC_KINDS]:
         return odd[0]
@@ -102,7 +102,7 @@ def complex_from_parts(real: NDArray[Any], imag: NDArray[Any]) -> NDArray[Any]:
 
 
 def to_numpy(value: Any) -> NDArray[Any]:
-    """An array from a tensor or array; a nested list of them becomes a cell array."""
+    """Convert a tensor or an array to NumPy. A nested list of them becomes a cell array."""
     if isinstance(value, torch.Tensor):
         return (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
     if not isinstance(value, list | tuple) or all(np.isscalar(item) for item in value):
@@ -111,7 +111,7 @@ def to_numpy(value: Any) -> NDArray[Any]:
 
 
 def cell_array(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
-    """A cell array with one axis."""
+    """Put the arrays into a cell array with one axis."""
     cells = np.empty(len(arrays), object)
     for index, array in enumerate(arrays):
         cells[index] = array
@@ -119,6 +119,7 @@ def cell_array(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
 
 
 def _complex_fields(dtype: np.dtype[Any]) -> tuple[str, str] | None:
+    """The names of the real and imaginary fields, if the type is such a compound."""
     names = {name.lower(): name for name in dtype.names or ()}
     for real, imag in (("real", "imag"), ("r", "i"), ("re", "im")):
         if names.keys() == {real, imag}:
@@ -127,5 +128,5 @@ def _complex_fields(dtype: np.dtype[Any]) -> tuple[str, str] | None:
 
 
 def as_text(value: Any) -> str:
-    """An attribute or a scalar dataset's value."""
+    """Decode a name or an attribute, which libraries give as bytes or as a string."""
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)

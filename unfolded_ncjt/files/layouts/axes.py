@@ -1,4 +1,4 @@
-"""Rearranging an array with named axes into channels [B, I, K, N, M]."""
+"""Layouts as text, and rearranging an array with named axes into channels [B, I, K, N, M]."""
 
 import math
 import re
@@ -17,10 +17,18 @@ BATCH_AXES = ("batch", "time", "subcarrier")
 LINK_AXES = ("ap", "ue", "ue_ant", "ap_ant")
 AXES = (*BATCH_AXES, *LINK_AXES, "re_im")
 Groups = list[tuple[str, ...]]
+"""A parsed layout: the names on each axis of the array, of which the last varies fastest."""
 
 
 class Arranged(NamedTuple):
-    """Channels [B, I, K, N, M], the sizes of the axes in B, and M_i and N_k where they differ."""
+    """Channels in the axis order of `Problem`.
+
+    Attributes:
+        channels: the array [B, I, K, N, M].
+        sizes: the size of each of `BATCH_AXES` that was folded into B.
+        ap_antennas: M_i, if the cells differed in shape and were padded with zeros.
+        ue_antennas: N_k, in the same case.
+    """
 
     channels: NDArray[Any]
     sizes: dict[str, int]
@@ -47,7 +55,7 @@ def parse_layout(layout: str) -> Groups:
 
 
 def format_layout(groups: Groups) -> str:
-    """Undo `parse_layout`."""
+    """Write parsed axes as text again, which undoes `parse_layout`."""
     return " ".join(group[0] if len(group) == 1 else f"({' '.join(group)})" for group in groups)
 
 
@@ -107,7 +115,10 @@ def flatten_cells(array: NDArray[Any], groups: Groups, from_matlab: bool) -> NDA
 def _arrange_unequal_cells(
     cells: NDArray[Any], outer: Groups, inner: Groups, sizes: Mapping[str, int], from_matlab: bool
 ) -> Arranged:
-    """Cells of different shapes, which must be APs or UEs with different antenna counts."""
+    """Pad cells of different shapes, which must be APs or UEs with different antenna counts.
+
+    `outer` names the axes of the cell array, and `inner` those within each cell.
+    """
     outside = {name for group in outer for name in group}
     if not outside <= {"ap", "ue"}:
         raise InputError(
@@ -149,7 +160,7 @@ def _arrange_array(
 
 
 def fitted_shape(shape: tuple[int, ...], groups: Groups, from_matlab: bool) -> tuple[int, ...]:
-    """One length for each axis of the layout."""
+    """Add or drop axes of size 1, where that is allowed, to give one for each of `groups`."""
     # MATLAB drops trailing axes of size 1, and adds one to a vector.
     if from_matlab and all(size == 1 for size in shape[len(groups) :]):
         return (shape + (1,) * len(groups))[: len(groups)]

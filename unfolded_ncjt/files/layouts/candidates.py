@@ -40,14 +40,17 @@ def candidates(container: Container, taken: Collection[str] = ()) -> list[str]:
 
 
 def only_candidate(container: Container, layout: str | None, taken: Collection[str]) -> str:
-    """The name of the channels, or their pattern, where the user gave none."""
+    """The name or pattern of the one array that can be the channels, or else an error.
+
+    `taken` are the variables that already have another role.
+    """
     found = candidates(container, taken)
     if len(found) == 1:
         return found[0]
     if not found:
         for name, variable in container.variables.items():
             if variable.kind.startswith("pickled"):
-                container.numeric(name)
+                container.numeric(name)  # raises the error that explains pickles
         everything = listing(container, container.variables)
         raise InputError(f"{container.path} holds no numeric array; it has {everything}")
     if layout == "deepmimo" and all(re.fullmatch(r"arr_\d+", name) for name in found):

@@ -1,4 +1,4 @@
-"""Collecting the channels, and what is stored beside them, from one file or several."""
+"""Finding the channels, their imaginary part and their side inputs in open files."""
 
 import re
 from contextlib import ExitStack
@@ -109,6 +109,7 @@ def _named_input(container: Container, text: str, names: list[str]) -> Variable:
 def _in_variable(
     container: Container, name: str, imag: str | None, taken: set[str]
 ) -> FoundChannels:
+    """The channels in the variable `name`, with the side inputs that are stored next to it."""
     channels, imag_candidate = container.numeric(name), None
     if imag is not None:
         channels = _as_complex(channels, container.numeric(imag))
@@ -129,7 +130,7 @@ def _in_variable(
 
 
 def _require_pairs(real: list[str], imag: list[str]) -> None:
-    """Real and imaginary parts pair up in order, so what tells them apart must agree."""
+    """Refuse real and imaginary parts whose names differ in count or in their numbering."""
 
     def varying_numbers(names: list[str]) -> list[tuple[int, ...]]:
         numbers = [[int(n) for n in re.findall(r"\d+", name)] for name in names]
@@ -143,6 +144,7 @@ def _require_pairs(real: list[str], imag: list[str]) -> None:
 
 
 def _as_complex(real: Variable, imag: Variable) -> Variable:
+    """Combine two real variables into one complex variable, which is read on demand."""
     if real.shape != imag.shape or real.form != imag.form or "complex" in (real.kind, imag.kind):
         raise InputError(
             f"variable and imag must be real arrays of one shape, not {real} and {imag}"

@@ -20,16 +20,51 @@ MAX_DROP_BYTES = 2**27
 
 
 def import_channels(channels: Any, layout: str, **options: Any) -> Problem:
-    """Make a problem from an array in another axis order.
+    """Make a `Problem` from an array of channels in any axis order.
+
+    The convention is y = H x. A warning is issued if the mean SNR lies outside −40 to 70 dB, if no
+    noise power is given, if the channels are purely real, or if they look like an impulse response.
 
     Args:
-        channels: an array or tensor, a nested list of them, or a (real, imag) pair.
-        layout: axis names such as "(ap ap_ant) ue batch", or a preset such as "sionna".
-        **options: `sizes`, `conjugate`, `subcarriers`; `noise_power`, `noise_power_dbm` or
-            `snr_db`; `max_power` or `max_power_dbm`; `weights`; `serving` or `cluster_size`;
-            `error_power`, and `true_channels` in the same layout.
+        channels: A NumPy array or a tensor, or a nested list of them. The axes of the lists come
+            first in the layout, and their entries may differ in their antenna counts. The Sionna
+            presets also take a (real, imag) pair.
+        layout: The names of the array's axes in their order, such as `"ap_ant ue batch"`. The
+            names are `batch`, `ap`, `ue`, `ue_ant`, `ap_ant`, `time`, `subcarrier` and `re_im`. A
+            name that is left out has size 1, and `1` stands for an axis of size 1. The axes
+            `batch`, `time` and `subcarrier` are folded into B, in that order. Brackets put several
+            names on one axis, with the last varying fastest, as in `"(ap ap_ant) ue"`. The layout
+            may also be one of the presets `"sionna"`, `"sionna-rt"`, `"deepmimo"`, `"quadriga"`
+            and `"cell-free-book"`.
+        **options: Any of the keyword arguments below.
 
-    The result has a B axis, and is on the device of a tensor given, without its gradient.
+    Keyword Args: sizes: A mapping from axis names to their sizes, such as `{"ap": 4}`. It must give
+    all but one of the names within each pair of brackets. Any other size in it is checked.
+    conjugate: Whether to conjugate the channels, because their source writes the received signal as
+    hᴴw. The default is true for `"cell-free-book"`, and false otherwise. subcarriers: A count n.
+    The channels and the true channels are multiplied by √n, and the error power by n. This undoes
+    DeepMIMO's division by the square root of its number of subcarriers. By default nothing is
+    scaled. noise_power: Each UE's noise power in W, broadcast to [B, K]. The default is 1e-12, or 1
+    for `"cell-free-book"`, whose channels are already divided by the noise. noise_power_dbm: The
+    noise power in dBm, in place of `noise_power`. It is refused with `"cell-free-book"`. snr_db:
+    The mean SNR in dB, as `describe` defines it. The noise power is set to give this SNR, in place
+    of `noise_power`. max_power: Each AP's power budget, broadcast to [B, I]. It is in W, or in mW
+    for `"cell-free-book"`. The default is 1. max_power_dbm: The power budget in dBm, in place of
+    `max_power`. weights: Each UE's weight in the weighted sum rate, broadcast to [B, K]. The
+    default is 1. serving: A mask, broadcast to [B, I, K], that is true where AP i serves UE k. By
+    default every AP serves every UE. cluster_size: A count L, in place of `serving`. Each UE is
+    served by its L strongest APs. error_power: The variance of the error in each entry of estimated
+    channels, broadcast to [B, I, K]. The default is 0, which means that the channels are known
+    exactly. true_channels: The channels of which `channels` is an estimate, in the same layout. No
+    method sees them, and they serve only to score the result. By default there are none.
+
+    Returns:
+        A problem that always has a B axis. If `channels` is a tensor, the problem is on the same
+        device, but gradients do not flow back to the tensor.
+
+    Raises:
+        InputError: If the layout does not fit the array, if a value is invalid, or if two options
+            give the same quantity.
     """
     array = to_numpy(channels)
     if array.dtype.kind not in "biufcO":
@@ -42,7 +77,14 @@ def import_channels(channels: Any, layout: str, **options: Any) -> Problem:
 
 
 class ProblemReader:
-    """Channels in a layout, of which any run of networks can be read. `shape` is that of all."""
+    """Reads any range of networks as a `Problem`, from channels that were found and their layout.
+
+    Attributes:
+        shape: (B, I, K, N, M) of all the networks.
+        channels: the reader of the channels.
+        truth: the reader of the true channels, if there are any.
+        side_inputs: the other arguments of `Problem` that the file holds, for all the networks.
+    """
 
     def __init__(self, found: FoundChannels, layout: str, options: ImportOptions) -> None:
         self.found, self.layout, self.options = found, layout, options
@@ -54,7 +96,7 @@ class ProblemReader:
         self._warn_of_ambiguity(alternatives)
 
     def read(self, first: int, end: int) -> Problem:
-        """The networks from `first` to before `end`."""
+        """Read the networks from `first` to before `end`."""
         channels, sizes, ap_antennas, ue_antennas = self.channels.read(first, end)
         if first == 0:
             warn_if_real(channels, self._advice_if_real())
@@ -73,6 +115,7 @@ class ProblemReader:
         return build_problem(channels, ImportOptions(**given), stored, self.preset)
 
     def _reader_for(self, variable: Variable) -> tuple[ChannelReader, dict[str, str]]:
+        """A reader of a variable in this layout, and the other readings that would fit it."""
         array, axes, alternatives = self.preset.fit(
             variable.outline(), self.preset.layout, self.found
         )
@@ -132,7 +175,7 @@ class ProblemReader:
         return "is this one half of a (real, imag) pair?" if "sionna" in self.layout else None
 
     def _check_for_impulse_response(self, channels: Any, sizes: dict[str, int]) -> None:
-        """Where only some networks were read, it takes all subcarriers of a drop to see taps."""
+        """Warn of delay taps, for which all subcarriers of the first drop must be read."""
         if sizes.get("subcarrier") != self.channels.sizes.get("subcarrier"):
             sizes = {"subcarrier": self.channels.sizes["subcarrier"]}
             if sizes["subcarrier"] * channels[0].nbytes > MAX_DROP_BYTES:

@@ -1,4 +1,4 @@
-"""What a user says about channels that come without it, and the `Problem` that results."""
+"""The options of an import, and building the `Problem` that they describe."""
 
 import dataclasses
 import math
@@ -29,12 +29,12 @@ ALTERNATIVES = (
     ("max_power", "max_power_dbm"),
     ("serving", "cluster_size"),
 )
-"""Options that say the same thing."""
+"""The options within each group give the same quantity, so only one of them may be used."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class ImportOptions:
-    """docs/channels.md explains each."""
+    """The keyword arguments of `import_channels`, whose docstring explains each."""
 
     sizes: Mapping[str, int] | None = None
     conjugate: bool | None = None
@@ -72,7 +72,7 @@ class ImportOptions:
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "ImportOptions":
-        """Check the names, too."""
+        """Check a user's options, and refuse an unknown name with a suggestion."""
         for name in options:
             require_choice("option", name, [field.name for field in dataclasses.fields(cls)])
         return cls(**options)
@@ -81,7 +81,10 @@ class ImportOptions:
 def build_problem(
     channels: NDArray[Any], options: ImportOptions, stored: dict[str, Any], preset: Preset
 ) -> Problem:
-    """Add noise, power, weights and serving sets. `options` override the `stored` ones."""
+    """Make a problem from channels [B, I, K, N, M], in the preset's conventions and units.
+
+    `stored` are the side inputs from a file, which `options` override.
+    """
 
     def converted(values: Any) -> Any:
         if preset.conjugate if options.conjugate is None else options.conjugate:
@@ -123,7 +126,7 @@ def build_problem(
 
 
 def _linear_power(name: str, linear: Any, dbm: Any, preset: Preset) -> Any:
-    """A power in the unit that the channels assume: W, or mW where they are normalised."""
+    """A power that was given either way, in W, or in mW if the preset is normalised."""
     if dbm is None:
         return linear
     if preset.normalised and name == "noise_power":

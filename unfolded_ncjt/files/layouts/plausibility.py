@@ -1,4 +1,4 @@
-"""Warnings of channels that can be solved, but look like something else."""
+"""Plausibility checks, for channels that can be solved but look like something else."""
 
 import math
 from collections.abc import Mapping
@@ -16,11 +16,11 @@ from .presets import IMPULSE_RESPONSE
 PLAUSIBLE_SNR_DB = (-40, 70)
 MAX_ENTRIES_CHECKED = 2**22
 MIN_FLATNESS = 0.2
-"""(mean power)² / mean(power²) over subcarriers is about 0.5 even in Rayleigh fading."""
+"""Flatness is (mean power)² / mean(power²) over the subcarriers. Rayleigh fading has about 0.5."""
 
 
 def warn_if_real(channels: NDArray[Any], advice: str | None = None) -> None:
-    """Channels without an imaginary part are usually half of the data, or its magnitude."""
+    """Warn of channels without an imaginary part, which are usually half of the data."""
     if channels.dtype.kind == "c" and (channels[:1].imag.any() or channels.imag.any()):
         return
     advice = advice or "if the imaginary part is separate, give --imag or name a re_im axis"
@@ -28,7 +28,7 @@ def warn_if_real(channels: NDArray[Any], advice: str | None = None) -> None:
 
 
 def warn_of_implausible_snr(problem: Problem) -> None:
-    """Units are the usual cause."""
+    """Warn of a mean SNR that is far too low or high, which usually comes from wrong units."""
     snr_db = mean_snr_db(problem)
     if math.isnan(snr_db):
         warn("no UE hears a serving AP, so every rate will be zero")
@@ -64,7 +64,11 @@ def warn_of_impulse_response(
 
 
 def _has_taps(power: NDArray[Any], antennas: int) -> bool:
-    """Whether each link's `power` [..., S] is in few places, or all share a steep profile."""
+    """Whether the `power` [..., subcarriers] of the links looks like a power delay profile.
+
+    It does if the median link has its power in few places, or if the profile that all links share
+    has a peak far above its median. `antennas` is the number of antenna pairs in a link.
+    """
     links = power[power.sum(-1) > 0]
     if len(links) == 0:
         return False
@@ -77,7 +81,7 @@ def _has_taps(power: NDArray[Any], antennas: int) -> bool:
 
 
 def refuse_impulse_response(container: Container, shape: tuple[int, ...]) -> None:
-    """Path delays beside the array, one for each entry of its last axis but one, give it away."""
+    """Refuse a Sionna array if its file also has a variable shaped like its path delays."""
     if len(shape) < 6:
         return
     *batch, rx, _, tx, _, paths, _ = shape

@@ -39,11 +39,12 @@ class Preset:
     """How one tool writes channels.
 
     Attributes:
-        layout: its axes.
-        fit: fits the layout to the form that an array came in.
-        conjugate: the tool writes hᴴw rather than H x.
-        normalised: its channels are divided by the noise, with powers in mW.
-        from_matlab: trailing axes of size 1 may be missing, whatever file it came through.
+        layout: the tool's usual axes.
+        fit: adapts those axes to one array, for a tool that writes several forms. It may look at
+            shapes and types only, since the values may not have been read.
+        conjugate: whether the tool writes hᴴw rather than H x.
+        normalised: whether its channels are divided by the noise, with powers in mW.
+        from_matlab: whether trailing axes of size 1 may be missing, whatever the file's format.
     """
 
     layout: str = ""
@@ -55,7 +56,7 @@ class Preset:
     from_matlab: bool = False
 
     def flags(self, layout: str) -> str:
-        """What reads other axes with the same conventions."""
+        """The flags that read another layout with this preset's conventions."""
         return (
             _layout_flag(layout)
             + " --conjugate" * self.conjugate
@@ -64,11 +65,12 @@ class Preset:
 
 
 def _layout_flag(layout: str, axes: int | None = None) -> str:
+    """The flag for a layout, or for its first `axes` axes."""
     return f'--layout "{" ".join(layout.split()[:axes])}"'
 
 
 def _fit_sionna(array: NDArray[Any], layout: str, found: FoundChannels) -> Fit:
-    """A complex array, or a (real, imag) pair."""
+    """Sionna gives a complex array, or a (real, imag) pair."""
     axes = len(layout.split())
     if array.dtype == object:
         parts = list(array.flat)
@@ -90,7 +92,7 @@ def _fit_sionna(array: NDArray[Any], layout: str, found: FoundChannels) -> Fit:
 
 
 def _fit_deepmimo(array: NDArray[Any], layout: str, found: FoundChannels) -> Fit:
-    """A list over stations. One station may come without it, and times may follow."""
+    """DeepMIMO gives a list over base stations, or one station's array, perhaps over time."""
     array, one_station = _as_lists(array), f"ue {LINK_LAYOUT}"
     if array.dtype != object:
         if array.ndim == 5:
@@ -119,7 +121,7 @@ def _fit_deepmimo(array: NDArray[Any], layout: str, found: FoundChannels) -> Fit
 
 
 def _fit_quadriga(array: NDArray[Any], layout: str, found: FoundChannels) -> Fit:
-    """Cells over UEs and APs. Anything with fewer axes may lack those, or the last ones."""
+    """QuaDRiGa gives cells over UEs and APs. With fewer axes, the last are taken as missing."""
     one_ap = f"ue {LINK_LAYOUT}"
     if array.dtype == object:
         is_row = array.ndim == 2 and array.shape[0] == 1 < array.shape[1]
@@ -138,14 +140,14 @@ def _fit_quadriga(array: NDArray[Any], layout: str, found: FoundChannels) -> Fit
 
 
 def _fit_cell_free_book(array: NDArray[Any], layout: str, found: FoundChannels) -> Fit:
-    """One realisation that was squeezed looks like one UE."""
+    """A matrix is read as realisations of one UE, though it may be UEs in one realisation."""
     squeezed = array.ndim == 2 and array.shape[1] > 1
     other = {"its columns are UEs": PRESETS["cell-free-book"].flags("(ap ap_ant) ue")}
     return Fit(array, layout, other if squeezed else {})
 
 
 def _as_lists(array: NDArray[Any]) -> NDArray[Any]:
-    """Rows and columns of MATLAB cells, at any depth, with one axis each."""
+    """Turn each row or column of MATLAB cells, at any depth, into a list with one axis."""
     if array.dtype != object:
         return array
     cells = (array.reshape(-1) if array.ndim == 2 and 1 in array.shape else array).copy()
@@ -155,7 +157,7 @@ def _as_lists(array: NDArray[Any]) -> NDArray[Any]:
 
 
 def _nesting(array: NDArray[Any]) -> tuple[int, tuple[int, ...]]:
-    """The number of axes that cells have, and the shape within the first."""
+    """The number of axes that the cells have at all depths, and the shape of the first array."""
     if array.dtype != object or array.size == 0:
         return 0, array.shape
     depth, inner = _nesting(np.asarray(array.flat[0]))
@@ -178,7 +180,7 @@ PRESETS = {
 
 
 def preset_of(layout: Any) -> Preset:
-    """The preset of that name, or a plain one with those axes."""
+    """The preset of that name, or else one that has those axes and no conventions."""
     if not isinstance(layout, str):
         raise InputError(f"layout must be axis names or a preset, not {layout!r}")
     if layout.replace("-", "").replace("_", "").isalpha():

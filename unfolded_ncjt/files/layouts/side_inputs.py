@@ -1,4 +1,9 @@
-"""Giving the values that are stored beside the channels the axes that `Problem` takes."""
+"""Finding side inputs in a file, and giving them the axes that `Problem` takes.
+
+A side input is any argument of `Problem` other than the channels. The true channels have the layout
+of the channels, so `ChannelReader` reads those. Throughout, `shape` is the (B, I, K, N, M) of the
+channels.
+"""
 
 import math
 from collections.abc import Sequence
@@ -30,7 +35,10 @@ Shape = Sequence[int]
 
 
 def side_input_names(container: Container, name: str) -> dict[str, str]:
-    """Where `Problem`'s other arguments are: in the struct that holds `name`, or further out."""
+    """Map each side input to the variable that is called after it, next to the channels `name`.
+
+    It may be in the struct that holds the channels or in any struct around that. The nearest wins.
+    """
     *parents, _ = name.split(container.separator)
     found = {}
     for depth in range(len(parents) + 1):
@@ -41,12 +49,14 @@ def side_input_names(container: Container, name: str) -> dict[str, str]:
 
 
 def names_a_file(value: Any, container: Container) -> bool:
+    """Whether an option is the path of a file, and not the name of a variable in `container`."""
     if isinstance(value, str):
         return not matches(container, value) and Path(value).is_file()
     return isinstance(value, Path)
 
 
 def read_mask(path: Path) -> Any:
+    """Read a serving mask from a file of its own: the variable `serving`, or its only array."""
     with open_container(path) as container:
         has_mask = "serving" in container.variables
         return container.read("serving" if has_mask else only_candidate(container, None, ()))
@@ -65,7 +75,11 @@ def arrange_side_input(name: str, values: Array, channels: ChannelReader, is_nam
 
 
 def _from_cells(name: str, cells: Array, channels: ChannelReader) -> Array:
-    """A field with one value for each struct, match or file, whose axes lead the layout."""
+    """Join a side input that has a value for each struct, match or file of the channels.
+
+    The axes of the cells are the leading axes of the layout, and each cell holds the remaining axes
+    of the side input.
+    """
     groups, shape, from_matlab = channels.groups, channels.shape, channels.from_matlab
     leaves = _leaves(cells)
     if any(leaf.size == 0 or leaf.dtype.kind not in "biuf" for leaf in leaves):
@@ -94,6 +108,7 @@ def _from_cells(name: str, cells: Array, channels: ChannelReader) -> Array:
 
 
 def _leaves(cells: Array) -> list[Array]:
+    """The arrays within cells, at any depth."""
     if cells.dtype != object:
         return [cells]
     return [leaf for cell in cells.flat for leaf in _leaves(np.asarray(cell))]
@@ -110,7 +125,10 @@ def _depth(cells: Array, groups: Groups, from_matlab: bool) -> int:
 
 
 def _with_network_axis(name: str, leaf: Array, lengths: list[int]) -> Array:
-    """[1 or networks, *lengths], from one value, a vector either way round, or the full array."""
+    """Reshape one cell to [1 or networks, *lengths].
+
+    It may hold one value, a row, a column or the full array.
+    """
     if leaf.size == 1:
         return np.broadcast_to(leaf.reshape(()), (1, *lengths))
     wanted = tuple(length for length in lengths if length > 1)
@@ -122,7 +140,10 @@ def _with_network_axis(name: str, leaf: Array, lengths: list[int]) -> Array:
 def _drop_unused_axes(
     name: str, values: Array, shape: Shape, groups: Groups, outer: Groups
 ) -> Array:
-    """From [B, I, K, N, M], in which the axes that the field lacks must make no difference."""
+    """Reduce values [B, I, K, N, M] to the axes of the side input, with an entry per network.
+
+    The values must not vary along the axes that are dropped. `outer` are the axes of the cells.
+    """
     index = (slice(None), *(slice(None) if a in SIDE_AXES[name] else 0 for a in ("ap", "ue")), 0, 0)
     kept = tuple(slice(0, 1) if part == 0 else part for part in index)
     in_batch = [axis for axis in BATCH_AXES if any(axis in group for group in groups)]
@@ -137,7 +158,11 @@ def _drop_unused_axes(
 
 
 def column_to_row(name: str, values: Array, shape: Shape, own_file: bool = False) -> Array:
-    """MATLAB has no 1-D arrays: read a column as one value per UE or AP where that is clear."""
+    """Read a column as one value per UE or AP, since MATLAB has no arrays with one axis.
+
+    If there are as many networks, the column is ambiguous and is refused. In a problem file of our
+    own, it is read as one value per network, with a warning.
+    """
     if name.endswith("_antennas"):
         return np.ravel(values)
     length = shape[1] if name == "max_power" else shape[2]
@@ -154,7 +179,10 @@ def column_to_row(name: str, values: Array, shape: Shape, own_file: bool = False
 
 
 def _error_power_in_layout(values: Array, channels: ChannelReader) -> Array:
-    """[B, I, K], from the axes of the channels less those of antennas, and perhaps of networks."""
+    """Rearrange an error power to [B, I, K].
+
+    It has the layout of the channels without the antenna axes, and perhaps without the batch axes.
+    """
     if values.size == 1:
         return values.reshape(())
     networks, aps, ues, *_ = channels.shape
@@ -169,7 +197,10 @@ def _error_power_in_layout(values: Array, channels: ChannelReader) -> Array:
 
 
 def select_networks(name: str, values: Any, first: int, end: int, count: int) -> Any:
-    """The part of a field that belongs to some of `count` networks."""
+    """The values for networks `first` to before `end`, out of `count`.
+
+    A value without an entry for each network is returned as it is.
+    """
     field = name.removesuffix("_dbm")
     shape: Shape = np.shape(values) if field in SIDE_AXES and not isinstance(values, str) else ()
     if (

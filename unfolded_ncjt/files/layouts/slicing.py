@@ -1,4 +1,4 @@
-"""Reading some of the networks of an array, and no more of its file than they take."""
+"""Reading a range of networks, and no more of the file than they take."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -16,11 +16,15 @@ COPIES = 2.5
 
 
 class ChannelReader:
-    """The networks of a `variable`, whose `outline` may have been reshaped to `array`.
+    """Reads any range of networks from a variable, as channels [B, I, K, N, M].
+
+    `array` is the variable's outline, as a preset has fitted it, and `groups` names its axes.
 
     Attributes:
-        shape: (B, I, K, N, M).
-        whole: all of them, where the variable can only be read at once.
+        shape: (B, I, K, N, M) of all the networks.
+        sizes: the sizes of the named axes.
+        whole: all the networks, if the variable cannot be read in slices.
+        sliced_axes: otherwise, the file's axis for each batch axis along which it can be sliced.
     """
 
     def __init__(
@@ -52,7 +56,7 @@ class ChannelReader:
             self.sliced_axes[name] = axis
 
     def read(self, first: int, end: int) -> Arranged:
-        """The networks from `first` to before `end`. Only whole drops keep their `sizes`."""
+        """Read the networks from `first` to before `end`. A partial block has no `sizes`."""
         if self.whole is not None:
             return self._trim(self.whole, first, end)
         lengths = [self.sizes[name] for name in self.sliced_axes]
@@ -83,7 +87,11 @@ class ChannelReader:
 
 
 def _blocks(lengths: list[int], first: int, end: int) -> Iterator[Slices]:
-    """The fewest boxes that make up a run of an array of these `lengths`, flattened."""
+    """Cover the flat indices `first` to before `end` by the fewest rectangular blocks.
+
+    `lengths` is the shape of the array. Each block has slices for its leading axes, and takes the
+    whole of the others.
+    """
     if not lengths:
         yield ()
         return

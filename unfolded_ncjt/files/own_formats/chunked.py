@@ -48,7 +48,11 @@ def writing_in_chunks(path: PathLike, networks: int) -> Iterator[Callable[[Solut
 
 
 class _ChunkWriter:
-    """An archive takes one member at a time, so the small fields wait in files without a name."""
+    """Appends the solution of each chunk to an .npz archive.
+
+    An archive takes one member at a time. So the precoders go straight in, and the smaller fields
+    wait in temporary files until `finish`.
+    """
 
     def __init__(
         self, archive: zipfile.ZipFile, total: int, folder: Path, files: ExitStack

@@ -31,7 +31,22 @@ PROBLEM_VERSION = 2
 
 
 def save_problem(problem: Problem, path: PathLike) -> None:
-    """Write a native problem file, .npz or .mat, whose keys are `Problem`'s arguments."""
+    """Write a problem file, which `load_problem` and the commands read without a layout.
+
+    The keys of the file are the arguments of `Problem`, and `format_version`. The version is 2 if
+    the problem has an `error_power` or `true_channels`. Otherwise it is 1, and those two keys are
+    left out. A `.mat` file also has the key `batched`, which says whether there is a B axis, since
+    MATLAB does not keep the number of axes.
+
+    Args:
+        problem: The problem to write, on any device.
+        path: The file, whose name must end in `.npz` or `.mat`. A file of that name is replaced
+            only once the new one is complete.
+
+    Raises:
+        InputError: If the file cannot be written or has another suffix, or if an array takes
+            2 GiB or more in a `.mat` file.
+    """
     require_problem(problem)
     arrays = {name: to_numpy(field) for name, field in stated_fields(problem).items()}
     estimated = any(name in arrays for name in ESTIMATE_FIELDS)
@@ -39,7 +54,10 @@ def save_problem(problem: Problem, path: PathLike) -> None:
 
 
 def is_problem_file(container: Container, variable: str | None, imag: Paths | None) -> bool:
-    """Whether the file needs no layout. One of ours from a later release is refused."""
+    """Whether the file is a problem file, which needs no layout.
+
+    A solution file, or a problem file from a later release, is refused.
+    """
     names = container.variables
     if "precoders" in names and "wsr" in names and variable is None:
         raise InputError(f"{container.path} is a solution, not a problem")
@@ -51,6 +69,7 @@ def is_problem_file(container: Container, variable: str | None, imag: Paths | No
 
 
 def read_problem(container: Container, options: ImportOptions, named: dict[str, str]) -> Problem:
+    """Read a problem file. `named` maps side inputs to the variables that options named."""
     names = container.variables
     stored = read_fields(container, [name for name in FIELDS if name in names])
     channels = stored.pop("channels")
@@ -74,7 +93,7 @@ def read_problem(container: Container, options: ImportOptions, named: dict[str, 
 
 
 def concatenate_problems(problems: list[Problem]) -> Problem:
-    """The networks of several native files, one file after another."""
+    """Join the networks of several problem files, one file after another."""
     if len(problems) == 1:
         return problems[0]
     first, *others = fields = [stated_fields(problem.as_batch()) for problem in problems]

@@ -1,4 +1,4 @@
-"""Our own problem and solution files."""
+"""Solution files, whose keys are the fields of `Solution`."""
 
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,24 @@ TEXT_FIELDS = ("method", "mode", "backend")
 
 
 def save_solution(solution: Solution, path: PathLike) -> None:
-    """Write a solution file, .npz or .mat, whose keys are `Solution`'s fields."""
+    """Write a solution file, which `load_solution` reads.
+
+    The keys of the file are the fields of `Solution`, and `format_version`. The oldest version that
+    can hold the solution is written. Version 1 has the fields that every solution has, version 2
+    adds `upper_bound` or `exchanged`, and version 3 adds a fair `objective` and its `value`.
+
+    A `.mat` file also has the key `batched`, which says whether there is a B axis. MATLAB drops
+    trailing axes of size 1, so it shows `precoders` without the last axis when N = 1.
+
+    Args:
+        solution: The solution to write, on any device.
+        path: The file, whose name must end in `.npz` or `.mat`. A file of that name is replaced
+            only once the new one is complete.
+
+    Raises:
+        InputError: If the file cannot be written or has another suffix, or if an array takes
+            2 GiB or more in a `.mat` file.
+    """
     if not isinstance(solution, Solution):
         raise InputError(f"solution must be a Solution, not {type(solution).__name__}")
     write_fields(path, *solution_arrays(solution), solution.wsr.ndim == 1)
@@ -36,13 +53,26 @@ def solution_arrays(solution: Solution) -> tuple[dict[str, NDArray[Any]], int]:
 
 
 def load_solution(path: PathLike) -> Solution:
-    """Read a file written by `save_solution` or `ncjt solve`."""
+    """Read a solution file that `save_solution` or `ncjt solve --out` wrote.
+
+    Files from every earlier release can be read. Nothing is unpickled.
+
+    Args:
+        path: The `.npz` or `.mat` file.
+
+    Returns:
+        The solution, on the CPU, with the shapes and precision in which it was saved.
+
+    Raises:
+        InputError: If the file is missing or damaged, is not a solution file, or has a format
+            version from a later release.
+    """
     with open_container(Path(path)) as container:
         return read_solution(container)
 
 
 def read_solution(container: Container) -> Solution:
-    """`load_solution`, of a file that is open."""
+    """Read the solution in a file that is already open."""
     path = container.path
     for name in (*TENSOR_FIELDS, *TEXT_FIELDS, "format_version"):
         if name not in container.variables:

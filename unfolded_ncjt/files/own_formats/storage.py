@@ -31,6 +31,7 @@ def require_output(path: PathLike, size: int = 0) -> None:
 
 
 def write_fields(path: PathLike, arrays: dict[str, Any], version: int, batched: bool) -> None:
+    """Write the arrays and the version atomically, in the format that the suffix names."""
     require_output(path, max(array.nbytes for array in arrays.values()))
     arrays = arrays | {"format_version": version}
     with replacing(path) as scratch, scratch.open("wb") as stream:
@@ -51,7 +52,7 @@ def check_version(container: Container, newest: int) -> None:
 
 
 def read_fields(container: Container, names: list[str]) -> dict[str, NDArray[Any]]:
-    """Read fields of a file of ours, giving back the ranks that MATLAB's format loses."""
+    """Read fields of a file of ours, and restore the ranks that MATLAB's format loses."""
     arrays = {name: container.read(name) for name in names}
     if "batched" not in container.variables:
         return arrays
