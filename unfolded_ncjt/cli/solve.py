@@ -21,7 +21,7 @@ from ..support.checks import InputError
 from ..support.memory import free_bytes, require_memory
 from ..support.progress import progress_bar
 from . import sources
-from .tally import Tally
+from .summary import Tally
 
 OPTIONS = (
     "streams",
