@@ -47,7 +47,8 @@ def import_channels(channels: Any, layout: str, **options: Any) -> Problem:
     scaled. noise_power: Each UE's noise power in W, broadcast to [B, K]. The default is 1e-12, or 1
     for `"cell-free-book"`, whose channels are already divided by the noise. noise_power_dbm: The
     noise power in dBm, in place of `noise_power`. It is refused with `"cell-free-book"`. snr_db:
-    The mean SNR in dB, as `describe` defines it. The noise power is set to give this SNR, in place
+    The mean SNR in dB, as `describe` defines it. Each network gets the noise power
+            that gives it this SNR, in place
     of `noise_power`. max_power: Each AP's power budget, broadcast to [B, I]. It is in W, or in mW
     for `"cell-free-book"`. The default is 1. max_power_dbm: The power budget in dBm, in place of
     `max_power`. weights: Each UE's weight in the weighted sum rate, broadcast to [B, K]. The
