@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ import torch
 from scipy import stats
 
 import unfolded_ncjt as ncjt
-from unfolded_ncjt.cli import main
+from unfolded_ncjt.cli import Parser, evaluate, generate, main, solve
 from unfolded_ncjt.evaluation.tables import write_csv
 
 from common import small
@@ -143,3 +144,11 @@ def test_a_mistake_exits_2_with_one_line(ncjt_command, line, message):
     assert (status, out) == (2, "")
     assert message in err
     assert len(err.splitlines()) == 1
+
+
+@pytest.mark.parametrize("command", [solve, evaluate, generate])
+def test_the_help_of_every_flag_gives_its_default(command):
+    parser = Parser(add_help=False)
+    command.add_arguments(parser)
+    lacking = [a.dest for a in parser._actions if not re.search(r"\((default:|required)", a.help)]
+    assert lacking == []

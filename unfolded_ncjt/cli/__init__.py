@@ -1,4 +1,4 @@
-"""The `ncjt` command: parse, call, print."""
+"""The `ncjt` command. Each subcommand is a module with `add_arguments` and `run`."""
 
 import argparse
 import functools
@@ -23,11 +23,14 @@ COMMANDS = {
     "reproduce": "run the paper's experiments",
     "benchmark": "check a GPU against the CPU, and print its throughput",
 }
-MOST_ALIKE = 3
+MAX_SIMILAR_WARNINGS = 3
 
 
 class Parser(argparse.ArgumentParser):
-    """Reports a mistake in one line. Flags cannot be abbreviated, so new ones break no script."""
+    """A parser that reports a mistake in one line.
+
+    Flags cannot be abbreviated, so that a new flag never breaks a script.
+    """
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(allow_abbrev=False, **settings)
@@ -86,9 +89,12 @@ def _dispatch(words: list[str]) -> None:
 
 
 def _show_warning(shown: Counter[str], message: Warning | str, *_: Any, **__: Any) -> None:
-    """Each chunk of a large file would say the same again, with other numbers."""
+    """Print a warning once, and only a few that differ in their numbers alone.
+
+    Each chunk of a large file would otherwise repeat it.
+    """
     kind = re.sub(r"[\d.]+", "", str(message))
-    if shown[str(message)] or shown[f"like {kind}"] >= MOST_ALIKE:
+    if shown[str(message)] or shown[f"like {kind}"] >= MAX_SIMILAR_WARNINGS:
         return
     shown[str(message)] += 1
     shown[f"like {kind}"] += 1

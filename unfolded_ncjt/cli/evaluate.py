@@ -22,31 +22,64 @@ FLAG_VALUES = {"true": True, "false": False}
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--checkpoint", default="default", help="default, fast, fair or a path")
-    add("--refine", type=int, default=0, metavar="N", help="classic iterations after the model")
+    add(
+        "--checkpoint",
+        default="default",
+        help="the model: default, fast, fair or a path (default: default)",
+    )
+    add(
+        "--refine",
+        type=int,
+        default=0,
+        metavar="N",
+        help="the iterations of rwmmse that follow the model (default: 0)",
+    )
     add(
         "--methods",
         nargs="+",
         action="extend",
         metavar="NAME[:OPTION=VALUE,...]",
-        help=f"in place of the usual six: {', '.join(METHODS)}; for example rwmmse:streams=1",
+        help="the methods to compare, with options as in rwmmse:streams=1, from "
+        f"{', '.join(METHODS)} (default: the model, its untrained layers, ezf, rwmmse, and "
+        "rwmmse-lsa both converged and cut to the model's depth)",
     )
     add(
         "--precoders",
         action="append",
         metavar="[LABEL=]FILE[:VARIABLE]",
-        help="also score these precoders of your own; may be repeated",
+        help="also score these precoders, from a solution file or any format for channels; it "
+        "may be repeated, and needs a single SNR (default: none)",
     )
-    add("--precoders-layout", metavar="AXES", help=f'their axes (default "{DEFAULT_LAYOUT}")')
-    add("--reference", metavar="LABEL", help="what shares refer to (default: rwmmse-lsa)")
-    add("--objective", default="sum", help="sum (default), proportional or max-min")
-    add("--pilot-share", type=float, default=0.0, help="of the coherence block, such as 0.05")
-    add("--out", default="results/evaluate", help="folder (default results/evaluate)")
+    add(
+        "--precoders-layout",
+        metavar="AXES",
+        help=f'the axes of those precoders (default: "{DEFAULT_LAYOUT}")',
+    )
+    add(
+        "--reference",
+        metavar="LABEL",
+        help="the method that shares and differences refer to (default: rwmmse-lsa if it takes "
+        "part, or else the first)",
+    )
+    add("--objective", default="sum", help="sum, proportional or max-min (default: sum)")
+    add(
+        "--pilot-share",
+        type=float,
+        default=0.0,
+        help="the share of the coherence block that pilots take from every rate, such as 0.05 "
+        "(default: 0)",
+    )
+    add(
+        "--out",
+        default="results/evaluate",
+        help="the folder for the tables and plots (default: results/evaluate)",
+    )
     add(
         "--snr-db",
         type=sources.numbers,
         nargs="+",
-        help="one or more (default: -10 0 10 20, or a file's own noise)",
+        help="one or more mean SNRs (default: -10 0 10 20, unless a file or a flag gives the "
+        "noise)",
     )
     sources.add_device_argument(parser)
     sources.add_source_arguments(parser, networks=32)
@@ -55,28 +88,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     require_count("--refine", arguments.refine)
     device = sources.device_from(arguments)
-    field = usual_contenders(arguments.checkpoint, arguments.refine, arguments.objective)
+    contenders = usual_contenders(arguments.checkpoint, arguments.refine, arguments.objective)
     if arguments.methods:
         unfolded = {"checkpoint": arguments.checkpoint, "refine": arguments.refine}
-        field = contenders_from(
-            {text: _method(text, unfolded) for text in _joined(arguments.methods)}
+        contenders = contenders_from(
+            {text: _parse_method(text, unfolded) for text in _split_names(arguments.methods)}
         )
     cases = [(snr_db, problem.as_batch().to(device)) for snr_db, problem in _cases(arguments)]
     if arguments.precoders and len(cases) > 1:
         raise InputError("--precoders are for one SNR; give their channel file, or one --snr-db")
     for text in arguments.precoders or ():
-        field.append(_stored(text, cases[0][1], arguments.precoders_layout, field))
+        contenders.append(
+            _precoders_contender(text, cases[0][1], arguments.precoders_layout, contenders)
+        )
     with process_group() as group:
         folder = make_folder(arguments.out)
-        tours = group.size == 1 and _asks_nothing(arguments)
-        if group.rank == 0 and not tours:
+        is_default = group.size == 1 and _has_default_flags(arguments)
+        if group.rank == 0 and not is_default:
             print(describe(cases[len(cases) // 2][1]), flush=True)
         setting = sources.given(arguments, vars(arguments))
         if len(files := setting.pop("file")) > 0:
             setting["file"] = files[0] if len(files) == 1 else files
         report = compare(
             cases,
-            field,
+            contenders,
             arguments.reference,
             setting,
             group,
@@ -84,11 +119,11 @@ def run(arguments: argparse.Namespace) -> None:
             arguments.pilot_share,
         )
     if group.rank == 0:
-        print(take_tour(folder) if tours else report)
+        print(take_tour(folder) if is_default else report)
         print(f"wrote CSV, JSON and plots to {report.write(folder)}")
 
 
-def _asks_nothing(arguments: argparse.Namespace) -> bool:
+def _has_default_flags(arguments: argparse.Namespace) -> bool:
     """Whether every flag but --out is at its default."""
     parser = argparse.ArgumentParser()
     add_arguments(parser)
@@ -104,24 +139,24 @@ def _cases(arguments: argparse.Namespace) -> list[Case]:
     return cases_of(sources.problem_from(arguments, snrs[0] if snrs else None), snrs)
 
 
-def _joined(words: list[str]) -> list[str]:
-    """Plain names may also have commas between them."""
+def _split_names(words: list[str]) -> list[str]:
+    """Split the words of --methods at commas, except in a word that has options."""
     return [name for word in words for name in ([word] if ":" in word else word.split(",")) if name]
 
 
-def _method(text: str, unfolded: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-    """ "rwmmse:streams=1,tolerance=0" as a name and its options."""
+def _parse_method(text: str, unfolded: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    """Parse "rwmmse:streams=1,tolerance=0". `unfolded` are the default options of that method."""
     name, _, listed = text.partition(":")
     options = dict(unfolded) if name == "unfolded" else {}
     for pair in filter(None, listed.split(",")):
         option, equals, value = pair.partition("=")
         if not equals:
             raise InputError(f"--methods takes NAME:OPTION=VALUE, not {text!r}")
-        options[option.strip().replace("-", "_")] = _value(value.strip())
+        options[option.strip().replace("-", "_")] = _parse_value(value.strip())
     return name, options
 
 
-def _value(text: str) -> Any:
+def _parse_value(text: str) -> Any:
     for kind in (int, float):
         try:
             return kind(text)
@@ -130,8 +165,10 @@ def _value(text: str) -> Any:
     return FLAG_VALUES.get(text.lower(), text)
 
 
-def _stored(text: str, problem: Problem, layout: str | None, others: list[Contender]) -> Contender:
-    """LABEL=FILE:VARIABLE. A file whose own name has = or : in it is taken as it stands."""
+def _precoders_contender(
+    text: str, problem: Problem, layout: str | None, others: list[Contender]
+) -> Contender:
+    """Read LABEL=FILE:VARIABLE. A file whose own name has = or : in it is taken as it stands."""
     label, path, variable = "", text, ""
     if not Path(path).exists() and "=" in path:
         label, _, path = path.partition("=")

@@ -9,9 +9,9 @@ from . import sources
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "Given a file instead of a scenario, it converts that file to the native form."
-    parser.add_argument("--out", required=True, help="the .npz or .mat file to write")
-    parser.add_argument("--snr-db", type=float, help="sets the noise (default 10 when drawing)")
+    parser.epilog = "Given a file instead of a scenario, it converts that file to a problem file."
+    parser.add_argument("--out", required=True, help="the .npz or .mat file to write (required)")
+    sources.add_snr_argument(parser)
     sources.add_source_arguments(parser, networks=100)
 
 

@@ -21,9 +21,9 @@ from ..support.checks import InputError
 from ..support.memory import free_bytes, require_memory
 from ..support.progress import progress_bar
 from . import sources
-from .summary import Tally
+from .summary import Summary
 
-OPTIONS = (
+METHOD_OPTIONS = (
     "streams",
     "stream_limit",
     "start",
@@ -45,60 +45,140 @@ OPTIONS = (
     "power_exponent",
 )
 COPIES = 4
-"""Channels, their truth, precoders and working memory, in sizes of the channels."""
-LARGEST_CHUNK = 2**28
+"""The memory of a solve, with its true channels and precoders, as a multiple of the channels."""
+MAX_CHUNK_BYTES = 2**28
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--method", default=DEFAULT_METHOD, help=f"{', '.join(METHODS)} (default {DEFAULT_METHOD})"
+        "--method",
+        default=DEFAULT_METHOD,
+        help=f"one of {', '.join(METHODS)} (default: {DEFAULT_METHOD})",
     )
-    parser.add_argument("--out", help="write the solution to this .npz or .mat file")
-    parser.add_argument("--snr-db", type=float, help="sets the noise (default 10 when drawing)")
     parser.add_argument(
-        "--progress", action=argparse.BooleanOptionalAction, help="a bar (default: in a terminal)"
+        "--out", help="write the solution to this .npz or .mat file (default: only print a summary)"
+    )
+    sources.add_snr_argument(parser)
+    parser.add_argument(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="show a progress bar (default: in a terminal, and always for brnb)",
     )
     sources.add_device_argument(parser)
     sources.add_source_arguments(parser, networks=16)
     add = parser.add_argument_group("options of the method").add_argument
     switch = argparse.BooleanOptionalAction
-    add("--streams", type=int, metavar="D", help="streams on each serving link")
+    add(
+        "--streams",
+        type=int,
+        metavar="D",
+        help="the streams on each serving link (default: a UE's N streams are shared evenly)",
+    )
     add(
         "--stream-limit",
         action=switch,
-        help="at most N streams per UE (default on, but off for sdr, brnb and inap-admm)",
+        help="give each UE at most N streams (default: on, except for sdr, brnb and inap-admm)",
     )
-    add("--start", help=f"{', '.join(STARTS)}, or a solution file")
+    add(
+        "--start",
+        help=f"the precoders to start from: {', '.join(STARTS)} or a solution file (default: the "
+        "method's own, which is ezf for most)",
+    )
     add(
         "--max-iterations",
         type=int,
         metavar="N",
-        help="default 500, or 200 if fair; for brnb 1000 rounds",
+        help="the most iterations to run (default: 500, or 200 under a fair objective; 100 for "
+        "sdr, and 1000 for brnb)",
     )
     add(
         "--tolerance",
         type=float,
-        help="share of the WSR left to gain (1e-4, or 1e-3 if fair); for brnb the gap (0.01)",
+        help="stop when this share of the objective is left to gain (default: 1e-4, or 1e-3 "
+        "under a fair objective); for brnb, the gap to the upper bound (default: 0.01)",
     )
-    add("--warmup", type=int, metavar="N", help="iterations before streams are selected")
-    add("--accelerate", action=switch, help="long strides and momentum")
-    add("--moves", action=switch, help="search beyond the first optimum (default on)")
-    add("--restarts", type=int, metavar="N", help="extra runs from random starts")
-    add("--min-rates", type=sources.numbers, metavar="R", help="for sdr: one, or one per UE")
-    add("--objective", help="sum (default), proportional or max-min; for sdr only max-min")
-    add("--uplink-power", type=float, metavar="W", help="for rzf and l-mmse: sets their ridge")
-    add("--power-exponent", type=float, help="for rzf and l-mmse: 0 is equal powers (default 0.5)")
-    add("--time-limit", type=float, metavar="S", help="for brnb: seconds per network")
-    add("--checkpoint", help="default, fast, fair or a path")
-    add("--layers", type=int, metavar="N", help="run the model at this depth")
-    add("--starts", type=int, metavar="N", help="race the model from so many starts")
-    add("--refine", type=int, metavar="N", help="classic iterations after the model")
-    add("--arithmetic", help="the model's precision: auto (default), single or double")
-    add("--backend", help="auto (default), native or torch")
+    add(
+        "--warmup",
+        type=int,
+        metavar="N",
+        help="the iterations before streams are selected (default: 14, or fewer in a short run)",
+    )
+    add(
+        "--accelerate",
+        action=switch,
+        help="take long strides with momentum (default: on for rwmmse-lsa and rwmmse-lus, and "
+        "under a fair objective)",
+    )
+    add("--moves", action=switch, help="search beyond the first local optimum (default: on)")
+    add(
+        "--restarts",
+        type=int,
+        metavar="N",
+        help="extra runs from random starts, of which the best is kept (default: 0)",
+    )
+    add(
+        "--min-rates",
+        type=sources.numbers,
+        metavar="R",
+        help="for sdr, the rates to reach in bit/s/Hz: one value, or one per UE with commas "
+        "(required, except with --objective max-min)",
+    )
+    add("--objective", help="sum, proportional or max-min; sdr takes only max-min (default: sum)")
+    add(
+        "--uplink-power",
+        type=float,
+        metavar="W",
+        help="for rzf and l-mmse, the UE power that regularises them (default: N times the AP's "
+        "budget per stream)",
+    )
+    add(
+        "--power-exponent",
+        type=float,
+        help="for rzf and l-mmse, an AP shares its budget by this power of its links' gains, so "
+        "0 shares it equally (default: 0.5)",
+    )
+    add(
+        "--time-limit",
+        type=float,
+        metavar="S",
+        help="for brnb, the seconds allowed per network (default: no limit)",
+    )
+    add(
+        "--checkpoint",
+        help="for unfolded, the model: default, fast, fair or a path (default: default)",
+    )
+    add(
+        "--layers",
+        type=int,
+        metavar="N",
+        help="for unfolded, the depth to run (default: the model's own)",
+    )
+    add(
+        "--starts",
+        type=int,
+        metavar="N",
+        help="for unfolded, the number of starts, of which the best is kept (default: 1)",
+    )
+    add(
+        "--refine",
+        type=int,
+        metavar="N",
+        help="for unfolded, the iterations of rwmmse that follow the model (default: 0)",
+    )
+    add(
+        "--arithmetic",
+        help="for unfolded, the precision of its arithmetic: auto, single or double (default: "
+        "auto)",
+    )
+    add(
+        "--backend",
+        help="native for compiled code, torch, or auto for compiled code where it can run "
+        "(default: auto)",
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
-    options = sources.given(arguments, OPTIONS)
+    options = sources.given(arguments, METHOD_OPTIONS)
     if arguments.arithmetic is not None:
         options["precision"] = arguments.arithmetic  # --precision is that of the channels
     if "." in options.get("start", ""):
@@ -109,27 +189,27 @@ def run(arguments: argparse.Namespace) -> None:
     options["progress"] = sys.stderr.isatty() if arguments.progress is None else arguments.progress
     if arguments.method == "brnb" and arguments.progress is None:
         del options["progress"]  # its bar is on by default, since it may run for hours
-    tally = Tally()
+    summary = Summary()
 
-    def solved(problem: Problem, **more: Any) -> Solution:
+    def solve_chunk(problem: Problem, **overrides: Any) -> Solution:
         began = time.perf_counter()
-        solution = solve(problem.to(device), arguments.method, **options | more)
-        tally.add(problem, solution, time.perf_counter() - began)
+        solution = solve(problem.to(device), arguments.method, **options | overrides)
+        summary.add(problem, solution, time.perf_counter() - began)
         return solution
 
     with sources.networks_from(arguments, arguments.snr_db) as networks:
-        if networks.in_parts and not networks.fit(COPIES):
-            _solve_in_chunks(networks, solved, options, arguments)
+        if arguments.file and networks.count > 1 and COPIES * networks.bytes > free_bytes():
+            _solve_in_chunks(networks, solve_chunk, options, arguments)
         else:
-            _solve_at_once(networks, solved, solver, arguments)
-    print("\n".join(tally.lines()))
+            _solve_at_once(networks, solve_chunk, solver, arguments)
+    print("\n".join(summary.lines()))
     if arguments.out is not None:
         print(f"wrote {arguments.out}")
 
 
 def _solve_at_once(
     networks: sources.Networks,
-    solved: Callable[..., Solution],
+    solve_chunk: Callable[..., Solution],
     solver: Method,
     arguments: argparse.Namespace,
 ) -> None:
@@ -140,34 +220,34 @@ def _solve_at_once(
     if arguments.out is not None:
         require_output(arguments.out, problem.channels.nbytes)
     print(describe(problem), flush=True)
-    solution = solved(problem)
+    solution = solve_chunk(problem)
     if arguments.out is not None:
         save_solution(solution, arguments.out)
 
 
 def _solve_in_chunks(
     networks: sources.Networks,
-    solved: Callable[..., Solution],
+    solve_chunk: Callable[..., Solution],
     options: dict[str, Any],
     arguments: argparse.Namespace,
 ) -> None:
-    """Read, solve and write as many networks at a time as fit with ease."""
+    """Read, solve and write a chunk of networks at a time, using at most half the free memory."""
     count, start = networks.count, options.get("start")
-    size = max(1, min(LARGEST_CHUNK, free_bytes() // (2 * COPIES)) * count // networks.bytes)
+    size = max(1, min(MAX_CHUNK_BYTES, free_bytes() // (2 * COPIES)) * count // networks.bytes)
     if isinstance(start, Tensor) and len(start) != count:
         raise InputError(f"--start has {len(start)} networks, but there are {count}")
     # Ctrl-C must end the run, and not only the search in hand.
-    more: dict[str, Any] = {"survive_interrupt": False} if arguments.method == "brnb" else {}
+    overrides: dict[str, Any] = {"survive_interrupt": False} if arguments.method == "brnb" else {}
     with ExitStack() as stack:
-        keep = None
+        write = None
         if arguments.out is not None:
             require_chunked_output(arguments.out, networks.read(0, 1).channels.nbytes * count)
-            keep = stack.enter_context(writing_in_chunks(arguments.out, count))
+            write = stack.enter_context(writing_in_chunks(arguments.out, count))
         stack.enter_context(progress_bar(arguments.method, count, options.get("progress", False)))
         for first in range(0, count, size):
             end = min(first + size, count)
             if isinstance(start, Tensor):
-                more["start"] = start[first:end]
+                overrides["start"] = start[first:end]
             try:
                 problem = networks.read(first, end)
                 if first == 0:
@@ -175,10 +255,10 @@ def _solve_in_chunks(
                         f"{count:,} networks, in chunks. The first has\n{describe(problem)}",
                         flush=True,
                     )
-                solution = solved(problem, **more)
+                solution = solve_chunk(problem, **overrides)
             except InputError as error:
                 raise InputError(
                     f"in networks {first} to {end - 1}, counted anew: {error}"
                 ) from None
-            if keep is not None:
-                keep(solution)
+            if write is not None:
+                write(solution)

@@ -20,7 +20,7 @@ from ..files.loading import open_problem
 from ..scenarios.paper import Scenario
 from ..scenarios.square import SquareScenario
 from ..support.checks import InputError
-from ..support.memory import free_bytes, require_supported_shape
+from ..support.memory import require_supported_shape
 
 SCENARIOS = {"paper": Scenario, "square": SquareScenario}
 SIZE_AXES = {"aps": "ap", "ues": "ue", "ap_antennas": "ap_ant", "ue_antennas": "ue_ant"}
@@ -44,12 +44,12 @@ PRECISIONS = {"single": torch.complex64, "double": torch.complex128}
 
 
 def numbers(text: str) -> list[float]:
-    """One number, or several with commas between them."""
+    """Parse one number, or several with commas between them."""
     return [float(part) for part in text.split(",")]
 
 
 def number_or_name(text: str) -> float | str:
-    """A number if it is one."""
+    """Parse a number, and return any other text as it is."""
     try:
         return float(text)
     except ValueError:
@@ -57,63 +57,201 @@ def number_or_name(text: str) -> float | str:
 
 
 def mask_or_name(text: str) -> list[list[float]] | str:
-    """Rows of 0 and 1 such as "1,0;1,1", if it is that."""
+    """Parse rows of 0 and 1, such as "1,0;1,1", and return any other text as it is."""
     if not re.fullmatch(r"[\[\]01,; ]+", text):
         return text
     rows = [re.findall("[01]", row) for row in re.split(r";|\] *,? *\[", text)]
     return [[float(entry) for entry in row] for row in rows if row]
 
 
-def size(text: str) -> list[tuple[str, int]]:
-    """AXIS=N, or several with commas between them."""
+def size_pairs(text: str) -> list[tuple[str, int]]:
+    """Parse AXIS=N, or several of those with commas between them."""
     pairs = (part.partition("=") for part in text.split(","))
     return [(name.strip(), int(value)) for name, _, value in pairs]
 
 
 def add_file_arguments(parser: argparse.ArgumentParser) -> None:
-    """How to read a channel file."""
+    """Add the flags that say how to read a file of channels."""
     add = parser.add_argument_group("reading a file").add_argument
-    add("--layout", help=f'its axes, such as "ap_ant ue batch", or one of: {", ".join(PRESETS)}')
-    add("--variable", metavar="NAME", help="the array to read, where there are several")
-    add("--imag", metavar="NAME", help="the variable or file with the imaginary part")
-    add("--sizes", type=size, action="extend", metavar="AXIS=N", help="sizes in stacked axes")
-    add("--conjugate", action=argparse.BooleanOptionalAction, help="the file's model is h^H w")
-    add("--subcarriers", type=int, metavar="N", help="multiply by sqrt(N), for DeepMIMO")
-    add("--noise-power", type=numbers, metavar="W", help="one value, or one per UE with commas")
-    add("--noise-power-dbm", type=numbers, metavar="DBM", help="the same in dBm")
-    add("--max-power", type=numbers, metavar="W", help="one value, or one per AP (default 1)")
-    add("--max-power-dbm", type=numbers, metavar="DBM", help="the same in dBm")
-    add("--weights", type=numbers, metavar="A", help="one per UE (default 1)")
     add(
-        "--serving", type=mask_or_name, metavar="MASK", help='AP by UE: "1,0;1,1", a name or a file'
+        "--layout",
+        help=f'the axes of the array, such as "ap_ant ue batch", or a preset: {", ".join(PRESETS)} '
+        "(required, except for a problem file)",
     )
-    add("--error-power", type=number_or_name, metavar="E", help="of estimates: a number or a name")
-    add("--true-channels", metavar="NAME", help="the variable with the truth, to score on")
+    add(
+        "--variable",
+        metavar="NAME",
+        help="the name or pattern of the channels in the file (default: the only array that "
+        "could be them)",
+    )
+    add(
+        "--imag",
+        metavar="NAME",
+        help="the variables or files that hold the imaginary part (default: none)",
+    )
+    add(
+        "--sizes",
+        type=size_pairs,
+        action="extend",
+        metavar="AXIS=N",
+        help="the sizes of axes within brackets in the layout, such as ap=4 (default: none)",
+    )
+    add(
+        "--conjugate",
+        action=argparse.BooleanOptionalAction,
+        help="conjugate the channels, as their source writes h^H w (default: only for "
+        "cell-free-book)",
+    )
+    add(
+        "--subcarriers",
+        type=int,
+        metavar="N",
+        help="multiply the channels by sqrt(N), to undo DeepMIMO's scaling (default: 1)",
+    )
+    add(
+        "--noise-power",
+        type=numbers,
+        metavar="W",
+        help="the noise power: one value, or one per UE with commas (default: the file's or else "
+        "1e-12; a scenario's follows from --snr-db)",
+    )
+    add(
+        "--noise-power-dbm",
+        type=numbers,
+        metavar="DBM",
+        help="the noise power in dBm (default: see --noise-power)",
+    )
+    add(
+        "--max-power",
+        type=numbers,
+        metavar="W",
+        help="the power budget: one value, or one per AP with commas (default: the file's, or "
+        "else 1)",
+    )
+    add(
+        "--max-power-dbm",
+        type=numbers,
+        metavar="DBM",
+        help="the power budget in dBm (default: see --max-power)",
+    )
+    add(
+        "--weights",
+        type=numbers,
+        metavar="A",
+        help="the weight of each UE's rate, with commas (default: the file's, or else 1)",
+    )
+    add(
+        "--serving",
+        type=mask_or_name,
+        metavar="MASK",
+        help='which AP serves which UE: a row per AP as in "1,0;1,1", a variable or a file '
+        "(default: the file's mask, or else every AP)",
+    )
+    add(
+        "--error-power",
+        type=number_or_name,
+        metavar="E",
+        help="the variance of each entry's estimation error: a number or a variable (default: "
+        "the file's, or else 0)",
+    )
+    add(
+        "--true-channels",
+        metavar="NAME",
+        help="the variable with the true channels, on which results are scored (default: "
+        "true_channels, if the file has it)",
+    )
 
 
 def add_source_arguments(parser: argparse.ArgumentParser, networks: int) -> None:
-    """A file with how to read it, or else a scenario of which `networks` are drawn."""
-    parser.add_argument("file", nargs="*", help="channels; without any a scenario is drawn")
+    """Add the flags for a file and for a scenario, of which `networks` are drawn by default."""
+    parser.add_argument(
+        "file",
+        nargs="*",
+        help="files of channels, or a pattern in quotes (default: draw a scenario)",
+    )
     parser.set_defaults(drawn_networks=networks)
     add = parser.add_argument
-    add("--networks", type=int, metavar="B", help=f"default: all of a file, or {networks} drawn")
-    add("--cluster-size", type=int, metavar="L", help="APs per UE (default: 2, or all in a file)")
-    add("--precision", choices=PRECISIONS, help="default: the file's, or double")
+    add(
+        "--networks",
+        type=int,
+        metavar="B",
+        help=f"the number of networks (default: all of a file, or {networks} of a scenario)",
+    )
+    add(
+        "--cluster-size",
+        type=int,
+        metavar="L",
+        help="serve each UE by its L strongest APs (default: 2 in a scenario; for a file see "
+        "--serving)",
+    )
+    add(
+        "--precision",
+        choices=PRECISIONS,
+        help="the precision of the channels (default: the file's, or double for a scenario)",
+    )
     add_file_arguments(parser)
     add = parser.add_argument_group("drawing a scenario").add_argument
-    add("--scenario", choices=SCENARIOS, help="default: paper")
-    add("--aps", type=int, metavar="I", help="default 4")
-    add("--ues", type=int, metavar="K", help="default 8")
-    add("--ap-antennas", type=int, metavar="M", help="default 64")
-    add("--ue-antennas", type=int, metavar="N", help="default 4")
-    add("--spread", type=float, help="factor over which weights, noise and powers vary (default 1)")
-    add("--seed", type=int, help="default 0")
-    add("--side-m", type=float, help="side of the square (default 400)")
-    add("--shadowing-db", type=float, help="on the square (default 4)")
-    add("--angular-spread-deg", type=float, help="on the square (default 15)")
-    add("--pilots", type=int, metavar="T", help="estimate the channels from so many pilots")
-    add("--pilot-power", type=float, metavar="W", help="dimensions UE's (default 0.1)")
-    add("--nmse", type=float, help="instead of pilots: the error's share of dimensions link's gain")
+    add(
+        "--scenario",
+        choices=SCENARIOS,
+        help="the paper's model, or APs and UEs placed on a square (default: paper)",
+    )
+    add(
+        "--aps",
+        type=int,
+        metavar="I",
+        help="the number of APs (default: 4); with a file, short for --sizes ap=I",
+    )
+    add(
+        "--ues",
+        type=int,
+        metavar="K",
+        help="the number of UEs (default: 8); with a file, short for --sizes ue=K",
+    )
+    add(
+        "--ap-antennas",
+        type=int,
+        metavar="M",
+        help="the antennas of each AP (default: 64); with a file, short for --sizes ap_ant=M",
+    )
+    add(
+        "--ue-antennas",
+        type=int,
+        metavar="N",
+        help="the antennas of each UE (default: 4); with a file, short for --sizes ue_ant=N",
+    )
+    add(
+        "--spread",
+        type=float,
+        help="the factor over which weights, noise powers and budgets vary (default: 1)",
+    )
+    add("--seed", type=int, help="the seed from which networks are drawn (default: 0)")
+    add("--side-m", type=float, help="the side of the square in metres (default: 400)")
+    add(
+        "--shadowing-db",
+        type=float,
+        help="the standard deviation of the shadowing on the square (default: 4)",
+    )
+    add(
+        "--angular-spread-deg",
+        type=float,
+        help="the standard deviation of the angles at an AP on the square (default: 15)",
+    )
+    add(
+        "--pilots",
+        type=int,
+        metavar="T",
+        help="estimate the channels from T orthogonal pilots (default: they are known exactly)",
+    )
+    add(
+        "--pilot-power", type=float, metavar="W", help="the power of each UE's pilot (default: 0.1)"
+    )
+    add(
+        "--nmse",
+        type=float,
+        help="in place of --pilots, the estimation error's share of each link's gain (default: "
+        "no error)",
+    )
 
 
 def given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
@@ -135,20 +273,15 @@ class Networks:
     """The networks that the flags ask for, before they are read or drawn.
 
     Attributes:
-        count: how many.
-        bytes: what their channels take, at most.
-        read: gives those from one number to before another. A scenario starts from its first.
-        in_parts: whether a run of them can be read by itself.
+        count: how many there are.
+        bytes: the most memory that their channels take.
+        read: `read(first, end)` gives those from `first` to before `end`. A scenario is always
+            drawn from its first network.
     """
 
     count: int
     bytes: int
     read: Callable[[int, int], Problem]
-    in_parts: bool
-
-    def fit(self, copies: int) -> bool:
-        """Whether there is room for so many copies of the channels."""
-        return copies * self.bytes <= free_bytes()
 
 
 def problem_from(arguments: argparse.Namespace, snr_db: float | None) -> Problem:
@@ -176,7 +309,7 @@ def networks_from(arguments: argparse.Namespace, snr_db: float | None) -> Iterat
             return scenario.sample(end, arguments.seed or 0).to(dtype=dtype)
 
         entry = (dtype or torch.complex128).itemsize
-        yield Networks(count, entry * count * math.prod(dimensions), draw, False)
+        yield Networks(count, entry * count * math.prod(dimensions), draw)
         return
     _refuse(arguments, SCENARIO_ONLY, "is for a drawn scenario, not for a file")
     options |= file_options(arguments)
@@ -189,7 +322,7 @@ def networks_from(arguments: argparse.Namespace, snr_db: float | None) -> Iterat
 
         count = min(shape[0], arguments.networks or shape[0])
         require_supported_shape(shape, "; are the axes in the right order?")
-        yield Networks(count, 16 * count * math.prod(shape[1:]), read, count > 1)
+        yield Networks(count, 16 * count * math.prod(shape[1:]), read)
 
 
 def _scenario(
@@ -228,9 +361,19 @@ def refuse_overwriting_input(arguments: argparse.Namespace) -> None:
             raise InputError(f"--out {arguments.out} is the input file")
 
 
+def add_snr_argument(parser: argparse.ArgumentParser) -> None:
+    """Add --snr-db, for a command that works at one SNR."""
+    parser.add_argument(
+        "--snr-db",
+        type=float,
+        help="set the noise to give this mean SNR "
+        "(default: 10 for a scenario; a file keeps its own noise)",
+    )
+
+
 def add_device_argument(parser: argparse.ArgumentParser) -> None:
-    """Where to solve."""
-    parser.add_argument("--device", default="cpu", help="cpu (default), cuda or cuda:N")
+    """Add --device."""
+    parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N (default: cpu)")
 
 
 def device_from(arguments: argparse.Namespace) -> torch.device:

@@ -1,4 +1,4 @@
-"""What `ncjt solve` says of a solution, which may come a chunk of networks at a time."""
+"""The summary that `ncjt solve` prints."""
 
 from collections.abc import Iterator
 
@@ -15,52 +15,52 @@ from ..protocol import fronthaul_reals
 from ..solvers.fairness import without_unreachable
 from ..solvers.method import WithObjective
 
-MANY_WITH_NOTHING = 0.1
+UNSERVED_SHARE_TO_REPORT = 0.1
 
 
-class Tally:
-    """A few numbers for each network."""
+class Summary:
+    """Collects a few statistics of each network, since a solution may come in chunks."""
 
     def __init__(self) -> None:
-        self.columns: dict[str, list[Tensor]] = {}
+        self.statistics: dict[str, list[Tensor]] = {}
         self.seconds = 0.0
 
     def add(self, problem: Problem, solution: Solution, seconds: float) -> None:
-        """Count in the solution of some more networks."""
+        """Add the solution of some more networks, which took `seconds`."""
         self.method, self.objective = solution.method, solution.objective
         self.backend = solution.backend
         self.seconds += seconds
-        for name, values in _columns(problem, solution):
-            self.columns.setdefault(name, []).append(values.cpu().double().flatten())
+        for name, values in _statistics(problem, solution):
+            self.statistics.setdefault(name, []).append(values.cpu().double().flatten())
 
     def __getitem__(self, name: str) -> Tensor:
-        return torch.cat(self.columns[name])
+        return torch.cat(self.statistics[name])
 
     def lines(self) -> Iterator[str]:
-        """The result in two lines, and then what only some methods have to say."""
+        """Yield two lines on the WSR and the effort, and then those that only some methods have."""
         wsr = self["wsr"]
         span = f"(from {wsr.min():.3f} to {wsr.max():.3f})"
         yield f"{self.method}: mean WSR {wsr.mean():.3f} bit/s/Hz {span}"
-        yield f"{self._effort()}, {self.seconds:.3g} s on the {self.backend} path"
+        yield f"{self._iterations_text()}, {self.seconds:.3g} s on the {self.backend} path"
         if self.method != "sdr":
-            yield from self._on_rates()
-        if "upper_bound" in self.columns:
+            yield from self._rate_lines()
+        if "upper_bound" in self.statistics:
             bound = self["upper_bound"]
             gap = (bound - wsr).max()
             yield f"mean upper bound {bound.mean():.3f} bit/s/Hz, largest gap {gap:.3g}"
-        if "exchanged" in self.columns:
+        if "exchanged" in self.statistics:
             yield (
                 f"{self['exchanged'].mean():,.0f} real numbers exchanged per network; the "
                 f"low-interaction protocol would take {self['fronthaul'].mean():,.0f}"
             )
         if self.method == "sdr" and (solved := self["converged"].bool()).any():
-            power, least = (self[name][solved].mean() for name in ("power", "weakest"))
+            power, least = (self[name][solved].mean() for name in ("power", "least"))
             means = f"mean total power {power:.4g}, mean least rate {least:.3f}"
             yield f"where solved: {means} bit/s/Hz"
         if self["above_limit"].any():
             yield "some UEs get more streams than they have antennas, as the stream limit is off"
 
-    def _effort(self) -> str:
+    def _iterations_text(self) -> str:
         iterations, converged = self["iterations"].mean(), self["converged"]
         count = f"{int(converged.sum())} of {len(converged)}"
         if self.method == "unfolded":
@@ -71,9 +71,9 @@ class Tally:
             return "closed form"
         return f"{iterations:.1f} iterations on average, {count} converged"
 
-    def _on_rates(self) -> Iterator[str]:
-        """What is delivered, and how the weakest UEs fare."""
-        if "delivered" in self.columns:
+    def _rate_lines(self) -> Iterator[str]:
+        """The WSR on the true channels, and how the weakest UEs fare."""
+        if "delivered" in self.statistics:
             delivered = self["delivered"].mean()
             yield f"delivered on the true channels: mean WSR {delivered:.3f} bit/s/Hz"
         if self.objective != "sum":
@@ -81,13 +81,14 @@ class Tally:
             yield "geometric-mean rate {:.3f}, least rate {:.3f} bit/s/Hz, on average".format(
                 *means
             )
-        elif (share := self["with_nothing"].mean()) >= MANY_WITH_NOTHING:
+        elif (share := self["unserved"].mean()) >= UNSERVED_SHARE_TO_REPORT:
             fair = issubclass(TABLE[self.method], WithObjective)
             flags = ("" if fair else f"--method {DEFAULT_METHOD} ") + "--objective proportional"
             yield f"{share:.0%} of the UEs get nothing; {flags} serves them all"
 
 
-def _columns(problem: Problem, solution: Solution) -> Iterator[tuple[str, Tensor]]:
+def _statistics(problem: Problem, solution: Solution) -> Iterator[tuple[str, Tensor]]:
+    """Yield each statistic that applies to the solution, by name."""
     batch, rates = problem.as_batch(), torch.atleast_2d(solution.rates).cpu().double()
     for name in ("wsr", "iterations", "converged", "upper_bound", "exchanged"):
         if (values := getattr(solution, name)) is not None:
@@ -98,11 +99,11 @@ def _columns(problem: Problem, solution: Solution) -> Iterator[tuple[str, Tensor
         yield "fronthaul", fronthaul_reals(problem, solution.streams.cpu())[0]
     if solution.method == "sdr":
         yield "power", solution.precoders.abs().square().sum((-4, -3, -2, -1))
-        yield "weakest", rates.amin(1)
+        yield "least", rates.amin(1)
     if batch.true_channels is not None:
         rates = rates_of(batch.truth, solution.precoders.view_as(batch.channels.mT), solution.mode)
         yield "delivered", (batch.weights * rates).sum(1)
     weights = without_unreachable(batch, batch.serving).weights
     for objective in list(Objective)[1:]:
         yield METRICS[objective], score(objective, weights, rates.double())
-    yield "with_nothing", torch.full((len(batch),), share_with_nothing(rates.double(), weights))
+    yield "unserved", torch.full((len(batch),), share_with_nothing(rates.double(), weights))

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import unfolded_ncjt as ncjt
-from unfolded_ncjt.cli import main, sources
+from unfolded_ncjt.cli import main
 from unfolded_ncjt.cli import solve as solve_command
 from unfolded_ncjt.files.containers import numpy_files
 
@@ -52,8 +52,7 @@ def test_ten_networks_of_a_file_far_larger_than_memory(tmp_path):
 @pytest.fixture
 def tight_command(tmp_path, monkeypatch):
     """`ncjt solve` on a file of which five networks fit at a time."""
-    for module in (sources, solve_command):
-        monkeypatch.setattr(module, "free_bytes", lambda: 8 * FLAT[:5].nbytes)
+    monkeypatch.setattr(solve_command, "free_bytes", lambda: 8 * FLAT[:5].nbytes)
     monkeypatch.chdir(tmp_path)
     weights = np.linspace(1, 2, 48).reshape(24, 2)
     save_hdf5(tmp_path / "f", {"H": FLAT, "weights": weights, "true_channels": 0.9 * FLAT})
