@@ -90,10 +90,9 @@ def _in_file(container: Container, request: Request, imag: str | None) -> FoundC
     if request.layout in ("sionna", "sionna-rt"):
         refuse_impulse_response(container, shape)
     # A single match that has all axes of the layout needs no axis for the matches.
-    whole = (
-        len(parts) == 1 and len(shape) == len(layout_groups(request.layout)) and shape[1:] != (1,)
-    )
-    found = stack_matches(parts) if by_pattern and not whole else parts[0]
+    has_all_axes = len(shape) == len(layout_groups(request.layout)) and shape[1:] != (1,)
+    stacked = by_pattern and (len(parts) > 1 or not has_all_axes)
+    found = stack_matches(parts) if stacked else parts[0]
     inputs = {key: _named_input(container, request.named[key], named[key]) for key in named}
     return replace(found, named=inputs, name=text)
 
@@ -153,12 +152,8 @@ def _as_complex(real: Variable, imag: Variable) -> Variable:
         pairs = zip(real.read().flat, imag.read().flat, strict=True)
         cells = [_as_complex(*map(Variable.from_array, pair)).read() for pair in pairs]
         return Variable.from_array(cell_array(cells).reshape(real.shape))
+    joined = Variable(real.shape, "complex", lambda: complex_from_parts(real.read(), imag.read()))
     of_real, of_imag = real.load_slice, imag.load_slice
-    return Variable(
-        real.shape,
-        "complex",
-        lambda: complex_from_parts(real.read(), imag.read()),
-        load_slice=of_real
-        and of_imag
-        and (lambda part: complex_from_parts(of_real(part), of_imag(part))),
-    )
+    if of_real is None or of_imag is None:
+        return joined
+    return replace(joined, load_slice=lambda part: complex_from_parts(of_real(part), of_imag(part)))

@@ -117,11 +117,10 @@ class ProblemReader:
 
     def _reader_for(self, variable: Variable) -> tuple[ChannelReader, dict[str, str]]:
         """A reader of a variable in this layout, and the other readings that would fit it."""
-        array, axes, alternatives = self.preset.fit(
-            variable.outline(), self.preset.layout, self.found
-        )
+        preset = self.preset
+        array, axes, alternatives = preset.fit(variable.outline(), preset.layout, self.found)
         groups, sizes = parse_layout(axes), dict(self.options.sizes or {})
-        from_matlab = self.found.from_matlab or self.preset.from_matlab
+        from_matlab = self.found.from_matlab or preset.from_matlab
         return ChannelReader(variable, array, groups, sizes, from_matlab), alternatives
 
     def _true_channel_reader(self) -> ChannelReader | None:
@@ -156,14 +155,14 @@ class ProblemReader:
         in_struct = "." in self.found.name and self.found.channels.form == "dense"
         leads = len(groups[0]) == 1 and groups[0][0] in ("ap", "ue", *BATCH_AXES)
         if in_struct and leads and len(shape) < len(groups) and self.layout not in PRESETS:
-            lone = f"the struct is the only {groups[0][0]}"
-            alternatives = {
-                lone: f'--layout "{self.layout.partition(groups[0][0])[2].strip(" ,]")}"'
-            }
+            # A single struct adds no axis, though the layout may have meant its first for it.
+            rest = self.layout.partition(groups[0][0])[2].strip(" ,]")
+            alternatives = {f"the struct is the only {groups[0][0]}": f'--layout "{rest}"'}
         if alternatives:
             advice = "; ".join(f"if {case}, use {flags}" for case, flags in alternatives.items())
             warn(f"the channels fit {self.layout!r} in several ways, and have {reading}; {advice}")
-        if self.layout == "deepmimo" and self.options.subcarriers is self.options.snr_db is None:
+        unscaled = self.options.subcarriers is None and self.options.snr_db is None
+        if self.layout == "deepmimo" and unscaled:
             warn(
                 "DeepMIMO divides its channels by the square root of its subcarrier count, so as "
                 "they stand the power is for the whole band and the noise for one subcarrier; "

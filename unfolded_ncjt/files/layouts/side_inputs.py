@@ -85,10 +85,12 @@ def _from_cells(name: str, cells: Array, channels: ChannelReader) -> Array:
     if any(leaf.size == 0 or leaf.dtype.kind not in "biuf" for leaf in leaves):
         raise InputError(f"{name} is stored with the channels, but is not real numbers for each")
     same = all(np.array_equal(leaf, leaves[0]) for leaf in leaves)
-    if same and (leaves[0].size == 1 or name not in SIDE_AXES):
-        return leaves[0].reshape(-1) if name not in SIDE_AXES else leaves[0].reshape(())
-    if name not in SIDE_AXES:
-        raise InputError(f"{name} differs between the parts of the channels")
+    if name not in SIDE_AXES:  # the antenna counts, which all networks share
+        if not same:
+            raise InputError(f"{name} differs between the parts of the channels")
+        return leaves[0].reshape(-1)
+    if same and leaves[0].size == 1:
+        return leaves[0].reshape(())
     leading = groups[: _depth(cells, groups, from_matlab)]
     cells = flatten_cells(cells, [*leading, ("ue_ant",), ("ap_ant",)], from_matlab)
     outer = [group[:1] for group in groups[: cells.ndim]]
@@ -201,13 +203,9 @@ def select_networks(name: str, values: Any, first: int, end: int, count: int) ->
 
     A value without an entry for each network is returned as it is.
     """
-    field = name.removesuffix("_dbm")
-    shape: Shape = np.shape(values) if field in SIDE_AXES and not isinstance(values, str) else ()
-    if (
-        (first, end) == (0, count)
-        or len(shape) != len(SIDE_AXES.get(field, ())) + 1
-        or shape[0] == 1
-    ):
+    axes = SIDE_AXES.get(name.removesuffix("_dbm"), ())
+    shape: Shape = np.shape(values) if axes else ()
+    if (first, end) == (0, count) or len(shape) != len(axes) + 1 or shape[0] == 1:
         return values
     if shape[0] != count:
         raise InputError(f"{name} has shape {list(shape)}, but there are {count} networks")

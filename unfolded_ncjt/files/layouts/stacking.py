@@ -26,10 +26,11 @@ def stack_files(
     from_matlab = any(part.from_matlab for part in parts)
     # MATLAB stores a vector as a column, whose second axis does not count.
     ranks = {rank(array) - (from_matlab and _is_column(array)) for array in arrays}
-    concatenate = layout != "deepmimo" and arrays[0].dtype != object and ranks == {len(groups)}
-    if layout is not None and concatenate:
-        _warn_if_files_may_be_drops(arrays, layout, sizes)
-    return _join(parts, arrays, "file", concatenate)
+    have_all_axes = arrays[0].dtype != object and ranks == {len(groups)}
+    if layout is None or layout == "deepmimo" or not have_all_axes:
+        return _join(parts, arrays, "file")
+    _warn_if_files_may_be_drops(arrays, layout, sizes)
+    return _join(parts, arrays, "file", concatenate=True)
 
 
 def _join(
@@ -42,7 +43,7 @@ def _join(
     join_channels = _concatenate if concatenate else cell_array
 
     def join_side_inputs(inputs: list[dict[str, Variable]]) -> dict[str, Variable]:
-        for key in {key for of_part in inputs for key in of_part}:
+        for key in sorted(set().union(*inputs)):
             if not all(key in of_part for of_part in inputs):
                 raise InputError(
                     f"{key} is stored with some of the channels, but not every {part_name}"
