@@ -15,6 +15,7 @@ from ..methods import METHODS
 from ..support.atomic import make_folder
 from ..support.checks import InputError, require_count
 from . import sources
+from .networks import problem_from
 
 DEFAULT_SNRS_DB = [-10.0, 0.0, 10.0, 20.0]
 FLAG_VALUES = {"true": True, "false": False}
@@ -135,8 +136,8 @@ def _cases(arguments: argparse.Namespace) -> list[Case]:
     snrs = sorted({snr_db for listed in arguments.snr_db or [] for snr_db in listed})
     fixed_noise = sources.given(arguments, ["noise_power", "noise_power_dbm"])
     if not arguments.file and not fixed_noise:
-        return [(snr, sources.problem_from(arguments, snr)) for snr in snrs or DEFAULT_SNRS_DB]
-    return cases_of(sources.problem_from(arguments, snrs[0] if snrs else None), snrs)
+        return [(snr, problem_from(arguments, snr)) for snr in snrs or DEFAULT_SNRS_DB]
+    return cases_of(problem_from(arguments, snrs[0] if snrs else None), snrs)
 
 
 def _split_names(words: list[str]) -> list[str]:

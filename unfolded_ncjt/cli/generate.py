@@ -6,6 +6,7 @@ from ..files.description import describe
 from ..files.own_formats.problems import save_problem
 from ..files.own_formats.storage import require_output
 from . import sources
+from .networks import problem_from
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     require_output(arguments.out)
     sources.refuse_overwriting_input(arguments)
-    problem = sources.problem_from(arguments, arguments.snr_db)
+    problem = problem_from(arguments, arguments.snr_db)
     print(describe(problem))
     save_problem(problem, arguments.out)
     print(f"wrote {arguments.out}")

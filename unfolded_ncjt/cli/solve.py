@@ -21,6 +21,7 @@ from ..support.checks import InputError
 from ..support.memory import free_bytes, require_memory
 from ..support.progress import progress_bar
 from . import sources
+from .networks import Networks, networks_from
 from .summary import Summary
 
 METHOD_OPTIONS = (
@@ -197,7 +198,7 @@ def run(arguments: argparse.Namespace) -> None:
         summary.add(problem, solution, time.perf_counter() - began)
         return solution
 
-    with sources.networks_from(arguments, arguments.snr_db) as networks:
+    with networks_from(arguments, arguments.snr_db) as networks:
         if arguments.file and networks.count > 1 and COPIES * networks.bytes > free_bytes():
             _solve_in_chunks(networks, solve_chunk, options, arguments)
         else:
@@ -208,7 +209,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _solve_at_once(
-    networks: sources.Networks,
+    networks: Networks,
     solve_chunk: Callable[..., Solution],
     solver: Method,
     arguments: argparse.Namespace,
@@ -226,7 +227,7 @@ def _solve_at_once(
 
 
 def _solve_in_chunks(
-    networks: sources.Networks,
+    networks: Networks,
     solve_chunk: Callable[..., Solution],
     options: dict[str, Any],
     arguments: argparse.Namespace,

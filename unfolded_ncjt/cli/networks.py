@@ -1,0 +1,117 @@
+"""Opening the file, or drawing the scenario, that the flags of `sources` describe."""
+
+import argparse
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from ..core.problem import Problem
+from ..files.layouts.options import ImportOptions
+from ..files.loading import open_problem
+from ..scenarios.paper import Scenario
+from ..support.checks import InputError
+from ..support.memory import require_supported_shape
+from .sources import (
+    ESTIMATION,
+    FILE_ONLY,
+    POWERS,
+    PRECISIONS,
+    SCENARIO_ONLY,
+    SCENARIOS,
+    SIZE_AXES,
+    SQUARE_ONLY,
+    file_options,
+    given,
+)
+
+
+@dataclass(frozen=True)
+class Networks:
+    """The networks that the flags ask for, before they are read or drawn.
+
+    Attributes:
+        count: how many there are.
+        bytes: the most memory that their channels take.
+        read: `read(first, end)` gives those from `first` to before `end`. A scenario is always
+            drawn from its first network.
+    """
+
+    count: int
+    bytes: int
+    read: Callable[[int, int], Problem]
+
+
+def problem_from(arguments: argparse.Namespace, snr_db: float | None) -> Problem:
+    """Read the file, or draw the scenario."""
+    with networks_from(arguments, snr_db) as networks:
+        return networks.read(0, networks.count)
+
+
+@contextmanager
+def networks_from(arguments: argparse.Namespace, snr_db: float | None) -> Iterator[Networks]:
+    """Open the file, or set up the scenario."""
+    options = given(arguments, ["cluster_size"])
+    if snr_db is not None:
+        options["snr_db"] = snr_db
+    sizes, dtype = given(arguments, SIZE_AXES), PRECISIONS.get(arguments.precision)
+    if arguments.networks is not None and arguments.networks < 1:
+        raise InputError(f"--networks must be at least 1, not {arguments.networks}")
+    if not arguments.file:
+        scenario = _scenario(arguments, options | sizes, snr_db)
+        count = arguments.networks or arguments.drawn_networks
+        dimensions = (scenario.aps, scenario.ues, scenario.ue_antennas, scenario.ap_antennas)
+        require_supported_shape((count, *dimensions))
+
+        def draw(_: int, end: int) -> Problem:
+            return scenario.sample(end, arguments.seed or 0).to(dtype=dtype)
+
+        entry = (dtype or torch.complex128).itemsize
+        yield Networks(count, entry * count * math.prod(dimensions), draw)
+        return
+    _refuse(arguments, SCENARIO_ONLY, "is for a drawn scenario, not for a file")
+    options |= file_options(arguments)
+    options["sizes"] = {SIZE_AXES[n]: v for n, v in sizes.items()} | options.get("sizes", {})
+    with open_problem(arguments.file, **options) as (shape, read_file):
+
+        def read(first: int, end: int) -> Problem:
+            problem = read_file(first, end).to(dtype=dtype)
+            return problem if arguments.networks is None else problem.as_batch()
+
+        count = min(shape[0], arguments.networks or shape[0])
+        require_supported_shape(shape, "; are the axes in the right order?")
+        yield Networks(count, 16 * count * math.prod(shape[1:]), read)
+
+
+def _scenario(
+    arguments: argparse.Namespace, options: dict[str, Any], snr_db: float | None
+) -> Scenario:
+    _refuse(arguments, FILE_ONLY, "is for a file, and none was given")
+    if arguments.scenario != "square":
+        _refuse(arguments, SQUARE_ONLY, "needs --scenario square")
+    if arguments.pilots is None:
+        _refuse(arguments, ["pilot_power"], "needs --pilots")
+    options = options | given(arguments, ["spread", *SQUARE_ONLY, *ESTIMATION])
+    options |= _scenario_powers(arguments, snr_db)
+    return SCENARIOS[arguments.scenario or "paper"](**options)
+
+
+def _scenario_powers(arguments: argparse.Namespace, snr_db: float | None) -> dict[str, float]:
+    """The noise power and the budget in W, where they are given."""
+    stated = given(arguments, POWERS)
+    ImportOptions(**stated, snr_db=snr_db)  # refuses two ways to say the same
+    powers = {}
+    for name, (value, *more) in stated.items():
+        if more:
+            raise InputError(f"--{name.replace('_', '-')} takes one value for a drawn scenario")
+        watts = 10 ** (min(value, 1000) / 10 - 3) if name.endswith("_dbm") else value
+        powers[name.removesuffix("_dbm")] = watts
+    return powers
+
+
+def _refuse(arguments: argparse.Namespace, names: Iterable[str], reason: str) -> None:
+    for name in given(arguments, names):
+        raise InputError(f"--{name.replace('_', '-')} {reason}")
