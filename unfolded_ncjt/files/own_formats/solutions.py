@@ -31,12 +31,7 @@ def save_solution(solution: Solution, path: PathLike) -> None:
 
     Args:
         solution: The solution to write, on any device.
-        path: The file, whose name must end in `.npz` or `.mat`. A file of that name is replaced
-            only once the new one is complete.
-
-    Raises:
-        InputError: If the file cannot be written or has another suffix, or if an array takes
-            2 GiB or more in a `.mat` file.
+        path: The `.npz` or `.mat` file. It is written, or refused, as by `save_problem`.
     """
     if not isinstance(solution, Solution):
         raise InputError(f"solution must be a Solution, not {type(solution).__name__}")
