@@ -38,26 +38,31 @@ def import_channels(channels: Any, layout: str, **options: Any) -> Problem:
             and `"cell-free-book"`.
         **options: Any of the keyword arguments below.
 
-    Keyword Args: sizes: A mapping from axis names to their sizes, such as `{"ap": 4}`. It must give
-    all but one of the names within each pair of brackets. Any other size in it is checked.
-    conjugate: Whether to conjugate the channels, because their source writes the received signal as
-    hᴴw. The default is true for `"cell-free-book"`, and false otherwise. subcarriers: A count n.
-    The channels and the true channels are multiplied by √n, and the error power by n. This undoes
-    DeepMIMO's division by the square root of its number of subcarriers. By default nothing is
-    scaled. noise_power: Each UE's noise power in W, broadcast to [B, K]. The default is 1e-12, or 1
-    for `"cell-free-book"`, whose channels are already divided by the noise. noise_power_dbm: The
-    noise power in dBm, in place of `noise_power`. It is refused with `"cell-free-book"`. snr_db:
-    The mean SNR in dB, as `describe` defines it. Each network gets the noise power
-            that gives it this SNR, in place
-    of `noise_power`. max_power: Each AP's power budget, broadcast to [B, I]. It is in W, or in mW
-    for `"cell-free-book"`. The default is 1. max_power_dbm: The power budget in dBm, in place of
-    `max_power`. weights: Each UE's weight in the weighted sum rate, broadcast to [B, K]. The
-    default is 1. serving: A mask, broadcast to [B, I, K], that is true where AP i serves UE k. By
-    default every AP serves every UE. cluster_size: A count L, in place of `serving`. Each UE is
-    served by its L strongest APs. error_power: The variance of the error in each entry of estimated
-    channels, broadcast to [B, I, K]. The default is 0, which means that the channels are known
-    exactly. true_channels: The channels of which `channels` is an estimate, in the same layout. No
-    method sees them, and they serve only to score the result. By default there are none.
+    Keyword Args:
+        sizes: A mapping from axis names to their sizes, such as `{"ap": 4}`. It must give all but
+            one of the names within each pair of brackets. Any other size in it is checked.
+        conjugate: Whether to conjugate the channels, because their source writes the received
+            signal as hᴴw. The default is true for `"cell-free-book"`, and false otherwise.
+        subcarriers: A count n. The channels and the true channels are multiplied by √n, and the
+            error power by n. This undoes DeepMIMO's division by the square root of its number of
+            subcarriers. By default nothing is scaled.
+        noise_power: Each UE's noise power in W, broadcast to [B, K]. The default is 1e-12, or 1
+            for `"cell-free-book"`, whose channels are already divided by the noise.
+        noise_power_dbm: The noise power in dBm, in place of `noise_power`. It is refused with
+            `"cell-free-book"`.
+        snr_db: The mean SNR in dB, as `describe` defines it. Each network gets the noise
+            power that gives it this SNR, in place of `noise_power`.
+        max_power: Each AP's power budget, broadcast to [B, I]. It is in W, or in mW for
+            `"cell-free-book"`. The default is 1.
+        max_power_dbm: The power budget in dBm, in place of `max_power`.
+        weights: Each UE's weight in the weighted sum rate, broadcast to [B, K]. The default is 1.
+        serving: A mask, broadcast to [B, I, K], that is true where AP i serves UE k. By default
+            every AP serves every UE.
+        cluster_size: A count L, in place of `serving`. Each UE is served by its L strongest APs.
+        error_power: The variance of the error in each entry of estimated channels, broadcast to
+            [B, I, K]. The default is 0, which means that the channels are known exactly.
+        true_channels: The channels of which `channels` is an estimate, in the same layout. No
+            method sees them, and they serve only to score the result. By default there are none.
 
     Returns:
         A problem that always has a B axis. If `channels` is a tensor, the problem is on the same
