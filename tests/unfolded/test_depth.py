@@ -156,7 +156,7 @@ def test_every_drill_trains_its_part_and_tied_layers_stay_tied(tmp_path):
     model = ncjt.load_model(tmp_path / "last.ckpt")
     assert model.layers[0].controller is model.layers[3].controller
     assert model.steady.scalars.abs().sum() > 0
-    assert not torch.equal(model.traits, ncjt.UnfoldedModel(learn="graph").traits)
+    assert not torch.equal(model.start_table, ncjt.UnfoldedModel(learn="graph").start_table)
 
 
 def test_a_mixture_draws_its_kinds_by_their_shares():

@@ -14,11 +14,16 @@ from ..support.atomic import PathLike, replacing
 from ..support.checks import InputError, require_choice, require_finite
 from ..support.formats import require_readable_version
 from ..support.torch_files import load_weights_only
+from .migration import migrate_weights
 from .model import UnfoldedModel, has_standard_layers, is_standard
 
 FORMAT = "unfolded-ncjt checkpoint"
-FORMAT_VERSION = 2
-"""Version 2 adds graph controllers and `tied`. Any other model is still written as version 1."""
+FORMAT_VERSION = 3
+"""The version written for learn="graph". Any other model is still written as version 1.
+
+Version 2 added graph controllers and `tied`. Version 3 renames two parameters and stores a tied
+controller once; see `migration`.
+"""
 WEIGHTS_FORMAT = "unfolded-ncjt weights"
 """A module of the user's own. The file holds its `state_dict`, and never its code."""
 WEIGHTS_VERSION = 1
@@ -31,12 +36,9 @@ Module = TypeVar("Module", bound=nn.Module)
 
 def pack(model: nn.Module, training: dict[str, Any] | None = None) -> dict[str, Any]:
     """A model, and the record of its `training`, as tensors and plain values."""
-    copies: dict[int, Any] = {}  # tied layers share their tensors, and so do their copies
     weights = {
-        name: copies.setdefault(id(value), value.detach().cpu().clone())
-        if isinstance(value, Tensor)
-        else copy.deepcopy(value)
-        for name, value in list(model.state_dict(keep_vars=True).items())
+        name: value.detach().cpu().clone() if isinstance(value, Tensor) else copy.deepcopy(value)
+        for name, value in model.state_dict().items()
     }
     if is_standard(model):
         head = _standard_head(model)
@@ -153,7 +155,10 @@ def require_fit(module: nn.Module, contents: dict[str, Any], path: Path) -> None
         raise InputError(f"weights go into an nn.Module, not into {type(module).__name__}")
     if not isinstance(contents.get("weights"), dict):
         raise InputError(f"the checkpoint {path} is damaged: it has no weights")
-    stored, own = contents["weights"], module.state_dict()
+    stored, own = dict(contents["weights"]), module.state_dict()
+    for name, part in module.named_modules(remove_duplicate=False):
+        if isinstance(part, UnfoldedModel):
+            migrate_weights(part, stored, f"{name}." if name else "")
     for name in dict.fromkeys([*stored, *own]):
         if name not in stored or name not in own:
             fault = f"only the {'module' if name in own else 'file'} has {name}"

@@ -68,14 +68,18 @@ def _pack(model: UnfoldedModel, plan: Schedule, single: bool) -> Packed:
     layer: Any
     for layer in (*model.layers, steady_layer(model)):
         places = place(layer, _of_layer), place(layer.controller, _of_controller)
-        heeding = () if layer.heeding is None else exponents_of(layer.heeding.double())
-        specs.append(native.LayerSpec((layer.selects, *places), tuple(map(float, heeding))))
+        exponents = (
+            ()
+            if layer.discount_exponents is None
+            else exponents_of(layer.discount_exponents.double())
+        )
+        specs.append(native.LayerSpec((layer.selects, *places), tuple(map(float, exponents))))
     layers = (native.LayerSpec * len(specs))(*specs)
     steps = torch.tensor([*plan.steps, (0, 1, plan.ends_selected, 0)], device="cpu")
     # torch aligns what it allocates to whole vectors.
     parameters = torch.cat([*pieces.values()]).to(dtype)
     scales = torch.tensor([*(SCALES | MORE_SCALES).values()], dtype=dtype, device="cpu")
-    table = (initial_start_table() if model.traits is None else model.traits).to(
+    table = (initial_start_table() if model.start_table is None else model.start_table).to(
         "cpu", torch.float64
     )
     traits = start_rows(table, torch.arange(plan.steps[0].starts, device="cpu"))

@@ -91,7 +91,12 @@ class Layer(nn.Module):
     """
 
     def __init__(
-        self, learns: bool, controller: nn.Module | None, exact: bool, selects: bool
+        self,
+        learns: bool,
+        controller: nn.Module | None,
+        exact: bool,
+        selects: bool,
+        borrows: bool = False,
     ) -> None:
         super().__init__()
         self.exact = exact
@@ -103,8 +108,13 @@ class Layer(nn.Module):
         self.stage = None
         if isinstance(controller, GraphController):
             self.stage = nn.Parameter(torch.zeros(controller.own.in_features))
-        self.heeding = nn.Parameter(torch.zeros(2)) if graph and not exact else None
-        self.controller = controller
+        self.discount_exponents = nn.Parameter(torch.zeros(2)) if graph and not exact else None
+        # A tied controller is a submodule of the first layer alone, and the others borrow it. If it
+        # were registered twice, `torch.func.functional_call` would not put its parameters back.
+        if borrows:
+            vars(self)["controller"] = controller
+        else:
+            self.controller = controller
 
     def forward(self, stated: Network, state: State, conditions: Tensor) -> Carry:
         """One iteration on the networks as their objective states them."""
@@ -136,8 +146,8 @@ class Layer(nn.Module):
         else:
             discount = (
                 None
-                if self.heeding is None
-                else interference_discount(network, signals, reception, self.heeding)
+                if self.discount_exponents is None
+                else interference_discount(network, signals, reception, self.discount_exponents)
             )
             quadratic = quadratic_term(network, receivers.prices, discount)
             least = least_multiplier(quadratic, receivers.prices)

@@ -17,6 +17,7 @@ from ..solvers.fairness import without_unreachable
 from ..support.checks import InputError, require_choice, require_count, require_flag
 from .controller import Controller, GraphController
 from .layer import Layer
+from .migration import migrate_weights
 from .schedule import Schedule, schedule
 from .starts import Shaping, initial_start_table, plain_start
 from .unrolling import Callback, Candidates, run_schedule
@@ -102,12 +103,13 @@ class UnfoldedModel(nn.Module):
                 shared or (make() if graph or learn == "features" else None),
                 exact,
                 selects=depth == select_after,
+                borrows=tied and depth > 1,
             )
             for depth in range(1, layers + 1)
         )
         self.steady = Layer(True, make(), exact, selects=False) if graph else None
         self.shaping = nn.Parameter(torch.zeros(7)) if graph else None
-        self.traits = nn.Parameter(initial_start_table()) if graph else None
+        self.start_table = nn.Parameter(initial_start_table()) if graph else None
 
     def forward(
         self,
@@ -131,6 +133,11 @@ class UnfoldedModel(nn.Module):
         beams = unroll(self, network, schedule_of(self, layers, starts))
         precoders = reduction.lift(beams + zero_of_parameters(self)).to(problem.channels.dtype)
         return precoders if problem.batched else precoders[0]
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        # Every `load_state_dict` passes here, also that of a module which contains this one.
+        migrate_weights(self, state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
 def zero_of_parameters(model: UnfoldedModel) -> Tensor | float:
@@ -190,7 +197,7 @@ def unroll(
         beams = plain_start(network, loading, shaping)
     if numbers is None and (starts := plan.steps[0].starts) > 1:
         numbers = torch.arange(starts, device=beams.device).expand(len(beams), -1)
-    candidates = Candidates.initial(network, beams, model.traits, numbers, plan.left_out)
+    candidates = Candidates.initial(network, beams, model.start_table, numbers, plan.left_out)
     return run_schedule([*model.layers, steady_layer(model)], candidates, plan, callback)
 
 
@@ -225,12 +232,14 @@ def has_standard_layers(model: UnfoldedModel) -> bool:
 
 
 def _outline(model: UnfoldedModel) -> list[tuple[Any, ...]]:
-    """The type of every module, its flags and the shapes of its parameters."""
+    """The type of every module, its flags, the shapes of its parameters, and what is tied."""
+    first = next((part.controller for part in model.modules() if isinstance(part, Layer)), None)
     return [
         (
             type(part),
             [value for name, value in vars(part).items() if name in ("exact", "selects")],
             [weight.shape for weight in part._parameters.values() if weight is not None],
+            isinstance(part, Layer) and part.controller is first,
         )
         for part in model.modules()
     ]

@@ -130,8 +130,8 @@ def test_newer_versions_are_refused(tmp_path):
         with pytest.raises(ncjt.InputError, match=f"format version {newer}, newer than"):
             load(tmp_path / "new.npz")
     contents = torch.load(FIXTURES / "checkpoint-v1.pt", weights_only=True)
-    torch.save(contents | {"format_version": 3}, tmp_path / "new.pt")
-    with pytest.raises(ncjt.InputError, match="format version 3, newer than"):
+    torch.save(contents | {"format_version": 4}, tmp_path / "new.pt")
+    with pytest.raises(ncjt.InputError, match="format version 4, newer than"):
         ncjt.load_model(tmp_path / "new.pt")
 
 
