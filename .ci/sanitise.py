@@ -17,7 +17,7 @@ def run_every_job() -> None:
     import unfolded_ncjt as ncjt
     from unfolded_ncjt.native import threads
 
-    threads.WORTH_SHARING = 0
+    threads.SHARING_THRESHOLD = 0
     torch.set_num_threads(2)
     fixed = {"max_iterations": 3}
     for number, sizes in enumerate(SIZES):

@@ -19,11 +19,11 @@ def test_a_cut_off_library_is_not_loaded_but_built_again(tmp_path, monkeypatch):
 
 
 def test_ctrl_c_stops_compiled_code_in_the_middle_of_a_network(monkeypatch):
-    seen, shared = [], threads.Shared
-    monkeypatch.setattr(threads, "Shared", lambda **kw: seen.append(shared(**kw)) or seen[-1])
-    monkeypatch.setattr(threads, "PATIENCE_SECONDS", 0.01)
+    teams, team = [], threads.Team
+    monkeypatch.setattr(threads, "Team", lambda **kw: teams.append(team(**kw)) or teams[-1])
+    monkeypatch.setattr(threads, "POLL_SECONDS", 0.01)
     monkeypatch.setattr(threads, "report", _thread.interrupt_main)
     problem = ncjt.Scenario(4, 8, 600, 1).sample(1, seed=0)
     with pytest.raises(KeyboardInterrupt):
         ncjt.solve(problem, "wmmse", tolerance=0, backend="native")
-    assert seen[-1].stopped == 1
+    assert teams[-1].stopped == 1

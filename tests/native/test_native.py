@@ -85,7 +85,7 @@ def test_the_same_rates_on_random_sizes_and_scales(seed):
 
 @pytest.mark.parametrize("rule", [UpdateRule.SCREENING, UpdateRule.FULL_POWER_SCREENING])
 @pytest.mark.parametrize("sizes", [(3, 4, 10, 2), (2, 9, 5, 3), (9, 3, 1, 1)])
-def test_the_same_scouting(rule, sizes):
+def test_the_same_screening(rule, sizes):
     network, _ = reduce(ncjt.Scenario(*sizes, spread=4).sample(3, seed=1))
     start = random_start(network, eigenbeams(network), torch.Generator().manual_seed(0), True)
     native, defined = (wmmse_stepper(rule, b)(network, start, (), 6) for b in BACKENDS)
@@ -108,8 +108,8 @@ def test_single_precision_is_that_of_torch_and_is_scored_truly(kind, sizes):
 
 def test_auto_takes_single_precision_network_by_network():
     problem = small(4)
-    louder = torch.tensor([1e5, 1, 1e-9, 1])[:, None]
-    problem = problem.replace(noise_power=problem.noise_power / louder).to(torch.complex64)
+    stronger = torch.tensor([1e5, 1, 1e-9, 1])[:, None]
+    problem = problem.replace(noise_power=problem.noise_power / stronger).to(torch.complex64)
     auto, single, double = (
         ncjt.solve(problem, "unfolded", backend="native", precision=precision).precoders
         for precision in ("auto", "single", "double")
@@ -135,7 +135,7 @@ def test_threads_that_share_one_network_change_nothing(name, monkeypatch):
     problem, (method, options) = small(1, aps=5, ues=11, ap_antennas=25), RUNS[name]
     alone = ncjt.solve(problem, method, **options)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    monkeypatch.setattr(threads, "WORTH_SHARING", 0)
+    monkeypatch.setattr(threads, "SHARING_THRESHOLD", 0)
     assert torch.equal(ncjt.solve(problem, method, **options).precoders, alone.precoders)
 
 
@@ -152,6 +152,7 @@ def test_views_of_any_kind_are_read_correctly():
     assert_same_rates(view, "fast")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lanes", "single"), [(2, False), (8, False), (4, True)])
 def test_the_vectors_of_other_processors_agree(lanes, single, monkeypatch):
     layout = f"-DWIDEST_VECTOR={lanes * (4 if single else 8)}"
@@ -168,6 +169,7 @@ def test_the_vectors_of_other_processors_agree(lanes, single, monkeypatch):
         torch.testing.assert_close(found.history, defined.history, rtol=1e-3, atol=0)
 
 
+@pytest.mark.slow
 def test_the_compiler_of_the_fast_extra_builds_it(monkeypatch, tmp_path):
     pytest.importorskip("ziglang")
     monkeypatch.setattr(build.shutil, "which", lambda _: None)
@@ -182,15 +184,15 @@ def test_the_compiler_of_the_fast_extra_builds_it(monkeypatch, tmp_path):
 @pytest.mark.parametrize("has_openmp", [True, False])
 def test_threads_follow_torch_and_change_nothing(monkeypatch, has_openmp):
     problem, results, asked = small(9), [], []
-    pool, parallel = threads._helpers(os.getpid()), threads._on_threads_of_torch()
+    pool, parallel = threads._pool(os.getpid()), threads._openmp_parallel()
 
-    def counted(function, shared, count, flags):
+    def counted(function, team, count, flags):
         asked.extend([1] * count)
-        parallel(function, shared, count, flags)
+        parallel(function, team, count, flags)
 
     found = counted if has_openmp and parallel else None
-    monkeypatch.setattr(threads, "_on_threads_of_torch", lambda: found)
-    monkeypatch.setattr(threads, "_helpers", lambda _: asked.append(1) or pool)
+    monkeypatch.setattr(threads, "_openmp_parallel", lambda: found)
+    monkeypatch.setattr(threads, "_pool", lambda _: asked.append(1) or pool)
     for count, started in ((1, 0), (3, 3)):
         monkeypatch.setattr(torch, "get_num_threads", lambda count=count: count)
         results.append(ncjt.solve(problem, "unfolded").precoders)

@@ -54,9 +54,9 @@ def test_beyond_its_own_depth_no_network_loses(checkpoint):
 
 
 def test_starts_and_depth_together_come_close_to_the_solver():
-    deep, raced = (unfolded(CROWDED, layers=32, starts=starts).wsr.mean() for starts in (1, 8))
-    assert raced > deep
-    assert raced > 0.97 * ncjt.solve(CROWDED).wsr.mean()
+    deep, several = (unfolded(CROWDED, layers=32, starts=starts).wsr.mean() for starts in (1, 8))
+    assert several > deep
+    assert several > 0.97 * ncjt.solve(CROWDED).wsr.mean()
 
 
 @pytest.mark.parametrize("objective", ["sum", "max-min"])
@@ -108,7 +108,7 @@ def test_two_layers_follow_a_channel_that_has_moved():
     assert solution.wsr.mean() > 0.99 * unfolded(moved).wsr.mean() > solution.history[:, 0].mean()
 
 
-def test_a_start_that_breaks_every_limit_is_mended():
+def test_a_start_that_breaks_every_limit_is_made_feasible():
     problem = small()
     assert_feasible(problem, unfolded(problem, start=1e5 * problem.channels.mH / 1e-6, layers=1))
 
@@ -148,7 +148,7 @@ def test_bad_options(options, message):
         unfolded(small(), **options)
 
 
-def test_every_drill_trains_its_part_and_tied_layers_stay_tied(tmp_path):
+def test_every_training_mode_trains_its_part_and_tied_layers_stay_tied(tmp_path):
     shares = dict.fromkeys(("shallow_share", "steady_share", "starts_share"), 0.3)
     mixture = [{"objective": "max-min"}, {"share": 2, "propagation": "few-paths", "pilots": 2}]
     settings = TINY_TRAINING | shares | {"layers": 4, "learn": "graph", "tied": True, "width": 4}

@@ -93,18 +93,18 @@ def test_forward_runs_on_meta_tensors(ap_antennas):
 
 def test_forward_makes_no_tensor_on_another_device():
     class Devices(torch.overrides.TorchFunctionMode):
-        seen = frozenset()
+        found = frozenset()
 
         def __torch_function__(self, function, types, arguments=(), keywords=None):
             result = function(*arguments, **(keywords or {}))
             if isinstance(result, torch.Tensor):
-                self.seen |= {result.device.type}
+                self.found |= {result.device.type}
             return result
 
     problem, model = small().to("meta"), random_model().to("meta")
     with Devices() as devices:
         model(problem)
-    assert devices.seen == {"meta"}
+    assert devices.found == {"meta"}
 
 
 def test_forward_reads_no_value_back():

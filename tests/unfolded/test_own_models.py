@@ -1,4 +1,4 @@
-"""Building on our layers, and saving and mending what a model of one's own gives."""
+"""Building on our layers, and saving and repairing what a model of one's own gives."""
 
 import numpy as np
 import pytest
@@ -67,12 +67,12 @@ def test_own_weights_load_only_into_a_module_that_fits(tmp_path):
 def test_make_feasible_meets_every_constraint_and_leaves_feasible_precoders_alone():
     problem = small().replace(max_power=[0, 0.5, 1e3])
     wild = torch.tensor(gaussian(np.random.default_rng(0), 3, 3, 4, 10, 2), requires_grad=True)
-    mended = ncjt.make_feasible(problem, wild)
-    live, power = (mended != 0).any(3), mended.abs().square().sum((2, 3, 4))
+    repaired = ncjt.make_feasible(problem, wild)
+    live, power = (repaired != 0).any(3), repaired.abs().square().sum((2, 3, 4))
     assert not live[~problem.serving].any()
     assert (live.sum((1, 3)) <= 2).all()
     assert (power <= problem.max_power * (1 + 1e-12)).all()
-    assert torch.equal(mended[:, 2], wild[:, 2] * live[:, 2, :, None])
+    assert torch.equal(repaired[:, 2], wild[:, 2] * live[:, 2, :, None])
     assert torch.autograd.gradcheck(lambda x: ncjt.make_feasible(problem, x), wild, fast_mode=True)
     feasible = ncjt.solve(problem[0]).precoders
     torch.testing.assert_close(ncjt.make_feasible(problem[0], feasible), feasible)

@@ -38,7 +38,7 @@ class Ezf(FixedStreams):
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         if self.path(problem, given) == "torch":
             return self.in_torch(problem, given)
-        call = native.Call(problem, asked=given.streams)
+        call = native.CompiledProblem(problem, asked=given.streams)
         start = native.Start(self.formula, self.stream_rule(given))
         answer = call.closed_form(start, given.out, self.native_options())
         solution = ChunkSolution.of_answer(answer, problem, Objective.SUM, converged=True)

@@ -4,23 +4,28 @@ They give a checkpoint's weights their meaning, so they are part of its format.
 """
 
 OUTPUT_BOUND = 6.0
+"""A tanh holds each output of a controller between minus and plus this."""
 LARGEST_MEMORY = 16.0
-"""Keeps a controller's recurrence bounded at any depth, whatever the weights."""
+"""The cap on a controller's memory, which bounds its recurrence for any depth and weights."""
 WIDER = 1e4
-"""How much further the features for extreme SNRs reach than the usual ones."""
+"""The features for extreme SNRs reach this many times further than the usual ones."""
 
 STRIDE_LOGIT = 3.0
-"""The untrained stride, θ ≈ 0.95."""
+"""The logit of the untrained stride, θ ≈ 0.95."""
 LONGEST_STRIDE = 0.999
 FULL_ABOVE_GAINS = 0.8
+"""After a layer's gains, an AP that uses more than this share of its budget is scaled to it."""
 LEAST_UNRESOLVED = 1e-3
+"""The floor on 1 − ρ in `unfolded.layer.interference_discount`."""
 
 LEAST_PREFERENCE = 1e-4
+"""The floor on the weight w of a mode in `unfolded.starts.Shaping`."""
 FREQUENCY = 7.0
-"""Of the wave in ln(gain) that stands in for a start's random draws."""
+"""The frequency of the sine of ln(gain) that stands in for a start's random draws."""
 OFF = 1e-8
-"""A stream below this share of its AP's budget is woken when the selection is revisited."""
+"""A stream below this share of its AP's budget is reactivated when selection is repeated."""
 REACTIVATION_AMPLITUDE = 0.3
+"""A reactivated stream gets its beam of the start, times this."""
 TIE_MARGIN = 1e-5
-"""A later start, or a later answer, has to be better by this share. Rounding decides nothing."""
+"""A later start or answer must be better by this share, so that rounding decides nothing."""
 MAX_STARTS = 256

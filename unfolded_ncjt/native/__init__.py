@@ -1,17 +1,19 @@
 """The compiled CPU path. It repeats what the torch code defines, for inference only.
 
-Nothing outside this folder knows more of it than these names.
+Nothing outside this folder knows more of it than these names. `problem` has the calls that take
+a user's arrays, and `iterations` those that take reduced networks. Both fill a structure of `jobs`
+and give it to `threads`. The C++ is in src/, where network.hpp explains the layout of the data.
 """
 
-from .calls import advance, standing
 from .choice import BACKENDS, chosen
-from .direct import Answer, Call, Start
+from .iterations import advance, standing
 from .jobs import LayerSpec, Model
+from .problem import Answer, CompiledProblem, Start
 
 __all__ = [
     "BACKENDS",
     "Answer",
-    "Call",
+    "CompiledProblem",
     "LayerSpec",
     "Model",
     "Start",

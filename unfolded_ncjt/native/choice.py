@@ -13,7 +13,7 @@ VARIABLE = "NCJT_BACKEND"
 def chosen(
     backend: str, problem: Problem, obstacle: str | None = None, single: bool = False
 ) -> str:
-    """ "native" where it is wanted and can serve `problem`, and otherwise "torch".
+    """Return "native" where it is wanted and can serve `problem`, and otherwise "torch".
 
     `obstacle` is the caller's own reason why it cannot. Asking for it by name then is an error.
     """

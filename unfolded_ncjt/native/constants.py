@@ -13,7 +13,10 @@ SHARED = {
     "GROWTH_RECOVERY MAX_MOMENTUM",
     layer_constants: " ".join(name for name in vars(layer_constants) if name.isupper()),
 }
-OF_PRECISION = "tiny ratio_floor least_stream_power noise_floor rank_tolerance relative_step resolution headroom"
+OF_PRECISION = (
+    "tiny ratio_floor least_stream_power noise_floor rank_tolerance relative_step resolution "
+    "headroom"
+)
 
 
 def definitions(single: bool) -> list[str]:

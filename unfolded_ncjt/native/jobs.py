@@ -9,7 +9,7 @@ Index, Address, Double = ctypes.c_int64, ctypes.c_void_p, ctypes.c_double
 
 
 class Task(IntEnum):
-    """As in direct.hpp."""
+    """As in problem.hpp."""
 
     UNFOLD = 0
     CLOSED_FORM = 1
@@ -31,22 +31,23 @@ class AdvanceJob(ctypes.Structure):
 class LayerSpec(ctypes.Structure):
     """As in layer.hpp."""
 
-    _fields_ = (("numbers", Index * 3), ("heeding", Double * 2))
+    _fields_ = (("numbers", Index * 3), ("discount_exponents", Double * 2))
 
 
 class Model(ctypes.Structure):
-    """As in unfolded.hpp."""
+    """As in unfolded.hpp. `memory` keeps alive the arrays that it points into."""
 
+    memory: tuple[object, ...]
     _fields_ = (("numbers", Index * 3), ("arrays", Address * 5), ("constants", Double * 10))
 
 
-class DirectJob(ctypes.Structure):
-    """As in direct.hpp, with `ProblemArrays` from reduction.hpp spelt out."""
+class ProblemJob(ctypes.Structure):
+    """As in problem.hpp, with `ProblemArrays` from reduction.hpp spelt out."""
 
     _fields_ = (
         ("sizes", Index * 7),
-        ("stated_flags", Index * 2),
-        ("stated_arrays", Address * 8),
+        ("problem_flags", Index * 2),
+        ("problem_arrays", Address * 8),
         ("numbers", Index * 4),
         ("starts", Index * 6),
         ("options", Double * 2),
@@ -64,5 +65,5 @@ def contiguous(values: Tensor | None) -> Tensor | None:
 
 
 def addresses(*arrays: Tensor | None) -> tuple[int | None, ...]:
-    """Null for None."""
+    """The address of each array's data, with null for None."""
     return tuple([None if array is None else array.data_ptr() for array in arrays])

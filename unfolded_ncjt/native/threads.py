@@ -11,33 +11,34 @@ import torch
 
 from ..support.progress import report
 from . import build
+from .jobs import Address, Index
 
-BRIEF = 5e8
-"""Complex products that take a fraction of a second. So long, the caller may be deaf to signals."""
-PATIENCE_SECONDS = 0.2
+BRIEF_PRODUCTS = 5e8
+"""A job of fewer complex products takes a fraction of a second, so signals can wait for it."""
+POLL_SECONDS = 0.2
 STEP_OVERHEAD = 1e4
-WORTH_SHARING = 6e5
-"""A network whose steps take more products than this is shared among idle threads."""
+SHARING_THRESHOLD = 6e5
+"""A network whose steps take more products than this is split among idle threads."""
 
 
-class Shared(ctypes.Structure):
-    """`Team` in team.hpp."""
+class Team(ctypes.Structure):
+    """What the threads of one job share, as in team.hpp."""
 
     _fields_ = (
-        ("job", ctypes.c_void_p),
-        *((name, ctypes.c_int64) for name in ("out_of_memory", "next", "stopped", "helped")),
-        ("private", ctypes.c_int64 * 6),
+        ("job", Address),
+        *((name, Index) for name in ("out_of_memory", "next_network", "stopped", "shares_network")),
+        ("private", Index * 6),
     )
 
 
 @functools.cache
-def _helpers(process: int) -> ThreadPoolExecutor:
+def _pool(process: int) -> ThreadPoolExecutor:
     """One pool per process, since threads do not survive a fork. Threads start on demand."""
     return ThreadPoolExecutor(max_workers=1024, thread_name_prefix="ncjt")
 
 
 @functools.cache
-def _on_threads_of_torch() -> Any:
+def _openmp_parallel() -> Any:
     """OpenMP's call of function(argument) on a number of threads, if torch has it.
 
     Those threads spin for a while after each torch operation, and would take the cores from ours.
@@ -53,42 +54,42 @@ def run(name: str, single: bool, job: ctypes.Structure, sizes: Sequence[int], st
     networks, aps, ues, antennas, _, rank, per_ue = sizes
     receivers = ues * antennas
     step = aps * rank**2 * (rank + receivers) + receivers**2 * per_ue * (rank + 16)
-    brief = networks * steps * (step + STEP_OVERHEAD) < BRIEF
+    brief = networks * steps * (step + STEP_OVERHEAD) < BRIEF_PRODUCTS
     threads = torch.get_num_threads()
-    helped = 2 * networks <= threads and step > WORTH_SHARING
-    if not helped:
+    shares_network = 2 * networks <= threads and step > SHARING_THRESHOLD
+    if not shares_network:
         threads = min(threads, networks)
     function: Any = getattr(build.library(single), name)
-    shared = Shared(job=ctypes.addressof(job), helped=helped)
+    team = Team(job=ctypes.addressof(job), shares_network=shares_network)
     if brief and threads == 1:
-        function(ctypes.byref(shared))
-    elif brief and (parallel := _on_threads_of_torch()):
+        function(ctypes.byref(team))
+    elif brief and (parallel := _openmp_parallel()):
         # All of them, since OpenMP ends the threads that a call leaves out.
-        parallel(function, ctypes.byref(shared), torch.get_num_threads(), 0)
+        parallel(function, ctypes.byref(team), torch.get_num_threads(), 0)
     else:
-        _on_helpers(function, shared, threads)
-    if shared.out_of_memory:
+        _run_in_pool(function, team, threads)
+    if team.out_of_memory:
         raise MemoryError("the native path could not allocate its working memory")
 
 
-def _on_helpers(function: Any, shared: Shared, threads: int) -> None:
-    """The caller only waits, so that it hears Ctrl-C and can draw the bar."""
-    helpers: list[Future[int]] = []
+def _run_in_pool(function: Any, team: Team, threads: int) -> None:
+    """The calling thread only waits, so that it can handle Ctrl-C and draw the progress bar."""
+    workers: list[Future[int]] = []
     try:
         for _ in range(threads):
-            helpers.append(_helpers(os.getpid()).submit(function, ctypes.byref(shared)))
-        while wait(helpers, PATIENCE_SECONDS).not_done:
+            workers.append(_pool(os.getpid()).submit(function, ctypes.byref(team)))
+        while wait(workers, POLL_SECONDS).not_done:
             report()
     except BaseException:
-        shared.stopped = 1
-        _wait_for(helpers)
+        team.stopped = 1
+        _wait_for(workers)
         raise
 
 
-def _wait_for(helpers: list[Future[int]]) -> None:
+def _wait_for(workers: list[Future[int]]) -> None:
     """The arrays must outlive the threads that write to them, even after a second Ctrl-C."""
-    while not all(helper.done() for helper in helpers):
+    while not all(worker.done() for worker in workers):
         try:
-            wait(helpers)
+            wait(workers)
         except KeyboardInterrupt:
             continue

@@ -73,7 +73,9 @@ def set_up(
     scores, starts = None, starts if given.start is None else [GIVEN]
     finish: Callable[[SolverState], ChunkSolution]
     if backend == "native":
-        call = native.Call(problem, goal, every_link, reduced, given.streams, given.start)
+        call = native.CompiledProblem(
+            problem, goal, every_link, reduced, given.streams, given.start
+        )
         channels, stacked, scores, declined = call.set_up(starts)
         network, _ = in_basis(problem, channels, None, every_link)
         if declined.any():
@@ -99,7 +101,7 @@ def set_up(
     return SetUp(network, runs, finish)
 
 
-def _lifted(call: native.Call, out: Tensor | None, run: SolverState) -> ChunkSolution:
+def _lifted(call: native.CompiledProblem, out: Tensor | None, run: SolverState) -> ChunkSolution:
     precoders, streams, rates, _, _ = call.lift(run.beams, out)
     history = history_in_bits(call.objective, call.problem.weights, run.history)
     return ChunkSolution(

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..core.network import Network
 from ..core.reception import receive
 from ..core.updates import fit_budget, stream_powers, with_updated_multipliers
-from ..unfolded.layer import Carry, State
+from ..unfolded.layer import Iterate, State
 from ..unfolded.model import UnfoldedModel, schedule_of, steady_layer, unroll
 from ..unfolded.schedule import SETTLING
 from ..unfolded.starts import START_KINDS
@@ -52,14 +52,16 @@ def steady(model: UnfoldedModel, network: Network, callback: Callback) -> None:
     depth = len(model.layers) + int(torch.randint(SETTLING, ())) * bool(torch.rand(()) < 0.6)
     with torch.no_grad():
         unroll(model, network, schedule_of(model, depth), lambda state, _: states.append(state))
-        carry = Carry(_disturbed(network, states[-1].carry.beams)) if stale else states[-1].carry
+        iterate = (
+            Iterate(_disturbed(network, states[-1].iterate.beams)) if stale else states[-1].iterate
+        )
     network = network if stale else network._replace(ue_multipliers=states[-1].ue_multipliers)
-    conditions = Candidates.initial(network, carry.beams, None, None, 0).conditions
+    conditions = Candidates.initial(network, iterate.beams, None, None, 0).conditions
     for _ in range(STEADY_WINDOW // 2 if stale else STEADY_WINDOW):
-        callback(state := State.of(network, carry), conditions)
+        callback(state := State.of(network, iterate), conditions)
         network = with_updated_multipliers(network, state.reception)
-        carry = steady_layer(model)(network, state, conditions)
-    callback(State.of(network, carry), conditions)
+        iterate = steady_layer(model)(network, state, conditions)
+    callback(State.of(network, iterate), conditions)
 
 
 def _disturbed(network: Network, beams: Tensor) -> Tensor:

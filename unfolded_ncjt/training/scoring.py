@@ -40,7 +40,7 @@ def rates_by_layer(
     rates = []
 
     def callback(state: State, _: Tensor) -> None:
-        beams, reception = _clipped(state.carry.beams), state.reception
+        beams, reception = _clipped(state.iterate.beams), state.reception
         if truth is not None:
             reception = reception_of(propagate(truth, network.links, beams, None))
         rates.append(reception.rates().double() * BITS_PER_NAT)

@@ -63,7 +63,19 @@ def write_checkpoint(contents: dict[str, Any], path: PathLike) -> None:
 
 
 def save_model(model: nn.Module, path: PathLike) -> None:
-    """Write a checkpoint that `load_model` reads. Of your own module, it holds the weights."""
+    """Write a model to a checkpoint that `load_model` reads.
+
+    The file is written whole or not at all, and it never holds code. Of an `UnfoldedModel` it holds
+    the architecture and the weights. Of any other module, and of a model with a controller or
+    other parts of your own, it holds the weights alone, which `load_model(path, into=model)` loads.
+
+    Args:
+        model: An `UnfoldedModel`, or any other `torch.nn.Module`.
+        path: The file to write, usually ending in ".pt".
+
+    Raises:
+        InputError: If `model` is not a module, or the file cannot be written.
+    """
     if not isinstance(model, nn.Module):
         raise InputError(
             f"model must be an UnfoldedModel or another nn.Module, not {type(model).__name__}"
@@ -82,7 +94,7 @@ def save_model(model: nn.Module, path: PathLike) -> None:
 
 @functools.cache
 def shipped_folder() -> Path:
-    """Inside the package when installed from a wheel, and beside it in a checkout."""
+    """The shipped models are inside the package in a wheel, and beside it in a checkout."""
     package = Path(__file__).resolve().parents[1]
     inside = package / "checkpoints"
     return inside if inside.is_dir() else package.parent / "checkpoints"
@@ -106,9 +118,23 @@ def load_model(checkpoint: PathLike = "default") -> UnfoldedModel: ...
 @overload
 def load_model(checkpoint: PathLike, *, into: Module) -> Module: ...
 def load_model(checkpoint: PathLike = "default", *, into: nn.Module | None = None) -> nn.Module:
-    """Load one of `SHIPPED`, a file written by training or `save_model`, or Lightning's .ckpt.
+    """Load a shipped model or a checkpoint. No code in the file is ever run.
 
-    The weights of a module of your own are loaded `into` an instance of it, which is returned.
+    The files of every earlier release load too.
+
+    Args:
+        checkpoint: "default", "fast" or "fair" for a shipped model, or the path of a file from
+            `save_model` or from training, including the ".ckpt" files of a run.
+        into: A module that you have built, to load the weights into. A file holds no code, so this
+            is needed for a module of your own, and for a model with a controller of your own. If
+            the names or shapes of the weights do not fit, the module is left as it was.
+
+    Returns:
+        A new, differentiable `UnfoldedModel` on the CPU, or else `into`.
+
+    Raises:
+        InputError: If the file is missing, damaged or from a later release, if it needs `into`, or
+            if it does not fit `into`.
     """
     path = locate(checkpoint)
     contents = checked_contents(load_weights_only(path, "checkpoint"), path)
@@ -132,7 +158,7 @@ def load_model(checkpoint: PathLike = "default", *, into: nn.Module | None = Non
 
 
 def checked_contents(contents: Any, path: Path) -> dict[str, Any]:
-    """What `pack` made, out of the `contents` of the file at `path`."""
+    """Find what `pack` made in the `contents` of the file at `path`, and check its version."""
     if isinstance(contents, dict):
         contents = contents.get(LIGHTNING_KEY, contents)
     if not isinstance(contents, dict) or contents.get("format") not in (FORMAT, WEIGHTS_FORMAT):

@@ -1,4 +1,4 @@
-"""A model as the native path reads it.
+"""Packing a model's weights and schedule into the arrays that the native path takes.
 
 That path has one layer, the graph controller's. Any simpler one is that with zeros for the weights
 that it lacks, so the models of release 0.1 are padded here and give the answers that they gave.
@@ -6,31 +6,26 @@ that it lacks, so the models of release 0.1 are padded here and give the answers
 
 import ctypes
 import weakref
-from typing import Any, NamedTuple
+from collections.abc import MutableMapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .. import native
 from .checkpoints import is_frozen
-from .features import GRAPH_FEATURES, MORE_SCALES, SCALES
+from .features import GRAPH_FEATURES, GRAPH_SCALES, SCALES
 from .layer import exponents_of
 from .model import UnfoldedModel, is_standard, steady_layer
 from .schedule import Schedule
 from .starts import NEUTRAL, Shaping, initial_start_table, start_rows
 
 PADDING = 16
-"""As in controller.hpp, and so is the order of the matrices."""
-SQUARES = ("own", "from_ue", "from_ap", "from_interferers", "from_victims", "recall")
-MOST_KEPT = 16
-_kept: weakref.WeakKeyDictionary[UnfoldedModel, dict[Any, "Packed"]] = weakref.WeakKeyDictionary()
-
-
-class Packed(NamedTuple):
-    """A `model`, and the `memory` that it points into."""
-
-    model: native.Model
-    memory: tuple[Any, ...]
+"""Widths are padded to a multiple of this, as controller.hpp expects."""
+SQUARE_MATRICES = ("own", "from_ue", "from_ap", "from_interferers", "from_victims", "recall")
+"""They are packed in the order in which controller.hpp reads them."""
+CACHE_SIZE = 16
+_cache: MutableMapping[UnfoldedModel, dict[Any, native.Model]] = weakref.WeakKeyDictionary()
 
 
 def is_compilable(model: UnfoldedModel) -> bool:
@@ -41,48 +36,44 @@ def is_compilable(model: UnfoldedModel) -> bool:
     return unhooked and is_standard(model)
 
 
-def packed(model: UnfoldedModel, plan: Schedule, single: bool) -> Packed:
-    """A user's own model may have changed since the last call, so only ours are kept."""
+def packed(model: UnfoldedModel, plan: Schedule, single: bool) -> native.Model:
+    """Pack a model. Only frozen ones are cached, since a user's may have changed meanwhile."""
     if not is_frozen(model):
         return _pack(model, plan, single)
-    kept = _kept.setdefault(model, {})
-    if (found := kept.get((plan, single))) is None:
-        if len(kept) >= MOST_KEPT:
-            kept.clear()
-        found = kept[plan, single] = _pack(model, plan, single)
+    cached = _cache.setdefault(model, {})
+    if (found := cached.get((plan, single))) is None:
+        if len(cached) >= CACHE_SIZE:
+            cached.clear()
+        found = cached[plan, single] = _pack(model, plan, single)
     return found
 
 
 @torch.no_grad()
-def _pack(model: UnfoldedModel, plan: Schedule, single: bool) -> Packed:
+def _pack(model: UnfoldedModel, plan: Schedule, single: bool) -> native.Model:
     shape, dtype = model.architecture, torch.float32 if single else torch.float64
     width = -(-shape.width // PADDING) * PADDING if shape.learn in ("features", "graph") else 0
     pieces: dict[Any, Tensor] = {}
     specs = []
 
-    def place(owner: Any, numbers: Any) -> int:
+    def offset_of(owner: Any, flatten: Any) -> int:
         if owner not in pieces:
-            pieces[owner] = numbers(owner, width)
+            pieces[owner] = flatten(owner, width)
         return sum(len(pieces[other]) for other in list(pieces)[: list(pieces).index(owner)])
 
     layer: Any
     for layer in (*model.layers, steady_layer(model)):
-        places = place(layer, _of_layer), place(layer.controller, _of_controller)
-        exponents = (
-            ()
-            if layer.discount_exponents is None
-            else exponents_of(layer.discount_exponents.double())
-        )
-        specs.append(native.LayerSpec((layer.selects, *places), tuple(map(float, exponents))))
+        offsets = offset_of(layer, _of_layer), offset_of(layer.controller, _of_controller)
+        learned = layer.discount_exponents
+        exponents = () if learned is None else exponents_of(learned.double())
+        specs.append(native.LayerSpec((layer.selects, *offsets), tuple(map(float, exponents))))
     layers = (native.LayerSpec * len(specs))(*specs)
     steps = torch.tensor([*plan.steps, (0, 1, plan.ends_selected, 0)], device="cpu")
     # torch aligns what it allocates to whole vectors.
     parameters = torch.cat([*pieces.values()]).to(dtype)
-    scales = torch.tensor([*(SCALES | MORE_SCALES).values()], dtype=dtype, device="cpu")
-    table = (initial_start_table() if model.start_table is None else model.start_table).to(
-        "cpu", torch.float64
-    )
-    traits = start_rows(table, torch.arange(plan.steps[0].starts, device="cpu"))
+    scales = torch.tensor([*(SCALES | GRAPH_SCALES).values()], dtype=dtype, device="cpu")
+    table = initial_start_table() if model.start_table is None else model.start_table
+    numbers = torch.arange(plan.steps[0].starts, device="cpu")
+    rows = start_rows(table.to("cpu", torch.float64), numbers)
     shaping = NEUTRAL if model.shaping is None else Shaping.of(model.shaping.double())
     loading = 1 if model.log_loading is None else model.log_loading.double().exp()
     described = native.Model(
@@ -90,15 +81,16 @@ def _pack(model: UnfoldedModel, plan: Schedule, single: bool) -> Packed:
         (
             steps.data_ptr(),
             ctypes.addressof(layers),
-            *(x.data_ptr() for x in (parameters, scales, traits)),
+            *(x.data_ptr() for x in (parameters, scales, rows)),
         ),
         (plan.left_out, *map(float, shaping), float(loading)),
     )
-    return Packed(described, (steps, layers, parameters, scales, traits))
+    described.memory = steps, layers, parameters, scales, rows
+    return described
 
 
 def _padded(values: Tensor | None, *shape: int) -> Tensor:
-    """Flat, with zeros where `values` end. A matrix gets a row for each input."""
+    """Pad `values` with zeros to `shape`, and flatten them. A matrix gets a row for each input."""
     result = torch.zeros(shape, dtype=torch.float64, device="cpu")
     if values is not None:
         result[tuple(slice(size) for size in values.t().shape)] = values.t()
@@ -115,6 +107,6 @@ def _of_layer(layer: Any, width: int) -> Tensor:
 
 
 def _of_controller(controller: nn.Module | None, width: int) -> Tensor:
-    shapes = {"embed": (GRAPH_FEATURES, width)} | dict.fromkeys(SQUARES, (width, width))
+    shapes = {"embed": (GRAPH_FEATURES, width)} | dict.fromkeys(SQUARE_MATRICES, (width, width))
     shapes["output"] = width, PADDING
     return torch.cat([_padded(_weight(controller, name), *size) for name, size in shapes.items()])

@@ -19,7 +19,7 @@ class Steps(NamedTuple):
         relaxation: [B, K, L, N], how far it goes past its update.
         momentum: [B, K, L, N], how much of the previous layer's move it repeats.
         weight: [B, K], ln of a factor on α_k during this update.
-        stride: [B, K], a shift in the logit of θ.
+        stride: [B, K], half the shift in the logit of θ.
         backoff: [B, I], ln of a factor on the power above which an AP fills its budget.
         multiplier: [B, I], ln of a factor on the estimated λ_i.
         boost: [B, K, L, N], ln of the amplitude gain that each stream gets last.
@@ -43,19 +43,19 @@ GRAPH_OUTPUTS = len(Steps._fields)
 OUTPUTS = GRAPH_OUTPUTS - 2
 
 
-def to_steps(outputs: Tensor, seen: Observation) -> Steps:
+def to_steps(outputs: Tensor, observed: Observation) -> Steps:
     """Bound each stream's outputs [B, K, L, N, OUTPUTS], and pool those of UEs and APs."""
     bounded = OUTPUT_BOUND * torch.tanh(outputs / OUTPUT_BOUND)
-    of_streams, of_ues = bounded.unbind(-1), seen.mean_over_ue(bounded).flatten(1, 3).unbind(-1)
-    of_aps = ap_means(seen, bounded[..., 5:7]).unbind(-1)
+    of_streams, of_ues = bounded.unbind(-1), observed.mean_over_ue(bounded).flatten(1, 3).unbind(-1)
+    of_aps = ap_means(observed, bounded[..., 5:7]).unbind(-1)
     return Steps(*of_streams[:3], *of_ues[3:5], *of_aps, *of_streams[7:8], *of_ues[8:])
 
 
-def run_controller(controller: nn.Module, features: Tensor, seen: Observation) -> Tensor:
+def run_controller(controller: nn.Module, features: Tensor, observed: Observation) -> Tensor:
     """Run a controller. A user's gets its input in the precision of its own parameters."""
     if type(controller) is Controller:
-        return controller(features, seen)
-    outputs = controller(features.to(next(controller.parameters(), features).dtype), seen)
+        return controller(features, observed)
+    outputs = controller(features.to(next(controller.parameters(), features).dtype), observed)
     expected = (*features.shape[:-1], OUTPUTS)
     if not isinstance(outputs, Tensor) or outputs.shape != expected:
         found = list(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
@@ -72,12 +72,51 @@ class Linear(nn.Linear):
 
 
 class Controller(nn.Module):
-    """A small network shared by all streams, in which each hears from its UE and its AP.
+    r"""The small network that sets the steps of one layer. All streams share its weights.
 
-        h = relu(E f),   out = O (h + relu(W h + W_ue mean_ue(h) + W_ap mean_ap(h)))
+    Each stream's features :math:`f` are embedded, and combined with the means over the streams of
+    the same UE and of the same AP:
 
-    O starts at zero, so training starts from the untrained layer. Any module with the same
-    `forward` can take its place; see `UnfoldedModel`.
+    .. math::
+
+        h = \operatorname{relu}(E f), \qquad
+        \text{out} = O \left(h + \operatorname{relu}(W h + W_\text{UE} \bar h_\text{UE}
+        + W_\text{AP} \bar h_\text{AP})\right)
+
+    :math:`O` starts at zero, so training starts from the untrained layer. Any module with the same
+    `forward` can take this one's place, as in `UnfoldedModel(layers=4, controller=MyController)`.
+
+    The 16 features are ratios on a log scale, each roughly centred and of unit size. None depends
+    on units or on the size of the network. In order, they are:
+
+    - Of the stream: its power as a part of its AP's budget; its SNR against the noise and the
+      other UEs' streams; its share, which is one minus its MSE; its MSE; its whole cost, of
+      interference and power, over its benefit; its interference cost over its benefit; the noise
+      in its MSE over its share; and its part of its AP's benefit. The benefit is the slope of its
+      UE's weighted rate in ln(power), and the interference cost is that of what other UEs lose.
+    - Of its link: the gain per UE antenna.
+    - Of its UE: the interference and noise per antenna; the weight; the rate per antenna; and the
+      summed share per antenna.
+    - Of its AP: the multiplier λ over the benefit; the power; and the benefit.
+
+    The seven outputs of each stream are as follows, and zeros give the untrained layer. The layer
+    bounds each to ±6 with a tanh. It averages those of a UE with `Observation.mean_over_ue`, and
+    those of an AP with `Observation.mean_over_ap`.
+
+    0. The gain: ln of a factor on the stream's amplitude before the update.
+    1. The over-relaxation: the stream goes past its update by half this times the update's move.
+    2. The momentum: the stream repeats half this times the previous layer's move.
+    3. The weight, per UE: ln of a factor on α during this update.
+    4. The stride, per UE: half the shift in the logit of the long stride θ, 0.95 untrained.
+    5. The back-off, per AP: ln of a factor on the power above which the AP fills its budget.
+    6. The multiplier, per AP: ln of a factor on the estimate of λ.
+
+    Args:
+        width: The number of hidden units.
+
+    Attributes:
+        FEATURES: The number of features of a stream, 16.
+        OUTPUTS: The number of outputs of a stream, 7.
     """
 
     FEATURES: ClassVar[int] = FEATURES
@@ -93,7 +132,16 @@ class Controller(nn.Module):
         nn.init.zeros_(self.output.weight)
 
     def forward(self, features: Tensor, seen: Observation) -> Tensor:
-        """[B, K, L, N, FEATURES] → [B, K, L, N, OUTPUTS]."""
+        """Compute each stream's outputs from its features.
+
+        Args:
+            features: [B, K, L, N, FEATURES]. L is the most APs that serve a UE, and spare slots
+                are padding. A controller of your own gets them in the precision of its parameters.
+            seen: The streams' powers and shares, and the means over UEs and APs.
+
+        Returns:
+            The outputs [B, K, L, N, OUTPUTS].
+        """
         hidden = self.embed(features).relu()
         context = self.from_ue(seen.mean_over_ue(hidden)) + self.from_ap(seen.mean_over_ap(hidden))
         return self.output(hidden + (self.own(hidden) + context).relu())
@@ -106,9 +154,10 @@ class GraphController(nn.Module):
         memory' = h + relu(W h + W_ue [mean_ue(h), from its interferers] + W_ap mean_ap(h)
                            + W_victims (from its victims)),      out = O memory'
 
-    A message is a mean weighted by the harm done. It fades where that harm is small beside the
-    stream's own benefit, or beside the cost of the UE's noise. With the added weights at zero
-    this is `Controller`, which is how the compiled path runs that.
+    A message is a mean weighted by interference costs: a UE gets one from the streams that
+    interfere with it, and a stream from its victims, the UEs that it interferes with. It fades
+    where that cost is small beside the cost of the UE's noise, or beside the stream's own benefit.
+    With the added weights at zero this is `Controller`, which is how the compiled path runs that.
     """
 
     def __init__(self, width: int) -> None:
@@ -124,31 +173,22 @@ class GraphController(nn.Module):
         nn.init.zeros_(self.output.weight)
 
     def forward(
-        self, features: Tensor, seen: Observation, stage: Tensor, memory: Tensor | None
+        self, features: Tensor, observed: Observation, stage: Tensor, memory: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """The outputs [B, K, L, N, GRAPH_OUTPUTS], and the memory [B, K, L, N, width]."""
         hidden = self.embed(features) + stage.to(features)
         if memory is not None:
             hidden = hidden + self.recall(memory.clamp(max=LARGEST_MEMORY))
         hidden = hidden.relu()
-        ratio_floor, interference_costs = (
-            rounding(features).ratio_floor,
-            seen.interference_costs.clamp(min=0),
-        )
-        suffered = (
-            interference_costs.sum(2, keepdim=True)
-            + seen.noise_price[..., None].clamp(min=0)
-            + ratio_floor
-        )
-        done = (
-            interference_costs.sum(1)[..., None] + seen.benefit.flatten(1)[..., None] + ratio_floor
-        )
-        of_ues = seen.mean_over_ue(hidden).flatten(1, 3)
-        at_ues = self.from_ue(of_ues) + self.from_interferers(
-            interference_costs @ hidden.flatten(1, 3) / suffered
-        )
-        at_aps = seen.links.of_ap(self.from_ap(ap_means(seen, hidden)))
-        from_victims = (interference_costs.mT @ self.from_victims(of_ues) / done).view_as(hidden)
+        ratio_floor, costs = rounding(features).ratio_floor, observed.costs_by_ue.clamp(min=0)
+        noise_cost = observed.noise_price[..., None].clamp(min=0)
+        cost_incurred = costs.sum(2, keepdim=True) + noise_cost + ratio_floor
+        cost_caused = costs.sum(1)[..., None] + observed.benefit.flatten(1)[..., None] + ratio_floor
+        of_ues = observed.mean_over_ue(hidden).flatten(1, 3)
+        interferers = costs @ hidden.flatten(1, 3) / cost_incurred
+        at_ues = self.from_ue(of_ues) + self.from_interferers(interferers)
+        at_aps = observed.links.of_ap(self.from_ap(ap_means(observed, hidden)))
+        from_victims = (costs.mT @ self.from_victims(of_ues) / cost_caused).view_as(hidden)
         context = (at_ues[:, :, None] + at_aps)[:, :, :, None]
         memory = hidden + (self.own(hidden) + from_victims + context).relu()
         return self.output(memory), memory

@@ -1,4 +1,4 @@
-"""What a layer reads off the current beams.
+"""The features that a layer computes from the current beams, as the input of its controller.
 
 Each feature is a ratio on a log scale, in the normalised network, so none depends on units, on
 the order of APs and UEs, or on the size of the network.
@@ -25,7 +25,7 @@ SCALES = {
     "share": (1e-6, 1, 1),
     "mse": (1e-6, 1, 1),
     "cost over benefit": (1e-2, 2, 0),
-    "harm over benefit": (1e-3, 1, 0),
+    "interference cost over benefit": (1e-3, 1, 0),
     "noise over share": (1e-6, 1, 0),
     "benefit within its AP": (1e-6, 1, 2),
     "link gain": (1e-6, 1, -4),
@@ -33,12 +33,12 @@ SCALES = {
     "UE's weight": (1e-2, 2, 0),
     "UE's rate": (1e-3, 1, 0),
     "UE's share": (1e-2, 2, 0),
-    "AP's multiplier over earnings": (1e-6, 1, 1),
+    "AP's multiplier over benefit": (1e-6, 1, 1),
     "AP's power": (1e-4, 1, 0),
-    "AP's earnings": (1e-4, 1, 0),
+    "AP's benefit": (1e-4, 1, 0),
 }
-"""A ratio x becomes (gain · ln(x + floor) + offset) / 3, with these floor, gain and offset."""
-MORE_SCALES = {
+"""A ratio x becomes (slope · ln(x + floor) + offset) / 3. Each entry is (floor, slope, offset)."""
+GRAPH_SCALES = {
     "faint power": (1e-6, 0.5, -2),
     "high SINR": (1e-2, 0.5, 1),
     "strong link gain": (1e-6, 0.5, 1),
@@ -48,71 +48,71 @@ MORE_SCALES = {
     "link's error": (1e-3, 1, 6.9),
     "UE's noise through errors": (1, 1, 0),
     "UE's lead": (1e-2, 6, 0),
-    "UE's emphasis": (1e-3, 1, 0),
+    "UE's multiplier": (1e-3, 1, 0),
 }
-"""What a graph controller also reads. The first four reach `WIDER` times further than above."""
+"""The further features of a graph controller. The first four reach `WIDER` times further."""
 FEATURES = len(SCALES)
 CONDITIONS = 4
-"""Whether the objective is max-min, the share of the layers left out, and two for the start."""
-GRAPH_FEATURES = FEATURES + len(MORE_SCALES) + CONDITIONS
-_SCALES = torch.tensor([*(SCALES | MORE_SCALES).values()], dtype=torch.float64, device="cpu").T
+"""The number of a layer's conditions, which follow the ratios among the features."""
+GRAPH_FEATURES = FEATURES + len(GRAPH_SCALES) + CONDITIONS
+_SCALES = torch.tensor([*(SCALES | GRAPH_SCALES).values()], dtype=torch.float64, device="cpu").T
+Ratios = dict[str, tuple[Tensor, Tensor]]
+"""The numerator and the denominator of each feature, in the order of the scales."""
 
 
 class Observation(NamedTuple):
-    """The worth and the cost of each stream, all [B, K, L, N] unless noted.
+    """What a layer has measured of each stream, which a controller receives as `seen`.
 
-    L is the most APs that serve a UE. Slots without a stream have zero power and share.
+    Streams are laid out as [B, K, L, N]: networks, UEs, the slots of a UE's serving APs, and the
+    candidate streams of each link. L is the most APs that serve a UE, and the slots that a UE does
+    not need are padding. Only the two attributes and the two methods listed here are public.
 
     Attributes:
-        power: ‖z‖², as a part of its AP's budget.
-        share: sᴴC⁻¹s, one minus the stream's MSE.
-        benefit: α sᴴC⁻¹s, the slope of its UE's weighted rate in ln(power).
-        interference_cost: Σ_{l≠k} zᴴF_lᴴA_lF_l z, the same slope of what the other UEs lose, and what
-            all lose through estimation errors.
-        snr: sᴴN⁻¹s.
-        noise: ‖u‖², the part of its MSE that is noise.
-        multiplier: [B, I], the estimate of λ_i.
-        ap_power: [B, I], the sum of `power` at each AP.
-        ap_benefit: [B, I], the same of `benefit`.
-        ue_part: its part of the summed `share` of its UE.
-        ap_part: its part of `ap_power`.
-        links: which AP each slot belongs to.
-        interference_costs: [B, K, K·L·N], each UE's part of `interference_cost`.
-        noise_price: [B, K], tr A_k, which is what noise costs it.
+        power: Each stream's power [B, K, L, N], as a part of its AP's budget. It is 0 for padding.
+        share: One minus each stream's MSE [B, K, L, N]. It is 0 for padding.
     """
 
-    power: Tensor
-    share: Tensor
-    benefit: Tensor
+    # The shapes are [B, K, L, N] unless noted.
+    power: Tensor  # ‖z‖²
+    share: Tensor  # sᴴC⁻¹s
+    benefit: Tensor  # α sᴴC⁻¹s, the slope of its UE's weighted rate in ln(power)
+    # Σ_{l≠k} zᴴF_lᴴA_lF_l z, the same slope of what other UEs lose, plus the loss through errors
     interference_cost: Tensor
-    snr: Tensor
-    noise: Tensor
-    multiplier: Tensor
-    ap_power: Tensor
-    ap_benefit: Tensor
-    ue_part: Tensor
-    ap_part: Tensor
-    links: Links
-    interference_costs: Tensor
-    noise_price: Tensor
+    snr: Tensor  # sᴴN⁻¹s
+    noise: Tensor  # ‖u‖², the part of its MSE that is noise
+    multiplier: Tensor  # [B, I], the estimate of λ_i
+    ap_power: Tensor  # [B, I], the sum of `power` at each AP
+    ap_benefit: Tensor  # [B, I], the sum of `benefit` at each AP
+    ue_part: Tensor  # its part of the summed `share` of its UE
+    ap_part: Tensor  # its part of `ap_power`
+    links: Links  # the AP of each slot
+    costs_by_ue: Tensor  # [B, K, K·L·N], each UE's part of `interference_cost`
+    noise_price: Tensor  # [B, K], tr A_k, which is what noise costs a UE
 
     def mean_over_ue(self, values: Tensor) -> Tensor:
-        """Average [B, K, L, N, C] over each UE's streams, by their share: [B, K, 1, 1, C]."""
+        """Average `values` [B, K, L, N, C] over the streams of each UE, weighted by `share`.
+
+        The result is [B, K, 1, 1, C], which broadcasts to `values`.
+        """
         return (values * self.ue_part.to(values)[..., None]).sum((2, 3), keepdim=True)
 
     def mean_over_ap(self, values: Tensor) -> Tensor:
-        """Average [B, K, L, N, C] over the streams of each link's AP, by power: [B, K, L, 1, C]."""
+        """Average `values` [B, K, L, N, C] over the streams of each AP, weighted by `power`.
+
+        The result is [B, K, L, 1, C], the mean of each slot's AP, which broadcasts to `values`.
+        """
         return self.links.of_ap(ap_means(self, values))[:, :, :, None]
 
 
-def ap_means(seen: Observation, values: Tensor) -> Tensor:
+def ap_means(observed: Observation, values: Tensor) -> Tensor:
     """Average [B, K, L, N, C] over each AP's streams, by their power: [B, I, C]."""
-    return seen.links.sum_by_ap((values * seen.ap_part.to(values)[..., None]).sum(3))
+    return observed.links.sum_by_ap((values * observed.ap_part.to(values)[..., None]).sum(3))
 
 
 def observe(network: Network, beams: Tensor, signals: Signals, reception: Reception) -> Observation:
-    """Price every stream. At a stationary point benefit = harm + λ·power, which estimates λ.
+    """Measure the benefit and the interference cost of every stream.
 
+    At a stationary point benefit = interference cost + λ·power, which gives the estimate of λ.
     Nothing here is subtracted from the prices, so A = α N⁻¹S Uᴴ will do, without the MSE weights.
     """
     links, weights, ratio_floor = network.links, network.weights, rounding(beams).ratio_floor
@@ -126,13 +126,11 @@ def observe(network: Network, beams: Tensor, signals: Signals, reception: Recept
     share, snr, noise = inner(left, right, 3).unflatten(3, power.shape[2:]).unbind()
     share = share.clamp(0, 1)
     benefit = weights[..., None, None] * share
-    interference_costs, noise_price = (
-        inner(signals.leaked, prices @ signals.leaked, 2),
-        trace(prices),
-    )
+    costs_by_ue = inner(signals.leaked, prices @ signals.leaked, 2)
+    noise_price = trace(prices)
     if signals.error_leakage is not None:
-        interference_costs = interference_costs + signals.error_leakage * noise_price[..., None]
-    interference_cost = interference_costs.sum(1).view_as(power)
+        costs_by_ue = costs_by_ue + signals.error_leakage * noise_price[..., None]
+    interference_cost = costs_by_ue.sum(1).view_as(power)
     of_links = torch.stack([benefit, interference_cost, power], 3).sum(4)
     ap_benefit, ap_cost, ap_power = links.sum_by_ap(of_links).unbind(2)
     return Observation(
@@ -148,102 +146,110 @@ def observe(network: Network, beams: Tensor, signals: Signals, reception: Recept
         ue_part=share * (share.sum((2, 3), keepdim=True) + ratio_floor).reciprocal(),
         ap_part=power * links.of_ap((ap_power + ratio_floor).reciprocal())[..., None],
         links=links,
-        interference_costs=interference_costs,
+        costs_by_ue=costs_by_ue,
         noise_price=noise_price,
     )
 
 
-class Surroundings(NamedTuple):
-    """What only a graph controller is told.
-
-    Attributes:
-        stated: the networks with α and m as the objective has them.
-        move: [B, K, L, N], ‖z − previous‖².
-        conditions: [B, CONDITIONS].
-    """
-
-    stated: Network
-    move: Tensor
-    conditions: Tensor
+def features(network: Network, reception: Reception, observed: Observation) -> Tensor:
+    """The input [B, K, L, N, FEATURES] of a controller, each roughly centred and of unit size."""
+    return _on_log_scale(_ratios(network, reception.rates(), reception, observed), observed)
 
 
-def features(
-    network: Network, reception: Reception, seen: Observation, more: Surroundings | None = None
+def graph_features(
+    network: Network,
+    reception: Reception,
+    observed: Observation,
+    weights: Tensor,
+    move: Tensor,
+    conditions: Tensor,
 ) -> Tensor:
-    """The controller's input [B, K, L, N, FEATURES], each roughly centred and of unit size.
+    """The input [B, K, L, N, GRAPH_FEATURES] of a graph controller, which begins with `features`.
 
-    With `more` there are `GRAPH_FEATURES`.
+    `weights` [B, K] are the objective's own α, whereas `network` holds the marginal weights.
+    `move` [B, K, L, N] is ‖z − previous z‖², and `conditions` are [B, CONDITIONS].
     """
-    ratio_floor = rounding(seen.power).ratio_floor
-    antennas = network.stream_limit.to(seen.power)[..., None, None]
-    of_aps = torch.stack([seen.multiplier, seen.ap_power, seen.ap_benefit + ratio_floor], 2)
+    rates, ratio_floor = reception.rates(), rounding(observed.power).ratio_floor
+    ratios = _ratios(network, rates, reception, observed)
+    (gain, antennas), (interference, _) = ratios["link gain"], ratios["UE's interference"]
+    received = energy(reception.desired, 2).view_as(observed.power)
+    one = rates.new_ones(())
+    ratios |= {
+        "faint power": (WIDER * observed.power, one),
+        "high SINR": (observed.snr, WIDER * one),
+        "strong link gain": (gain, WIDER * antennas),
+        "strong interference": (interference, WIDER * antennas),
+        "link gain in use": (received, observed.power * gain + ratio_floor),
+        "last move": (move, observed.power + ratio_floor),
+    }
+    ratios |= _error_ratios(network, observed, gain / antennas + ratio_floor)
+    ratios |= _fairness_ratios(network.ue_multipliers, weights, rates)
+    logs = _on_log_scale(ratios, observed)
+    return torch.cat([logs, conditions[:, None, None, None].expand(*logs.shape[:-1], -1)], -1)
+
+
+def _ratios(network: Network, rates: Tensor, reception: Reception, observed: Observation) -> Ratios:
+    ratio_floor = rounding(observed.power).ratio_floor
+    antennas = network.stream_limit.to(observed.power)[..., None, None]
+    of_aps = torch.stack(
+        [observed.multiplier, observed.ap_power, observed.ap_benefit + ratio_floor], 2
+    )
     multiplier, ap_power, ap_benefit = network.links.of_ap(of_aps).split(1, 3)
-    benefit = seen.benefit + ratio_floor
-    padding = seen.power.shape[-1] - antennas
-    one = torch.ones_like(ap_power)
-    gain, rates = energy(network.served, (3, 4))[..., None], reception.rates()
+    benefit = observed.benefit + ratio_floor
+    cost = observed.interference_cost.addcmul(multiplier, observed.power)
+    padding = observed.power.shape[-1] - antennas
     interference = trace(reception.covariances[:, :, 0])[..., None, None] - padding
-    ratios = [
-        (seen.power, one),
-        (seen.snr, one),
-        (seen.share, one),
-        (1 - seen.share, one),
-        (seen.interference_cost.addcmul(multiplier, seen.power), benefit),
-        (seen.interference_cost, benefit),
-        (seen.noise, seen.share + ratio_floor),
-        (seen.benefit, ap_benefit),
-        (gain, antennas),
-        (interference, antennas),
-        (network.weights[..., None, None], one),
-        (rates[..., None, None], antennas),
-        (seen.share.sum((2, 3), keepdim=True), antennas),
-        (multiplier, ap_benefit),
-        (ap_power, one),
-        (ap_benefit, one),
-    ]
-    if more is not None:
-        received = energy(reception.desired, 2).view_as(seen.power)
-        ratios += [
-            (WIDER * seen.power, one),
-            (seen.snr, WIDER * one),
-            (gain, WIDER * antennas),
-            (interference, WIDER * antennas),
-            (received, seen.power * gain + ratio_floor),
-            (more.move, seen.power + ratio_floor),
-            *_of_errors(network, seen, gain / antennas + ratio_floor),
-            *_of_fairness(more.stated, rates),
-        ]
-    # Stacked, all the features take each step in one call.
-    sides = zip(*ratios, strict=True)
-    above, below = (torch.stack([x.expand_as(seen.power) for x in side], -1) for side in sides)
+    one = torch.ones_like(ap_power)
+    return {
+        "power": (observed.power, one),
+        "snr": (observed.snr, one),
+        "share": (observed.share, one),
+        "mse": (1 - observed.share, one),
+        "cost over benefit": (cost, benefit),
+        "interference cost over benefit": (observed.interference_cost, benefit),
+        "noise over share": (observed.noise, observed.share + ratio_floor),
+        "benefit within its AP": (observed.benefit, ap_benefit),
+        "link gain": (energy(network.served, (3, 4))[..., None], antennas),
+        "UE's interference": (interference, antennas),
+        "UE's weight": (network.weights[..., None, None], one),
+        "UE's rate": (rates[..., None, None], antennas),
+        "UE's share": (observed.share.sum((2, 3), keepdim=True), antennas),
+        "AP's multiplier over benefit": (multiplier, ap_benefit),
+        "AP's power": (ap_power, one),
+        "AP's benefit": (ap_benefit, one),
+    }
+
+
+def _error_ratios(network: Network, observed: Observation, gain: Tensor) -> Ratios:
+    """A link's estimation error over its gain, and the power that errors leak to its UE."""
+    one = gain.new_ones(())
+    if network.error is None:
+        return dict.fromkeys(("link's error", "UE's noise through errors"), (0 * one, one))
+    error_leakage = (network.error * observed.ap_power[..., None]).sum(1)
+    return {
+        "link's error": (network.links.pack(network.error)[..., None], gain),
+        "UE's noise through errors": (error_leakage[..., None, None], one),
+    }
+
+
+def _fairness_ratios(ue_multipliers: Tensor | None, weights: Tensor, rates: Tensor) -> Ratios:
+    """R_k / α_k over its geometric mean under m, and m_k over its first value."""
+    one = rates.new_ones(())
+    if ue_multipliers is None:
+        return dict.fromkeys(("UE's lead", "UE's multiplier"), (one, one))
+    lead = (-rate_deficits(ue_multipliers, weights, rates)).clamp(max=2).exp()
+    first = initial_ue_multipliers(weights) + rounding(rates).ratio_floor
+    return {
+        "UE's lead": (lead[..., None, None], one),
+        "UE's multiplier": (ue_multipliers[..., None, None], first[..., None, None]),
+    }
+
+
+def _on_log_scale(ratios: Ratios, observed: Observation) -> Tensor:
+    """The ratios are stacked first, so that each operation serves all of them in one call."""
+    sides = zip(*ratios.values(), strict=True)
+    above, below = (torch.stack([x.expand_as(observed.power) for x in side], -1) for side in sides)
     stacked = above / below
     floor, slope, offset = _SCALES.to(stacked, non_blocking=True)[:, : len(ratios)]
     # Held within [0, 1e6], a feature is bounded, and so is its slope.
-    logs = torch.addcmul(offset / 3, slope / 3, (stacked.clamp(0, 1e6) + floor).log())
-    if more is None:
-        return logs
-    return torch.cat([logs, more.conditions[:, None, None, None].expand(*logs.shape[:-1], -1)], -1)
-
-
-def _of_errors(network: Network, seen: Observation, gain: Tensor) -> list[tuple[Tensor, Tensor]]:
-    one = gain.new_ones(())
-    if network.error is None:
-        return [(0 * one, one)] * 2
-    error_leakage = (network.error * seen.ap_power[..., None]).sum(1)
-    return [
-        (network.links.pack(network.error)[..., None], gain),
-        (error_leakage[..., None, None], one),
-    ]
-
-
-def _of_fairness(stated: Network, rates: Tensor) -> list[tuple[Tensor, Tensor]]:
-    """R_k / α_k over its geometric mean under m, and m_k over its first value."""
-    one = rates.new_ones(())
-    if stated.ue_multipliers is None:
-        return [(one, one)] * 2
-    lead = (-rate_deficits(stated.ue_multipliers, stated.weights, rates)).clamp(max=2).exp()
-    first = initial_ue_multipliers(stated.weights) + rounding(rates).ratio_floor
-    return [
-        (lead[..., None, None], one),
-        (stated.ue_multipliers[..., None, None], first[..., None, None]),
-    ]
+    return torch.addcmul(offset / 3, slope / 3, (stacked.clamp(0, 1e6) + floor).log())

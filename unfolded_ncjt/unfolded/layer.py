@@ -24,11 +24,11 @@ from ..core.updates import (
     with_marginal_weights,
 )
 from .controller import GRAPH_OUTPUTS, OUTPUTS, GraphController, Steps, run_controller, to_steps
-from .features import Observation, Surroundings, features, observe
+from .features import Observation, features, graph_features, observe
 
 
-class Carry(NamedTuple):
-    """What passes from layer to layer.
+class Iterate(NamedTuple):
+    """The current beams, with what a layer needs of the one before.
 
     Attributes:
         beams: Z [B, K, L, R, N], within the budgets.
@@ -43,22 +43,22 @@ class Carry(NamedTuple):
 
 
 class State(NamedTuple):
-    """A `carry`, the `signals` that its beams put at each UE, their covariances, and m."""
+    """An `iterate`, the `signals` that its beams put at each UE, their covariances, and m."""
 
-    carry: Carry
+    iterate: Iterate
     signals: Signals
     reception: Reception
     ue_multipliers: Tensor | None
 
     @classmethod
-    def of(cls, network: Network, carry: Carry) -> "State":
-        """Send the beams, and see what arrives."""
-        signals = propagate(network.channels, network.links, carry.beams, network.error)
-        return cls(carry, signals, reception_of(signals), network.ue_multipliers)
+    def of(cls, network: Network, iterate: Iterate) -> "State":
+        """Propagate the beams of `iterate` to the UEs."""
+        signals = propagate(network.channels, network.links, iterate.beams, network.error)
+        return cls(iterate, signals, reception_of(signals), network.ue_multipliers)
 
 
 def exponents_of(learned: Tensor) -> tuple[Tensor, Tensor]:
-    """The bounded a and b of `interference_discount`."""
+    """The exponents a and b of `interference_discount`, bounded, from their parameters."""
     return 2 * learned[0].tanh(), learned[1].tanh() / 2
 
 
@@ -68,9 +68,12 @@ def interference_discount(
     """The factor [B, I, K] on the price that AP i pays for interference at UE k.
 
     A UE that resolves an AP's streams x, so that xᴴC⁻¹x is near 1, can follow them with its
-    receiver, and they cost it less than its price says. With ρ the mean of that by power,
+    receiver, and they cost it less than its price says. With ρ the mean of xᴴC⁻¹x over those
+    streams, weighted by their received power, the factor is
 
-        h = (1 − ρ)^a (1 + Σ ‖x‖²)^b,       a and b being `learned`, and 0 at first
+        (1 − ρ)^a (1 + Σ ‖x‖²)^b
+
+    The exponents a and b come from `learned`, and are 0 before training.
     """
     links, leaked, ratio_floor = network.links, signals.leaked, rounding(signals.leaked).ratio_floor
     whitened = solve_positive(reception.covariances[:, :, 1], leaked, reception.factors[:, :, 1])
@@ -87,7 +90,8 @@ class Layer(nn.Module):
     """Rescale the streams, update receivers and beams and, in one layer, select streams.
 
     With `exact`, the update is the classic one. Otherwise it takes a long stride with an
-    estimated multiplier, which needs one Cholesky factor per AP and no search.
+    estimated multiplier, which needs one Cholesky factor per AP and no search. A layer that
+    `learns` adds numbers of its own to the outputs of its `controller`, if it has one.
     """
 
     def __init__(
@@ -104,7 +108,7 @@ class Layer(nn.Module):
         graph = isinstance(controller, GraphController)
         outputs = GRAPH_OUTPUTS if graph else OUTPUTS
         self.scalars = nn.Parameter(torch.zeros(outputs)) if learns else None
-        # Tells a controller that several layers share how far along it is.
+        # This bias tells a controller that several layers share which of them is running.
         self.stage = None
         if isinstance(controller, GraphController):
             self.stage = nn.Parameter(torch.zeros(controller.own.in_features))
@@ -116,42 +120,40 @@ class Layer(nn.Module):
         else:
             self.controller = controller
 
-    def forward(self, stated: Network, state: State, conditions: Tensor) -> Carry:
-        """One iteration on the networks as their objective states them."""
-        network, (beams, previous, _) = with_marginal_weights(stated, state.reception), state.carry
-        seen = observe(network, beams, state.signals, state.reception)
-        outputs, memory = seen.power.new_zeros(*seen.power.shape, OUTPUTS), None
+    def forward(self, network: Network, state: State, conditions: Tensor) -> Iterate:
+        """Run one iteration. Under a fair objective it climbs the WSR of the marginal weights."""
+        weights, (beams, previous, _) = network.weights, state.iterate
+        network = with_marginal_weights(network, state.reception)
+        observed = observe(network, beams, state.signals, state.reception)
+        outputs, memory = observed.power.new_zeros(*observed.power.shape, OUTPUTS), None
         if self.stage is not None and self.controller is not None:
-            move = 0 * seen.power if previous is None else stream_powers(beams - previous)
-            read = features(network, state.reception, seen, Surroundings(stated, move, conditions))
-            outputs, memory = self.controller(read, seen, self.stage, state.carry.memory)
+            move = 0 * observed.power if previous is None else stream_powers(beams - previous)
+            inputs = graph_features(network, state.reception, observed, weights, move, conditions)
+            outputs, memory = self.controller(inputs, observed, self.stage, state.iterate.memory)
         elif self.controller is not None:
-            outputs = run_controller(
-                self.controller, features(network, state.reception, seen), seen
-            )
+            inputs = features(network, state.reception, observed)
+            outputs = run_controller(self.controller, inputs, observed)
         if self.scalars is not None:
             outputs = outputs + self.scalars.to(outputs)
-        steps = to_steps(outputs, seen)
+        steps = to_steps(outputs, observed)
 
-        gains = self._gains(steps, seen)
+        gains = self._gains(steps, observed)
         beams = beams * gains[..., None, :]
-        assumed = None if steps.noise is None else (2 * steps.noise).exp()
+        noise_factors = None if steps.noise is None else (2 * steps.noise).exp()
         signals = state.signals.scaled(gains)
-        reception = reception_of(signals, assumed)
+        reception = reception_of(signals, noise_factors)
         weighted = network._replace(weights=network.weights * steps.weight.exp())
         receivers = mmse_receivers(reception, weighted.weights)
         if self.exact:
             problem = BeamProblem.of(network, receivers.prices, receivers.targets)
             updated, multiplier = problem.solve(beams)
         else:
-            discount = (
-                None
-                if self.discount_exponents is None
-                else interference_discount(network, signals, reception, self.discount_exponents)
-            )
+            discount = None
+            if (exponents := self.discount_exponents) is not None:
+                discount = interference_discount(network, signals, reception, exponents)
             quadratic = quadratic_term(network, receivers.prices, discount)
             least = least_multiplier(quadratic, receivers.prices)
-            multiplier = torch.maximum(seen.multiplier * steps.multiplier.exp(), least)
+            multiplier = torch.maximum(observed.multiplier * steps.multiplier.exp(), least)
             shifted = add_identity(quadratic, multiplier)
             stride = LONGEST_STRIDE * torch.sigmoid(STRIDE_LOGIT + 2 * steps.stride)
             updated = long_stride(weighted, shifted, reception, receivers, stride, discount)
@@ -165,10 +167,11 @@ class Layer(nn.Module):
             linear = linear_term(network.served, receivers.targets)
             updated = select_streams(network, updated, linear, multiplier, not self.exact)
         updated = fit_budget(network.links, updated, 1.0 if self.exact else FULL_ABOVE_UPDATE)
-        return Carry(updated) if self.selects else Carry(updated, beams, memory)
+        return Iterate(updated) if self.selects else Iterate(updated, beams, memory)
 
-    def _gains(self, steps: Steps, seen: Observation) -> Tensor:
+    def _gains(self, steps: Steps, observed: Observation) -> Tensor:
         """Each stream's amplitude gain [B, K, L, N], scaled to keep the APs within budget."""
         gains = steps.gain.exp()
         full_above = steps.backoff.exp() * (1.0 if self.exact else FULL_ABOVE_GAINS)
-        return gains * budget_scale(seen.links, seen.power * gains * gains, full_above[..., None])
+        powers = observed.power * gains * gains
+        return gains * budget_scale(observed.links, powers, full_above[..., None])

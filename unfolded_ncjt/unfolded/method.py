@@ -110,18 +110,15 @@ class Unfolded(WithObjective):
         )
 
     def compiled(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
-        """With "auto", the networks that single precision declines run again in double."""
+        """Run the native path. With "auto", networks unfit for single precision rerun in double."""
 
         def run(
             part: Problem, options: NetworkOptions, single: bool
         ) -> tuple[ChunkSolution, Tensor]:
-            weights, steps = (
-                packed(self.model, self.plan, single),
-                self.starts * len(self.plan.steps),
-            )
-            call = native.Call(part, self.goal, given=options.start)
-            checks = single and self.precision == "auto"
-            answer = call.unfold(weights.model, steps, options.out, single, checks)
+            model = packed(self.model, self.plan, single)
+            steps, checks = self.starts * len(self.plan.steps), single and self.precision == "auto"
+            compiled = native.CompiledProblem(part, self.goal, given=options.start)
+            answer = compiled.unfold(model, steps, options.out, single, checks)
             return ChunkSolution.of_answer(answer, part, self.goal, False), answer.declined
 
         solution, declined = run(problem, given, self.tries_single(problem))
@@ -129,14 +126,12 @@ class Unfolded(WithObjective):
         if all_declined:
             return run(problem, given, False)[0]
         if any_declined:
-            rest = problem[declined]
-            solution.adopt(
-                declined, rest, run(rest, given._replace(out=None).part(declined), False)[0]
-            )
+            rest, options = problem[declined], given._replace(out=None).part(declined)
+            solution.adopt(declined, rest, run(rest, options, False)[0])
         return solution
 
     def in_torch(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
-        """With "auto" decided network by network."""
+        """Run the torch path. With "auto", the precision is chosen network by network."""
         single = torch.full((len(problem),), self.tries_single(problem))
         if self.precision == "auto" and single[0]:
             single = suits_single_precision(problem)

@@ -54,22 +54,37 @@ class Architecture:
 
 
 class UnfoldedModel(nn.Module):
-    """RWMMSE-LSA unrolled into `layers` layers. One set of weights serves every network size.
+    """RWMMSE-LSA unrolled into a fixed number of layers, whose step sizes are learned.
+
+    The model starts from regularised zero-forcing with all candidate streams on. Each layer is one
+    iteration, and one of them selects the streams. The beams always come from the closed-form
+    update, so the output is feasible for any weights. The parameters are real, and one set of them
+    serves any number of APs, UEs and antennas.
+
+    `torch.func.grad` and `torch.func.functional_call` work on the model, and hooks fire on all its
+    inner modules. Calling the model always runs in torch. `solve` runs it on the compiled path,
+    unless it has hooks or parts of your own. That path has the graph layer alone, and runs a
+    simpler model as a graph model with zeros for the weights that it lacks.
 
     Args:
-        layers: T.
-        learn: "features" for steps that a small network reads off each stream, "graph" for the
-            larger one of the shipped models, "scalars" for seven numbers per layer, or "nothing".
-        multiplier: "estimated" for the fast layer, or "exact" for the classic update. Untrained,
-            the exact model is T plain iterations of `rwmmse-lsa` from the "rzf" start.
-        select_after: the layer, counted from 1, that allocates the streams. By default three
+        layers: The number of layers, at most 1000.
+        learn: What is learned. With "features", a `Controller` in each layer computes the steps of
+            each stream. "graph" is what the shipped models have: it adds a learned start, further
+            features and steps, a memory from layer to layer, messages between each stream and the
+            UEs that it interferes with, and a steady layer for runs beyond the model's depth.
+            "scalars" learns seven numbers per layer, and "nothing" has no parameters.
+        multiplier: With "estimated", a layer estimates each AP's multiplier and takes a long
+            stride. With "exact", it makes the classic update, without a stride. With nothing
+            learned, the exact model equals `rwmmse-lsa` with
+            `start="rzf", accelerate=False, moves=False`.
+        select_after: The layer, counted from 1, that selects the streams. By default it lies three
             quarters of the way through.
-        width: hidden units of each layer's network.
-        tied: the layers share one graph controller, and tell it how far along they are.
-        controller: makes a network of your own for a layer, in place of `Controller(width)`. It is
-            called once per layer, without arguments.
-
-    The parameters are real.
+        width: The number of hidden units of a controller, at most 1024.
+        tied: Whether the layers share one controller, which each tells how far along they are.
+            It needs `learn="graph"`.
+        controller: A class or function that makes a controller of your own, in place of
+            `Controller(width)`. It is called once for each layer, without arguments, and needs
+            `learn="features"`. See `Controller` for what the module takes and returns.
     """
 
     def __init__(
@@ -120,10 +135,22 @@ class UnfoldedModel(nn.Module):
         layers: int | None = None,
         starts: int = 1,
     ) -> Tensor:
-        """Feasible precoders [B, I, K, M, N], in the problem's precision and on its device.
+        """Compute feasible precoders, with gradients to the parameters and to the problem.
 
-        `precision` is that of the arithmetic: "double", or "single" for SNRs up to about 40 dB.
-        `objective`, `layers` and `starts` are as for `solve`.
+        Args:
+            problem: One network, or a batch of them.
+            precision: That of the arithmetic: "double", or "single" for SNRs up to about 40 dB.
+            objective: "sum", "proportional" or "max-min", as for `solve`.
+            layers: The depth to run at, by default the model's own and at most 1000. A smaller
+                one leaves layers out, but never the one that selects. A larger one adds steady
+                layers, repeats the selection now and then, and keeps the best answer. A model
+                without a steady layer repeats its last.
+            starts: The number of starts, at most 256. After each 3/16 of the depth the worse half
+                is dropped, and the best by the objective is returned.
+
+        Returns:
+            The precoders [B, I, K, M, N], in the problem's precision and on its device. They have
+            no B axis if the problem has none.
         """
         require_problem(problem)
         require_depth(layers, starts)
@@ -141,7 +168,7 @@ class UnfoldedModel(nn.Module):
 
 
 def zero_of_parameters(model: UnfoldedModel) -> Tensor | float:
-    """Zero, through which parameters that a run may skip get the gradient 0 rather than none.
+    """A zero that depends on every parameter, so that those which a run skips get a gradient.
 
     `torch.autograd.grad` and DDP both insist on one.
     """
@@ -152,7 +179,7 @@ def zero_of_parameters(model: UnfoldedModel) -> Tensor | float:
 
 
 def require_depth(layers: int | None, starts: int) -> None:
-    """Refuse counts that make no sense."""
+    """Refuse a number of layers or starts that is out of range."""
     for name, value, most in (("layers", layers, MAX_LAYERS), ("starts", starts, MAX_STARTS)):
         if value is not None or name == "starts":
             require_count(name, value, 1)
@@ -163,7 +190,7 @@ def require_depth(layers: int | None, starts: int) -> None:
 def schedule_of(
     model: UnfoldedModel, layers: int | None = None, starts: int = 1, continues: bool = False
 ) -> Schedule:
-    """By default the model's own layers, from one start."""
+    """The model's schedule. By default it runs the model's own layers, from one start."""
     own = len(model.layers)
     select_after = min(model.architecture.select_after, own)
     return schedule(own, select_after, int(layers or own), int(starts), continues)
@@ -187,9 +214,10 @@ def unroll(
     beams: Tensor | None = None,
     numbers: Tensor | None = None,
 ) -> Tensor:
-    """The answer, from the given `beams` or else the model's starts, or those of `numbers` [B, S].
+    """Run the model by a `plan` on reduced networks, and return its beams.
 
-    `callback` is shown the start and the state after each layer.
+    It begins at `beams` if they are given, and otherwise at the model's starts, of which `numbers`
+    [B, S] may pick some. `callback` is called at the start and after each layer.
     """
     if beams is None:
         loading = 1.0 if model.log_loading is None else model.log_loading.to(network.weights).exp()

@@ -1,22 +1,22 @@
-"""Which layers run at a given depth, and how many starts are still in the race."""
+"""Which layers run at a given depth, and how successive halving thins out the starts."""
 
 import functools
 from typing import NamedTuple
 
 SETTLING = 12
-"""Steady layers after the model's own, before its selection is revisited."""
+"""The number of steady layers that follow the model's own before selection is repeated."""
 HALVING_EVERY = 3 / 16
 """The share of the depth after which the worse half of the starts is dropped, again and again."""
 
 
 class Step(NamedTuple):
-    """One layer's turn.
+    """One step of a run, in which one layer is applied.
 
     Attributes:
-        layer: its place in the model; one past the last is the steady layer.
+        layer: the layer's index in the model. One past the last is the steady layer.
         starts: how many of the starts go through it.
-        is_answer: the beams before it are an answer, which later ones have to beat.
-        reactivates: it begins from the best answer, with the streams that are off switched on again.
+        is_answer: whether the beams before it are an answer, and so may become the incumbent.
+        reactivates: whether it begins at the incumbent, with the streams that are off switched on.
     """
 
     layer: int
@@ -35,10 +35,11 @@ class Schedule(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def schedule(own: int, select_after: int, depth: int, starts: int, continues: bool) -> Schedule:
-    """For a model of `own` layers. One that `continues` from given beams takes steady layers only.
+    """The schedule of `depth` steps for a model that has `own` layers.
 
     A shallow run leaves layers out, but never the one that selects. A deep run is the model's own
-    and then more, so that one start can only gain by more depth.
+    and then more, so that a single start can only gain by more depth. A run that `continues` from
+    given beams takes steady layers only.
     """
     layers = [own] * depth if continues else _layers(own, select_after, depth)
     steps, selected, between = [], continues, max(2, round(HALVING_EVERY * depth))

@@ -23,28 +23,35 @@ from ..core.starts import (
 from ..core.updates import fit_budget, linear_term, stream_powers
 
 START_KINDS = 7
-"""The starts after the first take their traits from so many rows, in turn."""
+"""The starts after the first take their parameters from this many rows of a table, in turn."""
 
 
 def initial_start_table() -> Tensor:
-    """Rows of how far APs and links are backed off, in nepers, and two codes for the controller."""
+    """The untrained table [START_KINDS, 4] of the starts.
+
+    A row holds how far APs and how far links are backed off, in nepers, and two codes that become
+    conditions of the layers.
+    """
     angles = torch.arange(START_KINDS) * (2 * torch.pi / START_KINDS)
     depths = torch.linspace(1, 4, START_KINDS), 1 + 0.5 * (3 * angles).cos()
     return torch.stack([*depths, angles.cos(), angles.sin()], 1)
 
 
 def start_rows(table: Tensor, numbers: Tensor) -> Tensor:
-    """The row [B, 4] of each start. The first start is plain."""
+    """The rows [B, 4] of the starts with these `numbers`. Start 0 is plain, with a row of zeros."""
     return table[(numbers - 1) % START_KINDS] * (numbers > 0)[:, None]
 
 
 class Shaping(NamedTuple):
-    """How a start favours each AP's and each UE's strongest modes. `NEUTRAL` is not at all.
+    """How the start weights each AP's and each UE's strongest eigenmodes above the others.
 
     With g = α times a mode's gain, and ḡ = Σ g² / Σ g over an AP's or a UE's modes,
 
         w = sigmoid(offset + in_ap · ln(g / ḡ_i) + in_ue · ln(g / ḡ_k))
         A_k = a_k (1 + ḡ_k)^tilt (everywhere · I + on_modes · Σ w u uᴴ),     ‖z‖ ∝ w^contrast
+
+    Here u is a mode's receive direction, and a_k is the UE's nulling weight. With `NEUTRAL`, all
+    modes count alike.
     """
 
     offset: Tensor
@@ -58,7 +65,7 @@ class Shaping(NamedTuple):
 
     @classmethod
     def of(cls, learned: Tensor) -> "Shaping":
-        """From seven parameters that begin at zero. They count fivefold, as they have far to go."""
+        """Bound seven parameters that begin at zero. They count fivefold, so as to learn faster."""
         offset, in_ap, in_ue, tilt, everywhere, contrast, ridge = 5 * learned.tanh()
         shares = (everywhere - 3).exp(), torch.ones_like(offset), 0.4 * (contrast / 2).exp()
         return cls(offset - 1, in_ap + 2, in_ue + 1, tilt / 8, *shares, RIDGE_SHARE * ridge.exp())
@@ -95,27 +102,26 @@ def plain_start(network: Network, loading: Tensor | float, shaping: Shaping | No
     return full_power(links, unit_columns(beams) * (preference**shaping.contrast)[..., None, :])
 
 
-def varied(network: Network, beams: Tensor, numbers: Tensor, traits: Tensor) -> Tensor:
+def varied(network: Network, beams: Tensor, numbers: Tensor, rows: Tensor) -> Tensor:
     """Back off each link and each AP of the plain `beams`, for the starts of those `numbers` [B].
 
-    What looks like a random draw is a fast wave in ln(gain). So it follows the AP or the link when
-    they are relabelled, and not its place.
+    `rows` are theirs from `start_rows`. A fast sine of ln(gain) stands in for a random draw, so
+    that the back-off follows an AP or a link when they are relabelled.
     """
     links, gains = network.links, energy(network.served.detach(), (3, 4))
     frequencies = FREQUENCY + numbers.to(gains) * 2**0.5
 
     def amplitudes(gain: Tensor, depth: Tensor) -> Tensor:
         each = (-1, *[1] * (gain.ndim - 1))
-        phase = frequencies.view(each) * (gain + rounding(gains).ratio_floor).log() + numbers.view(
-            each
-        )
+        level = (gain + rounding(gains).ratio_floor).log()
+        phase = frequencies.view(each) * level + numbers.view(each)
         return (-depth.abs().view(each) * (1 + phase.sin()) / 2).exp()
 
-    shaped = full_power(links, masked(beams, amplitudes(gains, traits[:, 1])))
-    return masked(shaped, links.of_ap(amplitudes(links.sum_by_ap(gains), traits[:, 0])))
+    shaped = full_power(links, masked(beams, amplitudes(gains, rows[:, 1])))
+    return masked(shaped, links.of_ap(amplitudes(links.sum_by_ap(gains), rows[:, 0])))
 
 
 def reactivated(network: Network, beams: Tensor, start: Tensor) -> Tensor:
-    """`beams`, with the streams that are off or have faded taken from the `start`, but fainter."""
+    """Replace the streams that are off or have faded by a weaker copy of those in `start`."""
     off = (stream_powers(beams) < OFF)[..., None, :]
     return fit_budget(network.links, torch.where(off, REACTIVATION_AMPLITUDE * start, beams))

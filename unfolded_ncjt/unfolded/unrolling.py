@@ -1,4 +1,4 @@
-"""Running a model's layers by a schedule, from one start or from several that race."""
+"""Running a model's layers by a schedule, from one start or by successive halving of several."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -11,27 +11,27 @@ from ..core.layer_constants import TIE_MARGIN
 from ..core.network import Network
 from ..core.objectives import Objective
 from ..core.updates import with_updated_multipliers
-from .layer import Carry, State
+from .layer import Iterate, State
 from .schedule import Schedule
 from .starts import initial_start_table, reactivated, start_rows, varied
 
 Callback = Callable[[State, Tensor], None]
-"""Is shown each state, and the best score [B] that its network has in hand."""
+"""It is called with each state, and with the best score [B] that each network has so far."""
 
 
 class Candidates(NamedTuple):
-    """The starts in the race, those of each network side by side.
+    """The starts that are still running, as one batch in which those of a network are adjacent.
 
     Attributes:
-        network: each one's copy.
-        carry: where it stands.
-        start: where it began.
-        conditions: what its controller is told.
-        incumbent: its best answer so far.
+        network: a copy of its network for each candidate.
+        iterate: each candidate's current beams.
+        start: the beams that it began with.
+        conditions: the conditions of its layers.
+        incumbent: its best answer so far, once there is one.
     """
 
     network: Network
-    carry: Carry
+    iterate: Iterate
     start: Tensor
     conditions: Tensor
     incumbent: Incumbent | None = None
@@ -45,86 +45,80 @@ class Candidates(NamedTuple):
         numbers: Tensor | None,
         left_out: float,
     ) -> "Candidates":
-        """The starts of those `numbers` [B, S] around the plain `beams`, or else those alone."""
+        """Vary the plain `beams` into the starts of these `numbers` [B, S], if any are given."""
         codes = network.weights.new_zeros(len(beams), 2)
         if numbers is not None:
-            owner = torch.arange(len(beams), device=beams.device).repeat_interleave(
-                numbers.shape[1]
-            )
+            owner = torch.arange(len(beams), device=beams.device)
+            owner = owner.repeat_interleave(numbers.shape[1])
             network, numbers = network.take(owner), numbers.flatten()
-            traits = start_rows(
-                (initial_start_table() if table is None else table).to(network.weights), numbers
-            )
-            beams, codes = varied(network, beams[owner], numbers, traits), traits[:, 2:]
-        told = (network.objective is Objective.MAX_MIN, left_out)
-        conditions = torch.cat([*(torch.full_like(codes[:, :1], x) for x in told), codes], 1)
-        return cls(network, Carry(beams), beams, conditions)
+            table = initial_start_table() if table is None else table
+            rows = start_rows(table.to(network.weights), numbers)
+            beams, codes = varied(network, beams[owner], numbers, rows), rows[:, 2:]
+        of_run = (network.objective is Objective.MAX_MIN, left_out)
+        conditions = torch.cat([*(torch.full_like(codes[:, :1], x) for x in of_run), codes], 1)
+        return cls(network, Iterate(beams), beams, conditions)
 
     def take(self, index: Tensor) -> "Candidates":
-        """Some of them."""
-        carry = Carry(*(None if field is None else field[index] for field in self.carry))  # type: ignore[arg-type]
+        """The candidates at `index`."""
+        iterate = Iterate(*(None if field is None else field[index] for field in self.iterate))  # type: ignore[arg-type]
         incumbent = self.incumbent and Incumbent(*(field[index] for field in self.incumbent))
         network = self.network.take(index)
-        return Candidates(network, carry, self.start[index], self.conditions[index], incumbent)
+        return Candidates(network, iterate, self.start[index], self.conditions[index], incumbent)
 
     def with_incumbent(self, score: Tensor) -> "Candidates":
-        """With the present beams held wherever their `score` beats the answer so far."""
-        now, incumbent = Incumbent(self.carry.beams, score), self.incumbent
-        if incumbent is not None:
-            wins = score > incumbent.score * (1 + TIE_MARGIN)
-            now = Incumbent(
-                *(choose(wins, new, old) for new, old in zip(now, incumbent, strict=True))
-            )
-        return self._replace(incumbent=now)
+        """Make the current beams the incumbent wherever their `score` beats it."""
+        new, old = Incumbent(self.iterate.beams, score), self.incumbent
+        if old is not None:
+            wins = score > old.score * (1 + TIE_MARGIN)
+            new = Incumbent(choose(wins, new.beams, old.beams), choose(wins, score, old.score))
+        return self._replace(incumbent=new)
 
 
 def run_schedule(
-    layers: Sequence[Callable[..., Carry]],
+    layers: Sequence[Callable[..., Iterate]],
     candidates: Candidates,
     plan: Schedule,
     callback: Callback | None,
 ) -> Tensor:
-    """The beams of each network's winner."""
+    """Run the `plan`, and return the beams of each network's best candidate."""
     count = plan.steps[0].starts
     for step in plan.steps:
-        state = State.of(candidates.network, candidates.carry)
+        state = State.of(candidates.network, candidates.iterate)
         if callback is not None or step.is_answer or step.starts < count:
             candidates, scores = _scored(candidates, state, step.is_answer, count, callback)
         if step.starts < count:
-            candidates, count = candidates.take(_best_places(scores, step.starts)), step.starts
-            state = State.of(candidates.network, candidates.carry)
+            candidates, count = candidates.take(best_candidates(scores, step.starts)), step.starts
+            state = State.of(candidates.network, candidates.iterate)
         if step.reactivates and candidates.incumbent is not None:
             beams = reactivated(candidates.network, candidates.incumbent.beams, candidates.start)
-            state = State.of(candidates.network, Carry(beams))
+            state = State.of(candidates.network, Iterate(beams))
         network = with_updated_multipliers(candidates.network, state.reception)
-        carry = layers[step.layer](network, state, candidates.conditions)
-        candidates = candidates._replace(network=network, carry=carry)
+        iterate = layers[step.layer](network, state, candidates.conditions)
+        candidates = candidates._replace(network=network, iterate=iterate)
     if callback is None and candidates.incumbent is None and count == 1:
-        return candidates.carry.beams
-    state = State.of(candidates.network, candidates.carry)
+        return candidates.iterate.beams
+    state = State.of(candidates.network, candidates.iterate)
     candidates, scores = _scored(candidates, state, plan.ends_selected, count, callback)
     assert candidates.incumbent is not None
-    return (
-        candidates.incumbent.beams
-        if count == 1
-        else candidates.incumbent.beams[_best_places(scores, 1)]
-    )
+    beams = candidates.incumbent.beams
+    return beams if count == 1 else beams[best_candidates(scores, 1)]
 
 
 def _scored(
     candidates: Candidates, state: State, is_answer: bool, count: int, callback: Callback | None
 ) -> tuple[Candidates, Tensor]:
-    """The scores [B, count] are of the answers where there are any, and otherwise of the state."""
+    """Update the incumbents. The scores [B, count] are theirs, or the state's if there are none."""
     score = state.reception.score(candidates.network).detach()
     candidates = candidates.with_incumbent(score) if is_answer else candidates
     scores = (score if candidates.incumbent is None else candidates.incumbent.score).view(-1, count)
     if callback is not None:
-        callback(state, scores[:, 0] if count == 1 else scores.flatten()[_best_places(scores, 1)])
+        best = scores[:, 0] if count == 1 else scores.flatten()[best_candidates(scores, 1)]
+        callback(state, best)
     return candidates, scores
 
 
-def _best_places(scores: Tensor, kept: int) -> Tensor:
-    """The flat places of the best in each row, in their order of starting."""
+def best_candidates(scores: Tensor, kept: int) -> Tensor:
+    """The flat indices of the `kept` best in each row of `scores`, in their order of starting."""
     places = torch.arange(scores.numel(), device=scores.device).view_as(scores)
     tie_broken = scores.nan_to_num() * (1 - TIE_MARGIN * places[:1])
     best = tie_broken.argsort(dim=1, descending=True, stable=True)[:, :kept]

@@ -3,6 +3,7 @@
 #include "objectives.hpp"
 #include "streams.hpp"
 
+// core.iteration.UpdateRule
 enum UpdateRule : Index {
   PLAIN,
   ACCELERATED,
@@ -12,7 +13,7 @@ enum UpdateRule : Index {
   FULL_POWER_SCREENING
 };
 
-// Mirrored by native.jobs.AdvanceJob. Arrays are contiguous and have the batch axis first.
+// native.jobs.AdvanceJob. Arrays are contiguous and have the batch axis first.
 struct AdvanceJob {
   Sizes sizes;
   Index rule, count, objective;
@@ -24,25 +25,25 @@ struct AdvanceJob {
   Scalar *new_beams, *new_previous;
   Real *levels, *growths, *accepted_counts, *history;
   Real* ue_multipliers;  // in and out, for a fair objective
-  Scalar* best_beams;    // in and out where the best beams so far are held, and otherwise null
+  Scalar* best_beams;    // in and out: the incumbent, or null if none is kept
   Real* best_scores;
-  Real* standing;  // if not null, nothing moves, and it gets core.iteration.Standing
+  Real* standing;  // if not null, no iteration runs, and `ClassicSolver::standing` fills it
 };
 
-struct Classic {
+struct ClassicSolver {
   const AdvanceJob& job;
   Network network;
   Reception reception;
-  Utility utility;
+  Scorer scorer;
   Updater updater;
   Beams beams, updated, previous, trial;
   Vector* strides;
 
-  Classic(const AdvanceJob& job, Team& team, Workspace& own, Arena& arena)
+  ClassicSolver(const AdvanceJob& job, Team& team, Workspace& own, Arena& arena)
       : job(job),
         network(job.sizes, team, own, arena),
         reception(network, arena),
-        utility(network, reception, job.objective, arena),
+        scorer(network, reception, job.objective, arena),
         updater(network, reception, arena),
         beams(Beams::in(network, arena)),
         updated(Beams::in(network, arena)),
@@ -55,20 +56,20 @@ struct Classic {
     if (network.team.is_stopped()) return;
     beams.load(job.beams, index);
     reception.receive(beams);
-    if (job.standing) return measure(job.standing + index * (network.ues + 3));
+    if (job.standing) return standing(job.standing + index * (network.ues + 3));
     const bool guarded = job.rule == ACCELERATED || (job.rule == PLAIN && job.objective != SUM);
     if (guarded) previous.load(job.previous, index);
     for (Index step = 0; step < job.count && !network.team.is_stopped(); ++step) {
-      if (guarded) utility.update_multipliers();
-      utility.set_marginal_weights();
-      reception.update_receivers(network.weights);
+      if (guarded) scorer.updated_ue_multipliers();
+      scorer.marginal_weights();
+      reception.mmse_receivers(network.weights);
       if (guarded)
         accelerated_iteration(job.levels[index], job.growths[index], job.accepted_counts[index]);
       else if (job.rule >= SCREENING)
         screening_iteration(step > 0);
       else
         exact_iteration(step == 0);
-      const Real score = utility.score();
+      const Real score = scorer.score();
       job.history[index * job.count + step] = score;
       if (job.best_beams && score > job.best_scores[index]) {
         job.best_scores[index] = score;
@@ -76,7 +77,7 @@ struct Classic {
       }
     }
     if (job.ue_multipliers)
-      copy(job.ue_multipliers + index * network.ues, (Real*)utility.ue_multipliers, network.ues);
+      copy(job.ue_multipliers + index * network.ues, (Real*)scorer.ue_multipliers, network.ues);
     beams.save(job.new_beams, index);
     if (guarded) previous.save(job.new_previous, index);
   }
@@ -90,9 +91,9 @@ struct Classic {
     });
     network.set_lanes(network.weights, 0, [&](Index k) { return job.weights[index * ues + k]; });
     network.set_lanes(network.limits, 1, [&](Index k) { return job.limits[index * ues + k]; });
-    utility.reset();
+    scorer.reset();
     if (job.ue_multipliers)
-      copy((Real*)utility.ue_multipliers, job.ue_multipliers + index * ues, ues);
+      copy((Real*)scorer.ue_multipliers, job.ue_multipliers + index * ues, ues);
     network.has_errors = job.errors;
     for (Index ap = 0; job.errors && ap < aps; ++ap)
       network.set_lanes(network.errors + ap * network.groups, 0,
@@ -120,17 +121,18 @@ struct Classic {
     network.finish_ap(ap, rank, triangular);
   }
 
-  void measure(Real* standing) {
-    standing[0] = utility.score();
-    utility.set_marginal_weights();
-    reception.update_receivers(network.weights);
+  // core.iteration.standing, as one row of numbers.
+  void standing(Real* row) {
+    row[0] = scorer.score();
+    scorer.marginal_weights();
+    reception.mmse_receivers(network.weights);
     reception.price_streams(beams);
-    standing[1] = standing[2] = 0;
+    row[1] = row[2] = 0;
     for (Index ap = 0; ap < network.aps; ++ap) {
-      standing[1] += reception.ap_benefit(ap, beams);
-      standing[2] += beams.sum_over(ap, reception.interference_costs);
+      row[1] += reception.ap_benefits(ap, beams);
+      row[2] += beams.sum_over(ap, reception.interference_costs);
     }
-    copy(standing + 3, (Real*)reception.rates, network.ues);
+    copy(row + 3, (Real*)reception.rates, network.ues);
   }
 
   // The search starts from the KKT estimates if `estimate`, and otherwise from the last
@@ -139,11 +141,12 @@ struct Classic {
     if (estimate) reception.price_streams(beams);
     for (Index ap = 0; estimate && ap < network.aps; ++ap)
       updater.multipliers[ap] =
-          reception.ap_benefit(ap, beams) - beams.sum_over(ap, reception.interference_costs);
-    updater.form_linear(network.weights);
-    updater.exact(beams, out);
+          reception.ap_benefits(ap, beams) - beams.sum_over(ap, reception.interference_costs);
+    updater.linear_term(network.weights);
+    updater.exact_update(beams, out);
   }
 
+  // core.iteration.exact_iteration
   void exact_iteration(bool first) {
     exact_update(first, &updated);
     if (job.rule != PLAIN) select_streams(updater, updated, job.rule == ALIGNING);
@@ -161,8 +164,8 @@ struct Classic {
   void screening_iteration(bool has_previous) {
     const bool full_power = job.rule == FULL_POWER_SCREENING;
     reception.price_streams(beams);
-    reception.estimate_multipliers(beams, updater.multipliers);
-    updater.estimated(beams);
+    reception.estimated_multiplier(beams, updater.multipliers);
+    updater.prepare_long_stride(beams);
     stride(full_power ? FULL_POWER_STRIDE : SCREENING_STRIDE);
     updated.fit_budget(full_power ? FULL_ABOVE_UPDATE : 1);
     beams.assign(updated);
@@ -174,8 +177,10 @@ struct Classic {
     reception.receive(beams);
   }
 
+  // core.acceleration.accelerated_iteration. The arguments are the counters of
+  // core.acceleration.StepControl.
   void accelerated_iteration(Real& level, Real& growth, Real& accepted) {
-    const Real before = utility.value();
+    const Real before = scorer.utility();
     exact_update(true, level > 0 ? nullptr : &updated);
     if (level > 0)
       stride(1 - exponential(level * logarithm(DAMPING_PER_LEVEL)));
@@ -189,7 +194,7 @@ struct Classic {
                    min<Real>(accepted / (accepted + 2), has_momentum ? MAX_MOMENTUM : 0));
     trial.fit_budget();
     reception.receive(trial);
-    const bool kept = utility.value() >= before - (job.objective == MAX_MIN ? ALLOWED_LOSS : 0);
+    const bool kept = scorer.utility() >= before - (job.objective == MAX_MIN ? ALLOWED_LOSS : 0);
     const Real next_growth = kept                 ? growth * GROWTH_RECOVERY
                              : level <= LOW_LEVEL ? growth / 10
                                                   : growth;

@@ -1,7 +1,8 @@
-// The learned part of a layer: unfolded.controller.GraphController, on the live streams.
+// The learned part of a layer, on the live streams: unfolded.controller.
 #pragma once
 #include "features.hpp"
 
+// The outputs in the order of unfolded.controller.Steps.
 enum Output : Index {
   GAIN,
   RELAXATION,
@@ -13,10 +14,11 @@ enum Output : Index {
   BOOST,
   NOISE
 };
-// Widths, and the outputs, are padded to a multiple of this, which is pairs of vectors of any kind.
+// Widths and outputs are padded to a multiple of this, which is an even number of vectors on any
+// processor.
 constexpr Index PADDING = 16;
 
-// Real rows of `vectors` each: one per stream, UE, AP or input.
+// A real matrix whose rows are `vectors` long. It has a row per stream, UE, AP or input.
 struct RealMatrix {
   Vector* data;
   Index vectors;
@@ -55,7 +57,7 @@ __attribute__((noinline)) void add_product(Range rows, Index terms, Left left, R
     }
 }
 
-// One layer's own numbers, as unfolded.compiled lays them out. Each matrix has a row per input.
+// One layer's weights, as unfolded.compiled lays them out. Each matrix has a row per input.
 struct Weights {
   const Vector *scalars, *first_bias, *second_bias;
   RealMatrix embed, own, from_ue, from_ap, from_interferers, from_victims, recall, output;
@@ -77,59 +79,61 @@ struct Weights {
   }
 };
 
-struct Controller {
+// unfolded.controller.GraphController
+struct GraphController {
   const Network& network;
   const Reception& reception;
-  const Observer& seen;
+  const Observer& observer;
   const Index width;
-  RealMatrix hidden, mixed, outputs;                       // per live stream
-  RealMatrix of_ues, at_ues, suffered, victims, ue_steps;  // per UE
-  RealMatrix of_aps, at_aps, ap_steps;                     // per AP
+  RealMatrix hidden, mixed, outputs;                          // per live stream
+  RealMatrix of_ues, at_ues, interferers, victims, ue_steps;  // per UE
+  RealMatrix of_aps, at_aps, ap_steps;                        // per AP
   Index* first_features;
-  Vector* cost_suffered;
+  Vector* cost_incurred;
 
-  Controller(const Network& network, const Reception& reception, const Observer& seen, Index width,
-             Arena& arena)
-      : network(network), reception(reception), seen(seen), width(width) {
+  GraphController(const Network& network, const Reception& reception, const Observer& observer,
+                  Index width, Arena& arena)
+      : network(network), reception(reception), observer(observer), width(width) {
     hidden = RealMatrix::in(arena, network.most_rows(), width);
     mixed = RealMatrix::in(arena, network.most_rows(), width);
     outputs = RealMatrix::in(arena, network.most_rows(), PADDING);
-    RealMatrix* const per_ue[] = {&of_ues, &at_ues, &suffered, &victims};
+    RealMatrix* const per_ue[] = {&of_ues, &at_ues, &interferers, &victims};
     for (RealMatrix* matrix : per_ue) *matrix = RealMatrix::in(arena, network.ues, width);
     ue_steps = RealMatrix::in(arena, network.ues, PADDING);
     of_aps = RealMatrix::in(arena, network.aps, width);
     at_aps = RealMatrix::in(arena, network.aps, width);
     ap_steps = RealMatrix::in(arena, network.aps, PADDING);
     first_features = arena.take<Index>(network.most_rows());
-    cost_suffered = arena.take<Vector>(network.groups);
+    cost_incurred = arena.take<Vector>(network.groups);
   }
 
   // Calls visit(rows) on runs of rows, which threads may share.
   template <class Visit>
   void in_runs(Index count, Visit visit) const {
-    const Index length = network.team.helped ? 4 * TILE : max<Index>(count, 1);
+    const Index length = network.team.shares_network ? 4 * TILE : max<Index>(count, 1);
     network.team.each((count + length - 1) / length, network.own, [&](Index run, Workspace&) {
       visit(Range{run * length, min(count, (run + 1) * length)});
     });
   }
 
-  // Leaves the steps in `outputs`, `ue_steps` and `ap_steps`. `memory` has a row like those of
-  // beams; it is read if it `recalls`, and then written.
-  void run(const Weights& weights, const Beams& beams, RealMatrix memory, bool recalls) {
+  // unfolded.controller.GraphController.forward, and then unfolded.controller.to_steps. Leaves the
+  // steps in `outputs`, `ue_steps` and `ap_steps`. `memory` has the rows of a beam matrix. It is
+  // read if `has_memory`, and is always written.
+  void forward(const Weights& weights, const Beams& beams, RealMatrix memory, bool has_memory) {
     const Index streams = beams.count();
-    in_runs(streams, [&](Range rows) { embed(rows, weights, beams, memory, recalls); });
+    in_runs(streams, [&](Range rows) { embed(rows, weights, beams, memory, has_memory); });
     pool(hidden, beams, of_ues, of_aps);
     for (Index g = 0; g < network.groups; ++g) {
-      cost_suffered[g] = max(reception.price_traces[g], Vector{}) + RATIO_FLOOR;
+      cost_incurred[g] = max(reception.price_traces[g], Vector{}) + RATIO_FLOOR;
       for (Index s = 0; s < streams; ++s)
-        cost_suffered[g] += reception.costs_by_ue[s * network.groups + g];
+        cost_incurred[g] += reception.costs_by_ue[s * network.groups + g];
     }
     in_runs(network.ues, [&](Range rows) { gather_at_ues(rows, weights, streams); });
     in_runs(network.aps, [&](Range rows) {
       fill(at_aps, rows, weights.second_bias);
       add_product(rows, width, of_aps.entries(), weights.from_ap, at_aps);
     });
-    in_runs(streams, [&](Range rows) { decide(rows, weights, beams, memory); });
+    in_runs(streams, [&](Range rows) { update_and_output(rows, weights, beams, memory); });
     pool(outputs, beams, ue_steps, ap_steps);
   }
 
@@ -139,10 +143,10 @@ struct Controller {
   }
 
   void embed(Range rows, const Weights& weights, const Beams& beams, RealMatrix memory,
-             bool recalls) const {
+             bool has_memory) const {
     for (Index s = rows.from; s < rows.to; ++s)
-      first_features[s] = seen.first_feature(beams.live[s]);
-    auto feature = [all = seen.features, firsts = first_features](Index s, Index f) {
+      first_features[s] = observer.first_feature(beams.live[s]);
+    auto feature = [all = observer.features, firsts = first_features](Index s, Index f) {
       return lane(all + f, firsts[s]);
     };
     auto recalled = [memory, live = beams.live](Index s, Index unit) {
@@ -150,39 +154,39 @@ struct Controller {
     };
     fill(hidden, rows, weights.first_bias);
     add_product(rows, FEATURES, feature, weights.embed, hidden);
-    if (recalls) add_product(rows, width, recalled, weights.recall, hidden);
+    if (has_memory) add_product(rows, width, recalled, weights.recall, hidden);
     for (Vector* unit = hidden[rows.from]; unit < hidden[rows.to]; ++unit)
       *unit = max(*unit, Vector{});
   }
 
   void gather_at_ues(Range rows, const Weights& weights, Index streams) const {
-    auto interference_cost = [interference_costs =
-                                  RealMatrix{reception.costs_by_ue, network.groups}](
-                                 Index ue, Index s) { return lane(interference_costs[s], ue); };
-    const RealMatrix sums[] = {suffered, at_ues, victims};
+    const RealMatrix costs = {reception.costs_by_ue, network.groups};
+    auto cost = [costs](Index ue, Index s) { return lane(costs[s], ue); };
+    const RealMatrix sums[] = {interferers, at_ues, victims};
     for (RealMatrix matrix : sums) fill(matrix, rows, nullptr);
-    add_product(rows, streams, interference_cost, hidden, suffered);
+    add_product(rows, streams, cost, hidden, interferers);
     for (Index ue = rows.from; ue < rows.to; ++ue) {
-      const Real share = 1 / lane(cost_suffered, ue);
-      for (Index v = 0; v < suffered.vectors; ++v) suffered[ue][v] *= share;
+      const Real share = 1 / lane(cost_incurred, ue);
+      for (Index v = 0; v < interferers.vectors; ++v) interferers[ue][v] *= share;
     }
     add_product(rows, width, of_ues.entries(), weights.from_ue, at_ues);
-    add_product(rows, width, suffered.entries(), weights.from_interferers, at_ues);
+    add_product(rows, width, interferers.entries(), weights.from_interferers, at_ues);
     add_product(rows, width, of_ues.entries(), weights.from_victims, victims);
   }
 
-  void decide(Range rows, const Weights& weights, const Beams& beams, RealMatrix memory) const {
-    const RealMatrix interference_costs = {reception.costs_by_ue, network.groups};
+  void update_and_output(Range rows, const Weights& weights, const Beams& beams,
+                         RealMatrix memory) const {
+    const RealMatrix costs = {reception.costs_by_ue, network.groups};
     fill(mixed, rows, nullptr);
-    add_product(rows, network.ues, interference_costs.entries(), victims, mixed);
+    add_product(rows, network.ues, costs.entries(), victims, mixed);
     for (Index s = rows.from; s < rows.to; ++s) {
       const Index row = beams.live[s];
       const Link& link = network.links[network.link_of[row]];
-      Vector done = {};
-      for (Index g = 0; g < network.groups; ++g) done += interference_costs[s][g];
+      Vector cost_caused = {};
+      for (Index g = 0; g < network.groups; ++g) cost_caused += costs[s][g];
       const Real benefit =
           lane(network.weights, link.ue) * network.of_stream(reception.shares, row);
-      const Real share = 1 / (sum(done) + benefit + RATIO_FLOOR);
+      const Real share = 1 / (sum(cost_caused) + benefit + RATIO_FLOOR);
       for (Index v = 0; v < mixed.vectors; ++v)
         mixed[s][v] = mixed[s][v] * share + at_ues[link.ue][v] + at_aps[link.ap][v];
     }
@@ -199,15 +203,15 @@ struct Controller {
         outputs[s][v] = OUTPUT_BOUND * (2 * sigmoid(outputs[s][v] * (2 / OUTPUT_BOUND)) - 1);
   }
 
-  // mean_over_ue and ap_means
+  // Takes both unfolded.features.Observation.mean_over_ue and unfolded.features.ap_means.
   void pool(RealMatrix values, const Beams& beams, RealMatrix by_ue, RealMatrix by_ap) const {
     fill(by_ue, {0, network.ues}, nullptr);
     fill(by_ap, {0, network.aps}, nullptr);
     for (Index s = 0; s < beams.count(); ++s) {
       const Index row = beams.live[s];
       const Link& link = network.links[network.link_of[row]];
-      const Real of_ue = network.of_stream(seen.ue_parts, row);
-      const Real of_ap = network.of_stream(seen.ap_parts, row);
+      const Real of_ue = network.of_stream(observer.ue_parts, row);
+      const Real of_ap = network.of_stream(observer.ap_parts, row);
       for (Index v = 0; v < values.vectors; ++v) {
         by_ue[link.ue][v] += of_ue * values[s][v];
         by_ap[link.ap][v] += of_ap * values[s][v];

@@ -1,4 +1,5 @@
-// What a controller reads: unfolded.features, in the order of its SCALES and MORE_SCALES.
+// The input of a controller. The features are numbered in the order of unfolded.features.SCALES
+// and unfolded.features.GRAPH_SCALES, and the conditions follow them.
 #pragma once
 #include "objectives.hpp"
 
@@ -7,15 +8,15 @@ constexpr Index RATIOS = 26, CONDITIONS = 4, FEATURES = RATIOS + CONDITIONS;
 struct Observer {
   const Network& network;
   const Reception& reception;
-  const Utility& utility;
+  const Scorer& scorer;
   const Real* scales;                                        // each ratio's floor, slope and offset
   Vector* features;                                          // FEATURES for each (block, stream)
   Vector *ue_parts, *ap_parts, *moves;                       // per stream
   Vector *ap_benefit, *ap_powers, *estimates, *link_errors;  // per block
 
-  Observer(const Network& network, const Reception& reception, const Utility& utility,
+  Observer(const Network& network, const Reception& reception, const Scorer& scorer,
            const Real* scales, Arena& arena)
-      : network(network), reception(reception), utility(utility), scales(scales) {
+      : network(network), reception(reception), scorer(scorer), scales(scales) {
     features = arena.take<Vector>(network.groups * network.per_ue * network.n * FEATURES);
     Vector** const values[] = {&ue_parts,  &ap_parts,  &moves,      &ap_benefit,
                                &ap_powers, &estimates, &link_errors};
@@ -28,14 +29,14 @@ struct Observer {
     return place / LANES * FEATURES * LANES + place % LANES;
   }
 
-  // `previous` may be null.
-  void observe(const Beams& beams, const Beams* previous, const Real* multipliers,
-               const Vector* link_gains, const Real* conditions) {
+  // unfolded.features.graph_features. `previous` may be null.
+  void graph_features(const Beams& beams, const Beams* previous, const Real* multipliers,
+                      const Vector* link_gains, const Real* conditions) {
     clear(moves, network.blocks() * network.n);
     Vector* const of_links[] = {ap_benefit, ap_powers, estimates, link_errors};
     for (Vector* values : of_links) clear(values, network.blocks());
     for (Index ap = 0; ap < network.aps; ++ap) {
-      const Real benefit = reception.ap_benefit(ap, beams);
+      const Real benefit = reception.ap_benefits(ap, beams);
       const Real power = beams.sum_over(ap, beams.powers);
       for (Index l = network.first_link[ap]; l < network.first_link[ap + 1]; ++l) {
         const Link& link = network.links[l];
@@ -52,19 +53,19 @@ struct Observer {
         network.of_stream(moves, beams.live[s]) = sum(move);
       }
     }
-    const Real mean_level = utility.objective == SUM ? 0 : utility.mean_level();
+    const Real mean_level = scorer.objective == SUM ? 0 : scorer.mean_level();
     network.each_group(
-        [&](Index g, Workspace&) { observe_group(g, beams, link_gains, mean_level, conditions); });
+        [&](Index g, Workspace&) { group_features(g, beams, link_gains, mean_level, conditions); });
   }
 
-  void observe_group(Index g, const Beams& beams, const Vector* link_gains, Real mean_level,
-                     const Real* conditions) {
+  void group_features(Index g, const Beams& beams, const Vector* link_gains, Real mean_level,
+                      const Real* conditions) {
     const Index n = network.n;
     const Range blocks = network.blocks_of(g);
     const Vector antennas = network.limits[g];
     const Vector weight = network.weights[g];
     const Vector interference = (reception.interference_power[g] - Real(n) + antennas) / antennas;
-    const bool fair = utility.objective != SUM;
+    const bool fair = scorer.objective != SUM;
     Vector all_shares = {}, current[FEATURES];
     auto set = [&](Index f, Vector ratio) __attribute__((noinline)) {
       const Real* scale = scales + 3 * f;
@@ -79,8 +80,8 @@ struct Observer {
     set(12, all_shares / antennas);
     set(19, interference / WIDER);
     set(23, reception.error_leakage[g]);
-    set(24, fair ? exponential(min(utility.level(g) - mean_level, splat(2))) : splat(1));
-    set(25, fair ? utility.ue_multipliers[g] / (utility.initial_ue_multipliers[g] + RATIO_FLOOR)
+    set(24, fair ? exponential(min(scorer.level(g) - mean_level, splat(2))) : splat(1));
+    set(25, fair ? scorer.ue_multipliers[g] / (scorer.initial_ue_multipliers[g] + RATIO_FLOOR)
                  : splat(1));
     for (Index b = blocks.from; b < blocks.to; ++b) {
       const Vector ap_benefits = ap_benefit[b] + RATIO_FLOOR;

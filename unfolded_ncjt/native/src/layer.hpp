@@ -3,80 +3,83 @@
 #include "controller.hpp"
 #include "streams.hpp"
 
-// Mirrored by native.jobs.LayerSpec. The two places are in the model's `parameters`.
+// native.jobs.LayerSpec. The two offsets point into the model's `parameters`.
 struct LayerSpec {
-  Index selects, own_place, shared_place;
-  double heeding[2];
+  Index selects, layer_offset, controller_offset;
+  double discount_exponents[2];
 };
 
-// unfolded.layer.Carry, and the conditions of its start.
-struct Carry {
+// unfolded.layer.Iterate, with the conditions that the layers get for this start.
+struct Iterate {
   Beams beams, previous;
   RealMatrix memory;
   bool has_previous;
   Real conditions[CONDITIONS];
 };
 
+// unfolded.layer.Layer
 struct Layer {
   Network& network;
   Reception& reception;
-  Utility& utility;
+  Scorer& scorer;
   Updater& updater;
-  Observer seen;
-  Controller controller;
+  Observer observer;
+  GraphController controller;
   Beams updated;
-  Vector *gains, *gained_powers;        // per stream
-  Vector *weights, *strides, *assumed;  // per group
+  Vector *gains, *gained_powers;              // per stream
+  Vector *weights, *strides, *noise_factors;  // per group
 
-  Layer(Network& network, Reception& reception, Utility& utility, Updater& updater, Index width,
+  Layer(Network& network, Reception& reception, Scorer& scorer, Updater& updater, Index width,
         const Real* scales, Arena& arena)
       : network(network),
         reception(reception),
-        utility(utility),
+        scorer(scorer),
         updater(updater),
-        seen(network, reception, utility, scales, arena),
-        controller(network, reception, seen, width, arena),
+        observer(network, reception, scorer, scales, arena),
+        controller(network, reception, observer, width, arena),
         updated(Beams::in(network, arena)) {
-    Vector** const values[] = {&gains, &gained_powers, &weights, &strides, &assumed};
+    Vector** const values[] = {&gains, &gained_powers, &weights, &strides, &noise_factors};
     for (Vector** each : values) *each = network.new_stream_values(arena);
   }
 
-  // Needs what the UEs hear of the carry's beams.
+  // unfolded.layer.Layer.forward. `reception` must have received the iterate's beams.
   void forward(const LayerSpec& spec, const Real* parameters, bool exact, const Vector* link_gains,
-               Carry& carry) {
-    Beams& beams = carry.beams;
-    utility.update_multipliers();
-    utility.set_marginal_weights();
-    reception.update_receivers(network.weights);
+               Iterate& iterate) {
+    Beams& beams = iterate.beams;
+    scorer.updated_ue_multipliers();
+    scorer.marginal_weights();
+    reception.mmse_receivers(network.weights);
     reception.price_streams(beams);
-    reception.estimate_multipliers(beams, updater.multipliers);
-    seen.observe(beams, carry.has_previous ? &carry.previous : nullptr, updater.multipliers,
-                 link_gains, carry.conditions);
-    const Weights learned(parameters + spec.own_place, parameters + spec.shared_place,
+    reception.estimated_multiplier(beams, updater.multipliers);
+    observer.graph_features(beams, iterate.has_previous ? &iterate.previous : nullptr,
+                            updater.multipliers, link_gains, iterate.conditions);
+    const Weights learned(parameters + spec.layer_offset, parameters + spec.controller_offset,
                           controller.width);
-    controller.run(learned, beams, carry.memory, carry.has_previous);
+    controller.forward(learned, beams, iterate.memory, iterate.has_previous);
     apply_gains(beams, exact);
-    reception.rescale(beams, gains, assumed);
-    reception.update_receivers(weights);
+    reception.scaled(beams, gains, noise_factors);
+    reception.mmse_receivers(weights);
 
-    updater.has_discount = spec.heeding[0] != 0 || spec.heeding[1] != 0;
-    if (updater.has_discount) form_discount(beams, Real(spec.heeding[0]), Real(spec.heeding[1]));
-    if (exact || spec.selects) updater.form_linear(weights);
+    updater.has_discount = spec.discount_exponents[0] != 0 || spec.discount_exponents[1] != 0;
+    if (updater.has_discount)
+      interference_discount(beams, Real(spec.discount_exponents[0]),
+                            Real(spec.discount_exponents[1]));
+    if (exact || spec.selects) updater.linear_term(weights);
     if (exact) {
-      updater.exact(beams, &updated);
+      updater.exact_update(beams, &updated);
     } else {
-      updater.estimated(beams);
-      updater.long_stride(weights, strides, utility.objective != SUM, beams, updated);
+      updater.prepare_long_stride(beams);
+      updater.long_stride(weights, strides, scorer.objective != SUM, beams, updated);
     }
-    go_further(carry);
+    extrapolate(iterate);
     if (spec.selects) select_streams(updater, updated, !exact);
     updated.fit_budget(exact ? 1 : FULL_ABOVE_UPDATE);
-    swap(carry.previous, beams);
+    swap(iterate.previous, beams);
     swap(beams, updated);
-    carry.has_previous = !spec.selects;
+    iterate.has_previous = !spec.selects;
   }
 
-  // Each live stream's e^output, in `gains`.
+  // Puts e^output of each live stream in `gains`.
   void exponentiate(Output output, const Beams& beams) {
     const Index count = network.blocks() * network.n;
     clear(gains, count);
@@ -85,7 +88,7 @@ struct Layer {
     for (Index s = 0; s < count; ++s) gains[s] = exponential(gains[s]);
   }
 
-  // Also takes the steps of APs and UEs.
+  // Scales the beams by unfolded.layer.Layer._gains, and applies the steps of APs and UEs.
   void apply_gains(Beams& beams, bool exact) {
     exponentiate(GAIN, beams);
     for (Index s = 0; s < network.blocks() * network.n; ++s)
@@ -104,16 +107,16 @@ struct Layer {
     };
     of_ues(weights, WEIGHT);
     of_ues(strides, STRIDE);
-    of_ues(assumed, NOISE);
+    of_ues(noise_factors, NOISE);
     for (Index g = 0; g < network.groups; ++g) {
       weights[g] = network.weights[g] * exponential(weights[g]);
       strides[g] = LONGEST_STRIDE * sigmoid(STRIDE_LOGIT + 2 * strides[g]);
-      assumed[g] = exponential(2 * assumed[g]);
+      noise_factors[g] = exponential(2 * noise_factors[g]);
     }
   }
 
   // unfolded.layer.interference_discount
-  void form_discount(const Beams& beams, Real of_unresolved, Real of_power) const {
+  void interference_discount(const Beams& beams, Real of_unresolved, Real of_power) const {
     const Index groups = network.groups;
     network.each_ap([&](Index ap, Workspace& space) {
       Vector* discount = updater.discount + ap * groups;
@@ -150,17 +153,17 @@ struct Layer {
     power += energy;
   }
 
-  // Over-relaxation, momentum and the boost.
-  void go_further(const Carry& carry) {
-    const Beams& beams = carry.beams;
+  // Applies over-relaxation, momentum and the last gain to `updated`.
+  void extrapolate(const Iterate& iterate) {
+    const Beams& beams = iterate.beams;
     exponentiate(BOOST, beams);
     for (Index ap = 0; ap < network.aps; ++ap)
       for (Index s = beams.first_live[ap]; s < beams.first_live[ap + 1]; ++s) {
         const Index row = beams.live[s];
         const Vector* steps = controller.outputs[s];
         updated.add_move(row, updated, beams, lane(steps, RELAXATION) / 2);
-        if (carry.has_previous)
-          updated.add_move(row, beams, carry.previous, lane(steps, MOMENTUM) / 2);
+        if (iterate.has_previous)
+          updated.add_move(row, beams, iterate.previous, lane(steps, MOMENTUM) / 2);
         updated.rows.scale(row, network.vectors(ap), network.of_stream(gains, row));
       }
   }

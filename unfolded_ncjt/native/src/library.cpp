@@ -1,8 +1,12 @@
 // The entry points. Every thread calls one with the same team, through which they share its job.
+//
+// The torch code defines what is computed here. A function or structure that repeats one of it has
+// the same name, and its comment begins with the dotted path of that twin. Where the twin returns
+// its result, the function here leaves it in arrays that were allocated beforehand.
 #include "classic.hpp"
-#include "direct.hpp"
+#include "problem.hpp"
 
-// Builds something twice: once to learn its size, and once in a block of that size.
+// Calls work(arena) twice: once to add up the memory that it takes, and once with that memory.
 template <class Work>
 static bool in_own_memory(Work work) {
   Arena sizing = {nullptr, 0};
@@ -19,26 +23,27 @@ template <class Solver, class Job>
 static void work(Team& team) {
   if (team.is_stopped()) return;  // the job's arrays may be gone
   const Job& job = *(const Job*)team.job;
-  const bool helps = team.helped && __atomic_fetch_add(&team.arrived, 1, __ATOMIC_RELAXED) > 0;
+  const bool follows =
+      team.shares_network && __atomic_fetch_add(&team.threads_arrived, 1, __ATOMIC_RELAXED) > 0;
   const bool done = in_own_memory([&](Arena& arena) {
     Workspace own(job.sizes, arena);
-    if (helps) return arena.block ? team.help(own) : void();
+    if (follows) return arena.block ? team.work_for_leader(own) : void();
     Solver solver(job, team, own, arena);
     while (arena.block && !team.is_stopped()) {
-      const Index index = __atomic_fetch_add(&team.next, 1, __ATOMIC_RELAXED);
+      const Index index = __atomic_fetch_add(&team.next_network, 1, __ATOMIC_RELAXED);
       if (index >= job.sizes.networks) break;
       solver.solve(index);
     }
   });
-  if (!helps) __atomic_store_n(&team.dismissed, 1, __ATOMIC_RELAXED);
+  if (!follows) __atomic_store_n(&team.leader_done, 1, __ATOMIC_RELAXED);
   if (!done) __atomic_store_n(&team.out_of_memory, 1, __ATOMIC_RELAXED);
 }
 
 extern "C" {
-void ncjt_direct(Team* team) { work<Direct, DirectJob>(*team); }
+void ncjt_problem(Team* team) { work<ProblemSolver, ProblemJob>(*team); }
 
 // The classic iterations are always in double precision.
 void ncjt_advance([[maybe_unused]] Team* team) {
-  if constexpr (!SINGLE) work<Classic, AdvanceJob>(*team);
+  if constexpr (!SINGLE) work<ClassicSolver, AdvanceJob>(*team);
 }
 }

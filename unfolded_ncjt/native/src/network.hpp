@@ -1,14 +1,21 @@
 // One reduced network: its channels, its links, and where each stream lives.
 //
 // Only links that can carry a stream exist. Each owns N rows of a beam matrix, one per stream, and
-// they are sorted by AP. For work per UE, UEs sit in the vector lanes in groups, and a UE's links
-// are numbered up to `depth`: a link is one lane of the block (group, number).
-// Receive antennas are numbered antenna by antenna: that of UE k is a K + k.
+// they are sorted by AP. A stream is "live" if its row is not zero.
+//
+// Work per UE is vectorised across UEs, in these terms:
+// - A "lane" is one of the LANES numbers in a SIMD vector. Each lane holds another UE.
+// - A "group" is LANES consecutive UEs, which fill one vector.
+// - A "block" is the j-th link of every UE in a group, so a link is one lane of one block. Each
+//   group has `depth` blocks, `depth` being the most links that any UE has.
+// - A "slot" is a link's place among its UE's in the tensors [B, K, L, ...] of core.links.Links.
+//
+// Receive antennas are numbered antenna by antenna: antenna a of UE k has the number a K + k.
 #pragma once
 #include "factor.hpp"
 #include "small.hpp"
 
-// Mirrored by native.jobs.Sizes. `antennas` is M, `rank` R, and `per_ue` L.
+// The sizes B, I, K, N, M, R and L, which every structure of native.jobs begins with.
 struct Sizes {
   Index networks, aps, ues, n, antennas, rank, per_ue;
 
@@ -16,12 +23,11 @@ struct Sizes {
   Index groups() const { return vectors_for(ues); }
 };
 
-// `slot` is the link's place among its UE's in core.links.Links.
 struct Link {
   Index ap, ue, block, lane, slot;
 };
 
-// What a thread needs for one AP or one group.
+// The scratch memory that a thread needs for one AP or one group.
 struct Workspace {
   Matrix quadratic, priced;
   Factor factor;
@@ -47,6 +53,7 @@ struct Workspace {
   }
 };
 
+// core.network.Network, for one network at a time.
 struct Network {
   const Index aps, ues, n, receivers, max_rank, groups, per_ue;
   Team& team;
@@ -135,7 +142,8 @@ struct Network {
     for (Index k = 0; k < groups * LANES; ++k) lane(values, k) = k < ues ? Real(value(k)) : spare;
   }
 
-  // Of the links in `serving` [I, K], or with null of all, keeps those that are wanted(ue, slot).
+  // Keeps the links in `serving` [I, K] for which wanted(ue, slot) holds. Null stands for all
+  // links.
   template <class Wanted>
   void set_links(const bool* serving, Wanted wanted) {
     Index* slots = links_of_ue + ues;

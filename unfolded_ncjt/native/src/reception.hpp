@@ -1,10 +1,11 @@
-// What the UEs hear and their MMSE receivers: core.reception, and core.updates.mmse_receivers.
+// What the UEs receive, and their MMSE receivers: core.reception.
 #pragma once
 #include "beams.hpp"
 
+// core.reception.Reception, together with its signals and receivers.
 struct Reception {
   const Network& network;
-  Matrix leaked;  // a row per live stream, as every UE but its own hears it
+  Matrix leaked;  // a row per live stream, as every UE but its own receives it
   Small desired, filters, whitened, targets;  // per block: S, U, N^-1 S and UW
   Small interference, total, prices;          // per group; the first two are Cholesky factors
   Square<Precise> precise;
@@ -29,13 +30,15 @@ struct Reception {
     costs_by_ue = arena.take<Vector>(network.most_rows() * groups);
   }
 
+  // core.reception.receive
   void receive(const Beams& beams) {
     desired.zero(network.blocks());
     streams = beams.count();
     network.each_ap([&](Index ap, Workspace&) { propagate(ap, beams); });
-    factor_covariances(beams, nullptr);
+    reception_of(beams, nullptr);
   }
 
+  // core.reception.propagate, for the streams of one AP.
   void propagate(Index ap, const Beams& beams) {
     const Index n = network.n;
     const Index groups = network.groups;
@@ -61,8 +64,8 @@ struct Reception {
     }
   }
 
-  // Signals.scaled, and then receive.
-  void rescale(const Beams& beams, Vector* gains, const Vector* assumed) {
+  // core.reception.Signals.scaled, followed by `reception_of`.
+  void scaled(const Beams& beams, Vector* gains, const Vector* noise_factors) {
     const Index n = network.n;
     network.each_ap([&](Index ap, Workspace&) {
       for (Index s = beams.first_live[ap]; s < beams.first_live[ap + 1]; ++s)
@@ -70,11 +73,11 @@ struct Reception {
     });
     for (Index b = 0; b < network.blocks(); ++b)
       desired[b].fill([&](Index a, Index d) { return desired[b](a, d) * gains[b * n + d]; });
-    factor_covariances(beams, assumed);
+    reception_of(beams, noise_factors);
   }
 
-  // The noise is `assumed` times what it is, or with null just that.
-  void factor_covariances(const Beams& beams, const Vector* assumed) {
+  // core.reception.reception_of. The noise is multiplied by `noise_factors`, unless that is null.
+  void reception_of(const Beams& beams, const Vector* noise_factors) {
     const Index groups = network.groups;
     clear(error_leakage, groups);
     for (Index ap = 0; network.has_errors && ap < network.aps; ++ap) {
@@ -83,7 +86,7 @@ struct Reception {
         error_leakage[g] += network.errors[ap * groups + g] * power;
     }
     network.each_group([&](Index g, Workspace&) {
-      const Vector factor = assumed ? assumed[g] : splat(1);
+      const Vector factor = noise_factors ? noise_factors[g] : splat(1);
       covariances(g, interference[g], total[g]);
       const Vector noise = max(NOISE_FLOOR * total[g].trace(), factor) + factor * error_leakage[g];
       interference_power[g] = interference[g].trace() + noise * Real(network.n);
@@ -140,8 +143,9 @@ struct Reception {
     return max(result, Vector{});
   }
 
-  // Fills `filters`, `whitened`, `targets` (without the weight) and `prices`.
-  void update_receivers(const Vector* weights) {
+  // core.updates.mmse_receivers. Fills `filters`, `whitened`, `targets` (without the weight) and
+  // `prices`.
+  void mmse_receivers(const Vector* weights) {
     network.each_group([&](Index g, Workspace& space) {
       const Small mixing = space.scratch;
       const Small price = prices[g];
@@ -207,8 +211,9 @@ struct Reception {
     return sum(all);
   }
 
-  // core.iteration.ap_benefits. Less the harm of the AP's streams, that is the KKT multiplier.
-  Real ap_benefit(Index ap, const Beams& beams) const {
+  // core.iteration.ap_benefits of one AP. Less the interference cost of its streams, that is the
+  // KKT multiplier.
+  Real ap_benefits(Index ap, const Beams& beams) const {
     Real benefit = 0;
     for (Index s = beams.first_live[ap]; s < beams.first_live[ap + 1]; ++s) {
       const Index row = beams.live[s];
@@ -219,10 +224,10 @@ struct Reception {
   }
 
   // core.multiplier.estimated_multiplier. Needs `price_streams`.
-  void estimate_multipliers(const Beams& beams, Real* multipliers) const {
+  void estimated_multiplier(const Beams& beams, Real* multipliers) const {
     Real senders = 0;
     for (Index ap = 0; ap < network.aps; ++ap) {
-      multipliers[ap] = ap_benefit(ap, beams);
+      multipliers[ap] = ap_benefits(ap, beams);
       senders += multipliers[ap] > 0;
     }
     const Real mean_price = total_price() / max<Real>(senders, 1);

@@ -2,8 +2,8 @@
 #pragma once
 #include "beams.hpp"
 
-// Mirrored by native.jobs.ProblemArrays. Arrays are contiguous and have the batch axis first.
-// Channels and precoders are floats if `single`, and otherwise doubles.
+// A problem's arrays, as part of native.jobs.ProblemJob. They are contiguous and have the batch
+// axis first. Channels and precoders are floats if `single`, and otherwise doubles.
 struct ProblemArrays {
   Index single, every_link;
   const void* channels;
@@ -12,6 +12,7 @@ struct ProblemArrays {
   const Index *ap_antennas, *ue_antennas;
 };
 
+// core.network.Reduction
 struct Reduction {
   // How much a Gram matrix may magnify rounding errors. Above that, Gram-Schmidt takes over.
   static constexpr Real WORST_GRAM = SINGLE ? 20 : 1000;
@@ -86,7 +87,7 @@ struct Reduction {
         [&](Index ap, Workspace&) { problem.single ? load<float>(ap) : load<double>(ap); });
   }
 
-  // conj(F) into `span`.
+  // Puts conj(F) in the AP's `span`.
   template <class Input>
   void load(Index ap) {
     using Finer = decltype(Input() * Real());
@@ -108,9 +109,9 @@ struct Reduction {
     }
   }
 
-  // core.problem.link_gains, of the links alone. Equal links get equal gains.
+  // core.channels.link_gains, of the links alone. Equal links get equal gains.
   template <class Input>
-  void measure_gains() {
+  void link_gains() {
     for (Index l = 0; l < network.link_count; ++l) {
       const Link& link = network.links[l];
       const Input* entries = (const Input*)problem.channels + 2 * first_entry(link.ap, link.ue);
@@ -134,12 +135,12 @@ struct Reduction {
       }
       snrs[k] = received / lane(network.limits, k);
       peak = max(peak, snrs[k]);
-      if (!(peak <= HIGHEST_SINGLE_SNR) || has_earlier_twin(k)) return false;
+      if (!(peak <= HIGHEST_SINGLE_SNR) || has_earlier_duplicate(k)) return false;
     }
     return peak >= LOWEST_SINGLE_SNR;
   }
 
-  bool has_earlier_twin(Index ue) const {
+  bool has_earlier_duplicate(Index ue) const {
     auto mark = [&](Index k) { return span(0).at(k, antennas - 1).re; };
     for (Index k = 0; k < ue; ++k)
       if (snrs[k] == snrs[ue] && snrs[k] > 0 && mark(k) == mark(ue)) return true;

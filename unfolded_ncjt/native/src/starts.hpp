@@ -5,7 +5,7 @@
 #include "reduction.hpp"
 #include "update.hpp"
 
-// Numbered as in native.jobs.
+// These are in the order of native.jobs.FORMULAS and native.jobs.STREAM_RULES.
 enum Formula : Index { GIVEN, MATCHED, LOCAL_EZF, REGULARISED_ZF, LOCAL_RZF, LOCAL_MMSE };
 enum StreamRule : Index { ALL_STREAMS, EVEN_STREAMS, ASKED_STREAMS };
 
@@ -15,7 +15,7 @@ struct Shaping {
 };
 constexpr Shaping NEUTRAL = {0, 0, 0, 0, 1, 0, 0, RIDGE_SHARE, 1};
 
-struct Starter {
+struct ClosedForms {
   // Above this, the pseudo-inverse is left to torch, whose SVD finds the rank.
   static constexpr Real WORST_INVERSE = Real(1e6);
 
@@ -24,12 +24,12 @@ struct Starter {
   Reception& reception;
   Updater& updater;
   Small modes;
-  Vector *mode_gains, *preferences, *link_gains, *of_aps,
-      *streams;  // two per stream, three per block
+  Vector *mode_gains, *preferences;       // per stream
+  Vector *link_gains, *of_aps, *streams;  // per block
   bool has_gains = false;
 
-  Starter(const Network& network, Reduction& reduction, Reception& reception, Updater& updater,
-          Arena& arena)
+  ClosedForms(const Network& network, Reduction& reduction, Reception& reception, Updater& updater,
+              Arena& arena)
       : network(network), reduction(reduction), reception(reception), updater(updater) {
     modes = network.new_blocks(arena);
     Vector** const values[] = {&mode_gains, &preferences, &link_gains, &of_aps, &streams};
@@ -37,7 +37,7 @@ struct Starter {
   }
 
   // core.starts.link_modes, with each mode's gain and each link's.
-  void find_modes() {
+  void link_modes() {
     const Index n = network.n;
     const Small grams = updater.grams;
     has_gains = false;
@@ -61,8 +61,7 @@ struct Starter {
 
   const double* raw_gains() {
     if (!has_gains)
-      reduction.problem.single ? reduction.measure_gains<float>()
-                               : reduction.measure_gains<double>();
+      reduction.problem.single ? reduction.link_gains<float>() : reduction.link_gains<double>();
     has_gains = true;
     return reduction.gains;
   }
@@ -72,7 +71,7 @@ struct Starter {
     const Index n = network.n;
     for (Index b = 0; b < network.blocks(); ++b)
       streams[b] = splat(rule == ALL_STREAMS ? Real(n) : 0);
-    if (rule == EVEN_STREAMS) share_evenly();
+    if (rule == EVEN_STREAMS) even_streams();
     for (Index l = 0; rule == ASKED_STREAMS && l < network.link_count; ++l) {
       const Link& link = network.links[l];
       network.of_link(streams, link) =
@@ -89,7 +88,7 @@ struct Starter {
   }
 
   // core.streams.even_streams
-  void share_evenly() {
+  void even_streams() {
     const double* gains = raw_gains();
     Vector* usable = preferences;
     clear(usable, network.blocks());
@@ -102,20 +101,21 @@ struct Starter {
       const Link& link = network.links[l];
       const Range blocks = network.blocks_of(link.ue / LANES);
       const Real gain = network.of_link(usable, link);
-      Index rivals = 0, ahead = 0;
+      Index usable_links = 0, ahead = 0;
       for (Index b = blocks.from; b < blocks.to; ++b) {
-        const Real rival = lane(usable + b, link.lane);
-        rivals += rival > 0;
-        ahead += b < link.block ? rival >= gain : rival > gain;
+        const Real other_gain = lane(usable + b, link.lane);
+        usable_links += other_gain > 0;
+        ahead += b < link.block ? other_gain >= gain : other_gain > gain;
       }
       const Index limit = Index(lane(network.limits, link.ue));
       if (gain > 0)
-        network.of_link(streams, link) = Real(limit / rivals + (ahead < limit % rivals));
+        network.of_link(streams, link) =
+            Real(limit / usable_links + (ahead < limit % usable_links));
     }
   }
 
-  // The chosen eigenbeams, of unit norm.
-  void directions(Beams& beams) const {
+  // core.starts.eigenbeams, of the streams that were chosen.
+  void eigenbeams(Beams& beams) const {
     for (Index l = 0; l < network.link_count; ++l) {
       const Link& link = network.links[l];
       network.combine(link, network.adjoint(link), updater.mixings, beams.of_link(l));
@@ -123,8 +123,8 @@ struct Starter {
     beams.unit_columns();
   }
 
-  // Turns `directions` into core.starts.local_ezf. Returns whether they were of full rank.
-  bool invert(Beams& beams) const {
+  // core.starts.local_ezf, from the eigenbeams in `beams`. Returns whether they were of full rank.
+  bool local_ezf(Beams& beams) const {
     Index failed = 0;
     network.each_ap([&](Index ap, Workspace& space) {
       const Index count = beams.count(ap);
@@ -150,19 +150,21 @@ struct Starter {
     return !failed;
   }
 
-  // Unit beams (Q + ridge(ap, tr Q) I)^-1 F^H mixings, for the prices and the heed that are set.
+  // core.starts.steered: the unit beams (Q + ridge(ap, tr Q) I)^-1 F^H mixings, for the prices and
+  // the interference discount that are set.
   template <class Ridge>
-  void steer(Beams& beams, Ridge ridge) const {
+  void steered(Beams& beams, Ridge ridge) const {
     network.each_ap([&](Index ap, Workspace& space) {
       if (network.first_link[ap] == network.first_link[ap + 1]) return;
-      const Real shift = ridge(ap, updater.form_quadratic(ap, space));
+      const Real shift = ridge(ap, updater.quadratic_without_errors(ap, space));
       updater.form_steering(ap, nullptr, shift > TINY ? shift : 1, space);
     });
     updater.mix_steering(nullptr, beams);
     beams.unit_columns();
   }
 
-  // unfolded.starts.plain_start, which with NEUTRAL is core.starts.regularised_zf.
+  // core.starts.regularised_zf if the shaping is NEUTRAL, and otherwise
+  // unfolded.starts.plain_start.
   void regularised_zf(const Shaping& shaping, Beams& beams) {
     const Index n = network.n;
     Real senders = 0;
@@ -186,14 +188,14 @@ struct Starter {
     for (Index g = 0; g < network.groups; ++g) price_modes(g, shaping);
     const Real noise_term = reception.total_price() / max<Real>(senders, 1);
     updater.has_discount = false;
-    steer(beams, [&](Index ap, Real size) {
+    steered(beams, [&](Index ap, Real size) {
       return Real(shaping.loading * (noise_term + shaping.ridge_share * size)) +
              network.error_cost(ap, reception.price_traces);
     });
     beams.full_power([&](Index row) { return network.of_stream(preferences, row); });
   }
 
-  // Leaves each stream's amplitude in `preferences`.
+  // Sets a group's prices by the shaping, and leaves each stream's amplitude in `preferences`.
   void price_modes(Index g, const Shaping& shaping) {
     const Index n = network.n;
     const Range blocks = network.blocks_of(g);
@@ -230,7 +232,8 @@ struct Starter {
     reception.price_traces[g] = price.trace();
   }
 
-  // baselines.local_mmse.Rzf.beams. An `uplink_power` of 0 stands for the default.
+  // The beams of baselines.local_mmse.Rzf, or with `everyone` those of L-MMSE. An `uplink_power` of
+  // 0 stands for the default.
   void local_mmse(bool everyone, double uplink_power, double exponent, Beams& beams) {
     const Index groups = network.groups;
     const Index* ue_antennas = reduction.problem.ue_antennas;
@@ -263,7 +266,7 @@ struct Starter {
       });
     }
     updater.has_discount = true;
-    steer(beams, [&](Index ap, Real size) {
+    steered(beams, [&](Index ap, Real size) {
       Vector through_errors = {};
       for (Index g = 0; everyone && network.has_errors && g < groups; ++g)
         through_errors +=

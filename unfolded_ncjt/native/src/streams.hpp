@@ -4,7 +4,7 @@
 #include "update.hpp"
 
 // core.streams.best_streams, by the scores in `powers`.
-inline void keep_best(Beams& beams) {
+inline void best_streams(Beams& beams) {
   const Network& network = *beams.network;
   const Index n = network.n;
   Vector* scores = beams.powers;
@@ -15,15 +15,15 @@ inline void keep_best(Beams& beams) {
     const Real score = network.of_stream(scores, row);
     Real ahead = 0;
     for (Index other = blocks.from * n; other < blocks.to * n; ++other) {
-      const Real rival = lane(scores + other, link.lane);
-      ahead += Real(other < own ? rival >= score : rival > score);
+      const Real other_score = lane(scores + other, link.lane);
+      ahead += Real(other < own ? other_score >= score : other_score > score);
     }
     if (score <= 0 || ahead >= lane(network.limits, link.ue)) beams.rows.from(row).zero(1);
   }
 }
 
 // core.streams.align_streams, on `beams` and `linear`.
-inline void align(Updater& updater, Beams& beams) {
+inline void align_streams(Updater& updater, Beams& beams) {
   const Network& network = updater.network;
   const Small grams = updater.grams;
   const Small mixings = updater.mixings;
@@ -48,7 +48,7 @@ inline void select_streams(Updater& updater, Beams& beams, bool aligned) {
   const Network& network = updater.network;
   const Index n = network.n;
   Vector* scores = beams.powers;
-  if (aligned && n > 1) align(updater, beams);
+  if (aligned && n > 1) align_streams(updater, beams);
   clear(scores, network.blocks() * n);
   for (Index row = 0; row < network.rows(); ++row) {
     const Index ap = network.links[network.link_of[row]].ap;
@@ -63,5 +63,5 @@ inline void select_streams(Updater& updater, Beams& beams, bool aligned) {
     for (Index s = first; s < first + n; ++s)
       scores[s] = scores[s] > RANK_TOLERANCE * best ? scores[s] : Vector{};
   }
-  keep_best(beams);
+  best_streams(beams);
 }

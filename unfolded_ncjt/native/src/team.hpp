@@ -27,14 +27,15 @@ struct Arena {
 
 struct Workspace;
 
-// Mirrored by native.threads.Shared, which makes it all zeros but for `job` and `helped`.
+// native.threads.Team, which sets `job` and `shares_network` and leaves the rest at zero.
+// Usually each thread takes whole networks. With `shares_network`, the first thread to arrive leads
+// through the networks, and the others take items (APs, groups or rows) of its current task.
 struct Team {
   const void* job;
-  Index out_of_memory;
-  Index next;     // the next network to take
+  Index out_of_memory, next_network;
   Index stopped;  // the caller has given up and reads no result, so any work may be left out
-  Index helped;   // one thread leads through the networks, and the others take its tasks
-  Index arrived, dismissed, unclaimed, finished;
+  Index shares_network;
+  Index threads_arrived, leader_done, items_unclaimed, items_finished;
   void (*call)(const void* task, Index item, Workspace& own);
   const void* task;
 
@@ -45,34 +46,34 @@ struct Team {
   void each(Index count, Workspace& own, const Visit& visit) {
     auto run = [](const void* task, Index item, Workspace& space)
                    __attribute__((noinline)) { (*(const Visit*)task)(item, space); };
-    if (!helped) {
+    if (!shares_network) {
       for (Index item = 0; item < count && !is_stopped(); ++item) run(&visit, item, own);
       return;
     }
     call = run;
     task = &visit;
-    __atomic_store_n(&finished, 0, __ATOMIC_RELAXED);
-    __atomic_store_n(&unclaimed, count, __ATOMIC_RELEASE);
-    while (__atomic_load_n(&finished, __ATOMIC_ACQUIRE) < count) take_item(own);
+    __atomic_store_n(&items_finished, 0, __ATOMIC_RELAXED);
+    __atomic_store_n(&items_unclaimed, count, __ATOMIC_RELEASE);
+    while (__atomic_load_n(&items_finished, __ATOMIC_ACQUIRE) < count) take_item(own);
   }
 
-  void help(Workspace& own) {
-    while (!__atomic_load_n(&dismissed, __ATOMIC_RELAXED)) take_item(own);
+  void work_for_leader(Workspace& own) {
+    while (!__atomic_load_n(&leader_done, __ATOMIC_RELAXED)) take_item(own);
   }
 
   // The task is read only after an item is claimed, and cannot change before that is finished.
   void take_item(Workspace& own) {
-    Index left = __atomic_load_n(&unclaimed, __ATOMIC_RELAXED);
+    Index left = __atomic_load_n(&items_unclaimed, __ATOMIC_RELAXED);
     if (left == 0) {
 #if defined(__x86_64__)
       __builtin_ia32_pause();
 #endif
       return;
     }
-    if (!__atomic_compare_exchange_n(&unclaimed, &left, left - 1, false, __ATOMIC_ACQUIRE,
+    if (!__atomic_compare_exchange_n(&items_unclaimed, &left, left - 1, false, __ATOMIC_ACQUIRE,
                                      __ATOMIC_RELAXED))
       return;
     if (!is_stopped()) call(task, left - 1, own);
-    __atomic_fetch_add(&finished, 1, __ATOMIC_RELEASE);
+    __atomic_fetch_add(&items_finished, 1, __ATOMIC_RELEASE);
   }
 };

@@ -7,10 +7,10 @@ struct Updater {
   const Network& network;
   const Reception& reception;
   Real* multipliers;
-  Vector* discount;  // `groups` for each AP; counts where `has_discount` is set
+  Vector* discount;  // the interference discount if `has_discount`, `groups` for each AP
   bool has_discount = false;
   Matrix linear;    // B, in rows like those of beams
-  Matrix steering;  // the same of (Q + multiplier I)^-1 F^H
+  Matrix steering;  // (Q + multiplier I)^-1 F^H, in the same rows
   Small grams, mixings;
   Vector* link_discounts;
 
@@ -26,7 +26,7 @@ struct Updater {
   }
 
   // Forms the upper triangle of Q_i, without the errors, in the workspace. Returns its trace.
-  Real form_quadratic(Index ap, Workspace& space) const {
+  Real quadratic_without_errors(Index ap, Workspace& space) const {
     const Index rank = network.ranks[ap];
     const Index length = network.n * network.groups;
     const Matrix priced = space.priced;
@@ -57,12 +57,12 @@ struct Updater {
     auto store = [=](Index m, Index v, Pack value) { out.store(m, v, conj(value)); };
     for (Index v = 0; v < network.vectors(ap); ++v) {
       const Range rows = {0, min(network.ranks[ap], (v + 1) * LANES)};
-      const Range heard_by = {network.triangular[ap] ? v * LANES : 0, network.receivers};
-      product(rows, {v, v + 1}, heard_by, priced, network.adjoint(ap), store);
+      const Range reached = {network.triangular[ap] ? v * LANES : 0, network.receivers};
+      product(rows, {v, v + 1}, reached, priced, network.adjoint(ap), store);
     }
   }
 
-  // (h A F)^T
+  // Puts (discount A F)^T in `priced`.
   template <class Size>
   INLINE void price_channels(Index ap, Matrix priced, Small scratch, Size n) const {
     const Index groups = network.groups;
@@ -87,14 +87,15 @@ struct Updater {
     }
   }
 
-  // The whole of Q_i. Returns its trace.
-  Real form_with_errors(Index ap, Workspace& space) const {
-    const Real size = form_quadratic(ap, space);
+  // core.updates.quadratic_term of one AP, in the workspace. Returns its trace.
+  Real quadratic_term(Index ap, Workspace& space) const {
+    const Real size = quadratic_without_errors(ap, space);
     const Real cost = network.error_cost(ap, reception.price_traces);
     for (Index r = 0; r < network.ranks[ap]; ++r) space.quadratic.row(r)[r] += cost;
     return size + cost * Real(network.max_rank);
   }
 
+  // core.multiplier.least_multiplier
   static Real least_multiplier(Real size, Real total_price) {
     const Real negligible = Real(1e-7) * total_price;
     return size > TINY ? min(max(negligible, LEAST_MULTIPLIER * size), MOST_IDLE_MULTIPLIER * size)
@@ -130,8 +131,8 @@ struct Updater {
     }
   }
 
-  // B_ik = F_ik^H (weight targets) for every link.
-  void form_linear(const Vector* weights) {
+  // core.updates.linear_term: B_ik = F_ik^H (weight targets) for every link.
+  void linear_term(const Vector* weights) {
     for (Index b = 0; b < network.blocks(); ++b)
       mixings[b].fill([&](Index a, Index d) {
         return reception.targets[b](a, d) * weights[b / network.depth];
@@ -147,8 +148,8 @@ struct Updater {
   // core.multiplier.constrained_beams for one AP, from `right` to `solution`. Returns the
   // multiplier. Halley's step cubes the error, so where the beams are not needed a looser
   // `precision` will do.
-  Real search(Index ap, Index vectors, Real size, Real least, Real precision,
-              Workspace& space) const {
+  Real constrained_beams(Index ap, Index vectors, Real size, Real least, Real precision,
+                         Workspace& space) const {
     const Index rank = network.ranks[ap];
     const Matrix solution = space.solution;
     const Matrix derivative = space.derivative;
@@ -178,7 +179,7 @@ struct Updater {
 
   // The exact update, searching from the guesses in `multipliers`. Needs `linear`.
   // Without `updated`, it finds the multipliers alone and gets ready for `long_stride`.
-  void exact(const Beams& beams, Beams* updated) {
+  void exact_update(const Beams& beams, Beams* updated) {
     constexpr Real LOOSE_STEP = Real(5e-3);
     const Real total_price = reception.total_price();
     if (updated)
@@ -187,11 +188,12 @@ struct Updater {
       grams.zero(network.blocks());
     network.each_ap([&](Index ap, Workspace& space) {
       if (beams.count(ap) == 0) return;
-      const Real size = form_with_errors(ap, space);
+      const Real size = quadratic_term(ap, space);
       const Real least = least_multiplier(size, total_price);
       transpose(beams.live_rows(ap, linear), {space.right, network.ranks[ap]});
       const Real precision = updated ? RELATIVE_STEP : LOOSE_STEP;
-      multipliers[ap] = search(ap, vectors_for(beams.count(ap)), size, least, precision, space);
+      multipliers[ap] =
+          constrained_beams(ap, vectors_for(beams.count(ap)), size, least, precision, space);
       if (updated)
         transpose({space.solution, network.ranks[ap]}, beams.live_rows(ap, updated->rows));
       else
@@ -200,12 +202,12 @@ struct Updater {
   }
 
   // Gets ready for `long_stride` with the estimates in `multipliers`, raised to the least allowed.
-  void estimated(const Beams& beams) {
+  void prepare_long_stride(const Beams& beams) {
     const Real total_price = reception.total_price();
     grams.zero(network.blocks());
     network.each_ap([&](Index ap, Workspace& space) {
       if (beams.count(ap) == 0) return;
-      const Real least = least_multiplier(form_with_errors(ap, space), total_price);
+      const Real least = least_multiplier(quadratic_term(ap, space), total_price);
       multipliers[ap] = max(multipliers[ap], least);
       form_grams(ap, beams, space);
     });
@@ -260,7 +262,7 @@ struct Updater {
     }
   }
 
-  // out = reach mixings, on the links that `form_steering` took.
+  // Sets out = steering mixings, on the links that `form_steering` took.
   void mix_steering(const Beams* beams, Beams& out) const {
     network.each_ap([&](Index ap, Workspace&) {
       each_link(ap, beams, [&](Index l) {

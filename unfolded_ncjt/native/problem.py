@@ -1,4 +1,4 @@
-"""The jobs that begin or end at a problem's own channels: one set-up for every method."""
+"""The compiled calls that begin or end at a problem's own arrays, for every method."""
 
 import ctypes
 from collections.abc import Sequence
@@ -11,21 +11,23 @@ from ..core.links import Links
 from ..core.objectives import Objective
 from ..core.problem import Problem, has_error, serving_links
 from ..support.memory import new_output
-from .jobs import FORMULAS, STREAM_RULES, DirectJob, Model, Task, addresses, contiguous
+from .jobs import FORMULAS, STREAM_RULES, Model, ProblemJob, Task, addresses, contiguous
 from .threads import run
 
 
 class Start(NamedTuple):
-    """One of `FORMULAS`, and which eigenbeams it sends: one of `STREAM_RULES`."""
+    """A closed-form start: one of `FORMULAS`, and one of `STREAM_RULES` for the streams to send."""
 
     formula: str
     streams: str = "all"
 
 
 class Answer(NamedTuple):
-    """Of the networks that were `declined` [B], the other fields hold nothing.
+    """The result of a compiled call.
 
-    `rates` are in bit/s/Hz, and `scores` [B, T + 1] in nats, as the iterations have them.
+    `rates` are in bit/s/Hz, and `scores` [B, T + 1] in nats, as the iterations have them. A network
+    is `declined` [B] if it does not suit single precision or has a singular zero-forcing inverse.
+    Its other fields then hold nothing, and the caller has to solve it in another way.
     """
 
     precoders: Tensor
@@ -35,13 +37,13 @@ class Answer(NamedTuple):
     declined: Tensor
 
 
-class Call(NamedTuple):
-    """A problem with a B axis, and how its networks are to be laid out.
+class CompiledProblem(NamedTuple):
+    """A problem with a B axis, and the compiled calls that can be made on it.
 
     Attributes:
         problem: the networks.
         objective: what they are scored by.
-        links: those that may send, if not the serving ones; they must then be all.
+        links: every link, if all may send, or None for the serving links.
         reduced: whether to drop the antenna directions that reach nobody.
         asked: the stream counts [B, I, K] for a start whose rule is "asked".
         given: the precoders [B, I, K, M, N] of a start that is "given".
@@ -55,7 +57,7 @@ class Call(NamedTuple):
     given: Tensor | None = None
 
     def closed_form(self, start: Start, out: Tensor | None, options: tuple[float, float]) -> Answer:
-        """`options` are the uplink power, or 0, and the power exponent of the local precoders."""
+        """Compute a closed form. `options` are the uplink power, or 0, and the power exponent."""
         answer = self._answer(out, 1)
         self._run(Task.CLOSED_FORM, [start], answer, options=options)
         return answer
@@ -63,7 +65,7 @@ class Call(NamedTuple):
     def unfold(
         self, model: Model, steps: int, out: Tensor | None, single: bool, checks: bool
     ) -> Answer:
-        """With `checks`, it declines the networks that do not suit single precision."""
+        """Run a model. With `checks`, decline the networks that do not suit single precision."""
         answer = self._answer(out, model.numbers[2] + 1)
         start = Start("rzf" if self.given is None else "given")
         self._run(
@@ -72,7 +74,7 @@ class Call(NamedTuple):
         return answer
 
     def set_up(self, starts: Sequence[Start]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The reduced channels, the beams [S, B, K, L, R, N], scores [B, S] and `declined`."""
+        """Return the reduced channels, beams [S, B, K, L, R, N], scores [B, S] and `declined`."""
         networks, aps, ues, antennas, _, rank, per_ue = self._sizes()
         like = torch.empty(0, dtype=torch.complex128)
         channels = new_output(like, (networks, aps, ues, antennas, rank))
@@ -83,7 +85,7 @@ class Call(NamedTuple):
         return channels, beams, scores, declined
 
     def lift(self, beams: Tensor, out: Tensor | None) -> Answer:
-        """Of beams in the basis of `set_up`, which is found again rather than kept."""
+        """Turn beams into precoders. The basis of `set_up` is computed again rather than kept."""
         answer = self._answer(out, 0)
         self._run(Task.LIFT, [], answer, (None, contiguous(beams)))
         return answer
@@ -122,17 +124,16 @@ class Call(NamedTuple):
         problem, sizes = self.problem, self._sizes()
         error = problem.error_power if has_error(problem) else None
         fields = (problem.channels, problem.noise_power, problem.max_power, problem.weights, error)
-        stated = [
-            *map(contiguous, (*fields, problem.serving, problem.ap_antennas, problem.ue_antennas))
-        ]
+        layout = (problem.serving, problem.ap_antennas, problem.ue_antennas)
+        arrays = [contiguous(field) for field in (*fields, *layout)]
         given = None if self.given is None else self.given.to(problem.channels.dtype)
         inputs = contiguous(self.asked), contiguous(given)
         *outputs, declined = answer
         kinds = [(FORMULAS.index(formula), STREAM_RULES.index(rule)) for formula, rule in starts]
-        job = DirectJob(
+        job = ProblemJob(
             sizes,
             (problem.channels.dtype == torch.complex64, self.links is not None),
-            addresses(*stated),
+            addresses(*arrays),
             (task, self.objective, checks, len(starts)),
             sum(kinds, ()),
             options,
@@ -142,4 +143,4 @@ class Call(NamedTuple):
                 *addresses(declined, *outputs, *reduced),
             ),
         )
-        run("ncjt_direct", single, job, sizes, steps + sizes[4] // sizes[5])
+        run("ncjt_problem", single, job, sizes, steps + sizes[4] // sizes[5])

@@ -2,15 +2,16 @@
 #pragma once
 #include "unfolded.hpp"
 
-// Numbered as in native.jobs.
+// native.jobs.Task
 enum Task : Index { UNFOLD, CLOSED_FORM, SET_UP, LIFT };
 
+// native.problem.Start
 struct Start {
   Index formula, stream_rule;
 };
 
-// Mirrored by native.jobs.DirectJob.
-struct DirectJob {
+// native.jobs.ProblemJob
+struct ProblemJob {
   Sizes sizes;
   ProblemArrays problem;
   Index task, objective, checks_precision, start_count;
@@ -19,50 +20,52 @@ struct DirectJob {
   const Index* asked_streams;
   const void* given;  // precoders to start from
   const Model* model;
-  bool* declined;  // set where the network has to be done another way; see `Direct::solve`
+  bool*
+      declined;  // set where the network has to be solved in another way; see native.problem.Answer
   void* precoders;
   Index* streams;
   double *rates, *history;
   Scalar *reduced, *beams;  // [B, I, K, N, R], and [starts, B, K, L, R, N]
 };
 
-struct Direct {
+struct ProblemSolver {
   static constexpr Model NO_MODEL = {};
-  const DirectJob& job;
+  const ProblemJob& job;
   Network network;
   Reduction reduction;
   Reception reception;
-  Utility utility;
+  Scorer scorer;
   Updater updater;
-  Starter starter;
+  ClosedForms closed_forms;
   Unfolded unfolded;
   Beams beams;
 
-  Direct(const DirectJob& job, Team& team, Workspace& own, Arena& arena)
+  ProblemSolver(const ProblemJob& job, Team& team, Workspace& own, Arena& arena)
       : job(job),
         network(job.sizes, team, own, arena),
         reduction(job.problem, network, job.sizes.antennas, arena),
         reception(network, arena),
-        utility(network, reception, job.objective, arena),
+        scorer(network, reception, job.objective, arena),
         updater(network, reception, arena),
-        starter(network, reduction, reception, updater, arena),
-        unfolded(job.model ? *job.model : NO_MODEL, network, reception, utility, updater,
-                 starter.link_gains, arena),
+        closed_forms(network, reduction, reception, updater, arena),
+        unfolded(job.model ? *job.model : NO_MODEL, network, reception, scorer, updater,
+                 closed_forms.link_gains, arena),
         beams(Beams::in(network, arena)) {}
 
-  // It declines an SNR beyond single precision if it `checks_precision`, and a singular inverse.
+  // Declines a network whose inverse is singular or, with `checks_precision`, whose SNR is beyond
+  // single precision.
   void solve(Index index) {
     reduction.normalise(index);
     job.declined[index] = job.checks_precision && !reduction.suits_single_precision();
     if (job.declined[index]) return;
     reduction.reduce();
     if (network.team.is_stopped()) return;
-    utility.reset();
-    if (job.task != LIFT) starter.find_modes();
+    scorer.reset();
+    if (job.task != LIFT) closed_forms.link_modes();
     if (job.task == UNFOLD) {
       start(job.starts[0], job.model->shaping);
       if (job.given) {
-        keep_best(beams);
+        best_streams(beams);
         beams.update_powers();
       }
       return finish(index,
@@ -73,7 +76,7 @@ struct Direct {
       for (Index s = 0; s < job.start_count; ++s) {
         start(job.starts[s], NEUTRAL);
         reception.receive(beams);
-        job.history[index * job.start_count + s] = utility.score();
+        job.history[index * job.start_count + s] = scorer.score();
         if (job.task == SET_UP) beams.save(job.beams, s * job.sizes.networks + index);
       }
       if (job.task == LIFT) reception.receive(beams);
@@ -88,14 +91,15 @@ struct Direct {
     if (how.formula == GIVEN)
       return job.problem.single ? reduction.project<float>(job.given, beams)
                                 : reduction.project<double>(job.given, beams);
-    starter.choose_streams(how.stream_rule, job.asked_streams);
-    if (how.formula == REGULARISED_ZF) return starter.regularised_zf(shaping, beams);
+    closed_forms.choose_streams(how.stream_rule, job.asked_streams);
+    if (how.formula == REGULARISED_ZF) return closed_forms.regularised_zf(shaping, beams);
     if constexpr (!SINGLE) {
       if (how.formula >= LOCAL_RZF)
-        return starter.local_mmse(how.formula == LOCAL_MMSE, job.uplink_power, job.power_exponent,
-                                  beams);
-      starter.directions(beams);
-      if (how.formula == LOCAL_EZF && !starter.invert(beams)) job.declined[reduction.index] = true;
+        return closed_forms.local_mmse(how.formula == LOCAL_MMSE, job.uplink_power,
+                                       job.power_exponent, beams);
+      closed_forms.eigenbeams(beams);
+      if (how.formula == LOCAL_EZF && !closed_forms.local_ezf(beams))
+        job.declined[reduction.index] = true;
       beams.full_power([](Index) { return Real(1); });
     }
   }
