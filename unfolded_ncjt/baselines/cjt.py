@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..core.acceleration import choose
+from ..core.iterates import Iterates, Memory, choose
 from ..core.linalg import add_identity, columns, links_of, trace
 from ..core.links import Links
 from ..core.network import Network, reduce
@@ -19,7 +19,6 @@ from ..core.updates import error_cost, fit_budget, mmse_receivers, stream_powers
 from ..solvers.fixed import FixedIterative
 from ..solvers.loop import SolverState, iterate_until
 from ..solvers.method import ChunkSolution, NetworkOptions, named_start
-from ..solvers.steps import Iterates, Memory
 from ..support.memory import working_bytes
 
 LEAST_SHARE = 1e-8
@@ -88,7 +87,7 @@ def coherent_steps(network: Network, beams: Tensor, memory: Memory, count: int) 
         wsr = receive_coherently(network, feasible).score(network).detach()
         beams, best = choose(wsr > best, feasible, beams), torch.fmax(wsr, best)
         history.append(best)
-    return Iterates(beams, (moving, shares), torch.stack(history, 1), wsr)
+    return Iterates(beams, (moving, shares), torch.stack(history, 1), progress=wsr)
 
 
 def coherent_start(network: Network, chosen: Tensor) -> Tensor:

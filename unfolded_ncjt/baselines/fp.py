@@ -6,6 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from ..core.iterates import Iterates, Memory
 from ..core.iteration import BeamProblem
 from ..core.linalg import energy, safe_sqrt
 from ..core.network import Network
@@ -14,7 +15,7 @@ from ..core.reception import propagate
 from ..core.updates import fit_budget
 from ..solvers.fixed import FixedIterative
 from ..solvers.method import NetworkOptions
-from ..solvers.steps import Iterates, Memory, Stepper
+from ..solvers.steps import Stepper
 from .single_antenna import require_one_antenna
 
 

@@ -17,11 +17,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.iterates import Iterates, Memory
 from ..core.network import Network, reduce
 from ..core.problem import Problem
 from ..solvers.loop import SolverState, iterate_until, pad_history
 from ..solvers.method import ChunkSolution, NetworkOptions, named_start
-from ..solvers.steps import Iterates, Memory
 from .fp import SingleAntenna
 from .single_antenna import Array, Miso, to_arrays, to_beams, within_budgets
 

@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.iterates import Iterates, Memory
 from ..core.linalg import energy
 from ..core.links import Links
 from ..core.network import Network
 from ..core.streams import live_streams
 from ..core.updates import fit_budget
-from ..solvers.steps import Iterates, Memory, Stepper
+from ..solvers.steps import Stepper
 from ..support.checks import import_extra, warn
 from .fp import SingleAntenna, scalar_signals, scalar_wsr
 

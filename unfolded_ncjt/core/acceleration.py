@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .iterates import choose
 from .iteration import beam_problem
 from .linalg import add_identity
 from .network import Network
@@ -62,28 +63,6 @@ class StepControl(NamedTuple):
         slowed = torch.where(self.level <= LOW_LEVEL, self.growth / 10, self.growth)
         growth = torch.where(kept, self.growth * GROWTH_RECOVERY, slowed).clamp(LEAST_GROWTH, 1)
         return StepControl(previous, level, growth, kept * (self.accepted + 1))
-
-
-class Incumbent(NamedTuple):
-    """The best beams so far, and their score [B]."""
-
-    beams: Tensor
-    score: Tensor
-
-
-class Advanced(NamedTuple):
-    """What some iterations leave, on either backend. `scores` [B, iterations] are in nats."""
-
-    beams: Tensor
-    control: tuple[Tensor, ...]
-    scores: Tensor
-    ue_multipliers: Tensor | None
-    incumbent: Incumbent | None
-
-
-def choose(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
-    """`torch.where` with one decision per network."""
-    return torch.where(mask.view(-1, *[1] * (chosen.ndim - 1)), chosen, other)
 
 
 def accelerated_iteration(

@@ -128,26 +128,18 @@ def ap_benefits(network: Network, reception: Reception, receivers: Receivers) ->
     return network.links.sum_by_ap(shares.unflatten(2, (network.links.per_ue, -1)).sum(3))
 
 
-class Standing(NamedTuple):
-    """The `score`, benefit and interference cost [B] of all streams, and the `rates` [B, K]."""
-
-    score: Tensor
-    ap_benefit: Tensor
-    interference_cost: Tensor
-    rates: Tensor
-
-
 @torch.no_grad()
-def standing(network: Network, beams: Tensor) -> Standing:
-    """The harm is what the streams earn, less the KKT estimates of the multipliers."""
+def benefit_and_cost(network: Network, beams: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The benefit [B] and the interference cost [B] of all streams, and the rates [B, K].
+
+    The cost is the benefit less the KKT estimates of the multipliers.
+    """
     reception = receive(network, beams)
     weighted = with_marginal_weights(network, reception)
     problem, receivers = beam_problem(weighted, reception)
-    ap_benefit = ap_benefits(weighted, reception, receivers).sum(1)
+    benefit = ap_benefits(weighted, reception, receivers).sum(1)
     kkt_estimate = kkt_multiplier(network.links, beams, problem.quadratic, problem.linear).sum(1)
-    return Standing(
-        reception.score(network), ap_benefit, ap_benefit - kkt_estimate, reception.rates()
-    )
+    return benefit, benefit - kkt_estimate, reception.rates()
 
 
 def screening_iteration(

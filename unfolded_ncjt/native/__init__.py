@@ -6,7 +6,7 @@ and give it to `threads`. The C++ is in src/, where network.hpp explains the lay
 """
 
 from .choice import BACKENDS, chosen
-from .iterations import advance, standing
+from .iterations import advance, benefit_and_cost
 from .jobs import LayerSpec, Model
 from .problem import Answer, CompiledProblem, Start
 
@@ -18,6 +18,6 @@ __all__ = [
     "Model",
     "Start",
     "advance",
+    "benefit_and_cost",
     "chosen",
-    "standing",
 ]

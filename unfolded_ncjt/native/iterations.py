@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..core.acceleration import Advanced, Incumbent, StepControl
-from ..core.iteration import Standing, UpdateRule
+from ..core.acceleration import StepControl
+from ..core.iterates import Incumbent, Iterates
+from ..core.iteration import UpdateRule
 from ..core.network import Network
 from .jobs import AdvanceJob, addresses, contiguous
 from .threads import run
@@ -17,7 +18,7 @@ def advance(
     control: tuple[Tensor, ...],
     count: int,
     incumbent: Incumbent | None,
-) -> Advanced:
+) -> Iterates:
     """`count` iterations by a `rule`, as `solvers.steps` defines them."""
     guarded = rule.is_guarded(network.objective)
     previous, *counters = control or StepControl.initial(beams)
@@ -28,21 +29,15 @@ def advance(
     incumbent = None if incumbent is None else Incumbent(*map(_own_copy, incumbent))
     outputs = (new_beams, *control, scores, ue_multipliers, *(incumbent or (None, None)), None)
     _call(rule, network, count, (beams, previous), outputs)
-    return Advanced(new_beams, control if guarded else (), scores, ue_multipliers, incumbent)
+    return Iterates(new_beams, control if guarded else (), scores, ue_multipliers, incumbent)
 
 
-def standing(network: Network, beams: Tensor) -> Standing:
-    """As `core.iteration.standing`."""
-    table = network.weights.new_empty(len(beams), 3 + beams.shape[1])
-    ue_multipliers = None if network.ue_multipliers is None else _own_copy(network.ue_multipliers)
-    _call(
-        UpdateRule.PLAIN,
-        network,
-        1,
-        (beams, None),
-        (*[None] * 6, ue_multipliers, None, None, table),
-    )
-    return Standing(table[:, 0], table[:, 1], table[:, 2], table[:, 3:])
+def benefit_and_cost(network: Network, beams: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """As `core.iteration.benefit_and_cost`."""
+    table = network.weights.new_empty(len(beams), 2 + beams.shape[1])
+    outputs = (*[None] * 6, contiguous(network.ue_multipliers), None, None, table)
+    _call(UpdateRule.PLAIN, network, 1, (beams, None), outputs)
+    return table[:, 0], table[:, 1], table[:, 2:]
 
 
 def _own_copy(values: Tensor) -> Tensor:

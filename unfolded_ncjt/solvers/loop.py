@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..core.acceleration import choose
+from ..core.iterates import Iterates, Memory, choose
 from ..core.network import Network
 from ..core.reception import Reception, receive
 from ..support.progress import report
-from .steps import Iterates, Memory, Stepper
+from .steps import Stepper
 
 WINDOW = 5
 """Iterations between two looks at the stopping rule."""
@@ -161,7 +161,7 @@ def iterate_until(
         count = min(ITERATIONS_PER_CALL, until - int(run.iterations[active].max()))
     while True:
         found = stepper(network, beams, memory, count)
-        beams, memory, history, progress, stuck, ue_multipliers = found
+        beams, memory, history, ue_multipliers, _, progress, stuck = found
         network = network._replace(ue_multipliers=ue_multipliers)
         run = run.logged(active, history)
         report(stage=f"iteration {run.history.shape[1] - 1} of at most {until}")

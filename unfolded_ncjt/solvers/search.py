@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from .. import native
-from ..core.iteration import UpdateRule, standing
+from ..core.iterates import Iterates
+from ..core.iteration import UpdateRule, benefit_and_cost
 from ..core.linalg import energy, ranks
 from ..core.links import masked
 from ..core.network import Network
@@ -20,7 +21,7 @@ from ..core.updates import fit_budget, stream_powers
 from ..support.memory import chunks, working_bytes
 from ..support.progress import report
 from .moves import LEAST_GAIN
-from .steps import Iterates, wmmse_stepper
+from .steps import wmmse_stepper
 
 
 class Plan(NamedTuple):
@@ -122,7 +123,8 @@ def needs_search(
     It will not where the two best starts agree, no UE with a strong channel is left out, and the
     cost of the streams' interference is a small part of their benefit.
     """
-    _, benefit, cost, rates = (native.standing if backend == "native" else standing)(network, beams)
+    measure = native.benefit_and_cost if backend == "native" else benefit_and_cost
+    benefit, cost, rates = measure(network, beams)
     strong = energy(network.served, (2, 3, 4)) > STRONG_SNR * network.stream_limit
     starved = (rates < 1e-3) & strong & (network.weights > 0)
     disagree = second_best < (1 - AGREEMENT) * score

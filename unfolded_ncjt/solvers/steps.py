@@ -2,43 +2,18 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import native
-from ..core.acceleration import Advanced, Incumbent, StepControl, accelerated_iteration, choose
+from ..core.acceleration import StepControl, accelerated_iteration
+from ..core.iterates import Incumbent, Iterates, Memory, choose
 from ..core.iteration import UpdateRule, exact_iteration, screening_iteration
 from ..core.network import Network
 from ..core.objectives import Objective
 from ..core.reception import receive
 from ..core.updates import with_updated_multipliers
-
-Memory = tuple[Tensor, ...]
-"""What a stepper carries from one call to the next, each with a B axis. Empty at first."""
-
-
-class Iterates(NamedTuple):
-    """What a stepper returns after some iterations.
-
-    Attributes:
-        beams: [B, K, L, R, N].
-        memory: what to give its next call.
-        history: [B, iterations], the score after each, in nats.
-        progress: [B]. A stepper that returns its best beams so far gives the score of its latest
-            ones here, so that a flat history is not taken for convergence.
-        stuck: [B], the networks on which it has failed. They stop without having converged.
-        ue_multipliers: [B, K] under a fair objective, and otherwise None.
-    """
-
-    beams: Tensor
-    memory: Memory
-    history: Tensor
-    progress: Tensor | None = None
-    stuck: Tensor | None = None
-    ue_multipliers: Tensor | None = None
-
 
 Stepper = Callable[[Network, Tensor, Memory, int], Iterates]
 """Runs that many iterations from the given beams. Every iterative method is one."""
@@ -50,7 +25,7 @@ def wmmse_stepper(rule: UpdateRule, backend: str) -> Stepper:
 
 
 def _steps(
-    advance: Callable[..., Advanced],
+    advance: Callable[..., Iterates],
     rule: UpdateRule,
     network: Network,
     beams: Tensor,
@@ -59,18 +34,14 @@ def _steps(
 ) -> Iterates:
     """The least rate may fall while the UE multipliers settle, so max-min returns its incumbent."""
     if network.objective is not Objective.MAX_MIN or not rule.is_guarded(network.objective):
-        found = advance(rule, network, beams, memory, count, None)
-        return Iterates(
-            found.beams, found.control, found.scores, ue_multipliers=found.ue_multipliers
-        )
+        return advance(rule, network, beams, memory, count, None)
     moving, least, *control = memory or (beams, torch.full_like(network.weights[:, 0], -1))
     found = advance(rule, network, moving, tuple(control), count, Incumbent(beams, least))
     assert found.incumbent is not None
-    history = torch.maximum(found.scores.cummax(1).values, least[:, None])
-    memory = (found.beams, found.incumbent.score, *found.control)
-    return Iterates(
-        found.incumbent.beams, memory, history, found.scores[:, -1], None, found.ue_multipliers
-    )
+    history = torch.maximum(found.history.cummax(1).values, least[:, None])
+    memory = (found.beams, found.incumbent.score, *found.memory)
+    best, progress = found.incumbent.beams, found.history[:, -1]
+    return Iterates(best, memory, history, found.ue_multipliers, progress=progress)
 
 
 def _advance(
@@ -80,7 +51,7 @@ def _advance(
     control: Memory,
     count: int,
     incumbent: Incumbent | None,
-) -> Advanced:
+) -> Iterates:
     reception = receive(network, beams)
     guess, previous, scores = None, None, []
     for _ in range(count):
@@ -103,4 +74,4 @@ def _advance(
         if incumbent is not None:
             best = choose(score > incumbent.score, beams, incumbent.beams)
             incumbent = Incumbent(best, incumbent.score.maximum(score))
-    return Advanced(beams, control, torch.stack(scores, 1), network.ue_multipliers, incumbent)
+    return Iterates(beams, control, torch.stack(scores, 1), network.ue_multipliers, incumbent)

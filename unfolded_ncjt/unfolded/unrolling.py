@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.acceleration import Incumbent, choose
+from ..core.iterates import Incumbent, choose
 from ..core.layer_constants import TIE_MARGIN
 from ..core.network import Network
 from ..core.objectives import Objective

@@ -27,7 +27,7 @@ struct AdvanceJob {
   Real* ue_multipliers;  // in and out, for a fair objective
   Scalar* best_beams;    // in and out: the incumbent, or null if none is kept
   Real* best_scores;
-  Real* standing;  // if not null, no iteration runs, and `ClassicSolver::standing` fills it
+  Real* measured;  // if not null, no iteration runs, and `benefit_and_cost` fills it
 };
 
 struct ClassicSolver {
@@ -56,7 +56,7 @@ struct ClassicSolver {
     if (network.team.is_stopped()) return;
     beams.load(job.beams, index);
     reception.receive(beams);
-    if (job.standing) return standing(job.standing + index * (network.ues + 3));
+    if (job.measured) return benefit_and_cost(job.measured + index * (network.ues + 2));
     const bool guarded = job.rule == ACCELERATED || (job.rule == PLAIN && job.objective != SUM);
     if (guarded) previous.load(job.previous, index);
     for (Index step = 0; step < job.count && !network.team.is_stopped(); ++step) {
@@ -121,18 +121,17 @@ struct ClassicSolver {
     network.finish_ap(ap, rank, triangular);
   }
 
-  // core.iteration.standing, as one row of numbers.
-  void standing(Real* row) {
-    row[0] = scorer.score();
+  // core.iteration.benefit_and_cost, as one row of numbers.
+  void benefit_and_cost(Real* row) {
     scorer.marginal_weights();
     reception.mmse_receivers(network.weights);
     reception.price_streams(beams);
-    row[1] = row[2] = 0;
+    row[0] = row[1] = 0;
     for (Index ap = 0; ap < network.aps; ++ap) {
-      row[1] += reception.ap_benefits(ap, beams);
-      row[2] += beams.sum_over(ap, reception.interference_costs);
+      row[0] += reception.ap_benefits(ap, beams);
+      row[1] += beams.sum_over(ap, reception.interference_costs);
     }
-    copy(row + 3, (Real*)reception.rates, network.ues);
+    copy(row + 2, (Real*)reception.rates, network.ues);
   }
 
   // The search starts from the KKT estimates if `estimate`, and otherwise from the last
