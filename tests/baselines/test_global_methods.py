@@ -39,9 +39,9 @@ def least_power_by_cones(problem, rates):
     beams = cvxpy.Variable((len(ap), channels.shape[2]), complex=True)
     limits = [cvxpy.sum_squares(beams[ap == i]) <= budgets[i] for i in set(ap)]
     for k, rate in enumerate(rates):
-        heard = [channels[i, k] @ beams[other] for other, i in enumerate(ap)]
-        rest = cvxpy.norm(cvxpy.hstack([1, *heard[:k], *heard[k + 1 :]]))
-        limits.append(np.sqrt(2**rate - 1) * rest <= cvxpy.real(heard[k]))
+        received = [channels[i, k] @ beams[other] for other, i in enumerate(ap)]
+        rest = cvxpy.norm(cvxpy.hstack([1, *received[:k], *received[k + 1 :]]))
+        limits.append(np.sqrt(2**rate - 1) * rest <= cvxpy.real(received[k]))
     return cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(beams)), limits).solve("CLARABEL")
 
 
@@ -105,8 +105,8 @@ def test_brnb_agrees_with_a_grid_of_powers(shared_ap):
     grid = np.array(list(itertools.product(np.linspace(0, 1, 41), repeat=3)))
     grid = grid[(grid @ np.eye(3)[ap] <= 1 + 1e-12).all(1)]
     received = grid[:, :, None] * gains[:, None, ap]
-    wanted = received.diagonal(axis1=2, axis2=3)
-    best = (np.log2(1 + wanted / (0.3 + received.sum(2) - wanted)) @ weights).max(1)
+    desired = received.diagonal(axis1=2, axis2=3)
+    best = (np.log2(1 + desired / (0.3 + received.sum(2) - desired)) @ weights).max(1)
     solution = ncjt.solve(problem, "brnb", tolerance=1e-3)
     assert solution.converged.all()
     assert (solution.upper_bound.numpy() >= best).all()
@@ -156,14 +156,14 @@ def test_brnb_stopped_by_a_limit_keeps_its_bound(limit, best_of_many):
 
 
 def test_brnb_stopped_by_ctrl_c_keeps_its_bound(best_of_many, monkeypatch):
-    calls, refute = itertools.count(), boxes.refute
+    calls, prove = itertools.count(), boxes.prove_infeasible
 
     def interrupted(*arguments):
         if next(calls) % 12 == 11:
             raise KeyboardInterrupt
-        return refute(*arguments)
+        return prove(*arguments)
 
-    monkeypatch.setattr(boxes, "refute", interrupted)
+    monkeypatch.setattr(boxes, "prove_infeasible", interrupted)
     solution = ncjt.solve(THREE_UES, "brnb")
     assert solution.iterations[0] > solution.iterations[1] == 0
     assert not solution.converged.any()
@@ -174,8 +174,8 @@ def test_brnb_stopped_by_ctrl_c_keeps_its_bound(best_of_many, monkeypatch):
 
 @pytest.mark.parametrize("fault", ["fails", "lies"])
 def test_a_bad_conic_solve_prunes_nothing(fault, best_of_many, monkeypatch):
-    def solve(self, gains, limits, cones, offsets):
-        return None if fault == "fails" else (np.full(len(gains), 1e6), np.ones(offsets.shape))
+    def solve(self, objective, limits, cones, offsets):
+        return None if fault == "fails" else (np.full(len(objective), 1e6), np.ones(offsets.shape))
 
     monkeypatch.setattr(Relaxation, "_maximise", solve)
     monkeypatch.setattr(
@@ -186,16 +186,18 @@ def test_a_bad_conic_solve_prunes_nothing(fault, best_of_many, monkeypatch):
 
 
 @pytest.mark.parametrize("snr_db", [0, 30, 70])
-def test_no_prices_refute_rates_that_were_reached(snr_db):
+def test_no_prices_rule_out_rates_that_were_reached(snr_db):
     problem = small(1, ue_antennas=1, ap_antennas=3, snr_db=snr_db)
     rates = ncjt.solve(problem, "rwmmse", stream_limit=False, accelerate=True).rates.numpy()
     (network,) = Miso.each_of(reduce(problem)[0])
     generator = np.random.default_rng(0)
-    prices = duality.Prices(*(10 ** generator.uniform(-9, 0, (200, n)) for n in (4, 3)))
+    prices = [10 ** generator.uniform(-9, 0, (200, n)) for n in (4, 3)]
     targets = np.tile(np.expm1(rates * np.log(2)), (200, 1))
     for sharpness in (4, 40, 400, 4000):
-        assert not duality.refute(network, targets, prices, np.full(200, sharpness)).any()
-    assert duality.refute(network, 3 * targets, prices, np.full(200, 4)).any()
+        assert not duality.prove_infeasible(
+            network, targets, *prices, np.full(200, sharpness)
+        ).any()
+    assert duality.prove_infeasible(network, 3 * targets, *prices, np.full(200, 4)).any()
 
 
 @pytest.mark.filterwarnings("ignore:.*UEs cannot be reached")

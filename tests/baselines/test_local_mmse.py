@@ -15,8 +15,8 @@ def by_the_book(problem, uplink_power, mmse):
     errors, precoders = problem.error_power.numpy(), np.zeros(channels.mT.shape, complex)
     for ap, served in enumerate(serving):
         h, identity = channels[ap, :, 0].conj().T, np.eye(channels.shape[3])
-        heeded = h if mmse else h[:, served]
-        matrix = heeded @ heeded.conj().T + mmse * errors[ap].sum() * identity
+        included = h if mmse else h[:, served]
+        matrix = included @ included.conj().T + mmse * errors[ap].sum() * identity
         v = np.linalg.solve(uplink_power * matrix + noise[0] * identity, h[:, served])
         roots = np.sqrt((abs(h) ** 2).mean(0) + errors[ap])[served]
         w = v / np.linalg.norm(v, axis=0) * np.sqrt(budgets[ap] * roots / roots.sum())
@@ -44,8 +44,8 @@ def test_at_low_snr_with_equal_powers_rzf_is_mrt():
 
 def test_at_high_snr_local_mmse_leaks_nothing_to_any_ue():
     problem = small(snr_db=80)
-    heard = torch.einsum(
+    received = torch.einsum(
         "biknm,bilmd->bklind", problem.channels, ncjt.solve(problem, "l-mmse").precoders
     )
-    powers = heard.abs().square().sum((3, 4, 5))
+    powers = received.abs().square().sum((3, 4, 5))
     assert (powers * (1 - torch.eye(4))).sum() < 1e-12 * powers.sum()

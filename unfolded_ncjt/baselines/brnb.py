@@ -27,34 +27,34 @@ from ..solvers.method import ChunkSolution, NetworkOptions
 from ..solvers.steps import wmmse_stepper
 from ..support.checks import require_count, require_flag, require_number
 from .boxes import boxes_for
-from .single_antenna import Array, EveryLinkSends, Miso, to_arrays, to_beams
+from .single_antenna import Array, GlobalMethod, Miso, to_arrays, to_beams
 
 log = logging.getLogger(__name__)
 BOXES_PER_ROUND = 4096
-POLISHING = 200
+LOCAL_ITERATIONS = 200
 
 
 class Frontier(NamedTuple):
-    """A search between two rounds. It is replaced whole, so Ctrl-C never finds it half made.
+    """The state of a search. Each round replaces it whole, so Ctrl-C never finds it half made.
 
     Attributes:
-        boxes: those that may still hold something better.
-        bounds: the bound on each.
-        discarded: nothing outside them is above this.
-        beams: the best so far.
-        history: its WSR, round by round.
+        boxes: the boxes [n, 2K] that may still hold better beams.
+        bounds: the upper bound [n] on the WSR in each.
+        pruned_bound: an upper bound on the WSR outside them.
+        beams: the incumbent, which is the best beams [I, K, R] found so far.
+        history: the incumbent's WSR after each round.
     """
 
     boxes: Array
     bounds: Array
-    discarded: float
+    pruned_bound: float
     beams: Array
     history: tuple[float, ...]
 
     @property
     def upper_bound(self) -> float:
-        """No precoders reach a higher WSR."""
-        return max(self.bounds.max(initial=self.discarded), self.history[-1])
+        """The WSR that no precoders can exceed."""
+        return max(self.bounds.max(initial=self.pruned_bound), self.history[-1])
 
 
 class Search:
@@ -64,48 +64,48 @@ class Search:
         self.network = network
         self.tolerance = tolerance
         self.space = boxes_for(network)
-        alone = np.log1p(network.solo_snrs) @ network.weights / np.log(2)
+        solo_wsr = np.log1p(network.solo_snrs) @ network.weights / np.log(2)
         self.frontier = Frontier(
-            self.space.root(), np.array([alone]), 0.0, start, (self.wsr(start),)
+            self.space.root(), np.array([solo_wsr]), 0.0, start, (self.wsr(start),)
         )
 
     def wsr(self, beams: Array) -> float:
-        """Of feasible `beams`."""
+        """Return the WSR of feasible `beams`."""
         return float(self.network.weights @ self.network.rates(beams))
 
-    def wanted(self, wsr: float) -> float:
-        """What a box must promise to be worth a look. The gap stays clear of rounding."""
-        return wsr + 0.99 * self.tolerance * min(1, wsr)
+    def threshold(self, wsr: float) -> float:
+        """Return the bound at or below which a box is pruned, just within tolerance of `wsr`."""
+        return wsr + 0.99 * self.tolerance * min(1, wsr)  # 0.99 leaves room for rounding
 
     @property
     def done(self) -> bool:
         """Whether the best beams are within the tolerance of the bound."""
-        return self.frontier.upper_bound <= self.wanted(self.frontier.history[-1])
+        return self.frontier.upper_bound <= self.threshold(self.frontier.history[-1])
 
-    def advance(self, polish: Callable[[Array], Array]) -> None:
-        """Halve the boxes of highest bound, and drop what cannot beat the best beams."""
+    def advance(self, local_solver: Callable[[Array], Array]) -> None:
+        """Halve the boxes of highest bound, and prune those that cannot beat the incumbent."""
         boxes, bounds, _, beams, history = self.frontier
         chosen = np.zeros(len(bounds), bool)
         count = min(BOXES_PER_ROUND, len(bounds))
         chosen[np.argpartition(bounds, -count)[-count:]] = True
-        halves = self.space.halves(boxes[chosen])
-        new_bounds, found = self.space.tighten(halves, self.wanted(history[-1]))
+        halves = self.space.bisect(boxes[chosen])
+        new_bounds, found = self.space.reduce_and_bound(halves, self.threshold(history[-1]))
         if found and self.wsr(best := max(found, key=self.wsr)) > history[-1] * (1 + 1e-9):
-            beams = max(best, polish(best), key=self.wsr)
-        wanted = self.wanted(self.wsr(beams))
-        old, new = ~chosen & (bounds > wanted), new_bounds > wanted
+            beams = max(best, local_solver(best), key=self.wsr)
+        threshold = self.threshold(self.wsr(beams))
+        old, new = ~chosen & (bounds > threshold), new_bounds > threshold
         self.frontier = Frontier(
             np.concatenate([boxes[old], halves[new]]),
             np.concatenate([bounds[old], new_bounds[new]]),
-            wanted,
+            threshold,
             beams,
             (*history, self.wsr(beams)),
         )
 
 
 @dataclass(frozen=True, kw_only=True)
-class Brnb(EveryLinkSends):
-    """From the answer of `rwmmse-lsa` to within `tolerance` bit/s/Hz of the optimum."""
+class Brnb(GlobalMethod):
+    """It starts from `rwmmse-lsa`, and ends within `tolerance` bit/s/Hz of the optimum."""
 
     name: ClassVar[str] = "brnb"
     draws_own_bar: ClassVar[bool] = True
@@ -126,7 +126,7 @@ class Brnb(EveryLinkSends):
 
     @cached_property
     def interrupted(self) -> threading.Event:
-        """Set by Ctrl-C, after which later chunks are not searched either."""
+        """An event that Ctrl-C sets, after which later chunks are not searched either."""
         return threading.Event()
 
     @torch.no_grad()
@@ -160,26 +160,19 @@ class Brnb(EveryLinkSends):
         )
 
     def search_all(self, searches: list[Search], network: Network, backend: str) -> None:
-        """One network after another, each until it is done or meets a limit."""
+        """Search the networks in turn, each until it is done or meets a limit."""
         if self.interrupted.is_set():
             return
-        shown: dict[str, Any] = {
-            "desc": "brnb",
-            "unit": "network",
-            "delay": 1,
-            "miniters": 0,
-            "leave": False,
-        }
-        with tqdm(total=len(searches), disable=not self.progress, **shown) as progress:
+        style: dict[str, Any] = {"unit": "network", "delay": 1, "miniters": 0, "leave": False}
+        seconds = math.inf if self.time_limit is None else self.time_limit
+        with tqdm(desc="brnb", total=len(searches), disable=not self.progress, **style) as progress:
             for number, search in enumerate(searches):
                 one = network.take(torch.tensor([number], device=network.weights.device))
-                deadline = time.monotonic() + (
-                    math.inf if self.time_limit is None else self.time_limit
-                )
+                deadline = time.monotonic() + seconds
                 for _ in range(self.max_iterations):
                     if search.done or time.monotonic() >= deadline:
                         break
-                    search.advance(partial(_polished, one, backend))
+                    search.advance(partial(_local_optimum, one, backend))
                     now = search.frontier
                     state = f"WSR {now.history[-1]:.3f} to {now.upper_bound:.3f}"
                     progress.set_postfix_str(f"{state}, {len(now.bounds):,} boxes", refresh=False)
@@ -187,10 +180,9 @@ class Brnb(EveryLinkSends):
                 progress.update()
 
 
-def _polished(network: Network, backend: str, beams: Array) -> Array:
-    """The top of the peak that `beams` are on."""
-    ascent = SolverState.starting_at(network, to_beams(network, [beams]))
-    ascent = iterate_until(
-        network, ascent, wmmse_stepper(UpdateRule.ACCELERATED, backend), POLISHING, 1e-6
-    )
-    return to_arrays(network, ascent.beams)[0]
+def _local_optimum(network: Network, backend: str, beams: Array) -> Array:
+    """Run accelerated WMMSE from `beams` [I, K, R], and return where it ends."""
+    start = SolverState.starting_at(network, to_beams(network, [beams]))
+    stepper = wmmse_stepper(UpdateRule.ACCELERATED, backend)
+    state = iterate_until(network, start, stepper, LOCAL_ITERATIONS, 1e-6)
+    return to_arrays(network, state.beams)[0]

@@ -1,6 +1,6 @@
 """The methods that need no iteration."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
@@ -18,17 +18,17 @@ from ..support.memory import chunks_of
 
 @dataclass(frozen=True, kw_only=True)
 class Ezf(FixedStreams):
-    """Local eigen zero-forcing."""
+    """Local eigen zero-forcing. The other closed forms are subclasses with their own `formula`."""
 
     has_native_path: ClassVar[bool] = True
     formula: ClassVar[str] = "ezf"
 
     def beams(self, problem: Problem, network: Network, directions: Tensor) -> Tensor:
-        """The formula, for the eigenbeams that are to be sent."""
+        """Return the beams [B, K, L, R, N] for the eigenbeams `directions`, of the same shape."""
         return named_start(self.formula, network, directions)
 
     def native_options(self) -> tuple[float, float]:
-        """The uplink power and the power exponent, of the formulas that have them."""
+        """Return the uplink power and the power exponent for the compiled path, or zeros."""
         return 0, 0
 
     def chunk_cost(self, problem: Problem, given: NetworkOptions) -> int:
@@ -42,16 +42,17 @@ class Ezf(FixedStreams):
         start = native.Start(self.formula, self.stream_rule(given))
         answer = call.closed_form(start, given.out, self.native_options())
         solution = ChunkSolution.of_answer(answer, problem, Objective.SUM, converged=True)
-        for run in chunks_of(answer.declined, self.bytes_each(problem)):
-            solution.adopt(run, problem[run], self.in_torch(problem[run], given.part(run)))
+        for part in chunks_of(answer.declined, self.bytes_each(problem)):
+            solution.adopt(part, problem[part], self.in_torch(problem[part], given.part(part)))
         return solution
 
     def in_torch(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
-        """The definition, which also takes the networks whose eigenbeams depend on each other."""
+        """Solve in torch. The compiled path leaves linearly dependent eigenbeams to this too."""
         network, reduction = reduce(problem)
         beams = self.beams(problem, network, self.directions(problem, given, network))
-        run = SolverState.starting_at(network, beams)
-        return ChunkSolution.of(replace(run, converged=torch.ones_like(run.converged)), reduction)
+        state = SolverState.starting_at(network, beams)
+        converged = torch.ones_like(state.converged)
+        return ChunkSolution.of(state, reduction)._replace(converged=converged)
 
 
 @dataclass(frozen=True, kw_only=True)

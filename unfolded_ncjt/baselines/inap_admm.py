@@ -1,13 +1,14 @@
 """Inner approximation, with each subproblem solved by an ADMM that exchanges only scalars.
 
-The approximation is that of Vu, Tran and Juntti (arXiv 2005.12331), and the same as in `sca`:
+The approximation is that of Vu, Tran and Juntti (arXiv 2005.12331), and the same as in `sca`.
+Around the point with the signals s⁰, the noise plus interference β⁰ and the SINRs γ⁰, it is:
 
     maximise  Σ_k α_k ln t_k,    t_k = (β⁰ + 2 Re Σ_i conj(s⁰_ik) s_ik − γ⁰ β_k) / (β⁰ (1 + γ⁰))
 
 The splitting is our own, chosen so that no step needs a conic solver. AP i keeps a copy q_ikl of
-h_ik w_il, what UE k hears of its stream for UE l. It fits its beams to the copies, and then moves
-the copies along one price per UE. That price depends on two sums over the APs, and nothing else
-leaves an AP: no channel and no beam.
+h_ik w_il, which UE k receives of its stream for UE l. It fits its beams to the copies, and then
+updates the copies with one price p_k per UE. A coordinator finds that price from two sums over the
+APs, so no channel and no beam ever leaves an AP.
 """
 
 from dataclasses import dataclass
@@ -22,87 +23,77 @@ from ..core.network import Network, reduce
 from ..core.problem import Problem
 from ..solvers.loop import SolverState, iterate_until, pad_history
 from ..solvers.method import ChunkSolution, NetworkOptions, named_start
-from .fp import SingleAntenna
-from .single_antenna import Array, Miso, to_arrays, to_beams, within_budgets
+from .single_antenna import Array, Miso, SingleAntennaIterative, to_arrays, to_beams, within_budgets
 
 MOST_ROUNDS = 200
-RESIDUAL = 1e-5
+RESIDUAL_TOLERANCE = 1e-5
 """A subproblem is solved once its squared residual is this share of the first."""
 NEWTON_STEPS = 50
 
 
 class Subproblem:
-    """The convex problem around `beams`. Arrays of copies are [I, K (listener), K (stream)]."""
+    """The convex problem around `beams`. The copies q_ikl and their duals are [I, K, K]."""
 
     def __init__(self, network: Miso, beams: Array) -> None:
         self.network = network
         self.live: Array = np.count_nonzero(beams, axis=2) > 0
-        self.wanted = np.eye(len(network.weights), dtype=bool)
+        self.own = np.eye(len(network.weights), dtype=bool)
         self.copies = network.channels @ beams.mT
-        self.signals = self.copies * self.wanted
+        self.signals = self.copies * self.own
         powers = abs(self.copies) ** 2
-        self.signal = (powers * self.wanted).sum((0, 2))
-        self.noise = 1 + (powers * ~self.wanted).sum((0, 2))
+        self.signal = (powers * self.own).sum((0, 2))
+        self.noise = 1 + (powers * ~self.own).sum((0, 2))
         self.total = self.signal + self.noise
         self.leak_cost = self.signal / self.noise / self.total
         # Each copy's penalty is about the curvature that it meets, which suits every SNR.
-        curvature = np.where(self.wanted, 1 / self.total[:, None], self.leak_cost[:, None])
+        curvature = np.where(self.own, 1 / self.total[:, None], self.leak_cost[:, None])
         self.penalties = curvature * network.weights[:, None]
-        self.duals = self.signals - self.copies * ~self.wanted
-        quadratic = np.einsum(
-            "kl,ikr,iks->ilrs",
-            self.penalties,
-            network.channels.conj(),
-            network.channels,
-            optimize=True,
-        )
-        values, self.axes = np.linalg.eigh(quadratic)
-        self.values = np.maximum(values, 0)
-        self.least = 1e-13 * values.max((1, 2)) + 1e-100
+        self.duals = self.signals - self.copies * ~self.own
+        h = network.channels
+        quadratic = np.einsum("kl,ikr,iks->ilrs", self.penalties, h.conj(), h, optimize=True)
+        eigenvalues, self.eigenvectors = np.linalg.eigh(quadratic)
+        self.eigenvalues = np.maximum(eigenvalues, 0)
+        self.least_multiplier = 1e-13 * eigenvalues.max((1, 2)) + 1e-100
 
-    def round(self) -> tuple[Array, float]:
-        """One round of ADMM. Returns the beams and the squared residual."""
-        beams = self.fitted(self.copies + self.duals)
+    def step(self) -> tuple[Array, float]:
+        """Run one round of ADMM, and return the beams and the squared residual."""
+        beams = self.update_beams(self.copies + self.duals)
         received = self.network.channels @ beams.mT
-        aims = received - self.duals
-        price = self.price(
-            (self.signals.conj() * aims).real.sum((0, 2)),
-            (abs(aims) ** 2 * ~self.wanted).sum((0, 2)),
+        targets = received - self.duals
+        price = self.update_prices(
+            (self.signals.conj() * targets).real.sum((0, 2)),
+            (abs(targets) ** 2 * ~self.own).sum((0, 2)),
         )
         copies = np.where(
-            self.wanted, aims + price[:, None] * self.signals, aims / (1 + price[:, None])
+            self.own, targets + price[:, None] * self.signals, targets / (1 + price[:, None])
         )
-        residual = (
-            self.penalties * (abs(received - copies) ** 2 + abs(copies - self.copies) ** 2)
-        ).sum()
-        self.copies, self.duals = copies, copies - aims
-        return beams, float(residual)
+        errors = abs(received - copies) ** 2 + abs(copies - self.copies) ** 2
+        self.copies, self.duals = copies, copies - targets
+        return beams, float((self.penalties * errors).sum())
 
-    def fitted(self, aims: Array) -> Array:
-        """At each AP, the beams within its budget whose signals come nearest to `aims`."""
-        pulls = (self.penalties * aims).mT @ self.network.channels.conj() * self.live[..., None]
-        parts = (pulls[:, :, None] @ self.axes.conj())[:, :, 0]
-        energies, multiplier = abs(parts) ** 2, self.least.copy()
-        for _ in range(NEWTON_STEPS):  # on 1/‖w(λ)‖ = 1, which it climbs from below
-            shifted = self.values + multiplier[:, None, None]
+    def update_beams(self, targets: Array) -> Array:
+        """At each AP, find the beams within its budget whose signals are nearest to `targets`."""
+        linear = (self.penalties * targets).mT @ self.network.channels.conj() * self.live[..., None]
+        parts = (linear[:, :, None] @ self.eigenvectors.conj())[:, :, 0]
+        energies, multiplier = abs(parts) ** 2, self.least_multiplier.copy()
+        for _ in range(NEWTON_STEPS):  # Newton's method on 1/‖w(λ)‖ = 1, from below
+            shifted = self.eigenvalues + multiplier[:, None, None]
             terms = energies / shifted / shifted
             power = terms.sum((1, 2))
             if (power < 1 + 1e-9).all():
                 break
             slope = np.maximum((terms / shifted).sum((1, 2)), 1e-300)
             multiplier += np.maximum(np.sqrt(power) - 1, 0) * power / slope
-        return within_budgets((self.axes @ (parts / shifted)[..., None])[..., 0])
+        return within_budgets((self.eigenvectors @ (parts / shifted)[..., None])[..., 0])
 
-    def price(self, aligned: Array, leaked: Array) -> Array:
-        """At the coordinator, the root p = 1 / t_k [K], from each UE's two sums over the APs."""
-        fixed, slope = (
-            (self.noise + 2 * aligned) / self.total - self.leak_cost,
-            2 * self.signal / self.total,
-        )
-        price = np.ones_like(fixed)
+    def update_prices(self, correlation: Array, leaked: Array) -> Array:
+        """At the coordinator, solve p_k = 1 / t_k(p_k) [K], given each UE's two sums over APs."""
+        offset = (self.noise + 2 * correlation) / self.total - self.leak_cost
+        slope = 2 * self.signal / self.total
+        price = np.ones_like(offset)
         for _ in range(NEWTON_STEPS):  # t(p) − 1/p rises and is concave
             leak = self.leak_cost * leaked / (1 + price) ** 2
-            step = (fixed + slope * price - leak - 1 / price) / (
+            step = (offset + slope * price - leak - 1 / price) / (
                 slope + 2 * leak / (1 + price) + price**-2
             )
             price = np.maximum(price - step, price / 10)
@@ -121,15 +112,15 @@ class Coordinator:
         (one,), (beams,) = Miso.each_of(network), to_arrays(network, start)
         history = np.full(count, one.weights @ one.rates(beams))
         for step in range(count):
-            found = self.improved(one, beams, history[step])
+            found = self.improve(one, beams, history[step])
             if found is None:
                 break
             beams, history[step:] = found, one.weights @ one.rates(found)
         nats = torch.from_numpy(history[None] * np.log(2)).to(start.device)
         return Iterates(to_beams(network, [beams]), memory, nats)
 
-    def improved(self, network: Miso, beams: Array, wsr: float) -> Array | None:
-        """The subproblem's answer, or None if it is no better than `wsr`."""
+    def improve(self, network: Miso, beams: Array, wsr: float) -> Array | None:
+        """Solve the subproblem around `beams`. Return None if that does not improve on `wsr`."""
         senders = int(np.count_nonzero(beams.any((1, 2))))
         replies = senders * len(network.weights)
         reports = replies + int(np.count_nonzero(beams.any(2)))
@@ -137,17 +128,17 @@ class Coordinator:
         # To state the subproblem: each AP's signal and leaked powers up, and their two sums down.
         self.exchanged += reports + 2 * replies
         for _ in range(MOST_ROUNDS):
-            found, residual = subproblem.round()
+            found, residual = subproblem.step()
             self.exchanged += reports + senders + replies  # the sums, a residual, the prices
             first = residual if first is None else first
-            if residual <= RESIDUAL * first + 1e-14 * wsr:
+            if residual <= RESIDUAL_TOLERANCE * first + 1e-14 * wsr:
                 break
         return found if network.weights @ network.rates(found) > wsr else None
 
 
 @dataclass(frozen=True, kw_only=True)
-class InapAdmm(SingleAntenna):
-    """By default every serving AP sends a stream, as its authors have it."""
+class InapAdmm(SingleAntennaIterative):
+    """Inner approximation by ADMM. As its authors have it, every serving AP sends by default."""
 
     name: ClassVar[str] = "inap-admm"
     needs_known_channels: ClassVar[bool] = True
@@ -161,20 +152,20 @@ class InapAdmm(SingleAntenna):
         if beams is None:
             directions = self.directions(problem, given, network)
             beams = named_start(self.start or "ezf", network, directions)
-        ascents, exchanged = [], []
+        states, exchanged = [], []
         for index in torch.arange(len(beams), device=beams.device)[:, None]:
             one, coordinator = network.take(index), Coordinator()
             start = SolverState.starting_at(one, beams[index])
-            ascents.append(
+            states.append(
                 iterate_until(one, start, coordinator, self.max_iterations, self.tolerance)
             )
             exchanged.append(coordinator.exchanged)
-        width = max(ascent.history.shape[1] for ascent in ascents)
+        width = max(state.history.shape[1] for state in states)
         whole = SolverState(
-            torch.cat([ascent.beams for ascent in ascents]),
-            torch.cat([pad_history(ascent.history, width) for ascent in ascents]),
-            torch.cat([ascent.iterations for ascent in ascents]),
-            torch.cat([ascent.converged for ascent in ascents]),
+            torch.cat([state.beams for state in states]),
+            torch.cat([pad_history(state.history, width) for state in states]),
+            torch.cat([state.iterations for state in states]),
+            torch.cat([state.converged for state in states]),
         )
         return ChunkSolution.of(whole, reduction)._replace(
             exchanged=whole.iterations.new_tensor(exchanged)

@@ -21,12 +21,13 @@ from .closed_forms import Ezf
 
 @dataclass(frozen=True, kw_only=True)
 class Rzf(Ezf):
-    """Each AP steers its eigenbeams v away from the UEs that it serves.
+    """Regularised zero-forcing, which steers each eigenbeam v away from the AP's other UEs.
 
         P_ik ∝ (Σ_l (p / σ_l² N_l) H_ilᴴ H_il + I)⁻¹ v,     ‖P_ik‖² ∝ β_ik^power_exponent
 
-    `uplink_power` is p. By default each antenna has an equal share of the AP's budget per stream
-    that the AP sends. β is the link's mean power per entry, its error included.
+    The sum runs over the UEs that AP i serves, and σ_l² is UE l's noise power. p is `uplink_power`,
+    and by default p / N_l is the AP's budget over the number of its streams. β_ik is the link's
+    mean power per entry, including its estimation error.
     """
 
     formula: ClassVar[str] = "local rzf"
@@ -67,7 +68,7 @@ class Rzf(Ezf):
         return full_power(links, masked(unit_columns(masked(steered, links.used)), amplitudes))
 
     def link_shares(self, problem: Problem, network: Network, sending: Tensor) -> Tensor:
-        """β^power_exponent [B, K, L] on the links that are `sending`, up to a factor per AP."""
+        """Return β^power_exponent [B, K, L] on the `sending` links, up to a factor per AP."""
         entries = problem.ap_antennas[:, None] * problem.ue_antennas
         gains = link_gains(problem.channels) / entries + problem.error_power.detach()
         gains = network.links.pack(gains / gains.amax(2, keepdim=True).clamp(min=DOUBLE.tiny))
@@ -76,7 +77,7 @@ class Rzf(Ezf):
 
 @dataclass(frozen=True, kw_only=True)
 class LocalMmse(Rzf):
-    """The same with every UE in the sum, and Σ_l (p / σ_l²) e_il added to the identity."""
+    """Local MMSE, which sums over all UEs and adds Σ_l (p / σ_l²) e_il I for error powers e."""
 
     formula: ClassVar[str] = "local mmse"
     includes_every_ue: ClassVar[bool] = True

@@ -16,19 +16,20 @@ from ..core.streams import live_streams
 from ..core.updates import fit_budget
 from ..solvers.steps import Stepper
 from ..support.checks import import_extra, warn
-from .fp import SingleAntenna, scalar_signals, scalar_wsr
+from .single_antenna import SingleAntennaIterative, scalar_signals, scalar_wsr
 
 
 class ConicProgramme:
-    """One network's convex subproblem, built once and solved around point after point.
+    """One network's convex subproblem, which is built once and solved around each new point.
 
-    The SINR Σ_i |s_ik|² / β_k is jointly convex, so its tangent at (s⁰, β⁰) lies below it:
+    The SINR Σ_i |s_ik|² / β_k is jointly convex, so its tangent at the point (s⁰, β⁰) lies below
+    it. With the SINR γ⁰ at that point, the subproblem is:
 
         maximise  Σ_k α_k ln(1 + 2 Re Σ_i conj(s⁰_ik) s_ik / β⁰_k − γ⁰_k β_k / β⁰_k)
         subject to  1 + (interference at k) ≤ β_k,   Σ_k ‖w_ik‖² ≤ 1
 
-    β_k is measured in units of β⁰_k and the logarithm's argument in units of 1 + γ⁰_k, which
-    keeps the cones well scaled at any SNR.
+    β_k is measured in units of β⁰_k and the logarithm's argument in units of 1 + γ⁰_k, which keeps
+    the cones well scaled at any SNR.
     """
 
     def __init__(self, network: Network, beams: Tensor) -> None:
@@ -39,7 +40,7 @@ class ConicProgramme:
         links = network.links
         self.ap, self.ue = np.nonzero(links.unpack(live_streams(beams))[0, :, :, 0].numpy())
         self.slot = links.slot[0].numpy()[self.ap, self.ue]
-        self.wanted = np.arange(ues)[:, None] == self.ue
+        self.own = np.arange(ues)[:, None] == self.ue
         # A beam is a column of its real parts above its imaginary parts.
         self.beams = cvxpy.Variable((2 * self.rank, len(self.ap)))
         blocks = [(channels[i], self.beams[:, self.ap == i]) for i in np.unique(self.ap)]
@@ -49,25 +50,25 @@ class ConicProgramme:
         self.tangent, self.leak_scale = (cvxpy.Parameter(received.shape) for _ in range(2))
         self.mse, self.noise = (cvxpy.Parameter(ues) for _ in range(2))
         interference, ratio = cvxpy.Variable(ues), cvxpy.Variable(ues)
-        room = interference - self.noise
-        leaks = cvxpy.hstack([2 * cvxpy.multiply(self.leak_scale, received), (1 - room)[:, None]])
+        cap = interference - self.noise
+        leaks = cvxpy.hstack([2 * cvxpy.multiply(self.leak_scale, received), (1 - cap)[:, None]])
         signal = cvxpy.sum(cvxpy.multiply(self.tangent, received), axis=1)
         self.programme = cvxpy.Problem(
             cvxpy.Maximize(network.weights[0].numpy() @ cvxpy.log(ratio)),
             [
                 ratio <= self.mse + signal - cvxpy.multiply(1 - self.mse, interference),
-                cvxpy.SOC(1 + room, leaks, axis=1),
+                cvxpy.SOC(1 + cap, leaks, axis=1),
                 *(cvxpy.norm(w, "fro") <= 1 for _, w in blocks),
             ],
         )
 
     def improve(self, beams: Tensor) -> Tensor | None:
-        """The maximiser around `beams` [1, K, L, R, 1]; None if the conic solver fails."""
+        """Return the maximiser around `beams` [1, K, L, R, 1], or None if the solver fails."""
         desired, interference = scalar_signals(self.network, beams)
         noise, total = 1 / interference[0].numpy(), (interference + energy(desired, 2))[0].numpy()
-        tangent = 2 * self.wanted * desired[0].numpy()[self.ue, self.slot] / total[:, None]
+        tangent = 2 * self.own * desired[0].numpy()[self.ue, self.slot] / total[:, None]
         self.tangent.value = np.hstack([tangent.real, tangent.imag])
-        self.leak_scale.value = np.tile(~self.wanted * np.sqrt(noise)[:, None], 2)
+        self.leak_scale.value = np.tile(~self.own * np.sqrt(noise)[:, None], 2)
         self.mse.value, self.noise.value = 1 / (noise * total), noise
         try:
             with warnings.catch_warnings():
@@ -87,7 +88,7 @@ class ConicProgramme:
 
 
 def _iterate_one(network: Network, beams: Tensor, count: int) -> tuple[Tensor, Tensor, bool]:
-    """Up to `count` subproblems of a network, while they bring gains. Says if one failed."""
+    """Return a network's beams, its WSRs [count] in nats, and whether the conic solver failed."""
     history = scalar_wsr(network, *scalar_signals(network, beams)).repeat(count)
     if history[0] == 0:
         return beams, history, False
@@ -105,7 +106,7 @@ def _iterate_one(network: Network, beams: Tensor, count: int) -> tuple[Tensor, T
 
 
 def sca_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> Iterates:
-    """`count` subproblems of each network, on the CPU and without gradients."""
+    """Solve up to `count` subproblems of each network, on the CPU and without gradients."""
     device = beams.device
     links = Links(network.links.serving.cpu(), network.links.per_ap, network.links.per_ue)
     channels, weights, limit = (field.detach().cpu() for field in network[:3])
@@ -120,7 +121,7 @@ def sca_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> It
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sca(SingleAntenna):
+class Sca(SingleAntennaIterative):
     """Successive convex approximation with conic subproblems, in the reduced space."""
 
     name: ClassVar[str] = "sca"

@@ -1,4 +1,4 @@
-"""The least power for given rates, and the best least rate, by semidefinite relaxation."""
+"""Semidefinite relaxation for N = 1: the least power for given rates, or the max-min rate."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -21,49 +21,49 @@ from ..support.checks import (
     warn,
 )
 from .relaxation import Relaxation
-from .single_antenna import Array, EveryLinkSends, Miso, to_beams, within_budgets
+from .single_antenna import Array, GlobalMethod, Miso, to_beams, within_budgets
 
-SHORTFALL = 1e-5
+RATE_TOLERANCE = 1e-5
 """A rate counts as met if it is short by less than this share, which is the solver's accuracy."""
 UNREACHABLE = "min_rates cannot be reached within the budgets"
 FAILED = "the conic solver failed"
-Verdict = tuple[Array, str | None]
-"""Beams, and why they are not what was asked for."""
+Result = tuple[Array, str | None]
+"""Beams [I, K, R], and the reason if they are not what was asked for."""
 
 
-def meet_rates(network: Miso, rates: Array, costs: Array) -> Verdict:
-    """The beams of least power for `rates` [K] in bit/s/Hz; zeros if there are none."""
-    silence = np.zeros_like(network.channels)
+def least_power_beams(network: Miso, rates: Array, costs: Array) -> Result:
+    """Reach `rates` [K] in bit/s/Hz at the least cost of power, or return zero beams."""
+    zeros = np.zeros_like(network.channels)
     if not rates.any():
-        return silence, None
-    if (rates > np.log2(1 + network.solo_snrs) * (1 + SHORTFALL)).any():
-        return silence, UNREACHABLE
+        return zeros, None
+    if (rates > np.log2(1 + network.solo_snrs) * (1 + RATE_TOLERANCE)).any():
+        return zeros, UNREACHABLE
     relaxation, targets = Relaxation(network, "method sdr"), np.expm1(rates * np.log(2))
 
     def met(beams: Array) -> bool:
-        return bool((network.rates(beams) >= rates * (1 - SHORTFALL)).all())
+        return bool((network.rates(beams) >= rates * (1 - RATE_TOLERANCE)).all())
 
     cheapest = relaxation.least_power(targets, costs)
     if cheapest is not None and met(beams := within_budgets(cheapest.beams)):
         return beams, None
-    lightest = relaxation.least_load(targets)
-    if lightest is None:
-        return silence, FAILED
-    # At the very edge of what can be reached, the least load is the only answer.
-    if lightest.ue_prices.sum() > 1 - 1e-3 and met(beams := within_budgets(lightest.beams)):
+    balanced = relaxation.least_load(targets)
+    if balanced is None:
+        return zeros, FAILED
+    # Σν is the least peak load. Where it is 1, the beams that have it are the only answer.
+    if balanced.ue_prices.sum() > 1 - 1e-3 and met(beams := within_budgets(balanced.beams)):
         return beams, None
-    return silence, UNREACHABLE if lightest.ue_prices.sum() > 1 else FAILED
+    return zeros, UNREACHABLE if balanced.ue_prices.sum() > 1 else FAILED
 
 
-def raise_least_rate(network: Miso, tolerance: float, most_steps: int) -> Verdict:
-    """Bisect on the level t of the rates t·α_k. UEs without a link or a weight are left out."""
+def max_min_beams(network: Miso, tolerance: float, most_steps: int) -> Result:
+    """Maximise t by bisection, such that each UE with a link and a weight has the rate t·α_k."""
     best, counted = np.zeros_like(network.channels), (network.solo_snrs > 0) & (network.weights > 0)
     if not counted.any():
         return best, None
     relaxation, weights = Relaxation(network, "method sdr"), network.weights * counted
     low, high = 0.0, (np.log1p(network.solo_snrs[counted]) / np.log(2) / weights[counted]).min()
     for _ in range(most_steps):
-        if high - low <= max(tolerance, 4 * SHORTFALL) * high:
+        if high - low <= max(tolerance, 4 * RATE_TOLERANCE) * high:
             return best, None
         level = (low + high) / 2
         found = relaxation.least_load(np.expm1(level * weights * np.log(2)))
@@ -76,14 +76,14 @@ def raise_least_rate(network: Miso, tolerance: float, most_steps: int) -> Verdic
             best, low = beams, reached
         if found.ue_prices.sum() > 1:
             high = level
-        elif reached < level * (1 - SHORTFALL):
+        elif reached < level * (1 - RATE_TOLERANCE):
             return best, FAILED
     return best, "max_iterations ended the bisection"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sdr(EveryLinkSends):
-    """`min_rates` at the least total power, or with `objective="max-min"` the best least rate."""
+class Sdr(GlobalMethod):
+    """It reaches `min_rates` at the least total power, or maximises the least R_k / α_k."""
 
     name: ClassVar[str] = "sdr"
 
@@ -121,17 +121,19 @@ class Sdr(EveryLinkSends):
         network, reduction = reduce(problem)
         networks = list(Miso.each_of(network))
         if given.min_rates is None:
-            verdicts = [raise_least_rate(n, self.tolerance, self.max_iterations) for n in networks]
+            results = [max_min_beams(n, self.tolerance, self.max_iterations) for n in networks]
         else:
             needs = (values.numpy(force=True) for values in (given.min_rates, problem.max_power))
-            verdicts = [meet_rates(*arguments) for arguments in zip(networks, *needs, strict=True)]
-        found, faults = zip(*verdicts, strict=True)
+            results = [
+                least_power_beams(*arguments) for arguments in zip(networks, *needs, strict=True)
+            ]
+        found, faults = zip(*results, strict=True)
         for fault in dict.fromkeys(filter(None, faults)):
             assert given.numbers is not None
             numbers = [n for n, f in zip(given.numbers.tolist(), faults, strict=True) if f == fault]
             listed = ", ".join(map(str, numbers[:10])) + (", ..." if len(numbers) > 10 else "")
             outcome = "converged is false" + ("" if self.objective else ", and nothing is sent")
             warn(f"{fault} in network {listed}, where {outcome}")
-        ascent = SolverState.starting_at(network, to_beams(network, list(found)))
-        converged = torch.tensor([fault is None for fault in faults], device=ascent.score.device)
-        return ChunkSolution.of(ascent, reduction)._replace(converged=converged)
+        state = SolverState.starting_at(network, to_beams(network, list(found)))
+        converged = torch.tensor([fault is None for fault in faults], device=state.score.device)
+        return ChunkSolution.of(state, reduction)._replace(converged=converged)

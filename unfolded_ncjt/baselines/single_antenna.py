@@ -1,4 +1,9 @@
-"""What the methods for N = 1 share: their refusal of more, and one network in NumPy."""
+"""What the methods for UEs with one antenna (N = 1) share, for unit noise and unit budgets.
+
+The row h_ik is the channel from AP i to UE k, and w_ik is that link's beam. UE k receives the
+signals s_ik = h_ik w_ik over the noise plus interference β_k = 1 + Σ_i Σ_{l≠k} |h_ik w_il|². Its
+SINR is γ_k = Σ_i |s_ik|² / β_k, and its weight is α_k.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,8 +14,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..core.linalg import energy
 from ..core.network import Network
 from ..core.problem import Problem
+from ..core.reception import propagate
+from ..solvers.fixed import FixedIterative
 from ..solvers.method import Method, NetworkOptions
 from ..support.checks import InputError, require_flag
 
@@ -24,12 +32,26 @@ def require_one_antenna(name: str, problem: Problem) -> None:
         raise InputError(f"method {name} needs UEs with one antenna, but N is {antennas}")
 
 
+def scalar_signals(network: Network, beams: Tensor) -> tuple[Tensor, Tensor]:
+    """Return s [B, K, L] and β [B, K], which includes what arrives through estimation errors."""
+    desired, leaked, error_leakage = propagate(
+        network.channels, network.links, beams, network.error
+    )
+    noise = 1 if error_leakage is None else 1 + error_leakage.sum(2)
+    return desired[:, :, 0], noise + energy(leaked, (2, 3))
+
+
+def scalar_wsr(network: Network, desired: Tensor, interference: Tensor) -> Tensor:
+    """Return the WSR Σ_k α_k ln(1 + γ_k) [B] in nats, without a gradient."""
+    return (network.weights * torch.log1p(energy(desired, 2) / interference)).sum(1).detach()
+
+
 class Miso(NamedTuple):
-    """One reduced network with N = 1. Its beams are [I, K, R].
+    """One multiple-input single-output network in NumPy. Its beams are w [I, K, R].
 
     Attributes:
-        channels: h [I, K, R]; UE k hears h_ik · w from AP i, over unit noise.
-        serving: [I, K], without the links that have no channel.
+        channels: h [I, K, R], on the R dimensions of the reduced space.
+        serving: [I, K], true for each serving link whose channel is not zero.
         weights: α [K].
     """
 
@@ -39,7 +61,7 @@ class Miso(NamedTuple):
 
     @classmethod
     def each_of(cls, network: Network) -> Iterator["Miso"]:
-        """The networks of a batch, on the CPU and without gradients."""
+        """Yield the networks of a batch, on the CPU and without gradients."""
         fields = network.channels[:, :, :, 0], network.links.serving, network.weights
         for channels, serving, weights in zip(*(x.numpy(force=True) for x in fields), strict=True):
             yield cls(channels, serving & (abs(channels) ** 2).any(2), weights)
@@ -49,13 +71,13 @@ class Miso(NamedTuple):
         """Each UE's SNR [K] if its APs served no one else."""
         return ((abs(self.channels) ** 2).sum(2) * self.serving).sum(0)
 
-    def couplings(self, beams: Array) -> Array:
-        """The power [K, K] that UE k hears of the streams for UE l."""
+    def received_powers(self, beams: Array) -> Array:
+        """Return the powers Σ_i |h_ik w_il|² [K, K] that UE k receives of the streams for UE l."""
         return (abs(self.channels @ beams.mT) ** 2).sum(0)
 
     def rates(self, beams: Array) -> Array:
-        """[K], in bit/s/Hz."""
-        received = self.couplings(beams)
+        """Return the rates log₂(1 + γ_k) [K] in bit/s/Hz."""
+        received = self.received_powers(beams)
         leaked = (received * (1 - np.eye(len(received)))).sum(1)
         return np.log1p(received.diagonal() / (1 + leaked)) / np.log(2)
 
@@ -66,7 +88,7 @@ def within_budgets(beams: Array) -> Array:
 
 
 def to_arrays(network: Network, beams: Tensor) -> Array:
-    """Beams [B, K, L, R, 1] as [B, I, K, R]."""
+    """Convert the packed beams [B, K, L, R, 1] of the solvers to an array [B, I, K, R]."""
     return network.links.unpack(beams.detach())[..., 0].numpy(force=True)
 
 
@@ -77,7 +99,18 @@ def to_beams(network: Network, arrays: list[Array]) -> Tensor:
 
 
 @dataclass(frozen=True, kw_only=True)
-class EveryLinkSends(Method):
+class SingleAntennaIterative(FixedIterative):
+    """An iterative method for N = 1."""
+
+    name: ClassVar[str]
+
+    def prepare(self, problem: Problem) -> NetworkOptions:
+        require_one_antenna(self.name, problem)
+        return super().prepare(problem)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GlobalMethod(Method):
     """A global method for N = 1. It is exact only if each serving AP may send its own stream."""
 
     name: ClassVar[str]
