@@ -1,9 +1,12 @@
-"""The low-interaction protocol, in which the central unit (CU) solves without a raw channel.
+r"""The low-interaction protocol, in which the central unit (CU) solves without a raw channel.
 
-Each AP calls `make_message`, the CU calls `decide` on all the messages, and each AP calls `lift`
-on its reply. Messages and replies are plain tensors, so any transport can carry them. With n UE
-antennas in all, a message is n² real numbers and a reply is n complex numbers per stream, however
-many antennas the AP has.
+Each AP calls `make_message`, the CU calls `decide` on all the messages, and each AP calls `lift` on
+its reply. Messages and replies are plain tensors, so any transport can carry them, and NumPy arrays
+are accepted in their place.
+
+The UEs have :math:`n = \sum_k N_k` antennas in all, and :math:`\bar H` [n, M] stacks one AP's
+channels to all of them. A message is n² real numbers and a reply is n complex numbers per stream,
+however many antennas the AP has. For a single network, every shape below is without its B axis.
 """
 
 import math
@@ -26,11 +29,13 @@ GRAM_TOLERANCE = 1e-13
 
 
 class Reply(NamedTuple):
-    """What the CU sends to one AP.
+    r"""What the central unit sends to one AP, which passes it to `lift`.
 
     Attributes:
-        streams: [B, K, N], true for each column of the AP's precoders that is in use.
-        coefficients: [streams in use, n], the columns of X in the order of that mask.
+        streams: a boolean mask [B, K, N], true for each column of the AP's precoders that is in
+            use.
+        coefficients: complex128 [S, n], with one row for each of the S true entries of `streams`,
+            in row-major order. A row is that stream's column of X in :math:`P = \bar H^H X`.
     """
 
     streams: Tensor
@@ -38,7 +43,13 @@ class Reply(NamedTuple):
 
 
 class Decision(NamedTuple):
-    """One `Reply` per AP, with the rates [B, K] and WSR [B] that they give, in bit/s/Hz."""
+    """The central unit's result, as `decide` returns it.
+
+    Attributes:
+        replies: one `Reply` for each AP, in the order of the messages.
+        rates: each UE's rate [B, K] in bit/s/Hz, once the APs have applied their replies.
+        wsr: the weighted sum of those rates [B], in bit/s/Hz.
+    """
 
     replies: list[Reply]
     rates: Tensor
@@ -46,14 +57,20 @@ class Decision(NamedTuple):
 
 
 def make_message(channels: Any, ue_antennas: Any = None) -> Tensor:
-    """At an AP, pack its Gram matrix into a message of n² doubles [B, n²].
-
-    The Gram matrix is G = H̄H̄ᴴ, where H̄ stacks the AP's channels to all n receive antennas. The real
-    parts of its upper triangle stand in their place, and the imaginary parts below the diagonal.
+    r"""At an AP, pack the Gram matrix :math:`G = \bar H \bar H^H` of its channels into a message.
 
     Args:
-        channels: the AP's own channels, [B, K, N, M] or [K, N, M].
-        ue_antennas: the antenna counts N_k [K], where some UEs are padded with zero rows.
+        channels: the AP's own channels to all UEs, [B, K, N, M] or [K, N, M].
+        ue_antennas: each UE's antenna count N_k [K], where some are padded with zero rows. By
+            default every UE has N.
+
+    Returns:
+        A float64 tensor [B, n²], since G squares the channels' condition number. As an n × n
+        matrix, it has the real parts of G's upper triangle in their places, and their imaginary
+        parts mirrored below the diagonal.
+
+    Raises:
+        InputError: If the channels have another shape, are not finite, or do not fit `ue_antennas`.
     """
     rows = _stacked_rows(channels, ue_antennas)
     gram = rows @ rows.mH
@@ -72,17 +89,32 @@ def decide(
     error_power: Any = 0.0,
     **options: Any,
 ) -> Decision:
-    """At the central unit, solve from the APs' messages alone, and return a `Decision`.
+    r"""At the central unit, design the precoders from the APs' messages alone.
 
-    A factor F of G = FFᴴ is a channel with the same rates as H̄, so `solve` runs on it unchanged.
-    Its beams Z go back as X = (F⁺)ᴴZ, which exists also where G is singular. The arguments that are
-    not listed are those of `Problem`.
+    A factor F of :math:`G = F F^H` is a channel with the same rates as :math:`\bar H`, so `solve`
+    runs on it unchanged. Its precoders Z go back as :math:`X = (F^+)^H Z`, where :math:`F^+` is a
+    pseudo-inverse. G may thus be singular: once it is scaled to a unit diagonal, eigenvalues below
+    1e-13 of the largest are dropped.
 
     Args:
-        messages: one per AP, from `make_message`.
-        ue_antennas: the UEs' antenna count N, or the counts N_k [K].
+        messages: one for each of the I APs, from `make_message`.
+        ue_antennas: the UEs' common antenna count N, or the counts N_k [K].
+        noise_power: each UE's noise power, linear and positive; broadcast to [B, K].
+        max_power: each AP's budget, in the same unit; broadcast to [B, I].
+        weights: each UE's weight in the WSR; broadcast to [B, K].
+        serving: whether each AP may send to each UE; broadcast to [B, I, K]. None allows all.
         method: one of `METHODS`.
-        **options: as for `solve`, except that a `start` must be a name.
+        error_power: where the APs hold estimates, the variance of the error in each entry of each
+            link; broadcast to [B, I, K].
+        **options: the options of `solve`. A `start` must be a name, since the CU knows nothing of
+            the APs' antennas.
+
+    Returns:
+        A `Decision`, with a reply for each AP and the rates that they give.
+
+    Raises:
+        InputError: If the messages differ in shape, are not Gram matrices or do not fit
+            `ue_antennas`, or if `Problem` or `solve` refuses another argument.
     """
     if not isinstance(options.get("start"), str | None):
         raise InputError("start must be a name here, since the CU knows no AP's antennas")
@@ -114,9 +146,19 @@ def decide(
 
 
 def lift(channels: Any, reply: Reply, ue_antennas: Any = None) -> Tensor:
-    """At an AP, form its precoders P = H̄ᴴX [B, K, M, N] from the central unit's `reply`.
+    r"""At an AP, form its precoders :math:`P = \bar H^H X` from the central unit's reply.
 
-    The other arguments are as for `make_message`.
+    Args:
+        channels: the channels that the AP gave to `make_message`.
+        reply: the AP's `Reply`, or its two fields as a pair.
+        ue_antennas: the antenna counts that the AP gave to `make_message`.
+
+    Returns:
+        The precoders [B, K, M, N], on the device and in the precision of `channels`. A column that
+        carries no stream is zero.
+
+    Raises:
+        InputError: If the reply is not finite, or its shapes do not fit the channels.
     """
     given = as_tensor("channels", channels)
     rows = _stacked_rows(given, ue_antennas)
@@ -134,13 +176,13 @@ def lift(channels: Any, reply: Reply, ue_antennas: Any = None) -> Tensor:
 
 
 def fronthaul_reals(problem: Problem, streams: Tensor) -> tuple[Tensor, Tensor]:
-    """Real numbers exchanged per network [B]: by this protocol, and with raw H and P instead."""
+    """Count the real numbers [B] that this protocol exchanges, and those of raw H and P."""
     size, sent = problem.ue_antennas.sum(), streams.sum(-1)
     return (size * (size + 2 * sent)).sum(-1), (2 * (size + sent) * problem.ap_antennas).sum(-1)
 
 
 def _stacked_rows(channels: Any, ue_antennas: Any) -> Tensor:
-    """H̄ [B, n, M] in double precision, since G squares the condition number."""
+    """Return H̄ [B, n, M] in double precision, without the rows that are padding."""
     values = as_tensor("channels", channels)
     if values.ndim not in (3, 4) or values.numel() == 0:
         raise InputError(
@@ -150,7 +192,7 @@ def _stacked_rows(channels: Any, ue_antennas: Any) -> Tensor:
     rows = values.to(torch.complex128).flatten(-3, -2)
     if ue_antennas is None:
         return rows
-    # The problem's own checks see to the counts and the padding. The noise is beside the point.
+    # `Problem` checks the counts and the padding. Its noise power is never used.
     counts = Problem(values.unsqueeze(-4), 1e100, ue_antennas=ue_antennas).ue_antennas
     present = torch.arange(values.shape[-2], device=rows.device) < counts[:, None]
     return rows[..., present.flatten(), :]
@@ -172,7 +214,7 @@ def _stack_messages(messages: Sequence[Any]) -> Tensor:
 
 
 def _present_rows(ue_antennas: Any, size: int, device: torch.device) -> Tensor:
-    """The mask [K, N] of the antennas that exist."""
+    """Return the mask [K, N] of the UE antennas that exist."""
     counts = count_tensor("ue_antennas", ue_antennas, device)
     if counts.ndim == 0 and counts > 0:
         counts = counts.expand(size // int(counts))
@@ -182,7 +224,7 @@ def _present_rows(ue_antennas: Any, size: int, device: torch.device) -> Tensor:
 
 
 def _factor(gram: Tensor) -> tuple[Tensor, Tensor]:
-    """F and (F⁺)ᴴ [..., n, rank]. Rows are scaled first, so a weak UE is not lost as rounding."""
+    """Return F and (F⁺)ᴴ [..., n, rank]. Rows are scaled first, so that no weak UE is dropped."""
     energies = gram.diagonal(dim1=-2, dim2=-1).real.clamp(min=0)[..., None]
     scale = safe_rsqrt(energies)
     values, vectors = torch.linalg.eigh(gram * scale * scale.mT)

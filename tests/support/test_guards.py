@@ -37,7 +37,7 @@ def test_the_limits_of_cgroups(membership, files, tmp_path):
     for name, text in (contents | {"proc/self/cgroup": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    assert list(limits.cgroup_room(tmp_path)) == [400]
+    assert list(limits.free_in_cgroups(tmp_path)) == [400]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces it")

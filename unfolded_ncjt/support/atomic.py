@@ -27,7 +27,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def require_writable(path: PathLike) -> None:
-    """Find out now, rather than after a long run, that `path` cannot be written."""
+    """Refuse a `path` that cannot be written, before a long run rather than after it."""
     _new_scratch(Path(path)).unlink()
 
 

@@ -13,15 +13,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-FEW = 128
+MOST_LISTED_VALUES = 128
 
 
 class InputError(ValueError):
-    """An argument or a file that cannot be used. The message names it and the fault."""
+    """The error for an argument, a setting or a file that cannot be used.
+
+    It is a `ValueError`. Its message names the input and the fault, with the first bad index of an
+    array. It is also raised for a missing optional dependency, an output that cannot be written and
+    work that does not fit in memory. The `ncjt` command prints the message, and exits with status
+    2.
+    """
 
 
 class InputWarning(UserWarning):
-    """Input that can be used, but is probably not what was meant."""
+    """The warning for input that can be used, but is probably not what was meant.
+
+    Examples are channels that are purely real, and a file whose axes fit a layout in several ways.
+    It also reports networks for which a method could not do what was asked, such as `min_rates`
+    that cannot be reached. The call goes on. It is a `UserWarning`, so
+    ``warnings.simplefilter("error", ncjt.InputWarning)`` makes it raise instead.
+    """
 
 
 def warn(message: str) -> None:
@@ -42,26 +54,26 @@ def as_tensor(name: str, value: Any) -> Tensor:
     dtype = array.dtype.newbyteorder("=")
     if dtype.char in "gG":  # torch has no long double
         dtype = np.dtype(dtype.char.replace("g", "d").replace("G", "D"))
-    awkward = any(step < 0 or step % array.itemsize for step in array.strides)
-    if dtype != array.dtype or awkward or not array.flags.writeable:
+    unsupported_strides = any(step < 0 or step % array.itemsize for step in array.strides)
+    if dtype != array.dtype or unsupported_strides or not array.flags.writeable:
         array = np.array(array, dtype=dtype)
     return torch.from_numpy(array)
 
 
-def refuse_where(name: str, values: Tensor, bad: Tensor, rule: str) -> None:
-    """Raise for the first entry of `values` at which `bad` holds."""
+def refuse_where(name: str, values: Tensor, bad: Tensor, requirement: str) -> None:
+    """Raise an `InputError` that names the first entry of `values` at which `bad` is true."""
     if bad.is_meta or not bad.any():
         return
     first = int(bad.flatten().to(torch.uint8).argmax())
     index = tuple(int(position) for position in np.unravel_index(first, tuple(bad.shape)))
     place = f"{name}{list(index)}" if index else name
-    raise InputError(f"{place} is {values[index].item()}, but {rule}")
+    raise InputError(f"{place} is {values[index].item()}, but {requirement}")
 
 
 def require_finite(name: str, values: Tensor) -> None:
     """Refuse NaN and infinity."""
     values = values.detach()
-    # The sum is a cheap first look that needs no mask as large as the input.
+    # The sum is a cheap first check that needs no mask as large as the input.
     if not values.is_meta and not values.sum().isfinite():
         refuse_where(name, values, ~values.isfinite(), "every entry must be finite")
 
@@ -72,7 +84,7 @@ def real_tensor(name: str, value: Any, device: torch.device) -> Tensor:
 
 
 def real_range(name: str, value: Any, device: torch.device) -> tuple[Tensor, float, float]:
-    """`real_tensor`, and its `extremes`."""
+    """Return what `real_tensor` does, together with its least and largest value."""
     values = as_tensor(name, value)
     if values.is_complex():
         raise InputError(f"{name} must be real, not complex")
@@ -85,7 +97,7 @@ def real_range(name: str, value: Any, device: torch.device) -> tuple[Tensor, flo
 
 
 def extremes(values: Tensor) -> tuple[float, float]:
-    """The least and the largest real value, as a quick first look. NaN where there is none."""
+    """Return the least and the largest value. Both are NaN if one is, or if there are none."""
     if listed := few_values(values):
         return (math.nan, math.nan) if math.isnan(sum(listed)) else (min(listed), max(listed))
     if values.is_meta or values.numel() == 0:
@@ -95,8 +107,8 @@ def extremes(values: Tensor) -> tuple[float, float]:
 
 
 def few_values(values: Tensor) -> list[Any] | None:
-    """A small CPU tensor as a flat list, which Python reads sooner than torch can be called."""
-    if type(values) is not Tensor or not values.is_cpu or values.numel() > FEW:
+    """Return a small CPU tensor as a flat list, which is faster to check, and otherwise None."""
+    if type(values) is not Tensor or not values.is_cpu or values.numel() > MOST_LISTED_VALUES:
         return None
     try:
         listed = [values.tolist()]

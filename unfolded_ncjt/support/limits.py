@@ -1,4 +1,4 @@
-"""The memory that this process may still take: of the host, its cgroups and its own limits."""
+"""How much memory this process may still take, under the host, its cgroups and `ulimit`."""
 
 import functools
 import os
@@ -12,35 +12,36 @@ CGROUP_FILES = {
     "": ("memory.max", "memory.current", ""),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 }
-"""By controller, for versions 2 and 1: the limit, the usage and the prefix in memory.stat."""
+"""For cgroups v2 and v1, the files of the limit and the usage, and the prefix in memory.stat."""
 NO_LIMIT = 2**62
-ADDRESSES_PER_THREAD = 160 * 2**20
-"""A stack and a malloc arena, for a thread of torch and for one of ours. Little is touched."""
+ADDRESS_BYTES_PER_THREAD = 160 * 2**20
+"""The address space of a stack and a malloc arena, for a thread of torch and for one of ours."""
 
 
 def free_host_bytes(threads: int) -> int:
-    """The least that any limit leaves, once so many `threads` have started."""
-    limits = [psutil.virtual_memory().available, *cgroup_room(Path("/"))]
-    limits += [room - threads * ADDRESSES_PER_THREAD for room in _process_room()]
+    """Return the bytes that the tightest limit leaves, once `threads` more have started."""
+    limits = [psutil.virtual_memory().available, *free_in_cgroups(Path("/"))]
+    limits += [free - threads * ADDRESS_BYTES_PER_THREAD for free in _free_under_ulimit()]
     return max(min(limits), 0)
 
 
-def cgroup_room(root: Path) -> Iterator[int]:
-    """What each cgroup above this process has left, as Docker and SLURM set them."""
+def free_in_cgroups(root: Path) -> Iterator[int]:
+    """Yield the bytes left in each limited cgroup above this process, as under Docker or SLURM."""
     for folder, (limit, usage, prefix) in _limited_groups(root, os.getpid()):
-        room = _number_in(folder / limit) - _number_in(folder / usage, 0)
+        free = _number_in(folder / limit) - _number_in(folder / usage, 0)
         try:
             counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
         except (OSError, ValueError):
             counts = {}
-        # Cached files count as usage, but give way.
-        yield room + sum(
+        # Cached files count as usage, but the kernel frees them on demand.
+        yield free + sum(
             int(counts.get(prefix + name, 0)) for name in ("active_file", "inactive_file")
         )
 
 
 @functools.cache
 def _limited_groups(root: Path, process: int) -> list[tuple[Path, tuple[str, str, str]]]:
+    """Find the cgroups with a limit. `process` only keys the cache, so that a fork looks again."""
     try:
         memberships = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:
@@ -63,8 +64,8 @@ def _number_in(path: Path, otherwise: int = NO_LIMIT) -> int:
         return otherwise
 
 
-def _process_room() -> Iterator[int]:
-    """Under `ulimit -v` and `ulimit -d`."""
+def _free_under_ulimit() -> Iterator[int]:
+    """Yield the bytes left under `ulimit -v` and `ulimit -d`, where they are set."""
     if sys.platform != "linux":
         return
     import resource

@@ -1,4 +1,4 @@
-"""Calling a user's module without leaving a trace on it."""
+"""Calling a user's module without changing its state."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,7 +9,7 @@ from torch import nn
 
 @contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
-    """Evaluation mode without gradients. Each submodule gets its own mode back."""
+    """Run a block in evaluation mode without gradients, and then restore each submodule's mode."""
     modes = [(part, part.training) for part in model.modules()]
     model.eval()
     try:

@@ -1,4 +1,4 @@
-"""The bar of a long solve. Loops far below `solve` report to it without being handed it."""
+"""The progress bar of `solve`. It is a context variable, so any loop can `report` to it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +11,7 @@ _bar: ContextVar[Any] = ContextVar("bar", default=None)
 
 @contextmanager
 def progress_bar(label: str, networks: int, shown: bool) -> Iterator[None]:
-    """Count networks on stderr once the work has lasted a second. An outer bar goes on counting."""
+    """Count networks on stderr after the first second. If a bar is open, that one is used."""
     if not shown or _bar.get() is not None:
         yield
         return
@@ -27,7 +27,7 @@ def progress_bar(label: str, networks: int, shown: bool) -> Iterator[None]:
 
 
 def report(finished: int = 0, stage: str | None = None) -> None:
-    """Add networks that are `finished`, or say where the others are. Either moves the clock on."""
+    """Count `finished` networks, or name the `stage` of the others. Either refreshes the bar."""
     if (bar := _bar.get()) is not None:
         if stage is not None:
             bar.set_postfix_str(stage, refresh=False)

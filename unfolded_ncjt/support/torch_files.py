@@ -24,7 +24,7 @@ def require_file(path: Path, kind: str = "file") -> None:
 
 
 def load_weights_only(path: Path, kind: str = "file") -> Any:
-    """The tensors and plain values in a file written by `torch.save`."""
+    """Load the tensors and plain values in a file of `torch.save`. Errors call it a `kind`."""
     require_file(path, kind)
     try:
         with warnings.catch_warnings():
