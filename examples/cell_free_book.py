@@ -1,4 +1,31 @@
-"""The running example of Demir, Björnson and Sanguinetti's book, to a CDF of the UEs' rates."""
+"""
+The cell-free book's network
+============================
+
+Compare local precoders with sum-rate and fair designs, on 100 APs that serve 40 UEs.
+
+This is the running example of Demir, Björnson and Sanguinetti's "Foundations of User-Centric
+Cell-Free Massive MIMO". The rates are not the book's: its APs send coherently, its square wraps
+around, and its UEs know only the mean of their channel.
+
+The script is not run when the manual is built. This command prints a table, and writes the figure
+below to ``results/book``, or to a folder that you name after it:
+
+.. code-block:: bash
+
+   python examples/cell_free_book.py
+
+.. image:: /figures/rate_cdf.png
+   :alt: The cumulative distribution of the UEs' rates under each method
+"""
+
+# %%
+# The network and the methods
+# ---------------------------
+# The APs have four antennas each and stand on a square kilometre. The UEs share ten pilots, which
+# take 10 of the 200 symbols in a coherence block. Powers are in watts.
+
+# sphinx_gallery_thumbnail_path = "figures/rate_cdf.png"
 
 import sys
 from pathlib import Path
@@ -26,6 +53,12 @@ METHODS = {
     "Proportional": ("rwmmse-lsa", {"objective": "proportional"}),
     "Max-min": ("rwmmse-lsa", {"objective": "max-min"}),
 }
+
+# %%
+# The comparison
+# --------------
+# Since the problem holds estimates and true channels, ``evaluate`` also adds the solver with
+# perfect knowledge of the channels.
 
 
 def main(out: Path, networks: int = 20) -> ncjt.Report:

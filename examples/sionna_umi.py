@@ -1,7 +1,25 @@
-"""3GPP UMi channels from Sionna: solve, fine-tune, and compare with Sionna's RZF precoder.
-
-Needs the `sionna` extra. Usage: python examples/sionna_umi.py [new folder]
 """
+3GPP channels from Sionna
+=========================
+
+Draw urban microcell (UMi) channels with Sionna, fine-tune a model on them, and compare it with
+Sionna's regularised zero-forcing (RZF).
+
+The script needs the ``sionna`` extra, and is not run when the manual is built. It prints each
+method's mean WSR, which the page on :doc:`channels </channels>` lists. Its files go to
+``runs/umi``, or to a new folder that you name after the command:
+
+.. code-block:: bash
+
+   pip install -c constraints.txt ".[sionna]"
+   python examples/sionna_umi.py
+"""
+
+# %%
+# Draw and import the channels
+# ----------------------------
+# Four sites with 16 antennas each serve eight UEs with two. The layout ``"sionna"`` reads Sionna's
+# frequency response as it is.
 
 import math
 import sys
@@ -55,6 +73,13 @@ def umi_problem(drops: int) -> ncjt.Problem:
     )
 
 
+# %%
+# Sionna's precoder as a rival
+# ----------------------------
+# Precoders from any tool can be scored, once they have the axes [network, AP, UE, AP antenna,
+# stream].
+
+
 def sionna_rzf(problem: ncjt.Problem, null_everyone: bool) -> Tensor:
     """Each site sends N streams to the UEs that hear it best, with the MMSE regularisation.
 
@@ -63,14 +88,20 @@ def sionna_rzf(problem: ncjt.Problem, null_everyone: bool) -> Tensor:
     """
     _, _, ues, antennas, _ = problem.shape
     own = ncjt.strongest_aps(problem.channels, 1)
-    heeded = torch.ones_like(own) if null_everyone else own
+    nulled = torch.ones_like(own) if null_everyone else own
     scale = (problem.max_power[:, :, None] / problem.noise_power[:, None]).sqrt()
-    rows = (problem.channels * (scale * heeded)[..., None, None]).flatten(2, 3)
+    rows = (problem.channels * (scale * nulled)[..., None, None]).flatten(2, 3)
     streams = (antennas * own.sum(-1)).clamp(min=1)
     columns = rzf_precoding_matrix(rows, alpha=streams.double(), precision="double")
     precoders = columns.unflatten(-1, (ues, antennas)).transpose(2, 3)
     amplitude = (problem.max_power / streams).sqrt()[:, :, None] * own
     return precoders * amplitude[..., None, None]
+
+
+# %%
+# Fine-tune and compare
+# ---------------------
+# ``train`` starts from the shipped model ``fast``, and learns from a file of these channels.
 
 
 def main(folder: Path, drops: int = 640, tests: int = 128, steps: int = 400) -> dict[str, float]:

@@ -10,7 +10,6 @@ import torch
 from scipy import stats
 
 import unfolded_ncjt as ncjt
-from examples import own_layer
 from unfolded_ncjt.cli import main
 from unfolded_ncjt.evaluation import device_check
 
@@ -171,15 +170,3 @@ def test_the_benchmark_passes_a_sound_device_and_fails_a_faulty_one(monkeypatch,
     with pytest.raises(SystemExit, match="1"):
         main(["benchmark", "--networks=2", "--device=cpu"])
     assert capsys.readouterr().out.count(" NO |") == 1
-
-
-def test_the_tutorial_trains_its_layers_and_draws_them(tmp_path):
-    report = own_layer.main(tmp_path, steps=25)
-    for trained, before in (
-        ("Gated controller", "Untrained layers"),
-        ("With learned momentum", "Exact iterations"),
-    ):
-        gain, interval = report.difference(trained, before, snr_db=20)
-        assert gain > interval
-    assert all(row["feasible"] == 1 for row in report.rows)
-    assert (tmp_path / "comparison" / "wsr_vs_snr.png").read_bytes().startswith(b"\x89PNG")

@@ -1,14 +1,15 @@
 """Training: it learns, repeats, resumes and survives bad steps."""
 
+import re
+
 import pytest
 import torch
 from lightning.pytorch.callbacks import Callback
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_ncjt as ncjt
-from examples import proportional_fairness
 from unfolded_ncjt.training import TrainingConfig, train
-from unfolded_ncjt.training.config import read_settings
+from unfolded_ncjt.training.config import read_settings, setting_descriptions
 from unfolded_ncjt.training.data import FromFile, Synthetic
 from unfolded_ncjt.training.loss import clip_outliers, negative_log_wsr
 
@@ -124,6 +125,16 @@ def test_every_step_draws_fresh_channels_within_the_ranges():
     assert {batch.shape[1:3] for batch in batches} == {(2, 5), (3, 5)}
 
 
+def test_the_reference_gives_every_setting_with_its_true_default():
+    descriptions, defaults = setting_descriptions(), TrainingConfig()
+    assert list(descriptions) == list(TrainingConfig.model_fields)
+    for name, description in descriptions.items():
+        (stated,) = re.findall(r"\(default: (.*)\)\.$", description)
+        if getattr(defaults, name) not in (None, (), {}):
+            value = stated.split(" to ") if " to " in stated else stated
+            assert TrainingConfig(**{name: value}).model_dump() == defaults.model_dump()
+
+
 def test_double_precision_and_learning_nothing(tmp_path):
     double = ncjt.load_model(run(tmp_path / "double", {"precision": 64}))
     assert {weight.dtype for weight in double.parameters()} == {torch.float64}
@@ -160,9 +171,3 @@ def test_a_bad_config_is_refused(text, message, tmp_path):
     (tmp_path / "config.yaml").write_text(text)
     with pytest.raises(ncjt.InputError, match=message):
         train(tmp_path / "config.yaml", out=tmp_path / "run")
-
-
-def test_the_fairness_example_serves_weak_ues_better(tmp_path):
-    rates = proportional_fairness.main(tmp_path, steps=45)
-    assert rates["own loss"] > 1.2 * rates["sum-rate solver"]
-    assert rates["own layers"] > 1.2 * rates["sum-rate solver"]

@@ -1,0 +1,101 @@
+"""Each tutorial runs quietly, leaves no files, draws one figure and bears out its own text."""
+
+import runpy
+import tempfile
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import torch
+
+import unfolded_ncjt as ncjt
+
+pytestmark = pytest.mark.slow
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capfd):
+    """Run a tutorial in an empty folder, and return its variables."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    shown = []
+    monkeypatch.setattr(plt, "show", lambda: shown.extend(plt.get_fignums()))
+    plt.switch_backend("agg")
+
+    def run(name):
+        names = runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        assert shown == [names["figure"].number]
+        assert names["axes"].has_data()
+        assert capfd.readouterr().err == ""
+        # torch makes this cache folder in the temporary directory when an optimiser is first used.
+        assert [p for p in tmp_path.iterdir() if not p.name.startswith("torchinductor")] == []
+        return names
+
+    yield run
+    plt.close("all")
+
+
+def test_the_first_solve_is_feasible_and_the_model_is_within_one_percent(run):
+    names = run("plot_1_first_solve")
+    solution, wsr = names["solution"], names["wsr"]
+    assert solution.precoders.abs().square().sum((2, 3, 4)).max() <= 1 + 1e-9
+    assert solution.streams.sum(1).max() <= 2
+    assert wsr["unfolded"] == pytest.approx(wsr["rwmmse-lsa"], rel=0.01)
+
+
+def test_own_channels_are_read_in_the_right_order(run):
+    names = run("plot_2_own_channels")
+    problem, solution = names["problem"], names["solution"]
+    np.testing.assert_array_equal(problem.channels, np.einsum("nmikb->biknm", names["H"]))
+    np.testing.assert_array_equal(names["saved"]["precoders"], solution.precoders)
+    assert 0 < (solution.rates < 1e-3).double().mean() < 0.1
+    for method in ("mrt", "rzf"):
+        assert solution.rates.median() > 1.5 * ncjt.solve(problem, method).rates.median()
+
+
+def test_three_trained_layers_beat_eight_untrained_ones(run):
+    names = run("plot_3_what_unfolding_learns")
+    trained, untrained, classic = names["shares"].values()
+    assert 100 > trained[7] > trained[2] > max(untrained[7], classic[7])
+    for method in names["methods"].values():
+        for depth in names["depths"]:
+            assert method(depth).streams.sum(1).max() <= 2
+
+
+def test_a_short_training_helps_at_every_snr(run):
+    report = run("plot_4_train_and_evaluate")["report"]
+    for snr_db in (0, 10, 20):
+        gain, interval = report.difference("Trained here", "Untrained", snr_db=snr_db)
+        assert gain > interval
+
+
+def test_the_own_layer_and_controller_learn_and_are_feasible(run, tmp_path):
+    names = run("plot_5_own_layer")
+    for name in ("Own layer", "Own controller"):
+        gain, interval = names["report"].difference(f"{name}, trained", f"{name}, untrained")
+        assert gain > interval
+    problem = ncjt.Scenario(**names["sizes"]).sample(100, seed=1)
+    report = ncjt.evaluate(problem, names["methods"], snr_db=[10, 20, 30], out=tmp_path)
+    assert all(row["feasible"] == 1 for row in report.rows)
+    assert (tmp_path / "wsr_vs_snr.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_every_fair_design_trades_sum_rate_for_the_weak_ues(run):
+    names = run("plot_6_estimates_and_fairness")
+    rates = names["rates"]
+    unfair = rates.pop("Sum rate")
+    perfect = ncjt.solve(names["problem"].truth)
+    assert names["sum_rate"].wsr.mean() < unfair.sum(-1).mean() < perfect.wsr.mean()
+    assert (unfair < 1e-3).double().mean() > 0.25
+
+    def geometric_mean(rate):
+        return torch.log(rate + 0.01).mean().exp()
+
+    assert list(rates) == ["Proportional", "Max-min", "Own loss", "Own layers"]
+    for fair in rates.values():
+        assert geometric_mean(fair) > 1.2 * geometric_mean(unfair)
+        assert fair.quantile(0.05) > unfair.quantile(0.05)
+        assert fair.sum() < unfair.sum()
