@@ -88,9 +88,11 @@ def pieces(problem):
     start = ncjt.solve(problem, "mrt", stream_limit=False).precoders
     messages = [protocol.make_message(local) for local in problem.channels.unbind(1)]
     known = problem.ue_antennas, problem.noise_power, problem.max_power, problem.weights
+    # The streams of `start` have equal powers, so rounding would decide which of them are kept.
+    untied = start * torch.linspace(1.5, 2.5, start.numel(), dtype=torch.float64).view_as(start)
     return {
         "iterate": ncjt.iterate(problem, start, select=True),
-        "feasible": ncjt.make_feasible(problem, 2 * start),
+        "feasible": ncjt.make_feasible(problem, untied),
         "protocol": protocol.decide(messages, *known, problem.serving, **SHORT, start="rzf").rates,
         "gradient": torch.stack([layer.scalars.grad for layer in model.layers]),
         "gradient to the channels": channels.grad * problem.channels.abs().mean(),
