@@ -1,36 +1,88 @@
-"""The docs' complete examples run, and their links lead somewhere."""
+"""The docs' complete examples run, their links lead somewhere, and they list all that is public."""
 
+import importlib
 import re
 from pathlib import Path
 
 import pytest
 
+from unfolded_ncjt.cli import COMMANDS, Parser
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "checkpoints" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = ["README.md", "checkpoints/README.md"]
+PAGES += sorted(f"docs/{page.name}" for page in ROOT.glob("docs/*.md"))
+PUBLIC_MODULES = ["unfolded_ncjt", "unfolded_ncjt.protocol", "unfolded_ncjt.training"]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/protocol.md"])
+def read(page):
+    return (ROOT / page).read_text("utf-8")
+
+
+def prose(page):
+    """A page without its blocks of code and mathematics, in which # and ]( mean other things."""
+    return re.sub(r"```.*?```|\$\$.*?\$\$", "", read(page), flags=re.DOTALL)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/protocol.md"])
 def test_the_example_runs(page):
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+    (code,) = re.findall(r"```python\n(.*?)```", read(page), re.DOTALL)
     names = {}
     exec(code, names)
     assert names["problem"].shape[1:] == (4, 8, 4, 64)
 
 
-def test_links_and_anchors_exist():
-    for page in PAGES:
-        for path, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text("utf-8")):
-            target = page.parent / path
-            assert target.exists(), f"{page.name} links to {path}"
-            if anchor:
-                headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-                assert anchor in {
-                    re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings
-                }
+@pytest.mark.parametrize("page", PAGES)
+def test_links_and_anchors_exist(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page)):
+        target = (ROOT / page).parent / path if path else ROOT / page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_the_reference_has_exactly_the_public_names():
+    listed = set()
+    for page in ROOT.glob("docs/reference/*.rst"):
+        for directive, name in re.findall(r"^\.\. (\w+):: (\S+)$", read(page), re.MULTILINE):
+            if directive in ("currentmodule", "automodule"):
+                module = name
+            if directive == "automodule":
+                listed.add(name)
+            elif directive in ("autoclass", "autoexception", "autofunction", "data"):
+                listed.add(f"{module}.{name}")
+    assert listed == {
+        f"{module}.{name}"
+        for module in PUBLIC_MODULES
+        for name in importlib.import_module(module).__all__
+    }
+
+
+@pytest.mark.parametrize("module", PUBLIC_MODULES)
+def test_the_api_page_names_all_that_is_public(module):
+    named = set(re.findall(r"`(?:\w+\.)*(\w+)`", prose("docs/api.md")))
+    assert set(importlib.import_module(module).__all__) <= named
+
+
+def test_the_commands_page_has_every_command_and_no_unknown_flag():
+    assert set(COMMANDS) <= anchors("docs/commands.md")
+    flags = set()
+    for command in COMMANDS:
+        parser = Parser()
+        importlib.import_module(f"unfolded_ncjt.cli.{command}").add_arguments(parser)
+        flags.update(re.findall(r"--[\w-]+", parser.format_usage()))
+    assert set(re.findall(r"--[a-z][\w-]*", read("docs/commands.md"))) <= flags | {"--help"}
 
 
 def test_ci_runs_the_readmes_test_command():
-    (command,) = re.findall(
-        r"^.*venv-test.*$", (ROOT / "README.md").read_text("utf-8"), re.MULTILINE
-    )
-    assert command in (ROOT / ".ci" / "run").read_text("utf-8")
+    (command,) = re.findall(r"^.*venv-test.*$", read("README.md"), re.MULTILINE)
+    assert command in read(".ci/run")
+
+
+def test_ci_builds_the_manual_as_the_docs_say():
+    (command,) = re.findall(r"^sphinx-build .*$", read("docs/development.md"), re.MULTILINE)
+    assert "-W" in command.split()
+    assert command in read(".ci/run")

@@ -1,0 +1,70 @@
+"""What autodoc does not do by itself: list the settings of a config, and link to public names."""
+
+import re
+from typing import Any
+
+from docutils import nodes
+from pydantic import BaseModel
+from sphinx.addnodes import pending_xref
+from sphinx.application import Sphinx
+from sphinx.util.typing import ExtensionMetadata
+
+import unfolded_ncjt
+from unfolded_ncjt import protocol, training
+
+from command_reference import escaped
+
+PUBLIC = {
+    name: f"{module.__name__}.{name}"
+    for module in (unfolded_ncjt, protocol, training)
+    for name in module.__all__
+}
+NAME = re.compile(r"(?P<prefix>(?:(?:ncjt|unfolded_ncjt|protocol|training)\.)*)(?P<name>\w+)")
+ORDINARY_WORDS = {"rates", "protocol", "train", "evaluate"}
+"""Without a prefix, these may as well be a field or a command."""
+LINKS_AND_TITLES = (nodes.reference, pending_xref, nodes.title)
+
+
+def is_config(value: Any) -> bool:
+    return isinstance(value, type) and issubclass(value, BaseModel)
+
+
+def list_settings(app: Sphinx, kind: str, name: str, value: Any, _: Any, lines: list[str]) -> None:
+    """Add each field of a pydantic model to its docstring, with its description and default."""
+    if not is_config(value):
+        return
+    lines.append("")
+    for setting, field in value.model_fields.items():
+        default = field.get_default(call_default_factory=True)
+        suffix = "" if default is None else f" (default: ``{default!r}``)"
+        lines.append(f":keyword {setting}: {escaped(field.description or '')}{suffix}")
+    lines.append("")
+
+
+def shorten_signature(
+    app: Sphinx, kind: str, name: str, value: Any, *_: Any
+) -> tuple[str, None] | None:
+    """Leave a config's many settings to the list below its signature."""
+    return ("(**settings)", None) if is_config(value) else None
+
+
+def link_public_names(app: Sphinx, tree: nodes.document) -> None:
+    """Make each public name that is set as code a link to its entry in the reference."""
+    for code in list(tree.findall(nodes.literal)):
+        match = NAME.fullmatch(code.astext())
+        if not match or match["name"] not in PUBLIC or match[0] in ORDINARY_WORDS:
+            continue
+        if any(
+            isinstance(parent, LINKS_AND_TITLES) for parent in (code.parent, code.parent.parent)
+        ):
+            continue
+        link = pending_xref(refdomain="py", reftype="obj", reftarget=PUBLIC[match["name"]])
+        code.parent.replace(code, link)
+        link.append(code)
+
+
+def setup(app: Sphinx) -> ExtensionMetadata:
+    app.connect("autodoc-process-docstring", list_settings, priority=600)  # after napoleon
+    app.connect("autodoc-process-signature", shorten_signature)
+    app.connect("doctree-read", link_public_names)
+    return {"parallel_read_safe": True}
