@@ -21,12 +21,12 @@ from .methods import METHODS, solve
 from .scenarios.paper import Scenario
 from .scenarios.square import SquareScenario
 from .support.checks import InputError, InputWarning
+from .support.version import __version__ as __version__
 from .unfolded.checkpoints import load_model, save_model
 from .unfolded.controller import Controller
 from .unfolded.features import Observation
 from .unfolded.model import UnfoldedModel
 
-__version__ = "0.2.0"
 __all__ = [
     "METHODS",
     "Controller",

@@ -1,6 +1,7 @@
 """The commands, as a user runs them."""
 
 import csv
+import importlib
 import json
 import re
 
@@ -10,7 +11,7 @@ import torch
 from scipy import stats
 
 import unfolded_ncjt as ncjt
-from unfolded_ncjt.cli import Parser, evaluate, generate, main, solve
+from unfolded_ncjt.cli import COMMANDS, Parser, main
 from unfolded_ncjt.evaluation.tables import write_csv
 
 from common import small
@@ -53,7 +54,7 @@ def test_solve_reads_a_layout_and_dbm(ncjt_command):
 
 
 def test_evaluate_by_itself_shows_an_easy_and_a_hard_network(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("unfolded_ncjt.evaluation.tour.DRAWN", 4)
+    monkeypatch.setattr("unfolded_ncjt.evaluation.default_comparison.NETWORK_COUNT", 4)
     monkeypatch.setattr("unfolded_ncjt.cli.evaluate.DEFAULT_SNRS_DB", [0.0])
     assert main(["evaluate", "--out", str(tmp_path)]) == 0
     lines = capsys.readouterr().out.splitlines()
@@ -146,9 +147,10 @@ def test_a_mistake_exits_2_with_one_line(ncjt_command, line, message):
     assert len(err.splitlines()) == 1
 
 
-@pytest.mark.parametrize("command", [solve, evaluate, generate])
+@pytest.mark.parametrize("command", COMMANDS)
 def test_the_help_of_every_flag_gives_its_default(command):
     parser = Parser(add_help=False)
-    command.add_arguments(parser)
+    importlib.import_module(f"unfolded_ncjt.cli.{command}").add_arguments(parser)
+    assert "(default:" in parser.format_help()
     lacking = [a.dest for a in parser._actions if not re.search(r"\((default:|required)", a.help)]
     assert lacking == []

@@ -11,9 +11,9 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from .. import __version__
 from ..support.checks import InputError, InputWarning, require_choice
 from ..support.memory import is_out_of_memory
+from ..support.version import __version__
 
 COMMANDS = {
     "solve": "design precoders for a file or a generated scenario",

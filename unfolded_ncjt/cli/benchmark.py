@@ -18,12 +18,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     default = "cuda" if torch.cuda.is_available() else "cpu"
     add("--device", default=default, help="cpu, cuda or cuda:N (default: cuda if there is one)")
-    add("--checkpoint", default="fast", help="default, fast (the default) or a path")
+    add("--checkpoint", default="fast", help="default, fast or a path (default: fast)")
     add(
         "--networks",
         type=int,
         metavar="B",
-        help=f"default {CPU_NETWORKS}, or {GPU_NETWORKS} on a GPU",
+        help=f"the number of networks (default: {CPU_NETWORKS}, or {GPU_NETWORKS} on a GPU)",
     )
 
 

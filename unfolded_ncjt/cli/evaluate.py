@@ -6,9 +6,9 @@ from typing import Any
 
 from ..core.problem import Problem
 from ..evaluation.comparison import Case, cases_of, compare
-from ..evaluation.contenders import Contender, contenders_from, usual_contenders
+from ..evaluation.default_comparison import run_default_comparison
+from ..evaluation.entries import Entry, default_entries, entries_from
 from ..evaluation.sharding import process_group
-from ..evaluation.tour import take_tour
 from ..files.description import describe
 from ..files.precoders import DEFAULT_LAYOUT, load_precoders
 from ..methods import METHODS
@@ -89,19 +89,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     require_count("--refine", arguments.refine)
     device = sources.device_from(arguments)
-    contenders = usual_contenders(arguments.checkpoint, arguments.refine, arguments.objective)
+    entries = default_entries(arguments.checkpoint, arguments.refine, arguments.objective)
     if arguments.methods:
         unfolded = {"checkpoint": arguments.checkpoint, "refine": arguments.refine}
-        contenders = contenders_from(
+        entries = entries_from(
             {text: _parse_method(text, unfolded) for text in _split_names(arguments.methods)}
         )
     cases = [(snr_db, problem.as_batch().to(device)) for snr_db, problem in _cases(arguments)]
     if arguments.precoders and len(cases) > 1:
         raise InputError("--precoders are for one SNR; give their channel file, or one --snr-db")
     for text in arguments.precoders or ():
-        contenders.append(
-            _precoders_contender(text, cases[0][1], arguments.precoders_layout, contenders)
-        )
+        entries.append(_precoders_entry(text, cases[0][1], arguments.precoders_layout, entries))
     with process_group() as group:
         folder = make_folder(arguments.out)
         is_default = group.size == 1 and _has_default_flags(arguments)
@@ -112,7 +110,7 @@ def run(arguments: argparse.Namespace) -> None:
             setting["file"] = files[0] if len(files) == 1 else files
         report = compare(
             cases,
-            contenders,
+            entries,
             arguments.reference,
             setting,
             group,
@@ -120,7 +118,7 @@ def run(arguments: argparse.Namespace) -> None:
             arguments.pilot_share,
         )
     if group.rank == 0:
-        print(take_tour(folder) if is_default else report)
+        print(run_default_comparison(folder) if is_default else report)
         print(f"wrote CSV, JSON and plots to {report.write(folder)}")
 
 
@@ -166,9 +164,7 @@ def _parse_value(text: str) -> Any:
     return FLAG_VALUES.get(text.lower(), text)
 
 
-def _precoders_contender(
-    text: str, problem: Problem, layout: str | None, others: list[Contender]
-) -> Contender:
+def _precoders_entry(text: str, problem: Problem, layout: str | None, others: list[Entry]) -> Entry:
     """Read LABEL=FILE:VARIABLE. A file whose own name has = or : in it is taken as it stands."""
     label, path, variable = "", text, ""
     if not Path(path).exists() and "=" in path:
@@ -178,4 +174,4 @@ def _precoders_contender(
     label = label or variable or Path(path).stem
     if label in [other.label for other in others]:
         raise InputError(f"two methods are called {label!r}; write --precoders LABEL={path}")
-    return contenders_from({label: load_precoders(path, problem, layout, variable or None)})[0]
+    return entries_from({label: load_precoders(path, problem, layout, variable or None)})[0]

@@ -16,13 +16,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     listed = "; ".join(f"{name}: {experiment.title}" for name, experiment in EXPERIMENTS.items())
     parser.epilog = "Run the same command again to resume after an interruption."
     add = parser.add_argument
-    add("names", nargs="*", metavar="NAME", help=f"default: all. {listed}")
-    add("--quick", action="store_true", help=f"{QUICK_NETWORKS} networks per point")
+    add("names", nargs="*", metavar="NAME", help=f"the experiments (default: all). {listed}")
     add(
-        "--networks", type=int, metavar="B", help=f"per point (default {NETWORKS}, as in the paper)"
+        "--quick",
+        action="store_true",
+        help=f"take {QUICK_NETWORKS} networks per point (default: off)",
     )
-    add("--seed", type=int, default=0, help="default 0")
-    add("--out", help="folder (default results/paper, or results/paper-quick)")
+    add(
+        "--networks",
+        type=int,
+        metavar="B",
+        help=f"the networks per point (default: {NETWORKS}, as in the paper)",
+    )
+    add("--seed", type=int, default=0, help="the seed from which networks are drawn (default: 0)")
+    add("--out", help="the folder to write to (default: results/paper, or results/paper-quick)")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -49,8 +56,8 @@ def _runnable(named: list[str]) -> list[str]:
     for name in named or EXPERIMENTS:
         require_choice("experiment", name, EXPERIMENTS)
         try:
-            for contender in EXPERIMENTS[name].contenders:
-                configure(contender.method, contender.options)
+            for entry in EXPERIMENTS[name].entries:
+                configure(entry.method, entry.options)
             names.append(name)
         except InputError as error:
             if named:

@@ -248,13 +248,13 @@ def add_source_arguments(parser: argparse.ArgumentParser, networks: int) -> None
 
 
 def given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
-    """Those of the named flags that the user set."""
+    """Return those of the named flags that the user set."""
     values = {name: getattr(arguments, name) for name in names}
     return {name: value for name, value in values.items() if value is not None}
 
 
 def file_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The file flags as options of `load_problem`."""
+    """Return the file flags as options of `load_problem`."""
     options = given(arguments, [*FILE_ONLY, *POWERS])
     if "sizes" in options:
         options["sizes"] = dict(options["sizes"])
@@ -287,7 +287,7 @@ def add_device_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def device_from(arguments: argparse.Namespace) -> torch.device:
-    """The device asked for. Under a launcher, "cuda" is dimensions process's own GPU."""
+    """Return the device asked for. Under a launcher, "cuda" is this process's own GPU."""
     kind, _, index = arguments.device.partition(":")
     if arguments.device == "cpu":
         return torch.device("cpu")

@@ -6,7 +6,7 @@ from typing import Any, get_origin
 
 from ..support.checks import InputError
 from ..training import TrainingConfig, train
-from ..training.config import parse_yaml
+from ..training.config import parse_yaml, setting_descriptions
 from . import sources
 
 SETTINGS = [
@@ -15,26 +15,25 @@ SETTINGS = [
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--config", help="a YAML file of these settings; flags override it")
+    parser.epilog = "A range is one value, or its two ends as in --aps 2 8."
+    parser.add_argument(
+        "--config", help="a YAML file of settings, which flags override (default: none)"
+    )
+    descriptions = setting_descriptions()
     for name in SETTINGS:
-        field = TrainingConfig.model_fields[name]
-        flag, purpose = f"--{name.replace('_', '-')}", field.description
-        if field.annotation is bool:
-            parser.add_argument(flag, action="store_true", default=None, help=purpose)
-        elif get_origin(field.annotation) is tuple:
-            purpose = f"{purpose}: one value or two (default {field.default[0]} {field.default[1]})"
-            parser.add_argument(flag, nargs="+", metavar="X", help=purpose)
-        elif name in ("pilots", "nmse"):
-            parser.add_argument(flag, nargs="+", metavar="X", help=f"{purpose}: one value or two")
+        kind, flag = TrainingConfig.model_fields[name].annotation, f"--{name.replace('_', '-')}"
+        text = descriptions.get(name, "").replace("%", "%%").replace("`", "").removesuffix(".")
+        if kind is bool:
+            parser.add_argument(flag, action="store_true", default=None, help=text)
         else:
-            default = "" if field.default is None else f" (default {field.default})"
-            parser.add_argument(flag, metavar="X", help=f"{purpose}{default}")
+            is_range = get_origin(kind) is tuple or name in ("pilots", "nmse")
+            parser.add_argument(flag, nargs="+" if is_range else None, metavar="X", help=text)
     parser.add_argument(
         "--trainer",
         nargs="+",
         action="extend",
         metavar="NAME=VALUE",
-        help="options of Lightning's Trainer, such as devices=2 strategy=ddp",
+        help="options of Lightning's Trainer, such as devices=2 strategy=ddp (default: none)",
     )
     sources.add_file_arguments(parser)
 
@@ -61,9 +60,9 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _move_to_file_options(settings: dict[str, Any], read: dict[str, Any]) -> None:
     """With --channels, the flags for ranges mean what they do with a file in `ncjt solve`."""
-    for name in [
-        name for name in ("snr_db", "cluster_size", *sources.SIZE_AXES) if name in settings
-    ]:
+    for name in ("snr_db", "cluster_size", *sources.SIZE_AXES):
+        if name not in settings:
+            continue
         flag, values = f"--{name.replace('_', '-')}", settings.pop(name)
         if len(values) > 1:
             raise InputError(f"with --channels, {flag} takes one value")

@@ -1,4 +1,4 @@
-"""Any methods against each other, on the same networks."""
+"""Comparing any methods on the same networks."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -19,22 +19,22 @@ from ..methods import DEFAULT_METHOD
 from ..solvers.fairness import without_unreachable
 from ..support.atomic import PathLike, make_folder
 from ..support.checks import InputError, require_choice, require_number
-from .contenders import (
-    CEILING,
-    Contender,
+from .entries import (
+    PERFECT_KNOWLEDGE,
+    Entry,
     Stored,
-    contenders_from,
+    default_entries,
+    default_reference,
+    entries_from,
     private_copy,
-    usual_contenders,
-    usual_reference,
 )
-from .measurement import FAULTS, Measurement, measure
+from .measurement import VIOLATIONS, Measurement, measure
 from .report import Report
 from .sharding import Group
 from .statistics import fifth_percentile, mean_and_interval, share_with_nothing
 from .tables import Row
 
-CUTS = (1, 2, 3, 5, 10, 20, 50)
+EARLY_STOPS = (1, 2, 3, 5, 10, 20, 50)
 """Iteration counts at which the classic solvers are timed for the plot against time."""
 Case = tuple[float, Problem]
 """An SNR in dB, and the networks at it."""
@@ -50,37 +50,53 @@ def evaluate(
     objective: str = "sum",
     pilot_share: float = 0.0,
 ) -> Report:
-    """Run, time and score methods on the same networks.
+    """Run, time and score methods on the same networks, and return a `Report`.
+
+    Every method is scored from its precoders alone, in double precision. If the problem has
+    `true_channels`, the methods see only the estimates and are scored on the truth. A row "Perfect
+    knowledge" is then added, for `rwmmse-lsa` on the true channels.
+
+    A method may be given in any of these forms:
+
+    - A name from `METHODS`, a pair `(name, options)` or a dict `{"method": name, ...}` runs through
+      `solve`. So does an `UnfoldedModel`.
+    - Any other `nn.Module` is called as `module(problem)` in chunks, in evaluation mode, without
+      gradients and on the device of its parameters.
+    - A function is called as `function(problem)` once per SNR, on a copy of the whole problem. It
+      returns precoders [B, I, K, M, D] in torch or NumPy, or a `Solution`.
+    - An array, a tensor or a `Solution` holds stored precoders. They are for one SNR, and have no
+      time.
+
+    Names and modules are warmed up before they are timed, and functions are not. On a CPU our
+    methods run compiled, so give them `{"backend": "torch"}` to compare times with torch code.
 
     Args:
         problem: the networks.
-        methods: label → a name from `METHODS`, a (name, options) pair, a module or a function from
-            a `Problem` to precoders [B, I, K, M, D] (torch or NumPy), or such precoders. A list
-            of names will do. By default, those of `ncjt evaluate`.
-        reference: the label that shares and differences refer to. By default that of `rwmmse-lsa`,
-            or else the first.
-        snr_db: run at these mean SNRs, in place of the problem's own noise.
-        out: a folder for the tables and plots, as `Report.write` makes them.
-        objective: what shares, differences and plots are of. Our methods that take an objective
-            get it, unless their options state another.
-        pilot_share: the part of each coherence block that pilots take from every rate.
-
-    With `true_channels`, methods see the estimates alone and are scored on the truth.
+        methods: a dict from labels to methods, or a list of names. The default is that of `ncjt
+            evaluate`: `ezf`, `rwmmse`, `rwmmse-lsa` both converged and stopped at the model's
+            depth, and the default model both untrained and trained.
+        reference: the label that shares and differences refer to. The default is that of
+            `rwmmse-lsa` without options if it takes part, and otherwise the first.
+        snr_db: one or more mean SNRs in dB to run at. By default the problem keeps its own noise.
+        out: a folder for the tables and plots of `Report.write`. By default nothing is written.
+        objective: "sum", "proportional" or "max-min". Shares, differences and plots are then of the
+            WSR, the geometric-mean rate or the least rate. Our methods that take an objective get
+            it, unless their options state another.
+        pilot_share: the share of each coherence block that pilots take, from 0 to below 1. Every
+            rate is reduced by it.
     """
     require_problem(problem)
-    field = (
-        usual_contenders("default", 0, objective) if methods is None else contenders_from(methods)
-    )
+    entries = default_entries("default", 0, objective) if methods is None else entries_from(methods)
     cases = cases_of(problem, [] if snr_db is None else np.ravel(snr_db).tolist())
     folder = None if out is None else make_folder(out)
-    report = compare(cases, field, reference, {}, Group(), objective, pilot_share)
+    report = compare(cases, entries, reference, {}, Group(), objective, pilot_share)
     if folder is not None:
         report.write(folder)
     return report
 
 
 def cases_of(problem: Problem, snrs_db: Sequence[float]) -> list[Case]:
-    """The networks at each SNR; with none, at their own."""
+    """Return the networks at each SNR, or at their own if none is given."""
     if math.isnan(mean_snr_db(problem)):
         raise InputError("no UE hears a serving AP: there is nothing to compare")
     for snr_db in snrs_db:
@@ -91,58 +107,60 @@ def cases_of(problem: Problem, snrs_db: Sequence[float]) -> list[Case]:
 
 def compare(
     cases: Sequence[Case],
-    field: Sequence[Contender],
+    entries: Sequence[Entry],
     reference: str | None,
     setting: dict[str, Any],
     group: Group,
     objective: str = "sum",
     pilot_share: float = 0.0,
 ) -> Report:
-    """Run every contender on each case. The middle case gets the curves against time."""
+    """Run every entry on each case. The middle case gets the curves against time."""
     metric = METRICS[Objective.named(objective)]
     require_number("pilot_share", pilot_share, 0)
     if pilot_share >= 1:
         raise InputError(f"pilot_share is {pilot_share}, but it is a share and must be below 1")
-    reference = usual_reference(field) if reference is None else reference
-    if cases[0][1].true_channels is not None and all(entry.label != CEILING for entry in field):
-        field = [*field, Contender(CEILING, DEFAULT_METHOD, {}, knows_truth=True)]
-    field = [contender.aiming_at(objective) for contender in field]
-    require_choice("reference", reference, [contender.label for contender in field])
-    for contender in field:
-        _get_ready(contender, cases)
-    focus_snr_db, focus = cases[len(cases) // 2]
-    weights = without_unreachable(focus.as_batch(), focus.as_batch().serving).weights.detach().cpu()
+    reference = default_reference(entries) if reference is None else reference
+    middle_snr_db, middle = cases[len(cases) // 2]
+    has_truth = middle.true_channels is not None
+    if has_truth and all(entry.label != PERFECT_KNOWLEDGE for entry in entries):
+        entries = [*entries, Entry(PERFECT_KNOWLEDGE, DEFAULT_METHOD, {}, knows_truth=True)]
+    entries = [entry.with_objective(objective) for entry in entries]
+    require_choice("reference", reference, [entry.label for entry in entries])
+    for entry in entries:
+        _warm_up(entry, cases)
+    batch = middle.as_batch()
+    weights = without_unreachable(batch, batch.serving).weights.detach().cpu()
     rows, by_iteration, by_time, by_network, ue_rates = [], [], [], {}, {}
-    total = len(cases) * len(field) + len(CUTS) * sum(entry.can_be_cut for entry in field)
+    total = sum(len(cases) + len(EARLY_STOPS) * entry.can_stop_early for entry in entries)
     with tqdm(total=total, disable=True if group.rank else None, leave=False) as progress:
 
-        def measured(problem: Problem, contender: Contender, **more: Any) -> Measurement:
-            contender = contender._replace(options=contender.options | more)
-            result = measure(problem, contender, group, objective)
+        def measured(problem: Problem, entry: Entry, **more: Any) -> Measurement:
+            entry = entry._replace(options=entry.options | more)
+            result = measure(problem, entry, group, objective)
             progress.update()
             return result.scaled(1 - pilot_share)
 
         for snr_db, problem in cases:
-            results = {contender.label: measured(problem, contender) for contender in field}
-            for contender in field:
-                label, result = contender.label, results[contender.label]
+            results = {entry.label: measured(problem, entry) for entry in entries}
+            for entry in entries:
+                label, result = entry.label, results[entry.label]
                 rows.append(_row(snr_db, label, result, results[reference], metric, weights))
                 by_network[snr_db, label] = result.columns[metric]
-                if problem is not focus:
+                if problem is not middle:
                     continue
                 ue_rates[label] = torch.where(weights > 0, result.rates, torch.nan)
                 curve = [] if result.history is None else result.history.mean(0).tolist()
                 by_iteration += [
                     {"method": label, "iteration": t, metric: v} for t, v in enumerate(curve)
                 ]
-                for cut in CUTS if contender.can_be_cut else ():
-                    if cut < result.columns["iterations"].min():
-                        short = measured(problem, contender, max_iterations=cut, tolerance=0)
+                for stop in EARLY_STOPS if entry.can_stop_early else ():
+                    if stop < result.columns["iterations"].min():
+                        short = measured(problem, entry, max_iterations=stop, tolerance=0)
                         by_time.append(_time_row(label, short, metric))
-                if not isinstance(contender.method, Stored):
+                if not isinstance(entry.method, Stored):
                     by_time.append(_time_row(label, result, metric))
     setting = setting | {
-        "problem": describe(focus),
+        "problem": describe(middle),
         "objective": objective,
         "pilot_share": pilot_share,
     }
@@ -151,31 +169,31 @@ def compare(
         reference,
         by_iteration,
         by_time,
-        focus_snr_db,
+        middle_snr_db,
         by_network,
         ue_rates,
         metric,
-        focus.true_channels is not None,
+        has_truth,
         setting,
     )
 
 
-def _get_ready(contender: Contender, cases: Sequence[Case]) -> None:
+def _warm_up(entry: Entry, cases: Sequence[Case]) -> None:
     """Check stored precoders, and keep compilation and first calls out of the times.
 
     A function, or options that hold values for each network, may fit the whole batch only.
     """
-    problem, method = cases[0][1], contender.method
+    problem, method = cases[0][1], entry.method
     if isinstance(method, Stored):
         if len(cases) > 1:
-            raise InputError(f"the precoders {contender.label!r} are for one SNR, not {len(cases)}")
+            raise InputError(f"the precoders {entry.label!r} are for one SNR, not {len(cases)}")
         stored = method.precoders if isinstance(method, Solution) else method
-        shaped_precoders(f"the answer of {contender.label!r}", problem, stored)
-    elif contender.name or isinstance(method, nn.Module):
-        whole = any(isinstance(value, Stored | list) for value in contender.options.values())
-        known = problem.truth if contender.knows_truth else without_truth(problem)
-        brief = {"max_iterations": 1} if contender.name == "brnb" else {}
-        contender._replace(options=contender.options | brief).answer(
+        shaped_precoders(f"the answer of {entry.label!r}", problem, stored)
+    elif entry.name or isinstance(method, nn.Module):
+        whole = any(isinstance(value, Stored | list) for value in entry.options.values())
+        known = problem.truth if entry.knows_truth else without_truth(problem)
+        brief = {"max_iterations": 1} if entry.name == "brnb" else {}
+        entry._replace(options=entry.options | brief).answer(
             private_copy(known if whole else known[:1])
         )
 
@@ -192,9 +210,8 @@ def _row(
     difference, difference_interval = mean_and_interval(own - others)
 
     def with_interval(name: str) -> Row:
-        return dict(
-            zip((name, f"{name}_ci95"), mean_and_interval(result.columns[name]), strict=True)
-        )
+        mean, interval = mean_and_interval(result.columns[name])
+        return {name: mean, f"{name}_ci95": interval}
 
     return {
         "snr_db": snr_db,
@@ -211,7 +228,7 @@ def _row(
         "difference": difference,
         "difference_ci95": difference_interval,
         "feasible": result.mean("feasible"),
-        "violations": ", ".join(fault for fault in FAULTS if result.mean(fault)),
+        "violations": ", ".join(name for name in VIOLATIONS if result.mean(name)),
         "wsr_feasible": result.mean("wsr_feasible"),
         "mode": result.mode,
         "wsr_promised": result.mean("wsr_promised"),

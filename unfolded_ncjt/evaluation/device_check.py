@@ -1,4 +1,4 @@
-"""A device against the CPU: does it give the same rates and gradients, and how fast?"""
+"""Checking that a device gives the CPU's rates and gradients, and timing it."""
 
 import statistics
 import time
@@ -12,7 +12,7 @@ from ..core.problem import Problem
 from ..core.rates import rates
 from ..methods import solve
 from ..unfolded.checkpoints import load_model
-from .measurement import finish
+from .measurement import synchronize
 
 CHECKED_NETWORKS = 16
 REPEATS = 3
@@ -34,7 +34,7 @@ class Check(NamedTuple):
 
     @property
     def agrees(self) -> bool:
-        """False for NaN too."""
+        """Whether the error is within the tolerance. It is false for NaN."""
         return self.error <= self.tolerance
 
 
@@ -57,6 +57,7 @@ def check_device(problem: Problem, device: torch.device, checkpoint: str) -> Ite
 
         return gradient
 
+    part = problem[: max(1, len(problem) // 8)]
     for precision in ("single", "double"):
         task, tolerance = solving(precision), WSR_TOLERANCE[precision]
         yield _check(
@@ -64,29 +65,16 @@ def check_device(problem: Problem, device: torch.device, checkpoint: str) -> Ite
         )
     for precision in ("single", "double"):
         task, tolerance = training(precision), GRADIENT_TOLERANCE[precision]
-        name, part = f"forward and backward, {precision}", problem[: max(1, len(problem) // 8)]
+        name = f"forward and backward, {precision}"
         yield _check(name, task, training("double"), part, device, tolerance)
 
     def classic(given: Problem) -> Tensor:
         return solve(given).wsr.mean()
 
-    yield _check(
-        "`rwmmse-lsa`",
-        classic,
-        classic,
-        problem[: max(1, len(problem) // 8)],
-        device,
-        SEARCH_TOLERANCE,
-    )
-    compiled = solving("double", "auto")
-    yield _check(
-        "`unfolded` on the CPU, compiled",
-        compiled,
-        solving("double"),
-        problem,
-        torch.device("cpu"),
-        WSR_TOLERANCE["double"],
-    )
+    yield _check("`rwmmse-lsa`", classic, classic, part, device, SEARCH_TOLERANCE)
+    name, compiled = "`unfolded` on the CPU, compiled", solving("double", "auto")
+    cpu = torch.device("cpu")
+    yield _check(name, compiled, solving("double"), problem, cpu, WSR_TOLERANCE["double"])
 
 
 def _check(
@@ -96,10 +84,10 @@ def _check(
     error = (task(moved[:CHECKED_NETWORKS]).cpu() - expected).norm() / expected.norm()
     times = []
     for _ in range(REPEATS):
-        finish(device)
+        synchronize(device)
         began = time.perf_counter()
         task(moved)
-        finish(device)
+        synchronize(device)
         times.append(time.perf_counter() - began)
     return Check(
         name, len(problem), len(problem) / statistics.median(times), float(error), tolerance

@@ -11,53 +11,57 @@ from ..core.problem import Problem
 from ..core.streams import best_streams
 from ..methods import solve
 from ..scenarios.paper import Scenario
-from .contenders import Contender
+from .entries import Entry
 from .plots import Panel
 from .tables import Row
 
 SNRS_DB = (-6, 0, 6, 12, 18)
 AP_ANTENNAS = (32, 64, 128, 256, 512)
 TIMED_ITERATIONS = 30
-UNFOLDED = Contender("Unfolded", "unfolded", {})
+UNFOLDED = Entry("Unfolded", "unfolded", {})
 Claim = tuple[str, str]
 """What the paper says, and what was measured."""
 
 
 @dataclass(frozen=True)
 class Experiment:
-    """Every contender on every scenario. An option that is a function is called on the problem."""
+    """An experiment, which runs every entry on every scenario.
+
+    An entry's option that is a function is called on the problem. `figures` and `claims` turn the
+    measured rows into plots, and into comparisons with what the paper says.
+    """
 
     title: str
     scenarios: list[Scenario]
-    contenders: list[Contender]
+    entries: list[Entry]
     figures: Callable[[list[Row]], dict[str, list[Panel]]]
     claims: Callable[[list[Row]], list[Claim]]
 
 
 def where(rows: list[Row], **wanted: Any) -> list[Row]:
-    """The rows that have these values."""
+    """Return the rows that have these values."""
     return [row for row in rows if all(row[name] == value for name, value in wanted.items())]
 
 
 def ratios(rows: list[Row], top: str, bottom: str, column: str = "wsr") -> list[float]:
-    """One method's `column` over another's, scenario by scenario."""
+    """Return one method's `column` over another's, scenario by scenario."""
     pairs = zip(where(rows, method=top), where(rows, method=bottom), strict=True)
     return [above[column] / below[column] for above, below in pairs]
 
 
-def span(values: list[float], style: str) -> str:
-    """The range of `values`."""
+def value_range(values: list[float], style: str) -> str:
+    """Format the least and the largest of `values`."""
     low, high = format(min(values), style), format(max(values), style)
     return low if low == high else f"{low} to {high}"
 
 
 def gain(rows: list[Row], top: str, bottom: str) -> str:
-    """The range of one method's gain in WSR over another."""
-    return span([ratio - 1 for ratio in ratios(rows, top, bottom)], "+.1%")
+    """Format the range of one method's gain in WSR over another."""
+    return value_range([ratio - 1 for ratio in ratios(rows, top, bottom)], "+.1%")
 
 
 def against_snr(name: str, column: str, symbol: str) -> Callable[..., dict[str, list[Panel]]]:
-    """One figure of WSR against SNR, with a panel for each value of `column`."""
+    """Make `figures` that plot WSR against SNR, with a panel for each value of `column`."""
 
     def figures(rows: list[Row]) -> dict[str, list[Panel]]:
         values = sorted({row[column] for row in rows})
@@ -68,7 +72,7 @@ def against_snr(name: str, column: str, symbol: str) -> Callable[..., dict[str, 
 
 
 def sweep(**sizes: tuple[int, ...]) -> list[Scenario]:
-    """The paper's network at each SNR, for each value of one size."""
+    """Return the paper's scenario at each SNR, for each value of one size."""
     ((name, values),) = sizes.items()
     return [replace(Scenario(snr_db=snr), **{name: value}) for value in values for snr in SNRS_DB]
 
@@ -81,7 +85,7 @@ def _sca_figures(rows: list[Row]) -> dict[str, list[Panel]]:
 
 def _sca_claims(rows: list[Row]) -> list[Claim]:
     times = [
-        f"{span(ratios(rows, 'SCA', label, 'ms_per_network'), '.3g')}× that of {label}"
+        f"{value_range(ratios(rows, 'SCA', label, 'ms_per_network'), '.3g')}× that of {label}"
         for label in ("WMMSE, torch", "WMMSE")
     ]
     return [
@@ -139,7 +143,7 @@ def _beamformer_claims(rows: list[Row]) -> list[Claim]:
 
 def _coherence_claims(rows: list[Row]) -> list[Claim]:
     by_snr = [f"{gain(where(rows, snr_db=snr), 'CJT', 'NCJT')} at {snr} dB" for snr in SNRS_DB[::2]]
-    early = span(ratios(rows, "NCJT, 3 iterations", "NCJT"), ".1%")
+    early = value_range(ratios(rows, "NCJT, 3 iterations", "NCJT"), ".1%")
     return [
         ("CJT gives about 30% more than NCJT", "; ".join(by_snr)),
         ("3 iterations give at least 80% of the WSR", f"{early} of converged RWMMSE"),
@@ -147,7 +151,7 @@ def _coherence_claims(rows: list[Row]) -> list[Claim]:
 
 
 def _random_feasible_start(problem: Problem) -> torch.Tensor:
-    """The start that the paper suggests: Local EZF on N random streams per UE."""
+    """Return the start that the paper suggests: Local EZF on N random streams per UE."""
     shape = problem.channels.shape[:-1]
     scores = torch.rand(shape, generator=torch.Generator().manual_seed(0)) + 1
     limit = problem.ue_antennas.expand_as(problem.weights)
@@ -179,10 +183,10 @@ def _optimum_figures(rows: list[Row]) -> dict[str, list[Panel]]:
 
 def _optimum_claims(rows: list[Row]) -> list[Claim]:
     labels = [row["method"] for row in where(rows, snr_db=rows[0]["snr_db"])]
-    shares = [f"{m} {span(ratios(rows, m, 'BRnB'), '.1%')}" for m in labels if m != "BRnB"]
-    certified = span([row["converged"] for row in where(rows, method="BRnB")], ".0%")
-    slower = span(ratios(rows, "BRnB", "RWMMSE-LSA", "ms_per_network"), ".0f")
-    exchanged = span(ratios(rows, "InAp-ADMM", "RWMMSE, every AP", "fronthaul_reals"), ".0f")
+    shares = [f"{m} {value_range(ratios(rows, m, 'BRnB'), '.1%')}" for m in labels if m != "BRnB"]
+    certified = value_range([row["converged"] for row in where(rows, method="BRnB")], ".0%")
+    slower = value_range(ratios(rows, "BRnB", "RWMMSE-LSA", "ms_per_network"), ".0f")
+    exchanged = value_range(ratios(rows, "InAp-ADMM", "RWMMSE, every AP", "fronthaul_reals"), ".0f")
     return [
         ("BRnB finds the global optimum", f"{certified} certified. Of it: {'; '.join(shares)}"),
         ("BRnB is far slower", f"{slower}× the time of RWMMSE-LSA"),
@@ -198,11 +202,11 @@ EXPERIMENTS = {
         "WSR and time against SCA and FP, with N = 1",
         sweep(ue_antennas=(1,)),
         [
-            Contender("FP", "fp", _EVERY_AP),
-            Contender("SCA", "sca", _EVERY_AP),
-            Contender("WMMSE", "wmmse", _EVERY_AP),
-            Contender("WMMSE, torch", "wmmse", _EVERY_AP | {"backend": "torch"}),
-            Contender("RWMMSE", "rwmmse", _EVERY_AP),
+            Entry("FP", "fp", _EVERY_AP),
+            Entry("SCA", "sca", _EVERY_AP),
+            Entry("WMMSE", "wmmse", _EVERY_AP),
+            Entry("WMMSE, torch", "wmmse", _EVERY_AP | {"backend": "torch"}),
+            Entry("RWMMSE", "rwmmse", _EVERY_AP),
         ],
         _sca_figures,
         _sca_claims,
@@ -210,7 +214,7 @@ EXPERIMENTS = {
     "antennas": Experiment(
         "convergence and time of WMMSE and RWMMSE over M",
         [Scenario(ap_antennas=antennas, snr_db=0) for antennas in AP_ANTENNAS],
-        [Contender("WMMSE", "wmmse", _TIMED), Contender("RWMMSE", "rwmmse", _TIMED), UNFOLDED],
+        [Entry("WMMSE", "wmmse", _TIMED), Entry("RWMMSE", "rwmmse", _TIMED), UNFOLDED],
         _antenna_figures,
         _antenna_claims,
     ),
@@ -218,9 +222,9 @@ EXPERIMENTS = {
         "Local EZF, WMMSE and RWMMSE over SNR and K",
         sweep(ues=(8, 16)),
         [
-            Contender("Local EZF", "ezf", {}),
-            Contender("WMMSE", "wmmse", {}),
-            Contender("RWMMSE", "rwmmse", {}),
+            Entry("Local EZF", "ezf", {}),
+            Entry("WMMSE", "wmmse", {}),
+            Entry("RWMMSE", "rwmmse", {}),
             UNFOLDED,
         ],
         against_snr("beamformers", "ues", "K"),
@@ -230,9 +234,9 @@ EXPERIMENTS = {
         "CJT against NCJT at M = 64 and 128",
         sweep(ap_antennas=(64, 128)),
         [
-            Contender("NCJT, 3 iterations", "rwmmse", {"max_iterations": 3, "tolerance": 0}),
-            Contender("NCJT", "rwmmse", {}),
-            Contender("CJT", "cjt", {}),
+            Entry("NCJT, 3 iterations", "rwmmse", {"max_iterations": 3, "tolerance": 0}),
+            Entry("NCJT", "rwmmse", {}),
+            Entry("CJT", "cjt", {}),
             UNFOLDED,
         ],
         against_snr("coherence", "ap_antennas", "M"),
@@ -242,10 +246,10 @@ EXPERIMENTS = {
         "fixed streams, LSA and LUS over SNR and K",
         sweep(ues=(8, 16)),
         [
-            Contender("LSA as printed", "rwmmse-lsa", _AS_PRINTED),
-            Contender("Fixed streams", "rwmmse", {}),
-            Contender("RWMMSE-LSA", "rwmmse-lsa", {}),
-            Contender("RWMMSE-LUS", "rwmmse-lus", {}),
+            Entry("LSA as printed", "rwmmse-lsa", _AS_PRINTED),
+            Entry("Fixed streams", "rwmmse", {}),
+            Entry("RWMMSE-LSA", "rwmmse-lsa", {}),
+            Entry("RWMMSE-LUS", "rwmmse-lus", {}),
             UNFOLDED,
         ],
         against_snr("allocation", "ues", "K"),
@@ -255,19 +259,19 @@ EXPERIMENTS = {
         "each method's share of the certified optimum against its time, on small networks",
         [Scenario(3, 3, 2, 1, snr_db=snr_db) for snr_db in (5, 20)],
         [
-            Contender("MRT", "mrt", {}),
-            Contender("Local EZF", "ezf", {}),
-            Contender("RWMMSE-LSA", "rwmmse-lsa", {}),
-            Contender("RWMMSE", "rwmmse", {}),
-            Contender("Unfolded, fast", "unfolded", {"checkpoint": "fast"}),
+            Entry("MRT", "mrt", {}),
+            Entry("Local EZF", "ezf", {}),
+            Entry("RWMMSE-LSA", "rwmmse-lsa", {}),
+            Entry("RWMMSE", "rwmmse", {}),
+            Entry("Unfolded, fast", "unfolded", {"checkpoint": "fast"}),
             UNFOLDED,
-            Contender("RWMMSE, every AP", "rwmmse", _EVERY_AP),
-            Contender("WMMSE, every AP", "wmmse", _EVERY_AP),
-            Contender("FP, every AP", "fp", _EVERY_AP),
-            Contender("SCA, every AP", "sca", _EVERY_AP),
-            Contender("InAp-ADMM", "inap-admm", {}),
-            Contender("SDR, max-min", "sdr", {"objective": "max-min"}),
-            Contender("BRnB", "brnb", {}),
+            Entry("RWMMSE, every AP", "rwmmse", _EVERY_AP),
+            Entry("WMMSE, every AP", "wmmse", _EVERY_AP),
+            Entry("FP, every AP", "fp", _EVERY_AP),
+            Entry("SCA, every AP", "sca", _EVERY_AP),
+            Entry("InAp-ADMM", "inap-admm", {}),
+            Entry("SDR, max-min", "sdr", {"objective": "max-min"}),
+            Entry("BRnB", "brnb", {}),
         ],
         _optimum_figures,
         _optimum_claims,

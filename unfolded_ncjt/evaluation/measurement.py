@@ -1,4 +1,4 @@
-"""Timing one contender, and scoring its precoders like everyone else's."""
+"""Timing one entry of a comparison, and scoring its precoders."""
 
 import math
 import time
@@ -16,23 +16,24 @@ from ..core.solution import Solution
 from ..protocol import fronthaul_reals
 from ..solvers.fairness import without_unreachable
 from ..solvers.loop import pad_history
-from .contenders import Contender, Stored, private_copy
+from .entries import Entry, Stored, private_copy
 from .sharding import Group
 
-FAULTS = ("not finite", "power", "serving", "streams")
+VIOLATIONS = ("not finite", "power", "serving", "streams")
 LOCAL = ("ezf", "rzf", "l-mmse")
 """The methods that need no central unit."""
 
 
 class Measurement(NamedTuple):
-    """One contender on a batch.
+    """The results of one entry on a batch.
 
     Attributes:
-        columns: name → [B], NaN where the contender does not tell. Each of `FAULTS` is one.
-        rates: [B, K], as delivered.
-        history: [B, T + 1], the score on the channels that it knew. None for bare precoders, or
-            for a run with another objective.
-        mode: the transmission that the rates assume.
+        columns: a value [B] under each name, including those of `VIOLATIONS`. It is NaN where the
+            method does not give it.
+        rates: the rates [B, K] on the true channels.
+        history: the score [B, T + 1] after each iteration, on the channels that the method knew. It
+            is None for bare precoders, and for a run with another objective.
+        mode: the transmission that the rates assume, "ncjt" or "cjt".
         backend: the code that ran, if it was ours.
     """
 
@@ -43,12 +44,12 @@ class Measurement(NamedTuple):
     backend: str | None
 
     def mean(self, name: str) -> float | None:
-        """The mean of a column; None if it is unknown."""
+        """Return the mean of a column, or None if it is unknown."""
         value = float(self.columns[name].mean())
         return None if math.isnan(value) else value
 
     def scaled(self, factor: float) -> "Measurement":
-        """With every rate multiplied by `factor`."""
+        """Return the measurement with every rate multiplied by `factor`."""
         names = (*METRICS, "wsr_promised", "wsr_feasible")
         columns = self.columns | {name: factor * self.columns[name] for name in names}
         history = None if self.history is None else factor * self.history
@@ -56,55 +57,51 @@ class Measurement(NamedTuple):
 
 
 def measure(
-    problem: Problem, contender: Contender, group: Group | None = None, objective: str = "sum"
+    problem: Problem, entry: Entry, group: Group | None = None, objective: str = "sum"
 ) -> Measurement:
-    """Solve and time, each process its share. Times add up, as if one process had done it all."""
+    """Run, time and score an entry. Each process takes its shard, and their times are added up."""
     group = group or Group()
-    run = group.share(len(problem))
-    mine = problem[run] if group.size > 1 else problem
-    known = mine.truth if contender.knows_truth else without_truth(mine)
-    name = f"the answer of {contender.label!r}"
-    if isinstance(contender.method, Stored):
-        answer, seconds = contender.method, math.nan
-        precoders = shaped_precoders(name, problem, _precoders(answer))[run]
+    shard = group.shard(len(problem))
+    local = problem[shard] if group.size > 1 else problem
+    known = local.truth if entry.knows_truth else without_truth(local)
+    name = f"the answer of {entry.label!r}"
+    if isinstance(entry.method, Stored):
+        answer, seconds = entry.method, math.nan
+        precoders = shaped_precoders(name, problem, _precoders(answer))[shard]
     else:
-        answer, seconds = _timed(contender, known)
-        shaped_like = mine.as_batch() if isinstance(contender.method, nn.Module) else mine
+        answer, seconds = _timed(entry, known)
+        shaped_like = local.as_batch() if isinstance(entry.method, nn.Module) else local
         precoders = shaped_precoders(name, shaped_like, _precoders(answer))
     solution = answer if isinstance(answer, Solution) else None
     mode = solution.mode if solution else "ncjt"
     with torch.no_grad():
-        columns, delivered = _scores(as_scored(mine).as_batch(), precoders, mode)
+        columns, delivered = _scores(as_scored(local).as_batch(), precoders, mode)
         columns["wsr_promised"] = columns["wsr"]
-        if mine.true_channels is not None:
+        if local.true_channels is not None:
             columns["wsr_promised"] = _scores(known.as_batch(), precoders, mode)[0]["wsr"]
     unknown = torch.full_like(columns["wsr"], math.nan)
-    columns["ms_per_network"] = torch.full_like(unknown, 1e3 * seconds / len(mine))
+    columns["ms_per_network"] = torch.full_like(unknown, 1e3 * seconds / len(local))
     columns |= dict.fromkeys(("iterations", "converged", "fronthaul", "raw_fronthaul"), unknown)
     history = None
-    if solution and not isinstance(contender.method, Stored):
+    if solution and not isinstance(entry.method, Stored):
         columns |= {"iterations": solution.iterations, "converged": solution.converged}
-    if solution and not isinstance(contender.method, Stored) and _follows(solution, objective):
-        parts = group.gather(_as_scores(solution, mine.as_batch()))
-        history = torch.cat([pad_history(part, max(p.shape[1] for p in parts)) for part in parts])
-    if solution and contender.name:
-        loads = (x * (contender.name not in LOCAL) for x in fronthaul_reals(mine, solution.streams))
+        if _has_history_of(solution, objective):
+            parts = group.gather(_as_scores(solution, local.as_batch()))
+            length = max(part.shape[1] for part in parts)
+            history = torch.cat([pad_history(part, length) for part in parts])
+    if solution and entry.name:
+        loads = (x * (entry.name not in LOCAL) for x in fronthaul_reals(local, solution.streams))
         columns |= zip(("fronthaul", "raw_fronthaul"), loads, strict=True)
         if solution.exchanged is not None:
             columns["fronthaul"] = solution.exchanged
     table = torch.stack([column.double().flatten() for column in columns.values()], 1)
     whole = dict(zip(columns, torch.cat(group.gather(table)).unbind(1), strict=True))
-    return Measurement(
-        whole,
-        torch.cat(group.gather(delivered)),
-        history,
-        mode,
-        solution.backend if solution else None,
-    )
+    backend = solution.backend if solution else None
+    return Measurement(whole, torch.cat(group.gather(delivered)), history, mode, backend)
 
 
 def _as_scores(solution: Solution, batch: Problem) -> Tensor:
-    """Its history [B, T + 1], with Σ α ln R turned into the geometric mean."""
+    """Return the history [B, T + 1], with Σ α ln R turned into the geometric mean."""
     history = torch.atleast_2d(solution.history)
     if solution.objective != "proportional":
         return history
@@ -112,8 +109,8 @@ def _as_scores(solution: Solution, batch: Problem) -> Tensor:
     return (history / total).exp().nan_to_num()
 
 
-def _follows(solution: Solution, objective: str) -> bool:
-    """Whether its history is of that objective. That of `sdr` is always the WSR."""
+def _has_history_of(solution: Solution, objective: str) -> bool:
+    """Tell whether the history is of that objective. That of `sdr` is always the WSR."""
     return objective == ("sum" if solution.method == "sdr" else solution.objective)
 
 
@@ -121,40 +118,33 @@ def _precoders(answer: Any) -> Any:
     return answer.precoders if isinstance(answer, Solution) else answer
 
 
-def _timed(contender: Contender, problem: Problem) -> tuple[Any, float]:
-    given = problem if contender.name else private_copy(problem)
-    finish(problem.channels.device)
+def _timed(entry: Entry, problem: Problem) -> tuple[Any, float]:
+    given = problem if entry.name else private_copy(problem)
+    synchronize(problem.channels.device)
     began = time.perf_counter()
-    answer = contender.answer(given)
-    finish(problem.channels.device)
+    answer = entry.answer(given)
+    synchronize(problem.channels.device)
     return answer, time.perf_counter() - began
 
 
 def _scores(batch: Problem, precoders: Tensor, mode: str) -> tuple[dict[str, Tensor], Tensor]:
-    """The scores, the WSR once mended and the faults; then the rates. A NaN scores zero."""
+    """Return the columns of scores and violations, and the rates. A network with a NaN gets 0."""
     batch, precoders = batch.to(dtype=torch.complex128), precoders.to(torch.complex128)
     finite = precoders.isfinite().flatten(1).all(1)
     precoders = torch.where(finite.view(-1, 1, 1, 1, 1), precoders, 0)
-    faults = {"not finite": ~finite} | violations(batch, precoders, mode)
-    feasible = ~torch.stack(list(faults.values())).any(0)
-    reached, counted = (
-        rates(batch, precoders, mode),
-        without_unreachable(batch, batch.serving).weights,
-    )
+    broken = {"not finite": ~finite} | violations(batch, precoders, mode)
+    feasible = ~torch.stack(list(broken.values())).any(0)
+    reached = rates(batch, precoders, mode)
+    counted = without_unreachable(batch, batch.serving).weights
     fair = {METRICS[kind]: score(kind, counted, reached) for kind in list(Objective)[1:]}
-    wsr = mended = (batch.weights * reached).sum(1)
+    wsr = wsr_feasible = (batch.weights * reached).sum(1)
     if not feasible.all():
-        mended = (
-            batch.weights * rates(batch, unchecked_feasible(batch, precoders, mode), mode)
-        ).sum(1)
-    return {
-        "wsr": wsr,
-        "wsr_feasible": torch.where(feasible, wsr, mended),
-        "feasible": feasible,
-    } | fair | faults, reached
+        repaired = rates(batch, unchecked_feasible(batch, precoders, mode), mode)
+        wsr_feasible = torch.where(feasible, wsr, (batch.weights * repaired).sum(1))
+    return {"wsr": wsr, "wsr_feasible": wsr_feasible, "feasible": feasible} | fair | broken, reached
 
 
-def finish(device: torch.device) -> None:
+def synchronize(device: torch.device) -> None:
     """Wait for a GPU, whose calls return before their work is done."""
     if device.type == "cuda":
         torch.cuda.synchronize(device)

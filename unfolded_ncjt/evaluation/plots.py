@@ -81,7 +81,7 @@ def draw(panels: Sequence[Panel], stem: Path, order: Sequence[str] = ()) -> None
 
 
 def draw_differences(rows: Rows, title: str, metric: str, stem: Path) -> None:
-    """Each method's paired difference from the reference, with its interval."""
+    """Plot each method's paired difference from the reference, with its interval."""
     with matplotlib.rc_context(STYLE):
         figure = Figure(figsize=(5.6, 1.2 + 0.3 * len(rows)), layout="constrained")
         axes = figure.subplots()
@@ -98,7 +98,7 @@ def draw_differences(rows: Rows, title: str, metric: str, stem: Path) -> None:
 
 
 def empirical_cdf(by_ue: Rows) -> list[Row]:
-    """The corners of each method's staircase of "cdf" over "rate"; of many UEs, `CDF_STEPS`."""
+    """Return the corners of each method's CDF of the UEs' rates, with at most `CDF_STEPS` steps."""
     rates: dict[str, list[float]] = {}
     for row in by_ue:
         rates.setdefault(row["method"], []).append(row["rate"])
@@ -118,7 +118,7 @@ def _save(figure: Figure, stem: Path) -> None:
 
 
 def _marks(number: int) -> dict[str, Any]:
-    """When the colours run out, they come back with other markers."""
+    """Return a method's colour and marker. Colours that repeat get other markers."""
     marker = MARKERS[(number + number // len(COLOURS)) % len(MARKERS)]
     return {
         "color": COLOURS[number % len(COLOURS)],

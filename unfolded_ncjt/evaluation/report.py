@@ -21,15 +21,41 @@ HEADINGS = {
     "least_rate": "Least rate ± 95%",
 }
 CLOSE_SHARE = 0.95
-"""Methods this near the reference lie within a line's width of it, and get a closer look."""
+"""Methods this near the reference lie within a line's width of it, and get a panel of their own."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Report:
-    """What `evaluate` found. Printing it gives the table.
+    """The results of `evaluate`, which is the only way to make one. Printing it gives a table.
+
+    The *score* is the WSR, or the geometric-mean or least rate under a fair objective. Rates are in
+    bit/s/Hz, and a value that a method does not give is None. Each row has these keys:
+
+    - `snr_db`, `method` and `networks` are the mean SNR, the label and the number of networks.
+    - `wsr` is the mean WSR, and `wsr_ci95` the half-width of its 95% Student interval. Infeasible
+      precoders are scored as they are, and a network with a NaN scores zero.
+    - `geometric_mean`, `geometric_mean_ci95`, `least_rate` and `least_rate_ci95` are the same for
+      the scores of the fair objectives.
+    - `wsr_promised` is the mean WSR on the estimates, where the others are on the true channels.
+    - `fifth_percentile` is the rate that 95% of the UEs exceed, and `with_nothing` the share of the
+      UEs with at most a thousandth of their network's mean rate. Both count only the UEs that have
+      a weight and can be reached.
+    - `share` is the mean score over that of the reference.
+    - `difference` and `difference_ci95` are the mean of the score less the reference's, network by
+      network, and its half-width. Pairing takes out the spread between networks, so this is the
+      interval that shows which method is better.
+    - `feasible` is the share of the networks whose precoders meet every constraint. Below 1, the
+      method is marked "(infeasible)" in the table and the plots.
+    - `violations` names what was broken: "power" (by more than 0.01%), "serving", "streams" or "not
+      finite". `wsr_feasible` is the mean WSR after `make_feasible`.
+    - `ms_per_network` is the time in ms. `iterations` and `converged` are the means of those fields
+      of the `Solution`, and `backend` and `mode` are as it gives them.
+    - `fronthaul_reals` is the real numbers that one of our methods exchanges per network, under the
+      low-interaction protocol or that of `inap-admm`. `fronthaul_reals_raw` is what raw channels
+      and precoders would take.
 
     Attributes:
-        rows: one dict of plain values per SNR and method; docs/evaluation.md lists the keys.
+        rows: one dict of plain values for each SNR and method.
         reference: the label that shares and differences refer to.
     """
 
@@ -37,7 +63,7 @@ class Report:
     reference: str
     _by_iteration: list[Row]
     _by_time: list[Row]
-    _focus_snr_db: float
+    _focus_snr_db: float  # the middle SNR, at which the curves and the UEs' rates are kept
     _by_network: dict[tuple[float, str], Tensor]
     _ue_rates: dict[str, Tensor]
     _metric: str
@@ -47,7 +73,17 @@ class Report:
     def difference(
         self, first: str, second: str, snr_db: float | None = None
     ) -> tuple[float, float | None]:
-        """The mean of the first's score less the second's, by network, and its 95% half-width."""
+        """Compare any two methods, network by network.
+
+        Args:
+            first: the label of one method.
+            second: the label of the method whose score is subtracted.
+            snr_db: one of the report's SNRs. It may be left out if there is only one.
+
+        Returns:
+            The mean difference in bit/s/Hz, and the half-width of its 95% interval. That is None
+                for a single network.
+        """
         snrs = sorted({row["snr_db"] for row in self.rows})
         if snr_db is None and len(snrs) == 1:
             snr_db = snrs[0]
@@ -58,12 +94,23 @@ class Report:
         return mean_and_interval(self._by_network[snr_db, first] - self._by_network[snr_db, second])
 
     def write(self, out: PathLike) -> Path:
-        """Write the data as CSV and JSON and the plots as PNG and PDF. Returns the folder."""
+        """Write the data and the plots into the folder `out`, and return its path.
+
+        Each plot is written as PNG and as PDF.
+
+        - `results.csv` and `results.json` hold the rows. The JSON also has the settings and curves.
+        - `wsr_by_network.csv` holds every network's score, for statistical tests of your own.
+        - `wsr_vs_snr` plots score and share against SNR. The panel of shares keeps only the methods
+          above 95%, if there are several.
+        - `differences` plots the paired differences at the middle SNR.
+        - `rate_cdf` plots the CDF of the UEs' rates there, and `rates_by_ue.csv` holds them.
+        - `wsr_vs_iteration` and `wsr_vs_time` plot the convergence there, each with a CSV file.
+        """
         folder = make_folder(out)
         curves = {"by_iteration": self._by_iteration, "by_time": self._by_time}
         contents = {"setting": self._setting | environment(), "summary": self.rows, **curves}
-        contents_of_focus = {"focus_snr_db": self._focus_snr_db, "reference": self.reference}
-        write_json(folder / "results.json", contents | contents_of_focus)
+        context = {"focus_snr_db": self._focus_snr_db, "reference": self.reference}
+        write_json(folder / "results.json", contents | context)
         write_csv(folder / "results.csv", self.rows)
         write_csv(folder / "wsr_vs_iteration.csv", self._marked(self._by_iteration))
         write_csv(folder / "wsr_vs_time.csv", self._marked(self._by_time))
@@ -90,7 +137,7 @@ class Report:
         return "\n".join([aligned(["Method", *columns], lines), *self._notes()])
 
     def _columns(self) -> dict[str, tuple[str, str]]:
-        """Heading → key and format."""
+        """Return the key and the format of each column of the table, by its heading."""
         columns = {"SNR dB": ("snr_db", ".4g"), HEADINGS[self._metric]: (self._metric, ".2f")}
         if self._metric != "wsr":
             columns["WSR"] = ("wsr", ".2f")
@@ -132,7 +179,7 @@ class Report:
         ]
 
     def _marked(self, rows: list[Row]) -> list[Row]:
-        """The rows, with the name of a method that was ever infeasible saying so."""
+        """Return the rows, with a mark on the label of each method that was ever infeasible."""
         infeasible = {row["method"] for row in self.rows if row["feasible"] < 1}
         return [
             row | {"method": f"{row['method']} (infeasible)"}
@@ -142,12 +189,8 @@ class Report:
         ]
 
     def _draw(self, folder: Path, by_ue: list[Row]) -> None:
-        from .plots import (
-            Panel,
-            draw,
-            draw_differences,
-            empirical_cdf,
-        )  # matplotlib is slow to import
+        # It is imported here because matplotlib is slow to import.
+        from .plots import Panel, draw, draw_differences, empirical_cdf
 
         rows, title = self._marked(self.rows), f"SNR {self._focus_snr_db:.4g} dB"
         order = list(dict.fromkeys(row["method"] for row in rows))
@@ -160,9 +203,9 @@ class Report:
             f"Against {self.reference}",
         )
         draw([Panel(rows, "snr_db", self._metric), share], folder / "wsr_vs_snr", order)
-        at_focus = [row for row in rows if row["snr_db"] == self._focus_snr_db]
+        at_middle = [row for row in rows if row["snr_db"] == self._focus_snr_db]
         draw_differences(
-            at_focus, f"{title}, against {self.reference}", self._metric, folder / "differences"
+            at_middle, f"{title}, against {self.reference}", self._metric, folder / "differences"
         )
         early = [
             r for r in self._marked(self._by_iteration) if r["iteration"] <= PLOTTED_ITERATIONS
@@ -188,7 +231,7 @@ def _cell(row: Row, name: str, form: str) -> str:
 
 
 def environment() -> dict[str, Any]:
-    """What a reader of the times needs to know."""
+    """Return the facts about this machine that a reader of the times needs."""
     return {
         "torch": str(torch.__version__),
         "threads": torch.get_num_threads(),

@@ -1,18 +1,19 @@
 """Running the paper's experiments, one saved measurement at a time."""
 
 import hashlib
+import itertools
 import json
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
-from .. import __version__
 from ..core.problem import Problem
 from ..methods import solve
 from ..scenarios.paper import Scenario
 from ..support.atomic import make_folder
-from .contenders import Contender
+from ..support.version import __version__
+from .entries import Entry
 from .experiments import EXPERIMENTS, TIMED_ITERATIONS, Claim
 from .measurement import measure
 from .plots import draw
@@ -28,15 +29,15 @@ def reproduce(name: str, networks: int, seed: int, folder: Path) -> list[Claim]:
     """
     experiment = EXPERIMENTS[name]
     saved = make_folder(folder / "measurements")
-    points = [(s, c) for s in experiment.scenarios for c in experiment.contenders]
+    points = list(itertools.product(experiment.scenarios, experiment.entries))
     rows = []
-    for scenario, contender in tqdm(points, desc=name, unit="point"):
-        setting = (__version__, name, scenario, contender.label, networks, seed, environment())
+    for scenario, entry in tqdm(points, desc=name, unit="point"):
+        setting = (__version__, name, scenario, entry.label, networks, seed, environment())
         path = saved / f"{name}-{hashlib.sha256(repr(setting).encode()).hexdigest()[:16]}.json"
         try:
             rows.append(json.loads(path.read_text(encoding="utf-8")))
         except (OSError, ValueError):
-            rows.append(_measured(scenario, contender, networks, seed))
+            rows.append(_measured(scenario, entry, networks, seed))
             write_json(path, rows[-1])
     table = [{key: value for key, value in row.items() if key != "history"} for row in rows]
     write_csv(folder / f"{name}.csv", table)
@@ -48,24 +49,24 @@ def reproduce(name: str, networks: int, seed: int, folder: Path) -> list[Claim]:
     return experiment.claims(rows)
 
 
-def _measured(scenario: Scenario, contender: Contender, networks: int, seed: int) -> Row:
+def _measured(scenario: Scenario, entry: Entry, networks: int, seed: int) -> Row:
     def options_for(count: int) -> tuple[Problem, dict[str, Any]]:
         problem = scenario.sample(count, seed)
-        given = contender.options.items()
+        given = entry.options.items()
         return problem, {
             name: value(problem) if callable(value) else value for name, value in given
         }
 
     # One short run first, so that imports and compilation are not timed.
     problem, options = options_for(1)
-    brief = {} if contender.method in ("mrt", "ezf", "unfolded", "sdr") else {"max_iterations": 1}
-    solve(problem, contender.method, **(options | brief))
+    brief = {} if entry.method in ("mrt", "ezf", "unfolded", "sdr") else {"max_iterations": 1}
+    solve(problem, entry.method, **(options | brief))
     problem, options = options_for(networks)
-    result = measure(problem, contender._replace(options=options))
+    result = measure(problem, entry._replace(options=options))
     assert result.history is not None  # every method of ours gives one
     wsr, interval = mean_and_interval(result.columns["wsr"])
     return {
-        "method": contender.label,
+        "method": entry.label,
         "snr_db": scenario.snr_db,
         "ues": scenario.ues,
         "ap_antennas": scenario.ap_antennas,

@@ -13,19 +13,19 @@ from ..support.checks import InputError
 
 
 class Group(NamedTuple):
-    """This process's place among all. Alone, it is rank 0 of 1."""
+    """This process's rank, and the number of processes. A process on its own is rank 0 of 1."""
 
     rank: int = 0
     size: int = 1
 
-    def share(self, networks: int) -> slice:
-        """This process's run of the networks."""
+    def shard(self, networks: int) -> slice:
+        """Return the slice of the networks that this process works on."""
         if networks < self.size:
             raise InputError(f"there are {self.size} processes but only {networks} networks")
         return slice(self.rank * networks // self.size, (self.rank + 1) * networks // self.size)
 
     def gather(self, values: Tensor) -> list[Tensor]:
-        """Every process's matrix of real numbers, in rank order. Their shapes may differ."""
+        """Return every process's real matrix, in the order of the ranks. Shapes may differ."""
         values = values.detach().cpu().double().contiguous()
         if self.size == 1:
             return [values]

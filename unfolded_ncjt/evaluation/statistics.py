@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-NOTHING = 1e-3
-"""A UE gets nothing if its rate is within this share of its network's mean."""
+NEGLIGIBLE_RATE = 1e-3
+"""A UE gets nothing if its rate is at most this share of its network's mean."""
 
 
 def mean_and_interval(values: Tensor) -> tuple[float, float | None]:
-    """The mean of [B], and the half-width of its 95% Student interval (None for one value)."""
+    """Return the mean of [B] and the half-width of its 95% Student interval, or None if B = 1."""
     from scipy.special import stdtrit  # slow to import, and solving does not need it
 
     values = values.double()
@@ -23,12 +23,12 @@ def mean_and_interval(values: Tensor) -> tuple[float, float | None]:
 
 
 def share_with_nothing(rates: Tensor, weights: Tensor) -> float:
-    """Of the UEs [B, K] that have a weight, the share whose rate is `NOTHING`."""
-    starved = rates <= NOTHING * rates.mean(1, keepdim=True)
+    """Return the share of the UEs [B, K] with a weight whose rate is negligible."""
+    starved = rates <= NEGLIGIBLE_RATE * rates.mean(1, keepdim=True)
     return float(starved[weights > 0].double().mean().nan_to_num())
 
 
 def fifth_percentile(rates: Tensor, weights: Tensor) -> float:
-    """The rate that 95% of the UEs with a weight exceed."""
+    """Return the rate that 95% of the UEs with a weight exceed."""
     counted = rates[weights > 0].numpy(force=True)
     return float(np.quantile(counted, 0.05)) if counted.size else 0.0

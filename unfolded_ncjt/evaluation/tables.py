@@ -13,7 +13,7 @@ Rows = Sequence[Mapping[str, Any]]
 
 
 def aligned(header: Sequence[str], lines: Sequence[Sequence[str]]) -> str:
-    """A Markdown table that also reads well in a terminal. The first column is text."""
+    """Format a Markdown table that also reads well in a terminal. The first column is text."""
     lines = [[cell.replace("|", "\\|") for cell in line] for line in lines]
     widths = [
         max(3, *(len(cell) for cell in column)) for column in zip(header, *lines, strict=True)

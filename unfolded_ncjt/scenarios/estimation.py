@@ -1,4 +1,7 @@
-"""Estimating one network's channels [I, K, N, M]. Each function also gives the error [I, K]."""
+"""Estimating one network's channels [I, K, N, M].
+
+Each estimator returns the estimates, and the variance [I, K] of each entry's error.
+"""
 
 from typing import Any, NamedTuple
 
@@ -24,12 +27,12 @@ class Draw(NamedTuple):
 
 
 def gaussian(generator: np.random.Generator, shape: tuple[int, ...]) -> NDArray[np.complex128]:
-    """Circular complex normal numbers of unit variance."""
+    """Draw circular complex normal numbers of unit variance."""
     return generator.standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
 
 
 def assign_pilots(gains: Array, pilots: int) -> Array:
-    """Each UE's pilot [K]: in turn, the one least used as heard at its strongest AP.
+    """Return the pilots [K]. Each UE in turn takes the one of least power at its strongest AP.
 
     This is Algorithm 4.1 of Demir, Björnson and Sanguinetti's book.
     """
@@ -44,9 +47,9 @@ def assign_pilots(gains: Array, pilots: int) -> Array:
 def from_pilots(
     draw: Draw, pilots: int, snr_scale: float, generator: np.random.Generator
 ) -> tuple[Array, Array]:
-    """MMSE estimates from `pilots` = τ orthogonal pilots, with `snr_scale` = p / σ².
+    """Return MMSE estimates from `pilots` = τ orthogonal pilots, with `snr_scale` = p / σ².
 
-    For each UE antenna, AP i hears y = Σ_{l on k's pilot} h_il + n, with noise of variance
+    For each UE antenna, AP i receives y = Σ_{l on k's pilot} h_il + n, with noise of variance
     σ² / (τ p). With R_ik = E hᴴh for a row h, and Ψ the covariance of y,
 
         ĥ_ik = y Ψ⁻¹ R_ik,      e_ik = tr(R_ik − R_ik Ψ⁻¹ R_ik) / M
@@ -54,31 +57,33 @@ def from_pilots(
     channels, gains, rays = draw
     aps, ues, ue_antennas, ap_antennas = channels.shape
     chosen, noise = assign_pilots(gains, pilots), 1 / (pilots * snr_scale)
-    heard = np.sqrt(noise) * gaussian(generator, (aps, min(pilots, ues), ue_antennas, ap_antennas))
-    np.add.at(heard.swapaxes(0, 1), chosen, channels.swapaxes(0, 1))
-    # The error is formed from what disturbs a UE, since β − β²/Ψ cancels at high SNR.
+    received = np.sqrt(noise) * gaussian(
+        generator, (aps, min(pilots, ues), ue_antennas, ap_antennas)
+    )
+    np.add.at(received.swapaxes(0, 1), chosen, channels.swapaxes(0, 1))
+    # The error is formed from the contamination, since β − β²/Ψ cancels at high SNR.
     others = (chosen[:, None] == chosen) & ~np.eye(ues, dtype=bool)
     if rays is None:
-        disturbance = gains @ others + noise
-        shrinking = gains / (gains + disturbance)
-        return heard[:, chosen] * shrinking[..., None, None], shrinking * disturbance
+        contamination = gains @ others + noise
+        shrinkage = gains / (gains + contamination)
+        return received[:, chosen] * shrinkage[..., None, None], shrinkage * contamination
     estimates, errors = np.empty_like(channels), np.empty_like(gains)
     for ap in range(aps):
         own = rays[ap].conj().mT @ rays[ap] * (gains[ap] / rays.shape[2])[:, None, None]
         # R has fewer rays than antennas at a large AP, so the noise must stay above rounding.
         floor = np.maximum(noise, 1e-12 * (gains[ap] + gains[ap] @ others))[:, None, None]
-        disturbance = np.tensordot(others, own, 1) + floor * np.eye(ap_antennas)
-        shrinking = np.linalg.solve(own + disturbance, own)
-        estimates[ap] = heard[ap, chosen] @ shrinking
-        errors[ap] = np.einsum("kmn,knm->k", disturbance, shrinking).real / ap_antennas
+        contamination = np.tensordot(others, own, 1) + floor * np.eye(ap_antennas)
+        shrinkage = np.linalg.solve(own + contamination, own)
+        estimates[ap] = received[ap, chosen] @ shrinkage
+        errors[ap] = np.einsum("kmn,knm->k", contamination, shrinkage).real / ap_antennas
     return estimates, errors.clip(min=0)
 
 
 def with_nmse(draw: Draw, nmse: float, generator: np.random.Generator) -> tuple[Array, Array]:
-    """MMSE estimates whose error is the share ν = `nmse` of each link's gain.
+    """Return MMSE estimates whose error is the share ν = `nmse` of each link's gain.
 
     ĥ = (1 − ν) h + √(ν (1 − ν) β) n, which leaves h − ĥ uncorrelated with ĥ.
     """
-    spread = np.sqrt(nmse * (1 - nmse) * draw.gains)[..., None, None]
-    estimates = (1 - nmse) * draw.channels + spread * gaussian(generator, draw.channels.shape)
+    deviation = np.sqrt(nmse * (1 - nmse) * draw.gains)[..., None, None]
+    estimates = (1 - nmse) * draw.channels + deviation * gaussian(generator, draw.channels.shape)
     return estimates, nmse * draw.gains

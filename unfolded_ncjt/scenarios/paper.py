@@ -1,4 +1,4 @@
-"""Synthetic networks."""
+"""The paper's synthetic networks, on which the other scenarios build."""
 
 from dataclasses import dataclass, field
 
@@ -14,27 +14,31 @@ from .estimation import Array, Draw, from_pilots, gaussian, with_nmse
 
 @dataclass(frozen=True)
 class Scenario:
-    """The paper's networks: Rayleigh fading over links 100 to 300 m long.
+    """The paper's networks, with Rayleigh fading over links that are 100 to 300 m long.
 
-    The path loss is 128.1 + 37.6 log₁₀(d / km) dB. Distances are independent, so there is no
-    geometry.
+    The path loss is 128.1 + 37.6 log₁₀(d / km) dB. The distances d are uniform and independent, so
+    there is no geometry. A scenario only describes networks, and `sample` draws them.
 
     Args:
-        aps: I.
-        ues: K.
-        ap_antennas: M.
-        ue_antennas: N.
-        cluster_size: each UE is served by this many APs, those of least path loss. None, or
-            more than there are, means every AP.
-        snr_db: sets the noise power, see `noise_for_snr`.
-        spread: the weights, noise powers and power budgets each vary log-uniformly over this
-            factor. At 1 they are all equal, with weights 1 and budgets of `max_power`.
-        noise_power: in W, in place of `snr_db`.
+        aps: the number of APs, I.
+        ues: the number of UEs, K.
+        ap_antennas: the antennas of each AP, M.
+        ue_antennas: the antennas of each UE, N.
+        cluster_size: the number of APs that serve each UE, which are those of least path loss.
+            None, or more than there are, means every AP.
+        snr_db: the mean SNR in dB, which sets each network's noise power. As in the paper, it is
+            the geometric mean over UEs of Σ_i P_i ‖H_ik‖² / (N M σ²), where the sum is over the
+            serving APs. It leaves out the beamforming gain, and holds before `spread`.
+        spread: the factor over which the weights, noise powers and power budgets each vary,
+            log-uniformly. At 1 they are all equal, with weights of 1 and budgets of `max_power`.
+        noise_power: the noise power in W, which takes the place of `snr_db`.
         max_power: each AP's budget in W.
-        pilots: estimate the channels from this many pilots, shared if there are more UEs. The
-            problem then holds the estimates, their `error_power` and the `true_channels`.
-        pilot_power: each UE's, in W. The APs hear it over the same noise as the UEs have.
-        nmse: instead of `pilots`, the error's share of each link's gain, from 0 to 1.
+        pilots: the number of orthogonal pilots from which the APs estimate the channels. UEs share
+            pilots if there are too few. The problem then holds the MMSE estimates, their
+            `error_power` and the `true_channels`. By default the channels are known exactly.
+        pilot_power: the power of each UE's pilot in W. The APs have the same noise as the UEs.
+        nmse: in place of `pilots`, the estimation error's share of each link's gain, from 0 to
+            below 1.
     """
 
     aps: int = 4
@@ -74,9 +78,13 @@ class Scenario:
     def sample(
         self, networks: int, seed: int | None = None, dtype: torch.dtype = torch.complex128
     ) -> Problem:
-        """Draw `networks` networks.
+        """Draw networks, and return them as a `Problem` with channels [B, I, K, N, M].
 
-        A seed fixes network j, whatever their number, the SNR and the way they are estimated.
+        Args:
+            networks: their number, B.
+            seed: it fixes the true channels of each network, whatever the number of networks, the
+                SNR and the way they are estimated. Without one, every call draws other networks.
+            dtype: `torch.complex128` or `torch.complex64`.
         """
         require_count("networks", networks, 1)
         if seed is not None:
@@ -90,13 +98,13 @@ class Scenario:
         gains, errors = np.empty(shape[:3]), np.empty(shape[:3])
         factors = np.empty((networks, 2 * self.ues + self.aps))
         generator = np.random.default_rng(seed)
-        (of_estimates,) = generator.spawn(1)
+        (noise_generator,) = generator.spawn(1)
         for index in range(networks):
             draw = self._draw(generator)
             channels[index], gains[index] = draw.channels, draw.gains
             factors[index] = self.spread ** generator.uniform(-0.5, 0.5, factors.shape[1])
             if estimated:
-                estimates[index], errors[index] = self._estimate(draw, of_estimates)
+                estimates[index], errors[index] = self._estimate(draw, noise_generator)
         weights, noise_factor, power = np.split(factors, [self.ues, 2 * self.ues], axis=1)
         noise, serving = self._noise(channels, gains) * noise_factor, self._serving(gains)
         problem = Problem(channels, noise, self.max_power * power, weights, serving)
@@ -110,7 +118,7 @@ class Scenario:
         return (-gains).argsort(-2).argsort(-2) < (self.cluster_size or self.aps)
 
     def _noise(self, channels: Array, gains: Array) -> Array:
-        """The noise power [..., 1] of one network or of several, before `spread`."""
+        """Return the noise power [..., 1] of one network or of several, before `spread`."""
         if self.noise_power is not None:
             return np.array([self.noise_power])
         problem = Problem(channels, max_power=self.max_power, serving=self._serving(gains))

@@ -26,10 +26,12 @@ class SquareScenario(Scenario):
     Each link is a sum of 24 Rayleigh rays between half-wavelength linear arrays. They leave the AP
     at Gaussian angles around the UE's direction, and reach the UE from all sides.
 
+    It takes all the arguments of `Scenario` and has the same `sample`, and it adds three arguments.
+
     Args:
-        side_m: the side of the square. `Scenario` has the other arguments.
-        shadowing_db: the standard deviation of the shadowing.
-        angular_spread_deg: the standard deviation of the angles at the AP.
+        side_m: the side of the square in metres.
+        shadowing_db: the standard deviation of the shadowing in dB.
+        angular_spread_deg: the standard deviation of the rays' angles at the AP, in degrees.
     """
 
     side_m: float = 400.0
@@ -42,10 +44,7 @@ class SquareScenario(Scenario):
             require_number(name, getattr(self, name), 0)
 
     def _draw(self, generator: np.random.Generator) -> Draw:
-        def places(count: int) -> NDArray[np.complex128]:
-            return generator.uniform(0, self.side_m, (count, 2)).view(complex)[:, 0]
-
-        aps, ues = places(self.aps), places(self.ues)
+        aps, ues = (positions(generator, count, self.side_m) for count in (self.aps, self.ues))
         offsets = ues - aps[:, None]
         correlation = 2 ** (-abs(ues - ues[:, None]) / DECORRELATION_M)
         factor = np.linalg.cholesky(correlation + 1e-9 * np.eye(self.ues))
@@ -63,6 +62,11 @@ class SquareScenario(Scenario):
         return Draw(channels, gains, departing)
 
 
+def positions(generator: np.random.Generator, count: int, side: float) -> NDArray[np.complex128]:
+    """Draw points x + jy uniformly on a square."""
+    return generator.uniform(0, side, (count, 2)).view(complex)[:, 0]
+
+
 def _steering(angles: NDArray[np.float64], antennas: int) -> NDArray[np.complex128]:
-    """The response [..., antennas] of a half-wavelength linear array."""
+    """Return the response [..., antennas] of a half-wavelength linear array."""
     return np.exp(1j * np.pi * np.sin(angles)[..., None] * np.arange(antennas))

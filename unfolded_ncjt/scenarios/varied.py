@@ -1,17 +1,14 @@
-"""More kinds of network, for training. Each network draws its own surroundings too."""
+"""More propagation models, for training. Their parameters are drawn anew for each network."""
 
 import numpy as np
 
 from .estimation import Array, Draw, gaussian
 from .paper import Scenario
+from .square import positions
 
 
 def _log_uniform(generator: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(generator.uniform(np.log(low), np.log(high))))
-
-
-def _places(generator: np.random.Generator, count: int, side: float) -> Array:
-    return generator.uniform(0, side, (count, 2)).view(complex)[:, 0]
 
 
 class FewPaths(Scenario):
@@ -45,15 +42,15 @@ class Scattered(Scenario):
 
     def _distances(self, generator: np.random.Generator) -> Array:
         side = _log_uniform(generator, 150, 1000)
-        aps, ues = (_places(generator, count, side) for count in (self.aps, self.ues))
+        aps, ues = (positions(generator, count, side) for count in (self.aps, self.ues))
         return np.hypot(abs(ues - aps[:, None]), 10)
 
 
 class Pairs(Scattered):
-    """The same with each UE near an AP of its own, as in device-to-device networks."""
+    """Rayleigh fading with each UE near an AP of its own, as in device-to-device networks."""
 
     def _distances(self, generator: np.random.Generator) -> Array:
-        aps = _places(generator, self.aps, _log_uniform(generator, 50, 250) * np.sqrt(self.aps))
+        aps = positions(generator, self.aps, _log_uniform(generator, 50, 250) * np.sqrt(self.aps))
         offsets = generator.uniform(3, 65, self.ues) * np.exp(
             2j * np.pi * generator.random(self.ues)
         )
@@ -64,4 +61,4 @@ class Pairs(Scattered):
         return super()._serving(np.where(own, np.inf, gains))
 
 
-KINDS = {"few-paths": FewPaths, "scattered": Scattered, "pairs": Pairs}
+PROPAGATION_MODELS = {"few-paths": FewPaths, "scattered": Scattered, "pairs": Pairs}

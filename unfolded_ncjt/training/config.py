@@ -1,6 +1,8 @@
 """The settings of a training run. Each is a YAML key and a flag of `ncjt train`."""
 
+import inspect
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -20,7 +22,7 @@ from ..support.checks import InputError, require_choice, require_positive
 from ..support.torch_files import require_file
 
 
-def _not_a_flag(value: Any) -> Any:
+def _not_a_bool(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("expected a number")
     return value
@@ -33,7 +35,7 @@ def _as_pair(value: Any) -> Any:
     return ends[0], ends[-1]
 
 
-def _rising(ends: tuple[float, float]) -> tuple[float, float]:
+def _ordered(ends: tuple[float, float]) -> tuple[float, float]:
     if ends[0] > ends[1]:
         raise ValueError("the low end of a range comes first")
     return ends
@@ -49,94 +51,177 @@ SYNTHETIC = (
     *("aps", "ues", "ap_antennas", "ue_antennas", "cluster_size", "snr_db", "spread"),
     *("pilots", "nmse", "propagation"),
 )
-"""Those that describe synthetic networks."""
+"""The settings that describe synthetic networks."""
 PER_KIND = (
     *SYNTHETIC,
     *("crowded_share", "square_share", "pilot_power", "estimated_share"),
     *("batch_size", "objective", "precision"),
 )
-"""Those that an entry of `mixture` may change."""
-Whole = Annotated[int, BeforeValidator(_not_a_flag)]
-Count = Annotated[Whole, Field(ge=1)]
-Number = Annotated[float, BeforeValidator(_not_a_flag)]
+"""The settings that an entry of `mixture` may change."""
+Integer = Annotated[int, BeforeValidator(_not_a_bool)]
+Count = Annotated[Integer, Field(ge=1)]
+Number = Annotated[float, BeforeValidator(_not_a_bool)]
 Share = Annotated[Number, Field(ge=0, le=1)]
-Counts = Annotated[tuple[Count, Count], BeforeValidator(_as_pair), AfterValidator(_rising)]
-Numbers = Annotated[tuple[Number, Number], BeforeValidator(_as_pair), AfterValidator(_rising)]
+Counts = Annotated[tuple[Count, Count], BeforeValidator(_as_pair), AfterValidator(_ordered)]
+Numbers = Annotated[tuple[Number, Number], BeforeValidator(_as_pair), AfterValidator(_ordered)]
 Options = Annotated[dict[str, Any], BeforeValidator(lambda value: {} if value is None else value)]
 Text = Annotated[str, BeforeValidator(_path_text)]
 
 
 class TrainingConfig(BaseModel):
-    """What to train, on what and how. docs/training.md explains each setting."""
+    """The settings of a training run: what to train, on which networks, and how.
+
+    Each setting is also a keyword of `train`, a key of a YAML file and a flag of `ncjt train`. A
+    misspelt name or a bad value raises `InputError`. The first settings concern the run as a whole.
+
+    Keyword Args:
+        out: the run folder (default: a new one, runs/run-N).
+        resume: whether to continue the run in `out` from its last checkpoint (default: false).
+        seed: the seed of the initial weights and of every training network (default: 0).
+
+    These settings choose the model. `UnfoldedModel` explains its architecture.
+
+    Keyword Args:
+        checkpoint: the name or path of a model to fine-tune, whose architecture then holds
+            (default: none).
+        layers: the number of layers (default: 5).
+        learn: what is learned: "nothing", "scalars", "features" or "graph" (default: features).
+        multiplier: whether each AP's multiplier is "estimated" or "exact" (default: estimated).
+        select_after: the layer that selects the streams, counted from 1 (default: three quarters of
+            the way through).
+        width: the number of hidden units of a controller (default: 32).
+        tied: whether the layers share one graph controller (default: false).
+
+    These describe the synthetic networks, which are drawn afresh at each step. A range is one
+    value, or its low and its high end. The networks of one step have the same size.
+
+    Keyword Args:
+        aps: the range of the number of APs I, drawn log-uniformly (default: 1 to 16).
+        ues: the range of the number of UEs K, drawn log-uniformly (default: 2 to 24).
+        ap_antennas: the range of an AP's antennas M, drawn log-uniformly (default: 4 to 128).
+        ue_antennas: the range of a UE's antennas N, drawn uniformly (default: 1 to 4).
+        cluster_size: the range of the number of APs that serve a UE, drawn log-uniformly (default:
+            1 to 16).
+        snr_db: the range of the mean SNR in dB, drawn uniformly (default: -10 to 25).
+        spread: the factor over which weights, noise powers and budgets vary, in 40% of the steps
+            (default: 8).
+        crowded_share: the share of the steps that are drawn from the upper halves of `ues` and
+            `snr_db` and the lower half of `ap_antennas` (default: 0.4).
+        square_share: the share of the steps that are drawn from `SquareScenario` in place of
+            `Scenario`, under the usual propagation (default: 0.2).
+        propagation: "usual" for those two scenarios, "few-paths" for 1 to 6 paths in a sector,
+            "scattered" for Rayleigh fading on squares of 150 to 1000 m, or "pairs" for as many UEs
+            as APs, each near its own (default: usual).
+        mixture: a list of kinds of step, in YAML or Python only. Each has a relative `share` of the
+            steps, and may change the settings from `aps` to `estimated_share`, and `objective`,
+            `batch_size` and `precision` (default: none).
+
+    With `pilots` or `nmse`, the model sees estimates and is scored on the true channels. With both,
+    each gets half of those steps. The `true_channels` of a file have the same effect.
+
+    Keyword Args:
+        pilots: the range of the number of pilots, drawn log-uniformly (default: none).
+        pilot_power: the power of a UE's pilot, as a share of an AP's budget (default: 0.1).
+        nmse: the range of the estimation error's share of a link's gain, from 0 to below 1 and
+            drawn uniformly (default: none).
+        estimated_share: the share of the steps to which `pilots` or `nmse` apply (default: 1).
+
+    These train on your own channels, in place of synthetic networks.
+
+    Keyword Args:
+        channels: the file to train on (default: none).
+        read: the options of `load_problem` for that file, including its `snr_db` and `cluster_size`
+            (default: none).
+        held_out: the share of the file that is kept for validation. It is taken from the end, since
+            neighbouring subcarriers and snapshots are alike (default: 0.2).
+
+    The remaining settings control the optimisation.
+
+    Keyword Args:
+        objective: "sum", "proportional" or "max-min". It sets the UE weights within the layers, the
+            loss and the validation score. The loss softens the least rate to a power mean (default:
+            sum).
+        steps: the number of optimiser steps (default: 600).
+        batch_size: the networks per step and process (default: between 2 and 64, so that all steps
+            cost about the same, and 16 times as many on a GPU).
+        optimizer: "adam", "adamw" or "sgd" (default: adam).
+        learning_rate: the peak learning rate, between a linear warm-up and a cosine decay (default:
+            6e-3, or 1e-3 when fine-tuning).
+        weight_decay: the optimiser's weight decay (default: 0).
+        gradient_clip: the largest norm of a step's gradient (default: 0.05).
+        layer_loss: the weight of the mean loss of the earlier layers (default: 0.05).
+        shallow_share: the share of the steps that leave layers out. With the next two shares it may
+            add up to at most 1 (default: 0).
+        steady_share: the share of the steps that train the steady layer, which runs beyond the
+            model's own depth (default: 0).
+        starts_share: the share of the steps that learn only from the best of four starts (default:
+            0).
+        precision: that of the steps: "single", "double" or "auto", which is single unless most
+            validation networks have too high an SNR for it (default: auto).
+        workers: the processes that draw networks ahead of the step (default: none on a CPU, and up
+            to 4 on a GPU).
+        max_bad_steps: the number of non-finite steps in a row that stops the run. Each such step is
+            skipped and logged (default: 10).
+        validate_every: the steps between validations, each of which writes a checkpoint (default:
+            100).
+        validation_size: the number of synthetic validation networks (default: 128).
+        trainer: options of Lightning's Trainer, such as `devices` and `strategy` (default: none).
+    """
 
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
     )
 
-    out: Text | None = Field(None, description="run folder (default: a new one under runs/)")
-    resume: bool = Field(False, description="continue the run in the run folder")
-    seed: Whole = Field(0, ge=0, lt=2**32, description="fixes the weights and every channel")
+    out: Text | None = None
+    resume: bool = False
+    seed: Integer = Field(0, ge=0, lt=2**32)
 
-    checkpoint: Text | None = Field(None, description="fine-tune this model: a name or a path")
-    layers: Count = Field(5, description="depth")
-    learn: Literal["nothing", "scalars", "features", "graph"] = Field(
-        "features", description="nothing, scalars, features or graph"
-    )
-    multiplier: Literal["estimated", "exact"] = Field("estimated", description="estimated or exact")
-    select_after: Count | None = Field(None, description="the layer that allocates streams")
-    width: Count = Field(32, description="hidden units of each layer's network")
-    tied: bool = Field(False, description="the layers share one graph controller")
+    checkpoint: Text | None = None
+    layers: Count = 5
+    learn: Literal["nothing", "scalars", "features", "graph"] = "features"
+    multiplier: Literal["estimated", "exact"] = "estimated"
+    select_after: Count | None = None
+    width: Count = 32
+    tied: bool = False
 
-    aps: Counts = Field((1, 16), description="range of I")
-    ues: Counts = Field((2, 24), description="range of K")
-    ap_antennas: Counts = Field((4, 128), description="range of M")
-    ue_antennas: Counts = Field((1, 4), description="range of N")
-    cluster_size: Counts = Field((1, 16), description="range of serving APs per UE")
-    snr_db: Numbers = Field((-10.0, 25.0), description="range of the SNR in dB")
-    spread: Number = Field(8.0, ge=1, description="largest spread of weights, noise and powers")
-    crowded_share: Share = Field(0.4, description="share of the steps from the hardest corner")
-    square_share: Share = Field(0.2, description="share of the networks that have geometry")
-    propagation: Literal["usual", "few-paths", "scattered", "pairs"] = Field(
-        "usual", description="usual, few-paths, scattered or pairs"
-    )
-    mixture: tuple[Options, ...] = Field((), description="kinds of step, each with its share")
+    aps: Counts = (1, 16)
+    ues: Counts = (2, 24)
+    ap_antennas: Counts = (4, 128)
+    ue_antennas: Counts = (1, 4)
+    cluster_size: Counts = (1, 16)
+    snr_db: Numbers = (-10.0, 25.0)
+    spread: Number = Field(8.0, ge=1)
+    crowded_share: Share = 0.4
+    square_share: Share = 0.2
+    propagation: Literal["usual", "few-paths", "scattered", "pairs"] = "usual"
+    mixture: tuple[Options, ...] = ()
 
-    pilots: Counts | None = Field(None, description="estimate the channels from so many pilots")
-    pilot_power: Number = Field(0.1, gt=0, description="each UE's, as a share of an AP's budget")
-    nmse: Numbers | None = Field(None, description="estimate the channels with this error")
-    estimated_share: Share = Field(
-        1.0, description="share of the steps that pilots or nmse apply to"
-    )
+    pilots: Counts | None = None
+    pilot_power: Number = Field(0.1, gt=0)
+    nmse: Numbers | None = None
+    estimated_share: Share = 1.0
 
-    channels: Text | None = Field(None, description="train on this file, not on synthetic networks")
-    read: Options = Field({}, description="how to read it: load_problem's options")
-    held_out: Number = Field(0.2, gt=0, lt=1, description="share of the file kept for validation")
+    channels: Text | None = None
+    read: Options = {}
+    held_out: Number = Field(0.2, gt=0, lt=1)
 
-    objective: Literal["sum", "proportional", "max-min"] = Field(
-        "sum", description="sum, proportional or max-min"
-    )
-    steps: Count = Field(600, description="optimiser steps")
-    batch_size: Count | None = Field(None, description="networks per step (default: by their size)")
-    optimizer: Literal["adam", "adamw", "sgd"] = Field("adam", description="adam, adamw or sgd")
-    learning_rate: Number | None = Field(
-        None, gt=0, description="its peak (default: 6e-3, or 1e-3 when fine-tuning)"
-    )
-    weight_decay: Number = Field(0.0, ge=0, description="the optimiser's weight decay")
-    gradient_clip: Number = Field(0.05, gt=0, description="largest norm of a step's gradient")
-    layer_loss: Number = Field(0.05, ge=0, description="weight of the loss on the earlier layers")
-    shallow_share: Share = Field(0.0, description="share of the steps that leave layers out")
-    steady_share: Share = Field(0.0, description="share of the steps that train the steady layer")
-    starts_share: Share = Field(0.0, description="share of the steps on the best of several starts")
-    precision: Literal["auto", "single", "double"] = Field(
-        "auto", description="of the steps; auto is single, unless most SNRs are too high for it"
-    )
-    workers: Whole | None = Field(
-        None, ge=0, description="processes that draw networks (default: 0, or up to 4 on a GPU)"
-    )
-    max_bad_steps: Count = Field(10, description="stop after this many non-finite steps in a row")
-    validate_every: Count = Field(100, description="steps between validations and checkpoints")
-    validation_size: Count = Field(128, description="synthetic validation networks")
-    trainer: Options = Field({}, description="options of Lightning's Trainer")
+    objective: Literal["sum", "proportional", "max-min"] = "sum"
+    steps: Count = 600
+    batch_size: Count | None = None
+    optimizer: Literal["adam", "adamw", "sgd"] = "adam"
+    learning_rate: Number | None = Field(None, gt=0)
+    weight_decay: Number = Field(0.0, ge=0)
+    gradient_clip: Number = Field(0.05, gt=0)
+    layer_loss: Number = Field(0.05, ge=0)
+    shallow_share: Share = 0.0
+    steady_share: Share = 0.0
+    starts_share: Share = 0.0
+    precision: Literal["auto", "single", "double"] = "auto"
+    workers: Integer | None = Field(None, ge=0)
+    max_bad_steps: Count = 10
+    validate_every: Count = 100
+    validation_size: Count = 128
+    trainer: Options = {}
 
     def __init__(self, **settings: Any) -> None:
         for name in settings:
@@ -154,7 +239,7 @@ class TrainingConfig(BaseModel):
         self.kinds()
 
     def kinds(self) -> list[tuple[float, "TrainingConfig"]]:
-        """Each entry of `mixture`: its share of the steps, and the settings with its changes."""
+        """Return each entry of `mixture` as its share of the steps and its full settings."""
         if not self.mixture:
             return [(1, self)]
         base, shares, configs = self.model_dump(include=set(PER_KIND)), [], []
@@ -166,6 +251,13 @@ class TrainingConfig(BaseModel):
                 require_choice("setting in mixture", name, PER_KIND)
             configs.append(TrainingConfig(**base | changes))
         return [(share / sum(shares), kind) for share, kind in zip(shares, configs, strict=True)]
+
+
+def setting_descriptions() -> dict[str, str]:
+    """Return what the docstring of `TrainingConfig` says of each setting, as one line."""
+    text = inspect.getdoc(TrainingConfig) or ""
+    items = re.findall(r"^ {4}(\w+): (.*(?:\n {8}.*)*)", text, re.MULTILINE)
+    return {name: " ".join(description.split()) for name, description in items}
 
 
 def parse_yaml(text: str | bytes, source: str) -> Any:
@@ -182,7 +274,7 @@ def parse_yaml(text: str | bytes, source: str) -> Any:
 
 
 def read_settings(path: PathLike) -> dict[str, Any]:
-    """The settings in a YAML file. A key may be written with hyphens, like its flag."""
+    """Read the settings in a YAML file. A key may be written with hyphens, like its flag."""
     require_file(Path(path), "config")
     found = parse_yaml(Path(path).read_bytes(), str(path))
     if not isinstance(found, Mapping | None):

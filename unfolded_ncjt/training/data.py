@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,16 +11,18 @@ from ..core.problem import Problem
 from ..files.loading import load_problem
 from ..scenarios.paper import Scenario
 from ..scenarios.square import SquareScenario
-from ..scenarios.varied import KINDS
+from ..scenarios.varied import PROPAGATION_MODELS
 from ..support.checks import InputError, warn
 from .config import SYNTHETIC, TrainingConfig
 
 WORK_PER_STEP = 300_000
-"""In the units of `automatic_batch`: about 15 of the paper's networks."""
+"""The cost of a step in the units of `automatic_batch`. It is about 15 of the paper's networks."""
 GPU_BATCH_SCALE = 16
 """Automatic batches are this many times larger on a GPU, which small ones would leave idle."""
 VALIDATION_GROUP = 4
+"""This many validation networks in a row have the same size."""
 TRAINING, VALIDATION = 0, 1
+"""These enter the seeds, and keep the two sets of random draws apart."""
 
 
 class Batch(NamedTuple):
@@ -31,21 +33,8 @@ class Batch(NamedTuple):
     precision: str
 
 
-class Source(Protocol):
-    """Where a run gets its networks."""
-
-    batch_scale: int
-    """The factor on the size of automatic batches."""
-
-    def batch(self, step: int, rank: int) -> Batch:
-        """The networks of one step on one process."""
-
-    def validation(self) -> list[Batch]:
-        """The fixed validation set, none of which is trained on."""
-
-
 def automatic_batch(aps: int, ues: int, ue_antennas: int, ap_antennas: int, scale: int) -> int:
-    """A batch size that makes every step cost about the same."""
+    """Return a batch size that makes every step cost about `scale` times `WORK_PER_STEP`."""
     receive = ues * ue_antennas
     work = aps * receive * (receive + 2 * min(ap_antennas, receive) + 60)
     return min(max(scale * WORK_PER_STEP // work, 2), scale * 64)
@@ -91,7 +80,7 @@ class Synthetic:
             snrs = (snrs[0] + snrs[1]) / 2, snrs[1]
         aps = log_uniform(*config.aps)
         kind = SquareScenario if generator.random() < config.square_share else Scenario
-        scenario = KINDS.get(config.propagation, kind)(
+        scenario = PROPAGATION_MODELS.get(config.propagation, kind)(
             aps=aps,
             ues=aps if config.propagation == "pairs" else log_uniform(*ues),
             ap_antennas=log_uniform(*ap_antennas),
@@ -131,21 +120,27 @@ class FromFile:
         self.training, self.held_out = problem[:-held_out], problem[-held_out:]
         self.size = config.batch_size or automatic_batch(*problem.shape[1:], batch_scale)
         self.batch_scale = batch_scale
-        self.seed = config.seed
-        self.aims = config.objective, config.precision
+        self.config = config
 
     def batch(self, step: int, rank: int) -> Batch:
-        generator = np.random.default_rng([self.seed, TRAINING, step, rank])
+        generator = np.random.default_rng([self.config.seed, TRAINING, step, rank])
         chosen = generator.permutation(len(self.training))[: self.size]
-        return Batch(self.training[torch.from_numpy(chosen)], *self.aims)
+        return self._batch(self.training[torch.from_numpy(chosen)])
 
     def validation(self) -> list[Batch]:
         firsts = range(0, len(self.held_out), self.size)
-        return [Batch(self.held_out[first : first + self.size], *self.aims) for first in firsts]
+        return [self._batch(self.held_out[first : first + self.size]) for first in firsts]
+
+    def _batch(self, problem: Problem) -> Batch:
+        return Batch(problem, self.config.objective, self.config.precision)
+
+
+Source = Synthetic | FromFile
+"""Each gives the `batch` of a step and process, and a `validation` set that is never trained on."""
 
 
 def source_for(config: TrainingConfig, batch_scale: int) -> Source:
-    """The file that the config names, or else synthetic networks."""
+    """Open the file that the config names, or else set up synthetic networks."""
     if config.channels is not None:
         defaults = TrainingConfig()
         names = (*SYNTHETIC, "mixture")

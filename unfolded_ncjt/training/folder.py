@@ -20,20 +20,20 @@ from .config import TrainingConfig, read_settings
 FORMAT_VERSION = 3
 """Version 1 has no run.json, and ran with the batches of a CPU."""
 OLD_SETTINGS = {"precision": "double", "objective": "sum", "pilots": None, "nmse": None}
-"""How a run went whose settings lack these: `precision` came with version 2, the rest with 3."""
-VARIABLE = "NCJT_RUN_FOLDER"
-"""Tells the processes that Lightning starts which folder the first one chose."""
+"""The values that older runs imply. `precision` is stored from version 2, and the rest from 3."""
+FOLDER_VARIABLE = "NCJT_RUN_FOLDER"
+"""This environment variable tells the processes that Lightning starts which folder to use."""
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """What shapes a run but is no setting.
+class RunRecord:
+    """The contents of run.json: what shapes a run but is not a setting.
 
     Attributes:
-        module: the class of a model of the user's own.
-        loss: the name of a loss of the user's own.
-        loss_probe: that loss on fixed rates, by which it is known again under any name.
-        batch_scale: the factor on automatic batches.
+        module: the name of the class of a user's own model.
+        loss: the name of a user's own loss.
+        loss_probe: the value of that loss on fixed rates, which identifies it under any name.
+        batch_scale: the factor on the size of automatic batches.
     """
 
     module: str | None = None
@@ -43,7 +43,7 @@ class Recipe:
 
 
 class RunFolder:
-    """`inherited` says that another process of this run claimed the folder."""
+    """The files of a run. `inherited` says that another process of this run claimed the folder."""
 
     def __init__(self, path: Path, inherited: bool = False) -> None:
         self.path = path
@@ -51,31 +51,33 @@ class RunFolder:
         self.export = path / "model.pt"
         self.last = path / "last.ckpt"
         self.settings = path / "config.yaml"
-        self.record = path / "run.json"
+        self.record_file = path / "run.json"
 
     def saved_settings(self) -> dict[str, Any]:
-        """The settings of the run in the folder; none if there is no run."""
+        """Read the settings of the run in the folder. They are empty if there is no run."""
         if not self.settings.exists():
             return {}
         return OLD_SETTINGS | read_settings(self.settings)
 
-    def saved_recipe(self) -> Recipe | None:
-        """None if there is no run, or one of version 1."""
-        if not self.record.exists():
+    def saved_record(self) -> RunRecord | None:
+        """Read run.json. Return None if there is no run, or one of version 1."""
+        if not self.record_file.exists():
             return None
         try:
-            contents = json.loads(self.record.read_bytes())
-            require_readable_version(self.record, contents.pop("format_version"), FORMAT_VERSION)
-            return Recipe(**contents)
+            contents = json.loads(self.record_file.read_bytes())
+            require_readable_version(
+                self.record_file, contents.pop("format_version"), FORMAT_VERSION
+            )
+            return RunRecord(**contents)
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
-            raise InputError(f"{self.record} is damaged: {error}") from None
+            raise InputError(f"{self.record_file} is damaged: {error}") from None
 
-    def describe_run(self, settings: dict[str, Any], recipe: Recipe) -> None:
-        """Write the settings and the recipe."""
-        with replacing(self.record) as scratch:
-            contents = {"format_version": FORMAT_VERSION} | asdict(recipe)
+    def write_record(self, settings: dict[str, Any], record: RunRecord) -> None:
+        """Write the settings and the record."""
+        with replacing(self.record_file) as scratch:
+            contents = {"format_version": FORMAT_VERSION} | asdict(record)
             scratch.write_text(json.dumps(contents, indent=1) + "\n", encoding="utf-8")
         with replacing(self.settings) as scratch:
             YAML(typ="safe", pure=True).dump(settings, scratch)
@@ -103,17 +105,17 @@ class RunFolder:
 
 @contextlib.contextmanager
 def run_folder(config: TrainingConfig) -> Iterator[RunFolder]:
-    """The folder that the config names, or a new one that no other run can have."""
-    owner, _, inherited = os.environ.get(VARIABLE, "").partition(":")
+    """Yield the folder that the config names, or a new one that no other run can have."""
+    owner, _, inherited = os.environ.get(FOLDER_VARIABLE, "").partition(":")
     if owner not in ("", str(os.getpid())) and "LOCAL_RANK" in os.environ:
         yield RunFolder(Path(inherited), inherited=True)
         return
     path = _new_folder() if config.out is None else Path(config.out)
-    os.environ[VARIABLE] = f"{os.getpid()}:{path}"
+    os.environ[FOLDER_VARIABLE] = f"{os.getpid()}:{path}"
     try:
         yield RunFolder(path)
     finally:
-        os.environ.pop(VARIABLE, None)
+        os.environ.pop(FOLDER_VARIABLE, None)
         if config.out is None:
             with contextlib.suppress(OSError):
                 path.rmdir()  # only if the run was refused before it wrote anything

@@ -17,11 +17,12 @@ TERMINATED = 128 + signal.SIGTERM
 """The exit status that a shell gives a process which SIGTERM ended."""
 
 
-class Saver(Checkpoint):
-    """Writes `path` before the first step, after each validation, and when told to stop.
+class CheckpointSaver(Checkpoint):
+    """A callback that writes `path` before the first step, after each validation and on SIGTERM.
 
-    Lightning's own handler of SIGTERM saves nothing, exits with 0, and starts a collective from
-    inside the handler. This one sets a flag, on which all processes act after the step in hand.
+    Lightning's own handler of SIGTERM saves nothing, exits with 0, and starts a collective
+    operation inside the handler. This one sets a flag, on which all processes act after the current
+    step.
     """
 
     def __init__(self, path: Path | None, epoch_steps: int, exit_status: int) -> None:
@@ -72,7 +73,10 @@ class Saver(Checkpoint):
 
 @contextmanager
 def exiting_on_sigterm(trainer: lightning.Trainer) -> Iterator[None]:
-    """Exit with `TERMINATED` where no `Saver` listens: before the steps, or above spawned ranks."""
+    """Exit with `TERMINATED` on a SIGTERM that no `CheckpointSaver` handles.
+
+    That happens before the first step, and in the parent of spawned processes.
+    """
 
     def pass_on(*_: Any) -> None:
         launcher: Any = trainer.strategy.launcher
@@ -96,7 +100,7 @@ def exiting_on_sigterm(trainer: lightning.Trainer) -> Iterator[None]:
             _handle_sigterm(earlier)
 
 
-def place_loops(checkpoint: dict[str, Any], epoch_steps: int, batches_per_step: int) -> None:
+def set_loop_counters(checkpoint: dict[str, Any], epoch_steps: int, batches_per_step: int) -> None:
     """Set Lightning's counters from the step alone, so that epochs still end at the validations.
 
     Left as saved, they make each resumed run begin with an empty epoch.

@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, Dataset, Sampler
 
 from .data import Batch, Source
 
-MOST_WORKERS = 4
+MAX_WORKERS = 4
 
 
 class Batches(Dataset[Batch]):
@@ -24,7 +24,7 @@ class Batches(Dataset[Batch]):
 
 
 class RestOfEpoch(Sampler[int]):
-    """The numbers from the run's next batch to its next validation, wherever it was resumed."""
+    """The batch numbers from the run's next batch to its next validation, even after resuming."""
 
     def __init__(self, next_batch: Callable[[], int], length: int) -> None:
         self.next_batch = next_batch
@@ -41,10 +41,10 @@ class RestOfEpoch(Sampler[int]):
 def build_loader(
     batches: Batches, order: RestOfEpoch, workers: int | None, device: torch.device
 ) -> DataLoader[Batch]:
-    """On a CPU the step takes every core, so by default only a GPU gets workers."""
+    """Build the loader. By default only a GPU gets workers, as a CPU's step takes every core."""
     if workers is None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        workers = 0 if device.type == "cpu" else min(MOST_WORKERS, (cores or 1) - 1)
+        workers = 0 if device.type == "cpu" else min(MAX_WORKERS, (cores or 1) - 1)
     return DataLoader(
         batches,
         batch_size=None,

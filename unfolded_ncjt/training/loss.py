@@ -1,4 +1,4 @@
-"""The unsupervised loss, and the guard that keeps one network from steering a step."""
+"""The unsupervised losses, and the clipping that keeps one network from dominating a step."""
 
 from collections.abc import Callable
 
@@ -8,29 +8,32 @@ from torch import Tensor
 from ..core.objectives import initial_ue_multipliers, utility
 
 Loss = Callable[[Tensor, Tensor], Tensor]
-"""(rates [B, K] in bit/s/Hz, weights [B, K]) → one loss per network [B]."""
-OUTLIER = 3.0
+"""A loss maps rates [B, K] in bit/s/Hz and weights [B, K] to one number per network [B]."""
+OUTLIER_FACTOR = 3.0
 RATE_FLOOR = 1e-6
-SHARPNESS = 30
+POWER_MEAN_EXPONENT = 30
 
 
 def negative_log_wsr(rates: Tensor, weights: Tensor) -> Tensor:
-    """−ln WSR, which values 1% equally in every network."""
+    """Return −ln WSR, which values a gain of 1% equally in every network."""
     largest = weights.amax(-1, keepdim=True).clamp(min=1e-300)
     return -((weights / largest * rates).sum(-1) + 1e-9).log()
 
 
 def negative_log_geometric_mean(rates: Tensor, weights: Tensor) -> Tensor:
-    """−Σ α ln R / Σ α."""
+    """Return −Σ α ln R / Σ α, for rates R and weights α."""
     return -utility(initial_ue_multipliers(weights), rates + RATE_FLOOR)
 
 
 def negative_log_least_rate(rates: Tensor, weights: Tensor) -> Tensor:
-    """−ln of the least R / α, softened to a power mean so that every UE near it has a gradient."""
+    """Return −ln of the least R / α, softened to a power mean so that more UEs have a gradient."""
     counted = (weights > 0) | (weights == 0).all(-1, keepdim=True)
     largest = weights.amax(-1, keepdim=True).clamp(min=1e-300)
     levels = (rates + RATE_FLOOR) / torch.where(weights > 0, weights / largest, 1)
-    return torch.where(counted, -SHARPNESS * levels.log(), -torch.inf).logsumexp(-1) / SHARPNESS
+    return (
+        torch.where(counted, -POWER_MEAN_EXPONENT * levels.log(), -torch.inf).logsumexp(-1)
+        / POWER_MEAN_EXPONENT
+    )
 
 
 LOSSES: dict[str, Loss] = {
@@ -41,11 +44,11 @@ LOSSES: dict[str, Loss] = {
 
 
 def clip_outliers(gradient: Tensor) -> Tensor:
-    """Shrink each network's gradient [B, ...] to at most `OUTLIER` times the batch's median norm.
+    """Shrink each network's gradient [B, ...] to at most `OUTLIER_FACTOR` times the median norm.
 
     Near a tie between a link's modes, one network's gradient is unbounded. Clipping the batch as a
     whole would keep its direction and erase everyone else's.
     """
     norms = torch.linalg.vector_norm(gradient.flatten(1), dim=1)
-    limit = OUTLIER * norms.quantile(0.5, interpolation="higher") + 1e-12
+    limit = OUTLIER_FACTOR * norms.quantile(0.5, interpolation="higher") + 1e-12
     return gradient * (limit / torch.maximum(norms, limit)).view(-1, 1, 1, 1, 1)

@@ -24,25 +24,32 @@ from ..unfolded.checkpoints import LIGHTNING_KEY, pack, write_checkpoint
 from ..unfolded.model import UnfoldedModel, has_standard_forward, is_standard
 from .config import ARCHITECTURE, TrainingConfig
 from .data import TRAINING, VALIDATION, Batch, Source
-from .drills import choose_drill, steady
-from .interruptions import place_loops
+from .interruptions import set_loop_counters
 from .loader import Batches, RestOfEpoch, build_loader
 from .loss import LOSSES, Loss
+from .modes import choose_mode, steady
 from .scoring import counted_weights, rates_by_layer, seeded, warn_if_infeasible
 
 log = logging.getLogger(__name__)
 WARMUP_SHARE = 0.05
-STEADY_LOSS = 0.5
+STEADY_LAYER_LOSS = 0.5
+"""It replaces `layer_loss` in the steady mode, since any steady layer may be a run's last."""
 
 
-def schedule(step: int, steps: int) -> float:
-    """The share of the peak learning rate: a linear warm-up, then a cosine down to zero."""
+def learning_rate_factor(step: int, steps: int) -> float:
+    """Return the share of the peak learning rate: a linear warm-up, then a cosine down to zero."""
     rising = min(1.0, (step + 1) / max(1.0, WARMUP_SHARE * steps))
     return rising * (1 + math.cos(math.pi * step / steps)) / 2
 
 
 class Training(lightning.LightningModule):
-    """Trains `model`, and keeps the version with the least validation loss in `export`."""
+    """The module that trains `model`, and writes the version of least validation loss to `export`.
+
+    Attributes:
+        classic_wsr: the mean validation score of `rwmmse-lsa`, which shares refer to.
+        first: the validation scores before the first step.
+        best: the checkpoint of the best model so far. It is empty before the first validation.
+    """
 
     def __init__(
         self, model: nn.Module, config: TrainingConfig, source: Source, loss: Loss, export: Path
@@ -87,8 +94,8 @@ class Training(lightning.LightningModule):
         precision = self.config.precision if precision == "auto" else precision
         self._require_memory(problem)
         with seeded(self.device, self.config.seed, TRAINING, self.next_batch, self.global_rank):
-            drill = choose_drill(self.config)
-            rates = rates_by_layer(self.model, problem, precision, objective, drill)
+            mode = choose_mode(self.config)
+            rates = rates_by_layer(self.model, problem, precision, objective, mode)
         self.next_batch += 1
         if not rates[-1].requires_grad:
             raise InputError("the model's precoders carry no gradient to its parameters")
@@ -96,16 +103,17 @@ class Training(lightning.LightningModule):
         weights, loss = counted_weights(problem, objective), self.loss_for(objective)
         losses = torch.stack([loss(layer, weights).mean() for layer in rates])
         earlier = losses[:-1].sum() / max(1, len(losses) - 1)
-        # Any steady layer may be the last.
-        total = losses[-1] + (STEADY_LOSS if drill is steady else self.config.layer_loss) * earlier
+        layer_loss = STEADY_LAYER_LOSS if mode is steady else self.config.layer_loss
+        total = losses[-1] + layer_loss * earlier
         if isinstance(self.model, UnfoldedModel) and self.trainer.world_size > 1:
-            total = total + 0 * sum(weight.sum() for weight in self.model.parameters())  # for DDP
+            # DDP needs a gradient for every parameter, even of a layer that this mode leaves out.
+            total = total + 0 * sum(weight.sum() for weight in self.model.parameters())
         self.log("train/loss", losses[-1].detach().float(), batch_size=len(problem))
-        # A non-finite loss poisons the gradient, which is how every process comes to skip it.
+        # A non-finite loss makes the shared gradient NaN, so that every process skips the step.
         return total * (1 + 0 * total.detach())
 
     def loss_for(self, objective: str) -> Loss:
-        """The user's own, or that of the objective."""
+        """Return the user's own loss if there is one, and else that of the objective."""
         return LOSSES[objective] if self.loss is LOSSES[self.config.objective] else self.loss
 
     def _require_memory(self, problem: Problem) -> None:
@@ -122,7 +130,7 @@ class Training(lightning.LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         for group in optimizer.param_groups:
-            group["lr"] = self.peak_rate * schedule(self.global_step, self.config.steps)
+            group["lr"] = self.peak_rate * learning_rate_factor(self.global_step, self.config.steps)
         norm = torch.nn.utils.clip_grad_norm_(self.model.parameters(), self.config.gradient_clip)
         if norm.isfinite():
             self.skipped_in_a_row = 0
@@ -145,7 +153,7 @@ class Training(lightning.LightningModule):
 
     def on_train_start(self) -> None:
         if self.classic_wsr is None:
-            wsr = self.solve_classically() if self.global_rank == 0 else None
+            wsr = self.reference_score() if self.global_rank == 0 else None
             self.classic_wsr = self.trainer.strategy.broadcast(wsr)
         if not self.best:
             self.validate()
@@ -154,8 +162,8 @@ class Training(lightning.LightningModule):
     def on_train_epoch_end(self) -> None:
         self.log("share", self.validate()["share"], prog_bar=True, logger=False)
 
-    def solve_classically(self) -> float:
-        """The mean score of `rwmmse-lsa` on the validation set. On the CPU it runs compiled."""
+    def reference_score(self) -> float:
+        """Return the mean score of `rwmmse-lsa` on the validation set."""
         scores = []
         for problem, objective, _ in self.validation:
             problem = with_fields(problem, weights=counted_weights(problem, objective))
@@ -165,7 +173,7 @@ class Training(lightning.LightningModule):
         return float(torch.cat(scores).mean())
 
     def measure(self, model: nn.Module) -> tuple[float, list[float]]:
-        """The validation loss, and the mean score layer by layer, in double precision."""
+        """Return the validation loss and the mean score after each layer, in double precision."""
         device = next(model.parameters(), self.validation[0].problem.channels).device
         problems = [batch.problem.to(device) for batch in self.validation]
         losses, scores = [], []
@@ -193,12 +201,12 @@ class Training(lightning.LightningModule):
         self.first = self.first or scores
         best_loss = self.best["training"]["validation"]["loss"] if self.best else math.nan
         if not self.best or (math.isfinite(scores["loss"]) and not scores["loss"] >= best_loss):
-            self.best = pack(self.model, self.record(scores))
+            self.best = pack(self.model, self.provenance(scores))
             self.write_best()
         return scores
 
-    def record(self, scores: dict[str, float]) -> dict[str, Any]:
-        """How the model came about, for its checkpoint."""
+    def provenance(self, scores: dict[str, float]) -> dict[str, Any]:
+        """Return the settings, the step and the `scores`, as a checkpoint stores them."""
         unused = () if is_standard(self.model) else ARCHITECTURE
         config = self.config.model_dump(
             mode="json", exclude={"out", "resume", *unused}, fallback=repr
@@ -211,17 +219,17 @@ class Training(lightning.LightningModule):
             write_checkpoint(self.best, self.export)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[LIGHTNING_KEY] = pack(self.model, self.record({}))
+        checkpoint[LIGHTNING_KEY] = pack(self.model, self.provenance({}))
         checkpoint["progress"] = (self.skipped, self.skipped_in_a_row, self.first, self.best)
         checkpoint["classic_wsr"] = self.classic_wsr
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.adopt(checkpoint)
+        self.restore_progress(checkpoint)
         parts = self.trainer.accumulate_grad_batches
         self.next_batch = checkpoint["global_step"] * parts
-        place_loops(checkpoint, self.config.validate_every, parts)
+        set_loop_counters(checkpoint, self.config.validate_every, parts)
 
-    def adopt(self, checkpoint: dict[str, Any]) -> None:
+    def restore_progress(self, checkpoint: dict[str, Any]) -> None:
         """Take over the progress that a checkpoint records."""
         self.skipped, self.skipped_in_a_row, self.first, self.best = checkpoint["progress"]
         self.classic_wsr = checkpoint.get("classic_wsr")

@@ -1,8 +1,7 @@
-"""Refusing to resume a run as another run than it was."""
+"""Checks that a resumed run has the settings, the model and the loss that it began with."""
 
 import copy
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,7 +10,7 @@ from ..support.checks import InputError
 from ..support.torch_files import load_weights_only
 from ..unfolded.checkpoints import checked_contents, require_fit, restore
 from ..unfolded.model import is_standard
-from .folder import OLD_SETTINGS, Recipe, RunFolder
+from .folder import OLD_SETTINGS, RunFolder, RunRecord
 from .loss import LOSSES
 from .module import Training
 from .scoring import seeded
@@ -19,20 +18,21 @@ from .scoring import seeded
 MAY_CHANGE = ("out", "resume", "trainer", "steps", "max_bad_steps", "workers")
 
 
-def recipe_of(module: Training) -> Recipe:
-    """The recipe of the run that is about to start."""
+def record_of(module: Training) -> RunRecord:
+    """Return the record of the run that is about to start."""
     name = None if is_standard(module.model) else type(module.model).__name__
     batch_scale = module.source.batch_scale
     if module.loss is LOSSES[module.config.objective]:
-        return Recipe(name, batch_scale=batch_scale)
+        return RunRecord(name, batch_scale=batch_scale)
     weights = module.validation[0].problem.weights
     rates = torch.linspace(0.1, 9, weights.numel(), dtype=weights.dtype).view_as(weights)
     with torch.no_grad(), seeded(weights.device, 0):
         probe = float(module.loss(rates, weights).double().mean().nan_to_num())
-    return Recipe(name, _name(module.loss), probe, batch_scale)
+    loss_name = getattr(module.loss, "__name__", type(module.loss).__name__)
+    return RunRecord(name, loss_name, probe, batch_scale)
 
 
-def require_same_code(before: Recipe, now: Recipe) -> None:
+def require_same_code(before: RunRecord, now: RunRecord) -> None:
     """Refuse another model or loss. Files hold no code, so both have to be given again."""
     if (before.module is None) != (now.module is None):
         raise InputError(
@@ -53,10 +53,7 @@ def require_same_run(module: Training, folder: RunFolder) -> None:
     packed = checked_contents(contents, folder.last)
     if "progress" not in contents:
         raise InputError(f"{folder.last} holds a model, but not the state of a run")
-    before, now = (
-        OLD_SETTINGS | packed["training"]["config"],
-        module.record({})["config"],
-    )
+    before, now = OLD_SETTINGS | packed["training"]["config"], module.provenance({})["config"]
     for name in sorted(before.keys() & now.keys() - set(MAY_CHANGE)):
         if before[name] != now[name]:
             raise InputError(
@@ -67,24 +64,20 @@ def require_same_run(module: Training, folder: RunFolder) -> None:
         done = contents["global_step"]
         raise InputError(f"steps is {module.config.steps}, but the run has done {done} already")
     require_fit(module.model, packed, folder.last)
-    if not folder.record.exists():
+    if not folder.record_file.exists():
         _require_same_validation_loss(module, contents["progress"][3], folder)
 
 
 def _require_same_validation_loss(
     module: Training, best: dict[str, Any], folder: RunFolder
 ) -> None:
-    """A folder of version 1 does not name its loss, but holds what it came to on the best model."""
+    """Recognise the loss by its value on the best model, as version 1 does not store its name."""
     loss, _ = module.measure(restore(copy.deepcopy(module.model), best, folder.last))
     if not math.isclose(loss, best["training"]["validation"]["loss"], rel_tol=1e-4, abs_tol=1e-9):
         raise InputError(
             "the run to resume had another loss, or other validation networks; resume it from "
             "Python with the same loss="
         )
-
-
-def _name(function: Callable[..., Any]) -> str:
-    return getattr(function, "__name__", type(function).__name__)
 
 
 def _described(name: str | None, kind: str) -> str:

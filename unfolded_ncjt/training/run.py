@@ -22,11 +22,11 @@ from ..unfolded.checkpoints import load_model
 from ..unfolded.model import UnfoldedModel, is_standard
 from .config import ARCHITECTURE, TrainingConfig, read_settings
 from .data import GPU_BATCH_SCALE, FromFile, source_for
-from .folder import Recipe, RunFolder, run_folder
+from .folder import RunFolder, RunRecord, run_folder
 from .interruptions import exiting_on_sigterm
 from .loss import LOSSES, Loss
 from .module import Training
-from .resuming import recipe_of, require_same_code, require_same_run
+from .resuming import record_of, require_same_code, require_same_run
 from .trainer import build_trainer, check_trainer_options, uses_gpu
 
 log = logging.getLogger(__name__)
@@ -41,16 +41,43 @@ def train(
 ) -> Path:
     """Train a model without labels, and return the path of the best one.
 
-    Args:
-        config: a `TrainingConfig` or the path of a YAML file.
-        model: any module from a `Problem` to precoders [B, I, K, M, N]. It ends up with the best
-            weights. By default an `UnfoldedModel` is built from the settings.
-        loss: maps rates [B, K] in bit/s/Hz and weights [B, K] to a loss per network [B]. The
-            default is −ln of the `objective`.
-            It also decides which model is the best.
-        **settings: fields of `TrainingConfig`, which override `config`.
+    The run uses Lightning, on CUDA if there is a GPU. A step's networks depend only on the seed,
+    the step and the process, so the same seed gives the same weights on the same machine and thread
+    count. However often a run is interrupted and resumed, it ends with the weights of an unbroken
+    run. Resuming with another model or loss is refused, and so is a change of any setting but
+    `steps`, `trainer`, `workers` and `max_bad_steps`. If there is nothing to resume, the run warns
+    and starts afresh.
 
-    On SIGTERM it saves the run and raises `SystemExit(143)`.
+    The run folder holds these files:
+
+    - `model.pt` is the model of least loss on a fixed validation set, the untrained one included.
+    - `last.ckpt` is Lightning's checkpoint, for resuming. `load_model` reads it too.
+    - `config.yaml` has every setting.
+    - `run.json` has the format version, and says which model and loss of your own the run has.
+    - The event files give TensorBoard the validation score, its share of that of `rwmmse-lsa`, the
+      score after each layer, the norm of the gradient and the number of skipped steps.
+
+    Args:
+        config: a `TrainingConfig`, or the path of a YAML file of its settings.
+        model: any module from a `Problem` to precoders [B, I, K, M, D], which ends up with the best
+            weights. By default an `UnfoldedModel` is built from the settings. The problem that it
+            gets has no `true_channels`, and its size varies unless each range has one value. If
+            `forward` has an argument `precision` or `objective`, it gets the run's. The output is
+            scored after `make_feasible`, with a warning if it was infeasible. The module's random
+            draws are seeded by the step, but you seed its initial weights. With `checkpoint`, those
+            weights are loaded into it first. To resume, pass the module again.
+        loss: a function from rates [B, K] in bit/s/Hz and weights [B, K] to one loss per network
+            [B]. It also decides which model is the best. The default is −ln of the WSR, or of the
+            geometric-mean or least rate under a fair `objective`. To resume, pass it again.
+        **settings: those of `TrainingConfig`, which override `config`.
+
+    Returns:
+        The path of `model.pt`, which `load_model` and the `checkpoint` of `solve` take.
+
+    Raises:
+        InputError: if a setting is bad, the folder holds another run, a batch does not fit in
+            memory, or `max_bad_steps` steps in a row are not finite.
+        SystemExit: with status 143 on SIGTERM, once the current step is finished and saved.
     """
     config = _resolve(config, settings)
     check_trainer_options(config.trainer)
@@ -66,7 +93,7 @@ def train(
         if any(weight.requires_grad for weight in model.parameters()):
             _fit(trainer, module, folder)
         else:
-            module.classic_wsr = module.solve_classically()
+            module.classic_wsr = module.reference_score()
             module.validate()
     if trainer.is_global_zero and module.best:
         _report(module)
@@ -74,26 +101,26 @@ def train(
 
 
 def _set_up(model: nn.Module, config: TrainingConfig, loss: Loss, folder: RunFolder) -> Training:
-    """A resumed run keeps the size of its batches, on whatever device it goes on."""
+    """Build the Lightning module. A resumed run keeps its batch size, even on another device."""
     scale = GPU_BATCH_SCALE if uses_gpu(config) else 1
     if config.resume and folder.settings.exists():
-        scale = (folder.saved_recipe() or Recipe()).batch_scale
+        scale = (folder.saved_record() or RunRecord()).batch_scale
     return Training(model, config, source_for(config, scale), loss, folder.export)
 
 
 def _begin(module: Training, folder: RunFolder) -> None:
-    """Check a run that is resumed, say what happens, and write it down."""
-    source, recipe = module.source, recipe_of(module)
+    """Check a run that is resumed, log what will happen, and write the run's record."""
+    source, record = module.source, record_of(module)
     if isinstance(source, FromFile):
         log.info("%s\n%d more are held out", describe(source.training), len(source.held_out))
     if module.config.resume:
-        require_same_code(folder.saved_recipe() or recipe, recipe)
+        require_same_code(folder.saved_record() or record, record)
         if folder.last.exists():
             require_same_run(module, folder)
         else:
             warn(f"{folder.path} holds no checkpoint to resume, so this run starts afresh")
     log.info("Training in %s precision, into %s", module.config.precision, folder.path)
-    folder.describe_run(_replayable(module), recipe)
+    folder.write_record(_saveable_settings(module), record)
 
 
 def _fit(trainer: lightning.Trainer, module: Training, folder: RunFolder) -> None:
@@ -119,7 +146,7 @@ def _fit(trainer: lightning.Trainer, module: Training, folder: RunFolder) -> Non
     elif folder.export.exists():  # the steps ran in other processes
         load_model(folder.export, into=module.model)
         if folder.last.exists():
-            module.adopt(load_weights_only(folder.last, "checkpoint"))
+            module.restore_progress(load_weights_only(folder.last, "checkpoint"))
     module.model.to(device)
 
 
@@ -156,9 +183,9 @@ def _overridden(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]
     return merged
 
 
-def _replayable(module: Training) -> dict[str, Any]:
-    """The settings as YAML can hold them: without trainer options that are Python objects."""
-    saved = module.record({})["config"]
+def _saveable_settings(module: Training) -> dict[str, Any]:
+    """Return the settings without the trainer options that are Python objects, which YAML lacks."""
+    saved = module.provenance({})["config"]
     given = module.config.trainer
     saved["trainer"] = {
         name: value for name, value in saved["trainer"].items() if value == given[name]
@@ -171,14 +198,10 @@ def _initial_model(config: TrainingConfig, given: nn.Module | None) -> nn.Module
         raise InputError(
             f"model must be an nn.Module, not {given!r}; a saved one goes in checkpoint"
         )
-    if config.checkpoint is not None:
-        model = (
-            load_model(config.checkpoint)
-            if given is None
-            else load_model(config.checkpoint, into=given)
-        )
-    elif given is not None:
-        model = given
+    if given is not None:
+        model = given if config.checkpoint is None else load_model(config.checkpoint, into=given)
+    elif config.checkpoint is not None:
+        model = load_model(config.checkpoint)
     else:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(config.seed)
@@ -198,7 +221,7 @@ def _initial_model(config: TrainingConfig, given: nn.Module | None) -> nn.Module
 
 
 def _hide_advice_that_does_not_apply() -> None:
-    """The loader is sized and resumed by us, and `Saver` stands for a `ModelCheckpoint`."""
+    """Hide Lightning's advice on the loader and on checkpoints, since we manage both ourselves."""
     warnings.filterwarnings("ignore", ".*does not have many workers", PossibleUserWarning)
     warnings.filterwarnings("ignore", ".*resuming from a checkpoint that ended before the epoch")
     warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")

@@ -19,17 +19,22 @@ from ..solvers.fairness import without_unreachable
 from ..support.checks import InputError, warn
 from ..unfolded.layer import State
 from ..unfolded.model import has_standard_forward, reduce_for_objective
-from .drills import USUAL, Drill
 from .loss import clip_outliers
+from .modes import TrainingMode, standard
 
 
 def rates_by_layer(
-    model: nn.Module, problem: Problem, precision: str, objective: str = "sum", drill: Drill = USUAL
+    model: nn.Module,
+    problem: Problem,
+    precision: str,
+    objective: str = "sum",
+    mode: TrainingMode = standard,
 ) -> list[Tensor]:
-    """The rates [B, K] in bit/s/Hz: of the start and after each layer, or of the output alone.
+    """Return the rates [B, K] in bit/s/Hz of the start and after each layer.
 
-    They are those on the true channels, where the problem has them. An output is made feasible
-    first. A model would otherwise learn to break the budgets.
+    A model with its own `forward` gives only the rates of its output. That is made feasible first,
+    or the model would learn to break the budgets. Rates are on the true channels, where the problem
+    has them.
     """
     if not has_standard_forward(model):
         precoders = _clipped(precoders_of(model, problem, precision, objective))
@@ -45,12 +50,12 @@ def rates_by_layer(
             reception = reception_of(propagate(truth, network.links, beams, None))
         rates.append(reception.rates().double() * BITS_PER_NAT)
 
-    drill(model, network, callback)
+    mode(model, network, callback)
     return rates
 
 
 def counted_weights(problem: Problem, objective: str) -> Tensor:
-    """α [B, K], less the UEs that a fair objective leaves out."""
+    """Return the weights [B, K], with 0 for unreachable UEs under a fair objective."""
     return (
         problem if objective == "sum" else without_unreachable(problem, problem.serving)
     ).weights
@@ -76,7 +81,7 @@ def precoders_of(model: nn.Module, problem: Problem, precision: str, objective: 
 
 
 def warn_if_infeasible(model: nn.Module, problems: list[Problem], objective: str) -> None:
-    """Say so if the model's own answers are not the ones that training scores."""
+    """Warn if the model's own answers are infeasible, and so not the ones that training scores."""
     for problem in problems:
         found = violations(problem, precoders_of(model, problem, "double", objective))
         if broken := [name for name, where in found.items() if where.any()]:

@@ -15,7 +15,7 @@ from ..support.torch_files import load_weights_only
 from ..unfolded.checkpoints import write_checkpoint
 from .config import TrainingConfig
 from .folder import RunFolder
-from .interruptions import TERMINATED, Saver
+from .interruptions import TERMINATED, CheckpointSaver
 
 OWN_SETTINGS = {
     "max_steps": "steps",
@@ -31,7 +31,7 @@ PRECISIONS = ("32", "32-true", "64", "64-true")
 
 
 class SafeCheckpoints(TorchCheckpointIO):
-    """Writes atomically, and loads tensors and plain values only."""
+    """Checkpoint files that are written atomically, and load tensors and plain values only."""
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None
@@ -53,16 +53,16 @@ def check_trainer_options(options: dict[str, Any]) -> None:
 
 
 def uses_gpu(config: TrainingConfig) -> bool:
-    """Whether the run will be on CUDA."""
+    """Tell whether the run will be on CUDA."""
     return torch.cuda.is_available() and config.trainer.get("accelerator") != "cpu"
 
 
 def build_trainer(config: TrainingConfig, folder: RunFolder) -> lightning.Trainer:
-    """A Trainer whose epoch is the stretch between two validations."""
+    """Build a Trainer whose epoch is the steps between two validations."""
     options = dict(config.trainer)
     last = folder.last if options.pop("enable_checkpointing", True) else None
     # Lightning kills the first process outright if one that it started exits with an error.
-    saver = Saver(last, config.validate_every, 0 if folder.inherited else TERMINATED)
+    saver = CheckpointSaver(last, config.validate_every, 0 if folder.inherited else TERMINATED)
     callbacks = [*_as_list(options.pop("callbacks", None)), saver]
     defaults: dict[str, Any] = {
         # Apple's GPUs have no double precision, so "auto" would pick a device that cannot run.

@@ -5,39 +5,41 @@ from typing import Any
 
 from ..scenarios.paper import Scenario
 from .comparison import compare
-from .contenders import CONVERGED, Contender, usual_contenders
+from .entries import CONVERGED, Entry, default_entries
 from .report import Report
 from .sharding import Group
 from .tables import Row, aligned, write_csv
 
-NETWORKS = {
+SCENARIOS = {
     "Paper": Scenario(snr_db=10),
     "Crowded": Scenario(aps=6, ues=14, ap_antennas=4, ue_antennas=4, snr_db=25),
 }
-DRAWN = 32
-LEAST_PLOTTED = 0.7
+NETWORK_COUNT = 32
+MIN_PLOTTED_SHARE = 0.7
 
 
-def take_tour(folder: Path) -> str:
-    """Compare the methods on both, write the figure and its data, and return the table."""
-    field = [
-        *usual_contenders("default", 0, "sum"),
-        Contender("Unfolded fast, 3 layers", "unfolded", {"checkpoint": "fast"}),
-        Contender("Unfolded, 32 layers, 8 starts", "unfolded", {"layers": 32, "starts": 8}),
+def run_default_comparison(folder: Path) -> str:
+    """Compare the methods on `SCENARIOS`, write the figure and its data, and return the table."""
+    entries = [
+        *default_entries("default", 0, "sum"),
+        Entry("Unfolded fast, 3 layers", "unfolded", {"checkpoint": "fast"}),
+        Entry("Unfolded, 32 layers, 8 starts", "unfolded", {"layers": 32, "starts": 8}),
     ]
     reports = {
-        name: compare([(scenario.snr_db, scenario.sample(DRAWN, 0))], field, None, {}, Group())
-        for name, scenario in NETWORKS.items()
+        name: compare(
+            [(scenario.snr_db, scenario.sample(NETWORK_COUNT, 0))], entries, None, {}, Group()
+        )
+        for name, scenario in SCENARIOS.items()
     }
-    _draw({name: _curves(name, report) for name, report in reports.items()}, field, folder)
+    _draw({name: _curves(name, report) for name, report in reports.items()}, entries, folder)
     header = [f"{name}: {column}" for name in reports for column in ("WSR", "share", "ms")]
     lines = [
         [entry.label, *(cell for report in reports.values() for cell in _cells(report.rows[place]))]
-        for place, entry in enumerate(field)
+        for place, entry in enumerate(entries)
     ]
-    notes = [f"{name}: {_described(scenario)}." for name, scenario in NETWORKS.items()]
+    notes = [f"{name}: {_described(scenario)}." for name, scenario in SCENARIOS.items()]
     notes.append(
-        f"Means over {DRAWN} networks, in bit/s/Hz and ms each. Shares are of {CONVERGED}."
+        f"Means over {NETWORK_COUNT} networks, in bit/s/Hz and ms each. Shares are of {CONVERGED}."
     )
     return "\n".join([aligned(["Method", *header], lines), *notes])
 
@@ -58,17 +60,17 @@ def _curves(name: str, report: Report) -> list[Row]:
     return [{"networks": name} | row | {"share": row["wsr"] / best} for row in report._by_time]
 
 
-def _draw(curves: dict[str, list[Row]], field: list[Contender], folder: Path) -> None:
+def _draw(curves: dict[str, list[Row]], entries: list[Entry], folder: Path) -> None:
     from .plots import Panel, draw
 
     axes: dict[str, Any] = {"x": "ms_per_network", "y": "share", "log_x": True}
     panels = [
         Panel(
-            [row for row in rows if row["share"] >= LEAST_PLOTTED],
-            title=f"{name}\n{_described(NETWORKS[name])}",
+            [row for row in rows if row["share"] >= MIN_PLOTTED_SHARE],
+            title=f"{name}\n{_described(SCENARIOS[name])}",
             **axes,
         )
         for name, rows in curves.items()
     ]
-    draw(panels, folder / "quality_vs_time", [entry.label for entry in field])
+    draw(panels, folder / "quality_vs_time", [entry.label for entry in entries])
     write_csv(folder / "quality_vs_time.csv", [row for rows in curves.values() for row in rows])

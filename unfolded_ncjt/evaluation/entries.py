@@ -1,4 +1,4 @@
-"""What can enter a comparison, and getting an answer out of each kind."""
+"""The entries of a comparison: each is a labelled method, module, function or stored answer."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -20,15 +20,18 @@ from ..unfolded.method import Unfolded
 from ..unfolded.model import has_standard_forward, untrained
 
 CONVERGED = "RWMMSE-LSA, converged"
-CEILING = "Perfect knowledge"
+PERFECT_KNOWLEDGE = "Perfect knowledge"
 Stored = Tensor | np.ndarray | Solution
 
 
-class Contender(NamedTuple):
-    """A method and its name in tables and plots.
+class Entry(NamedTuple):
+    """One method in a comparison.
 
-    `method` is a name with `options` for `solve`, a module, a function, or stored precoders. Only
-    the ceiling `knows_truth`.
+    Attributes:
+        label: its name in tables and plots.
+        method: a name from `METHODS`, a module, a function, or stored precoders.
+        options: those of `solve`, for a method that is given by name.
+        knows_truth: whether it gets the true channels in place of their estimates.
     """
 
     label: str
@@ -42,22 +45,22 @@ class Contender(NamedTuple):
         return self.method if isinstance(self.method, str) else None
 
     @property
-    def can_be_cut(self) -> bool:
+    def can_stop_early(self) -> bool:
         """Whether it is a WMMSE solver that runs to convergence, and can be timed on the way."""
         if self.name is None or "max_iterations" in self.options:
             return False
         return issubclass(TABLE[self.name], WmmseMethod) and not self.knows_truth
 
-    def aiming_at(self, objective: str) -> "Contender":
-        """The same with the objective of a comparison, if it takes one and states none."""
+    def with_objective(self, objective: str) -> "Entry":
+        """Return the entry with this objective, if its method takes one and it states none."""
         if objective == "sum" or not (self.name and issubclass(TABLE[self.name], WithObjective)):
             return self
         return self._replace(options={"objective": objective} | self.options)
 
     def answer(self, problem: Problem) -> Any:
-        """A `Solution`, or precoders in any form."""
+        """Run the method, and return a `Solution` or precoders in any form."""
         if self.name is not None:
-            # Ctrl-C must end the comparison, not leave a cut search in its table.
+            # Ctrl-C must end the comparison, not leave a truncated search in its table.
             stops = {"survive_interrupt": False} if self.name == "brnb" else {}
             return solve(problem, self.name, **(self.options | stops))
         try:
@@ -69,8 +72,8 @@ class Contender(NamedTuple):
             raise
 
 
-def _module_output(contender: Contender, batch: Problem) -> Tensor:
-    module, name = contender.method, f"the answer of {contender.label!r}"
+def _module_output(entry: Entry, batch: Problem) -> Tensor:
+    module, name = entry.method, f"the answer of {entry.label!r}"
     batch = batch.to(next(module.parameters(), batch.channels).device)
     runs = chunks(len(batch), working_bytes(batch.shape), batch.channels.device)
     with evaluating(module):
@@ -78,57 +81,57 @@ def _module_output(contender: Contender, batch: Problem) -> Tensor:
 
 
 def private_copy(problem: Problem) -> Problem:
-    """For a user's code, which might write into the arrays that the other methods will get."""
+    """Copy a problem for a user's code, which might write into arrays that other methods get."""
     return problem._map(lambda field: field.detach().clone(), FIELDS)
 
 
-def contenders_from(methods: Mapping[str, Any] | Sequence[str]) -> list[Contender]:
-    """Check every entry before any of them runs."""
+def entries_from(methods: Mapping[str, Any] | Sequence[str]) -> list[Entry]:
+    """Turn the `methods` of `evaluate` into entries, and check them all before any runs."""
     if isinstance(methods, list | tuple) and all(isinstance(name, str) for name in methods):
         methods = {name: name for name in methods}
     if not isinstance(methods, Mapping) or not methods:
         raise InputError('methods must be names, or map labels to methods: {"mine": my_function}')
-    return [_contender(label, entry) for label, entry in methods.items()]
+    return [_entry(label, method) for label, method in methods.items()]
 
 
-def _contender(label: Any, entry: Any) -> Contender:
+def _entry(label: Any, method: Any) -> Entry:
     if not isinstance(label, str) or not label.strip() or not label.isprintable():
         raise InputError(f"the label of a method must be one line of text, not {label!r}")
-    if has_standard_forward(entry):
-        entry = "unfolded", {"checkpoint": entry}
-    elif isinstance(entry, str):
-        entry = entry, {}
-    elif isinstance(entry, Mapping) and "method" in entry:
-        entry = entry["method"], {name: entry[name] for name in entry if name != "method"}
-    if isinstance(entry, tuple | list) and len(entry) == 2 and isinstance(entry[1], Mapping):
-        configure(entry[0], dict(entry[1]))
-        return Contender(label, entry[0], dict(entry[1]))
-    if not (callable(entry) or isinstance(entry, Stored)):
+    if has_standard_forward(method):
+        method = "unfolded", {"checkpoint": method}
+    elif isinstance(method, str):
+        method = method, {}
+    elif isinstance(method, Mapping) and "method" in method:
+        method = method["method"], {name: method[name] for name in method if name != "method"}
+    if isinstance(method, tuple | list) and len(method) == 2 and isinstance(method[1], Mapping):
+        configure(method[0], dict(method[1]))
+        return Entry(label, method[0], dict(method[1]))
+    if not (callable(method) or isinstance(method, Stored)):
         raise InputError(
             f"the method {label!r} must be a name, a (name, options) pair, a module, a function "
-            f"or an array of precoders, not {type(entry).__name__}"
+            f"or an array of precoders, not {type(method).__name__}"
         )
-    return Contender(label, entry, {})
+    return Entry(label, method, {})
 
 
-def usual_contenders(checkpoint: PathLike, refine: int, objective: str) -> list[Contender]:
-    """The model, its untrained self and the classic methods."""
+def default_entries(checkpoint: PathLike, refine: int, objective: str) -> list[Entry]:
+    """Return the classic methods, and the model both untrained and trained."""
     method = Unfolded(checkpoint=checkpoint, objective=objective)
     model, layers = method.model, len(method.plan.steps)
     depth, run = layers + refine, {"layers": layers, "refine": refine}
     name = f"{layers} layers" + (f" + {refine} exact" if refine else "")
-    cut = {"max_iterations": depth, "tolerance": 0}
+    truncated = {"max_iterations": depth, "tolerance": 0}
     return [
-        Contender("Local EZF", "ezf", {}),
-        Contender("RWMMSE", "rwmmse", {}),
-        Contender(CONVERGED, "rwmmse-lsa", {}),
-        Contender(f"RWMMSE-LSA, {depth} iterations", "rwmmse-lsa", cut),
-        Contender(f"Untrained, {name}", "unfolded", {"checkpoint": untrained(model)} | run),
-        Contender(f"Unfolded, {name}", "unfolded", {"checkpoint": model} | run),
+        Entry("Local EZF", "ezf", {}),
+        Entry("RWMMSE", "rwmmse", {}),
+        Entry(CONVERGED, "rwmmse-lsa", {}),
+        Entry(f"RWMMSE-LSA, {depth} iterations", "rwmmse-lsa", truncated),
+        Entry(f"Untrained, {name}", "unfolded", {"checkpoint": untrained(model)} | run),
+        Entry(f"Unfolded, {name}", "unfolded", {"checkpoint": model} | run),
     ]
 
 
-def usual_reference(field: Sequence[Contender]) -> str:
-    """The label of the default solver if it takes part, and otherwise the first."""
-    solvers = (entry for entry in field if entry.name == DEFAULT_METHOD and not entry.options)
-    return next(solvers, field[0]).label
+def default_reference(entries: Sequence[Entry]) -> str:
+    """Return the label of the default solver if it takes part, and otherwise the first."""
+    solvers = (entry for entry in entries if entry.name == DEFAULT_METHOD and not entry.options)
+    return next(solvers, entries[0]).label
