@@ -16,31 +16,31 @@ SNRS_DB = (20, 40, 50, 60, 70, 80)
 
 
 def precoders_by(form: str, problem: ncjt.Problem, dtype: torch.dtype) -> Tensor:
-    """With beams X for which P = H̄ᴴX on "G", or P itself on "H"."""
+    """Iterate on X with P = H̄ᴴX if `form` is "G", or on P itself if it is "H", and return P."""
     networks, aps, ues, antennas, _ = problem.shape
     rows = (problem.channels / problem.noise_power.sqrt()[:, None, :, None, None]).flatten(2, 3)
     rows, size = rows.to(dtype), ues * antennas
-    seen = rows @ rows.mH if form == "G" else rows
+    effective = rows @ rows.mH if form == "G" else rows
     same_ue = torch.eye(ues).repeat_interleave(antennas, 0).repeat_interleave(antennas, 1)
     sent = problem.serving.repeat_interleave(antennas, 2)[:, :, None]
     beams = (torch.eye(size).to(dtype) if form == "G" else rows.mH) * sent
     for step in range(ITERATIONS + 1):
-        powers = (beams.conj() * (seen @ beams if form == "G" else beams)).real.sum((2, 3))
+        powers = (beams.conj() * (effective @ beams if form == "G" else beams)).real.sum((2, 3))
         beams = beams * powers.clamp(min=1e-30).rsqrt()[..., None, None]
         if step == ITERATIONS:
             break
-        received = seen @ beams
+        received = effective @ beams
         own, leaked = received * same_ue, received * (1 - same_ue)
         noise = (leaked @ leaked.mH).sum(1) * same_ue + torch.eye(size)
         filters = torch.linalg.solve_ex((noise + (own @ own.mH).sum(1))[:, None], own).result
         whitened = torch.linalg.solve_ex(noise[:, None], own).result
         targets = filters + (filters @ own.mH).sum(1, keepdim=True) @ whitened
-        prices = (targets @ filters.mH).sum(1, keepdim=True)
-        ridge = prices.diagonal(dim1=2, dim2=3).real.sum(2).view(networks, 1, 1, 1) / aps
+        weighting = (targets @ filters.mH).sum(1, keepdim=True)
+        ridge = weighting.diagonal(dim1=2, dim2=3).real.sum(2).view(networks, 1, 1, 1) / aps
         system, right = (
-            (prices @ seen, targets)
+            (weighting @ effective, targets)
             if form == "G"
-            else (rows.mH @ prices @ rows, rows.mH @ targets)
+            else (rows.mH @ weighting @ rows, rows.mH @ targets)
         )
         beams = torch.linalg.solve_ex(system + ridge * torch.eye(system.shape[-1]), right).result
     stacked = rows.mH @ beams if form == "G" else beams

@@ -48,7 +48,7 @@ DEPTHS = (3, 4, 6, 8, 12, 16, 32, 64)
 
 
 def shares(problem: ncjt.Problem, checkpoints: list[str]) -> list[str]:
-    """For each model its mean share, 5th percentile and gain; then the share of `rwmmse-lsa`."""
+    """Return each model's mean share, 5th percentile and gain, and then the solver's share."""
 
     def wsr(**options: Any) -> torch.Tensor:
         return ncjt.solve(problem, **options).wsr

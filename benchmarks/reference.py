@@ -1,4 +1,4 @@
-"""The yardstick: the textbook solver, one network at a time."""
+"""The textbook solver as a reference, run on one network at a time."""
 
 import hashlib
 from pathlib import Path
@@ -16,14 +16,14 @@ CACHE = Path("results/references")
 
 
 def textbook_arguments(problem: ncjt.Problem) -> list[tuple[Any, ...]]:
-    """For each network: H, noise, serving, power and weights, as `textbook.lsa` takes them."""
+    """Return each network's H, noise, serving, power and weights, as `textbook.lsa` takes them."""
     batch = problem.as_batch().to(dtype=torch.complex128)
     fields = (batch.channels, batch.noise_power, batch.serving, batch.max_power, batch.weights)
     return list(zip(*(field.numpy() for field in fields), strict=True))
 
 
 def textbook_precoders(problem: ncjt.Problem, objective: str = "sum") -> Tensor:
-    """Those of `textbook.lsa` or `textbook.fair`. They are slow, so answers are kept on disk."""
+    """Return the precoders of `textbook.lsa` or `textbook.fair`, which are cached on disk."""
     networks, errors = textbook_arguments(problem), problem.as_batch().error_power.numpy()
     digest = hashlib.sha256(Path(textbook.__file__).read_bytes() + objective.encode())
     for array in (errors, *(array for network in networks for array in network)):

@@ -39,15 +39,15 @@ print(peak, peak - before - solution.precoders.nbytes)
 """
 
 
-def shown(duration: float) -> str:
-    """A time in the unit that suits it."""
+def format_time(duration: float) -> str:
+    """Format seconds in the unit that suits them."""
     if duration < 1e-3:
         return f"{duration * 1e6:.0f} µs"
     return f"{duration * 1e3:.3g} ms" if duration < 1 else f"{duration:.3g} s"
 
 
 def solving(problem: ncjt.Problem, calls: int = 1, **options: Any) -> Work:
-    """With the Problem built and checked inside the timing."""
+    """Return work that solves the problem, and also builds and checks it within the timing."""
     arguments = [
         getattr(problem, name) for name in ("noise_power", "max_power", "weights", "serving")
     ]
@@ -59,64 +59,64 @@ def solving(problem: ncjt.Problem, calls: int = 1, **options: Any) -> Work:
     return work
 
 
-def sooner(
+def speed_up(
     case: str, work: Work, networks: int, other: Work = baseline, turns: int = 7
 ) -> list[str]:
-    """A row of the time per network, and how many networks that is in the time of the `other`."""
+    """Return a row of the time per network, and the speed-up over one network of the `other`."""
     seconds, ratio = in_turns(work, other, turns)
-    return [case, shown(seconds / networks), f"{networks / ratio:,.0f}×"]
+    return [case, format_time(seconds / networks), f"{networks / ratio:,.0f}×"]
 
 
 def against_the_textbook() -> Lines:
-    """Against 30 of its iterations, but for the converged solver."""
+    """Time our methods against 30 textbook iterations, or 200 for the converged solver."""
     single, double = PAPER.sample(1024, 2, torch.complex64), PAPER.sample(128, 3)
     parts = [hard("far apart", seed) for seed in range(32)]
     channels, noise = (
         torch.cat([getattr(p, n) for p in parts]) for n in ("channels", "noise_power")
     )
     pairs = ncjt.Problem(channels, noise, serving=parts[0].serving[0])
-    yield ["textbook, 30 iterations", shown(warm_seconds(baseline)), ""]
-    yield sooner("`fast`, complex64, 1024 networks", solving(single, **FAST), 1024)
-    yield sooner("`fast`, complex64, one per call", solving(single[0], CALLS, **FAST), CALLS)
-    yield sooner("`fast`, complex128, 128 networks", solving(double, **FAST), 128, turns=3)
-    yield sooner(
+    yield ["textbook, 30 iterations", format_time(warm_seconds(baseline)), ""]
+    yield speed_up("`fast`, complex64, 1024 networks", solving(single, **FAST), 1024)
+    yield speed_up("`fast`, complex64, one per call", solving(single[0], CALLS, **FAST), CALLS)
+    yield speed_up("`fast`, complex128, 128 networks", solving(double, **FAST), 128, turns=3)
+    yield speed_up(
         "`default`, complex64, 1024 networks", solving(single, method="unfolded"), 1024, turns=3
     )
-    yield sooner('`fast`, 512 "far apart" networks', solving(pairs, **FAST), 512)
+    yield speed_up('`fast`, 512 "far apart" networks', solving(pairs, **FAST), 512)
     case = "`rwmmse-lsa`, 128 networks, against 200 iterations"
-    yield sooner(case, solving(double), 128, partial(baseline, 200), 3)
+    yield speed_up(case, solving(double), 128, partial(baseline, 200), 3)
 
 
 def in_torch() -> Lines:
-    """What gradients and a machine without a compiler get."""
+    """Time the torch path, which runs for gradients and on a machine without a compiler."""
     single, double = PAPER.sample(128, 2, torch.complex64), PAPER.sample(16, 3)
-    yield sooner(
+    yield speed_up(
         "`fast` in torch, 128 networks", solving(single, backend="torch", **FAST), 128, turns=3
     )
     work = solving(double, backend="torch")
-    yield sooner(
+    yield speed_up(
         "`rwmmse-lsa` in torch, 16 networks, likewise", work, 16, partial(baseline, 200), 1
     )
 
 
 def against_the_model() -> Lines:
-    """The methods that only set up, on the same complex64 networks as `fast`."""
+    """Time the methods that do not iterate, on the same complex64 networks as `fast`."""
     problem = PAPER.sample(1024, 2, torch.complex64)
     methods: dict[str, dict[str, Any]] = {f"`{m}`": {"method": m} for m in ("mrt", "ezf", "rzf")}
     methods["`rwmmse`, no iteration"] = {"method": "rwmmse", "max_iterations": 0}
     for name, options in methods.items():
         seconds, ratio = in_turns(solving(problem, **options), solving(problem, **FAST), 3)
-        yield [name, shown(seconds / len(problem)), f"{ratio:.2f} of `fast`"]
+        yield [name, format_time(seconds / len(problem)), f"{ratio:.2f} of `fast`"]
 
 
 def other_sizes() -> Lines:
-    """Single-antenna links, and one large network on one thread and on all."""
+    """Time single-antenna links, and one large network on one thread and on all."""
     for links in (10, 30, 50):
         problem = ncjt.Scenario(links, links, 1, 1, 1, 20).sample(16, seed=0)
         times = [warm_seconds(solving(problem, **options)) / 16 for options in (FAST, {})]
         yield [
             f"{links} single-antenna links: `fast`, `rwmmse-lsa`",
-            ", ".join(map(shown, times)),
+            ", ".join(map(format_time, times)),
             "",
         ]
     problem, threads = ncjt.Scenario(64, 80, 16, 2, 4).sample(1, seed=0), torch.get_num_threads()
@@ -132,11 +132,11 @@ def other_sizes() -> Lines:
             work, partial(on_one_thread, work), 5 if method == "unfolded" else 1
         )
         case = f"`{method}`, one network of I K N M = 64 80 2 16"
-        yield [case, shown(seconds), f"{1 / ratio:.2f}× one thread"]
+        yield [case, format_time(seconds), f"{1 / ratio:.2f}× one thread"]
 
 
 def memory() -> Lines:
-    """In a fresh process, beyond the input and the output."""
+    """Measure the peak memory beyond the input and the output, in a fresh process."""
     for networks, options in ((10240, {"method": "unfolded"}), (2560, {"max_iterations": 10})):
         code = PEAK_MEMORY.format(scenario=PAPER, networks=networks, options=options)
         peak = int(subprocess.check_output([sys.executable, "-c", code], text=True).split()[1])
@@ -145,13 +145,13 @@ def memory() -> Lines:
 
 
 def first_call() -> Lines:
-    """What compiling one precision adds to its first call on a machine."""
+    """Time the compilation of one precision, which the first call on a machine pays for."""
     code = "from unfolded_ncjt.native.build import library; import time; t = time.time(); "
     code += "library(False); print(time.time() - t)"
     with tempfile.TemporaryDirectory() as cache:
         command, environment = [sys.executable, "-c", code], os.environ | {"NCJT_CACHE": cache}
         times = [float(subprocess.check_output(command, env=environment)) for _ in range(2)]
-    yield ["compiling once, then loading from the cache", ", ".join(map(shown, times)), ""]
+    yield ["compiling once, then loading from the cache", ", ".join(map(format_time, times)), ""]
 
 
 def main() -> None:

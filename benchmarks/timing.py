@@ -1,4 +1,4 @@
-"""Times as ratios, taken in turns, since a machine's speed drifts."""
+"""Timing two pieces of work in turns and taking their ratio, since a machine's speed drifts."""
 
 import statistics
 import time
@@ -16,23 +16,23 @@ NETWORK = textbook.draw(np.random.default_rng(0), snr_db=10)
 
 
 def baseline(iterations: int = 30) -> None:
-    """The textbook solver on one of the paper's networks."""
+    """Run the textbook solver on one of the paper's networks."""
     textbook.lsa(*NETWORK, iterations=iterations)
 
 
 def in_turns(work: Work, other: Work = baseline, turns: int = 7) -> tuple[float, float]:
-    """The median seconds of `work`, and the median of its time over that of the `other`."""
+    """Return the median seconds of `work`, and the median of its time over that of the `other`."""
     pairs = [(warm_seconds(work), warm_seconds(other)) for _ in range(turns)]
     return statistics.median(a for a, _ in pairs), statistics.median(a / b for a, b in pairs)
 
 
-def baseline_times(work: Work, turns: int = 9) -> float:
-    """The time of `work` over that of 30 textbook iterations."""
+def relative_time(work: Work, turns: int = 9) -> float:
+    """Return the time of `work` over that of 30 textbook iterations."""
     return in_turns(work, turns=turns)[1]
 
 
 def warm_seconds(work: Work) -> float:
-    """Of a second run."""
+    """Run `work` twice, and return the seconds that the second run took."""
     time.sleep(SETTLING_SECONDS)
     work()
     began = time.perf_counter()

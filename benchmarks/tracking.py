@@ -1,4 +1,4 @@
-"""What one or two layers a slot keep, on channels that change slowly.
+"""Tracking channels that change slowly, with one or two layers per time slot.
 
 Each entry follows h ← ρ h + √(1 − ρ²) g, with g drawn at its link's mean gain. Figures are the mean
 WSR in the last half of the slots, as a share of the default model run afresh in each.
@@ -15,7 +15,7 @@ NETWORKS, SLOTS = 32, 20
 
 
 def shares(scenario: ncjt.Scenario, correlation: float) -> list[str]:
-    """Of the last slot's fresh answer left as it was, and of tracking with one layer and two."""
+    """Return the shares of the previous slot's answer, and of tracking with one layer and two."""
     problem, generator = scenario.sample(NETWORKS, seed=0), torch.Generator().manual_seed(0)
     amplitudes = problem.channels.abs().square().mean((3, 4), keepdim=True).sqrt()
     fresh = ncjt.solve(problem, "unfolded")

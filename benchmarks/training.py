@@ -15,7 +15,7 @@ import unfolded_ncjt as ncjt
 from unfolded_ncjt.core.snr import with_snr
 from unfolded_ncjt.evaluation.tables import aligned
 
-from .timing import baseline_times
+from .timing import relative_time
 
 LARGE = ncjt.SquareScenario(400, 160, 4, 2, cluster_size=4, snr_db=15, side_m=2000)
 SNRS_DB = (-20, 0, 20, 30, 40, 50)
@@ -43,7 +43,7 @@ class Kernels(TorchDispatchMode):
 
 
 def step(problem: ncjt.Problem, precision: str) -> Callable[[], Any]:
-    """Forward and backward, as a user would write it."""
+    """Return work that runs the model forward and backward, as a user would write it."""
     model = ncjt.load_model("fast")
     return lambda: ncjt.rates(problem, model(problem, precision=precision)).sum().backward()
 
@@ -52,9 +52,9 @@ def cost() -> list[list[str]]:
     """The rows on time, memory and calls."""
     paper, lines = ncjt.Scenario().sample(32, 0, torch.complex64), []
     for precision in ("single", "double"):
-        ratio = len(paper) / baseline_times(step(paper, precision))
+        ratio = len(paper) / relative_time(step(paper, precision))
         lines.append([f"32 of the paper's networks, {precision}", f"{ratio:.0f}×"])
-    large = baseline_times(step(LARGE.sample(1, 0), "double"))
+    large = relative_time(step(LARGE.sample(1, 0), "double"))
     lines.append(["400 APs and 160 UEs, double", f"{large:.1f} baseline times"])
     kilobytes = int(subprocess.check_output([sys.executable, "-c", PEAK_MEMORY]))
     lines.append(["the same, peak of the whole process", f"{kilobytes / 1e6:.2f} GB"])
@@ -67,11 +67,8 @@ def cost() -> list[list[str]]:
 @torch.no_grad()
 def accuracy(scenario: ncjt.Scenario) -> list[str]:
     """At each SNR, the change in mean WSR from double to single, for the worse shipped model."""
-    models, networks, cells = (
-        [*map(ncjt.load_model, ("default", "fast"))],
-        scenario.sample(128, 1),
-        [],
-    )
+    models = [ncjt.load_model(name) for name in ("default", "fast")]
+    networks, cells = scenario.sample(128, 1), []
     for snr_db in SNRS_DB:
         problem = with_snr(networks, snr_db)
         wsr = [
