@@ -102,31 +102,7 @@ class _Solve(torch.autograd.Function):
 
 def gram(rows: Tensor) -> Tensor:
     """X Xᴴ."""
-    return _Gram.apply(rows) if rows.requires_grad else rows @ rows.mH
-
-
-class _Gram(torch.autograd.Function):
-    """The backward pass is one product, where autograd would take two and add them."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(rows: Tensor) -> Tensor:
-        return rows @ rows.mH
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs)
-        ctx.save_for_forward(*inputs)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        return (gradient + gradient.mH) @ ctx.saved_tensors[0]
-
-    @staticmethod
-    def jvp(ctx: Any, *changes: Tensor) -> Tensor:
-        half = changes[0] @ ctx.saved_tensors[0].mH
-        return half + half.mH
+    return rows @ rows.mH
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
