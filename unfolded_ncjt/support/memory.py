@@ -1,5 +1,7 @@
 """How much memory a problem needs, and how a batch is cut into chunks."""
 
+import functools
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,19 +16,18 @@ CHUNK_BYTES = 192 * 2**20
 """Working memory that one chunk of networks may take, for each two CPU threads."""
 MOST_CORE_PAIRS = 8
 UNCHECKED_BYTES = 32 * 2**20
-"""Work this small is not worth a look at the limits."""
+"""The limits are not looked up for work that needs less than this."""
 
 
-def _keep_freed_memory() -> None:
+@functools.cache
+def keep_freed_memory() -> None:
     """Have glibc reuse the memory of one training step in the next, instead of faulting it in anew.
 
-    It hands memory back above twice the largest block that was ever freed, up to 32 MB (mallopt(3),
-    "dynamic mmap threshold"). This block is never touched, and other allocators take no notice.
+    That saves about a tenth of a step. glibc hands memory back above twice the largest block that
+    was ever freed, up to 32 MB (mallopt(3), "dynamic mmap threshold"). This block is never touched,
+    and other allocators take no notice.
     """
     np.empty(31 * 2**20, np.uint8)
-
-
-_keep_freed_memory()
 
 
 def require_supported_shape(shape: tuple[int, ...], advice: str = "") -> None:

@@ -16,7 +16,7 @@ from torch import nn
 from ..files.description import describe
 from ..support.atomic import PathLike
 from ..support.checks import InputError, warn
-from ..support.memory import is_out_of_memory
+from ..support.memory import is_out_of_memory, keep_freed_memory
 from ..support.torch_files import load_weights_only
 from ..unfolded.checkpoints import load_model
 from ..unfolded.model import UnfoldedModel, is_standard
@@ -81,6 +81,7 @@ def train(
     """
     config = _resolve(config, settings)
     check_trainer_options(config.trainer)
+    keep_freed_memory()
     model = _initial_model(config, model)
     if is_standard(model):
         config = config.model_copy(update=dataclasses.asdict(model.architecture))

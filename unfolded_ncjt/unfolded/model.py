@@ -15,6 +15,7 @@ from ..core.precision import dtype_of
 from ..core.problem import Problem, require_problem
 from ..solvers.fairness import without_unreachable
 from ..support.checks import InputError, require_choice, require_count, require_flag
+from ..support.memory import keep_freed_memory
 from .controller import Controller, GraphController
 from .layer import Layer
 from .migration import migrate_weights
@@ -154,6 +155,8 @@ class UnfoldedModel(nn.Module):
         """
         require_problem(problem)
         require_depth(layers, starts)
+        if torch.is_grad_enabled():  # a user's own training loop
+            keep_freed_memory()
         network, reduction = reduce_for_objective(
             problem.as_batch(), precision, Objective.named(objective)
         )
