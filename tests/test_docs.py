@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from unfolded_ncjt.cli import COMMANDS, Parser
+from unfolded_ncjt.training import TrainingConfig
 
 ROOT = Path(__file__).parents[1]
 PAGES = ["README.md", "checkpoints/README.md"]
@@ -86,3 +87,8 @@ def test_ci_builds_the_manual_as_the_docs_say():
     (command,) = re.findall(r"^sphinx-build .*$", read("docs/development.md"), re.MULTILINE)
     assert "-W" in command.split()
     assert command in read(".ci/run")
+
+
+def test_the_reference_describes_every_training_setting():
+    described = re.findall(r"^\s+(\w+): ", TrainingConfig.__doc__, re.MULTILINE)
+    assert set(TrainingConfig.model_fields) <= set(described)

@@ -1,4 +1,4 @@
-"""What autodoc does not do by itself: list the settings of a config, and link to public names."""
+"""What autodoc does not do by itself: shorten a long signature, and link to public names."""
 
 import re
 from typing import Any
@@ -12,8 +12,6 @@ from sphinx.util.typing import ExtensionMetadata
 import unfolded_ncjt
 from unfolded_ncjt import protocol, training
 
-from command_reference import escaped
-
 PUBLIC = {
     name: f"{module.__name__}.{name}"
     for module in (unfolded_ncjt, protocol, training)
@@ -25,27 +23,12 @@ ORDINARY_WORDS = {"rates", "protocol", "train", "evaluate"}
 LINKS_AND_TITLES = (nodes.reference, pending_xref, nodes.title)
 
 
-def is_config(value: Any) -> bool:
-    return isinstance(value, type) and issubclass(value, BaseModel)
-
-
-def list_settings(app: Sphinx, kind: str, name: str, value: Any, _: Any, lines: list[str]) -> None:
-    """Add each field of a pydantic model to its docstring, with its description and default."""
-    if not is_config(value):
-        return
-    lines.append("")
-    for setting, field in value.model_fields.items():
-        default = field.get_default(call_default_factory=True)
-        suffix = "" if default is None else f" (default: ``{default!r}``)"
-        lines.append(f":keyword {setting}: {escaped(field.description or '')}{suffix}")
-    lines.append("")
-
-
 def shorten_signature(
     app: Sphinx, kind: str, name: str, value: Any, *_: Any
 ) -> tuple[str, None] | None:
     """Leave a config's many settings to the list below its signature."""
-    return ("(**settings)", None) if is_config(value) else None
+    is_config = isinstance(value, type) and issubclass(value, BaseModel)
+    return ("(**settings)", None) if is_config else None
 
 
 def link_public_names(app: Sphinx, tree: nodes.document) -> None:
@@ -64,7 +47,6 @@ def link_public_names(app: Sphinx, tree: nodes.document) -> None:
 
 
 def setup(app: Sphinx) -> ExtensionMetadata:
-    app.connect("autodoc-process-docstring", list_settings, priority=600)  # after napoleon
     app.connect("autodoc-process-signature", shorten_signature)
     app.connect("doctree-read", link_public_names)
     return {"parallel_read_safe": True}
