@@ -66,7 +66,8 @@ ONE_ANTENNA = {
 }
 """Calls for the "scalar" networks alone, whose values must stay to within their tolerances."""
 TRAINING = TINY_TRAINING | {"learn": "graph", "tied": True, "width": 4, "steady_share": 0.3}
-TRAINING |= {"trainer": {"enable_progress_bar": False}}
+# In single precision, Adam turns the rounding of a zero gradient into steps that vary by processor.
+TRAINING |= {"precision": "double", "trainer": {"enable_progress_bar": False}}
 
 
 class Wrapper(torch.nn.Module):
