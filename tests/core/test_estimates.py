@@ -156,7 +156,7 @@ def test_ues_on_one_pilot_get_parallel_estimates():
     assert torch.linalg.matrix_rank(rows, rtol=1e-9) == 1
 
 
-def test_a_ue_takes_the_pilot_that_its_strongest_ap_hears_least():
+def test_a_ue_takes_the_pilot_that_its_strongest_ap_receives_least():
     gains = np.array([[9.0, 1, 8, 1], [1, 9, 1, 8]])
     assert assign_pilots(gains, 2).tolist() == [0, 1, 1, 0]
 

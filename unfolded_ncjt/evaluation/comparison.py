@@ -98,7 +98,7 @@ def evaluate(
 def cases_of(problem: Problem, snrs_db: Sequence[float]) -> list[Case]:
     """Return the networks at each SNR, or at their own if none is given."""
     if math.isnan(mean_snr_db(problem)):
-        raise InputError("no UE hears a serving AP: there is nothing to compare")
+        raise InputError("no UE receives a signal from a serving AP: there is nothing to compare")
     for snr_db in snrs_db:
         require_number("snr_db", snr_db)
     swept = [(float(snr_db), with_snr(problem, snr_db)) for snr_db in sorted(set(snrs_db))]

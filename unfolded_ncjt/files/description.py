@@ -48,7 +48,7 @@ def describe(problem: Problem) -> str:
         f"{str(problem.channels.dtype).removeprefix('torch.')}\n"
         f"noise power {span(problem.noise_power)}, max power {span(problem.max_power)}, "
         f"serving APs per UE {span(problem.serving.sum(-2))}, "
-        + ("no UE hears anything" if math.isnan(snr_db) else f"mean SNR {snr_db:.1f} dB")
+        + ("no UE receives anything" if math.isnan(snr_db) else f"mean SNR {snr_db:.1f} dB")
         + (f"; {silent} of {networks * ues} UEs have no channel at all" if silent else "")
         + _estimates_text(problem)
     )

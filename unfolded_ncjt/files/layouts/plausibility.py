@@ -31,7 +31,7 @@ def warn_of_implausible_snr(problem: Problem) -> None:
     """Warn of a mean SNR that is far too low or high, which usually comes from wrong units."""
     snr_db = mean_snr_db(problem)
     if math.isnan(snr_db):
-        warn("no UE hears a serving AP, so every rate will be zero")
+        warn("no UE receives a signal from a serving AP, so every rate will be zero")
     elif not PLAUSIBLE_SNR_DB[0] <= snr_db <= PLAUSIBLE_SNR_DB[1]:
         warn(
             f"the mean SNR is {snr_db:.0f} dB, which is not plausible; check the units of the "
