@@ -1,11 +1,46 @@
 """Batched linear algebra whose gradients stay finite on zeros."""
 
+import contextlib
+import threading
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .precision import rounding
+
+
+class Failures:
+    """The status codes of the factorisations in a block, which stay on their device."""
+
+    def __init__(self) -> None:
+        self.statuses: list[Tensor] = []
+
+    @property
+    def count(self) -> Tensor | int:
+        """How many matrices were not positive definite once rounded."""
+        if not self.statuses:
+            return 0
+        device = self.statuses[0].device
+        return torch.cat([codes.flatten().to(device) for codes in self.statuses]).count_nonzero()
+
+
+class _Counting(threading.local):
+    failures: Failures | None = None
+
+
+_COUNTING = _Counting()
+
+
+@contextlib.contextmanager
+def counting_failures() -> Iterator[Failures]:
+    """Count the failures of `cholesky` in this block and thread, less those of an inner block."""
+    outer, _COUNTING.failures = _COUNTING.failures, (failures := Failures())
+    try:
+        yield failures
+    finally:
+        _COUNTING.failures = outer
 
 
 def energy(values: Tensor, dim: int | tuple[int, ...]) -> Tensor:
@@ -51,7 +86,10 @@ def add_identity(matrices: Tensor, amount: Tensor | float) -> Tensor:
 
 def cholesky(matrices: Tensor) -> Tensor:
     """The lower factor, without the read-back to the host that an error check needs."""
-    return torch.linalg.cholesky_ex(matrices).L
+    factor, status = torch.linalg.cholesky_ex(matrices)
+    if _COUNTING.failures is not None:
+        _COUNTING.failures.statuses.append(status)
+    return factor
 
 
 def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:
