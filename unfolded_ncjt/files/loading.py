@@ -15,6 +15,7 @@ from .containers.paths import Paths, expand_paths
 from .layouts.axes import rank, shape_text
 from .layouts.finding import Request, find_channels
 from .layouts.importing import ProblemReader
+from .layouts.named_axes import layout_of_tables
 from .layouts.options import ImportOptions
 from .layouts.presets import PRESETS, layout_groups
 from .layouts.side_inputs import names_a_file, read_mask
@@ -121,6 +122,7 @@ def open_problem(
 
             yield whole.shape, read
             return
+        layout = layout_of_tables(containers, layout)
         layout_groups(layout)  # a mistake in the layout is reported before one in the variables
         parts = find_channels(containers, Request(layout, variable, named), imag, files)
         found = parts[0] if len(parts) == 1 else stack_files(parts, layout, checked.sizes or {})

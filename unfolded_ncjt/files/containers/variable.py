@@ -1,7 +1,7 @@
 """An array in a file, and the forms in which files hold complex numbers."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,8 @@ class Variable:
         form: "dense", "sparse", or "cell" for an object array whose entries are arrays.
         load_slice: reads a slice of each axis. This is None if the format cannot read a part alone.
         identity: a key that is the same for two names that are links to one array.
+        axes: the layout's name for each axis, if the file names them, as a long table does.
+        labels: the ids that a table gives its entries, by axis name or by "rows" and "columns".
     """
 
     shape: tuple[int, ...]
@@ -31,6 +33,8 @@ class Variable:
     form: str = "dense"
     load_slice: Callable[[Slices], NDArray[Any]] | None = None
     identity: Hashable = None
+    axes: tuple[str, ...] | None = None
+    labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     @classmethod
     def from_array(cls, array: NDArray[Any]) -> "Variable":

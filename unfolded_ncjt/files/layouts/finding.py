@@ -13,6 +13,7 @@ from ..containers.paths import Paths, expand_paths
 from ..containers.variable import Variable, cell_array, complex_from_parts
 from .candidates import candidates, only_candidate
 from .found import FoundChannels
+from .named_axes import in_order_of
 from .plausibility import refuse_impulse_response
 from .presets import layout_groups
 from .side_inputs import side_input_names
@@ -83,8 +84,11 @@ def _in_file(container: Container, request: Request, imag: str | None) -> FoundC
     if imag_names:
         _require_pairs(names, imag_names)
     parts = [_in_variable(container, *pair, taken) for pair in zip_longest(names, imag_names)]
+    if parts[0].channels.axes is not None and request.layout is not None:
+        groups = layout_groups(request.layout)
+        return FoundChannels(in_order_of(parts[0].channels, groups, str(container.path)))
     shape = parts[0].channels.shape
-    if container.format == "text" and shape[1] == 1:
+    if container.format == "text" and shape[1:] == (1,):
         # As in MATLAB, a column may count as one axis or as two.
         return FoundChannels(parts[0].channels, from_matlab=True)
     if request.layout in ("sionna", "sionna-rt"):
