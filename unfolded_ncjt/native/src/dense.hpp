@@ -78,6 +78,14 @@ INLINE void product(Range rows, Range vectors, Range terms, Left left, Matrix ri
     }
 }
 
+// The same for a product that may take seconds, which is left unfinished if the team is stopped.
+template <Conjugate HOW = AS_IS, class Left, class Store>
+INLINE void product(const Team& team, Range rows, Range vectors, Range terms, Left left,
+                    Matrix right, Store store) {
+  for (Index m = rows.from; m < rows.to && !team.is_stopped(); m += TILE)
+    product<HOW>({m, min(m + TILE, rows.to)}, vectors, terms, left, right, store);
+}
+
 INLINE auto entries_of(Matrix matrix) {
   return [=](Index r, Index c) { return matrix.at(r, c); };
 }

@@ -7,15 +7,19 @@ struct Factor {
   Matrix upper;
   Real* inverse_diagonal;
   Index size;
+  const Team* team;  // a large matrix takes many seconds, so each step looks whether it is stopped
 
   static Factor in(Arena& arena, Index size) {
-    return {Matrix::in(arena, size, size), arena.take<Real>(size), size};
+    return {Matrix::in(arena, size, size), arena.take<Real>(size), size, &arena.team};
   }
 
   void compute(Matrix quadratic, Index rank, Real shift) {
     size = rank;
     Index top = 0;
-    for (; top + TILE <= rank; top += TILE) compute_rows<TILE>(quadratic, top, shift);
+    for (; top + TILE <= rank; top += TILE) {
+      if (team->is_stopped()) return;
+      compute_rows<TILE>(quadratic, top, shift);
+    }
     for (; top < rank; ++top) compute_rows<1>(quadratic, top, shift);
   }
 
@@ -75,7 +79,7 @@ struct Factor {
     const Matrix u = upper;
     auto entry = [=](Index m, Index p) { return BACKWARD ? u.at(m, p) : u.at(p, m); };
     const Index last = (size - 1) / TILE * TILE;
-    for (Index step = 0; step < size; step += TILE) {
+    for (Index step = 0; step < size && !team->is_stopped(); step += TILE) {
       const Index top = BACKWARD ? last - step : step;
       const Index end = min(top + TILE, size);
       for (Index v = 0; v < vectors; ++v) {
@@ -104,7 +108,7 @@ struct Factor {
   // Factors conj(X) X^T, from X's `rows` and its `columns`, using `gram` as scratch. Returns an
   // estimate of the mean of 1 / eigenvalue for unit rows, by which rounding errors are magnified.
   Real compute_from_rows(Matrix rows, Matrix columns, Index count, Index length, Matrix gram) {
-    for (Index v = 0; v < vectors_for(count); ++v)
+    for (Index v = 0; v < vectors_for(count) && !team->is_stopped(); ++v)
       product<CONJUGATED>({0, min(count, (v + 1) * LANES)}, {v, v + 1}, {0, length},
                           entries_of(rows), columns, into(gram));
     compute(gram, count, 0);

@@ -8,12 +8,13 @@
 
 // Calls work(arena) twice: once to add up the memory that it takes, and once with that memory.
 template <class Work>
-static bool in_own_memory(Work work) {
-  Arena sizing = {nullptr, 0};
+static bool in_own_memory(const Team& team, Work work) {
+  Arena sizing = {nullptr, 0, team};
   work(sizing);
   char* block = (char*)__builtin_malloc(sizing.used + Arena::ALIGNMENT);
   if (!block) return false;
-  Arena arena = {block + (Arena::ALIGNMENT - (unsigned long long)block % Arena::ALIGNMENT), 0};
+  const Index padding = Arena::ALIGNMENT - (unsigned long long)block % Arena::ALIGNMENT;
+  Arena arena = {block + padding, 0, team};
   work(arena);
   __builtin_free(block);
   return true;
@@ -25,7 +26,7 @@ static void work(Team& team) {
   const Job& job = *(const Job*)team.job;
   const bool follows =
       team.shares_network && __atomic_fetch_add(&team.threads_arrived, 1, __ATOMIC_RELAXED) > 0;
-  const bool done = in_own_memory([&](Arena& arena) {
+  const bool done = in_own_memory(team, [&](Arena& arena) {
     Workspace own(job.sizes, arena);
     if (follows) return arena.block ? team.work_for_leader(own) : void();
     Solver solver(job, team, own, arena);

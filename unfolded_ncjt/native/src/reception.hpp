@@ -49,8 +49,8 @@ struct Reception {
     };
     for (Index a = 0; a < n; ++a) {
       const Index reached = network.triangular[ap] ? min(rank, (a + 1) * network.ues) : rank;
-      product(live, {a * groups, (a + 1) * groups}, {0, reached}, beam, network.transposed(ap),
-              into(leaked));
+      product(network.team, live, {a * groups, (a + 1) * groups}, {0, reached}, beam,
+              network.transposed(ap), into(leaked));
     }
     for (Index s = live.from; s < live.to; ++s) {
       const Index row = beams.live[s];

@@ -37,7 +37,7 @@ struct Reduction {
     const Index rows = reduces * network.aps * network.receivers;
     spans = Matrix::in(arena, rows, antennas);
     factors = {Matrix::in(arena, rows, network.receivers), arena.take<Real>(rows),
-               network.receivers};
+               network.receivers, &arena.team};
     is_factored = arena.take<bool>(network.aps);
     noise_scales = arena.take<double>(network.ues);
     gains = arena.take<double>(network.aps * network.ues);
@@ -49,7 +49,8 @@ struct Reduction {
   }
   Factor factor(Index ap) const {
     const Index first = ap * network.receivers;
-    return {factors.upper.from(first), factors.inverse_diagonal + first, network.receivers};
+    return {factors.upper.from(first), factors.inverse_diagonal + first, network.receivers,
+            factors.team};
   }
   double max_power(Index ap) const { return problem.max_powers[index * network.aps + ap]; }
   double noise_power(Index ue) const { return problem.noise_powers[index * network.ues + ue]; }
@@ -183,7 +184,7 @@ struct Reduction {
     const Matrix step = space.right;
     Index rank = 0;
     network.adjoint(ap).zero(network.receivers);
-    for (Index p = 0; p < network.receivers; ++p) {
+    for (Index p = 0; p < network.receivers && !network.team.is_stopped(); ++p) {
       const Matrix rest = basis.from(p);
       const Matrix coordinates = network.adjoint(ap).from(p);
       const Real whole = inner(rest, rest, 1, vectors);
@@ -227,8 +228,8 @@ struct Reduction {
                            {Real(scale * entry->re), Real(scale * entry->im)});
       }
       if (reduces)
-        product<CONJUGATED>({0, rank}, {0, vectors_for(count)}, {0, antennas}, entries_of(span(ap)),
-                            space.tall, into(space.right));
+        product<CONJUGATED>(network.team, {0, rank}, {0, vectors_for(count)}, {0, antennas},
+                            entries_of(span(ap)), space.tall, into(space.right));
       if (is_factored[ap])
         factor(ap).substitute<false>(space.right, space.right, vectors_for(count));
       transpose({reduces ? space.right : space.tall, rank}, {beams.of_link(links.from), count});
@@ -275,7 +276,7 @@ struct Reduction {
     if (is_factored[ap])
       factor(ap).substitute<true>(space.right, space.right, vectors_for(live.count));
     auto entry = [columns = space.right](Index s, Index r) { return columns.at(r, s); };
-    product({0, live.count}, {0, vectors_for(antennas)}, {0, rank}, entry, span(ap),
+    product(network.team, {0, live.count}, {0, vectors_for(antennas)}, {0, rank}, entry, span(ap),
             into(space.wide));
     return {space.wide, live.count};
   }

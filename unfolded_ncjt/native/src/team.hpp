@@ -6,11 +6,14 @@
 #include <sanitizer/asan_interface.h>
 #endif
 
+struct Team;
+
 // Hands out aligned pieces of one block. Without a block it only adds up their sizes.
 struct Arena {
   static constexpr Index ALIGNMENT = 64;
   char* block;
   Index used;
+  const Team& team;  // whose work the memory is for
 
   template <class T>
   T* take(Index count) {

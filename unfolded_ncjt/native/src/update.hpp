@@ -55,7 +55,7 @@ struct Updater {
   template <class Priced>
   __attribute__((noinline)) void multiply_out(Index ap, Priced priced, Matrix out) const {
     auto store = [=](Index m, Index v, Pack value) { out.store(m, v, conj(value)); };
-    for (Index v = 0; v < network.vectors(ap); ++v) {
+    for (Index v = 0; v < network.vectors(ap) && !network.team.is_stopped(); ++v) {
       const Range rows = {0, min(network.ranks[ap], (v + 1) * LANES)};
       const Range reached = {network.triangular[ap] ? v * LANES : 0, network.receivers};
       product(rows, {v, v + 1}, reached, priced, network.adjoint(ap), store);
