@@ -7,8 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..core.channels import link_gains
-from ..core.linalg import add_identity, safe_sqrt, solve_positive, trace
+from ..core.linalg import add_identity, energy, safe_sqrt, solve_positive, trace
 from ..core.links import masked
 from ..core.network import Network
 from ..core.precision import DOUBLE
@@ -70,7 +69,9 @@ class Rzf(Ezf):
     def link_shares(self, problem: Problem, network: Network, sending: Tensor) -> Tensor:
         """Return β^power_exponent [B, K, L] on the `sending` links, up to a factor per AP."""
         entries = problem.ap_antennas[:, None] * problem.ue_antennas
-        gains = link_gains(problem.channels) / entries + problem.error_power.detach()
+        gains = (
+            energy(problem.channels.to(torch.complex128), (3, 4)) / entries + problem.error_power
+        )
         gains = network.links.pack(gains / gains.amax(2, keepdim=True).clamp(min=DOUBLE.tiny))
         return torch.where(sending, gains.clamp(min=1e-60) ** self.power_exponent, 0)
 

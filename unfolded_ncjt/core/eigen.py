@@ -6,6 +6,7 @@ On CUDA, torch's `eigh` waits for the device. These sweeps never do, and take an
 import torch
 from torch import Tensor
 
+from ..support.derivatives import is_followed
 from .precision import rounding
 
 LARGEST = 8
@@ -39,7 +40,7 @@ def principal_axes(matrices: Tensor, may_wait: bool = False) -> tuple[Tensor, Te
     # The ramp breaks ties between entries of equal size the same way everywhere.
     ramp = torch.linspace(1, 1 - 1e-3 * (size - 1), size, dtype=values.dtype, device=values.device)
     largest = (vectors.real.hypot(vectors.imag) * ramp[:, None]).max(-2, keepdim=True).indices
-    if matrices.requires_grad:
+    if is_followed(matrices):
         vectors = _to_first_order(values, vectors, matrices - fixed)
     return values, vectors * vectors.gather(-2, largest).sgn().conj()
 

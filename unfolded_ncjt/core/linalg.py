@@ -23,7 +23,7 @@ class Failures:
         if not self.statuses:
             return 0
         device = self.statuses[0].device
-        return torch.cat([codes.flatten().to(device) for codes in self.statuses]).count_nonzero()
+        return torch.cat([codes.flatten().to(device) for codes in self.statuses]).ne(0).sum()
 
 
 class _Counting(threading.local):
@@ -135,7 +135,7 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, *changes: Tensor) -> Tensor:
         matrices, whitening, solution = ctx.saved_tensors
-        return _Solve.forward(matrices, changes[1] - changes[0] @ solution, whitening)
+        return _Solve.apply(matrices, changes[1] - changes[0] @ solution, whitening)
 
 
 def gram(rows: Tensor) -> Tensor:
@@ -165,6 +165,14 @@ def orthonormal_rows(rows: Tensor) -> Tensor:
         shift = 4 * limits.eps * (1 + energy(overlaps, (-2, -1)).sqrt())
         rows = whitener(add_identity(overlaps, shift)) @ rows
     return rows
+
+
+def projected(rows: Tensor, vectors: Tensor) -> Tensor:
+    """Xᴴ(X Xᴴ)⁺X `vectors`, the part of each column that the `rows` X do not map to zero."""
+    rows = orthonormal_rows(rows)
+    # The overlaps are an identity in value, but they carry a part of the derivative.
+    overlaps = add_identity(gram(rows), rounding(rows).rank_tolerance)
+    return rows.mH @ solve_positive(overlaps, rows @ vectors)
 
 
 def log_determinant(factor: Tensor) -> Tensor:

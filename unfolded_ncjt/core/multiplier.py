@@ -5,6 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..support.derivatives import is_followed
 from .linalg import (
     add_identity,
     cholesky,
@@ -63,9 +64,8 @@ def constrained_beams(
     One more step from its root does: that step is zero, and its derivative is the implicit one.
     """
     stacked = columns(links.by_ap(linear))
-    with torch.no_grad():
-        beams, multiplier = _search(quadratic, stacked, guess, least)
-    if torch.is_grad_enabled() and (quadratic.requires_grad or linear.requires_grad):
+    beams, multiplier = _search(quadratic.detach(), stacked.detach(), guess.detach(), least)
+    if is_followed(quadratic, linear):
         beams, multiplier, _ = _newton_pass(quadratic, stacked, multiplier, least)
     return links.by_ue(links_of(beams, links.per_ap)), multiplier
 

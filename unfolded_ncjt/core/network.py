@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .linalg import orthonormal_rows, product, safe_rsqrt, safe_sqrt
+from ..support.derivatives import is_followed
+from .linalg import orthonormal_rows, product, projected, safe_rsqrt, safe_sqrt
 from .links import Links, masked
 from .objectives import Objective, initial_ue_multipliers
 from .precision import DOUBLE, rounding
@@ -81,6 +82,7 @@ class Reduction(NamedTuple):
         weights: α [B, K], as the user gave them.
         links: where the beams are.
         dtype: the precision of the beams.
+        span: the channels [B, I, K·N, M], where they are left unreduced only for a derivative.
     """
 
     basis: Tensor | None
@@ -88,6 +90,7 @@ class Reduction(NamedTuple):
     weights: Tensor
     links: Links
     dtype: torch.dtype
+    span: Tensor | None = None
 
     def lift(self, beams: Tensor) -> Tensor:
         """Beams [B, K, L, R, N] → precoders [B, I, K, M, N]."""
@@ -109,6 +112,8 @@ class Reduction(NamedTuple):
         beams = self.links.pack(precoders).to(self.dtype)
         if self.basis is not None:
             beams = self.links.at_aps(partial(product, self.basis.mH), beams)
+        if self.span is not None:
+            beams = self.links.at_aps(partial(projected, self.span), beams)
         scale = self.links.of_ap(safe_rsqrt(self.max_power).to(self.dtype))
         return masked(beams, scale * self.links.used)
 
@@ -136,10 +141,12 @@ def reduce(
     paper's X update, nothing here needs that matrix to be invertible.
     """
     _, _, ues, ue_antennas, ap_antennas = problem.shape
-    # V turns with H, and has no derivative where H loses rank; the full space is exact there too.
-    follows_channels = problem.channels.requires_grad and torch.is_grad_enabled()
-    if ap_antennas <= ues * ue_antennas or follows_channels:
+    if ap_antennas <= ues * ue_antennas:
         return normalise(problem, dtype, links)
+    if is_followed(problem.channels):
+        # V turns with H, and has no derivative where H loses rank. The full space is exact too.
+        network, reduction = normalise(problem, dtype, links)
+        return network, reduction._replace(span=network.channels.flatten(2, 3))
     stacked = _unit_channels(problem, dtype).flatten(2, 3)
     basis = orthonormal_rows(stacked.detach()).conj_physical_().mT
     channels = (stacked @ basis).tril().unflatten(2, (ues, ue_antennas))

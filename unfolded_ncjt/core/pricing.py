@@ -105,7 +105,7 @@ def price_new_streams(network: Network, beams: Tensor) -> NewStreams:
     usable = links.used & ~replaced.any(-1) & ~kept.all(-1) & gain.isfinite()
     usable &= (directions != 0).any(-1) & (network.weights > 0)[..., None]
     entering = torch.where(usable[..., None], directions * power.sqrt()[..., None], 0)
-    return NewStreams(torch.where(usable, gain, -torch.inf), entering, kept)
+    return NewStreams(torch.where(usable, gain.detach(), -torch.inf), entering, kept)
 
 
 def _weakest_of_full_ues(network: Network, share: Tensor, live: Tensor) -> Tensor:

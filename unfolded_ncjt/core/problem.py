@@ -15,6 +15,7 @@ from ..support.checks import (
     refuse_where,
     require_choice,
 )
+from ..support.derivatives import is_followed
 from .channels import MAX_SNR, checked_channels, require_computable, total_energy
 from .links import Links, most_links
 from .padding import antenna_counts, pad_links
@@ -91,7 +92,7 @@ class Problem:
         self.ue_antennas = antenna_counts(self.channels, "ue_antennas", ue_antennas)
         error, _, largest_error = real_range("error_power", error_power, device)
         self.error_power = expand(self, "error_power", error, "IK")
-        self._has_error = error.requires_grad or largest_error > 0
+        self._has_error = largest_error > 0 or error.requires_grad or is_followed(error)
         if not self.channels.is_meta:
             most_gain = total_energy(self.channels) + largest_error
             if not most_gain * most_power / least_noise <= MAX_SNR:
@@ -270,10 +271,9 @@ def serving_links(problem: Problem) -> Links:
 
 
 def needs_gradient(problem: Problem) -> bool:
-    """Whether autograd is following any of the problem's tensors."""
+    """Whether a derivative with respect to any of the problem's tensors may be wanted."""
     fields = problem.channels, problem.noise_power, problem.max_power, problem.weights
-    followed = problem.error_power.requires_grad or any(field.requires_grad for field in fields)
-    return followed and torch.is_grad_enabled()
+    return is_followed(*fields, problem.error_power)
 
 
 def require_problem(problem: Any) -> None:

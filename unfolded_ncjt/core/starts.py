@@ -135,7 +135,7 @@ def random_start(
 
 def backed_off(generator: torch.Generator, count: int, aps: int) -> Tensor:
     """Random amplitudes [count, I]. In some rows all APs are strong, and in others only a few."""
-    draws = torch.rand(count, aps + 1, generator=generator, dtype=torch.float64)
+    draws = torch.rand(count, aps + 1, generator=generator, dtype=torch.float64, device="cpu")
     low, high = BACKOFF_RANGE_DB
     decibels = (low + (high - low) * draws[:, :1]) * draws[:, 1:]
     return 10 ** (-decibels.clamp(max=DEEPEST_BACKOFF_DB) / 20)

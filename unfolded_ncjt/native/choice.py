@@ -4,6 +4,7 @@ import os
 
 from ..core.problem import Problem, needs_gradient
 from ..support.checks import InputError, require_choice
+from ..support.derivatives import in_transform
 from .build import Unavailable, library
 
 BACKENDS = ("auto", "native", "torch")
@@ -24,7 +25,7 @@ def chosen(
         return "torch"
     if not problem.channels.is_cpu:
         obstacle = f"the problem is on {problem.channels.device}"
-    elif needs_gradient(problem):
+    elif needs_gradient(problem) or in_transform():
         obstacle = "the problem requires gradients"
     elif obstacle is None and isinstance(found := library(single), Unavailable):
         obstacle = found.reason

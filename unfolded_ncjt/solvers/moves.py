@@ -24,8 +24,7 @@ def try_moves(network: Network, run: SolverState, stepper: Stepper, until: int) 
     """
     if not (run.iterations + TRIAL <= until).any():
         return run
-    with torch.no_grad():
-        new_streams = price_new_streams(run.on(network), run.beams)
+    new_streams = price_new_streams(run.on(network), run.beams)
     failures = torch.zeros_like(run.iterations)
     while True:
         promising = (new_streams.gain.amax((1, 2)) > 0) & (failures < PATIENCE)
@@ -48,8 +47,7 @@ def try_moves(network: Network, run: SolverState, stepper: Stepper, until: int) 
             moved = active[rises]
             run = run.moved(moved, found, rises)
             run = replace(run, converged=run.converged.index_fill(0, moved, False))
-            with torch.no_grad():
-                fresh = price_new_streams(run.on(network).take(moved), found.beams[rises])
+            fresh = price_new_streams(run.on(network).take(moved), found.beams[rises])
             for field, values in zip(new_streams, fresh, strict=True):
                 field[moved] = values
 

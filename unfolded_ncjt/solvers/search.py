@@ -88,9 +88,9 @@ class Perturbations(NamedTuple):
         """Draw `count` of them. The first `fresh` keep nothing, and the rest change some parts."""
 
         def uniform(*shape: int) -> Tensor:
-            return torch.rand(count, *shape, generator=generator, dtype=torch.float64)
+            return torch.rand(count, *shape, generator=generator, dtype=torch.float64, device="cpu")
 
-        anew = torch.arange(count)[:, None] < fresh
+        anew = torch.arange(count, device="cpu")[:, None] < fresh
         muted = (uniform(ues) < MOST_TOUCHED * uniform(1)) & ~anew
         return cls(
             reactivation=10 ** (-REACTIVATION_DB / 20 * uniform()),
@@ -169,6 +169,8 @@ def search(
             gain = reached / score[some].clamp(min=DOUBLE.tiny) - 1
             idle[some] = (idle[some] + 1 + (gain.abs() < SAME_OPTIMUM)) * (gain <= LEAST_ROUND_GAIN)
             better = gain > LEAST_GAIN
+            if not better.any():
+                continue
             beams[some[better]], score[some[better]] = found.beams[better], reached[better]
             if ue_multipliers is not None and found.ue_multipliers is not None:
                 ue_multipliers[some[better]] = found.ue_multipliers[better]
@@ -179,15 +181,29 @@ def _best_candidate(
     copies: Network, beams: Tensor, plan: Plan, rule: UpdateRule, backend: str
 ) -> Iterates:
     """The best of each network's candidates, which lie side by side in `copies`."""
+    with torch.no_grad():
+        settled, found = _settle(copies, beams, plan, rule, backend)
+        finalists = _best_places(found.history[:, -1].view(-1, plan.candidates), FINALISTS)
+        safeguarded = wmmse_stepper(UpdateRule.ACCELERATED, backend)
+        found = safeguarded(settled.take(finalists), found.beams[finalists], (), plan.final)
+        kept = _best_places(found.history[:, -1].view(-1, FINALISTS), 1)
+    if beams.requires_grad:
+        # Only the winners run again for autograd, since the graph of all would be very large.
+        winners = finalists[kept]
+        settled, found = _settle(copies.take(winners), beams[winners], plan, rule, backend)
+        return safeguarded(settled, found.beams, (), plan.final)
+    ue_multipliers = None if found.ue_multipliers is None else found.ue_multipliers[kept]
+    return Iterates(found.beams[kept], (), found.history[kept], ue_multipliers=ue_multipliers)
+
+
+def _settle(
+    copies: Network, beams: Tensor, plan: Plan, rule: UpdateRule, backend: str
+) -> tuple[Network, Iterates]:
+    """Take candidates through the warm-up, the selection and the settling of the `plan`."""
     for stage, count in ((rule, plan.warmup), (UpdateRule.ALIGNING, 1), (rule, plan.settling)):
         found = wmmse_stepper(stage, backend)(copies, beams, (), count)
         beams, copies = found.beams, copies._replace(ue_multipliers=found.ue_multipliers)
-    kept = _best_places(found.history[:, -1].view(-1, plan.candidates), FINALISTS)
-    safeguarded = wmmse_stepper(UpdateRule.ACCELERATED, backend)
-    found = safeguarded(copies.take(kept), beams[kept], (), plan.final)
-    kept = _best_places(found.history[:, -1].view(-1, FINALISTS), 1)
-    ue_multipliers = None if found.ue_multipliers is None else found.ue_multipliers[kept]
-    return Iterates(found.beams[kept], (), found.history[kept], ue_multipliers=ue_multipliers)
+    return copies, found
 
 
 def _best_places(score: Tensor, count: int) -> Tensor:

@@ -32,8 +32,10 @@ def initial_start_table() -> Tensor:
     A row holds how far APs and how far links are backed off, in nepers, and two codes that become
     conditions of the layers.
     """
-    angles = torch.arange(START_KINDS) * (2 * torch.pi / START_KINDS)
-    depths = torch.linspace(1, 4, START_KINDS), 1 + 0.5 * (3 * angles).cos()
+    angles = torch.arange(START_KINDS, dtype=torch.float32, device="cpu")
+    angles = angles * (2 * torch.pi / START_KINDS)
+    of_aps = torch.linspace(1, 4, START_KINDS, dtype=torch.float32, device="cpu")
+    depths = of_aps, 1 + 0.5 * (3 * angles).cos()
     return torch.stack([*depths, angles.cos(), angles.sin()], 1)
 
 
@@ -108,7 +110,7 @@ def varied(network: Network, beams: Tensor, numbers: Tensor, rows: Tensor) -> Te
     `rows` are theirs from `start_rows`. A fast sine of ln(gain) stands in for a random draw, so
     that the back-off follows an AP or a link when they are relabelled.
     """
-    links, gains = network.links, energy(network.served.detach(), (3, 4))
+    links, gains = network.links, energy(network.served, (3, 4))
     frequencies = FREQUENCY + numbers.to(gains) * 2**0.5
 
     def amplitudes(gain: Tensor, depth: Tensor) -> Tensor:
