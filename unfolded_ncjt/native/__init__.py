@@ -7,7 +7,7 @@ and give it to `threads`. The C++ is in src/, where network.hpp explains the lay
 
 from .choice import BACKENDS, chosen
 from .iterations import advance, benefit_and_cost
-from .jobs import LayerSpec, Model
+from .jobs import LayerSpec, Model, addresses
 from .problem import Answer, CompiledProblem, Start
 
 __all__ = [
@@ -17,6 +17,7 @@ __all__ = [
     "LayerSpec",
     "Model",
     "Start",
+    "addresses",
     "advance",
     "benefit_and_cost",
     "chosen",

@@ -65,5 +65,8 @@ def contiguous(values: Tensor | None) -> Tensor | None:
 
 
 def addresses(*arrays: Tensor | None) -> tuple[int | None, ...]:
-    """The address of each array's data, with null for None."""
+    """The address of each array's data, with null for None. They must be on the CPU."""
+    for array in arrays:
+        if array is not None and not array.is_cpu:
+            raise RuntimeError(f"the native path was given a tensor on {array.device}")
     return tuple([None if array is None else array.data_ptr() for array in arrays])

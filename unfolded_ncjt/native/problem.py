@@ -76,7 +76,7 @@ class CompiledProblem(NamedTuple):
     def set_up(self, starts: Sequence[Start]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return the reduced channels, beams [S, B, K, L, R, N], scores [B, S] and `declined`."""
         networks, aps, ues, antennas, _, rank, per_ue = self._sizes()
-        like = torch.empty(0, dtype=torch.complex128)
+        like = self.problem.channels.new_empty(0, dtype=torch.complex128)
         channels = new_output(like, (networks, aps, ues, antennas, rank))
         beams = new_output(like, (len(starts), networks, ues, per_ue, rank, antennas))
         scores = self.problem.weights.new_empty(networks, len(starts))

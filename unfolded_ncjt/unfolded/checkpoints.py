@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from ..support.atomic import PathLike, replacing
 from ..support.checks import InputError, require_choice, require_finite
 from ..support.formats import require_readable_version
+from ..support.settings import standard_settings
 from ..support.torch_files import load_weights_only
 from .migration import migrate_weights
 from .model import UnfoldedModel, has_standard_layers, is_standard
@@ -147,7 +148,7 @@ def load_model(checkpoint: PathLike = "default", *, into: nn.Module | None = Non
         )
     try:
         # Building the layers draws random numbers, which must not move the user's generator.
-        with torch.random.fork_rng(devices=[]):
+        with torch.random.fork_rng(devices=[]), standard_settings():
             model = UnfoldedModel(**contents["architecture"])
         model.load_state_dict(contents["weights"], assign=True)
         for name, weight in model.state_dict().items():

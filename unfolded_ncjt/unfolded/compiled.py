@@ -79,9 +79,9 @@ def _pack(model: UnfoldedModel, plan: Schedule, single: bool) -> native.Model:
     described = native.Model(
         (width, shape.multiplier == "exact", len(plan.steps)),
         (
-            steps.data_ptr(),
+            *native.addresses(steps),
             ctypes.addressof(layers),
-            *(x.data_ptr() for x in (parameters, scales, rows)),
+            *native.addresses(parameters, scales, rows),
         ),
         (plan.left_out, *map(float, shaping), float(loading)),
     )
