@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..support.settings import in_full_precision
 from .linalg import add_identity, inner
 from .links import Links
 from .multiplier import (
@@ -89,9 +90,7 @@ class BeamProblem(NamedTuple):
         if guess is None:
             with torch.no_grad():
                 guess = kkt_multiplier(self.links, beams, self.quadratic, self.linear)
-        return constrained_beams(
-            self.links, self.quadratic, self.linear, guess.detach(), self.least
-        )
+        return constrained_beams(self.links, self.quadratic, self.linear, guess, self.least)
 
 
 def beam_problem(network: Network, reception: Reception) -> tuple[BeamProblem, Receivers]:
@@ -165,6 +164,7 @@ def screening_iteration(
     return fit_budget(network.links, updated + SCREENING_MOMENTUM * (updated - previous)), updated
 
 
+@in_full_precision
 def iterate(
     problem: Problem, precoders: Any, select: bool = False, precision: str = "double"
 ) -> Tensor:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..support.checks import require_choice
+from ..support.checks import require_choice, warn
 
 DTYPES = {"single": torch.complex64, "double": torch.complex128}
 
@@ -46,6 +46,15 @@ SINGLE = Rounding(1e-18, 1e-15, 1e-12, 5e-7, 1e-6, 1e-5, (1e-7, 1e-6), 1e-3, 1e-
 def rounding(values: Tensor) -> Rounding:
     """The constants for the precision of `values`."""
     return SINGLE if values.dtype in (torch.float32, torch.complex64) else DOUBLE
+
+
+def warn_of_failures(count: int) -> None:
+    """Say so if any Cholesky factorisations have failed."""
+    if count:
+        warn(
+            f"{count} Cholesky factorisations failed, so the precoders of some networks are poor. "
+            'The SNR is too high for the arithmetic; if that is single, use precision="double"'
+        )
 
 
 def dtype_of(precision: str) -> torch.dtype:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..support.checks import InputError, extremes, require_choice
 from ..support.memory import chunks, require_memory, working_bytes
+from ..support.settings import in_full_precision
 from .links import Links
 from .network import scaled_channels
 from .objectives import BITS_PER_NAT
@@ -19,6 +20,7 @@ from .reception import propagate, propagate_coherently, reception_of
 MODES = ("ncjt", "cjt")
 
 
+@in_full_precision
 def rates(
     problem: Problem, precoders: Any, mode: str = "ncjt", precision: str = "double"
 ) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 _BACKENDS: list[Any] = (
-    [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]
+    [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
     if hasattr(torch.backends, "fp32_precision")  # from torch 2.9 on
     else []
 )

@@ -9,13 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from ..core.layer_constants import MAX_STARTS
+from ..core.linalg import counting_failures
 from ..core.network import Network, Reduction, reduce
 from ..core.objectives import Objective
-from ..core.precision import dtype_of
+from ..core.precision import dtype_of, warn_of_failures
 from ..core.problem import Problem, require_problem
 from ..solvers.fairness import without_unreachable
-from ..support.checks import InputError, require_choice, require_count, require_flag
+from ..support.checks import InputError, few_values, require_choice, require_count, require_flag
 from ..support.memory import keep_freed_memory
+from ..support.settings import in_full_precision
 from .controller import Controller, GraphController
 from .layer import Layer
 from .migration import migrate_weights
@@ -125,8 +127,9 @@ class UnfoldedModel(nn.Module):
         )
         self.steady = Layer(True, make(), exact, selects=False) if graph else None
         self.shaping = nn.Parameter(torch.zeros(7)) if graph else None
-        self.start_table = nn.Parameter(initial_start_table()) if graph else None
+        self.start_table = nn.Parameter(initial_start_table().to(self.shaping)) if graph else None
 
+    @in_full_precision
     def forward(
         self,
         problem: Problem,
@@ -160,7 +163,10 @@ class UnfoldedModel(nn.Module):
         network, reduction = reduce_for_objective(
             problem.as_batch(), precision, Objective.named(objective)
         )
-        beams = unroll(self, network, schedule_of(self, layers, starts))
+        with counting_failures() as failures:
+            beams = unroll(self, network, schedule_of(self, layers, starts))
+        if beams.is_cpu:  # elsewhere, reading the count would wait for the device
+            warn_of_failures(sum(few_values(torch.as_tensor(failures.count, device="cpu")) or ()))
         precoders = reduction.lift(beams + zero_of_parameters(self)).to(problem.channels.dtype)
         return precoders if problem.batched else precoders[0]
 
