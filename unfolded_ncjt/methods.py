@@ -21,11 +21,14 @@ from .core.solution import OPTIONAL_FIELDS, Solution
 from .solvers.allocation import RwmmseLsa, RwmmseLus
 from .solvers.fairness import warn_of_left_out, without_unreachable
 from .solvers.fixed import Rwmmse, Wmmse
+from .solvers.given_start import at_least_the_start
 from .solvers.loop import pad_history
 from .solvers.method import ChunkSolution, Method
 from .support.checks import InputError, extremes, require_choice
+from .support.derivatives import in_transform
 from .support.memory import UNCHECKED_BYTES, chunks, is_out_of_memory, new_output, require_memory
 from .support.progress import progress_bar, report
+from .support.settings import in_full_precision
 from .unfolded.method import Unfolded
 
 TABLE: dict[str, type[Method]] = {
@@ -62,14 +65,16 @@ def _options_of(method: str) -> list[str]:
     return [field.name for field in dataclasses.fields(TABLE[method])]
 
 
+@in_full_precision
 def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Solution:
     """Design precoders for every network of `problem`, and return them as a `Solution`.
 
     Every answer meets the power budgets, and only `rwmmse-lus` sends outside `serving`. The stream
     limits hold unless `stream_limit` is false. A network's answer does not depend on the others in
-    its batch, and a large batch is solved in chunks. Where the problem's tensors or a `start`
-    require gradients, the precoders and rates carry them, except from `sca`, `sdr`, `brnb` and
-    `inap-admm`.
+    its batch, and a large batch is solved in chunks. A method that goes on from feasible precoders
+    never ends below them. The precoders and rates have first derivatives with respect to the
+    problem's tensors and a `start`, in reverse and forward mode, except from `sca`, `sdr`, `brnb`
+    and `inap-admm`.
 
     The *fixed-stream* methods are `mrt`, `ezf`, `rzf`, `l-mmse`, `wmmse`, `rwmmse`, `fp`, `sca`,
     `inap-admm` and `cjt`; the last six of them are *iterative*. The *allocating* methods,
@@ -123,7 +128,7 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
         layers: for `unfolded`, the depth to run. The default is the model's own.
         starts: for `unfolded`, the number of starts of which the best is kept, 1 by default.
         refine: for `unfolded`, the accelerated iterations of `rwmmse` that follow the model, 0 by
-            default. They never lower the WSR.
+            default. They never lower the objective.
         precision: for `unfolded`, that of the arithmetic: "single", "double" or "auto". The
             default, "auto", takes single precision for each complex64 network that suits it.
         uplink_power: for `rzf` and `l-mmse`, the UE power p that regularises them, in the unit of
@@ -162,7 +167,8 @@ def _solve(problem: Problem, method: str, solver: Method) -> Solution:
     channels = batch.channels
     if (needed := channels.nbytes + solver.bytes_each(batch)) >= UNCHECKED_BYTES:
         require_memory(f"solving {problem} by {method}", needed, channels.device)
-    precoders = new_output(channels, (networks, aps, ues, ap_antennas, ue_antennas))
+    shape = networks, aps, ues, ap_antennas, ue_antennas
+    precoders = channels.new_empty(shape) if in_transform() else new_output(channels, shape)
     given = solver.prepare(problem)._replace(out=precoders)
     original, goal = batch, solver.goal
     if goal is not Objective.SUM:
@@ -176,6 +182,8 @@ def _solve(problem: Problem, method: str, solver: Method) -> Solution:
     for run in runs:
         part, given_part = (batch, given) if len(runs) == 1 else (batch[run], given.part(run))
         outcome = solver.run(part, given_part)
+        if given_part.start is not None:
+            outcome = at_least_the_start(solver, part, given_part.start, outcome)
         found, rates, streams = outcome.scored(part, solver.mode)
         if found is not given_part.out:
             precoders[run] = found

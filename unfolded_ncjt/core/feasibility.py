@@ -52,8 +52,14 @@ def unchecked_feasible(problem: Problem, precoders: Tensor, mode: str = "ncjt") 
     limit = problem.ue_antennas.expand_as(problem.weights)
     scores = powers.sum(1, keepdim=True) if mode == "cjt" else powers
     kept = best_streams(scores.detach().transpose(1, 2), limit).transpose(1, 2) & (powers > 0)
-    spent = (powers * kept).sum((2, 3)).double()
+    return within_budgets(problem, precoders * kept[..., None, :])
+
+
+def within_budgets(problem: Problem, precoders: Tensor) -> Tensor:
+    """Scale down each AP that is above its budget. The problem has a B axis."""
+    powers = energy(precoders.mT, 4)
+    spent = powers.sum((2, 3)).double()
     over = spent > problem.max_power
     scale = safe_sqrt(problem.max_power / torch.where(over, spent, 1))
     scale = torch.where(over, scale * (1 - rounding(powers).headroom), 1).to(powers.dtype)
-    return precoders * (kept * scale[..., None, None])[..., None, :]
+    return precoders * scale[..., None, None, None]

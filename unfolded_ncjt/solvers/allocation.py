@@ -145,7 +145,7 @@ class RwmmseLsa(WmmseMethod):
 
     def generator(self, restart: int) -> torch.Generator:
         """Each restart has its own, or its draws would depend on how long the last one searched."""
-        return torch.Generator().manual_seed((int(self.seed) + 1_000_003 * restart) % 2**63)
+        return torch.Generator("cpu").manual_seed((int(self.seed) + 1_000_003 * restart) % 2**63)
 
     @property
     def searches(self) -> bool:
@@ -165,10 +165,9 @@ class RwmmseLsa(WmmseMethod):
         index = among.nonzero()[:, 0]
         if len(index) == 0:
             return run
-        with torch.no_grad():
-            part = run.on(network).take(index)
-            start = regularised_zf(part, eigenbeams(part))
-            found = search(part, run.beams[index], run.score[index], start, generator, backend)
+        part = run.on(network).take(index)
+        start = regularised_zf(part, eigenbeams(part))
+        found = search(part, run.beams[index], run.score[index], start, generator, backend)
         better = found.history[:, -1] > run.score[index]
         if not better.any():
             return run
@@ -211,6 +210,9 @@ class RwmmseLus(RwmmseLsa):
 
     def prepare(self, problem: Problem) -> NetworkOptions:
         return NetworkOptions(start=checked_start(self.start, problem, None))
+
+    def constraints(self) -> tuple[str, ...]:
+        return ("streams",)
 
     def candidates(self, problem: Problem) -> Links:
         _, aps, ues, _, _ = problem.shape

@@ -50,6 +50,9 @@ class FixedStreams(Method):
         """Whether Σ_i D_ik ≤ N_k is enforced."""
         return self.stream_limit
 
+    def constraints(self) -> tuple[str, ...]:
+        return super().constraints() if self.stream_limit else ("serving",)
+
     def require_within_limit(self, name: str, problem: Problem, streams: Tensor) -> None:
         """Refuse counts [..., I, K] above N_k on a link or, unless allowed, in total."""
         limit = problem.ue_antennas

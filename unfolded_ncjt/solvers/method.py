@@ -24,6 +24,7 @@ from ..support.checks import (
     require_flag,
     require_number,
 )
+from ..support.derivatives import is_followed
 from ..support.memory import working_bytes
 from .loop import SolverState
 
@@ -140,8 +141,7 @@ class Method(ABC):
 
     def obstacle(self, given: NetworkOptions) -> str | None:
         """Why the options rule the native path out, if they do."""
-        followed = given.start is not None and given.start.requires_grad and torch.is_grad_enabled()
-        return "start requires gradients" if followed else None
+        return "start requires gradients" if is_followed(given.start) else None
 
     def tries_single(self, problem: Problem) -> bool:
         """Whether it computes in single precision where the networks allow."""
@@ -159,6 +159,10 @@ class Method(ABC):
     def usable_links(self, problem: Problem, given: NetworkOptions) -> Tensor:
         """The links [B, I, K] that may carry a stream."""
         return problem.serving
+
+    def constraints(self) -> tuple[str, ...]:
+        """Which of `violations`, apart from the budgets, its answers never have."""
+        return "serving", "streams"
 
     def bytes_each(self, problem: Problem) -> int:
         """Working memory per network."""

@@ -8,16 +8,19 @@ import torch
 from torch import Tensor
 
 from .. import native
+from ..core.linalg import counting_failures
 from ..core.objectives import history_in_bits
-from ..core.precision import DTYPES
+from ..core.precision import DTYPES, warn_of_failures
 from ..core.problem import Problem, needs_gradient
 from ..core.snr import suits_single_precision
 from ..core.streams import best_streams, live_streams
 from ..core.updates import stream_powers
 from ..solvers.fixed import Rwmmse
+from ..solvers.given_start import at_least_the_start
 from ..solvers.method import ChunkSolution, NetworkOptions, WithObjective, checked_start
 from ..support.atomic import PathLike
 from ..support.checks import InputError, extremes, require_choice, require_count
+from ..support.derivatives import is_followed
 from .checkpoints import frozen_model
 from .compiled import is_compilable, packed
 from .model import UnfoldedModel, reduce_for_objective, require_depth, schedule_of, unroll
@@ -103,7 +106,9 @@ class Unfolded(WithObjective):
             return outcome
         stopping: dict[str, Any] = {"max_iterations": self.refine, "tolerance": 0}
         classic = Rwmmse(accelerate=True, backend=backend, objective=self.objective, **stopping)
-        refined = classic.run(problem, NetworkOptions(start=outcome.precoders))
+        start = outcome.precoders
+        refined = classic.run(problem, NetworkOptions(start=start))
+        refined = at_least_the_start(classic, problem, start, refined)
         return refined._replace(
             history=torch.cat([outcome.history, refined.history[:, 1:]], 1),
             iterations=outcome.iterations + refined.iterations,
@@ -132,12 +137,13 @@ class Unfolded(WithObjective):
 
     def in_torch(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         """Run the torch path. With "auto", the precision is chosen network by network."""
-        single = torch.full((len(problem),), self.tries_single(problem))
+        single = torch.full((len(problem),), self.tries_single(problem), device="cpu")
         if self.precision == "auto" and single[0]:
             single = suits_single_precision(problem)
         count, start = int(single.sum()), given.start
         # The model's parameters alone are no reason to keep a graph.
-        with torch.set_grad_enabled(needs_gradient(problem) or super().obstacle(given) is not None):
+        followed = needs_gradient(problem) or is_followed(start)
+        with torch.set_grad_enabled(followed and torch.is_grad_enabled()):
             if count in (0, len(problem)):
                 precoders, history = self.unrolled(problem, start, "single" if count else "double")
             else:
@@ -161,9 +167,11 @@ class Unfolded(WithObjective):
         if beams is not None:
             beams = beams * best_streams(stream_powers(beams), network.stream_limit)[..., None, :]
         history: list[Tensor] = []
-        beams = unroll(
-            self.model, network, self.plan, lambda _, score: history.append(score), beams
-        )
+        with counting_failures() as failures:
+            beams = unroll(
+                self.model, network, self.plan, lambda _, score: history.append(score), beams
+            )
+        warn_of_failures(int(failures.count))
         scores = torch.stack(history, 1).double()
         values = history_in_bits(self.goal, reduction.weights.detach(), scores)
         return reduction.lift(beams).to(problem.channels.dtype), values

@@ -1,0 +1,42 @@
+"""The promise that going on from feasible precoders never ends below them.
+
+Not every step raises the objective. The UE multipliers of max-min need some iterations to settle,
+and a selection of streams has no safeguard.
+"""
+
+import torch
+from torch import Tensor
+
+from ..core.feasibility import violations, within_budgets
+from ..core.iterates import choose
+from ..core.objectives import Objective, score, value_of
+from ..core.problem import Problem
+from ..core.rates import unchecked_rates
+from ..core.streams import live_streams
+from .method import ChunkSolution, Method
+
+CLEAR_GAIN = 1e-4
+"""A WSR that has risen by this share has risen in any precision, and is not scored again."""
+
+
+def at_least_the_start(
+    method: Method, problem: Problem, start: Tensor, outcome: ChunkSolution
+) -> ChunkSolution:
+    """Return the `outcome`, but with the `start` wherever that is better and may be an answer."""
+    goal, history, weights = method.goal, outcome.history, problem.weights
+    if goal is Objective.SUM and (history[:, -1] >= history[:, 0] * (1 + CLEAR_GAIN)).all():
+        return outcome
+    start = within_budgets(problem, start.to(problem.channels.dtype))
+    broken = violations(problem, start, method.mode)
+    allowed = ~torch.stack([broken[name] for name in method.constraints()]).any(0)
+    found, rates, streams = outcome.scored(problem, method.mode)
+    start_rates = unchecked_rates(problem, start, method.mode)
+    start_score = score(goal, weights, start_rates).detach()
+    better = allowed & (start_score > score(goal, weights, rates))
+    floor = value_of(goal, weights.detach(), start_score)[:, None]
+    return outcome._replace(
+        precoders=choose(better, start, found),
+        rates=choose(better, start_rates, rates),
+        streams=choose(better, live_streams(start).sum(-1), streams),
+        history=choose(allowed, history.maximum(floor), history),
+    )
