@@ -1,6 +1,7 @@
 """Reading torch's files without running code from them."""
 
 import pickle
+import traceback
 import warnings
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import torch
 
 from .checks import InputError
+from .damage import reporting_damage
 
 
 def require_file(path: Path, kind: str = "file") -> None:
@@ -26,14 +28,17 @@ def require_file(path: Path, kind: str = "file") -> None:
 def load_weights_only(path: Path, kind: str = "file") -> Any:
     """Load the tensors and plain values in a file of `torch.save`. Errors call it a `kind`."""
     require_file(path, kind)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+    subject = f"the {kind} {path}"
+    with reporting_damage(subject, "truncated or is not a torch file"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
             return torch.load(path, map_location="cpu", weights_only=True)
-    except pickle.UnpicklingError:
-        raise InputError(
-            f"the {kind} {path} holds pickled objects, which are never loaded, or is not a torch "
-            "file; save tensors and plain values only"
-        ) from None
-    except Exception as error:  # torch reports damage with many types
-        raise InputError(f"the {kind} {path} is truncated or is not a torch file") from error
+        except pickle.UnpicklingError:
+            raise InputError(
+                f"{subject} holds pickled objects, which are never loaded, or is not a torch "
+                "file; save tensors and plain values only"
+            ) from None
+        except IndexError as error:
+            if "_weights_only_unpickler" not in traceback.format_tb(error.__traceback__)[-1]:
+                raise
+            raise EOFError("its contents end too soon") from error

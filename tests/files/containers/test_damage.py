@@ -1,6 +1,8 @@
 """Truncated and pickled files are refused, and an interrupted write loses nothing."""
 
+import errno
 import pickle
+import re
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 import torch
 
 import unfolded_ncjt as ncjt
+from unfolded_ncjt.files.containers import detection
 
 from common import small
 from foreign_files import SAVERS
@@ -63,3 +66,37 @@ def test_an_interrupted_write_leaves_the_earlier_file_whole(tmp_path, monkeypatc
         ncjt.save_problem(small(seed=1), path)
     assert path.read_bytes() == before
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("fault", [IndexError, KeyError, ValueError, TypeError, RuntimeError])
+@pytest.mark.parametrize("save", SAVERS)
+def test_a_fault_of_the_reader_is_not_called_damage(save, fault, tmp_path, monkeypatch):
+    def fail(*_, **__):
+        raise fault("a slip")
+
+    path = tmp_path / "file"
+    save(path, {"H": small().channels.numpy()})
+    for reader in ("flatten", "npy_variable", "npz_variables"):
+        monkeypatch.setattr(detection, reader, fail)
+    with pytest.raises(ncjt.InputError, match=f"failed with {fault.__name__} .*a slip") as caught:
+        ncjt.load_problem(path, LAYOUT)
+    assert not re.search("truncated|damaged", str(caught.value).replace(str(path), ""))
+    assert isinstance(caught.value.__cause__, fault)
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        (AttributeError("a slip"), "failed with AttributeError"),
+        (MemoryError(), "not enough memory"),
+        (OSError(errno.EIO, "Input/output error"), "cannot read .*Input/output"),
+    ],
+)
+def test_a_checkpoint_is_not_blamed_for_other_faults(fault, message, tmp_path, monkeypatch):
+    def fail(*_, **__):
+        raise fault
+
+    torch.save({}, tmp_path / "model.pt")
+    monkeypatch.setattr(torch, "load", fail)
+    with pytest.raises(ncjt.InputError, match=message):
+        ncjt.load_model(tmp_path / "model.pt")

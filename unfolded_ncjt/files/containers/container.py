@@ -1,8 +1,6 @@
 """An open file as a set of named arrays."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -11,7 +9,8 @@ from typing import Any
 from numpy.typing import NDArray
 
 from ...support.checks import InputError
-from ...support.memory import is_out_of_memory, require_memory
+from ...support.damage import reporting_damage
+from ...support.memory import require_memory
 from .variable import NUMERIC_KINDS, Slices, Variable
 
 
@@ -61,19 +60,3 @@ class Container:
         assert variable.load_slice is not None
         with reporting_damage(self.path):
             return variable.load_slice(part)
-
-
-@contextmanager
-def reporting_damage(path: Path) -> Iterator[None]:
-    """Turn whatever a library raises while it reads `path` into an `InputError`."""
-    try:
-        yield
-    except (InputError, Warning):
-        raise
-    except Exception as error:  # each library reports damage with types of its own
-        if is_out_of_memory(error):
-            raise InputError(f"there is not enough memory to read {path}") from None
-        reason = (str(error) or type(error).__name__).splitlines()[0]
-        if isinstance(error, BlockingIOError | PermissionError) or "plugin" in reason:
-            raise InputError(f"cannot read {path}: {reason}") from error
-        raise InputError(f"{path} is truncated or damaged: {reason}") from error

@@ -10,14 +10,14 @@ from typing import Any
 from numpy.lib import format as npy
 
 from ...support.checks import InputError
+from ...support.damage import reporting_damage
 from ...support.memory import require_memory
 from ...support.torch_files import require_file
-from .container import Container, reporting_damage
+from .container import Container
 from .nested import flatten
 from .numpy_files import npy_variable, npz_variables
 from .pytorch import torch_tree
 from .text import is_text, read_table
-from .variable import Variable
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 SAVE_AS_V7 = "save it with save('-v7', 'H.mat', 'H')"
@@ -78,7 +78,7 @@ def _detect(path: Path, files: ExitStack) -> Container:
         raise EOFError("it ends within its first bytes")
     if is_text(head):
         require_memory(f"reading {path}", 20 * path.stat().st_size, advice="save it as .npy")
-        return Container(path, "text", {"table": Variable.from_array(read_table(path))})
+        return Container(path, "text", {"table": read_table(path)})
     raise InputError(f"{path} is not a .npy, .npz, .mat, HDF5, .pt or text file")
 
 

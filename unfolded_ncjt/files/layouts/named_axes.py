@@ -13,6 +13,7 @@ from .presets import PRESETS, layout_groups
 
 def layout_of_tables(containers: Sequence[Container], layout: str | None) -> str | None:
     """The layout by which to read the files: the one given, unless their own axes overrule it."""
+    require_one_order(containers)
     variable, path = next(iter(containers[0].variables.values()), None), containers[0].path
     if variable is None or variable.axes is None:
         return layout
@@ -26,7 +27,21 @@ def layout_of_tables(containers: Sequence[Container], layout: str | None) -> str
     if alone and (lacking := _lacking(variable, layout_groups(layout))):
         warn(f"the layout lacks {lacking}, so {path} is read as its columns say, as {own!r}")
         return own
-    return layout
+    return layout.replace("re_im", "1")  # the table has joined its parts already
+
+
+def require_one_order(containers: Sequence[Container]) -> None:
+    """Refuse tables that are to be joined, but list the same labels in different orders."""
+    seen: dict[tuple[str, ...], tuple[Container, tuple[str, ...]]] = {}
+    for container in containers:
+        for variable in container.variables.values():
+            for axis, labels in variable.labels.items():
+                first, order = seen.setdefault((axis, *sorted(labels)), (container, labels))
+                if labels != order:
+                    raise InputError(
+                        f"{container.path} has its {axis} in another order than {first.path}; "
+                        "sort them alike"
+                    )
 
 
 def in_order_of(variable: Variable, groups: Groups, subject: str) -> Variable:
