@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import unfolded_ncjt as ncjt
+from unfolded_ncjt.files.precoders import load_precoders
 
 from common import gaussian, warns
 
@@ -112,6 +113,27 @@ def test_a_layout_of_other_axes_is_overruled_with_a_warning(tmp_path):
 def test_a_layout_for_the_columns_of_parts(tmp_path):
     path = write(tmp_path / "h.csv", H[0, 0, 0, 0], "antenna")
     np.testing.assert_array_equal(channels(path, "ap_ant re_im"), H[:1, :1, :1, :1])
+
+
+def test_side_inputs(tmp_path):
+    mask, weights = np.array([[1, 0, 1], [1, 1, 0]], bool), np.array([3, 1, 2])
+    errors = np.array([0.25, 0.5])
+    problem = ncjt.load_problem(
+        write(tmp_path / "h.csv", H, AXES),
+        noise_power=1,
+        serving=write(tmp_path / "s.csv", mask.T, "user bs", {"value": bool}),
+        weights=write(tmp_path / "w.csv", weights, "ue", {"weight": int}),
+        error_power=write(tmp_path / "e.csv", errors, "ap", {"value": float}),
+    )
+    np.testing.assert_array_equal(problem.serving[1], mask)
+    np.testing.assert_array_equal(problem.weights[1], weights)
+    np.testing.assert_array_equal(problem.error_power[1, :, 0], errors)
+
+
+def test_precoders(tmp_path):
+    precoders = H.swapaxes(-1, -2)
+    path = write(tmp_path / "v.csv", precoders, "sample ap ue antenna stream")
+    np.testing.assert_array_equal(load_precoders(path, ncjt.Problem(H)), precoders)
 
 
 def test_one_table_for_each_ap_and_part(tmp_path):

@@ -63,6 +63,11 @@ LABELLED = {
         *beside(["UE0", "UE1", "UE2"], h),
         ["exported on Monday"],
     ],
+    "a total in words": lambda h: beside([*"ABC", "Sum of all"], [*h, h.sum(0)]),
+    "a sum of another name": lambda h: beside(["u1", "u2", "u3", "check"], [*h, h.sum(0)]),
+    "ids in the middle": lambda h: [
+        [*row[:2], label, *row[2:]] for label, row in zip(["ue", 1, 2, 3], [NAMES, *h], strict=True)
+    ],
     "a closing count": lambda h: [*h, ["[3 rows x 4 columns]"]],
     "a closing date": lambda h: [*h, ["exported", "2024-05-01 12:00"]],
     "a setting above": lambda h: [["noise", 0.1], *h],
@@ -147,6 +152,7 @@ def test_what_may_be_either_is_kept_with_a_warning(table, tmp_path):
         [["", 0, 1, 2], *beside([0, 1, 2], MASK.astype(bool))],
         [[0, 1, 2], *MASK.astype(bool)],
         [[0, 1, 2], *MASK],
+        [["UE", "UE", "UE"], *MASK],
         beside([1, 2, 3], MASK.astype(bool)),
         beside(["AP 1", "AP 2", "AP 3"], MASK),
         [["ap", "ue1", "ue2", "ue3"], *beside([0, 1, 2], MASK)],
@@ -154,6 +160,18 @@ def test_what_may_be_either_is_kept_with_a_warning(table, tmp_path):
 )
 def test_masks(rows, tmp_path):
     np.testing.assert_array_equal(read(text(rows), tmp_path)[0], MASK)
+
+
+@pytest.mark.parametrize(
+    "contents", ["1\n2\n3", "w\n1\n2\n3", ",0\n0,1\n1,2\n2,3", '"x"\n"1" 1\n"2" 2\n"3" 3']
+)
+def test_weights_that_count_are_kept(contents, tmp_path):
+    assert read(contents, tmp_path)[0].tolist() == [[1], [2], [3]]
+
+
+def test_a_title_between_spaces_names_no_axes(tmp_path):
+    found, _ = read("# time frequency channel response\n" + text(H.real, " "), tmp_path)
+    np.testing.assert_array_equal(found, H.real)
 
 
 def test_a_flag_beside_channels_is_no_antenna(tmp_path):

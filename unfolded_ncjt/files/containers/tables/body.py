@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ....support.checks import InputError
-from .cells import MISSING, is_count, is_meant_as_number, parse_number
-from .names import names_summary
+from .cells import MISSING, could_be_ids, is_count, is_meant_as_number, parse_number
+from .names import names_summary, numbered_stems, part_meant_by
 
 WORD = re.compile(r"[^\W\d_]{2}")
+SUMMARY_BEGINS = re.compile(r"(?i)(total|sum|mean|average|avg)[\W_]")
 
 
 class Row(NamedTuple):
@@ -127,12 +128,18 @@ def find_body(rows: list[Row], comments: list[Row], notes: list[str]) -> Body:
         if not rows[first].is_words:
             notes.append(f"{_quoted(rows[first])} is taken as a heading, and is left out")
         first += 1
-    while _is_remark(rows[end - 1], typical) or _is_summary(rows[end - 1], typical, end - first):
+    # If the first and the typical row are called so too, it is what every row holds.
+    has_summaries = not (_is_summary(rows[first]) and _is_summary(typical))
+    while end - first > 1 and (
+        _is_remark(rows[end - 1], typical) or (has_summaries and _is_summary(rows[end - 1]))
+    ):
         end -= 1
     notes.extend(f"{_quoted(row)} closes the table, and is left out" for row in rows[end:])
     above = [row for row in comments if row.line < rows[first].line][-1:] + rows[:first]
     body = _padded(_with_corner(rows[first:end]))
-    return replace(body, names=_column_names(above, body, len(typical.cells)))
+    names = _column_names(above, body, len(typical.cells))
+    notes.extend(f"the column {name!r} is empty" for name in names[len(body.places) :] if name)
+    return replace(body, names=names[: len(body.places)])
 
 
 def _quoted(row: Row) -> str:
@@ -150,16 +157,17 @@ def _is_remark(row: Row, typical: Row) -> bool:
     ]
     # Words where every row has them are labels.
     misplaced = [place for place in words if typical.values[place : place + 1] != [None]]
+    if not row.numbers and any(not is_meant_as_number(row.cells[place]) for place in misplaced):
+        return True
     if len(row.cells) == len(typical.cells):
         return words[:1] == [0] and len(misplaced) > row.numbers
     return bool(misplaced) and len(words) >= row.numbers
 
 
-def _is_summary(row: Row, typical: Row, rows_left: int) -> bool:
-    """Whether a row is called a total or the like, where not every row is."""
-    called = {cell for cell, value in zip(row.cells, row.values, strict=True) if value is None}
-    shared = set() if row is typical else set(typical.cells)
-    return rows_left > 1 and any(map(names_summary, called - shared))
+def _is_summary(row: Row) -> bool:
+    """Whether a row is called a total or the like, as in "Total" or "mean power"."""
+    called = [cell for cell, value in zip(row.cells, row.values, strict=True) if value is None]
+    return any(names_summary(cell) or SUMMARY_BEGINS.match(cell) for cell in called)
 
 
 def _with_corner(rows: list[Row]) -> list[Row]:
@@ -183,16 +191,28 @@ def _padded(rows: list[Row]) -> Body:
     return Body(cells, numbers, is_number, lines, places, [None] * width)
 
 
+def _may_be_from_r(row: Row) -> bool:
+    """Whether a row may be a header of R, which has no corner, and calls a single column x."""
+    return row.is_words and (len(row.cells) > 1 or row.cells in (["x"], ["V1"]))
+
+
+def _ends_with_empty_column(row: Row, width: int) -> bool:
+    """Whether a row with one word too many is a header nonetheless, and no title."""
+    is_header = numbered_stems(row.cells) or any(map(part_meant_by, row.cells))
+    return len(row.cells) == width + 1 and bool(is_header)
+
+
 def _column_names(above: list[Row], body: Body, usual_width: int) -> list[str | None]:
     """The names in the header, which is the row above the numbers with most distinct words."""
     width = len(body.places)
     first = body.cells[:, 0]
-    has_row_names = len(set(first)) == len(first) and set(first) - {"0", "1"}
+    are_names = could_be_ids(body.values[:, 0]) or body.has_words_in(0)
+    has_row_names = are_names and len(set(first)) == len(first) and set(first) - {"0", "1"}
     headers = []
     for row in reversed(above):
-        if usual_width <= len(row.cells) <= width + 1:  # a last column may be empty
-            headers.append(row.cells[:width])
-        elif len(row.cells) == usual_width - 1 > 1 and has_row_names:  # as R writes it
+        if usual_width <= len(row.cells) <= width or _ends_with_empty_column(row, width):
+            headers.append(row.cells)
+        elif len(row.cells) == usual_width - 1 and has_row_names and _may_be_from_r(row):
             headers.append(["", *row.cells])
     best = max(headers, key=lambda cells: len(set(cells) - {"", "-"}), default=[])
     return [*best, *[None] * (width - len(best))]

@@ -41,7 +41,7 @@ def read_long(body: Body, notes: list[str]) -> Variable | None:
     indices = [
         column
         for column, name in enumerate(names)
-        if axes_meant_by(name) and (parts or _holds_ids(body, column))
+        if axes_meant_by(name) and (parts or (names.count(name) == 1 and _holds_ids(body, column)))
     ]
     if [axes_meant_by(names[column]) for column in indices].count(("column",)) == 0:
         indices = [column for column in indices if axes_meant_by(names[column]) != ("row",)]
@@ -97,7 +97,8 @@ def _part_columns(names: list[str]) -> dict[str, int]:
 def _holds_ids(body: Body, column: int) -> bool:
     values = body.values[body.is_number[:, column], column]
     if axes_meant_by(body.names[column] or "")[0] in SCALES:
-        return not values.imag.any()
+        is_scale = len(set(values)) < len(values) or (np.diff(values.real) > 0).all()
+        return bool(is_whole(values).all() or (is_scale and not values.imag.any()))
     return bool(is_whole(values).all())
 
 
@@ -219,9 +220,10 @@ def _ids(body: Body, column: int, axis: str, alone: bool, notes: list[str]) -> I
         return Ids(labels, places)
     in_file = tuple(dict.fromkeys(cells))
     labels = tuple(sorted(in_file, key=_natural_key))
-    if labels != in_file and (alone or not all(re.search(r"\d", label) for label in labels)):
-        # A single list of names goes with other tables by its order.
-        labels = in_file if alone else labels
+    are_numbered = all(re.search(r"\d", label) for label in labels)
+    if labels != in_file and (alone or not are_numbered):
+        # A single list of plain names goes with other arrays by its order.
+        labels = in_file if alone and not are_numbered else labels
         notes.append(f"the names in {title} give {_listed(labels)}")
     place_of = {label: place for place, label in enumerate(labels)}
     return Ids(labels, np.array([place_of[cell] for cell in cells]))

@@ -29,6 +29,7 @@ class Verdict(Enum):
     COUNT = "counts the {}, and is left out"
     LABEL = "labels the {}, and is left out; they keep the order of the file"
     TOTAL = "sums up the others, and is left out"
+    ODD = "is read as data, but is not labelled as the others are; delete it if it is no data"
     MAYBE_LABEL = "is read as data, but may only label the {}; if so, delete it"
     MAYBE_TOTAL = (
         "is read as data, but is the sum or mean of the others; delete it if it is no data"
@@ -37,7 +38,7 @@ class Verdict(Enum):
     @property
     def is_kept(self) -> bool:
         """Whether the row or column is read as data."""
-        return self in (Verdict.DATA, Verdict.MAYBE_LABEL, Verdict.MAYBE_TOTAL)
+        return self not in (Verdict.COUNT, Verdict.LABEL, Verdict.TOTAL)
 
 
 class Line(NamedTuple):
@@ -58,7 +59,7 @@ def read_wide(body: Body, notes: list[str]) -> Variable:
     """The matrix [rows, columns], with the labels that it had. `notes` gains what was decided."""
     labels: dict[str, tuple[str, ...]] = {}
     body = _without_total_row(_without_label_rows(body, notes), notes)
-    body = _without_label_columns(body, labels, notes)
+    body = _without_inner_labels(_without_label_columns(body, labels, notes), notes)
     array = body.numbers()
     verdict = _judge_total(array.T)
     if stem(body.names[-1] or "?") in numbered_stems([name or "" for name in body.names]) - {""}:
@@ -96,6 +97,8 @@ def _without_label_rows(body: Body, notes: list[str]) -> Body:
         if line.name == "" and not any(rest.cells[:, 0]):  # the whole table is indented
             line, peers = line._replace(name=None), []
         verdict = _judge(line, peers, rest.cells[:, numeric], rest.values[:, numeric])
+        if verdict.is_kept and line.name is None and any(body.names):
+            break  # the table has a header already
         _note(notes, f"line {body.lines[0]}", verdict, "columns")
         if verdict.is_kept:
             break
@@ -107,16 +110,19 @@ def _without_label_rows(body: Body, notes: list[str]) -> Body:
 
 
 def _without_total_row(body: Body, notes: list[str]) -> Body:
-    """Take off a last row that has no name, and sums up the others."""
+    """Take off a last row that is not numbered, and sums up the others."""
     above = body.rows(slice(-1))
     has_id = body.is_number[-1, 0] and len(body.lines) > 2 and is_count(body.values[:, 0])
-    if has_id or _row_name(body, -1):
+    name = _row_name(body, -1)
+    series = numbered_stems([_row_name(above, row) or "" for row in range(len(above.lines))])
+    if has_id or (name and stem(name) in series):
         return body
     numeric = body.is_number.all(0)
     fractional = numeric & ~is_whole(above.values).all(0)
     verdict = _judge_total(body.values[:, fractional if fractional.any() else numeric])
-    if verdict is Verdict.MAYBE_TOTAL and not body.cells[-1, 0] and all(above.cells[:, 0]):
-        verdict = Verdict.TOTAL  # it alone has no id
+    stands_out = bool(series) or (not body.cells[-1, 0] and all(above.cells[:, 0]))
+    if stands_out and verdict.is_kept:
+        verdict = Verdict.ODD if verdict is Verdict.DATA else Verdict.TOTAL
     _note(notes, f"line {body.lines[-1]}", verdict, "columns")
     return body if verdict.is_kept else above
 
@@ -146,10 +152,20 @@ def _without_label_columns(
             if all(body.cells[:, side]):
                 labels.setdefault("rows", tuple(body.cells[:, side]))
             body = rest
+    return body
+
+
+def _without_inner_labels(body: Body, notes: list[str]) -> Body:
+    """Take out the columns between the data whose names say that they are none."""
+    kept = list(range(len(body.places)))
     for column, name in enumerate(body.names[1:-1], 1):
         if name and body.names.count(name) == 1 and (names_ids(name) or names_summary(name)):
-            _note(notes, body.title(column), Verdict.MAYBE_LABEL, "rows")
-    return body
+            line = Line(name, body.cells[:, column], body.values[:, column])
+            verdict = _judge_name(line, False, np.delete(body.values, column, 1))
+            _note(notes, body.title(column), verdict, "rows")
+            if not verdict.is_kept:
+                kept.remove(column)
+    return body.columns(kept)
 
 
 def _judge(
@@ -193,14 +209,16 @@ def _judge_name(line: Line, stands_out: bool, rest: NDArray[Any]) -> Verdict:
         return Verdict.LABEL
     if name and stands_out and not values.imag.any() and rest.imag.any():
         return Verdict.LABEL if all(map(is_meant_as_number, line.cells)) else Verdict.DATA
-    return Verdict.MAYBE_LABEL if name and stands_out else Verdict.DATA
+    return Verdict.ODD if name and stands_out else Verdict.DATA
 
 
 def _judge_numbers(line: Line, cells: NDArray[Any], rest: NDArray[Any]) -> Verdict:
     """Judge a line by whether it holds integers of another kind than the `rest`."""
     values = line.values
-    if not could_be_ids(values) or len(set(values)) < 2 or not rest.size:
+    if not could_be_ids(values) or len(values) < 2 or not rest.size:
         return Verdict.DATA
+    if len(set(values)) == 1:  # zeros are a blocked link, and ones a reference antenna
+        return Verdict.MAYBE_LABEL if values[0].real > 1 and _is_measured(rest) else Verdict.DATA
     if any(map(is_truth_value, line.cells)):
         return Verdict.DATA
     counts, plain = is_count(values), all(cell.isdigit() for cell in line.cells)
