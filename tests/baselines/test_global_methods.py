@@ -8,12 +8,13 @@ import pytest
 import torch
 
 import unfolded_ncjt as ncjt
-from unfolded_ncjt.baselines import boxes, duality
+from unfolded_ncjt.baselines import boxes, duality, sca
 from unfolded_ncjt.baselines.relaxation import Relaxation
 from unfolded_ncjt.baselines.single_antenna import Miso
 from unfolded_ncjt.cli import main
 from unfolded_ncjt.core.network import reduce
 from unfolded_ncjt.solvers.allocation import RwmmseLsa
+from unfolded_ncjt.support import memory
 
 from common import arrays, gaussian, pairs, small, water_filling
 from hard_cases import cases
@@ -242,3 +243,45 @@ def test_the_command_says_what_each_found(flags, said, capsys):
     sizes = "solve --aps 2 --ues 2 --ap-antennas 2 --ue-antennas 1 --networks 2"
     assert main(f"{sizes} {flags}".split()) == 0
     assert said in capsys.readouterr().out
+
+
+CONIC_CALLS = [
+    ("sdr", {"min_rates": 0.5}),
+    ("sdr", {"objective": "max-min"}),
+    ("brnb", {}),
+    ("sca", {"stream_limit": False}),
+]
+
+
+@pytest.mark.parametrize(("method", "options"), CONIC_CALLS)
+def test_a_programme_that_would_not_fit_is_refused_before_any_solve(method, options, monkeypatch):
+    problem = small(2, aps=4, ues=48, ap_antennas=64, ue_antennas=1)
+    serving = torch.ones_like(problem.serving)
+    serving[0, :, 1:] = False  # only the second network is too large
+    monkeypatch.setattr(memory, "free_bytes", lambda device=None: 3 * 10**8)
+    monkeypatch.delattr("clarabel.DefaultSolver")
+    with pytest.raises(ncjt.InputError, match=f"conic solver of {method}, .* needs about"):
+        ncjt.solve(problem.replace(serving=serving), method, **options)
+
+
+def test_only_the_links_in_a_programme_count_towards_its_memory(monkeypatch):
+    monkeypatch.setattr(memory, "free_bytes", lambda device=None: 3 * 10**8)
+    problem = small(1, aps=4, ues=12, ap_antennas=12, ue_antennas=1, cluster_size=4)
+    with pytest.raises(ncjt.InputError, match="needs about"):
+        ncjt.solve(problem, "sdr", min_rates=0.5)
+    assert ncjt.solve(problem, "sdr", min_rates=[0.5] + [0] * 11).converged.all()
+    monkeypatch.setattr(memory, "free_bytes", lambda device=None: 10**8)
+    assert ncjt.solve(pairs(np.eye(2)[None] + 0.1), "brnb").converged.all()
+
+
+def test_sca_ends_alike_whether_it_is_compiled_once_or_each_time(monkeypatch):
+    once = ncjt.solve(THREE_UES, "sca", max_iterations=4)
+    monkeypatch.setattr(sca, "MOST_COMPILED_BYTES", 0)
+    each_time = ncjt.solve(THREE_UES, "sca", max_iterations=4)
+    torch.testing.assert_close(each_time.history, once.history, rtol=1e-4, atol=0)
+
+
+def test_boxes_are_pruned_alike_in_chunks(monkeypatch):
+    whole = ncjt.solve(TWO_UES[0], "brnb", tolerance=0.05)
+    monkeypatch.setattr(boxes, "chunks", lambda n, *_: [slice(0, n // 2), slice(n // 2, n)])
+    assert ncjt.solve(TWO_UES[0], "brnb", tolerance=0.05).upper_bound == whole.upper_bound

@@ -1,5 +1,7 @@
 """The limits on memory, and the progress bar."""
 
+import os
+import subprocess
 import sys
 
 import numpy as np
@@ -68,3 +70,52 @@ def test_the_bar_is_shown_when_asked_for(capsys, monkeypatch):
     assert capsys.readouterr().err == ""
     ncjt.solve(small(), "rwmmse", progress=True)
     assert "rwmmse:   0%" in capsys.readouterr().err
+
+
+WITH_LITTLE_ROOM = """
+import resource, sys, psutil, unfolded_ncjt as ncjt
+from unfolded_ncjt.support import memory
+
+def leave(room):
+    limit = psutil.Process().memory_info().vms + int(room)
+    resource.setrlimit(resource.RLIMIT_AS, (limit, resource.getrlimit(resource.RLIMIT_AS)[1]))
+
+def require_and_allow_no_more(what, needed, **advice):
+    leave(0.9 * needed)
+    try:
+        require(what, needed, **advice)
+    except ncjt.InputError:
+        print(needed)
+    leave(needed + 2**20)
+
+require, memory.require_memory = memory.require_memory, require_and_allow_no_more
+method, (aps, ues, antennas, cluster) = sys.argv[1], map(int, sys.argv[2:])
+problem = ncjt.Scenario(aps, ues, antennas, 1, cluster_size=cluster, snr_db=10).sample(1, seed=0)
+options = {"min_rates": 0.01} if method == "sdr" else {"max_iterations": 2}
+assert ncjt.solve(problem, method, stream_limit=False, **options).wsr > 0
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="ulimit is read on Linux only")
+@pytest.mark.parametrize(
+    ("case", "most_megabytes"),
+    [
+        ("sdr 3 10 16 3", 350),
+        ("sdr 12 40 3 6", 300),
+        ("sca 3 40 20 3", 200),
+        ("sca 1 40 64 1", 250),
+        ("sca 20 40 3 10", 200),
+        ("sca 4 9 9 4", 150),
+    ],
+)
+def test_a_conic_solve_fits_in_the_memory_that_it_asks_for(case, most_megabytes):
+    done = subprocess.run(
+        [sys.executable, "-c", WITH_LITTLE_ROOM, *case.split()],
+        env=os.environ | {"OMP_NUM_THREADS": "1"},
+        capture_output=True,
+        text=True,
+        timeout=120,
+    )
+    assert done.returncode == 0, done.stderr
+    assert int(done.stdout) < most_megabytes * 1e6

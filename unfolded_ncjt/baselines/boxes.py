@@ -6,7 +6,9 @@ A batch of n boxes is one array [n, 2K]: the lower ends, and then the upper ends
 from abc import ABC, abstractmethod
 
 import numpy as np
+import torch
 
+from ..support.memory import chunks
 from .duality import prove_infeasible
 from .relaxation import Relaxation
 from .single_antenna import Array, Miso, within_budgets
@@ -63,6 +65,8 @@ class RateBoxes(Boxes):
     def __init__(self, network: Miso) -> None:
         super().__init__(network)
         self.relaxation = Relaxation(network, "method brnb")
+        aps, ues, rank = network.channels.shape
+        self.proof_bytes = 32 * aps * ues * (ues + 3 * rank + 2)  # for each box
         # Each solve's weighted lower corner, ν and μ. Equal prices stand in until the first.
         self.solved = [
             (np.full(self.ues, 1e100), np.ones(self.ues), np.ones(len(network.channels)))
@@ -88,9 +92,10 @@ class RateBoxes(Boxes):
             """Prune `some` boxes by the prices of `solves`, and return which of them are kept."""
             _, ue_prices, ap_prices = map(np.array, zip(*self.solved, strict=True))
             sharpness = np.maximum(SHARPNESS / (widths[some] + 1e-3), 4)
-            infeasible = prove_infeasible(
-                self.network, targets[some], ue_prices[solves], ap_prices[solves], sharpness
-            )
+            fields = targets[some], ue_prices[solves], ap_prices[solves], sharpness
+            infeasible = np.zeros(len(some), bool)
+            for run in chunks(len(some), self.proof_bytes, torch.device("cpu")):
+                infeasible[run] = prove_infeasible(self.network, *(field[run] for field in fields))
             bounds[some[infeasible]] = -np.inf
             return ~infeasible
 

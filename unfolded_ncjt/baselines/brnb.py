@@ -27,6 +27,7 @@ from ..solvers.method import ChunkSolution, NetworkOptions
 from ..solvers.steps import wmmse_stepper
 from ..support.checks import require_count, require_flag, require_number
 from .boxes import boxes_for
+from .conic_memory import live_links, relaxation_bytes, require_conic_memory
 from .single_antenna import Array, GlobalMethod, Miso, to_arrays, to_beams
 
 log = logging.getLogger(__name__)
@@ -128,6 +129,15 @@ class Brnb(GlobalMethod):
     def interrupted(self) -> threading.Event:
         """An event that Ctrl-C sets, after which later chunks are not searched either."""
         return threading.Event()
+
+    def prepare(self, problem: Problem) -> NetworkOptions:
+        given, (_, _, ues, _, antennas) = super().prepare(problem), problem.shape
+        links = live_links(problem)
+        if min(ues, antennas) == 1:  # `boxes_for` then needs no solver if each UE has one AP
+            links = links & (links.sum(-2) > 1).any(-1)[..., None, None]
+        links = links & (problem.weights > 0)[..., None, :]
+        require_conic_memory(self.name, problem, links, relaxation_bytes)
+        return given
 
     @torch.no_grad()
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support.checks import import_extra
+from .conic_memory import relaxation_bytes, solver_threads
 from .single_antenna import Array, Miso
 
 LEAST_SHARE = 1e-7
@@ -45,6 +46,8 @@ class Relaxation:
         self.size = 2 * network.channels.shape[2]
         self.rows, self.columns = np.tril_indices(self.size)
         self.scale = np.where(self.rows == self.columns, 1, np.sqrt(2))
+        aps, ues, rank = network.channels.shape
+        self.threads = solver_threads(relaxation_bytes(aps, ues, int(network.serving.sum()), rank))
 
     def least_load(self, targets: Array) -> RelaxedSolution | None:
         """Meet the SINR `targets` [K] with the least peak load. Return None if the solver fails."""
@@ -100,6 +103,7 @@ class Relaxation:
         clarabel, count = self.clarabel, len(objective)
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.chordal_decomposition_enable = False, False
+        settings.max_threads = self.threads
         linear = len(limits) + count
         answer = clarabel.DefaultSolver(
             sparse.csc_matrix((count, count)),

@@ -12,10 +12,20 @@ from ..core.iterates import Iterates, Memory
 from ..core.linalg import energy
 from ..core.links import Links
 from ..core.network import Network
+from ..core.problem import Problem
 from ..core.streams import live_streams
 from ..core.updates import fit_budget
+from ..solvers.method import NetworkOptions
 from ..solvers.steps import Stepper
 from ..support.checks import import_extra, warn
+from .conic_memory import (
+    MOST_COMPILED_BYTES,
+    compiled_bytes,
+    live_links,
+    require_conic_memory,
+    solver_threads,
+    subproblem_bytes,
+)
 from .single_antenna import SingleAntennaIterative, scalar_signals, scalar_wsr
 
 
@@ -36,11 +46,16 @@ class ConicProgramme:
         self.cvxpy = cvxpy = import_extra("cvxpy", "sca", "method sca")
         self.network = network
         channels = network.channels[0, :, :, 0].numpy()
-        _, ues, self.rank = channels.shape
+        aps, ues, self.rank = channels.shape
         links = network.links
         self.ap, self.ue = np.nonzero(links.unpack(live_streams(beams))[0, :, :, 0].numpy())
         self.slot = links.slot[0].numpy()[self.ap, self.ue]
         self.own = np.arange(ues)[:, None] == self.ue
+        sizes = aps, ues, len(self.ap), self.rank
+        self.options = {
+            "ignore_dpp": compiled_bytes(*sizes) > MOST_COMPILED_BYTES,
+            "max_threads": solver_threads(subproblem_bytes(*sizes)),
+        }
         # A beam is a column of its real parts above its imaginary parts.
         self.beams = cvxpy.Variable((2 * self.rank, len(self.ap)))
         blocks = [(channels[i], self.beams[:, self.ap == i]) for i in np.unique(self.ap)]
@@ -70,11 +85,14 @@ class ConicProgramme:
         self.tangent.value = np.hstack([tangent.real, tangent.imag])
         self.leak_scale.value = np.tile(~self.own * np.sqrt(noise)[:, None], 2)
         self.mse.value, self.noise.value = 1 / (noise * total), noise
+        programme = self.programme
+        if self.options["ignore_dpp"]:  # a programme holds its last solver while it builds the next
+            programme = self.cvxpy.Problem(programme.objective, programme.constraints)
         try:
             with warnings.catch_warnings():
                 # An inexact answer is judged by its rate, like any other.
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                self.programme.solve(solver="CLARABEL", accept_unknown=True)
+                programme.solve(solver="CLARABEL", accept_unknown=True, **self.options)
         except self.cvxpy.SolverError:
             return None
         parts: Any = self.beams.value
@@ -130,6 +148,14 @@ class Sca(SingleAntennaIterative):
     def __post_init__(self) -> None:
         super().__post_init__()
         import_extra("cvxpy", "sca", "method sca")
+
+    def prepare(self, problem: Problem) -> NetworkOptions:
+        given = super().prepare(problem)
+        links = self.usable_links(problem, given) & live_links(problem)
+        if self.stream_limit:  # a UE then has one link at most
+            links = links & (links.cumsum(-2) == 1)
+        require_conic_memory(self.name, problem, links, subproblem_bytes)
+        return given
 
     def stepper(self, backend: str) -> Stepper:
         return sca_steps

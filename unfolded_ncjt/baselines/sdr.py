@@ -20,6 +20,7 @@ from ..support.checks import (
     require_number,
     warn,
 )
+from .conic_memory import live_links, relaxation_bytes, require_conic_memory
 from .relaxation import Relaxation
 from .single_antenna import Array, GlobalMethod, Miso, to_beams, within_budgets
 
@@ -110,11 +111,14 @@ class Sdr(GlobalMethod):
 
     def prepare(self, problem: Problem) -> NetworkOptions:
         super().prepare(problem)
-        numbers = torch.arange(len(problem))
-        if self.min_rates is None:
-            return NetworkOptions(numbers=numbers)
-        asked = real_tensor("min_rates", self.min_rates, problem.channels.device)
-        min_rates = expand(problem, "min_rates", asked, "K").reshape(len(problem), -1)
+        min_rates, device = None, problem.channels.device
+        if self.min_rates is not None:
+            asked = real_tensor("min_rates", self.min_rates, device)
+            min_rates = expand(problem, "min_rates", asked, "K").reshape(len(problem), -1)
+        counted = (problem.weights if min_rates is None else min_rates) > 0
+        links = live_links(problem) & counted[..., None, :]
+        require_conic_memory(self.name, problem, links, relaxation_bytes)
+        numbers = torch.arange(len(problem), device=device)
         return NetworkOptions(min_rates=min_rates, numbers=numbers)
 
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
