@@ -153,6 +153,73 @@ def test_two_ranks_train_an_own_model_through_a_sigterm(strategy, tmp_path):
     assert torch.load(tmp_path / "run" / "last.ckpt", weights_only=True)["global_step"] == step + 9
 
 
+SIGNALLED_RUN = """
+import os, signal, sys, time, torch
+from lightning.pytorch.callbacks import Callback
+from unfolded_ncjt.training import train
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+torch.set_default_device("meta")
+torch.set_float32_matmul_precision("high")
+folder, strategy, when, name = sys.argv[1:]
+if when == "start" and os.environ.get("LOCAL_RANK") == "1":
+    os.killpg(0, signal.SIGINT)
+
+class Press(Callback):
+    def on_before_backward(self, trainer, *_):
+        assert torch.get_float32_matmul_precision() == "highest"
+        if trainer.global_step == 1 and trainer.is_global_zero:
+            os.killpg(0, getattr(signal, name))
+            if when == "twice":
+                time.sleep(1)  # signals that come together count as one
+                os.killpg(0, signal.SIGINT)
+                time.sleep(60)
+
+if __name__ == "__main__":
+    trainer = dict(accelerator="cpu", callbacks=[Press()], enable_progress_bar=False)
+    if strategy != "auto":
+        trainer |= dict(devices=2, strategy=strategy)
+    train(out=folder, trainer=trainer, workers=int(strategy != "ddp_spawn"), **%r)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("strategy", "when", "name", "step"),
+    [
+        ("auto", "once", "SIGINT", 2),
+        ("auto", "once", "SIGTERM", 2),
+        ("ddp", "once", "SIGINT", 2),
+        ("ddp", "start", "SIGINT", 0),
+        ("ddp", "twice", "SIGINT", 0),
+        ("ddp_spawn", "once", "SIGINT", 2),
+        ("ddp_spawn", "twice", "SIGINT", 0),
+    ],
+)
+def test_a_signal_to_every_process_leaves_a_checkpoint(strategy, when, name, step, tmp_path):
+    (tmp_path / "script.py").write_text(SIGNALLED_RUN % TINY_TRAINING)
+    done = subprocess.run(
+        [sys.executable, tmp_path / "script.py", tmp_path / "run", strategy, when, name],
+        env=ENVIRONMENT | {"MASTER_ADDR": "127.0.0.1"},
+        start_new_session=True,  # the script signals its own process group
+        capture_output=True,
+        text=True,
+        timeout=180,
+    )
+    assert done.returncode == 128 + getattr(signal, name), done.stderr
+    assert "Traceback" not in done.stderr
+    assert torch.load(tmp_path / "run" / "last.ckpt", weights_only=True)["global_step"] == step
+
+
+@pytest.mark.slow
+def test_a_launcher_s_ranks_need_no_trainer_options(tmp_path):
+    script = (RECORDING_RUN % TINY_TRAINING).replace('devices=2, strategy="ddp", ', "")
+    (tmp_path / "script.py").write_text(script)
+    launch_two(tmp_path / "script.py", tmp_path)
+    (_, first), (_, second) = (torch.load(tmp_path / f"rank-{rank}.pt") for rank in (0, 1))
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+
+
 def test_importing_loads_neither_lightning_nor_matplotlib():
     code = "import sys, unfolded_ncjt.cli.solve; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout

@@ -7,6 +7,7 @@ from typing import Any, get_origin
 from ..support.checks import InputError
 from ..training import TrainingConfig, train
 from ..training.config import parse_yaml, setting_descriptions
+from ..training.interruptions import INTERRUPTED
 from . import sources
 
 SETTINGS = [
@@ -54,6 +55,10 @@ def run(arguments: argparse.Namespace) -> None:
     report.setLevel(logging.INFO)
     try:
         train(arguments.config, **settings)
+    except SystemExit as stop:
+        if stop.code == INTERRUPTED:
+            raise KeyboardInterrupt from None  # and so it ends like any other command
+        raise
     finally:
         report.removeHandler(handler)
 

@@ -1,42 +1,57 @@
-"""Saving a run so that it can go on, at each validation and on SIGTERM."""
+"""Saving a run so that it can go on: at each validation, on Ctrl-C and on SIGTERM."""
 
+import logging
 import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import lightning
 import torch
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-TERMINATED = 128 + signal.SIGTERM
-"""The exit status that a shell gives a process which SIGTERM ended."""
+log = logging.getLogger(__name__)
+INTERRUPTED, TERMINATED = 128 + signal.SIGINT, 128 + signal.SIGTERM
+"""The exit statuses that a shell gives a process which Ctrl-C or SIGTERM ended."""
+NOTICE = b"\nStopping after this step. Press Ctrl-C again to stop at once.\n"
 
 
 class CheckpointSaver(Checkpoint):
-    """A callback that writes `path` before the first step, after each validation and on SIGTERM.
+    """A callback that writes `path` before the first step, after each validation and on a signal.
 
-    Lightning's own handler of SIGTERM saves nothing, exits with 0, and starts a collective
-    operation inside the handler. This one sets a flag, on which all processes act after the current
-    step.
+    On Ctrl-C and SIGTERM, Lightning saves nothing and exits with 1 and 0. For SIGTERM it also
+    starts a collective operation inside the handler. Ours only notes the signal, and all processes
+    act on it after the current step.
+
+    Attributes:
+        is_child: whether Lightning started this process by running the script again.
+        signals: those that this process has received.
     """
 
-    def __init__(self, path: Path | None, epoch_steps: int, exit_status: int) -> None:
+    def __init__(self, path: Path | None, epoch_steps: int, is_child: bool) -> None:
         self.path = path
         self.epoch_steps = epoch_steps
-        self.exit_status = exit_status
-        self.signalled = False
+        self.is_child = is_child
+        self.signals: set[int] = set()
+
+    def setup(self, trainer: lightning.Trainer, pl_module: Any, stage: str) -> None:
+        if _spawns(trainer):
+            _handle(signal.SIGINT, self.note_signal)
+        _hold_back_ctrl_c(False)
 
     def on_train_start(self, trainer: lightning.Trainer, pl_module: Any) -> None:
-        _handle_sigterm(self._note_signal)  # Lightning puts the earlier one back when it ends
+        _handle(signal.SIGTERM, self.note_signal)  # Lightning puts the earlier one back at its end
 
     def on_train_epoch_start(self, trainer: lightning.Trainer, pl_module: Any) -> None:
         if trainer.global_step == 0:
+            told = self._told_to_stop(trainer)  # during the first validation
             self._save(trainer)
+            if told:
+                self._stop(trainer)
 
     def on_train_batch_end(
         self, trainer: lightning.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
@@ -46,25 +61,46 @@ class CheckpointSaver(Checkpoint):
         validation_follows = step % self.epoch_steps == 0 or step == trainer.max_steps
         if stepped and not validation_follows and self._told_to_stop(trainer):
             self._save(trainer)
-            raise SystemExit(self.exit_status)
+            pl_module.report_failures()
+            self._stop(trainer)
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, pl_module: Any) -> None:
         self._save(trainer)
         if self._told_to_stop(trainer):
-            raise SystemExit(self.exit_status)
+            self._stop(trainer)
 
     def on_exception(
         self, trainer: lightning.Trainer, pl_module: Any, error: BaseException
     ) -> None:
+        if isinstance(error, KeyboardInterrupt):
+            self.signals.add(signal.SIGINT)
         # The signal may have ended a process that this one was waiting for.
-        if self.signalled and isinstance(error, RuntimeError):
-            raise SystemExit(self.exit_status) from None
+        elif self.signals and isinstance(error, RuntimeError):
+            self.exit()
 
-    def _note_signal(self, *_: Any) -> None:
-        self.signalled = True
+    def note_signal(self, number: int, *_: Any) -> None:
+        """Handle a signal. Only a second Ctrl-C exits at once."""
+        if number == signal.SIGINT and number in self.signals:
+            self.exit()
+        self.signals.add(number)
+
+    def exit(self) -> NoReturn:
+        """Exit with the status of the signal."""
+        status = INTERRUPTED if signal.SIGINT in self.signals else TERMINATED
+        # Lightning kills the first process outright if one that it started exits with an error.
+        raise SystemExit(0 if self.is_child else status) from None
 
     def _told_to_stop(self, trainer: lightning.Trainer) -> bool:
-        return trainer.strategy.reduce_boolean_decision(self.signalled, all=False)
+        return trainer.strategy.reduce_boolean_decision(bool(self.signals), all=False)
+
+    def _stop(self, trainer: lightning.Trainer) -> NoReturn:
+        if trainer.strategy.reduce_boolean_decision(signal.SIGINT in self.signals, all=False):
+            self.signals.add(signal.SIGINT)
+        if self.path is not None and trainer.is_global_zero:
+            log.warning(
+                "Step %d is saved in %s; resume goes on from there", trainer.global_step, self.path
+            )
+        self.exit()
 
     def _save(self, trainer: lightning.Trainer) -> None:
         if self.path is not None:
@@ -72,32 +108,57 @@ class CheckpointSaver(Checkpoint):
 
 
 @contextmanager
-def exiting_on_sigterm(trainer: lightning.Trainer) -> Iterator[None]:
-    """Exit with `TERMINATED` on a SIGTERM that no `CheckpointSaver` handles.
+def exiting_on_signals(trainer: lightning.Trainer) -> Iterator[None]:
+    """Hand Ctrl-C and SIGTERM to the `CheckpointSaver`, and exit with their status.
 
-    That happens before the first step, and in the parent of spawned processes.
+    Without a run to save, it exits at once. That holds for SIGTERM before the first validation, and
+    while `ddp_spawn` starts its processes.
     """
+    (saver,) = (one for one in trainer.checkpoint_callbacks if isinstance(one, CheckpointSaver))
+    launcher: Any = trainer.strategy.launcher
+    process = os.getpid()
 
-    def pass_on(*_: Any) -> None:
-        launcher: Any = trainer.strategy.launcher
-        children = getattr(launcher, "procs", ())
-        if children:
-            launcher.kill(signal.SIGTERM)
-        if not children or "LOCAL_RANK" in os.environ:
-            raise SystemExit(TERMINATED)
+    def handle(number: int, *_: Any) -> None:
+        if os.getpid() != process:  # a fork that has no handlers of its own yet
+            if number == signal.SIGTERM:
+                os._exit(TERMINATED)
+            return
+        children = getattr(launcher, "procs", [])
+        if number == signal.SIGINT and number in saver.signals:
+            _kill(children)
+        saver.note_signal(number)
+        if number == signal.SIGINT and trainer.is_global_zero:
+            with suppress(OSError):
+                os.write(2, NOTICE)  # the handler may have cut into a write to sys.stderr
+        if _spawns(trainer) and children:
+            launcher.kill(signal.SIGTERM)  # they may have had the Ctrl-C too, and two stop at once
+        elif _spawns(trainer) or number == signal.SIGTERM:
+            _kill(children)
+            saver.exit()
 
-    earlier = _handle_sigterm(pass_on)
-    try:
-        yield
-    except SIGTERMException:
-        raise SystemExit(TERMINATED) from None
-    except torch.multiprocessing.ProcessExitedException as error:
-        if error.exit_code in (TERMINATED, -signal.SIGTERM):
-            raise SystemExit(TERMINATED) from None
-        raise
-    finally:
-        if earlier is not None:
-            _handle_sigterm(earlier)
+    with ExitStack() as stack:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            if (earlier := _handle(number, handle)) is not None:
+                stack.callback(signal.signal, number, earlier)
+        if launcher is not None and not _spawns(trainer):
+            # The processes that Lightning starts inherit this, and so survive until they can save.
+            _hold_back_ctrl_c(True)
+            stack.callback(_hold_back_ctrl_c, False)
+        try:
+            yield
+        except SIGTERMException:
+            saver.signals.add(signal.SIGTERM)
+        except SystemExit:  # Lightning turns KeyboardInterrupt into status 1
+            if not saver.signals:
+                raise
+        except torch.multiprocessing.ProcessExitedException as error:
+            for number in (signal.SIGINT, signal.SIGTERM):
+                if error.exit_code in (128 + number, -number):
+                    saver.signals.add(number)
+            if not saver.signals:
+                raise
+        if saver.signals:
+            saver.exit()
 
 
 def set_loop_counters(checkpoint: dict[str, Any], epoch_steps: int, batches_per_step: int) -> None:
@@ -120,8 +181,26 @@ def set_loop_counters(checkpoint: dict[str, Any], epoch_steps: int, batches_per_
     loop["epoch_loop.state_dict"]["_batches_that_stepped"] = step
 
 
-def _handle_sigterm(handler: Callable[..., Any]) -> Any:
+def _spawns(trainer: lightning.Trainer) -> bool:
+    """Tell whether the steps run in processes of `multiprocessing`, while the first one waits."""
+    return getattr(trainer.strategy, "_start_method", "popen") != "popen"
+
+
+def _kill(children: list[Any]) -> None:
+    """Take each process off Lightning's list first, or its death would get this one killed."""
+    while children:
+        children.pop().kill()
+
+
+def _handle(number: int, handler: Callable[..., Any]) -> Any:
     """Install a handler, where this thread may, and return the one before."""
-    if threading.current_thread() is not threading.main_thread():
+    # A shell has its background jobs ignore Ctrl-C, which is meant for another program.
+    ignored = number == signal.SIGINT and signal.getsignal(number) == signal.SIG_IGN
+    if ignored or threading.current_thread() is not threading.main_thread():
         return None
-    return signal.signal(signal.SIGTERM, handler)
+    return signal.signal(number, handler)
+
+
+def _hold_back_ctrl_c(hold: bool) -> None:
+    if hasattr(signal, "pthread_sigmask"):
+        signal.pthread_sigmask(signal.SIG_BLOCK if hold else signal.SIG_UNBLOCK, [signal.SIGINT])

@@ -11,15 +11,17 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
+from ..core.linalg import counting_failures
 from ..core.objectives import METRICS, Objective, score
 from ..core.precision import dtype_of
 from ..core.problem import Problem, as_scored, serving_links, with_fields
 from ..core.rates import unchecked_rates
 from ..core.snr import suits_single_precision
 from ..methods import solve
-from ..support.checks import InputError
+from ..support.checks import InputError, warn
 from ..support.memory import graph_bytes, require_memory, working_bytes
 from ..support.modules import evaluating
+from ..support.settings import in_full_precision
 from ..unfolded.checkpoints import LIGHTNING_KEY, pack, write_checkpoint
 from ..unfolded.model import UnfoldedModel, has_standard_forward, is_standard
 from .config import ARCHITECTURE, TrainingConfig
@@ -48,6 +50,7 @@ class Training(lightning.LightningModule):
     Attributes:
         classic_wsr: the mean validation score of `rwmmse-lsa`, which shares refer to.
         first: the validation scores before the first step.
+        failures: the factorisations that failed since the last report, kept on the device.
         best: the checkpoint of the best model so far. It is empty before the first validation.
     """
 
@@ -68,6 +71,7 @@ class Training(lightning.LightningModule):
         self.classic_wsr: float | None = None
         self.skipped = 0
         self.skipped_in_a_row = 0
+        self.failures: Tensor | int = 0
         self.first: dict[str, float] = {}
         self.best: dict[str, Any] = {}
 
@@ -89,13 +93,16 @@ class Training(lightning.LightningModule):
         adam = torch.optim.AdamW if self.config.optimizer == "adamw" else torch.optim.Adam
         return adam(weights, self.peak_rate, betas=(0.9, 0.98), weight_decay=decay)
 
+    @in_full_precision
     def training_step(self, batch: Batch, _: int) -> Tensor:
         problem, objective, precision = batch
         precision = self.config.precision if precision == "auto" else precision
         self._require_memory(problem)
-        with seeded(self.device, self.config.seed, TRAINING, self.next_batch, self.global_rank):
+        key = self.config.seed, TRAINING, self.next_batch, self.global_rank
+        with seeded(self.device, *key), counting_failures() as failures:
             mode = choose_mode(self.config)
             rates = rates_by_layer(self.model, problem, precision, objective, mode)
+        self.failures = self.failures + failures.count
         self.next_batch += 1
         if not rates[-1].requires_grad:
             raise InputError("the model's precoders carry no gradient to its parameters")
@@ -146,6 +153,7 @@ class Training(lightning.LightningModule):
         self.skipped_in_a_row += 1
         log.warning("step %d is not finite: skipped (%d so far)", self.global_step, self.skipped)
         if self.skipped_in_a_row >= self.config.max_bad_steps:
+            self.report_failures()
             raise InputError(
                 f"training stopped after {self.skipped_in_a_row} non-finite steps in a row; check "
                 f"the loss and the learning rate. The best model so far is {self.export}"
@@ -161,6 +169,26 @@ class Training(lightning.LightningModule):
 
     def on_train_epoch_end(self) -> None:
         self.log("share", self.validate()["share"], prog_bar=True, logger=False)
+        self.report_failures()
+
+    def report_failures(self) -> None:
+        """Log the factorisations that failed since the last report. Every process must call it."""
+        own = torch.as_tensor(self.failures, device=self.device)
+        count, self.failures = int(self.trainer.strategy.reduce(own, reduce_op="sum")), 0
+        self._write_metrics({"train/failed_factorisations": count})
+        if count and self.global_rank == 0:
+            remedy = 'set precision to "double"'
+            if self.config.precision == "double":
+                remedy = "check the networks' SNRs and the learning rate"
+            warn(
+                f"{count:,} Cholesky factorisations failed in the steps up to {self.global_step}, "
+                f"so their gradients may be wrong; {remedy}"
+            )
+
+    def _write_metrics(self, metrics: dict[str, float]) -> None:
+        for logger in self.loggers:
+            logger.log_metrics(metrics, step=self.global_step)
+            logger.save()
 
     def reference_score(self) -> float:
         """Return the mean score of `rwmmse-lsa` on the validation set."""
@@ -172,6 +200,7 @@ class Training(lightning.LightningModule):
             scores.append(score(Objective.named(objective), problem.weights, delivered))
         return float(torch.cat(scores).mean())
 
+    @in_full_precision
     def measure(self, model: nn.Module) -> tuple[float, list[float]]:
         """Return the validation loss and the mean score after each layer, in double precision."""
         device = next(model.parameters(), self.validation[0].problem.channels).device
@@ -195,9 +224,7 @@ class Training(lightning.LightningModule):
         scores = {"loss": loss, metric: by_layer[-1], "share": share}
         shown = {f"validation/{name}": value for name, value in scores.items()}
         shown |= {f"{metric}_by_layer/{depth:02}": value for depth, value in enumerate(by_layer)}
-        for logger in self.loggers:
-            logger.log_metrics(shown, step=self.global_step)
-            logger.save()
+        self._write_metrics(shown)
         self.first = self.first or scores
         best_loss = self.best["training"]["validation"]["loss"] if self.best else math.nan
         if not self.best or (math.isfinite(scores["loss"]) and not scores["loss"] >= best_loss):

@@ -17,17 +17,20 @@ from ..files.description import describe
 from ..support.atomic import PathLike
 from ..support.checks import InputError, warn
 from ..support.memory import is_out_of_memory, keep_freed_memory
+from ..support.settings import in_full_precision, standard_settings
 from ..support.torch_files import load_weights_only
 from ..unfolded.checkpoints import load_model
 from ..unfolded.model import UnfoldedModel, is_standard
 from .config import ARCHITECTURE, TrainingConfig, read_settings
 from .data import GPU_BATCH_SCALE, FromFile, source_for
+from .devices import report_devices, uses_gpu
 from .folder import RunFolder, RunRecord, run_folder
-from .interruptions import exiting_on_sigterm
+from .interruptions import exiting_on_signals
 from .loss import LOSSES, Loss
 from .module import Training
 from .resuming import record_of, require_same_code, require_same_run
-from .trainer import build_trainer, check_trainer_options, uses_gpu
+from .torch_settings import training_settings
+from .trainer import build_trainer, check_trainer_options
 
 log = logging.getLogger(__name__)
 
@@ -41,12 +44,15 @@ def train(
 ) -> Path:
     """Train a model without labels, and return the path of the best one.
 
-    The run uses Lightning, on CUDA if there is a GPU. A step's networks depend only on the seed,
-    the step and the process, so the same seed gives the same weights on the same machine and thread
-    count. However often a run is interrupted and resumed, it ends with the weights of an unbroken
-    run. Resuming with another model or loss is refused, and so is a change of any setting but
-    `steps`, `trainer`, `workers` and `max_bad_steps`. If there is nothing to resume, the run warns
-    and starts afresh.
+    The run uses Lightning, on CUDA if there is a GPU. It takes one device, unless `trainer` or a
+    cluster's launcher asks for more. Matrix products keep full precision, whatever torch is set to,
+    and those settings are left as they were.
+
+    A step's networks depend only on the seed, the step and the process, so the same seed gives the
+    same weights on the same machine and thread count. However often a run is interrupted and
+    resumed, it ends with the weights of an unbroken run. Resuming with another model or loss is
+    refused, and so is a change of any setting but `steps`, `trainer`, `workers` and
+    `max_bad_steps`. If there is nothing to resume, the run warns and starts afresh.
 
     The run folder holds these files:
 
@@ -55,7 +61,8 @@ def train(
     - `config.yaml` has every setting.
     - `run.json` has the format version, and says which model and loss of your own the run has.
     - The event files give TensorBoard the validation score, its share of that of `rwmmse-lsa`, the
-      score after each layer, the norm of the gradient and the number of skipped steps.
+      score after each layer, the norm of the gradient, and the numbers of skipped steps and of
+      failed factorisations.
 
     Args:
         config: a `TrainingConfig`, or the path of a YAML file of its settings.
@@ -77,20 +84,32 @@ def train(
     Raises:
         InputError: if a setting is bad, the folder holds another run, a batch does not fit in
             memory, or `max_bad_steps` steps in a row are not finite.
-        SystemExit: with status 143 on SIGTERM, once the current step is finished and saved.
+        SystemExit: with status 130 on Ctrl-C and 143 on SIGTERM, once the current step is finished
+            and saved. A second Ctrl-C exits at once.
     """
     config = _resolve(config, settings)
     check_trainer_options(config.trainer)
     keep_freed_memory()
-    model = _initial_model(config, model)
+    # A user's own model or loss may count on a default of float64.
+    is_own = loss is not None or (model is not None and not is_standard(model))
+    keeps_double = is_own and torch.get_default_dtype() == torch.float64
+    with standard_settings():
+        model = _initial_model(config, model)
+    with training_settings(torch.float64 if keeps_double else torch.float32):
+        return _run(config, model, loss or LOSSES[config.objective])
+
+
+@in_full_precision
+def _run(config: TrainingConfig, model: nn.Module, loss: Loss) -> Path:
     if is_standard(model):
         config = config.model_copy(update=dataclasses.asdict(model.architecture))
     with run_folder(config) as folder, contextlib.ExitStack() as stack:
         trainer = build_trainer(config, folder)
-        module = _set_up(model, config, loss or LOSSES[config.objective], folder)
+        module = _set_up(model, config, loss, folder)
         if trainer.is_global_zero:
             stack.enter_context(folder.locked(config.resume))
             _begin(module, folder)
+            report_devices(trainer, config)
         if any(weight.requires_grad for weight in model.parameters()):
             _fit(trainer, module, folder)
         else:
@@ -132,7 +151,7 @@ def _fit(trainer: lightning.Trainer, module: Training, folder: RunFolder) -> Non
     if spawns:
         _require_picklable(module)
     try:
-        with warnings.catch_warnings(), exiting_on_sigterm(trainer):
+        with warnings.catch_warnings(), exiting_on_signals(trainer):
             _hide_advice_that_does_not_apply()
             trainer.fit(module, ckpt_path=last)
     except (RuntimeError, MemoryError) as error:

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import lightning
-import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
@@ -14,8 +13,10 @@ from ..support.checks import InputError, require_choice
 from ..support.torch_files import load_weights_only
 from ..unfolded.checkpoints import write_checkpoint
 from .config import TrainingConfig
+from .devices import default_devices
 from .folder import RunFolder
-from .interruptions import TERMINATED, CheckpointSaver
+from .interruptions import CheckpointSaver
+from .torch_settings import SettingsForSpawned
 
 OWN_SETTINGS = {
     "max_steps": "steps",
@@ -52,21 +53,14 @@ def check_trainer_options(options: dict[str, Any]) -> None:
     require_choice("trainer precision", str(options.get("precision", 32)), PRECISIONS)
 
 
-def uses_gpu(config: TrainingConfig) -> bool:
-    """Tell whether the run will be on CUDA."""
-    return torch.cuda.is_available() and config.trainer.get("accelerator") != "cpu"
-
-
 def build_trainer(config: TrainingConfig, folder: RunFolder) -> lightning.Trainer:
     """Build a Trainer whose epoch is the steps between two validations."""
     options = dict(config.trainer)
     last = folder.last if options.pop("enable_checkpointing", True) else None
-    # Lightning kills the first process outright if one that it started exits with an error.
-    saver = CheckpointSaver(last, config.validate_every, 0 if folder.inherited else TERMINATED)
-    callbacks = [*_as_list(options.pop("callbacks", None)), saver]
+    saver = CheckpointSaver(last, config.validate_every, folder.inherited)
+    callbacks = [*_as_list(options.pop("callbacks", None)), SettingsForSpawned(), saver]
     defaults: dict[str, Any] = {
-        # Apple's GPUs have no double precision, so "auto" would pick a device that cannot run.
-        "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
+        **default_devices(options),
         "logger": TensorBoardLogger(folder.path, name="", version="", default_hp_metric=False),
         "log_every_n_steps": min(10, config.validate_every),
         "enable_model_summary": False,
