@@ -1,6 +1,8 @@
 """`ncjt evaluate`."""
 
 import argparse
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +11,15 @@ from ..evaluation.comparison import Case, cases_of, compare
 from ..evaluation.default_comparison import run_default_comparison
 from ..evaluation.entries import Entry, default_entries, entries_from
 from ..evaluation.sharding import process_group
+from ..files.containers.paths import split_source
 from ..files.description import describe
+from ..files.loading import OpenProblem
 from ..files.precoders import DEFAULT_LAYOUT, load_precoders
 from ..methods import METHODS
 from ..support.atomic import make_folder
 from ..support.checks import InputError, require_count
 from . import sources
-from .networks import problem_from
+from .networks import networks_from, problem_from
 
 DEFAULT_SNRS_DB = [-10.0, 0.0, 10.0, 20.0]
 FLAG_VALUES = {"true": True, "false": False}
@@ -48,13 +52,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--precoders",
         action="append",
         metavar="[LABEL=]FILE[:VARIABLE]",
-        help="also score these precoders, from a solution file or any format for channels; it "
-        "may be repeated, and needs a single SNR (default: none)",
+        help="also score these precoders, from a solution file, any format for channels, or a "
+        "variable next to the channels; it may be repeated, and needs a single SNR (default: none)",
     )
     add(
         "--precoders-layout",
         metavar="AXES",
-        help=f'the axes of those precoders (default: "{DEFAULT_LAYOUT}")',
+        help=f'the axes of those precoders (default: "{DEFAULT_LAYOUT}" where that fits, or '
+        "else those of --layout with stream for ue_ant)",
+    )
+    add(
+        "--precoders-imag",
+        action="append",
+        metavar="X",
+        help="the variable, file or FILE:VARIABLE with their imaginary part; give one for each "
+        '--precoders, with "" for those that have none (default: none)',
     )
     add(
         "--reference",
@@ -95,11 +107,13 @@ def run(arguments: argparse.Namespace) -> None:
         entries = entries_from(
             {text: _parse_method(text, unfolded) for text in _split_names(arguments.methods)}
         )
-    cases = [(snr_db, problem.as_batch().to(device)) for snr_db, problem in _cases(arguments)]
-    if arguments.precoders and len(cases) > 1:
-        raise InputError("--precoders are for one SNR; give their channel file, or one --snr-db")
-    for text in arguments.precoders or ():
-        entries.append(_precoders_entry(text, cases[0][1], arguments.precoders_layout, entries))
+    with _cases(arguments) as (listed, channel_files):
+        cases = [(snr_db, problem.as_batch().to(device)) for snr_db, problem in listed]
+        if arguments.precoders and len(cases) > 1:
+            raise InputError(
+                "--precoders are for one SNR; give their channel file, or one --snr-db"
+            )
+        _add_precoders(entries, arguments, cases[0][1], channel_files)
     with process_group() as group:
         folder = make_folder(arguments.out)
         is_default = group.size == 1 and _has_default_flags(arguments)
@@ -129,13 +143,16 @@ def _has_default_flags(arguments: argparse.Namespace) -> bool:
     return vars(parser.parse_args([])) | {"out": arguments.out} == vars(arguments)
 
 
-def _cases(arguments: argparse.Namespace) -> list[Case]:
-    """The same networks at each SNR."""
+@contextmanager
+def _cases(arguments: argparse.Namespace) -> Iterator[tuple[list[Case], OpenProblem | None]]:
+    """The same networks at each SNR, and their files while those are open."""
     snrs = sorted({snr_db for listed in arguments.snr_db or [] for snr_db in listed})
     fixed_noise = sources.given(arguments, ["noise_power", "noise_power_dbm"])
     if not arguments.file and not fixed_noise:
-        return [(snr, problem_from(arguments, snr)) for snr in snrs or DEFAULT_SNRS_DB]
-    return cases_of(problem_from(arguments, snrs[0] if snrs else None), snrs)
+        yield [(snr, problem_from(arguments, snr)) for snr in snrs or DEFAULT_SNRS_DB], None
+        return
+    with networks_from(arguments, snrs[0] if snrs else None) as networks:
+        yield cases_of(networks.read(0, networks.count), snrs), networks.files
 
 
 def _split_names(words: list[str]) -> list[str]:
@@ -164,14 +181,23 @@ def _parse_value(text: str) -> Any:
     return FLAG_VALUES.get(text.lower(), text)
 
 
-def _precoders_entry(text: str, problem: Problem, layout: str | None, others: list[Entry]) -> Entry:
-    """Read LABEL=FILE:VARIABLE. A file whose own name has = or : in it is taken as it stands."""
-    label, path, variable = "", text, ""
-    if not Path(path).exists() and "=" in path:
-        label, _, path = path.partition("=")
-    if not Path(path).exists() and ":" in Path(path).name:
-        path, _, variable = path.rpartition(":")
-    label = label or variable or Path(path).stem
-    if label in [other.label for other in others]:
-        raise InputError(f"two methods are called {label!r}; write --precoders LABEL={path}")
-    return entries_from({label: load_precoders(path, problem, layout, variable or None)})[0]
+def _add_precoders(
+    entries: list[Entry], arguments: argparse.Namespace, problem: Problem, files: OpenProblem | None
+) -> None:
+    """Add an entry for each LABEL=SOURCE. A file whose name has = in it is taken as it stands."""
+    texts = arguments.precoders or []
+    imags = arguments.precoders_imag or [""] * len(texts)
+    if len(imags) != len(texts):
+        raise InputError('give one --precoders-imag for each --precoders, or "" for none')
+    beside = (files.axes, files.containers) if files else ((), [])
+    for text, imag in zip(texts, imags, strict=True):
+        label, source = "", text
+        if not Path(text).exists() and "=" in text:
+            label, _, source = text.partition("=")
+        label = label or split_source(source)[1] or Path(source).stem
+        if label in [entry.label for entry in entries]:
+            raise InputError(f"two methods are called {label!r}; write --precoders LABEL={source}")
+        precoders = load_precoders(
+            source, problem, arguments.precoders_layout, imag or None, *beside
+        )
+        entries += entries_from({label: precoders})

@@ -11,7 +11,7 @@ import torch
 
 from ..core.problem import Problem
 from ..files.layouts.options import ImportOptions
-from ..files.loading import open_problem
+from ..files.loading import OpenProblem, open_problem
 from ..scenarios.paper import Scenario
 from ..support.checks import InputError
 from ..support.memory import require_supported_shape
@@ -38,11 +38,13 @@ class Networks:
         bytes: the most memory that their channels take.
         read: `read(first, end)` gives those from `first` to before `end`. A scenario is always
             drawn from its first network.
+        files: the open files, unless the networks are drawn.
     """
 
     count: int
     bytes: int
     read: Callable[[int, int], Problem]
+    files: OpenProblem | None = None
 
 
 def problem_from(arguments: argparse.Namespace, snr_db: float | None) -> Problem:
@@ -75,15 +77,16 @@ def networks_from(arguments: argparse.Namespace, snr_db: float | None) -> Iterat
     _refuse(arguments, SCENARIO_ONLY, "is for a drawn scenario, not for a file")
     options |= file_options(arguments)
     options["sizes"] = {SIZE_AXES[n]: v for n, v in sizes.items()} | options.get("sizes", {})
-    with open_problem(arguments.file, **options) as (shape, read_file):
+    with open_problem(arguments.file, **options) as files:
+        shape = files.shape
 
         def read(first: int, end: int) -> Problem:
-            problem = read_file(first, end).to(dtype=dtype)
+            problem = files.read(first, end).to(dtype=dtype)
             return problem if arguments.networks is None else problem.as_batch()
 
         count = min(shape[0], arguments.networks or shape[0])
         require_supported_shape(shape, "; are the axes in the right order?")
-        yield Networks(count, 16 * count * math.prod(shape[1:]), read)
+        yield Networks(count, 16 * count * math.prod(shape[1:]), read, files)
 
 
 def _scenario(
@@ -102,11 +105,14 @@ def _scenario(
 def _scenario_powers(arguments: argparse.Namespace, snr_db: float | None) -> dict[str, float]:
     """The noise power and the budget in W, where they are given."""
     stated = given(arguments, POWERS)
-    ImportOptions(**stated, snr_db=snr_db)  # refuses two ways to say the same
+    ImportOptions.of(stated | {"snr_db": snr_db})  # refuses two ways to say the same
     powers = {}
-    for name, (value, *more) in stated.items():
-        if more:
-            raise InputError(f"--{name.replace('_', '-')} takes one value for a drawn scenario")
+    for name, values in stated.items():
+        if isinstance(values, str) or len(values) > 1:
+            raise InputError(
+                f"--{name.replace('_', '-')} takes one value for a drawn scenario, not {values!r}"
+            )
+        value = values[0]
         watts = 10 ** (min(value, 1000) / 10 - 3) if name.endswith("_dbm") else value
         powers[name.removesuffix("_dbm")] = watts
     return powers

@@ -3,14 +3,16 @@
 import argparse
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from ..files.containers.paths import expand_paths
+from ..files.containers.paths import expand_paths, split_source
+from ..files.layouts.options import LAYOUT_OPTIONS
 from ..files.layouts.presets import PRESETS
+from ..files.layouts.side_inputs import SIDE_INPUTS, SIDE_NAMES, flag_of
 from ..scenarios.paper import Scenario
 from ..scenarios.square import SquareScenario
 from ..support.checks import InputError
@@ -28,10 +30,9 @@ FILE_ONLY = (
     "sizes",
     "conjugate",
     "subcarriers",
-    "weights",
-    "serving",
-    "error_power",
-    "true_channels",
+    *(name for name in SIDE_NAMES if name not in POWERS),
+    *LAYOUT_OPTIONS,
+    "true_channels_imag",
 )
 PRECISIONS = {"single": torch.complex64, "double": torch.complex128}
 
@@ -41,20 +42,26 @@ def numbers(text: str) -> list[float]:
     return [float(part) for part in text.split(",")]
 
 
-def number_or_name(text: str) -> float | str:
-    """Parse a number, and return any other text as it is."""
+def values_or_source(text: str) -> list[float] | list[list[float]] | str:
+    """Parse numbers with commas, in rows with semicolons, and return any other text as it is."""
+    rows = re.split(r";|\] *,? *\[", text)
     try:
-        return float(text)
+        table = [numbers(re.sub(r"\s*,\s*|\s+", ",", row.strip("[] "))) for row in rows]
     except ValueError:
         return text
+    return table if len(table) > 1 else table[0]
 
 
-def mask_or_name(text: str) -> list[list[float]] | str:
-    """Parse rows of 0 and 1, such as "1,0;1,1", and return any other text as it is."""
-    if not re.fullmatch(r"[\[\]01,; ]+", text):
+def mask_or_source(text: str) -> list[list[float]] | str:
+    """Parse rows of 0 and 1 or of False and True, and return any other text as it is."""
+    digits = text.lower().replace("true", "1").replace("false", "0")
+    if not re.fullmatch(r"[\[\]01,; ]+", digits):
         return text
-    rows = [re.findall("[01]", row) for row in re.split(r";|\] *,? *\[", text)]
+    rows = [re.findall("[01]", row) for row in re.split(r";|\] *,? *\[", digits)]
     return [[float(entry) for entry in row] for row in rows if row]
+
+
+PARSERS: dict[str, Callable[[str], Any]] = {"serving": mask_or_source, "true_channels": str}
 
 
 def size_pairs(text: str) -> list[tuple[str, int]]:
@@ -68,8 +75,8 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading a file").add_argument
     add(
         "--layout",
-        help=f'the axes of the array, such as "ap_ant ue batch", or a preset: {", ".join(PRESETS)} '
-        "(required, except for a problem file)",
+        help=f'the array\'s axes, such as "ap_ant ue batch", or a preset: {", ".join(PRESETS)}. '
+        "A repeated name merges axes (required, except for a problem file)",
     )
     add(
         "--variable",
@@ -101,57 +108,30 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="multiply the channels by sqrt(N), to undo DeepMIMO's scaling (default: 1)",
     )
+    _add_side_input_arguments(parser)
+
+
+def _add_side_input_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "side inputs",
+        "Each X is numbers with commas, a variable, a file or FILE:VARIABLE. An array follows "
+        "--layout, less the axes that it lacks. Powers are in W.",
+    ).add_argument
+    for name, side in SIDE_INPUTS.items():
+        flag, parse = flag_of(name), PARSERS.get(name, values_or_source)
+        default = f"the file's {name}, or else {side.default}"
+        add(flag, type=parse, metavar="X", help=f"{side.meaning} (default: {default})")
+        if side.has_dbm:
+            add(f"{flag}-dbm", type=parse, metavar="X", help=f"that in dBm (default: see {flag})")
+        add(
+            f"{flag}-layout",
+            metavar="AXES",
+            help=f"the axes of {name} (default: found from its shape and --layout)",
+        )
     add(
-        "--noise-power",
-        type=numbers,
-        metavar="W",
-        help="the noise power: one value, or one per UE with commas (default: the file's or else "
-        "1e-12; a scenario's follows from --snr-db)",
-    )
-    add(
-        "--noise-power-dbm",
-        type=numbers,
-        metavar="DBM",
-        help="the noise power in dBm (default: see --noise-power)",
-    )
-    add(
-        "--max-power",
-        type=numbers,
-        metavar="W",
-        help="the power budget: one value, or one per AP with commas (default: the file's, or "
-        "else 1)",
-    )
-    add(
-        "--max-power-dbm",
-        type=numbers,
-        metavar="DBM",
-        help="the power budget in dBm (default: see --max-power)",
-    )
-    add(
-        "--weights",
-        type=numbers,
-        metavar="A",
-        help="the weight of each UE's rate, with commas (default: the file's, or else 1)",
-    )
-    add(
-        "--serving",
-        type=mask_or_name,
-        metavar="MASK",
-        help='which AP serves which UE: a row per AP as in "1,0;1,1", a variable or a file '
-        "(default: the file's mask, or else every AP)",
-    )
-    add(
-        "--error-power",
-        type=number_or_name,
-        metavar="E",
-        help="the variance of each entry's estimation error: a number or a variable (default: "
-        "the file's, or else 0)",
-    )
-    add(
-        "--true-channels",
-        metavar="NAME",
-        help="the variable with the true channels, on which results are scored (default: "
-        "true_channels, if the file has it)",
+        "--true-channels-imag",
+        metavar="X",
+        help="the imaginary part of the true channels (default: none)",
     )
 
 
@@ -265,7 +245,8 @@ def refuse_overwriting_input(arguments: argparse.Namespace) -> None:
     """Refuse an --out that is the file being read."""
     if arguments.out is None or not Path(arguments.out).exists():
         return
-    named = [text for text in (arguments.imag, arguments.serving) if isinstance(text, str)]
+    sources = given(arguments, ["imag", "true_channels_imag", *SIDE_NAMES]).values()
+    named = [split_source(text)[0] for text in sources if isinstance(text, str)]
     for text in [*arguments.file, *named]:
         if any(path.exists() and path.samefile(arguments.out) for path in expand_paths(text)):
             raise InputError(f"--out {arguments.out} is the input file")

@@ -15,8 +15,9 @@ def describe(problem: Problem) -> str:
     The first line gives the sizes B, I, K, N and M, and the precision. The second gives the range
     of the noise powers, of the power budgets and of the number of APs that serve a UE, then the
     mean SNR, and how many UEs have no channel at all. For estimated channels, a third line gives
-    the mean normalised mean squared error (NMSE) that `error_power` implies on the serving links,
-    and says whether the true channels are known.
+    the mean over the serving links of each link's normalised mean squared error (NMSE). Where the
+    true channels are known, it is measured as :math:`\lVert H_{ik} - \hat H_{ik} \rVert_F^2 /
+    \lVert H_{ik} \rVert_F^2`. Otherwise it is the one that `error_power` implies.
 
     The mean SNR is the paper's. It is the geometric mean over the UEs of
 
@@ -60,6 +61,12 @@ def _estimates_text(problem: Problem) -> str:
     entries = problem.ap_antennas[:, None] * problem.ue_antennas
     error = problem.error_power.detach() * entries
     total = (error + link_gains(problem.channels))[problem.serving]
-    nmse = (error[problem.serving] / total).nanmean().nan_to_num()
-    truth = "unknown" if problem.true_channels is None else "known"
-    return f"\nestimates with a mean NMSE of {nmse:.3g} on the serving links; the truth is {truth}"
+    implied = (error[problem.serving] / total).nanmean().nan_to_num()
+    line = "\nestimates with a mean NMSE of {:.3g} on the serving links"
+    if problem.true_channels is None:
+        return f"{line.format(implied)}; the truth is unknown"
+    gains = link_gains(problem.true_channels)
+    misses = link_gains(problem.true_channels - problem.channels)
+    measured = (misses / gains)[problem.serving & (gains > 0)].mean().nan_to_num()
+    stated = f"implies {implied:.3g}" if has_error(problem) else "is 0"
+    return f"{line.format(measured)}, measured on the truth; the error power {stated}"

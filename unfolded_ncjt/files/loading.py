@@ -2,29 +2,42 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.problem import ESTIMATE_FIELDS, Problem
+from ..core.problem import Problem
 from ..support.checks import InputError, require_count
 from .containers.container import Container
 from .containers.detection import open_container
 from .containers.paths import Paths, expand_paths
-from .layouts.axes import rank, shape_text
+from .layouts.axes import Axes, rank, shape_text
 from .layouts.finding import Request, find_channels
 from .layouts.importing import ProblemReader
 from .layouts.named_axes import layout_of_tables
 from .layouts.options import ImportOptions
 from .layouts.presets import PRESETS, layout_groups
-from .layouts.side_inputs import names_a_file, read_mask
+from .layouts.sources import names_a_variable, with_sources_found
 from .layouts.stacking import stack_files
 from .own_formats.problems import concatenate_problems, is_problem_file, read_problem
 
-NAMEABLE = (*ESTIMATE_FIELDS, "serving")
-"""The options that may be the name of a variable."""
 EXAMPLE_AXES = ("batch", "ap", "ue", "ue_ant", "ap_ant", "time", "subcarrier")
+
+
+class OpenProblem(NamedTuple):
+    """Files of channels, from which networks can be read.
+
+    Attributes:
+        shape: (B, I, K, N, M) of the whole.
+        read: `read(first, end)` gives the networks from `first` to before `end`.
+        axes: the axes that the channels have in the files. Problem files give none.
+        containers: the open files.
+    """
+
+    shape: tuple[int, ...]
+    read: Callable[[int, int], Problem]
+    axes: Axes
+    containers: list[Container]
 
 
 def load_problem(
@@ -43,8 +56,8 @@ def load_problem(
     is unpickled.
 
     Variables that are named after the arguments of `Problem`, such as `weights`, are read too,
-    unless an option overrides them. They may be in the struct that holds the channels, as in
-    `ue(k).weights`, or further out. The nearest is used.
+    unless an option overrides them. So are `noise_power_dbm` and `max_power_dbm`. They may be in
+    the struct that holds the channels, as in `ue(k).weights`, or further out. The nearest is used.
 
     Args:
         path: A file, a pattern such as `"drop*.mat"`, or a list of them. The matches of a pattern
@@ -66,11 +79,8 @@ def load_problem(
         networks: A count, to read only the first networks, or a `slice` with step 1. By default
             all are read. From a single `.npy` or HDF5 file that holds a plain array, the other
             networks are not loaded, so the file may be larger than the memory.
-        **options: The keyword arguments of `import_channels`. Here `true_channels`, `error_power`
-            and `serving` may also be the name of a variable, and `serving` the path of a file. A
-            named `true_channels` has the layout of the channels. A named `error_power` has that
-            layout without the antenna axes, and with or without the axes that are folded into B.
-            A named `serving` has the shape [I, K] or [B, I, K].
+        **options: The keyword arguments of `import_channels`. Here each side input may also be the
+            name or pattern of a variable in the files of the channels.
 
     Returns:
         The problem, on the CPU. It has a B axis, unless it comes from one problem file that has
@@ -82,7 +92,8 @@ def load_problem(
     """
     if not isinstance(networks, slice | None):
         require_count("networks", networks, 1)
-    with open_problem(path, layout, variable=variable, imag=imag, **options) as (shape, read):
+    with open_problem(path, layout, variable=variable, imag=imag, **options) as opened:
+        shape, read, *_ = opened
         wanted = range(shape[0])[networks if isinstance(networks, slice) else slice(networks)]
         if not wanted or wanted.step != 1:
             raise InputError(
@@ -100,36 +111,33 @@ def open_problem(
     variable: str | None = None,
     imag: Paths | None = None,
     **options: Any,
-) -> Iterator[tuple[tuple[int, ...], Callable[[int, int], Problem]]]:
-    """Open files as `load_problem` does, and leave it to the caller which networks are read.
-
-    This yields the shape (B, I, K, N, M) of the whole, and a function `read(first, end)` that gives
-    the networks from `first` to before `end`.
-    """
-    ImportOptions.of(options)  # a mistake in them is reported before any file is opened
+) -> Iterator[OpenProblem]:
+    """Open files as `load_problem` does, and leave it to the caller which networks are read."""
+    checked = ImportOptions.of(options)  # a mistake in them is reported before any file is opened
     with ExitStack() as files:
         containers = [files.enter_context(open_container(each)) for each in expand_paths(path)]
-        if names_a_file(options.get("serving"), containers[0]):
-            options["serving"] = read_mask(Path(options["serving"]))
-        named = {name: options.pop(name) for name in NAMEABLE if isinstance(options.get(name), str)}
-        checked = ImportOptions.of(options)
+        sides = checked.side_inputs
+        named = {name: text for name, text in sides.items() if names_a_variable(text, containers)}
         ours = [is_problem_file(container, variable, imag) for container in containers]
         if layout is None and all(ours):
+            checked = with_sources_found(checked, None, containers, files)
             whole = concatenate_problems([read_problem(c, checked, named) for c in containers])
 
             def read(first: int, end: int) -> Problem:
                 return whole if end - first == len(whole) else whole[first:end]
 
-            yield whole.shape, read
+            yield OpenProblem(whole.shape, read, (), containers)
             return
         layout = layout_of_tables(containers, layout)
         layout_groups(layout)  # a mistake in the layout is reported before one in the variables
-        parts = find_channels(containers, Request(layout, variable, named), imag, files)
+        checked = with_sources_found(checked, layout, containers, files)
+        request = Request(layout, variable, named, checked.given)
+        parts = find_channels(containers, request, imag, files)
         found = parts[0] if len(parts) == 1 else stack_files(parts, layout, checked.sizes or {})
         if layout is None:
             raise _missing_layout_error(containers, found.channels.outline())
         reader = ProblemReader(found, layout, checked)
-        yield reader.shape, reader.read
+        yield OpenProblem(reader.shape, reader.read, reader.channels.axes, containers)
 
 
 def _missing_layout_error(containers: list[Container], array: np.ndarray[Any, Any]) -> InputError:

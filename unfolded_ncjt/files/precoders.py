@@ -1,81 +1,262 @@
-"""Reading precoders that another program designed."""
+"""Reading precoders that another program designed.
 
-from pathlib import Path
+They are found and rearranged as channels are, with their streams in the place of `ue_ant`.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from ..core.problem import Problem
 from ..core.solution import Solution
-from ..support.atomic import PathLike
 from ..support.checks import InputError, as_tensor, warn
 from .containers.container import Container
-from .containers.detection import open_container
-from .containers.lookup import listing, matches
-from .layouts.axes import arrange, parse_layout, shape_text
-from .layouts.candidates import candidates
+from .containers.paths import Paths, expand_paths
+from .layouts.axes import (
+    BATCH_AXES,
+    Arranged,
+    Axes,
+    Groups,
+    arrange,
+    fitted_shape,
+    flatten_cells,
+    format_layout,
+    parse_layout,
+    shape_text,
+    totals,
+)
+from .layouts.finding import Request
+from .layouts.found import FoundChannels
+from .layouts.plausibility import is_real
+from .layouts.sources import find_array, open_source
 from .own_formats.solutions import read_solution
 
 DEFAULT_LAYOUT = "batch ap ue ap_ant stream"
+STREAM = "ue_ant"
+Array = NDArray[Any]
 
 
 def load_precoders(
-    path: PathLike, problem: Problem, layout: str | None = None, variable: str | None = None
+    source: Paths,
+    problem: Problem,
+    layout: str | None = None,
+    imag: Paths | None = None,
+    channel_axes: Axes = (),
+    channel_files: Sequence[Container] = (),
 ) -> Tensor | Solution:
     """Read precoders [B, I, K, M, D] for a problem that has a B axis.
 
-    `layout` names the axes as for channels, with `stream` in the place of `ue_ant`. A solution file
-    of coherent transmission is returned as a `Solution`, so that it keeps its mode.
+    `source` is a file, a pattern, FILE:VARIABLE or a variable of the `channel_files`, and `imag` is
+    their imaginary part. `layout` names the axes as for channels, with `stream` in the place of
+    `ue_ant`. Without it they have `DEFAULT_LAYOUT` where that fits, and otherwise follow
+    `channel_axes`, the axes of the channels in their own file. A solution file of coherent
+    transmission is returned as a `Solution`, so that it keeps its mode.
     """
-    with open_container(Path(path)) as container:
-        is_solution = {"precoders", "wsr", "format_version"} <= container.variables.keys()
-        if is_solution and variable in (None, "precoders"):
-            solution = read_solution(container)
+    subject = f"the precoders in {source}"
+    with ExitStack() as files:
+        beside = () if expand_paths(source)[0].exists() else channel_files
+        containers, variable = open_source("precoders", source, beside, files)
+        first, *others = containers
+        names = first.variables
+        is_solution = {"precoders", "wsr", "format_version"} <= names.keys() and not others
+        is_solution &= variable in (None, "precoders")
+        if is_solution:
+            solution = read_solution(first)
             if solution.mode != "ncjt":
                 return solution
-            array = container.read("precoders")
             layout = DEFAULT_LAYOUT if solution.wsr.ndim else DEFAULT_LAYOUT.removeprefix("batch ")
-        else:
-            array = container.numeric(_variable_name(container, variable)).read()
-        return _arrange_precoders(array, layout or DEFAULT_LAYOUT, problem, container)
-
-
-def _variable_name(container: Container, variable: str | None) -> str:
-    path, names = container.path, container.variables
-    found = ["precoders"] if "precoders" in names else candidates(container)
-    found = found if variable is None else matches(container, variable)
-    if len(found) != 1:
-        raise InputError(
-            f"{path} holds {listing(container, names)}; name the precoders among them, "
-            f"as in {path}:NAME"
-        )
-    return found[0]
-
-
-def _arrange_precoders(
-    array: NDArray[Any], layout: str, problem: Problem, container: Container
-) -> Tensor:
-    """Rearrange the array as channels are, with the sizes of the problem, and check its shape."""
-    path = container.path
-    networks, aps, ues, _, antennas = problem.shape
-    groups = parse_layout(layout.replace("stream", "ue_ant"))
-    known = {"ap": aps, "ue": ues, "ap_ant": antennas}
-    sizes = {name: known[name] for group in groups for name in group if name in known}
-    try:
-        arranged = arrange(array, groups, sizes, container.format == "mat").channels
-    except InputError as error:
-        reason = str(error).replace("ue_ant", "stream")
-        raise InputError(
-            f"the precoders in {path} do not fit: {reason}; see --precoders-layout"
-        ) from None
-    precoders = as_tensor("precoders", arranged).mT
-    if precoders.shape[1:4] != (aps, ues, antennas) or len(precoders) < networks:
-        raise InputError(
-            f"the precoders in {path} have shape {shape_text(array)}, which as {layout!r} does not "
-            f"fit {networks} networks of {aps} APs with {antennas} antennas and {ues} UEs"
+            imag = None
+        groups = None if layout is None else _parse(layout)
+        # The layout only decides how files and matches are joined, which a table's axes do not.
+        is_table = any(each.axes is not None for each in names.values())
+        joined_as = None if is_table else format_layout(groups or _parse(DEFAULT_LAYOUT))
+        request = Request(joined_as, variable, role="precoders")
+        found = find_array(containers, request, imag, files)
+        array = found.channels.read()
+    if found.channels.axes is not None:
+        of_files = (groups or _parse(DEFAULT_LAYOUT))[:1] if others else []
+        groups = of_files + _parse(" ".join(found.channels.axes))
+    choices = [groups] if groups else _likely_layouts(channel_axes, found)
+    precoders = _first_that_fits(array, choices, found.from_matlab, problem, channel_axes, subject)
+    if not is_solution and precoders.any() and is_real(precoders):
+        part = found.imag_candidate
+        advice = f"if {part} is their imaginary part, add --precoders-imag {part}"
+        general = "if the imaginary part is separate, give --precoders-imag or name a re_im axis"
+        warn(f"{subject} are purely real; {advice if part else general}")
+    networks, sizes = len(problem), totals(channel_axes)
+    has_inner_axes = any(sizes.get(name, 1) > 1 for name in BATCH_AXES[1:])
+    if not is_solution and has_inner_axes and len(precoders) == sizes.get("batch", 1) > 1:
+        warn(
+            f"{subject} are as many as the channels' batch, but each is paired with one of its "
+            "times and subcarriers in turn"
         )
     if len(precoders) > networks:
-        warn(f"{path} holds precoders for {len(precoders)} networks; the first {networks} are used")
-    return precoders[:networks].to(torch.complex128)
+        warn(
+            f"{source} holds precoders for {len(precoders)} networks; the first {networks} are used"
+        )
+    return as_tensor("precoders", precoders[:networks]).mT.to(torch.complex128)
+
+
+def _parse(layout: str) -> Groups:
+    try:
+        return parse_layout(layout.replace("stream", STREAM))
+    except InputError as error:
+        raise InputError(f"in --precoders-layout: {_reworded(error)}") from None
+
+
+def _reworded(text: object) -> str:
+    """Put a message about channels, or a layout, into the words for precoders."""
+    return str(text).replace(STREAM, "stream").replace("channels", "precoders")
+
+
+def _likely_layouts(channel_axes: Axes, found: FoundChannels) -> list[Groups]:
+    """The default layout, and those that follow the channels' with or without a stream axis."""
+    groups = [tuple(part.name for part in axis) for axis in channel_axes]
+
+    def renamed(groups: Groups, names: Mapping[str, str | None]) -> Groups:
+        changed = [tuple(filter(None, (names.get(n, n) for n in group))) for group in groups]
+        return [new for old, new in zip(groups, changed, strict=True) if new or not old]
+
+    layouts = [_parse(DEFAULT_LAYOUT)]
+    whole = renamed(groups, {"re_im": None})
+    for base in [whole] if found.channels.kind == "complex" else [groups, whole]:
+        single = renamed(base, {STREAM: None})
+        layouts += [base, single, [*single, (STREAM,)]]
+        if (STREAM,) in base and ("ap_ant",) in base:  # each link's matrix is M × D, not D × M
+            layouts.append(renamed(base, {STREAM: "ap_ant", "ap_ant": STREAM}))
+    return [layout for layout in layouts if layout]
+
+
+def _first_that_fits(
+    array: Array,
+    layouts: list[Groups],
+    from_matlab: bool,
+    problem: Problem,
+    channel_axes: Axes,
+    subject: str,
+) -> Array:
+    """Arrange as [B, I, K, D, M] by the first layout that fits, and warn if another differs."""
+    fitting, misfits, mismatches = [], [], []
+    for groups in layouts:
+        try:
+            arranged = _arrange(array, groups, from_matlab, problem)
+        except InputError as error:
+            misfits.append(f"{_reworded(error)}; see --precoders-layout")
+            continue
+        if mismatch := _network_mismatch(arranged, totals(channel_axes), len(problem)):
+            mismatches.append(mismatch)
+        else:
+            fitting.append((_reworded(format_layout(groups)), arranged.channels))
+    if not fitting:
+        raise InputError(f"{subject} do not fit: {(mismatches or misfits)[0]}")
+    (layout, precoders), *others = fitting
+    for other, values in others:
+        if not np.array_equal(values, precoders, equal_nan=True):
+            warn(
+                f'{subject} are read as "{layout}", but may follow the channels in another order; '
+                f'if so, give --precoders-layout "{other}"'
+            )
+            break
+    return precoders
+
+
+def _arrange(array: Array, groups: Groups, from_matlab: bool, problem: Problem) -> Arranged:
+    """Rearrange the array with the sizes of the problem, and check its APs, UEs and antennas."""
+    _, aps, ues, _, antennas = problem.shape
+    known = {"ap": aps, "ue": ues, "ap_ant": antennas}
+    sizes = {name: known[name] for group in groups for name in group if name in known}
+    shape, is_given = shape_text(array), None
+    if array.dtype == object:
+        array, is_given = _padded(array, groups, from_matlab)
+    arranged = arrange(array, groups, sizes, from_matlab)
+    if tuple(arranged.channels.shape[axis] for axis in (1, 2, 4)) != (aps, ues, antennas):
+        raise InputError(
+            f"they have shape {shape}, which as {format_layout(groups)!r} is not for {aps} APs "
+            f"with {antennas} antennas and {ues} UEs"
+        )
+    if is_given is not None:
+        rows = (arrange(is_given, groups, sizes, from_matlab).channels != 0).sum(-1)
+        counts = problem.ap_antennas.numpy(force=True)[:, None, None]
+        if len(wrong := np.argwhere((rows != 0) & (rows != counts) & (rows != antennas))):
+            _, i, k, _ = at = tuple(wrong[0])
+            raise InputError(
+                f"the cell of AP {i} and UE {k} is for {rows[at]} antennas, not {counts[i].item()}"
+            )
+    return arranged
+
+
+def _padded(cells: Array, groups: Groups, from_matlab: bool) -> tuple[Array, Array]:
+    """Stack cells that may be empty, or differ in their streams and antennas, by adding zeros.
+
+    The second array is 1 where the first has an entry of a cell.
+    """
+    filled: list[Array] = []
+    _map_cells(cells, lambda cell: filled.append(cell) if cell.size else None)
+    if not filled:
+        raise InputError("all of their cells are empty")
+    blank = np.zeros_like(max(filled, key=np.ndim))
+    flat = flatten_cells(_map_cells(cells, lambda x: x if x.size else blank), groups, from_matlab)
+    inner = groups[flat.ndim :]
+
+    def shape_of(cell: Array) -> tuple[int, ...]:
+        if (STREAM,) in inner and cell.ndim == len(inner) - 1 and not from_matlab:
+            cell = np.expand_dims(cell, inner.index((STREAM,)))  # a single stream as a vector
+        if from_matlab and len(inner) == 1 and cell.size == max(cell.shape):
+            return (cell.size,)
+        return fitted_shape(cell.shape, inner, from_matlab)
+
+    shapes = np.array([shape_of(cell) for cell in flat.flat]).reshape(flat.size, len(inner))
+    largest = shapes.max(0)
+    for axis, group in enumerate(inner):
+        if group not in [(STREAM,), ("ap_ant",)] and shapes[:, axis].min() < largest[axis]:
+            raise InputError(f"their cells differ in length along {format_layout([group])}")
+    values = np.zeros((*flat.shape, *largest), np.result_type(*{cell.dtype for cell in filled}))
+    is_given = np.zeros(values.shape, np.float32)
+    for index, shape in zip(np.ndindex(flat.shape), shapes, strict=True):
+        if flat[index] is not blank:
+            part = (*index, *map(slice, shape))
+            values[part], is_given[part] = flat[index].reshape(shape), 1
+    return values, is_given
+
+
+def _map_cells(cells: Array, change: Callable[[Array], Any]) -> Any:
+    """Apply `change` to each array within cells, at any depth."""
+    if cells.dtype != object or cells.size == 0:
+        return change(cells)
+    changed = np.empty(cells.shape, object)
+    for index in np.ndindex(cells.shape):
+        changed[index] = _map_cells(np.asarray(cells[index]), change)
+    return changed
+
+
+def _network_mismatch(arranged: Arranged, channels: Mapping[str, int], networks: int) -> str | None:
+    """Why the precoders cannot be paired with the networks in their order, if they cannot.
+
+    `channels` are the sizes of the channels' axes, which are unknown for a problem file. Either
+    side may have its times and subcarriers folded into `batch`.
+    """
+    own, count = totals(arranged.axes), len(arranged.channels)
+    inner = BATCH_AXES[1:]
+    own_step, step = (math.prod(sizes.get(n, 1) for n in inner) for sizes in (own, channels))
+    total = channels.get("batch", 1) * step if channels else networks
+    if own_step == 1:
+        pairs = count in (networks, total) or count % step == 0 or networks < count < total
+    elif step == 1:
+        pairs = count == total or (not channels and count >= total and total % own_step == 0)
+    else:
+        pairs = all(own.get(name, 1) == channels.get(name, 1) for name in inner)
+    if not pairs and (step > 1 or own_step > 1):
+        name = next(name for name in inner[::-1] if own.get(name, 1) != channels.get(name, 1))
+        if own_step == 1:
+            return f"they are for {count} networks, against {total} of {channels[name]} {name}s"
+        if channels:
+            against = f"the channels' {channels.get(name, 1)}"
+            return f"they have {own.get(name, 1)} {name}s against {against}"
+        return f"they are for {count} networks of {own[name]} {name}s, against {networks} networks"
+    return f"they are for {count} networks, but there are {networks}" if count < networks else None

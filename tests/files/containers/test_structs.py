@@ -5,6 +5,7 @@ import struct
 import h5py
 import numpy as np
 import pytest
+import torch
 from scipy import sparse
 from scipy.io import savemat
 
@@ -87,12 +88,38 @@ def test_drops_have_their_own_noise_on_every_subcarrier(save, tmp_path):
     assert problem.noise_power[:, 0].tolist() == [1, 1, 2, 2, 3, 3]
 
 
+@pytest.mark.parametrize("key", [None, "train"])
+def test_a_torch_list_of_samples_is_a_struct_array(key, tmp_path):
+    samples = [
+        {
+            "H": torch.tensor(H[b]),
+            "seed": b,
+            "tag": "drop",
+            "radio": None,
+            "noise_power_dbm": 10 * b,
+        }
+        for b in range(6)
+    ]
+    torch.save({key: samples} if key else samples, tmp_path / "f")
+    for variable in (None, f"{key}.H" if key else "H"):
+        problem = read(tmp_path / "f", f"batch {LINKS}", variable=variable, noise_power=None)
+        np.testing.assert_array_equal(problem.channels, H)
+        np.testing.assert_allclose(problem.noise_power[:, 0], 10.0 ** np.arange(-3, 3))
+
+
 def test_a_field_that_varies_where_it_cannot_is_refused(tmp_path):
     ues = struct_array((1, 4), lambda _, k: {"H": H[0, 0, k], "max_power": k + 1.0})
     save_v5(tmp_path / "f", {"ue": ues})
     with pytest.raises(ncjt.InputError, match="max_power differs"):
         read(tmp_path / "f", "ue ue_ant ap_ant")
     assert read(tmp_path / "f", "ue ue_ant ap_ant", max_power=2).max_power.tolist() == [[2]]
+
+
+def test_a_budget_for_each_ue_does_not_pass_for_that_of_as_many_aps(tmp_path):
+    ues = struct_array((1, 3), lambda _, k: {"H": H[0, :, k], "max_power": k + 1.0})
+    save_v5(tmp_path / "f", {"ue": ues})
+    with pytest.raises(ncjt.InputError, match="max_power differs"):
+        read(tmp_path / "f", "ue ap ue_ant ap_ant")
 
 
 def test_a_lone_struct_adds_no_axis_and_says_so(tmp_path):

@@ -41,6 +41,16 @@ def assert_same(problem, channels=H):
             H.transpose(2, 3, 4, 1, 0).reshape(8, 15, 6),
             {"sizes": {"ue": 4, "ap": 3}},
         ),
+        (
+            "batch ue ap ue ue_ant batch ap_ant",
+            H.reshape(2, 3, 3, 2, 2, 2, 5).transpose(0, 3, 2, 4, 5, 1, 6),
+            {},
+        ),
+        (
+            "batch (ap ue) ue ue_ant ap_ant",
+            H.reshape(6, 6, 2, 2, 5),
+            {"sizes": {"ue": 4}},
+        ),
         ("batch ap ue ue_ant ap_ant re_im", np.stack([H.real, H.imag], -1), {}),
         ("sionna", SIONNA, {}),
         ("sionna-rt", SIONNA[0], {}),
@@ -175,6 +185,35 @@ def test_suspicious_units_and_keys_are_warned_of(load):
         load(save_npz, {"channels": H, "weight": np.ones(4)}, None)
 
 
+@pytest.mark.parametrize(
+    ("name", "levels", "message"),
+    [
+        ("G", -110 + 10 * H.real, "look like gains in dB"),
+        ("PL", 110 + 10 * H.real, "look like path losses"),
+        ("gainOverNoisedB", 10 * H.real, "look like gains in dB"),
+        ("H", 100 * H.real, "give --imag"),
+    ],
+)
+def test_levels_in_db_are_not_taken_for_a_real_part(load, name, levels, message):
+    with warns(message) as caught:
+        load(save_v5, {name: levels[0, :, :, 0, 0]}, "ap ue", noise_power=None, snr_db=10)
+    assert ("--imag" in str(caught[0].message)) == (name == "H")
+
+
+def test_a_panel_and_cells_with_unequal_numbers_of_users(load):
+    panel = gaussian(np.random.default_rng(1), 2, 4, 3)
+    problem = load(save_npy, panel, "ap_ant ue ap_ant")
+    np.testing.assert_array_equal(problem.channels[0, 0, :, 0], np.hstack(list(panel)))
+    users = [slice(0, 1), slice(1, 4)]
+    variables = {
+        "H": cells((1, 2), lambda _, c: H[0, :, users[c]].swapaxes(0, 1)),
+        "weights": cells((1, 2), lambda _, c: np.arange(4.0)[users[c]]),
+    }
+    problem = load(save_v5, variables, "ue ue ap ue_ant ap_ant", sizes={"ue": 4})
+    assert_same(problem, H[:1])
+    assert problem.weights.tolist() == [[0, 1, 2, 3]]
+
+
 def test_snr_and_cluster_size(load):
     options = {"noise_power": None, "snr_db": 7, "cluster_size": 1}
     problem = load(save_npy, H, "batch ap ue ue_ant ap_ant", **options)
@@ -189,7 +228,8 @@ def test_snr_and_cluster_size(load):
         (None, {}, r"shape \[6, 3, 4, 2, 5\], and its axis order is never guessed"),
         ("batch ap ue", {}, "names 3 axes"),
         ("batch ap ue ue_ant ap_ants", {}, "did you mean 'ap_ant'"),
-        ("batch ap ue ue ap_ant", {}, "names ue twice"),
+        ("batch ap re_im re_im ap_ant", {}, "names re_im twice"),
+        ("batch ap ue ue ap_ant", {"sizes": {"ue": 4}}, "its axes make 8"),
         ("batch (ap ue ue_ant", {}, "unbalanced"),
         ("(batch time) ap ue ue_ant ap_ant", {}, "give the size of all but one"),
         ("(batch time) ap ue ue_ant ap_ant", {"sizes": {"time": 4}}, "does not fit time=4"),

@@ -22,6 +22,7 @@ LAYOUTS = {
     "batch time subcarrier ap ue ap_ant": H,
     "ap_ant subcarrier ue batch ap time": np.asfortranarray(H.transpose(5, 2, 4, 0, 3, 1)),
     "ap (batch time subcarrier) ue ap_ant": FLAT[:, :, :, 0].swapaxes(0, 1),
+    "batch time subcarrier ap subcarrier ue ap_ant": H.reshape(2, 3, 2, 2, 3, 2, 5).swapaxes(3, 4),
     "(subcarrier batch) time (ap ue) ap_ant": H.transpose(2, 0, 1, 3, 4, 5).reshape(8, 3, 6, 5),
 }
 

@@ -29,8 +29,10 @@ class Cells:
     at: Callable[[tuple[int, ...]], "Node"]
 
     def sample(self) -> list["Node"]:
-        """The first few elements."""
-        return [self.at(index) for index in itertools.islice(np.ndindex(self.shape), SAMPLED_CELLS)]
+        """The first few elements that are not empty."""
+        nodes = map(self.at, np.ndindex(self.shape))
+        filled = (node for node in nodes if not (isinstance(node, Variable) and 0 in node.shape))
+        return list(itertools.islice(filled, SAMPLED_CELLS))
 
 
 Struct = Mapping[str, Callable[[], "Node"]]
@@ -42,11 +44,15 @@ def flatten(tree: Struct, separator: str, prefix: str = "") -> Iterator[tuple[st
     """Yield every array with its name, which joins the fields that lead to it by `separator`."""
     for field, opened in tree.items():
         name, node = prefix + field, opened()
-        if fields := _fields(node):
-            branch = {field: partial(_field_of, node, field) for field in fields}
+        if branch := as_struct(node):
             yield from flatten(branch, separator, name + separator)
         else:
             yield name, _variable(node)
+
+
+def as_struct(node: Node) -> Struct:
+    """The fields of a struct, or of the structs within cells, each with the axes of those cells."""
+    return {field: partial(_field_of, node, field) for field in _fields(node)}
 
 
 def _fields(node: Node) -> list[str]:

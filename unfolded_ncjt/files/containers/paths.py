@@ -12,6 +12,21 @@ from .lookup import is_pattern, naturally_sorted
 Paths = PathLike | Sequence[PathLike]
 
 
+def is_source(value: object) -> bool:
+    """Whether an option says where its values are, and does not hold them."""
+    listed = value if isinstance(value, list | tuple) and value else [value]
+    return all(isinstance(entry, str | os.PathLike) for entry in listed)
+
+
+def split_source(given: Paths) -> tuple[Paths, str | None]:
+    """Split FILE:VARIABLE. A file whose own name has a colon in it is taken as it stands."""
+    if isinstance(given, str) and not expand_paths(given)[0].exists():
+        for colon in reversed([at for at, letter in enumerate(given) if letter == ":" and at]):
+            if expand_paths(given[:colon])[0].exists():
+                return given[:colon], given[colon + 1 :] or None
+    return given, None
+
+
 def expand_paths(given: Paths) -> list[Path]:
     """List the files in the order given, with the matches of each pattern in natural order."""
     listed = [given] if isinstance(given, str | os.PathLike) else given

@@ -1,5 +1,6 @@
 """Layouts as text, and rearranging an array with named axes into channels [B, I, K, N, M]."""
 
+import itertools
 import math
 import re
 from collections.abc import Mapping
@@ -20,37 +21,54 @@ Groups = list[tuple[str, ...]]
 """A parsed layout: the names on each axis of the array, of which the last varies fastest."""
 
 
+class Part(NamedTuple):
+    """One name in a layout, with its size and its place among all the names of that layout."""
+
+    name: str
+    size: int
+    place: int
+
+
+Axes = tuple[tuple[Part, ...], ...]
+"""A layout that was fitted to an array: the parts of each axis."""
+
+
 class Arranged(NamedTuple):
     """Channels in the axis order of `Problem`.
 
     Attributes:
         channels: the array [B, I, K, N, M].
         sizes: the size of each of `BATCH_AXES` that was folded into B.
+        axes: the axes that the array had.
         ap_antennas: M_i, if the cells differed in shape and were padded with zeros.
         ue_antennas: N_k, in the same case.
     """
 
     channels: NDArray[Any]
     sizes: dict[str, int]
+    axes: Axes = ()
     ap_antennas: list[int] | None = None
     ue_antennas: list[int] | None = None
 
 
 def parse_layout(layout: str) -> Groups:
-    """The names on each axis: "(ap ap_ant) ue 1" → [("ap", "ap_ant"), ("ue",), ()]."""
+    """The names on each axis: "(ap ap_ant) ue 1" → [("ap", "ap_ant"), ("ue",), ()].
+
+    A name may occur several times. Its parts are then merged, with the last varying fastest.
+    """
     text = layout.replace(",", " ").strip().removeprefix("[").removesuffix("]")
     token = r"\([^()]*\)|[^\s()]+"
     if re.sub(token, "", text).strip() or not text:
         raise InputError(f"layout {layout!r} is empty or has unbalanced or nested brackets")
     groups = [
-        tuple(name for name in found.strip("()").split() if name != "1")
+        tuple(name for name, _ in itertools.groupby(found.strip("()").split()) if name != "1")
         for found in re.findall(token, text)
     ]
     names = [name for group in groups for name in group]
     for name in names:
         require_choice("layout axis", name, AXES)
-        if names.count(name) > 1:
-            raise InputError(f"layout {layout!r} names {name} twice")
+    if names.count("re_im") > 1:
+        raise InputError(f"layout {layout!r} names re_im twice")
     return groups
 
 
@@ -125,9 +143,10 @@ def _arrange_unequal_cells(
             f"the cells of channels differ in shape, so their own axes must be ap and ue, "
             f"not {format_layout(outer)!r}"
         )
+    inside = {name for group in inner for name in group}
     cell_sizes = {name: size for name, size in sizes.items() if name not in outside}
     numbers = np.arange(cells.size).reshape(cells.shape)
-    grid_sizes = {name: size for name, size in sizes.items() if name in outside}
+    grid_sizes = {name: size for name, size in sizes.items() if name in outside - inside}
     grid = _arrange_array(numbers, outer, grid_sizes, from_matlab).channels[0, :, :, 0, 0]
     arranged = [_arrange_array(cell, inner, cell_sizes, from_matlab) for cell in cells.flat]
     blocks = [block.channels for block in arranged]
@@ -139,24 +158,38 @@ def _arrange_unequal_cells(
     if sum(map(len, links)) != sum(block.shape[1] * block.shape[2] for block in blocks):
         raise InputError("the cells of channels differ in their number of APs")
     channels, ap_antennas, ue_antennas = pad_links(links)
-    return Arranged(channels.numpy(), arranged[0].sizes, ap_antennas, ue_antennas)
+    found = totals(arranged[0].axes) | dict(zip(LINK_AXES, channels.shape[1:], strict=True))
+    for name in sizes.keys() & outside & inside:
+        if sizes[name] != found[name]:
+            raise InputError(f"{name} is given the size {sizes[name]}, but it has {found[name]}")
+    # The parts of a repeated name may differ from cell to cell, so the first stands for all.
+    places = itertools.count()
+    axes = tuple(
+        tuple(Part(name, found.pop(name, 1), next(places)) for name in group)
+        for group in outer + inner
+    )
+    return Arranged(channels.numpy(), arranged[0].sizes, axes, ap_antennas, ue_antennas)
 
 
 def _arrange_array(
     array: NDArray[Any], groups: Groups, sizes: Mapping[str, int], from_matlab: bool
 ) -> Arranged:
     shape = fitted_shape(array.shape, groups, from_matlab)
-    known = axis_sizes(shape, groups, sizes)
+    axes = fit_axes(shape, groups, sizes)
+    known = totals(axes)
     if "re_im" in known and array.dtype.kind == "c":
         raise InputError("layout has a re_im axis, but the array is already complex")
+    labels = {part: f"part{part.place}" for axis in axes for part in axis}
 
-    def present(*names: str) -> str:
-        return f"({' '.join(name for name in names if name in known)})"
+    def merged(*names: str) -> tuple[str, ...]:
+        return tuple(labels[part] for name in names for part in labels if part.name == name)
 
-    target = " ".join([present("re_im"), present(*BATCH_AXES), *map(present, LINK_AXES)])
-    parts = einops.rearrange(array.reshape(shape), f"{format_layout(groups)} -> {target}", **known)
+    source = format_layout([tuple(labels[part] for part in axis) for axis in axes])
+    target = format_layout([merged("re_im"), merged(*BATCH_AXES), *map(merged, LINK_AXES)])
+    lengths = {label: part.size for part, label in labels.items()}
+    parts = einops.rearrange(array.reshape(shape), f"{source} -> {target}", **lengths)
     channels = np.ascontiguousarray(parts[0] if len(parts) == 1 else complex_from_parts(*parts))
-    return Arranged(channels, {name: known[name] for name in BATCH_AXES if name in known})
+    return Arranged(channels, {name: known[name] for name in BATCH_AXES if name in known}, axes)
 
 
 def fitted_shape(shape: tuple[int, ...], groups: Groups, from_matlab: bool) -> tuple[int, ...]:
@@ -174,28 +207,47 @@ def fitted_shape(shape: tuple[int, ...], groups: Groups, from_matlab: bool) -> t
     return shape
 
 
-def axis_sizes(shape: tuple[int, ...], groups: Groups, sizes: Mapping[str, int]) -> dict[str, int]:
-    """The size of every named axis, from the array's shape and the `sizes` given."""
-    given = {**sizes, "re_im": 2}
-    known: dict[str, int] = {}
-    for length, group in zip(shape, groups, strict=True):
-        missing = [name for name in group if name not in given]
-        if len(missing) > 1:
+def fit_axes(shape: tuple[int, ...], groups: Groups, sizes: Mapping[str, int]) -> Axes:
+    """Find the size of every part, from the array's shape and the `sizes` given.
+
+    A size is that of all the parts of its name together.
+    """
+    given, names = {**sizes, "re_im": 2}, [name for group in groups for name in group]
+    counter = itertools.count()
+    on_axes = [[next(counter) for _ in group] for group in groups]
+    of_names = {name: [at for at, other in enumerate(names) if other == name] for name in names}
+    known = {
+        at: given[name] for name, (at, *more) in of_names.items() if name in given and not more
+    }
+    repeated = [name for name, places in of_names.items() if name in given and places[1:]]
+    products = [*zip(on_axes, shape, strict=True), *((of_names[n], given[n]) for n in repeated)]
+    for places, product in products * len(products):  # each may settle a part of another
+        if len(missing := [at for at in places if at not in known]) == 1:
+            known[missing[0]] = max(1, product // math.prod(known.get(at, 1) for at in places))
+    for places, group, length in zip(on_axes, groups, shape, strict=True):
+        if missing := [at for at in places if at not in known]:
+            name = names[min(missing, key=lambda at: names[at] in given)]
             raise InputError(
                 f"the axis {format_layout([group])} has length {length}; give the size of all "
-                f"but one of its parts, as in --sizes {missing[0]}=4 or "
-                f"sizes={{{missing[0]!r}: 4}}"
+                f"but one of its parts, as in --sizes {name}=4 or sizes={{{name!r}: 4}}"
             )
-        stated = {name: given[name] for name in group if name in given}
-        product = math.prod(stated.values())
-        if length % product or (not missing and length != product):
-            parts = ", ".join(f"{name}={size}" for name, size in stated.items()) or "size 1"
+        if math.prod(known[at] for at in places) != length:
+            parts = ", ".join(f"{name}={given[name]}" for name in group if name in given)
             raise InputError(
                 f"the axis {format_layout([group])} of shape {list(shape)} has length {length}, "
-                f"which does not fit {parts}"
+                f"which does not fit {parts or 'size 1'}"
             )
-        known |= stated | dict.fromkeys(missing, length // product)
+    axes = tuple(tuple(Part(names[at], known[at], at) for at in places) for places in on_axes)
     for name, size in sizes.items():
-        if name not in known and size != 1:
-            raise InputError(f"{name} is given the size {size}, but the layout has no such axis")
-    return known
+        if size != (found := totals(axes).get(name, 1)) and name != "re_im":
+            reason = f"its axes make {found}" if name in names else "the layout has no such axis"
+            raise InputError(f"{name} is given the size {size}, but {reason}")
+    return axes
+
+
+def totals(axes: Axes) -> dict[str, int]:
+    """The size of each name, which is the product of its parts."""
+    sizes: dict[str, int] = {}
+    for part in itertools.chain(*axes):
+        sizes[part.name] = sizes.get(part.name, 1) * part.size
+    return sizes

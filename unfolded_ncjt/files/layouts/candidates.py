@@ -4,12 +4,12 @@ import math
 import re
 from collections.abc import Collection
 
-from ...core.problem import FIELDS
 from ...support.checks import InputError
 from ..containers.container import Container
 from ..containers.lookup import listing
+from .side_inputs import STORED_NAMES, flag_of
 
-NOT_CHANNELS = (*FIELDS[1:], "format_version")
+NOT_CHANNELS = (*STORED_NAMES, "format_version")
 
 
 def candidates(container: Container, taken: Collection[str] = ()) -> list[str]:
@@ -27,34 +27,38 @@ def candidates(container: Container, taken: Collection[str] = ()) -> list[str]:
         if variable.form == "cell" or (variable.form == "dense" and math.prod(variable.shape) > 1)
     ]
     # Real fields of a struct array, such as positions, do not compete with complex channels.
-    fields = [
-        name
-        for name in arrays
-        if container.separator in name
-        and (usable[name].form, usable[name].kind) == ("cell", "real")
-    ]
+    fields = [name for name in arrays if (usable[name].form, usable[name].kind) == ("cell", "real")]
     others = [name for name in arrays if name not in fields]
     if len(others) == 1 and usable[others[0]].kind == "complex":
         return others
     return arrays or [name for name in usable if usable[name].form == "sparse"] or list(usable)
 
 
-def only_candidate(container: Container, layout: str | None, taken: Collection[str]) -> str:
-    """The name or pattern of the one array that can be the channels, or else an error.
+def only_candidate(
+    container: Container, layout: str | None, taken: Collection[str], role: str
+) -> str:
+    """The name or pattern of the one array that can have the `role`, or else an error.
 
     `taken` are the variables that already have another role.
     """
     found = candidates(container, taken)
     if len(found) == 1:
         return found[0]
-    if not found:
+    if not found and (
+        role == "channels" or not any(x.has_numbers for x in container.variables.values())
+    ):
         for name, variable in container.variables.items():
             if variable.kind.startswith("pickled"):
                 container.numeric(name)  # raises the error that explains pickles
         everything = listing(container, container.variables)
         raise InputError(f"{container.path} holds no numeric array; it has {everything}")
-    if layout == "deepmimo" and all(re.fullmatch(r"arr_\d+", name) for name in found):
+    if layout == "deepmimo" and found and all(re.fullmatch(r"arr_\d+", name) for name in found):
         return "arr_*"
+    if role != "channels":
+        raise InputError(
+            f"{container.path} holds {listing(container, container.variables)}; name the {role} "
+            f"among them, as in {flag_of(role)} {container.path}:NAME"
+        )
     found.sort(key=lambda name: container.variables[name].kind != "complex")
     raise InputError(
         f"{container.path} holds several arrays: {listing(container, found)}. Name the channels "

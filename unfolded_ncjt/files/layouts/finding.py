@@ -2,21 +2,21 @@
 
 import re
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 
 from ...support.checks import InputError, warn
 from ..containers.container import Container
 from ..containers.detection import open_container
 from ..containers.lookup import is_pattern, matches, require_matches
-from ..containers.paths import Paths, expand_paths
+from ..containers.paths import Paths, expand_paths, split_source
 from ..containers.variable import Variable, cell_array, complex_from_parts
 from .candidates import candidates, only_candidate
 from .found import FoundChannels
-from .named_axes import in_order_of
+from .named_axes import in_order_of, require_one_order
 from .plausibility import refuse_impulse_response
 from .presets import layout_groups
-from .side_inputs import side_input_names
+from .side_inputs import flag_of, quantity_of, side_input_names, side_inputs_elsewhere
 from .stacking import stack_matches
 
 
@@ -28,11 +28,15 @@ class Request:
         layout: the axis names or the preset, if given.
         variable: the name or pattern of the channels, if given.
         named: the name or pattern of each side input that an option named.
+        given: the side inputs that options give, in whatever way.
+        role: what the array is, such as "precoders". Only channels have side inputs.
     """
 
     layout: str | None
     variable: str | None
-    named: dict[str, str]
+    named: dict[str, str] = field(default_factory=dict)
+    given: frozenset[str] = frozenset()
+    role: str = "channels"
 
 
 def find_channels(
@@ -40,12 +44,16 @@ def find_channels(
 ) -> list[FoundChannels]:
     """Find the channels of each file.
 
-    `imag` names the variables with the imaginary part, or else files, which are opened in `files`.
+    `imag` names the variables with the imaginary part, or else files or FILE:VARIABLE.
+    Those are opened in `files`.
     """
     if imag is None or (isinstance(imag, str) and matches(containers[0], imag)):
         return [_in_file(container, request, imag) for container in containers]
+    imag, variable = split_source(imag)
     others = _imaginary_files(containers, imag, files)
-    return [_in_two_files(*pair, request) for pair in zip(containers, others, strict=True)]
+    return [
+        _in_two_files(*pair, request, variable) for pair in zip(containers, others, strict=True)
+    ]
 
 
 def _imaginary_files(containers: list[Container], imag: Paths, files: ExitStack) -> list[Container]:
@@ -57,10 +65,13 @@ def _imaginary_files(containers: list[Container], imag: Paths, files: ExitStack)
     return others
 
 
-def _in_two_files(real: Container, imag: Container, request: Request) -> FoundChannels:
+def _in_two_files(
+    real: Container, imag: Container, request: Request, variable: str | None
+) -> FoundChannels:
+    require_one_order([real, imag])
     found = _in_file(real, request, None)
     shares_name = request.variable is not None and matches(imag, request.variable)
-    variable = request.variable if shares_name else None
+    variable = variable or (request.variable if shares_name else None)
     other = _in_file(imag, replace(request, variable=variable, named={}), None)
     return replace(found, channels=_as_complex(found.channels, other.channels), imag_candidate=None)
 
@@ -71,19 +82,28 @@ def _in_file(container: Container, request: Request, imag: str | None) -> FoundC
     imag_names = [] if imag is None else require_matches(container, imag)
     taken = {name for names in (*named.values(), imag_names) for name in names}
     text = request.variable
-    if text is None and imag is not None:
+    if text is None and imag is not None and request.role == "channels":
         raise InputError("imag needs variable, the name of the real part")
-    if text is None and "channels" in container.variables:
-        text = "channels"
-    elif text is None:
-        text = only_candidate(container, request.layout, taken)
+    if text is None:
+        usual = [request.role, "channels"] if request.role == "true_channels" else [request.role]
+        text = next((name for name in usual if name in container.variables), None)
+        text = text or only_candidate(container, request.layout, taken, request.role)
     names = require_matches(container, text)
     by_pattern = is_pattern(text) and text not in container.variables
     if by_pattern:
         names = [name for name in names if name not in taken] or names
     if imag_names:
         _require_pairs(names, imag_names)
-    parts = [_in_variable(container, *pair, taken) for pair in zip_longest(names, imag_names)]
+    parts = [
+        _in_variable(container, *pair, taken, request) for pair in zip_longest(names, imag_names)
+    ]
+    if request.role == "channels":
+        for key, name in side_inputs_elsewhere(container, names[0]).items():
+            if quantity_of(key) not in request.given and name not in taken:
+                warn(
+                    f"{name} in {container.path} is not stored with the channels, and is ignored; "
+                    f"to use it, give {flag_of(key)} {name}"
+                )
     if parts[0].channels.axes is not None and request.layout is not None:
         groups = layout_groups(request.layout)
         return FoundChannels(in_order_of(parts[0].channels, groups, str(container.path)))
@@ -95,7 +115,8 @@ def _in_file(container: Container, request: Request, imag: str | None) -> FoundC
         refuse_impulse_response(container, shape)
     # A single match that has all axes of the layout needs no axis for the matches.
     has_all_axes = len(shape) == len(layout_groups(request.layout)) and shape[1:] != (1,)
-    stacked = by_pattern and (len(parts) > 1 or not has_all_axes)
+    is_whole = has_all_axes or request.role == "precoders"
+    stacked = by_pattern and (len(parts) > 1 or not is_whole)
     found = stack_matches(parts) if stacked else parts[0]
     inputs = {key: _named_input(container, request.named[key], named[key]) for key in named}
     return replace(found, named=inputs, name=text)
@@ -110,7 +131,7 @@ def _named_input(container: Container, text: str, names: list[str]) -> Variable:
 
 
 def _in_variable(
-    container: Container, name: str, imag: str | None, taken: set[str]
+    container: Container, name: str, imag: str | None, taken: set[str], request: Request
 ) -> FoundChannels:
     """The channels in the variable `name`, with the side inputs that are stored next to it."""
     channels, imag_candidate = container.numeric(name), None
@@ -124,7 +145,10 @@ def _in_variable(
         ]
         imag_candidate = alike[0] if len(alike) == 1 else None
     stored = {}
-    for key, full_name in side_input_names(container, name).items():
+    beside = side_input_names(container, name) if request.role == "channels" else {}
+    for key, full_name in beside.items():
+        if quantity_of(key) in request.given:
+            continue
         if (variable := container.variables[full_name]).has_numbers:
             stored[key] = container.numeric(full_name)
         else:

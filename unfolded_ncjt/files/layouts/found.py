@@ -1,6 +1,7 @@
 """The channels and side inputs that were found in a file, before a layout is applied."""
 
 from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
 
 from ..containers.variable import Variable
 
@@ -17,6 +18,7 @@ class FoundChannels:
         from_matlab: whether trailing axes of size 1 may be missing.
         name: the name of the channels' variable, if there is one.
         imag_candidate: another variable that could be their imaginary part.
+        lengths: the length of the first axis in each file, if files were concatenated along it.
     """
 
     channels: Variable
@@ -25,3 +27,24 @@ class FoundChannels:
     from_matlab: bool = False
     name: str = ""
     imag_candidate: str | None = None
+    lengths: tuple[int, ...] = ()
+
+
+class SideValues(NamedTuple):
+    """A side input as it was given, before it has the axes of `Problem`.
+
+    Attributes:
+        values: an array or cells, or whatever an option held.
+        origin: "option" for values that were passed, "stored" for a variable that was found by its
+            own name, "problem file" for the same in one of those, "named" for a variable that an
+            option named, and "file" for a file of its own.
+        from_matlab: whether trailing axes of size 1 may be missing.
+        axes: the names of the axes of the array, or of each cell, if its file gives them.
+        with_parts: whether it was stored with channels that are in cells, structs or several files.
+    """
+
+    values: Any
+    origin: Literal["option", "stored", "problem file", "named", "file"]
+    from_matlab: bool = False
+    axes: tuple[str, ...] | None = None
+    with_parts: bool = False

@@ -1,19 +1,23 @@
 """From another tool's array, with its layout and its units, to a `Problem`."""
 
+from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import torch
 
 from ...core.problem import Problem
 from ...support.checks import InputError, warn
+from ..containers.paths import is_source
 from ..containers.variable import Variable, to_numpy
-from .axes import BATCH_AXES, parse_layout
-from .found import FoundChannels
-from .options import ImportOptions, build_problem
-from .plausibility import warn_if_real, warn_of_impulse_response
-from .presets import PRESETS, preset_of
-from .side_inputs import arrange_side_input, select_networks
+from .axes import BATCH_AXES, parse_layout, totals
+from .found import FoundChannels, SideValues
+from .options import ImportOptions, arrange_side_inputs, build_problem
+from .plausibility import is_real, warn_if_real, warn_of_impulse_response
+from .presets import PRESETS, layout_groups, preset_of
+from .side_inputs import select_networks
 from .slicing import ChannelReader
+from .sources import with_sources_found
 
 MAX_DROP_BYTES = 2**27
 """The most bytes that are read just to look for an impulse response."""
@@ -25,6 +29,13 @@ def import_channels(channels: Any, layout: str, **options: Any) -> Problem:
     The convention is y = H x. A warning is issued if the mean SNR lies outside −40 to 70 dB, if no
     noise power is given, if the channels are purely real, or if they look like an impulse response.
 
+    The options from `noise_power` on are side inputs, except for `snr_db` and `cluster_size`. Each
+    may be a number, an array, a file, a pattern of files or `"FILE:VARIABLE"`. An array may follow
+    the layout, less the axes that it lacks, or have the shape that is given below. If both fit and
+    differ, an array that is passed, or a mask, is read in the shape below with a warning, and
+    anything else follows the layout. An option with `_layout` after the side input's name, such as
+    `serving_layout="ue ap"`, states its axes and ends all doubt.
+
     Args:
         channels: A NumPy array or a tensor, or a nested list of them. The axes of the lists come
             first in the layout, and their entries may differ in their antenna counts. The Sionna
@@ -33,9 +44,10 @@ def import_channels(channels: Any, layout: str, **options: Any) -> Problem:
             names are `batch`, `ap`, `ue`, `ue_ant`, `ap_ant`, `time`, `subcarrier` and `re_im`. A
             name that is left out has size 1, and `1` stands for an axis of size 1. The axes
             `batch`, `time` and `subcarrier` are folded into B, in that order. Brackets put several
-            names on one axis, with the last varying fastest, as in `"(ap ap_ant) ue"`. The layout
-            may also be one of the presets `"sionna"`, `"sionna-rt"`, `"deepmimo"`, `"quadriga"`
-            and `"cell-free-book"`.
+            names on one axis, with the last varying fastest, as in `"(ap ap_ant) ue"`. A name
+            that is repeated merges axes in the same order, as in `"ue ue ap ap_ant"` for cells and
+            their users. The layout may also be one of the presets `"sionna"`, `"sionna-rt"`,
+            `"deepmimo"`, `"quadriga"` and `"cell-free-book"`.
         **options: Any of the keyword arguments below.
 
     Keyword Args:
@@ -63,6 +75,8 @@ def import_channels(channels: Any, layout: str, **options: Any) -> Problem:
             [B, I, K]. The default is 0, which means that the channels are known exactly.
         true_channels: The channels of which `channels` is an estimate, in the same layout. No
             method sees them, and they serve only to score the result. By default there are none.
+        true_channels_imag: The variables or files with the imaginary part of `true_channels`, if
+            that names a real part.
 
     Returns:
         A problem that always has a B axis. If `channels` is a tensor, the problem is on the same
@@ -75,10 +89,10 @@ def import_channels(channels: Any, layout: str, **options: Any) -> Problem:
     array = to_numpy(channels)
     if array.dtype.kind not in "biufcO":
         raise InputError(f"channels must hold numbers, not {array.dtype.name} values")
-    reader = ProblemReader(
-        FoundChannels(Variable.from_array(array)), layout, ImportOptions.of(options)
-    )
-    problem = reader.read(0, reader.shape[0])
+    with ExitStack() as files:
+        found = with_sources_found(ImportOptions.of(options), layout, [], files)
+        reader = ProblemReader(FoundChannels(Variable.from_array(array)), layout, found)
+        problem = reader.read(0, reader.shape[0])
     return problem.to(channels.device) if isinstance(channels, torch.Tensor) else problem
 
 
@@ -89,69 +103,52 @@ class ProblemReader:
         shape: (B, I, K, N, M) of all the networks.
         channels: the reader of the channels.
         truth: the reader of the true channels, if there are any.
-        side_inputs: the other arguments of `Problem` that the file holds, for all the networks.
+        side_inputs: the other arguments of `Problem`, for all the networks.
     """
 
     def __init__(self, found: FoundChannels, layout: str, options: ImportOptions) -> None:
         self.found, self.layout, self.options = found, layout, options
         self.preset = preset_of(layout)
-        self.channels, alternatives = self._reader_for(found.channels)
+        self.channels, alternatives = _reader_for(found, layout, options)
         self.shape = self.channels.shape
-        self.truth = self._true_channel_reader()
-        self.side_inputs = self._read_side_inputs()
+        self.truth = true_channel_reader(found, layout, options, self.channels)
+        from_matlab = self.channels.from_matlab
+        with_parts = found.channels.form == "cell" or bool(found.lengths)
+        sides = {
+            name: SideValues(
+                variable.read(),
+                "named" if name in found.named else "stored",
+                from_matlab,
+                with_parts=with_parts,
+            )
+            for name, variable in (found.stored | found.named).items()
+            if name != "true_channels"
+        }
+        self.side_inputs = arrange_side_inputs(
+            sides, options, self.channels.axes, self.preset, found.lengths
+        )
         self._warn_of_ambiguity(alternatives)
 
     def read(self, first: int, end: int) -> Problem:
         """Read the networks from `first` to before `end`."""
-        channels, sizes, ap_antennas, ue_antennas = self.channels.read(first, end)
+        channels, sizes, _, ap_antennas, ue_antennas = self.channels.read(first, end)
         if first == 0:
-            warn_if_real(channels, self._advice_if_real())
+            warn_if_real(channels, self._advice_if_real(), self.found.name)
             self._check_for_impulse_response(channels, sizes)
-        stored = {
+        arguments = {
             name: select_networks(name, values, first, end, self.shape[0])
             for name, values in self.side_inputs.items()
         }
         if ap_antennas is not None:
-            stored |= {"ap_antennas": ap_antennas, "ue_antennas": ue_antennas}
-        given = {
-            name: select_networks(name, values, first, end, self.shape[0])
-            for name, values in vars(self.options).items()
-        }
-        given["true_channels"] = self.truth and self.truth.read(first, end).channels
-        return build_problem(channels, ImportOptions(**given), stored, self.preset)
-
-    def _reader_for(self, variable: Variable) -> tuple[ChannelReader, dict[str, str]]:
-        """A reader of a variable in this layout, and the other readings that would fit it."""
-        preset = self.preset
-        array, axes, alternatives = preset.fit(variable.outline(), preset.layout, self.found)
-        groups, sizes = parse_layout(axes), dict(self.options.sizes or {})
-        from_matlab = self.found.from_matlab or preset.from_matlab
-        return ChannelReader(variable, array, groups, sizes, from_matlab), alternatives
-
-    def _true_channel_reader(self) -> ChannelReader | None:
-        given = self.options.true_channels
-        variable = (self.found.stored | self.found.named).get("true_channels")
-        if given is not None:
-            variable = Variable.from_array(to_numpy(given))
-        if variable is None:
-            return None
-        try:
-            truth, _ = self._reader_for(variable)
-        except InputError as error:
-            raise InputError(f"in true_channels: {error}") from None
-        if truth.shape != self.shape:
-            raise InputError(
-                f"true_channels has shape {list(truth.shape)}, but channels has {list(self.shape)}"
-            )
-        return truth
-
-    def _read_side_inputs(self) -> dict[str, Any]:
-        """The side inputs of the file that no option overrides, with the axes of `Problem`."""
-        return {
-            name: arrange_side_input(name, variable.read(), self.channels, name in self.found.named)
-            for name, variable in (self.found.stored | self.found.named).items()
-            if name != "true_channels" and not self.options.overrides(name)
-        }
+            arguments |= {"ap_antennas": ap_antennas, "ue_antennas": ue_antennas}
+        if self.truth is not None:
+            arguments["true_channels"] = truth = self.truth.read(first, end).channels
+            if first == 0 and is_real(truth) and not is_real(channels):
+                warn(
+                    "the true channels are purely real; if the imaginary part is separate, give "
+                    "--true-channels-imag"
+                )
+        return build_problem(channels, self.options, arguments, self.preset)
 
     def _warn_of_ambiguity(self, alternatives: dict[str, str]) -> None:
         networks, aps, ues, ue_antennas, ap_antennas = self.shape
@@ -187,3 +184,48 @@ class ProblemReader:
                 return
             channels = self.channels.read(0, sizes["subcarrier"]).channels
         warn_of_impulse_response(channels, sizes, "sionna" in self.layout)
+
+
+def true_channel_reader(
+    found: FoundChannels, layout: str, options: ImportOptions, channels: ChannelReader
+) -> ChannelReader | None:
+    """A reader of the true channels, if there are any, which must match the `channels`."""
+    truth = options.side_inputs.get("true_channels")
+    if truth is None or is_source(truth):
+        variable = (found.stored | found.named).get("true_channels")
+        truth = None if variable is None else replace(found, channels=variable)
+    elif not isinstance(truth, FoundChannels):
+        truth = replace(found, channels=Variable.from_array(to_numpy(truth)))
+    own_layout = options.layouts.get("true_channels")
+    if truth is None:
+        if own_layout is not None:
+            raise InputError("true_channels_layout is given, but there is no true_channels")
+        return None
+    if own_layout is not None:
+        merged = [name for group in layout_groups(own_layout) if group[1:] for name in group]
+        known = totals(channels.axes)
+        options = replace(options, sizes={name: known[name] for name in merged if name in known})
+    try:
+        reader, _ = _reader_for(truth, own_layout or layout, options)
+    except InputError as error:
+        raise InputError(f"in true_channels: {error}") from None
+    if reader.shape != channels.shape:
+        raise InputError(
+            f"true_channels has shape {list(reader.shape)}, but channels has {list(channels.shape)}"
+        )
+    for name in BATCH_AXES[1:]:
+        own, wanted = (each.sizes.get(name) for each in (reader, channels))
+        if own and wanted and own != wanted:
+            raise InputError(f"true_channels has {own} {name}s, but channels has {wanted}")
+    return reader
+
+
+def _reader_for(
+    found: FoundChannels, layout: str, options: ImportOptions
+) -> tuple[ChannelReader, dict[str, str]]:
+    """A reader of channels in that layout, and the other readings that would fit them."""
+    preset, variable = preset_of(layout), found.channels
+    array, axes, alternatives = preset.fit(variable.outline(), preset.layout, found)
+    groups, sizes = parse_layout(axes), dict(options.sizes or {})
+    from_matlab = found.from_matlab or preset.from_matlab
+    return ChannelReader(variable, array, groups, sizes, from_matlab), alternatives

@@ -1,11 +1,11 @@
 """The options of an import, and building the `Problem` that they describe."""
 
-import dataclasses
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from ...core.problem import Problem
@@ -19,42 +19,44 @@ from ...support.checks import (
     require_flag,
     warn,
 )
+from ..containers.paths import is_source
 from ..containers.variable import to_numpy
-from .axes import AXES
+from .axes import AXES, Axes
+from .found import SideValues
 from .plausibility import warn_of_implausible_snr
 from .presets import Preset
+from .side_axes import arrange_side_input
+from .side_inputs import SIDE_INPUTS, SIDE_NAMES, flag_of, quantity_of, spellings
 
-ALTERNATIVES = (
-    ("noise_power", "noise_power_dbm", "snr_db"),
-    ("max_power", "max_power_dbm"),
-    ("serving", "cluster_size"),
-)
-"""The options within each group give the same quantity, so only one of them may be used."""
+SETTINGS = ("sizes", "conjugate", "subcarriers", "snr_db", "cluster_size", "true_channels_imag")
+LAYOUT_OPTIONS = {f"{quantity}_layout": quantity for quantity in SIDE_INPUTS}
 
 
 @dataclass(frozen=True, kw_only=True)
 class ImportOptions:
-    """The keyword arguments of `import_channels`, whose docstring explains each."""
+    """The keyword arguments of `import_channels`, whose docstring explains each.
+
+    Attributes:
+        side_inputs: the side inputs that were given, by the names of their options.
+        layouts: the layout of each side input for which one was stated.
+    """
 
     sizes: Mapping[str, int] | None = None
     conjugate: bool | None = None
     subcarriers: int | None = None
-    noise_power: Any = None
-    noise_power_dbm: Any = None
     snr_db: float | None = None
-    max_power: Any = None
-    max_power_dbm: Any = None
-    weights: Any = None
-    serving: Any = None
     cluster_size: int | None = None
-    error_power: Any = None
-    true_channels: Any = None
+    true_channels_imag: Any = None
+    side_inputs: dict[str, Any] = field(default_factory=dict)
+    layouts: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for alternatives in ALTERNATIVES:
-            given = [name for name in alternatives if getattr(self, name) is not None]
-            if len(given) > 1:
+        for quantity in SIDE_INPUTS:
+            if len(given := self._ways_given(quantity)) > 1:
                 raise InputError(f"give only one of {' and '.join(given)}")
+        for quantity, layout in self.layouts.items():
+            if not isinstance(layout, str):
+                raise InputError(f"{quantity}_layout must be axis names, not {layout!r}")
         if not isinstance(self.sizes, Mapping | None):
             raise InputError(f"sizes must map axis names to sizes, not be {self.sizes!r}")
         for name, size in (self.sizes or {}).items():
@@ -65,25 +67,75 @@ class ImportOptions:
         if self.subcarriers is not None:
             require_count("subcarriers", self.subcarriers, 1)
 
-    def overrides(self, field: str) -> bool:
-        """Whether an option takes the place of that argument of `Problem` in a file."""
-        alternatives = next((names for names in ALTERNATIVES if field in names), (field,))
-        return any(getattr(self, name, None) is not None for name in alternatives)
+    @property
+    def given(self) -> frozenset[str]:
+        """The side inputs for which an option takes the place of what a file stores."""
+        return frozenset(filter(self._ways_given, SIDE_INPUTS))
+
+    def _ways_given(self, quantity: str) -> list[str]:
+        other = SIDE_INPUTS[quantity].replaced_by
+        names = [name for name in spellings(quantity) if name in self.side_inputs]
+        return [*names, other] if other and getattr(self, other) is not None else names
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "ImportOptions":
         """Check a user's options, and refuse an unknown name with a suggestion."""
         for name in options:
-            require_choice("option", name, [field.name for field in dataclasses.fields(cls)])
-        return cls(**options)
+            require_choice("option", name, [*SETTINGS, *SIDE_NAMES, *LAYOUT_OPTIONS])
+        given = {name: value for name, value in options.items() if value is not None}
+        return cls(
+            **{name: given[name] for name in SETTINGS if name in given},
+            side_inputs={name: given[name] for name in SIDE_NAMES if name in given},
+            layouts={LAYOUT_OPTIONS[name]: given[name] for name in LAYOUT_OPTIONS if name in given},
+        )
+
+
+def arrange_side_inputs(
+    found: Mapping[str, SideValues],
+    options: ImportOptions,
+    axes: Axes,
+    preset: Preset,
+    lengths: Sequence[int] = (),
+) -> dict[str, Any]:
+    """Turn all side inputs but the true channels into arguments of `Problem`, in its units.
+
+    They are those `found` next to the channels, which have `axes`, and those of the `options`.
+    """
+    given = {
+        name: value if isinstance(value, SideValues) else SideValues(value, "option")
+        for name, value in options.side_inputs.items()
+        if not is_source(value)
+    }
+    sides = {name: side for name, side in {**found, **given}.items() if name != "true_channels"}
+    for quantity in options.layouts.keys() - {"true_channels", *map(quantity_of, sides)}:
+        raise InputError(f"{quantity}_layout is given, but there is no {quantity}")
+    if preset.normalised and "noise_power_dbm" in sides:
+        reason = "this preset's channels are divided by the noise"
+        if sides.pop("noise_power_dbm").origin != "stored":
+            raise InputError(f"{reason}; drop noise_power_dbm")
+        warn(f"{reason}, so the file's noise_power_dbm is ignored")
+    arguments: dict[str, Any] = {}
+    for name in sorted(sides):  # a power comes before its twin in dBm
+        quantity = quantity_of(name)
+        values = arrange_side_input(name, sides[name], axes, options.layouts.get(quantity), lengths)
+        if name != quantity:
+            values = _linear_power(name, values, preset)
+        if quantity not in arguments:
+            arguments[quantity] = values
+        elif not np.allclose(to_numpy(values), arguments[quantity], rtol=1e-3, atol=0):
+            warn(
+                f"the file has both {quantity} and {name}, which disagree; {quantity} is used, "
+                f"unless you name the other with {flag_of(name)}"
+            )
+    return arguments
 
 
 def build_problem(
-    channels: NDArray[Any], options: ImportOptions, stored: dict[str, Any], preset: Preset
+    channels: NDArray[Any], options: ImportOptions, side_inputs: dict[str, Any], preset: Preset
 ) -> Problem:
     """Make a problem from channels [B, I, K, N, M], in the preset's conventions and units.
 
-    `stored` are the side inputs from a file, which `options` override.
+    `side_inputs` are the other arguments of `Problem`, with its axes.
     """
 
     def converted(values: Any) -> Any:
@@ -92,19 +144,9 @@ def build_problem(
         return values if options.subcarriers is None else values * math.sqrt(options.subcarriers)
 
     channels = converted(channels)
-    given = {
-        "noise_power": _linear_power(
-            "noise_power", options.noise_power, options.noise_power_dbm, preset
-        ),
-        "max_power": _linear_power("max_power", options.max_power, options.max_power_dbm, preset),
-        "weights": options.weights,
-        "serving": options.serving,
-        "error_power": options.error_power,
-        "true_channels": options.true_channels,
-    }
+    arguments = dict(side_inputs)
     if options.cluster_size is not None:
-        given["serving"] = strongest_aps(channels, options.cluster_size)
-    arguments = stored | {name: value for name, value in given.items() if value is not None}
+        arguments["serving"] = strongest_aps(channels, options.cluster_size)
     if "true_channels" in arguments:
         arguments["true_channels"] = converted(to_numpy(arguments["true_channels"]))
     if "error_power" in arguments and options.subcarriers is not None:
@@ -125,13 +167,9 @@ def build_problem(
     return problem
 
 
-def _linear_power(name: str, linear: Any, dbm: Any, preset: Preset) -> Any:
-    """A power that was given either way, in W, or in mW if the preset is normalised."""
-    if dbm is None:
-        return linear
-    if preset.normalised and name == "noise_power":
-        raise InputError("this preset's channels are divided by the noise; drop noise_power_dbm")
-    values = as_tensor(f"{name}_dbm", dbm)
+def _linear_power(name: str, dbm: Any, preset: Preset) -> Any:
+    """Turn a power in dBm into W, or into mW if the preset is normalised."""
+    values = as_tensor(name, dbm)
     if values.is_complex():
-        raise InputError(f"{name}_dbm must be real, not complex")
+        raise InputError(f"{name} must be real, not complex")
     return 10 ** (values.double() / 10 - (0 if preset.normalised else 3))

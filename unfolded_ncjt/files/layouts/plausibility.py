@@ -1,6 +1,7 @@
 """Plausibility checks, for channels that can be solved but look like something else."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,16 +16,46 @@ from .presets import IMPULSE_RESPONSE
 
 PLAUSIBLE_SNR_DB = (-40, 70)
 MAX_ENTRIES_CHECKED = 2**22
+MIN_DECIBELS, MAX_DECIBELS = 10, 400
+"""Levels in dB have a median beyond the first in size, and none is beyond the second."""
 MIN_FLATNESS = 0.2
 """Flatness is (mean power)² / mean(power²) over the subcarriers. Rayleigh fading has about 0.5."""
 
 
-def warn_if_real(channels: NDArray[Any], advice: str | None = None) -> None:
-    """Warn of channels without an imaginary part, which are usually half of the data."""
-    if channels.dtype.kind == "c" and (channels[:1].imag.any() or channels.imag.any()):
+def is_real(values: NDArray[Any]) -> bool:
+    """Whether no entry has an imaginary part."""
+    return not (values.dtype.kind == "c" and (values[:1].imag.any() or values.imag.any()))
+
+
+def warn_if_real(channels: NDArray[Any], advice: str | None = None, name: str = "") -> None:
+    """Warn of channels without an imaginary part, which are half of the data or else gains.
+
+    `name` is that of their variable.
+    """
+    if not is_real(channels):
         return
     advice = advice or "if the imaginary part is separate, give --imag or name a re_im axis"
+    if likeness := _likeness_to_decibels(channels.real.flat[:MAX_ENTRIES_CHECKED], name):
+        advice = f"{likeness}. They are solved as amplitudes, so convert them and add the fading"
     warn(f"the channels are purely real; {advice}")
+
+
+def _likeness_to_decibels(values: NDArray[Any], name: str) -> str | None:
+    """Say how real values look like levels in dB, if they do.
+
+    The real part of a channel has either sign and gathers around 0, which such levels do not.
+    """
+    values = values[np.isfinite(values) & (values != 0)].astype(float)
+    if values.size == 0 or np.abs(values).max() > MAX_DECIBELS:
+        return None
+    middle, span = np.median(values), f"from {values.min():.4g} to {values.max():.4g}"
+    is_one_sided = np.mean(np.sign(values) == np.sign(middle)) >= 0.9
+    is_named_so = re.search(r"(dB|[_.]db|[_.]DB)m?($|_)", name) is not None
+    if is_one_sided and middle >= MIN_DECIBELS:
+        return f"{span}, they look like path losses or gains in dB"
+    if is_named_so or (is_one_sided and middle <= -MIN_DECIBELS):
+        return f"{span}, they look like gains in dB, whose amplitudes are 10^(gain/20)"
+    return None
 
 
 def warn_of_implausible_snr(problem: Problem) -> None:

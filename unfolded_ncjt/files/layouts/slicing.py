@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ...support.memory import require_memory
 from ..containers.variable import Slices, Variable
-from .axes import BATCH_AXES, LINK_AXES, Arranged, Groups, arrange, axis_sizes, fitted_shape
+from .axes import BATCH_AXES, LINK_AXES, Arranged, Groups, arrange, fit_axes, fitted_shape, totals
 
 COPIES = 2.5
 """Reading takes the file's values, a rearranged copy, and a little for the checks."""
@@ -22,6 +22,7 @@ class ChannelReader:
 
     Attributes:
         shape: (B, I, K, N, M) of all the networks.
+        axes: the parts of each axis of the variable.
         sizes: the sizes of the named axes.
         whole: all the networks, if the variable cannot be read in slices.
         sliced_axes: otherwise, the file's axis for each batch axis along which it can be sliced.
@@ -40,9 +41,11 @@ class ChannelReader:
         if variable.load_slice is None or array.ndim == 0 or array.size == 0:
             self.whole = arrange(array, groups, sizes, from_matlab)
             self.shape, self.sizes = self.whole.channels.shape, self.whole.sizes
+            self.axes = self.whole.axes
             return
         shape = fitted_shape(array.shape, groups, from_matlab)
-        self.sizes = axis_sizes(shape, groups, sizes)
+        self.axes = fit_axes(shape, groups, sizes)
+        self.sizes = totals(self.axes)
         count = math.prod(self.sizes.get(name, 1) for name in BATCH_AXES)
         self.shape = (count, *(self.sizes.get(name, 1) for name in LINK_AXES))
         reshaped = shape[: array.ndim] != array.shape[: len(shape)]
@@ -51,7 +54,8 @@ class ChannelReader:
         for name in (name for name in BATCH_AXES if self.sizes.get(name, 1) > 1):
             axis = next(place for place, group in enumerate(groups) if name in group)
             before = groups[axis][: groups[axis].index(name)]
-            if reshaped or not set(before) <= set(self.sliced_axes):
+            is_repeated = sum(group.count(name) for group in groups) > 1
+            if reshaped or is_repeated or not set(before) <= set(self.sliced_axes):
                 break
             self.sliced_axes[name] = axis
 

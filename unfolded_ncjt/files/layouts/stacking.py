@@ -60,6 +60,7 @@ def _join(
         join_side_inputs([part.named for part in parts]),
         from_matlab=any(part.from_matlab for part in parts),
         imag_candidate=parts[0].imag_candidate,
+        lengths=tuple(map(len, arrays)) if concatenate else (),
     )
 
 

@@ -1,10 +1,10 @@
 """Problem files, whose keys are the arguments of `Problem`."""
 
-import dataclasses
-from typing import Any
+from dataclasses import replace
 
 import torch
 
+from ...core.channels import checked_channels
 from ...core.problem import (
     ESTIMATE_FIELDS,
     FIELDS,
@@ -18,14 +18,18 @@ from ...support.checks import InputError, warn
 from ..containers.container import Container
 from ..containers.lookup import require_matches
 from ..containers.paths import Paths
-from ..containers.variable import to_numpy
+from ..containers.variable import Variable, to_numpy
 from ..layouts.axes import LINK_AXES
-from ..layouts.options import ImportOptions, build_problem
+from ..layouts.found import FoundChannels, SideValues
+from ..layouts.importing import true_channel_reader
+from ..layouts.options import ImportOptions, arrange_side_inputs, build_problem
 from ..layouts.plausibility import warn_if_real
 from ..layouts.presets import Preset
-from ..layouts.side_inputs import column_to_row
+from ..layouts.side_inputs import STORED_NAMES, quantity_of
+from ..layouts.slicing import ChannelReader
 from .storage import check_version, read_fields, write_fields
 
+LAYOUT = ("batch", *LINK_AXES)
 PROBLEM_VERSION = 2
 """Version 2 adds `ESTIMATE_FIELDS`. A problem that has neither is still written as version 1."""
 
@@ -71,21 +75,30 @@ def is_problem_file(container: Container, variable: str | None, imag: Paths | No
 def read_problem(container: Container, options: ImportOptions, named: dict[str, str]) -> Problem:
     """Read a problem file. `named` maps side inputs to the variables that options named."""
     names = container.variables
-    stored = read_fields(container, [name for name in FIELDS if name in names])
-    channels = stored.pop("channels")
+    stored = read_fields(container, [name for name in ("channels", *STORED_NAMES) if name in names])
+    channels, from_matlab = stored.pop("channels"), container.format == "mat"
     taken = {key: require_matches(container, text)[0] for key, text in named.items()}
-    read: dict[str, Any] = {key: container.read(name) for key, name in taken.items()}
-    options = dataclasses.replace(options, **read)
-    known = (*FIELDS, "format_version", "batched", *taken.values())
+    known = ("channels", *STORED_NAMES, "format_version", "batched", *taken.values())
     if extra := ", ".join(name for name in names if name not in known):
         # A key such as `noise` or `weight` would otherwise be ignored in silence.
         warn(f"{container.path} has keys that are ignored: {extra}. Known: {', '.join(FIELDS)}")
-    if container.format == "mat" and channels.ndim == 5:
-        stored = {n: column_to_row(n, v, channels.shape, own_file=True) for n, v in stored.items()}
-    problem = build_problem(channels, options, stored, Preset())
+    stored = {name: x for name, x in stored.items() if quantity_of(name) not in options.given}
+    stored |= {key: container.read(name) for key, name in taken.items()}
+    if channels.ndim not in (4, 5) or channels.size == 0 or channels.dtype.kind not in "biufc":
+        checked_channels(channels)  # raises the error that `Problem` would
+    layout = LAYOUT[-channels.ndim :]
+    variable = replace(Variable.from_array(channels), load_slice=channels.__getitem__)  # no copy
+    reader = ChannelReader(variable, channels, [(name,) for name in layout], {}, from_matlab)
+    sides = {name: SideValues(x, "problem file", from_matlab) for name, x in stored.items()}
+    arguments = arrange_side_inputs(sides, options, reader.axes, Preset())
+    variables = {name: Variable.from_array(values) for name, values in stored.items()}
+    here = FoundChannels(variable, variables, from_matlab=from_matlab)
+    if truth := true_channel_reader(here, " ".join(layout), replace(options, sizes=None), reader):
+        arguments["true_channels"] = truth.read(0, truth.shape[0]).channels.reshape(channels.shape)
+    problem = build_problem(channels, options, arguments, Preset())
     if "format_version" not in names:
         warn_if_real(channels, "was their imaginary part lost?")
-    found = dict(zip(("batch", *LINK_AXES), problem.shape, strict=True))
+    found = dict(zip(LAYOUT, problem.shape, strict=True))
     for name, size in (options.sizes or {}).items():
         if found.get(name, 1) != size:
             raise InputError(f"{name} is given the size {size}, but the file has {found.get(name)}")
