@@ -14,6 +14,7 @@ from ruamel.yaml import YAML
 
 from ..support.atomic import make_folder, replacing
 from ..support.checks import InputError
+from ..support.damage import reporting_damage
 from ..support.formats import require_readable_version
 from .config import TrainingConfig, read_settings
 
@@ -63,16 +64,18 @@ class RunFolder:
         """Read run.json. Return None if there is no run, or one of version 1."""
         if not self.record_file.exists():
             return None
+        with reporting_damage(self.record_file):
+            text = self.record_file.read_bytes()
         try:
-            contents = json.loads(self.record_file.read_bytes())
-            require_readable_version(
-                self.record_file, contents.pop("format_version"), FORMAT_VERSION
-            )
-            return RunRecord(**contents)
-        except InputError:
-            raise
-        except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+            contents = json.loads(text)
+        except ValueError as error:
             raise InputError(f"{self.record_file} is damaged: {error}") from None
+        if not isinstance(contents, dict) or "format_version" not in contents:
+            raise InputError(f"{self.record_file} is damaged: it has no format_version")
+        require_readable_version(self.record_file, contents.pop("format_version"), FORMAT_VERSION)
+        if unknown := contents.keys() - asdict(RunRecord()).keys():
+            raise InputError(f"{self.record_file} is damaged: it has the key {min(unknown)!r}")
+        return RunRecord(**contents)
 
     def write_record(self, settings: dict[str, Any], record: RunRecord) -> None:
         """Write the settings and the record."""

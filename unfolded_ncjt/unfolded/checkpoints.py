@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import inspect
 import weakref
 from pathlib import Path
 from typing import Any, TypeVar, overload
@@ -16,7 +17,7 @@ from ..support.formats import require_readable_version
 from ..support.settings import standard_settings
 from ..support.torch_files import load_weights_only
 from .migration import migrate_weights
-from .model import UnfoldedModel, has_standard_layers, is_standard
+from .model import Architecture, UnfoldedModel, has_standard_layers, is_standard
 
 FORMAT = "unfolded-ncjt checkpoint"
 FORMAT_VERSION = 3
@@ -147,15 +148,27 @@ def load_model(checkpoint: PathLike = "default", *, into: nn.Module | None = Non
             "in Python, use ncjt.load_model(path, into=your_module) and ncjt.evaluate"
         )
     try:
-        # Building the layers draws random numbers, which must not move the user's generator.
-        with torch.random.fork_rng(devices=[]), standard_settings():
-            model = UnfoldedModel(**contents["architecture"])
-        model.load_state_dict(contents["weights"], assign=True)
-        for name, weight in model.state_dict().items():
-            require_finite(name, weight)
-    except (KeyError, TypeError, AttributeError, RuntimeError, InputError) as error:
+        architecture = _stored_architecture(contents)
+    except InputError as error:
         raise InputError(f"the checkpoint {path} is damaged: {error}") from None
+    # Building the layers draws random numbers, which must not move the user's generator.
+    with torch.random.fork_rng(devices=[]), standard_settings():
+        model = UnfoldedModel(**architecture)
+    if fault := _misfit(model, contents.get("weights")):
+        raise InputError(f"the checkpoint {path} is damaged: {fault}")
+    model.load_state_dict(contents["weights"], assign=True)
+    for name, weight in model.state_dict().items():
+        require_finite(f"the checkpoint {path} is damaged: {name}", weight)
     return model
+
+
+def _stored_architecture(contents: dict[str, Any]) -> dict[str, Any]:
+    stored = contents.get("architecture")
+    try:
+        inspect.signature(Architecture).bind(**stored)  # type: ignore[arg-type]
+    except TypeError as error:
+        raise InputError(f"its architecture is not that of a model ({error})") from None
+    return dataclasses.asdict(Architecture(**stored))  # type: ignore[arg-type]
 
 
 def checked_contents(contents: Any, path: Path) -> dict[str, Any]:
@@ -182,20 +195,28 @@ def require_fit(module: nn.Module, contents: dict[str, Any], path: Path) -> None
         raise InputError(f"weights go into an nn.Module, not into {type(module).__name__}")
     if not isinstance(contents.get("weights"), dict):
         raise InputError(f"the checkpoint {path} is damaged: it has no weights")
-    stored, own = dict(contents["weights"]), module.state_dict()
+    if fault := _misfit(module, contents["weights"]):
+        raise InputError(f"{path} does not fit this {type(module).__name__}: {fault}")
+
+
+def _misfit(module: nn.Module, weights: Any) -> str | None:
+    """The first way in which stored `weights` do not fit `module`, if there is one."""
+    if not isinstance(weights, dict):
+        return "it has no weights"
+    stored, own = dict(weights), module.state_dict()
     for name, part in module.named_modules(remove_duplicate=False):
         if isinstance(part, UnfoldedModel):
             migrate_weights(part, stored, f"{name}." if name else "")
     for name in dict.fromkeys([*stored, *own]):
         if name not in stored or name not in own:
-            fault = f"only the {'module' if name in own else 'file'} has {name}"
-        elif not isinstance(own[name], Tensor) or nn.parameter.is_lazy(own[name]):
+            return f"only the {'module' if name in own else 'file'} has {name}"
+        if not isinstance(own[name], Tensor) or nn.parameter.is_lazy(own[name]):
             continue
-        elif getattr(stored[name], "shape", None) != own[name].shape:
-            fault = f"its {name} has another shape than {list(own[name].shape)}"
-        else:
-            continue
-        raise InputError(f"{path} does not fit this {type(module).__name__}: {fault}")
+        if getattr(stored[name], "shape", None) != own[name].shape:
+            return f"its {name} has another shape than {list(own[name].shape)}"
+        if own[name].is_floating_point() and not stored[name].is_floating_point():
+            return f"its {name} holds {stored[name].dtype} values"
+    return None
 
 
 def frozen_model(checkpoint: PathLike) -> UnfoldedModel:
