@@ -130,7 +130,7 @@ def sca_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> It
     channels, weights, limit = (field.detach().cpu() for field in network[:3])
     network = Network.of(channels, weights, limit, links)
     results = [
-        _iterate_one(network.take(torch.tensor([index])), start[None], count)
+        _iterate_one(network.take(torch.tensor([index], device="cpu")), start[None], count)
         for index, start in enumerate(beams.detach().cpu())
     ]
     found, histories, failed = zip(*results, strict=True)

@@ -29,8 +29,8 @@ class Group(NamedTuple):
         values = values.detach().cpu().double().contiguous()
         if self.size == 1:
             return [values]
-        shapes = [torch.zeros(2, dtype=torch.int64) for _ in range(self.size)]
-        distributed.all_gather(shapes, torch.tensor(values.shape))
+        shapes = [torch.zeros(2, dtype=torch.int64, device="cpu") for _ in range(self.size)]
+        distributed.all_gather(shapes, torch.tensor(values.shape, device="cpu"))
         parts = []
         for rank, shape in enumerate(shapes):
             parts.append(values if rank == self.rank else values.new_empty(shape.tolist()))
