@@ -23,9 +23,9 @@ def test_slots_agree_with_dense_masks(seed):
     packed = links.pack(values)
     assert packed.shape[2] == max(1, serving.sum(1).max())
     assert torch.equal(links.unpack(packed), kept)
-    assert torch.equal(links.by_ue(links.by_ap(packed)), packed)
-    torch.testing.assert_close(links.sum_by_ap(packed), kept.sum(2))
-    mapped = links.unpack(links.at_aps(matrices.matmul, packed)) * serving[..., None, None]
+    assert torch.equal(links.by_ue(links.by_transmitter(packed)), packed)
+    torch.testing.assert_close(links.sum_by_group(packed), kept.sum(2))
+    mapped = links.unpack(links.at_transmitters(matrices.matmul, packed)) * serving[..., None, None]
     torch.testing.assert_close(mapped, matrices[:, :, None] @ kept)
 
 

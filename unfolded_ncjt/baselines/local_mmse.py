@@ -51,7 +51,7 @@ class Rzf(Ezf):
         links, channels = network.links, network.channels
         streams = live_streams(directions).sum(3, dtype=torch.float64)
         if self.uplink_power is None:
-            powers = 1 / links.sum_by_ap(streams).clamp(min=1)[..., None]
+            powers = 1 / links.sum_by_group(streams).clamp(min=1)[..., None]
         else:
             budgets = problem.max_power.clamp(min=DOUBLE.tiny)[..., None]
             powers = self.uplink_power / budgets / problem.ue_antennas
@@ -60,7 +60,9 @@ class Rzf(Ezf):
         noise = (DOUBLE.least_multiplier[0] * trace(covariance.detach())).clamp(min=1)
         if self.includes_every_ue and network.error is not None:
             noise = noise + (powers * network.error * problem.ue_antennas).sum(2)
-        steered = links.at_aps(partial(solve_positive, add_identity(covariance, noise)), directions)
+        steered = links.at_transmitters(
+            partial(solve_positive, add_identity(covariance, noise)), directions
+        )
         amplitudes = safe_sqrt(
             self.link_shares(problem, network, streams > 0) / streams.clamp(min=1)
         )

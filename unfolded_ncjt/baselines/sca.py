@@ -126,7 +126,7 @@ def _iterate_one(network: Network, beams: Tensor, count: int) -> tuple[Tensor, T
 def sca_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> Iterates:
     """Solve up to `count` subproblems of each network, on the CPU and without gradients."""
     device = beams.device
-    links = Links(network.links.serving.cpu(), network.links.per_ap, network.links.per_ue)
+    links = Links(network.links.serving.cpu(), network.links.per_transmitter, network.links.per_ue)
     channels, weights, limit = (field.detach().cpu() for field in network[:3])
     network = Network.of(channels, weights, limit, links)
     results = [

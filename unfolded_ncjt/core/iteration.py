@@ -124,7 +124,7 @@ def ap_benefits(network: Network, reception: Reception, receivers: Receivers) ->
     A stream's benefit is the slope of its own UE's weighted rate in ln(power).
     """
     shares = inner(reception.desired, receivers.filters, 2).clamp(0, 1) * network.weights[..., None]
-    return network.links.sum_by_ap(shares.unflatten(2, (network.links.per_ue, -1)).sum(3))
+    return network.links.sum_by_group(shares.unflatten(2, (network.links.per_ue, -1)).sum(3))
 
 
 @torch.no_grad()

@@ -15,11 +15,15 @@ def most_links(serving: Tensor) -> tuple[int, int]:
         return serving.shape[-1], serving.shape[-2]
     aps, ues = serving.shape[-2:]
     if serving.numel() == aps * ues and (listed := few_values(serving)):
-        per_ap = max([sum(listed[first : first + ues]) for first in range(0, aps * ues, ues)])
+        per_transmitter = max(
+            [sum(listed[first : first + ues]) for first in range(0, aps * ues, ues)]
+        )
         per_ue = max([sum(listed[ue::ues]) for ue in range(ues)])
     else:
-        per_ap, per_ue = (serving.sum(axis, dtype=torch.int16).max().item() for axis in (-1, -2))
-    return max(int(per_ap), 1), max(int(per_ue), 1)
+        per_transmitter, per_ue = (
+            serving.sum(axis, dtype=torch.int16).max().item() for axis in (-1, -2)
+        )
+    return max(int(per_transmitter), 1), max(int(per_ue), 1)
 
 
 class Links:
@@ -31,9 +35,9 @@ class Links:
     the order of their other ends, and spare slots are empty.
     """
 
-    def __init__(self, serving: Tensor, per_ap: int, per_ue: int) -> None:
+    def __init__(self, serving: Tensor, per_transmitter: int, per_ue: int) -> None:
         self.serving = serving
-        self.per_ap = per_ap
+        self.per_transmitter = per_transmitter
         self.per_ue = per_ue
 
     @classmethod
@@ -43,13 +47,13 @@ class Links:
 
     def take(self, index: Tensor) -> "Links":
         """The links of the networks at `index`, in the same slots."""
-        return Links(self.serving[index], self.per_ap, self.per_ue)
+        return Links(self.serving[index], self.per_transmitter, self.per_ue)
 
     @property
     def slots(self) -> int:
         """The number of slots per network, in the larger of the two arrangements."""
         _, aps, ues = self.serving.shape
-        return max(aps * self.per_ap, ues * self.per_ue)
+        return max(aps * self.per_transmitter, ues * self.per_ue)
 
     @cached_property
     def ap(self) -> Tensor:
@@ -82,11 +86,11 @@ class Links:
         dense.index_copy_(0, self._dense_rows.flatten(), values.flatten(0, 2))
         return dense.unflatten(0, self.serving.shape)
 
-    def of_ap(self, values: Tensor) -> Tensor:
+    def of_group(self, values: Tensor) -> Tensor:
         """Give each slot the values of its AP: [B, I, ...] → [B, K, L, ...]."""
         return _rows(values.flatten(0, 1), self._ap_rows)
 
-    def sum_by_ap(self, values: Tensor) -> Tensor:
+    def sum_by_group(self, values: Tensor) -> Tensor:
         """Add up each AP's slots, the empty ones holding zeros: [B, K, L, ...] → [B, I, ...]."""
         batch, aps, _ = self.serving.shape
         sums = values.new_zeros(batch * aps, *values.shape[3:])
@@ -94,7 +98,7 @@ class Links:
             0, (batch, aps)
         )
 
-    def by_ap(self, values: Tensor) -> Tensor:
+    def by_transmitter(self, values: Tensor) -> Tensor:
         """[B, K, L, ...] → [B, I, S, ...], with zeros in the empty slots."""
         rows, used = self._to_aps
         return masked(_rows(values.flatten(0, 2), rows), used)
@@ -103,7 +107,7 @@ class Links:
         """[B, I, S, ...] → [B, K, L, ...], with zeros in the empty slots."""
         return masked(_rows(values.flatten(0, 2), self._to_ues), self.used)
 
-    def at_aps(self, apply: Callable[[Tensor], Tensor], matrices: Tensor) -> Tensor:
+    def at_transmitters(self, apply: Callable[[Tensor], Tensor], matrices: Tensor) -> Tensor:
         """Map the columns of `matrices` [B, K, L, R, N] by a function of each AP's [B, I, R, S·N].
 
         Empty slots are not cleared, on the way there or back. They hold some other link's values.
@@ -125,14 +129,14 @@ class Links:
     @cached_property
     def _to_aps(self) -> tuple[Tensor, Tensor]:
         batch, _, ues = self.serving.shape
-        ue = _members(self.serving, self.per_ap)
+        ue = _members(self.serving, self.per_transmitter)
         rows = self.slot.clamp(min=0) + _offsets(batch * ues, self.per_ue, ue).view(batch, 1, ues)
         return rows.gather(2, ue), self.serving.gather(2, ue)
 
     @cached_property
     def _to_ues(self) -> Tensor:
-        place = _places(self.serving, self.per_ap).mT.gather(2, self.ap)
-        return self._ap_rows * self.per_ap + place * self.used
+        place = _places(self.serving, self.per_transmitter).mT.gather(2, self.ap)
+        return self._ap_rows * self.per_transmitter + place * self.used
 
 
 def masked(values: Tensor, mask: Tensor) -> Tensor:

@@ -41,8 +41,8 @@ def least_multiplier(quadratic: Tensor, prices: Tensor) -> Tensor:
 
 def kkt_multiplier(links: Links, beams: Tensor, quadratic: Tensor, linear: Tensor) -> Tensor:
     """λ_i ≈ Re tr Z_iᴴ(B_i − Q_i Z_i) [B, I], which is exact at a stationary point."""
-    residual = linear - links.at_aps(partial(product, quadratic), beams)
-    return links.sum_by_ap(inner(beams.mT, residual.mT, (-2, -1)))
+    residual = linear - links.at_transmitters(partial(product, quadratic), beams)
+    return links.sum_by_group(inner(beams.mT, residual.mT, (-2, -1)))
 
 
 def estimated_multiplier(ap_benefit: Tensor, kkt_estimate: Tensor, prices: Tensor) -> Tensor:
@@ -63,11 +63,11 @@ def constrained_beams(
     Returns Z = (Q + λI)⁻¹B [B, K, L, R, N] and λ [B, I]. The search for λ carries no gradient.
     One more step from its root does: that step is zero, and its derivative is the implicit one.
     """
-    stacked = columns(links.by_ap(linear))
+    stacked = columns(links.by_transmitter(linear))
     beams, multiplier = _search(quadratic.detach(), stacked.detach(), guess.detach(), least)
     if is_followed(quadratic, linear):
         beams, multiplier, _ = _newton_pass(quadratic, stacked, multiplier, least)
-    return links.by_ue(links_of(beams, links.per_ap)), multiplier
+    return links.by_ue(links_of(beams, links.per_transmitter)), multiplier
 
 
 def _newton_pass(

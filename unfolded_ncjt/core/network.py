@@ -96,8 +96,8 @@ class Reduction(NamedTuple):
         """Beams [B, K, L, R, N] → precoders [B, I, K, M, N]."""
         amplitude = safe_sqrt(self.max_power) * (1 - rounding(beams).headroom)
         if self.basis is not None:
-            beams = self.links.at_aps(partial(product, self.basis), beams)
-        scale = self.links.of_ap(amplitude.to(self.dtype))
+            beams = self.links.at_transmitters(partial(product, self.basis), beams)
+        scale = self.links.of_group(amplitude.to(self.dtype))
         return self.links.unpack(masked(beams, scale * self.links.used))
 
     def reduced_channels(self, problem: Problem) -> Tensor:
@@ -111,10 +111,10 @@ class Reduction(NamedTuple):
         """Precoders → beams. What is dropped reaches no UE, or is on a link that does not serve."""
         beams = self.links.pack(precoders).to(self.dtype)
         if self.basis is not None:
-            beams = self.links.at_aps(partial(product, self.basis.mH), beams)
+            beams = self.links.at_transmitters(partial(product, self.basis.mH), beams)
         if self.span is not None:
-            beams = self.links.at_aps(partial(projected, self.span), beams)
-        scale = self.links.of_ap(safe_rsqrt(self.max_power).to(self.dtype))
+            beams = self.links.at_transmitters(partial(projected, self.span), beams)
+        scale = self.links.of_group(safe_rsqrt(self.max_power).to(self.dtype))
         return masked(beams, scale * self.links.used)
 
 

@@ -77,9 +77,9 @@ def price_new_streams(network: Network, beams: Tensor) -> NewStreams:
         )
     )
     without = log_determinant(total) - log_determinant(interference) - reception.rates()[:, None]
-    price = links.of_ap(multiplier)
+    price = links.of_group(multiplier)
     if network.error is not None:
-        price = price + links.of_ap(error_cost(network.error, trace(receivers.prices)))
+        price = price + links.of_group(error_cost(network.error, trace(receivers.prices)))
     freed = (price * energy(leaving, -1)).sum(2)
     base = (without * network.weights[:, None]).sum(-1) + freed
 
@@ -92,7 +92,7 @@ def price_new_streams(network: Network, beams: Tensor) -> NewStreams:
         energy(torch.linalg.solve_triangular(factor, arriving, upper=False), -2)
         for factor in (total, interference)
     )
-    equal_share = links.of_ap(1 / (1 + links.sum_by_ap(live.sum(3, dtype=torch.float64))))
+    equal_share = links.of_group(1 / (1 + links.sum_by_group(live.sum(3, dtype=torch.float64))))
     powers = torch.stack([equal_share * part for part in ENTRY_POWERS])
     level = powers[:, :, :, None]
     changes = (level * on_total).log1p() - (level * on_interference * others[..., None]).log1p()
@@ -117,7 +117,7 @@ def _weakest_of_full_ues(network: Network, share: Tensor, live: Tensor) -> Tenso
 def _received(network: Network, beams: Tensor) -> Tensor:
     """One beam per link [B, K, L, R], as every UE l receives it: [B, K, K (l), N, L]."""
     links, channels = network.links, network.channels
-    received = links.at_aps(partial(product, channels.flatten(2, 3)), beams[..., None])
+    received = links.at_transmitters(partial(product, channels.flatten(2, 3)), beams[..., None])
     return masked(received[..., 0], links.used).unflatten(3, channels.shape[2:4]).movedim(2, -1)
 
 
@@ -128,7 +128,7 @@ def _best_directions(network: Network, cost: Tensor, prices: Tensor, total: Tens
     Q_i + λ_i I and `total` the factor of C_k.
     """
     links, served = network.links, network.served
-    steering = masked(links.at_aps(partial(solve_positive, cost), served.mH), links.used)
+    steering = masked(links.at_transmitters(partial(solve_positive, cost), served.mH), links.used)
     grams = served @ steering
     # Woodbury's identity takes the UE's own term out of the cost.
     own_term = add_identity(-prices[:, :, None] @ grams, 1.0)

@@ -70,7 +70,7 @@ class Reception(NamedTuple):
 def propagate(channels: Tensor, links: Links, beams: Tensor, error: Tensor | None) -> Signals:
     """Send beams [B, K, L, R, N] over channels [B, I, K, N, R], known up to `error` [B, I, K]."""
     batch, _, ues, antennas, _ = channels.shape
-    received = links.at_aps(partial(product, channels.flatten(2, 3)), beams)
+    received = links.at_transmitters(partial(product, channels.flatten(2, 3)), beams)
     received = received.movedim(3, 1).reshape(batch, ues, antennas, ues, -1).contiguous()
     used, interfering = (
         x.repeat_interleave(beams.shape[-1], -1) for x in (links.used, links.interfering)
@@ -79,7 +79,9 @@ def propagate(channels: Tensor, links: Links, beams: Tensor, error: Tensor | Non
     error_leakage = None
     if error is not None:
         powers = masked(energy(beams.mT, -1), links.used)
-        error_leakage = (links.of_ap(error).movedim(3, 1)[..., None] * powers[:, None]).flatten(2)
+        error_leakage = (links.of_group(error).movedim(3, 1)[..., None] * powers[:, None]).flatten(
+            2
+        )
     # Summing the rest, rather than taking C − SSᴴ, keeps the interference exact at high SNR.
     return Signals(
         desired.contiguous(), (received * interfering[:, :, None]).flatten(3), error_leakage

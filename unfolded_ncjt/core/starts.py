@@ -49,7 +49,9 @@ def unit_columns(beams: Tensor) -> Tensor:
 
 def full_power(links: Links, beams: Tensor) -> Tensor:
     """Scale each AP's beams [B, K, L, R, N] to its whole budget."""
-    return masked(beams, links.of_ap(safe_rsqrt(links.sum_by_ap(stream_powers(beams).sum(3)))))
+    return masked(
+        beams, links.of_group(safe_rsqrt(links.sum_by_group(stream_powers(beams).sum(3))))
+    )
 
 
 def matched(network: Network, directions: Tensor) -> Tensor:
@@ -60,9 +62,11 @@ def matched(network: Network, directions: Tensor) -> Tensor:
 def local_ezf(network: Network, directions: Tensor) -> Tensor:
     """Local eigen zero-forcing: Z_i = (V̄_iᴴ)⁺ / ‖(V̄_iᴴ)⁺‖, with V̄_i the AP's chosen eigenbeams."""
     links = network.links
-    inverse = torch.linalg.pinv(links.by_ap(directions).mH.flatten(2, 3), rtol=1e-7)
+    inverse = torch.linalg.pinv(links.by_transmitter(directions).mH.flatten(2, 3), rtol=1e-7)
     live = stream_powers(directions) > 0
-    return full_power(links, links.by_ue(links_of(inverse, links.per_ap)) * live[..., None, :])
+    return full_power(
+        links, links.by_ue(links_of(inverse, links.per_transmitter)) * live[..., None, :]
+    )
 
 
 def nulling_weights(network: Network) -> Tensor:
@@ -98,12 +102,12 @@ def steered(
     """`regularised_zf` for any prices A_l, from A_l F_il [B, I, K, N, R] and tr A_l [B, K]."""
     links = network.links
     quadratic = network.channels.flatten(2, 3).mH @ priced.flatten(2, 3)
-    senders = (links.sum_by_ap(energy(network.served, (3, 4))) > 0).sum(1).clamp(min=1)
+    senders = (links.sum_by_group(energy(network.served, (3, 4))) > 0).sum(1).clamp(min=1)
     ridge = loading * ((traces.sum(1) / senders)[:, None] + ridge_share * trace(quadratic))
     if network.error is not None:
         ridge = ridge + error_cost(network.error, traces)
     shifted = add_identity(quadratic, torch.where(ridge > rounding(ridge).tiny, ridge, 1))
-    beams = links.at_aps(partial(solve_positive, shifted), directions)
+    beams = links.at_transmitters(partial(solve_positive, shifted), directions)
     return full_power(links, unit_columns(masked(beams, links.used & (traces > 0)[..., None])))
 
 
@@ -130,7 +134,7 @@ def random_start(
     if not back_off:
         return beams
     amplitudes = backed_off(generator, 1, aps).to(beams.device).expand(len(beams), -1)
-    return masked(beams, network.links.of_ap(amplitudes))
+    return masked(beams, network.links.of_group(amplitudes))
 
 
 def backed_off(generator: torch.Generator, count: int, aps: int) -> Tensor:

@@ -60,7 +60,7 @@ def select_streams(
     if align:
         beams, linear = align_streams(beams, linear)
     with torch.no_grad():
-        price = network.links.of_ap(multiplier)[..., None]
+        price = network.links.of_group(multiplier)[..., None]
         scores = inner(beams.mT, linear.mT, -1) + price * stream_powers(beams)
     if align:
         # Aligning a link of lower rank leaves columns that hold only rounding errors.

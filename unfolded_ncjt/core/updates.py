@@ -126,7 +126,7 @@ def long_stride(
     removed = stride[..., None, None] * (curvature - prices)
     if network.ue_multipliers is not None:
         removed = removed + log_curvature(reception.rates())[..., None, None] * curvature
-    steering = links.at_aps(partial(solve_positive, shifted), served.mH)
+    steering = links.at_transmitters(partial(solve_positive, shifted), served.mH)
     grams = product(served, steering)
     systems = links_of(removed @ columns(grams), links.per_ue)
     if discount is not None:
@@ -147,7 +147,9 @@ def budget_scale(links: Links, powers: Tensor, full_above: Tensor | float = 1.0)
     An AP whose stream `powers` sum to more than `full_above` [B, I, 1] lands on the budget. One
     that asks for less is backing off on purpose, and is only divided by `full_above`.
     """
-    return links.of_ap(links.sum_by_ap(powers.sum(3, keepdim=True)).clamp(min=full_above).rsqrt())
+    return links.of_group(
+        links.sum_by_group(powers.sum(3, keepdim=True)).clamp(min=full_above).rsqrt()
+    )
 
 
 def fit_budget(links: Links, beams: Tensor, full_above: Tensor | float = 1.0) -> Tensor:

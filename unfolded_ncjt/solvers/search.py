@@ -106,11 +106,11 @@ class Perturbations(NamedTuple):
     def applied(self, network: Network, beams: Tensor, start: Tensor) -> Tensor:
         """Perturb each network's `beams`. `start` has every stream on, at full power."""
         links, powers = network.links, stream_powers(beams)
-        strongest = links.sum_by_ap(powers.sum(3)).amax(1).view(-1, 1, 1, 1)
+        strongest = links.sum_by_group(powers.sum(3)).amax(1).view(-1, 1, 1, 1)
         off = powers < 1e-8 * strongest
-        redrawn = links.of_ap(self.redrawn)[..., None]
+        redrawn = links.of_group(self.redrawn)[..., None]
         reactivation = self.reactivation.view(-1, 1, 1, 1) * strongest.sqrt() * off
-        of_start = torch.where(redrawn, links.of_ap(self.backoff)[..., None], reactivation)
+        of_start = torch.where(redrawn, links.of_group(self.backoff)[..., None], reactivation)
         mixed = (beams * ~redrawn[..., None]).addcmul_(start, of_start[..., None, :])
         return fit_budget(links, masked(mixed, self.muting))
 

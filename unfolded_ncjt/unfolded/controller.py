@@ -187,7 +187,7 @@ class GraphController(nn.Module):
         of_ues = observed.mean_over_ue(hidden).flatten(1, 3)
         interferers = costs @ hidden.flatten(1, 3) / cost_incurred
         at_ues = self.from_ue(of_ues) + self.from_interferers(interferers)
-        at_aps = observed.links.of_ap(self.from_ap(ap_means(observed, hidden)))
+        at_aps = observed.links.of_group(self.from_ap(ap_means(observed, hidden)))
         from_victims = (costs.mT @ self.from_victims(of_ues) / cost_caused).view_as(hidden)
         context = (at_ues[:, :, None] + at_aps)[:, :, :, None]
         memory = hidden + (self.own(hidden) + from_victims + context).relu()

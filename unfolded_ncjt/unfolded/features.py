@@ -101,12 +101,12 @@ class Observation(NamedTuple):
 
         The result is [B, K, L, 1, C], the mean of each slot's AP, which broadcasts to `values`.
         """
-        return self.links.of_ap(ap_means(self, values))[:, :, :, None]
+        return self.links.of_group(ap_means(self, values))[:, :, :, None]
 
 
 def ap_means(observed: Observation, values: Tensor) -> Tensor:
     """Average [B, K, L, N, C] over each AP's streams, by their power: [B, I, C]."""
-    return observed.links.sum_by_ap((values * observed.ap_part.to(values)[..., None]).sum(3))
+    return observed.links.sum_by_group((values * observed.ap_part.to(values)[..., None]).sum(3))
 
 
 def observe(network: Network, beams: Tensor, signals: Signals, reception: Reception) -> Observation:
@@ -132,7 +132,7 @@ def observe(network: Network, beams: Tensor, signals: Signals, reception: Recept
         costs_by_ue = costs_by_ue + signals.error_leakage * noise_price[..., None]
     interference_cost = costs_by_ue.sum(1).view_as(power)
     of_links = torch.stack([benefit, interference_cost, power], 3).sum(4)
-    ap_benefit, ap_cost, ap_power = links.sum_by_ap(of_links).unbind(2)
+    ap_benefit, ap_cost, ap_power = links.sum_by_group(of_links).unbind(2)
     return Observation(
         power=power,
         share=share,
@@ -144,7 +144,7 @@ def observe(network: Network, beams: Tensor, signals: Signals, reception: Recept
         ap_power=ap_power,
         ap_benefit=ap_benefit,
         ue_part=share * (share.sum((2, 3), keepdim=True) + ratio_floor).reciprocal(),
-        ap_part=power * links.of_ap((ap_power + ratio_floor).reciprocal())[..., None],
+        ap_part=power * links.of_group((ap_power + ratio_floor).reciprocal())[..., None],
         links=links,
         costs_by_ue=costs_by_ue,
         noise_price=noise_price,
@@ -194,7 +194,7 @@ def _ratios(network: Network, rates: Tensor, reception: Reception, observed: Obs
     of_aps = torch.stack(
         [observed.multiplier, observed.ap_power, observed.ap_benefit + ratio_floor], 2
     )
-    multiplier, ap_power, ap_benefit = network.links.of_ap(of_aps).split(1, 3)
+    multiplier, ap_power, ap_benefit = network.links.of_group(of_aps).split(1, 3)
     benefit = observed.benefit + ratio_floor
     cost = observed.interference_cost.addcmul(multiplier, observed.power)
     padding = observed.power.shape[-1] - antennas

@@ -80,7 +80,7 @@ def interference_discount(
     powers = energy(leaked, 2)
     of_streams = torch.stack([inner(leaked, whitened, 2).clamp(0, 1) * powers, powers], 1)
     of_links = of_streams.unflatten(3, (*links.used.shape[1:], -1)).sum(-1).permute(0, 3, 4, 1, 2)
-    resolved, power = links.sum_by_ap(of_links).unbind(2)
+    resolved, power = links.sum_by_group(of_links).unbind(2)
     a, b = exponents_of(learned.to(power))
     unresolved = LEAST_UNRESOLVED + (1 - resolved / (power + ratio_floor)).clamp(min=0)
     return (a * unresolved.log() + b * power.log1p()).exp()

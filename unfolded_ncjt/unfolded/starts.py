@@ -88,7 +88,7 @@ def plain_start(network: Network, loading: Tensor | float, shaping: Shaping | No
     of_ap, of_ue = (
         (squares / (sums + ratio_floor))[..., None] + ratio_floor
         for squares, sums in (
-            links.of_ap(links.sum_by_ap(moments)).unbind(-1),
+            links.of_group(links.sum_by_group(moments)).unbind(-1),
             moments.sum(2, keepdim=True).unbind(-1),
         )
     )
@@ -120,7 +120,7 @@ def varied(network: Network, beams: Tensor, numbers: Tensor, rows: Tensor) -> Te
         return (-depth.abs().view(each) * (1 + phase.sin()) / 2).exp()
 
     shaped = full_power(links, masked(beams, amplitudes(gains, rows[:, 1])))
-    return masked(shaped, links.of_ap(amplitudes(links.sum_by_ap(gains), rows[:, 0])))
+    return masked(shaped, links.of_group(amplitudes(links.sum_by_group(gains), rows[:, 0])))
 
 
 def reactivated(network: Network, beams: Tensor, start: Tensor) -> Tensor:

@@ -49,7 +49,7 @@ struct ClassicSolver {
         updated(Beams::in(network, arena)),
         previous(Beams::in(network, arena)),
         trial(Beams::in(network, arena)),
-        strides(arena.take<Vector>(network.groups)) {}
+        strides(arena.take<Vector>(network.strips)) {}
 
   void solve(Index index) {
     load_network(index);
@@ -96,7 +96,7 @@ struct ClassicSolver {
       copy((Real*)scorer.ue_multipliers, job.ue_multipliers + index * ues, ues);
     network.has_errors = job.errors;
     for (Index ap = 0; job.errors && ap < aps; ++ap)
-      network.set_lanes(network.errors + ap * network.groups, 0,
+      network.set_lanes(network.errors + ap * network.strips, 0,
                         [&](Index k) { return job.errors[(index * aps + ap) * ues + k]; });
     network.set_links(job.serving + index * aps * ues, [&](Index ue, Index slot) {
       const Scalar* entries = job.beams + ((index * ues + ue) * network.per_ue + slot) * link_size;
@@ -155,7 +155,7 @@ struct ClassicSolver {
   }
 
   void stride(Real share) {
-    for (Index g = 0; g < network.groups; ++g) strides[g] = splat(share);
+    for (Index g = 0; g < network.strips; ++g) strides[g] = splat(share);
     updater.long_stride(network.weights, strides, job.objective != SUM, beams, updated);
   }
 

@@ -104,7 +104,7 @@ struct GraphController {
     at_aps = RealMatrix::in(arena, network.aps, width);
     ap_steps = RealMatrix::in(arena, network.aps, PADDING);
     first_features = arena.take<Index>(network.most_rows());
-    cost_incurred = arena.take<Vector>(network.groups);
+    cost_incurred = arena.take<Vector>(network.strips);
   }
 
   // Calls visit(rows) on runs of rows, which threads may share.
@@ -123,10 +123,10 @@ struct GraphController {
     const Index streams = beams.count();
     in_runs(streams, [&](Range rows) { embed(rows, weights, beams, memory, has_memory); });
     pool(hidden, beams, of_ues, of_aps);
-    for (Index g = 0; g < network.groups; ++g) {
+    for (Index g = 0; g < network.strips; ++g) {
       cost_incurred[g] = max(reception.price_traces[g], Vector{}) + RATIO_FLOOR;
       for (Index s = 0; s < streams; ++s)
-        cost_incurred[g] += reception.costs_by_ue[s * network.groups + g];
+        cost_incurred[g] += reception.costs_by_ue[s * network.strips + g];
     }
     in_runs(network.ues, [&](Range rows) { gather_at_ues(rows, weights, streams); });
     in_runs(network.aps, [&](Range rows) {
@@ -160,7 +160,7 @@ struct GraphController {
   }
 
   void gather_at_ues(Range rows, const Weights& weights, Index streams) const {
-    const RealMatrix costs = {reception.costs_by_ue, network.groups};
+    const RealMatrix costs = {reception.costs_by_ue, network.strips};
     auto cost = [costs](Index ue, Index s) { return lane(costs[s], ue); };
     const RealMatrix sums[] = {interferers, at_ues, victims};
     for (RealMatrix matrix : sums) fill(matrix, rows, nullptr);
@@ -176,14 +176,14 @@ struct GraphController {
 
   void update_and_output(Range rows, const Weights& weights, const Beams& beams,
                          RealMatrix memory) const {
-    const RealMatrix costs = {reception.costs_by_ue, network.groups};
+    const RealMatrix costs = {reception.costs_by_ue, network.strips};
     fill(mixed, rows, nullptr);
     add_product(rows, network.ues, costs.entries(), victims, mixed);
     for (Index s = rows.from; s < rows.to; ++s) {
       const Index row = beams.live[s];
       const Link& link = network.links[network.link_of[row]];
       Vector cost_caused = {};
-      for (Index g = 0; g < network.groups; ++g) cost_caused += costs[s][g];
+      for (Index g = 0; g < network.strips; ++g) cost_caused += costs[s][g];
       const Real benefit =
           lane(network.weights, link.ue) * network.of_stream(reception.shares, row);
       const Real share = 1 / (sum(cost_caused) + benefit + RATIO_FLOOR);

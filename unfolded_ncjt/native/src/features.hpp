@@ -17,7 +17,7 @@ struct Observer {
   Observer(const Network& network, const Reception& reception, const Scorer& scorer,
            const Real* scales, Arena& arena)
       : network(network), reception(reception), scorer(scorer), scales(scales) {
-    features = arena.take<Vector>(network.groups * network.per_ue * network.n * FEATURES);
+    features = arena.take<Vector>(network.strips * network.per_ue * network.n * FEATURES);
     Vector** const values[] = {&ue_parts,  &ap_parts,  &moves,      &ap_benefit,
                                &ap_powers, &estimates, &link_errors};
     for (Vector** each : values) *each = network.new_stream_values(arena);
@@ -44,7 +44,7 @@ struct Observer {
         network.of_link(ap_powers, link) = power;
         network.of_link(estimates, link) = multipliers[ap];
         if (network.has_errors)
-          network.of_link(link_errors, link) = lane(network.errors + ap * network.groups, link.ue);
+          network.of_link(link_errors, link) = lane(network.errors + ap * network.strips, link.ue);
       }
       for (Index s = beams.first_live[ap]; previous && s < beams.first_live[ap + 1]; ++s) {
         Vector move = {};
@@ -54,11 +54,11 @@ struct Observer {
       }
     }
     const Real mean_level = scorer.objective == SUM ? 0 : scorer.mean_level();
-    network.each_group(
-        [&](Index g, Workspace&) { group_features(g, beams, link_gains, mean_level, conditions); });
+    network.each_strip(
+        [&](Index g, Workspace&) { strip_features(g, beams, link_gains, mean_level, conditions); });
   }
 
-  void group_features(Index g, const Beams& beams, const Vector* link_gains, Real mean_level,
+  void strip_features(Index g, const Beams& beams, const Vector* link_gains, Real mean_level,
                       const Real* conditions) {
     const Index n = network.n;
     const Range blocks = network.blocks_of(g);

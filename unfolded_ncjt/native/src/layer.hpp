@@ -27,7 +27,7 @@ struct Layer {
   GraphController controller;
   Beams updated;
   Vector *gains, *gained_powers;              // per stream
-  Vector *weights, *strides, *noise_factors;  // per group
+  Vector *weights, *strides, *noise_factors;  // per strip
 
   Layer(Network& network, Reception& reception, Scorer& scorer, Updater& updater, Index width,
         const Real* scales, Arena& arena)
@@ -108,7 +108,7 @@ struct Layer {
     of_ues(weights, WEIGHT);
     of_ues(strides, STRIDE);
     of_ues(noise_factors, NOISE);
-    for (Index g = 0; g < network.groups; ++g) {
+    for (Index g = 0; g < network.strips; ++g) {
       weights[g] = network.weights[g] * exponential(weights[g]);
       strides[g] = LONGEST_STRIDE * sigmoid(STRIDE_LOGIT + 2 * strides[g]);
       noise_factors[g] = exponential(2 * noise_factors[g]);
@@ -117,12 +117,12 @@ struct Layer {
 
   // unfolded.layer.interference_discount
   void interference_discount(const Beams& beams, Real of_unresolved, Real of_power) const {
-    const Index groups = network.groups;
+    const Index strips = network.strips;
     network.each_ap([&](Index ap, Workspace& space) {
-      Vector* discount = updater.discount + ap * groups;
+      Vector* discount = updater.discount + ap * strips;
       Vector* powers = (Vector*)space.priced.data;
       sized(network.n, [&](auto n) {
-        for (Index g = 0; g < groups; ++g) {
+        for (Index g = 0; g < strips; ++g) {
           Vector resolved = {}, power = {};
           for (Index s = beams.first_live[ap]; s < beams.first_live[ap + 1]; ++s)
             add_stream(s, g, n, space.scratch.data, resolved, power);
@@ -130,10 +130,10 @@ struct Layer {
           powers[g] = power;
         }
       });
-      // In short loops of their own, the series of several groups overlap.
-      for (Index g = 0; g < groups; ++g) discount[g] = of_unresolved * logarithm(discount[g]);
-      for (Index g = 0; g < groups; ++g) discount[g] += of_power * logarithm(1 + powers[g]);
-      for (Index g = 0; g < groups; ++g) discount[g] = exponential(discount[g]);
+      // In short loops of their own, the series of several strips overlap.
+      for (Index g = 0; g < strips; ++g) discount[g] = of_unresolved * logarithm(discount[g]);
+      for (Index g = 0; g < strips; ++g) discount[g] += of_power * logarithm(1 + powers[g]);
+      for (Index g = 0; g < strips; ++g) discount[g] = exponential(discount[g]);
     });
   }
 
@@ -143,7 +143,7 @@ struct Layer {
     const Small lower = Small{reception.total.data, n}[g];
     Vector leverage = {}, energy = {};
     for (Index a = 0; a < n; ++a) {
-      Pack rest = reception.leaked.load(s, a * network.groups + g);
+      Pack rest = reception.leaked.load(s, a * network.strips + g);
       energy += norm(rest);
       for (Index p = 0; p < a; ++p) rest = subtract_product(rest, lower(a, p), whitened[p]);
       whitened[a] = rest * lower(a, a).im;

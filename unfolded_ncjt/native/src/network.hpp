@@ -5,9 +5,9 @@
 //
 // Work per UE is vectorised across UEs, in these terms:
 // - A "lane" is one of the LANES numbers in a SIMD vector. Each lane holds another UE.
-// - A "group" is LANES consecutive UEs, which fill one vector.
-// - A "block" is the j-th link of every UE in a group, so a link is one lane of one block. Each
-//   group has `depth` blocks, `depth` being the most links that any UE has.
+// - A "strip" is LANES consecutive UEs, which fill one vector.
+// - A "block" is the j-th link of every UE in a strip, so a link is one lane of one block. Each
+//   strip has `depth` blocks, `depth` being the most links that any UE has.
 // - A "slot" is a link's place among its UE's in the tensors [B, K, L, ...] of core.links.Links.
 //
 // Receive antennas are numbered antenna by antenna: antenna a of UE k has the number a K + k.
@@ -20,14 +20,14 @@ struct Sizes {
   Index networks, aps, ues, n, antennas, rank, per_ue;
 
   Index receivers() const { return ues * n; }
-  Index groups() const { return vectors_for(ues); }
+  Index strips() const { return vectors_for(ues); }
 };
 
 struct Link {
   Index ap, ue, block, lane, slot;
 };
 
-// The scratch memory that a thread needs for one AP or one group.
+// The scratch memory that a thread needs for one AP or one strip.
 struct Workspace {
   Matrix quadratic, priced;
   Factor factor;
@@ -40,7 +40,7 @@ struct Workspace {
     const Index rank = sizes.rank;
     const Index receivers = sizes.receivers();
     quadratic = Matrix::in(arena, rank, rank);
-    priced = Matrix::in(arena, rank, sizes.n * sizes.groups() * LANES);
+    priced = Matrix::in(arena, rank, sizes.n * sizes.strips() * LANES);
     factor = Factor::in(arena, rank);
     right = Matrix::in(arena, rank, receivers);
     solution = Matrix::in(arena, rank, receivers);
@@ -55,19 +55,19 @@ struct Workspace {
 
 // core.network.Network, for one network at a time.
 struct Network {
-  const Index aps, ues, n, receivers, max_rank, groups, per_ue;
+  const Index aps, ues, n, receivers, max_rank, strips, per_ue;
   Team& team;
   Workspace& own;
   Index depth = 0, link_count = 0;
   Matrix adjoints;    // conj(F) of each AP, with a row per receive antenna
-  Matrix transposes;  // F^T of each AP, with `groups` vectors for each of the N antennas
+  Matrix transposes;  // F^T of each AP, with `strips` vectors for each of the N antennas
   Index *ranks, *first_link, *links_of_ue;
   bool* triangular;  // receive antenna p does not reach the directions after the p-th
   Index* columns;    // where each receive antenna is in a row of `transposes`
   Link* links;
   Index *link_of, *place_of;  // of each row of beams; see `of_stream`
   Vector *weights, *limits;
-  Vector* errors;  // in `groups` vectors for each AP
+  Vector* errors;  // in `strips` vectors for each AP
   bool has_errors = false;
 
   Network(Sizes s, Team& team, Workspace& own, Arena& arena)
@@ -76,12 +76,12 @@ struct Network {
         n(s.n),
         receivers(s.receivers()),
         max_rank(s.rank),
-        groups(s.groups()),
+        strips(s.strips()),
         per_ue(s.per_ue),
         team(team),
         own(own) {
     adjoints = Matrix::in(arena, aps * receivers, max_rank);
-    transposes = Matrix::in(arena, aps * max_rank, n * groups * LANES);
+    transposes = Matrix::in(arena, aps * max_rank, n * strips * LANES);
     ranks = arena.take<Index>(aps);
     first_link = arena.take<Index>(aps + 1);
     links_of_ue = arena.take<Index>(2 * ues);
@@ -90,11 +90,11 @@ struct Network {
     links = arena.take<Link>(ues * per_ue);
     link_of = arena.take<Index>(most_rows());
     place_of = arena.take<Index>(most_rows());
-    weights = arena.take<Vector>(groups);
-    limits = arena.take<Vector>(groups);
-    errors = arena.take<Vector>(aps * groups);
+    weights = arena.take<Vector>(strips);
+    limits = arena.take<Vector>(strips);
+    errors = arena.take<Vector>(aps * strips);
     for (Index p = 0; columns && p < receivers; ++p)
-      columns[p] = p / ues * groups * LANES + p % ues;
+      columns[p] = p / ues * strips * LANES + p % ues;
   }
 
   template <class Visit>
@@ -102,22 +102,22 @@ struct Network {
     team.each(aps, own, visit);
   }
   template <class Visit>
-  void each_group(const Visit& visit) const {
-    team.each(groups, own, visit);
+  void each_strip(const Visit& visit) const {
+    team.each(strips, own, visit);
   }
 
   Matrix adjoint(Index ap) const { return adjoints.from(ap * receivers); }
   Matrix adjoint(const Link& link) const { return adjoint(link.ap).from(link.ue, ues); }
   Matrix transposed(Index ap) const { return transposes.from(ap * max_rank); }
   Index vectors(Index ap) const { return vectors_for(ranks[ap]); }
-  Index blocks() const { return groups * depth; }
+  Index blocks() const { return strips * depth; }
   Index rows() const { return link_count * n; }
   Index most_rows() const { return receivers * per_ue; }
-  Range blocks_of(Index group) const { return {group * depth, (group + 1) * depth}; }
+  Range blocks_of(Index strip) const { return {strip * depth, (strip + 1) * depth}; }
   Range links_of(Index ap) const { return {first_link[ap], first_link[ap + 1]}; }
   Matrix new_beams(Arena& arena) const { return Matrix::in(arena, most_rows(), max_rank); }
-  Small new_blocks(Arena& arena) const { return Small::in(arena, groups * per_ue, n); }
-  Vector* new_stream_values(Arena& arena) const { return arena.take<Vector>(groups * per_ue * n); }
+  Small new_blocks(Arena& arena) const { return Small::in(arena, strips * per_ue, n); }
+  Vector* new_stream_values(Arena& arena) const { return arena.take<Vector>(strips * per_ue * n); }
 
   // A stream's entry in an array of one vector per (block, stream).
   INLINE Real& of_stream(Vector* values, Index row) const { return lane(values, place_of[row]); }
@@ -131,7 +131,7 @@ struct Network {
     triangular[ap] = is_triangular;
     for (Index a = 0; a < n; ++a) {
       Matrix part = transposed(ap);
-      part.data += a * groups * LANES;
+      part.data += a * strips * LANES;
       transpose<CONJUGATED>({adjoint(ap).from(a * ues), ues}, {part, rank});
     }
   }
@@ -139,7 +139,7 @@ struct Network {
   // Sets one value for each UE, and `spare` in the lanes that are left.
   template <class Value>
   void set_lanes(Vector* values, Real spare, Value value) const {
-    for (Index k = 0; k < groups * LANES; ++k) lane(values, k) = k < ues ? Real(value(k)) : spare;
+    for (Index k = 0; k < strips * LANES; ++k) lane(values, k) = k < ues ? Real(value(k)) : spare;
   }
 
   // Keeps the links in `serving` [I, K] for which wanted(ue, slot) holds. Null stands for all
@@ -172,8 +172,8 @@ struct Network {
   // core.updates.error_cost
   Real error_cost(Index ap, const Vector* price_traces) const {
     Vector cost = {};
-    for (Index g = 0; has_errors && g < groups; ++g)
-      cost += errors[ap * groups + g] * price_traces[g];
+    for (Index g = 0; has_errors && g < strips; ++g)
+      cost += errors[ap * strips + g] * price_traces[g];
     return sum(cost);
   }
 

@@ -11,21 +11,21 @@ struct Scorer {
   Network& network;
   const Reception& reception;
   const Index objective;
-  Vector *objective_weights, *initial_ue_multipliers, *ue_multipliers;  // by group
+  Vector *objective_weights, *initial_ue_multipliers, *ue_multipliers;  // by strip
 
   Scorer(Network& network, const Reception& reception, Index objective, Arena& arena)
       : network(network), reception(reception), objective(objective) {
-    objective_weights = arena.take<Vector>(network.groups);
-    initial_ue_multipliers = arena.take<Vector>(network.groups);
-    ue_multipliers = arena.take<Vector>(network.groups);
+    objective_weights = arena.take<Vector>(network.strips);
+    initial_ue_multipliers = arena.take<Vector>(network.strips);
+    ue_multipliers = arena.take<Vector>(network.strips);
   }
 
   // Call once the network has its weights.
   void reset() {
-    copy(objective_weights, network.weights, network.groups);
-    copy(ue_multipliers, objective_weights, network.groups);
+    copy(objective_weights, network.weights, network.strips);
+    copy(ue_multipliers, objective_weights, network.strips);
     normalise();
-    copy(initial_ue_multipliers, ue_multipliers, network.groups);
+    copy(initial_ue_multipliers, ue_multipliers, network.strips);
   }
 
   Vector rate(Index g) const { return max(reception.rates[g], splat(RESOLUTION)); }
@@ -37,14 +37,14 @@ struct Scorer {
 
   Real mean_level() const {
     Vector weighted = {};
-    for (Index g = 0; g < network.groups; ++g) weighted += ue_multipliers[g] * level(g);
+    for (Index g = 0; g < network.strips; ++g) weighted += ue_multipliers[g] * level(g);
     return sum(weighted);
   }
 
   // core.reception.Reception.utility
   Real utility() const {
     Vector total = {};
-    for (Index g = 0; g < network.groups; ++g)
+    for (Index g = 0; g < network.strips; ++g)
       total += objective == SUM ? objective_weights[g] * reception.rates[g]
                                 : ue_multipliers[g] * logarithm(rate(g));
     return sum(total);
@@ -67,7 +67,7 @@ struct Scorer {
   void updated_ue_multipliers() {
     if (objective != MAX_MIN) return;
     const Real mean = mean_level();
-    for (Index g = 0; g < network.groups; ++g) {
+    for (Index g = 0; g < network.strips; ++g) {
       const Vector length = 1 + STEP_GROWTH_PER_NAT * reception.rates[g] / network.limits[g];
       const Vector factor =
           exponential(clamp(UE_MULTIPLIER_STEP * (mean - level(g)) * length, -1, 1));
@@ -81,16 +81,16 @@ struct Scorer {
   // core.objectives.marginal_weights at the rates last received, into the network's weights.
   void marginal_weights() {
     if (objective == SUM) return;
-    for (Index g = 0; g < network.groups; ++g) network.weights[g] = ue_multipliers[g] / rate(g);
+    for (Index g = 0; g < network.strips; ++g) network.weights[g] = ue_multipliers[g] / rate(g);
     Real largest = TINY;
     for (Index k = 0; k < network.ues; ++k) largest = max(largest, lane(network.weights, k));
-    for (Index g = 0; g < network.groups; ++g) network.weights[g] /= largest;
+    for (Index g = 0; g < network.strips; ++g) network.weights[g] /= largest;
   }
 
   void normalise() {
     Vector all = {};
-    for (Index g = 0; g < network.groups; ++g) all += ue_multipliers[g];
+    for (Index g = 0; g < network.strips; ++g) all += ue_multipliers[g];
     const Real total = max(sum(all), TINY);
-    for (Index g = 0; g < network.groups; ++g) ue_multipliers[g] /= total;
+    for (Index g = 0; g < network.strips; ++g) ue_multipliers[g] /= total;
   }
 };

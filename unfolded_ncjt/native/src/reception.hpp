@@ -7,27 +7,27 @@ struct Reception {
   const Network& network;
   Matrix leaked;  // a row per live stream, as every UE but its own receives it
   Small desired, filters, whitened, targets;  // per block: S, U, N^-1 S and UW
-  Small interference, total, prices;          // per group; the first two are Cholesky factors
+  Small interference, total, prices;          // per strip; the first two are Cholesky factors
   Square<Precise> precise;
-  Vector *rates, *error_leakage, *interference_power, *price_traces;  // per group
+  Vector *rates, *error_leakage, *interference_power, *price_traces;  // per strip
   Vector *shares, *interference_costs;                                // per stream
-  Vector* costs_by_ue;  // `groups` for each live stream
+  Vector* costs_by_ue;  // `strips` for each live stream
   Index streams = 0;
 
   Reception(const Network& network, Arena& arena) : network(network) {
     const Index n = network.n;
-    const Index groups = network.groups;
-    leaked = Matrix::in(arena, network.most_rows(), n * groups * LANES);
+    const Index strips = network.strips;
+    leaked = Matrix::in(arena, network.most_rows(), n * strips * LANES);
     Small* const of_blocks[] = {&desired, &filters, &whitened, &targets};
     for (Small* each : of_blocks) *each = network.new_blocks(arena);
-    Small* const of_groups[] = {&interference, &total, &prices};
-    for (Small* each : of_groups) *each = Small::in(arena, groups, n);
+    Small* const of_strips[] = {&interference, &total, &prices};
+    for (Small* each : of_strips) *each = Small::in(arena, strips, n);
     precise = Square<Precise>::in(arena, 2, n);
     Vector** const of_ues[] = {&rates, &error_leakage, &interference_power, &price_traces};
-    for (Vector** each : of_ues) *each = arena.take<Vector>(groups);
+    for (Vector** each : of_ues) *each = arena.take<Vector>(strips);
     shares = network.new_stream_values(arena);
     interference_costs = network.new_stream_values(arena);
-    costs_by_ue = arena.take<Vector>(network.most_rows() * groups);
+    costs_by_ue = arena.take<Vector>(network.most_rows() * strips);
   }
 
   // core.reception.receive
@@ -41,7 +41,7 @@ struct Reception {
   // core.reception.propagate, for the streams of one AP.
   void propagate(Index ap, const Beams& beams) {
     const Index n = network.n;
-    const Index groups = network.groups;
+    const Index strips = network.strips;
     const Index rank = network.ranks[ap];
     const Range live = {beams.first_live[ap], beams.first_live[ap + 1]};
     auto beam = [rows = beams.rows, list = beams.live](Index s, Index r) {
@@ -49,7 +49,7 @@ struct Reception {
     };
     for (Index a = 0; a < n; ++a) {
       const Index reached = network.triangular[ap] ? min(rank, (a + 1) * network.ues) : rank;
-      product(network.team, live, {a * groups, (a + 1) * groups}, {0, reached}, beam,
+      product(network.team, live, {a * strips, (a + 1) * strips}, {0, reached}, beam,
               network.transposed(ap), into(leaked));
     }
     for (Index s = live.from; s < live.to; ++s) {
@@ -57,7 +57,7 @@ struct Reception {
       const Index l = network.link_of[row];
       const Link& link = network.links[l];
       for (Index a = 0; a < n; ++a) {
-        const Index column = a * groups * LANES + link.ue;
+        const Index column = a * strips * LANES + link.ue;
         set_lane(desired[link.block](a, row - l * n), link.lane, leaked.at(s, column));
         leaked.set(s, column, {});
       }
@@ -69,7 +69,7 @@ struct Reception {
     const Index n = network.n;
     network.each_ap([&](Index ap, Workspace&) {
       for (Index s = beams.first_live[ap]; s < beams.first_live[ap + 1]; ++s)
-        leaked.scale(s, n * network.groups, network.of_stream(gains, beams.live[s]));
+        leaked.scale(s, n * network.strips, network.of_stream(gains, beams.live[s]));
     });
     for (Index b = 0; b < network.blocks(); ++b)
       desired[b].fill([&](Index a, Index d) { return desired[b](a, d) * gains[b * n + d]; });
@@ -78,14 +78,14 @@ struct Reception {
 
   // core.reception.reception_of. The noise is multiplied by `noise_factors`, unless that is null.
   void reception_of(const Beams& beams, const Vector* noise_factors) {
-    const Index groups = network.groups;
-    clear(error_leakage, groups);
+    const Index strips = network.strips;
+    clear(error_leakage, strips);
     for (Index ap = 0; network.has_errors && ap < network.aps; ++ap) {
       const Real power = beams.sum_over(ap, beams.powers);
-      for (Index g = 0; g < groups; ++g)
-        error_leakage[g] += network.errors[ap * groups + g] * power;
+      for (Index g = 0; g < strips; ++g)
+        error_leakage[g] += network.errors[ap * strips + g] * power;
     }
-    network.each_group([&](Index g, Workspace&) {
+    network.each_strip([&](Index g, Workspace&) {
       const Vector factor = noise_factors ? noise_factors[g] : splat(1);
       covariances(g, interference[g], total[g]);
       const Vector noise = max(NOISE_FLOOR * total[g].trace(), factor) + factor * error_leakage[g];
@@ -96,7 +96,7 @@ struct Reception {
 
   // Strong interference swamps the noise in single precision, so a result is scored in double.
   void rescore() {
-    for (Index g = 0; SINGLE && g < network.groups; ++g) {
+    for (Index g = 0; SINGLE && g < network.strips; ++g) {
       covariances(g, precise[0], precise[1]);
       rates[g] =
           rate(precise[0], precise[1],
@@ -107,7 +107,7 @@ struct Reception {
   // The lower triangles of N_k and C_k, without the noise.
   template <class Lanes>
   void covariances(Index g, Square<Lanes> noisy, Square<Lanes> all) const {
-    const Index groups = network.groups;
+    const Index strips = network.strips;
     const Range blocks = network.blocks_of(g);
     for (Index a = 0; a < network.n; ++a)
       for (Index first = 0; first <= a; first += 2) {
@@ -120,8 +120,8 @@ struct Reception {
               add_product<CONJUGATED>(sums[1], converted<Lanes>(next), converted<Lanes>(left));
         };
         for (Index s = 0; s < streams; ++s)
-          add(leaked.load(s, a * groups + g), leaked.load(s, first * groups + g),
-              leaked.load(s, second * groups + g));
+          add(leaked.load(s, a * strips + g), leaked.load(s, first * strips + g),
+              leaked.load(s, second * strips + g));
         noisy(a, first) = sums[0];
         noisy(a, second) = sums[1];
         for (Index b = blocks.from; b < blocks.to; ++b)
@@ -146,7 +146,7 @@ struct Reception {
   // core.updates.mmse_receivers. Fills `filters`, `whitened`, `targets` (without the weight) and
   // `prices`.
   void mmse_receivers(const Vector* weights) {
-    network.each_group([&](Index g, Workspace& space) {
+    network.each_strip([&](Index g, Workspace& space) {
       const Small mixing = space.scratch;
       const Small price = prices[g];
       const Range blocks = network.blocks_of(g);
@@ -170,7 +170,7 @@ struct Reception {
 
   Real total_price() const {
     Vector traces = {};
-    for (Index g = 0; g < network.groups; ++g) traces += price_traces[g];
+    for (Index g = 0; g < network.strips; ++g) traces += price_traces[g];
     return sum(traces);
   }
 
@@ -192,20 +192,20 @@ struct Reception {
 
   template <class Size>
   INLINE Real cost_of(Index s, Index ap, Real power, Size n) const {
-    const Index groups = network.groups;
+    const Index strips = network.strips;
     Vector all = {};
-    for (Index g = 0; g < groups; ++g) {
+    for (Index g = 0; g < strips; ++g) {
       const Small price = Small{prices.data, n}[g];
       Vector interference_cost =
-          network.has_errors ? network.errors[ap * groups + g] * power * price_traces[g] : Vector{};
+          network.has_errors ? network.errors[ap * strips + g] * power * price_traces[g] : Vector{};
       for (Index a = 0; a < n; ++a) {
-        const Pack received = leaked.load(s, a * groups + g);
+        const Pack received = leaked.load(s, a * strips + g);
         Pack cross = {};
         for (Index b = 0; b < a; ++b)
-          cross = add_product(cross, price(a, b), leaked.load(s, b * groups + g));
+          cross = add_product(cross, price(a, b), leaked.load(s, b * strips + g));
         interference_cost += price(a, a).re * norm(received) + 2 * inner(received, cross);
       }
-      costs_by_ue[s * groups + g] = max(interference_cost, Vector{});
+      costs_by_ue[s * strips + g] = max(interference_cost, Vector{});
       all += interference_cost;
     }
     return sum(all);

@@ -80,7 +80,7 @@ struct Reduction {
     network.set_lanes(network.limits, 1, [&](Index k) { return problem.ue_antennas[k]; });
     network.has_errors = problem.errors;
     for (Index ap = 0; network.has_errors && ap < aps; ++ap)
-      network.set_lanes(network.errors + ap * network.groups, 0,
+      network.set_lanes(network.errors + ap * network.strips, 0,
                         [&](Index k) { return error(ap, k) * max_power(ap) / noise_power(k); });
     network.set_links(problem.every_link ? nullptr : problem.serving + index * aps * ues,
                       [](Index, Index) { return true; });

@@ -185,7 +185,7 @@ struct ClosedForms {
         network.of_link(of_aps, network.links[l]) =
             squares / (weighted + RATIO_FLOOR) + RATIO_FLOOR;
     }
-    for (Index g = 0; g < network.groups; ++g) price_modes(g, shaping);
+    for (Index g = 0; g < network.strips; ++g) price_modes(g, shaping);
     const Real noise_term = reception.total_price() / max<Real>(senders, 1);
     updater.has_discount = false;
     steered(beams, [&](Index ap, Real size) {
@@ -195,7 +195,7 @@ struct ClosedForms {
     beams.full_power([&](Index row) { return network.of_stream(preferences, row); });
   }
 
-  // Sets a group's prices by the shaping, and leaves each stream's amplitude in `preferences`.
+  // Sets a strip's prices by the shaping, and leaves each stream's amplitude in `preferences`.
   void price_modes(Index g, const Shaping& shaping) {
     const Index n = network.n;
     const Range blocks = network.blocks_of(g);
@@ -235,10 +235,10 @@ struct ClosedForms {
   // The beams of baselines.local_mmse.Rzf, or with `everyone` those of L-MMSE. An `uplink_power` of
   // 0 stands for the default.
   void local_mmse(bool everyone, double uplink_power, double exponent, Beams& beams) {
-    const Index groups = network.groups;
+    const Index strips = network.strips;
     const Index* ue_antennas = reduction.problem.ue_antennas;
     const double* gains = raw_gains();
-    for (Index g = 0; g < groups; ++g)
+    for (Index g = 0; g < strips; ++g)
       reception.prices[g].fill([](Index r, Index c) { return on_diagonal(r, c, splat(1)); });
     for (Index ap = 0; ap < network.aps; ++ap) {
       double sent = 0;
@@ -257,7 +257,7 @@ struct ClosedForms {
         network.of_link(of_aps, network.links[l]) =
             root(share / max<Real>(network.of_link(streams, network.links[l]), 1));
       });
-      network.set_lanes(updater.discount + ap * groups, 0, [&](Index k) {
+      network.set_lanes(updater.discount + ap * strips, 0, [&](Index k) {
         const double power =
             uplink_power > 0
                 ? uplink_power / max(reduction.max_power(ap), 1e-150) / double(ue_antennas[k])
@@ -268,9 +268,9 @@ struct ClosedForms {
     updater.has_discount = true;
     steered(beams, [&](Index ap, Real size) {
       Vector through_errors = {};
-      for (Index g = 0; everyone && network.has_errors && g < groups; ++g)
+      for (Index g = 0; everyone && network.has_errors && g < strips; ++g)
         through_errors +=
-            updater.discount[ap * groups + g] * network.errors[ap * groups + g] * network.limits[g];
+            updater.discount[ap * strips + g] * network.errors[ap * strips + g] * network.limits[g];
       return max<Real>(LEAST_MULTIPLIER * size, 1) + sum(through_errors);
     });
     beams.full_power(

@@ -32,7 +32,7 @@ struct Workspace;
 
 // native.threads.Team, which sets `job` and `shares_network` and leaves the rest at zero.
 // Usually each thread takes whole networks. With `shares_network`, the first thread to arrive leads
-// through the networks, and the others take items (APs, groups or rows) of its current task.
+// through the networks, and the others take items (APs, strips or rows) of its current task.
 struct Team {
   const void* job;
   Index out_of_memory, next_network;

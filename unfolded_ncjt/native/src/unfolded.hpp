@@ -59,7 +59,7 @@ struct Unfolded {
                              &candidate.incumbent};
       for (Beams* each : kept) *each = Beams::in(network, arena);
       candidate.iterate.memory = RealMatrix::in(arena, network.most_rows(), model.width);
-      candidate.ue_multipliers = arena.take<Vector>(network.groups);
+      candidate.ue_multipliers = arena.take<Vector>(network.strips);
       if (candidates) candidates[r] = candidate;
     }
   }
@@ -88,7 +88,7 @@ struct Unfolded {
     const Real conditions[] = {Real(scorer.objective == MAX_MIN), Real(model.left_out),
                                Real(row[2]), Real(row[3])};
     copy(candidate.iterate.conditions, conditions, CONDITIONS);
-    copy(candidate.ue_multipliers, scorer.initial_ue_multipliers, network.groups);
+    copy(candidate.ue_multipliers, scorer.initial_ue_multipliers, network.strips);
     candidate.number = number;
     candidate.has_incumbent = candidate.iterate.has_previous = false;
     varied(plain, number, candidate.iterate.beams);
@@ -124,7 +124,7 @@ struct Unfolded {
   bool run(Index place, Range steps, const Beams& plain, double* history) {
     Candidate& candidate = candidates[place];
     Iterate& iterate = candidate.iterate;
-    copy(scorer.ue_multipliers, candidate.ue_multipliers, network.groups);
+    copy(scorer.ue_multipliers, candidate.ue_multipliers, network.strips);
     for (Index t = steps.from;; ++t) {
       const Step& step = model.steps[t];
       reception.receive(iterate.beams);
@@ -135,7 +135,7 @@ struct Unfolded {
         history[t] = candidate.score;
       }
       if (t == steps.to || network.team.is_stopped()) {
-        copy(candidate.ue_multipliers, scorer.ue_multipliers, network.groups);
+        copy(candidate.ue_multipliers, scorer.ue_multipliers, network.strips);
         return improved || !candidate.has_incumbent;
       }
       if (step.reactivates && candidate.has_incumbent) reactivated(candidate, plain);

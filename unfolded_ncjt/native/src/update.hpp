@@ -7,7 +7,7 @@ struct Updater {
   const Network& network;
   const Reception& reception;
   Real* multipliers;
-  Vector* discount;  // the interference discount if `has_discount`, `groups` for each AP
+  Vector* discount;  // the interference discount if `has_discount`, `strips` for each AP
   bool has_discount = false;
   Matrix linear;    // B, in rows like those of beams
   Matrix steering;  // (Q + multiplier I)^-1 F^H, in the same rows
@@ -17,18 +17,18 @@ struct Updater {
   Updater(const Network& network, const Reception& reception, Arena& arena)
       : network(network), reception(reception) {
     multipliers = arena.take<Real>(network.aps);
-    discount = arena.take<Vector>(network.aps * network.groups);
+    discount = arena.take<Vector>(network.aps * network.strips);
     linear = network.new_beams(arena);
     steering = network.new_beams(arena);
     grams = network.new_blocks(arena);
     mixings = network.new_blocks(arena);
-    link_discounts = arena.take<Vector>(network.groups * network.per_ue);
+    link_discounts = arena.take<Vector>(network.strips * network.per_ue);
   }
 
   // Forms the upper triangle of Q_i, without the errors, in the workspace. Returns its trace.
   Real quadratic_without_errors(Index ap, Workspace& space) const {
     const Index rank = network.ranks[ap];
-    const Index length = network.n * network.groups;
+    const Index length = network.n * network.strips;
     const Matrix priced = space.priced;
     const Matrix out = space.quadratic;
     sized(network.n, [&](auto n) { price_channels(ap, priced, space.scratch, n); });
@@ -65,13 +65,13 @@ struct Updater {
   // Puts (discount A F)^T in `priced`.
   template <class Size>
   INLINE void price_channels(Index ap, Matrix priced, Small scratch, Size n) const {
-    const Index groups = network.groups;
+    const Index strips = network.strips;
     const Matrix channels = network.transposed(ap);
     const Index rank = network.ranks[ap];
     const bool skips = network.triangular[ap];
-    for (Index g = 0; g < groups; ++g) {
+    for (Index g = 0; g < strips; ++g) {
       const Small price = Small{reception.prices.data, n}[g];
-      const Vector factor = has_discount ? discount[ap * groups + g] : splat(1);
+      const Vector factor = has_discount ? discount[ap * strips + g] : splat(1);
       for (Index a = 0; a < n; ++a) {
         // The later rows of Q do not look at this antenna.
         const Index rows = skips ? min(rank, vectors_for((a + 1) * network.ues) * LANES) : rank;
@@ -80,8 +80,8 @@ struct Updater {
         for (Index r = 0; r < rows; ++r) {
           Pack total = {};
           for (Index b = 0; b < n; ++b)
-            total = add_product(total, discounted[b], channels.load(r, b * groups + g));
-          priced.store(r, a * groups + g, total);
+            total = add_product(total, discounted[b], channels.load(r, b * strips + g));
+          priced.store(r, a * strips + g, total);
         }
       }
     }
@@ -227,9 +227,9 @@ struct Updater {
     for (Index b = 0; b < network.blocks(); ++b) link_discounts[b] = splat(1);
     for (Index l = 0; has_discount && l < network.link_count; ++l) {
       const Link& link = network.links[l];
-      network.of_link(link_discounts, link) = lane(discount + link.ap * network.groups, link.ue);
+      network.of_link(link_discounts, link) = lane(discount + link.ap * network.strips, link.ue);
     }
-    network.each_group([&](Index g, Workspace& space) {
+    network.each_strip([&](Index g, Workspace& space) {
       const Vector log_curvature = fair ? 1 / max(reception.rates[g], splat(RESOLUTION)) : Vector{};
       form_mixings(g, weights[g], strides[g], log_curvature, space.scratch);
     });
