@@ -4,8 +4,8 @@ The names below, and those that `protocol` and `training` export, are the public
 """
 
 from . import protocol
+from .core.exact_layer import iterate
 from .core.feasibility import make_feasible
-from .core.iteration import iterate
 from .core.problem import Problem
 from .core.rates import rates
 from .core.serving import strongest_aps

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from .iterates import choose
-from .iteration import beam_problem
-from .linalg import add_identity
+from .iteration import beam_problem, priced_update
 from .network import Network
 from .objectives import Objective
 from .reception import Reception, receive
@@ -78,14 +77,19 @@ def accelerated_iteration(
     """
     weighted, fair = with_marginal_weights(network, reception), network.ue_multipliers is not None
     problem, receivers = beam_problem(weighted, reception)
-    updated, multiplier = problem.solve(beams)
-    if fair:
-        updated = beams + (2 ** (control.level - 1)).view(-1, 1, 1, 1, 1) * (updated - beams)
-    if (control.level > 0).any():
-        stride = 1 - DAMPING_PER_LEVEL ** control.level[:, None].clamp(min=0)
-        shifted = add_identity(problem.quadratic, multiplier)
-        long_update = long_stride(weighted, shifted, reception, receivers, stride)
-        updated = choose(control.level > 0, long_update, updated)
+    stride = 1 - DAMPING_PER_LEVEL ** control.level[:, None].clamp(min=0)
+    level = control.level.view(-1, 1, 1, 1, 1)
+    if network.budgets is not None:
+        updated, _ = priced_update(weighted, beams, reception, problem, receivers, stride)
+        updated = beams + 2 ** level.clamp(max=0) * (updated - beams)
+    else:
+        updated, multiplier = problem.solve(beams)
+        if fair:
+            updated = beams + 2 ** (level - 1) * (updated - beams)
+        if (control.level > 0).any():
+            steering = problem.quadratic.steering(multiplier)
+            long_update = long_stride(weighted, steering, reception, receivers, stride)
+            updated = choose(control.level > 0, long_update, updated)
     updated = fit_budget(network.links, updated)
     # On top of the moving multipliers of max-min, momentum sets off oscillations.
     max_min = network.objective is Objective.MAX_MIN
@@ -97,5 +101,7 @@ def accelerated_iteration(
     return (
         choose(kept, trial, beams),
         Reception(*(choose(kept, new, old) for new, old in zip(received, reception, strict=True))),
-        control.after(kept, choose(kept, updated, beams), fair, accelerated),
+        control.after(
+            kept, choose(kept, updated, beams), fair or network.budgets is not None, accelerated
+        ),
     )

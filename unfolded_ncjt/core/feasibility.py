@@ -9,24 +9,25 @@ from .linalg import energy, safe_sqrt
 from .links import masked
 from .precision import rounding
 from .precoders import checked_precoders
-from .problem import Problem, require_problem
+from .problem import Problem, groups_of, require_problem
 from .streams import best_streams, live_streams
 
 POWER_SLACK = 1e-4
 """A budget may be exceeded by this share, which single precision and conic solvers need."""
 
 
-def violations(problem: Problem, precoders: Tensor, mode: str = "ncjt") -> dict[str, Tensor]:
+def violations(problem: Problem, precoders: Tensor) -> dict[str, Tensor]:
     """For each constraint, the networks [B] in which precoders [B, I, K, M, D] break it.
 
-    The problem has a B axis. Under coherent transmission, a UE's APs share their streams.
+    The problem has a B axis. The APs of a coherent group share their streams.
     """
     precoders = precoders.detach().to(torch.complex128)
-    live = live_streams(precoders)
-    streams = live.any(1).sum(2) if mode == "cjt" else live.sum((1, 3))
-    over_budget = energy(precoders, (2, 3, 4)) > problem.max_power * (1 + POWER_SLACK)
+    live, powers = live_streams(precoders), energy(precoders, (2, 4))
+    streams = groups_of(problem).any(live).sum((1, 3))
+    limits = torch.inf if problem.max_antenna_power is None else problem.max_antenna_power
     return {
-        "power": over_budget.any(1),
+        "power": (powers.sum(2) > problem.max_power * (1 + POWER_SLACK)).any(1),
+        "antenna power": (powers > limits * (1 + POWER_SLACK)).flatten(1).any(1),
         "serving": (live.any(3) & ~problem.serving).flatten(1).any(1),
         "streams": (streams > problem.ue_antennas).any(1),
     }
@@ -35,8 +36,9 @@ def violations(problem: Problem, precoders: Tensor, mode: str = "ncjt") -> dict[
 def make_feasible(problem: Problem, precoders: Any) -> Tensor:
     """Change precoders [B, I, K, M, D] so that they meet the constraints. It is differentiable.
 
-    Links that do not serve are cleared, each UE keeps its N_k streams of most power, and an AP
-    above its budget is scaled down to it. Feasible precoders change only by rounding.
+    Links that do not serve are cleared, and each UE keeps its N_k streams of most power, where a
+    coherent group's count once. Each antenna above its limit, and then each AP above its budget, is
+    scaled down to it. Feasible precoders change only by rounding.
     """
     require_problem(problem)
     result = unchecked_feasible(
@@ -45,21 +47,33 @@ def make_feasible(problem: Problem, precoders: Any) -> Tensor:
     return result if problem.batched else result[0]
 
 
-def unchecked_feasible(problem: Problem, precoders: Tensor, mode: str = "ncjt") -> Tensor:
+def unchecked_feasible(problem: Problem, precoders: Tensor) -> Tensor:
     """`make_feasible`, for arguments that are known to be good and have a B axis."""
     precoders = precoders.to(torch.promote_types(precoders.dtype, problem.channels.dtype))
-    powers = masked(energy(precoders.mT, 4), problem.serving)
-    limit = problem.ue_antennas.expand_as(problem.weights)
-    scores = powers.sum(1, keepdim=True) if mode == "cjt" else powers
-    kept = best_streams(scores.detach().transpose(1, 2), limit).transpose(1, 2) & (powers > 0)
-    return within_budgets(problem, precoders * kept[..., None, :])
+    groups, limit = groups_of(problem), problem.ue_antennas.expand_as(problem.weights)
+    powers = groups.sum(masked(energy(precoders.detach().mT, 4), problem.serving))
+    kept = groups.at_aps(best_streams(powers.transpose(1, 2), limit).transpose(1, 2))
+    return within_budgets(problem, precoders * masked(kept, problem.serving)[..., None, :])
 
 
 def within_budgets(problem: Problem, precoders: Tensor) -> Tensor:
-    """Scale down each AP that is above its budget. The problem has a B axis."""
-    powers = energy(precoders.mT, 4)
-    spent = powers.sum((2, 3)).double()
-    over = spent > problem.max_power
-    scale = safe_sqrt(problem.max_power / torch.where(over, spent, 1))
-    scale = torch.where(over, scale * (1 - rounding(powers).headroom), 1).to(powers.dtype)
-    return precoders * scale[..., None, None, None]
+    """Scale down each antenna, and then each AP, that is above its limit. There is a B axis."""
+    if problem.max_antenna_power is not None:
+        gains = _gains(energy(precoders, (2, 4)), problem.max_antenna_power)
+        precoders = precoders * gains[:, :, None, :, None]
+    return masked(precoders, _gains(energy(precoders, (2, 3, 4)), problem.max_power))
+
+
+def scaled_as_a_whole(problem: Problem, precoders: Tensor) -> Tensor:
+    """Scale down each group by one factor, until its antennas meet their limits."""
+    assert problem.max_antenna_power is not None
+    powers, groups = energy(precoders, (2, 4)), groups_of(problem)
+    shortfall = 1 - _gains(powers, problem.max_antenna_power).amin(2)
+    return within_budgets(problem, masked(precoders, 1 - groups.at_aps(groups.max(shortfall))))
+
+
+def _gains(powers: Tensor, limits: Tensor) -> Tensor:
+    """The amplitude gains that bring `powers` down to their `limits`."""
+    over = powers.double() > limits
+    gains = safe_sqrt(torch.where(over, limits, 1) / torch.where(over, powers.double(), 1))
+    return torch.where(over, gains * (1 - rounding(powers).headroom), 1).to(powers.dtype)

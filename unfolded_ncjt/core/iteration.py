@@ -1,14 +1,12 @@
 """The WMMSE iteration, from beams to beams."""
 
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..support.settings import in_full_precision
-from .linalg import add_identity, inner
-from .links import Links
+from .linalg import inner
 from .multiplier import (
     FULL_ABOVE_UPDATE,
     constrained_beams,
@@ -16,12 +14,11 @@ from .multiplier import (
     kkt_multiplier,
     least_multiplier,
 )
-from .network import Network, normalise
+from .network import Network
 from .objectives import Objective
-from .precision import dtype_of
-from .precoders import checked_precoders
-from .problem import Problem, require_problem
+from .quadratic import Quadratic
 from .reception import Reception, receive
+from .repricing import repriced, with_prices
 from .streams import select_streams
 from .updates import (
     Receivers,
@@ -29,13 +26,18 @@ from .updates import (
     linear_term,
     long_stride,
     mmse_receivers,
-    quadratic_term,
+    stream_powers,
     with_marginal_weights,
 )
 
 SCREENING_STRIDE = 0.99
 FULL_POWER_STRIDE = 0.999
 SCREENING_MOMENTUM = 0.8
+FILLS_ABOVE = 0.5
+"""A group that gains by more power goes to its whole budget, if it has used this share of it."""
+LEAST_FILLED = 1e-3
+"""An update below this share of the budget is only scaled up by its inverse."""
+BALANCING_PASSES = 5
 
 
 class UpdateRule(IntEnum):
@@ -54,43 +56,46 @@ class UpdateRule(IntEnum):
     FULL_POWER_SCREENING = 5
     """Screening in which an AP that comes near its budget fills it, as high SNRs need."""
 
-    def is_guarded(self, objective: Objective) -> bool:
-        """Whether a step may be refused. Under a fair objective, a plain one may be too."""
-        fair = objective is not Objective.SUM
-        return self is UpdateRule.ACCELERATED or (self is UpdateRule.PLAIN and fair)
+    def is_guarded(self, network: Network) -> bool:
+        """Whether a step may be refused. Under a fair objective or prices, a plain one may be."""
+        inexact = network.objective is not Objective.SUM or network.budgets is not None
+        return self is UpdateRule.ACCELERATED or (self is UpdateRule.PLAIN and inexact)
 
 
 class BeamProblem(NamedTuple):
-    """Each AP's quadratic programme, min tr ZᴴQZ − 2 Re tr ZᴴB, for fixed receivers.
+    """Each transmitter's quadratic programme, min tr ZᴴQZ − 2 Re tr ZᴴB, for fixed receivers.
 
     Attributes:
-        links: the links that carry beams.
-        quadratic: Q [B, I, R, R].
+        quadratic: Q.
         linear: B [B, K, L, R, N].
-        least: [B, I], the least multiplier that keeps Q + λI invertible.
+        least: [B, T], the least multiplier that keeps Q + λI invertible.
     """
 
-    links: Links
-    quadratic: Tensor
+    quadratic: Quadratic
     linear: Tensor
     least: Tensor
 
     @classmethod
     def of(cls, network: Network, prices: Tensor, targets: Tensor) -> "BeamProblem":
         """Form it from the prices A_k [B, K, N, N] and the targets α_k U_k W_k [B, K, N, L·N]."""
-        quadratic = quadratic_term(network, prices)
+        quadratic = Quadratic.of(network, prices)
         linear = linear_term(network.served, targets)
-        return cls(network.links, quadratic, linear, least_multiplier(quadratic, prices))
+        return cls(quadratic, linear, least_multiplier(quadratic, prices))
+
+    def ridge(self, multiplier: Tensor) -> Tensor:
+        """The λ [B, T] of each transmitter, from the `multiplier` of each group."""
+        return self.quadratic.network.links.to_transmitters(multiplier).maximum(self.least)
 
     def solve(self, beams: Tensor, guess: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The minimiser within the budget, and its multiplier.
+        """The minimiser within each AP's own budget, and its multiplier.
 
         The search starts from `guess`, or else from the KKT estimate at the old `beams`.
         """
         if guess is None:
             with torch.no_grad():
-                guess = kkt_multiplier(self.links, beams, self.quadratic, self.linear)
-        return constrained_beams(self.links, self.quadratic, self.linear, guess, self.least)
+                guess = kkt_multiplier(beams, self.quadratic, self.linear)
+        links = self.quadratic.network.links
+        return constrained_beams(links, self.quadratic.dense(), self.linear, guess, self.least)
 
 
 def beam_problem(network: Network, reception: Reception) -> tuple[BeamProblem, Receivers]:
@@ -111,11 +116,58 @@ def exact_iteration(
 
     Returns the beams and the multipliers, which are a good `guess` for the next iteration.
     """
-    problem, _ = beam_problem(with_marginal_weights(network, reception), reception)
-    updated, multiplier = problem.solve(beams, guess)
+    weighted = with_marginal_weights(network, reception)
+    problem, receivers = beam_problem(weighted, reception)
+    if network.budgets is None:
+        updated, multiplier = problem.solve(beams, guess)
+    else:
+        stride = torch.zeros_like(network.weights)
+        updated, multiplier = priced_update(weighted, beams, reception, problem, receivers, stride)
     if select:
         updated = select_streams(network, updated, problem.linear, multiplier, align)
     return fit_budget(network.links, updated), multiplier
+
+
+def priced_update(
+    network: Network,
+    beams: Tensor,
+    reception: Reception,
+    problem: BeamProblem,
+    receivers: Receivers,
+    stride: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """The update under shared budgets, and the λ [B, T] that it used.
+
+    A search for λ would factor every transmitter of a group several times, so λ is the KKT
+    estimate, and a group that wants its whole budget is scaled to it afterwards. With one group,
+    that λ is Σ_k tr A_k, and the step is exact for the priced budget.
+    """
+    links = network.links
+    estimate = kkt_multiplier(beams, problem.quadratic, problem.linear)
+    ridge = problem.ridge(estimate)
+    updated = long_stride(network, problem.quadratic.steering(ridge), reception, receivers, stride)
+    spent = links.sum_by_group(stream_powers(beams).sum(3))
+    fills = (estimate > 0) & (spent > FILLS_ABOVE)
+    full_above = torch.where(fills, LEAST_FILLED, 1.0).to(spent)[..., None]
+    return fit_budget(links, updated, full_above), ridge
+
+
+def balancing_update(network: Network, beams: Tensor) -> Tensor:
+    """A `priced_update` with a full stride, so that its beams follow the prices at once."""
+    reception = receive(network, beams)
+    weighted = with_marginal_weights(network, reception)
+    stride = torch.full_like(network.weights, FULL_POWER_STRIDE)
+    return priced_update(weighted, beams, reception, *beam_problem(weighted, reception), stride)[0]
+
+
+def priced_for(network: Network, beams: Tensor) -> tuple[Network, Tensor]:
+    """Find the prices that suit a user's `beams`, which come without. Returns both, priced.
+
+    At those prices, an update of the beams would about meet the true budgets.
+    """
+    for _ in range(0 if network.budgets is None else BALANCING_PASSES):
+        network, _, _ = repriced(network, balancing_update(network, with_prices(network, beams)))
+    return network, with_prices(network, beams)
 
 
 def ap_benefits(network: Network, reception: Reception, receivers: Receivers) -> Tensor:
@@ -137,7 +189,7 @@ def benefit_and_cost(network: Network, beams: Tensor) -> tuple[Tensor, Tensor, T
     weighted = with_marginal_weights(network, reception)
     problem, receivers = beam_problem(weighted, reception)
     benefit = ap_benefits(weighted, reception, receivers).sum(1)
-    kkt_estimate = kkt_multiplier(network.links, beams, problem.quadratic, problem.linear).sum(1)
+    kkt_estimate = kkt_multiplier(beams, problem.quadratic, problem.linear).sum(1)
     return benefit, benefit - kkt_estimate, reception.rates()
 
 
@@ -150,49 +202,12 @@ def screening_iteration(
     and the update without momentum, which is the next call's `previous`.
     """
     problem, receivers = beam_problem(network, reception)
-    kkt_estimate = kkt_multiplier(network.links, beams, problem.quadratic, problem.linear)
+    kkt_estimate = kkt_multiplier(beams, problem.quadratic, problem.linear)
     benefit = ap_benefits(network, reception, receivers)
-    multiplier = estimated_multiplier(benefit, kkt_estimate, receivers.prices).maximum(
-        problem.least
-    )
-    shifted = add_identity(problem.quadratic, multiplier)
+    ridge = problem.ridge(estimated_multiplier(benefit, kkt_estimate, receivers.prices))
     stride = torch.full_like(network.weights, FULL_POWER_STRIDE if full_power else SCREENING_STRIDE)
-    updated = long_stride(network, shifted, reception, receivers, stride)
+    updated = long_stride(network, problem.quadratic.steering(ridge), reception, receivers, stride)
     updated = fit_budget(network.links, updated, FULL_ABOVE_UPDATE if full_power else 1.0)
     if previous is None:
         return updated, updated
     return fit_budget(network.links, updated + SCREENING_MOMENTUM * (updated - previous)), updated
-
-
-@in_full_precision
-def iterate(
-    problem: Problem, precoders: Any, select: bool = False, precision: str = "double"
-) -> Tensor:
-    r"""Run one exact WMMSE iteration, as a differentiable layer.
-
-    The MMSE receivers :math:`U_k` and their weights :math:`W_k` are updated first, and then
-
-    .. math::
-        P_{ik} \leftarrow \Big(\sum_l H_{il}^H A_l H_{il} + \lambda_i I\Big)^{-1}
-        H_{ik}^H (\alpha_k U_k W_k)_i, \qquad A_l = \alpha_l U_l W_l U_l^H,
-
-    where :math:`\lambda_i` is the least multiplier that keeps AP i within its budget. Gradients
-    reach the precoders and every real or complex field of the problem.
-
-    Args:
-        problem: the networks.
-        precoders: [B, I, K, M, N]. Zero columns stay zero, and links that do not serve are cleared.
-        select: whether each UE then keeps only its N_k best streams, by the paper's linear stream
-            allocation.
-        precision: that of the arithmetic, "double" or "single".
-
-    Returns:
-        The new precoders [B, I, K, M, N].
-    """
-    require_problem(problem)
-    given = checked_precoders("precoders", problem, precoders)
-    network, reduction = normalise(problem.as_batch(), dtype_of(precision))
-    beams = reduction.project(given)
-    beams, _ = exact_iteration(network, beams, receive(network, beams), select=select)
-    result = reduction.lift(beams).to(problem.channels.dtype)
-    return result if problem.batched else result[0]

@@ -78,10 +78,16 @@ def hermitian_part(matrices: Tensor) -> Tensor:
 
 def add_identity(matrices: Tensor, amount: Tensor | float) -> Tensor:
     """X + a I, with one `a` per matrix."""
-    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
     if isinstance(amount, Tensor):
-        return torch.addcmul(matrices, amount[..., None, None], identity)
+        return add_diagonal(matrices, amount[..., None])
+    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
     return torch.add(matrices, identity, alpha=amount)
+
+
+def add_diagonal(matrices: Tensor, diagonals: Tensor) -> Tensor:
+    """X + diag(d), with one d [..., n] per matrix, or one value [..., 1] for its whole diagonal."""
+    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+    return torch.addcmul(matrices, diagonals[..., None], identity)
 
 
 def cholesky(matrices: Tensor) -> Tensor:

@@ -27,18 +27,29 @@ def most_links(serving: Tensor) -> tuple[int, int]:
 
 
 class Links:
-    """The links in `serving` [B, I, K], stored in slots.
+    """The links in `serving` [B, T, K] between transmitters and UEs, stored in slots.
 
-    A slot is a place for one link. Each UE has L of them, where L is the most APs that serve any
-    UE, so values of links are [B, K, L, ...]. For work with an AP's own matrices they are
-    rearranged to [B, I, S, ...], where S is the most UEs that an AP serves. Either way, links keep
-    the order of their other ends, and spare slots are empty.
+    A slot is a place for one link. Each UE has L of them, where L is the most transmitters that
+    serve any UE, so values of links are [B, K, L, ...]. For work with a transmitter's own matrices
+    they are rearranged to [B, T, S, ...], where S is the most UEs that one serves. Either way,
+    links keep the order of their other ends, and spare slots are empty.
+
+    The transmitters of a group share a budget. `grouping` is the group of each [B, T], and the
+    number G of groups. Without it, every AP is one transmitter and one group, so T = G = I.
     """
 
-    def __init__(self, serving: Tensor, per_transmitter: int, per_ue: int) -> None:
+    def __init__(
+        self,
+        serving: Tensor,
+        per_transmitter: int,
+        per_ue: int,
+        grouping: tuple[Tensor, int] | None = None,
+    ) -> None:
         self.serving = serving
         self.per_transmitter = per_transmitter
         self.per_ue = per_ue
+        self.group = None if grouping is None else grouping[0]
+        self.groups = serving.shape[1] if grouping is None else grouping[1]
 
     @classmethod
     def of(cls, serving: Tensor) -> "Links":
@@ -47,7 +58,8 @@ class Links:
 
     def take(self, index: Tensor) -> "Links":
         """The links of the networks at `index`, in the same slots."""
-        return Links(self.serving[index], self.per_transmitter, self.per_ue)
+        grouping = None if self.group is None else (self.group[index], self.groups)
+        return Links(self.serving[index], self.per_transmitter, self.per_ue, grouping)
 
     @property
     def slots(self) -> int:
@@ -56,14 +68,14 @@ class Links:
         return max(aps * self.per_transmitter, ues * self.per_ue)
 
     @cached_property
-    def ap(self) -> Tensor:
-        """The AP in each slot [B, K, L]. An empty slot names one that does not serve the UE."""
+    def transmitter(self) -> Tensor:
+        """The transmitter in each slot [B, K, L]. An empty slot names one that does not serve."""
         return _members(self.serving.mT, self.per_ue)
 
     @cached_property
     def used(self) -> Tensor:
         """Whether each slot holds a link [B, K, L]."""
-        return self.serving.mT.gather(2, self.ap)
+        return self.serving.mT.gather(2, self.transmitter)
 
     @cached_property
     def slot(self) -> Tensor:
@@ -77,57 +89,75 @@ class Links:
         return self.used[:, None] & others[..., None]
 
     def pack(self, values: Tensor) -> Tensor:
-        """[B, I, K, ...] → [B, K, L, ...], with zeros in the empty slots."""
-        return masked(_rows(values.flatten(0, 2), self._dense_rows), self.used)
+        """[B, T, K, ...] → [B, K, L, ...], with zeros in the empty slots."""
+        return masked(rows_at(values.flatten(0, 2), self._dense_rows), self.used)
 
     def unpack(self, values: Tensor) -> Tensor:
-        """[B, K, L, ...] → [B, I, K, ...], with zeros for the links that have no slot."""
+        """[B, K, L, ...] → [B, T, K, ...], with zeros for the links that have no slot."""
         dense = values.new_zeros(self.serving.numel(), *values.shape[3:])
         dense.index_copy_(0, self._dense_rows.flatten(), values.flatten(0, 2))
         return dense.unflatten(0, self.serving.shape)
 
+    def of_transmitter(self, values: Tensor) -> Tensor:
+        """Give each slot the values of its transmitter: [B, T, ...] → [B, K, L, ...]."""
+        return rows_at(values.flatten(0, 1), self._transmitter_rows)
+
     def of_group(self, values: Tensor) -> Tensor:
-        """Give each slot the values of its AP: [B, I, ...] → [B, K, L, ...]."""
-        return _rows(values.flatten(0, 1), self._ap_rows)
+        """Give each slot the values of its group: [B, G, ...] → [B, K, L, ...]."""
+        return rows_at(values.flatten(0, 1), self._group_rows)
+
+    def to_transmitters(self, values: Tensor) -> Tensor:
+        """Give each transmitter the values of its group: [B, G, ...] → [B, T, ...]."""
+        if self.group is None:
+            return values
+        offsets = _offsets(len(self.group), self.groups, self.group)
+        return rows_at(values.flatten(0, 1), self.group + offsets[:, None])
+
+    def sum_by_transmitter(self, values: Tensor) -> Tensor:
+        """Add up each transmitter's slots, if empty ones hold 0: [B, K, L, ...] → [B, T, ...]."""
+        return _sums(values, self._transmitter_rows, self.serving.shape[1])
 
     def sum_by_group(self, values: Tensor) -> Tensor:
-        """Add up each AP's slots, the empty ones holding zeros: [B, K, L, ...] → [B, I, ...]."""
-        batch, aps, _ = self.serving.shape
-        sums = values.new_zeros(batch * aps, *values.shape[3:])
-        return sums.index_add_(0, self._ap_rows.flatten(), values.flatten(0, 2)).unflatten(
-            0, (batch, aps)
-        )
+        """The same for each group: [B, K, L, ...] → [B, G, ...]."""
+        return _sums(values, self._group_rows, self.groups)
 
     def by_transmitter(self, values: Tensor) -> Tensor:
-        """[B, K, L, ...] → [B, I, S, ...], with zeros in the empty slots."""
-        rows, used = self._to_aps
-        return masked(_rows(values.flatten(0, 2), rows), used)
+        """[B, K, L, ...] → [B, T, S, ...], with zeros in the empty slots."""
+        rows, used = self._to_transmitters
+        return masked(rows_at(values.flatten(0, 2), rows), used)
 
     def by_ue(self, values: Tensor) -> Tensor:
-        """[B, I, S, ...] → [B, K, L, ...], with zeros in the empty slots."""
-        return masked(_rows(values.flatten(0, 2), self._to_ues), self.used)
+        """[B, T, S, ...] → [B, K, L, ...], with zeros in the empty slots."""
+        return masked(rows_at(values.flatten(0, 2), self._to_ues), self.used)
 
     def at_transmitters(self, apply: Callable[[Tensor], Tensor], matrices: Tensor) -> Tensor:
-        """Map the columns of `matrices` [B, K, L, R, N] by a function of each AP's [B, I, R, S·N].
+        """Map the columns of `matrices` [B, K, L, R, N] by a function of [B, T, R, S·N].
 
         Empty slots are not cleared, on the way there or back. They hold some other link's values.
         """
-        at_aps = _rows(matrices.mT.flatten(0, 2), self._to_aps[0]).flatten(2, 3).mT
-        mapped = apply(at_aps).mT
-        return _rows(mapped.reshape(-1, matrices.shape[-1], mapped.shape[-1]), self._to_ues).mT
+        gathered = rows_at(matrices.mT.flatten(0, 2), self._to_transmitters[0]).flatten(2, 3).mT
+        mapped = apply(gathered).mT
+        return rows_at(mapped.reshape(-1, matrices.shape[-1], mapped.shape[-1]), self._to_ues).mT
 
     @cached_property
-    def _ap_rows(self) -> Tensor:
+    def _transmitter_rows(self) -> Tensor:
         batch, aps, _ = self.serving.shape
-        return self.ap + _offsets(batch, aps, self.ap)[:, None, None]
+        return self.transmitter + _offsets(batch, aps, self.transmitter)[:, None, None]
+
+    @cached_property
+    def _group_rows(self) -> Tensor:
+        if self.group is None:
+            return self._transmitter_rows
+        offsets = _offsets(len(self.group), self.groups, self.group)
+        return self.of_transmitter(self.group) + offsets[:, None, None]
 
     @cached_property
     def _dense_rows(self) -> Tensor:
         ues = self.serving.shape[2]
-        return self._ap_rows * ues + _offsets(ues, 1, self.ap)[:, None]
+        return self._transmitter_rows * ues + _offsets(ues, 1, self.transmitter)[:, None]
 
     @cached_property
-    def _to_aps(self) -> tuple[Tensor, Tensor]:
+    def _to_transmitters(self) -> tuple[Tensor, Tensor]:
         batch, _, ues = self.serving.shape
         ue = _members(self.serving, self.per_transmitter)
         rows = self.slot.clamp(min=0) + _offsets(batch * ues, self.per_ue, ue).view(batch, 1, ues)
@@ -135,8 +165,8 @@ class Links:
 
     @cached_property
     def _to_ues(self) -> Tensor:
-        place = _places(self.serving, self.per_transmitter).mT.gather(2, self.ap)
-        return self._ap_rows * self.per_transmitter + place * self.used
+        place = _places(self.serving, self.per_transmitter).mT.gather(2, self.transmitter)
+        return self._transmitter_rows * self.per_transmitter + place * self.used
 
 
 def masked(values: Tensor, mask: Tensor) -> Tensor:
@@ -160,5 +190,11 @@ def _offsets(count: int, stride: int, like: Tensor) -> Tensor:
     return torch.arange(0, count * stride, stride, device=like.device)
 
 
-def _rows(values: Tensor, index: Tensor) -> Tensor:
+def _sums(values: Tensor, rows: Tensor, count: int) -> Tensor:
+    sums = values.new_zeros(len(values) * count, *values.shape[3:])
+    return sums.index_add_(0, rows.flatten(), values.flatten(0, 2)).unflatten(0, (-1, count))
+
+
+def rows_at(values: Tensor, index: Tensor) -> Tensor:
+    """`values[index]`, by the call that is quickest."""
     return values.index_select(0, index.flatten()).unflatten(0, index.shape)

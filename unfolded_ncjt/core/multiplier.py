@@ -1,7 +1,5 @@
 """The power multiplier λ_i of each AP: estimated, or exact and implicitly differentiated."""
 
-from functools import partial
-
 import torch
 from torch import Tensor
 
@@ -14,11 +12,11 @@ from .linalg import (
     energy,
     inner,
     links_of,
-    product,
     trace,
 )
 from .links import Links
 from .precision import rounding
+from .quadratic import Quadratic
 
 MAX_PASSES = 40
 MULTIPLIER_FLOOR = 0.02
@@ -27,21 +25,21 @@ FULL_ABOVE_UPDATE = 0.5
 """An estimated multiplier misses the budget, so an AP that comes this near it fills it."""
 
 
-def least_multiplier(quadratic: Tensor, prices: Tensor) -> Tensor:
+def least_multiplier(quadratic: Quadratic, prices: Tensor) -> Tensor:
     """The λ [B, I] that stands in for zero and keeps Q + λI invertible.
 
     Σ_k tr A_k equals Σ_i λ_i at a stationary point, so 1e-7 of it costs no rate. The bounds in
     tr Q keep it small for a weak AP, and above rounding for a strong one.
     """
-    size, limits = trace(quadratic.detach()), rounding(quadratic)
+    size, limits = quadratic.trace().detach(), rounding(prices)
     low, high = limits.least_multiplier
     negligible = 1e-7 * trace(prices.detach()).sum(-1, keepdim=True)
     return torch.where(size > limits.tiny, negligible.clamp(low * size, high * size), 1)
 
 
-def kkt_multiplier(links: Links, beams: Tensor, quadratic: Tensor, linear: Tensor) -> Tensor:
-    """λ_i ≈ Re tr Z_iᴴ(B_i − Q_i Z_i) [B, I], which is exact at a stationary point."""
-    residual = linear - links.at_transmitters(partial(product, quadratic), beams)
+def kkt_multiplier(beams: Tensor, quadratic: Quadratic, linear: Tensor) -> Tensor:
+    """λ ≈ Re tr Zᴴ(B − Q Z) of each group [B, G], which is exact at a stationary point."""
+    links, residual = quadratic.network.links, linear - quadratic.times(beams)
     return links.sum_by_group(inner(beams.mT, residual.mT, (-2, -1)))
 
 

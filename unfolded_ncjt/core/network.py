@@ -1,7 +1,8 @@
 """The form in which every iteration runs, and the way back from it to precoders.
 
 The channels are normalised so that noise and budgets are 1, and reduced to the antenna
-directions that reach some UE, so that the cost of an iteration does not depend on M.
+directions that reach some UE, so that the cost of an iteration does not depend on M. Coherent APs
+are then joined into `transmitters`, and shared `budgets` get their prices.
 """
 
 from functools import partial
@@ -11,25 +12,41 @@ import torch
 from torch import Tensor
 
 from ..support.derivatives import is_followed
-from .linalg import orthonormal_rows, product, projected, safe_rsqrt, safe_sqrt
+from ..support.memory import working_bytes
+from .antenna_limits import usable_budgets
+from .budgets import Budgets, scaled
+from .iterates import Duals
+from .linalg import energy, orthonormal_rows, product, projected, safe_rsqrt, safe_sqrt
 from .links import Links, masked
 from .objectives import Objective, initial_ue_multipliers
 from .precision import DOUBLE, rounding
-from .problem import Problem, has_error, serving_links
+from .problem import (
+    Problem,
+    groups_of,
+    has_error,
+    limited_networks,
+    serving_links,
+    shares_budgets,
+    with_fields,
+)
+from .transmitters import Transmitters
 
 
 class Network(NamedTuple):
     """A batch of networks with unit noise and unit budgets. Its beams are [B, K, L, R, N].
 
     Attributes:
-        channels: F [B, I, K, N, R], with R = min(M, K·N) once reduced.
+        channels: F [B, T, K, N, R] of each transmitter. For an AP, R = min(M, K·N) once reduced.
         weights: α [B, K], the largest of each network being 1.
         stream_limit: N_k [B, K].
         links: those that may carry streams.
         served: the channel in each slot [B, K, L, N, R].
-        error: ε_ik = P_i e_ik / σ_k² [B, I, K], or None where the channels are known.
+        error: ε_ik = P_i e_ik / σ_k² [B, I, K], or None where the channels are known. With
+            `budgets`, each direction has its own, [B, T, K, R].
         objective: what is maximised. A fair one leaves out the UEs of weight 0.
         ue_multipliers: m [B, K] of a fair objective (see `objectives`), and otherwise None.
+        budgets: the true budgets, where they are shared. `channels`, `error` and the beams then
+            include their prices.
     """
 
     channels: Tensor
@@ -40,6 +57,7 @@ class Network(NamedTuple):
     error: Tensor | None = None
     objective: Objective = Objective.SUM
     ue_multipliers: Tensor | None = None
+    budgets: Budgets | None = None
 
     @classmethod
     def of(
@@ -53,24 +71,56 @@ class Network(NamedTuple):
         """Build the networks, picking the channels of the links out of all `channels`."""
         return cls(channels, weights, stream_limit, links, links.pack(channels), error)
 
+    @property
+    def aps(self) -> int:
+        """The number of APs."""
+        return self.channels.shape[1] if self.budgets is None else self.budgets.transmitters.aps
+
+    @property
+    def duals(self) -> Duals:
+        """The dual variables that the networks have come to."""
+        return Duals(self.ue_multipliers, self.budgets and self.budgets.prices)
+
     def take(self, index: Tensor) -> "Network":
         """The networks at `index`."""
-        channels, links = self.channels[index], self.links.take(index)
+        budgets = self.budgets and self.budgets.take(index)
+        links = budgets.transmitters.links if budgets else self.links.take(index)
         error, ue_multipliers = (
             None if x is None else x[index] for x in (self.error, self.ue_multipliers)
         )
-        part = Network.of(channels, self.weights[index], self.stream_limit[index], links, error)
-        return part._replace(objective=self.objective, ue_multipliers=ue_multipliers)
+        fields = self.channels[index], self.weights[index], self.stream_limit[index]
+        part = Network.of(*fields, links, error)
+        return part._replace(
+            objective=self.objective, ue_multipliers=ue_multipliers, budgets=budgets
+        )
+
+    def with_duals(self, duals: Duals) -> "Network":
+        """The same networks with other dual variables."""
+        network, prices = self._replace(ue_multipliers=duals.ue_multipliers), duals.budget_prices
+        if self.budgets is None or prices is None or prices is self.budgets.prices:
+            return network
+        return network.with_budgets(self.budgets._replace(prices=prices))
+
+    def with_budgets(self, budgets: Budgets) -> "Network":
+        """The same networks with the transmitters and the priced channels of `budgets`."""
+        (channels, error), links = budgets.priced_channels(), budgets.transmitters.links
+        served = links.pack(channels)
+        return self._replace(
+            channels=channels, links=links, served=served, error=error, budgets=budgets
+        )
+
+    def mean_error(self) -> Tensor | None:
+        """ε [B, T, K], as a mean over each transmitter's directions where those differ."""
+        if self.budgets is None or self.error is None:
+            return self.error
+        members, aps = self.budgets.transmitters.members, self.aps
+        return self.error.mean(3) / (members < aps).to(self.weights).mean(2, True).clamp(min=1e-9)
 
     def with_objective(self, objective: Objective) -> "Network":
         """The same networks under an objective."""
         fair = objective is not Objective.SUM
         ue_multipliers = initial_ue_multipliers(self.weights) if fair else None
         return self._replace(objective=objective, ue_multipliers=ue_multipliers)
-
-    def with_links(self, links: Links) -> "Network":
-        """The same networks with other links."""
-        return self._replace(links=links, served=links.pack(self.channels))
 
 
 class Reduction(NamedTuple):
@@ -83,6 +133,7 @@ class Reduction(NamedTuple):
         links: where the beams are.
         dtype: the precision of the beams.
         span: the channels [B, I, K·N, M], where they are left unreduced only for a derivative.
+        transmitters: how the beams of the APs are stacked, where budgets are shared.
     """
 
     basis: Tensor | None
@@ -91,9 +142,13 @@ class Reduction(NamedTuple):
     links: Links
     dtype: torch.dtype
     span: Tensor | None = None
+    transmitters: Transmitters | None = None
 
-    def lift(self, beams: Tensor) -> Tensor:
-        """Beams [B, K, L, R, N] → precoders [B, I, K, M, N]."""
+    def lift(self, beams: Tensor, prices: Tensor | None = None) -> Tensor:
+        """Beams [B, K, L, R, N] → precoders [B, I, K, M, N]. They may include budget `prices`."""
+        if self.transmitters is not None:
+            beams = beams if prices is None else scaled(self.transmitters, beams, prices.rsqrt())
+            beams = self.links.pack(self.transmitters.unpack(beams))
         amplitude = safe_sqrt(self.max_power) * (1 - rounding(beams).headroom)
         if self.basis is not None:
             beams = self.links.at_transmitters(partial(product, self.basis), beams)
@@ -101,11 +156,11 @@ class Reduction(NamedTuple):
         return self.links.unpack(masked(beams, scale * self.links.used))
 
     def reduced_channels(self, problem: Problem) -> Tensor:
-        """Other channels of the same networks, such as the true ones, reduced [B, I, K, N, R]."""
-        channels = _unit_channels(problem, self.dtype)
-        if self.basis is None:
-            return channels
-        return (channels.flatten(2, 3) @ self.basis).unflatten(2, channels.shape[2:4])
+        """Other channels of the same networks, such as the true ones, reduced and not priced."""
+        channels = _unit_channels(with_fields(problem, max_power=self.max_power), self.dtype)
+        if self.basis is not None:
+            channels = (channels.flatten(2, 3) @ self.basis).unflatten(2, channels.shape[2:4])
+        return channels if self.transmitters is None else self.transmitters.gather(channels)
 
     def project(self, precoders: Tensor) -> Tensor:
         """Precoders → beams. What is dropped reaches no UE, or is on a link that does not serve."""
@@ -115,7 +170,10 @@ class Reduction(NamedTuple):
         if self.span is not None:
             beams = self.links.at_transmitters(partial(projected, self.span), beams)
         scale = self.links.of_group(safe_rsqrt(self.max_power).to(self.dtype))
-        return masked(beams, scale * self.links.used)
+        beams = masked(beams, scale * self.links.used)
+        return (
+            beams if self.transmitters is None else self.transmitters.pack(self.links.unpack(beams))
+        )
 
 
 def scaled_channels(channels: Tensor, scale: Tensor, dtype: torch.dtype) -> Tensor:
@@ -129,7 +187,8 @@ def normalise(
     problem: Problem, dtype: torch.dtype = torch.complex128, links: Links | None = None
 ) -> tuple[Network, Reduction]:
     """F_ik = √P_i H_ik / σ_k, keeping all M antennas. The problem has a B axis."""
-    return in_basis(problem, _unit_channels(problem, dtype), None, links)
+    found = by_ap(without_antenna_limits(problem), dtype, links, reduced=False)
+    return joined(problem, *found) if shares_budgets(problem) else found
 
 
 def reduce(
@@ -138,19 +197,81 @@ def reduce(
     """Normalise, then keep the K·N antenna directions that reach a UE: F̄_iᴴ = V_i R_i.
 
     R_iᴴ is a factor of the Gram matrix, so it serves as a channel with K·N antennas. Unlike the
-    paper's X update, nothing here needs that matrix to be invertible.
+    paper's X update, nothing here needs that matrix to be invertible. Under antenna limits, the
+    directions that reach nobody are of use, so all are kept.
     """
-    _, _, ues, ue_antennas, ap_antennas = problem.shape
-    if ap_antennas <= ues * ue_antennas:
+    if limited_networks(problem) is not None:
         return normalise(problem, dtype, links)
+    found = by_ap(problem, dtype, links, reduced=True)
+    return joined(problem, *found) if shares_budgets(problem) else found
+
+
+def without_antenna_limits(problem: Problem) -> Problem:
+    """The problem in which each AP may use all that its antennas allow, on any of them."""
+    if (found := _antenna_limits(problem)) is None:
+        return problem
+    channels = problem.channels * (found[1] > 0)[:, :, None, None]
+    return with_fields(problem, channels=channels, max_power=found[0], max_antenna_power=None)
+
+
+def by_ap(
+    problem: Problem, dtype: torch.dtype, links: Links | None, reduced: bool
+) -> tuple[Network, Reduction]:
+    """The networks as if each AP sent by itself, with no limit but its own budget."""
+    _, _, ues, ue_antennas, ap_antennas = problem.shape
+    channels = _unit_channels(problem, dtype)
+    if not reduced or ap_antennas <= ues * ue_antennas:
+        return in_basis(problem, channels, None, links)
+    stacked = channels.flatten(2, 3)
     if is_followed(problem.channels):
         # V turns with H, and has no derivative where H loses rank. The full space is exact too.
-        network, reduction = normalise(problem, dtype, links)
-        return network, reduction._replace(span=network.channels.flatten(2, 3))
-    stacked = _unit_channels(problem, dtype).flatten(2, 3)
+        network, reduction = in_basis(problem, channels, None, links)
+        return network, reduction._replace(span=stacked)
     basis = orthonormal_rows(stacked.detach()).conj_physical_().mT
     channels = (stacked @ basis).tril().unflatten(2, (ues, ue_antennas))
     return in_basis(problem, channels, basis, links)
+
+
+def network_bytes(problem: Problem, links: Links | None = None, reduced: bool = True) -> int:
+    """The working memory of one network, on its serving links or on these `links`."""
+    links, (batch, _, ues, ue_antennas, ap_antennas) = (
+        links or serving_links(problem),
+        problem.shape,
+    )
+    needed = working_bytes(problem.shape, reduced, links.slots)
+    if not shares_budgets(problem):
+        return needed
+    members, links, _ = Transmitters.of(links.serving, groups_of(problem))
+    if reduced and limited_networks(problem) is None:
+        ap_antennas = min(ap_antennas, ues * ue_antennas)
+    shape = batch, members.shape[1], ues, ue_antennas, members.shape[2] * ap_antennas
+    beams = 16 * 8 * links.slots * ue_antennas * shape[4]
+    return needed + 2 * working_bytes(shape, slots=links.slots) + beams
+
+
+def _antenna_limits(problem: Problem) -> tuple[Tensor, Tensor] | None:
+    if problem.max_antenna_power is None or limited_networks(problem) is None:
+        return None
+    return usable_budgets(problem.max_antenna_power, problem.max_power, problem.ap_antennas)
+
+
+def joined(problem: Problem, network: Network, reduction: Reduction) -> tuple[Network, Reduction]:
+    """Join coherent APs into transmitters, and give shared budgets their first prices.
+
+    Those are the prices at which matched beams of equal power would meet the budgets.
+    """
+    groups, serving, error = groups_of(problem), network.links.serving, network.error
+    transmitters = Transmitters.of(serving, groups)
+    gains = masked(energy(network.channels, 3), serving)
+    of_links = groups.at_aps(groups.sum(gains.sum(3)))
+    powers = masked(gains, safe_rsqrt(of_links).square()).sum(2)
+    if error is not None:
+        error = transmitters.gather(error[..., None].expand_as(gains))
+    limits = None if (found := _antenna_limits(problem)) is None else found[1].to(powers)
+    channels = transmitters.gather(network.channels)
+    budgets = Budgets(transmitters, groups, channels, error, limits, torch.ones_like(powers))
+    budgets = budgets._replace(prices=budgets.floored(budgets.balancing(powers)))
+    return network.with_budgets(budgets), reduction._replace(transmitters=transmitters)
 
 
 def _unit_channels(problem: Problem, dtype: torch.dtype) -> Tensor:

@@ -25,6 +25,7 @@ class Rounding(NamedTuple):
         relative_step: the search for λ ends at a step this small, which it takes to first order.
         resolution: the share of tr Q below which a change in λ is lost.
         headroom: the share of its amplitude that a beam gives up, to stay within the budget.
+        least_price: the floor on the price of a budget, where its group's prices add up to 1.
     """
 
     tiny: float
@@ -37,10 +38,11 @@ class Rounding(NamedTuple):
     relative_step: float
     resolution: float
     headroom: float
+    least_price: float
 
 
-DOUBLE = Rounding(1e-150, 1e-60, 1e-30, 2e-15, 1e-12, 1e-9, (1e-13, 1e-9), 1e-6, 1e-15, 0.0)
-SINGLE = Rounding(1e-18, 1e-15, 1e-12, 5e-7, 1e-6, 1e-5, (1e-7, 1e-6), 1e-3, 1e-7, 5e-7)
+DOUBLE = Rounding(1e-150, 1e-60, 1e-30, 2e-15, 1e-12, 1e-9, (1e-13, 1e-9), 1e-6, 1e-15, 0.0, 1e-6)
+SINGLE = Rounding(1e-18, 1e-15, 1e-12, 5e-7, 1e-6, 1e-5, (1e-7, 1e-6), 1e-3, 1e-7, 5e-7, 1e-3)
 
 
 def rounding(values: Tensor) -> Rounding:

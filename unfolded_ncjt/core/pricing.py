@@ -16,16 +16,16 @@ from .linalg import (
     inner,
     log_determinant,
     product,
-    solve_positive,
     trace,
 )
 from .links import Links, masked
 from .multiplier import kkt_multiplier
 from .network import Network
+from .quadratic import error_cost
 from .reception import receive
 from .starts import unit_columns
 from .streams import best_streams
-from .updates import error_cost, fit_budget, stream_powers, with_marginal_weights
+from .updates import fit_budget, stream_powers, with_marginal_weights
 
 NEGLIGIBLE_SHARE = 1e-4
 """A stream whose MSE is within this of 1 has faded, and its place is free."""
@@ -60,7 +60,7 @@ def price_new_streams(network: Network, beams: Tensor) -> NewStreams:
     reception = receive(network, beams)
     network = with_marginal_weights(network, reception)
     problem, receivers = beam_problem(network, reception)
-    multiplier = kkt_multiplier(links, beams, problem.quadratic, problem.linear).clamp(min=0)
+    multiplier = kkt_multiplier(beams, problem.quadratic, problem.linear).clamp(min=0)
     share = inner(reception.desired, receivers.filters, 2).unflatten(2, (links.per_ue, -1))
     live = share > NEGLIGIBLE_SHARE
     replaced = _weakest_of_full_ues(network, share, live)
@@ -78,15 +78,15 @@ def price_new_streams(network: Network, beams: Tensor) -> NewStreams:
     )
     without = log_determinant(total) - log_determinant(interference) - reception.rates()[:, None]
     price = links.of_group(multiplier)
-    if network.error is not None:
-        price = price + links.of_group(error_cost(network.error, trace(receivers.prices)))
+    if (error := network.mean_error()) is not None:
+        price = price + links.of_transmitter(error_cost(error, trace(receivers.prices)))
     freed = (price * energy(leaving, -1)).sum(2)
     base = (without * network.weights[:, None]).sum(-1) + freed
 
     idle = IDLE_PRICE * multiplier.mean(1, keepdim=True)
-    cost = add_identity(problem.quadratic, multiplier.maximum(idle).maximum(problem.least))
+    steering = problem.quadratic.steering(problem.ridge(multiplier.maximum(idle)))
     own_total = total.diagonal(dim1=1, dim2=2).movedim(-1, 1)
-    directions = _best_directions(network, cost, receivers.prices, own_total)
+    directions = _best_directions(network, steering, receivers.prices, own_total)
     arriving = _received(network, directions)
     on_total, on_interference = (
         energy(torch.linalg.solve_triangular(factor, arriving, upper=False), -2)
@@ -121,14 +121,14 @@ def _received(network: Network, beams: Tensor) -> Tensor:
     return masked(received[..., 0], links.used).unflatten(3, channels.shape[2:4]).movedim(2, -1)
 
 
-def _best_directions(network: Network, cost: Tensor, prices: Tensor, total: Tensor) -> Tensor:
+def _best_directions(network: Network, steering: Tensor, prices: Tensor, total: Tensor) -> Tensor:
     """The unit beams [B, K, L, R] of most SINR per cost.
 
-    They maximise zᴴF_ikᴴC_k⁻¹F_ik z over zᴴ(Q_i + λ_i I − F_ikᴴA_kF_ik)z, where `cost` is
-    Q_i + λ_i I and `total` the factor of C_k.
+    They maximise zᴴF_ikᴴC_k⁻¹F_ik z over zᴴ(Q_i + λ_i I − F_ikᴴA_kF_ik)z, where `steering` is
+    (Q_i + λ_i I)⁻¹ F_ikᴴ and `total` the factor of C_k.
     """
     links, served = network.links, network.served
-    steering = masked(links.at_transmitters(partial(solve_positive, cost), served.mH), links.used)
+    steering = masked(steering, links.used)
     grams = served @ steering
     # Woodbury's identity takes the UE's own term out of the cost.
     own_term = add_identity(-prices[:, :, None] @ grams, 1.0)

@@ -16,7 +16,9 @@ from ..support.checks import (
     require_choice,
 )
 from ..support.derivatives import is_followed
+from .antenna_limits import checked_antenna_limits, may_bind
 from .channels import MAX_SNR, checked_channels, require_computable, total_energy
+from .groups import Groups, checked_groups
 from .links import Links, most_links
 from .padding import antenna_counts, pad_links
 from .serving import serving_mask
@@ -25,8 +27,9 @@ ESTIMATE_FIELDS = ("error_power", "true_channels")
 PER_NETWORK_FIELDS = (
     *("channels", "noise_power", "max_power", "weights", "serving"),
     *ESTIMATE_FIELDS,
+    "max_antenna_power",
 )
-FIELDS = (*PER_NETWORK_FIELDS, "ap_antennas", "ue_antennas")
+FIELDS = (*PER_NETWORK_FIELDS, "ap_antennas", "ue_antennas", "coherent")
 
 
 class Problem:
@@ -53,6 +56,11 @@ class Problem:
             each link; broadcast to [B, I, K]. Rates count what arrives through it as noise.
         true_channels: the channels that `channels` estimates, in the same shape, if they are known.
             No method looks at them; see `truth`.
+        coherent: which APs share a phase. With False each sends streams of its own (NCJT), and with
+            True all send the same ones. One integer per AP [I] makes a group of the APs with equal
+            numbers. A group's streams count once towards N_k. The attribute is always such a list.
+        max_antenna_power: each antenna's own limit, which holds beside `max_power`; broadcast to
+            [B, I, M]. It may be 0 or infinite. None, the default, sets no limit.
     """
 
     channels: Tensor
@@ -64,6 +72,8 @@ class Problem:
     ue_antennas: Tensor
     error_power: Tensor
     true_channels: Tensor | None
+    coherent: Tensor
+    max_antenna_power: Tensor | None
 
     def __init__(
         self,
@@ -77,6 +87,8 @@ class Problem:
         ue_antennas: Any = None,
         error_power: Any = 0.0,
         true_channels: Any = None,
+        coherent: Any = False,
+        max_antenna_power: Any = None,
     ) -> None:
         self.channels = checked_channels(channels)
         device = self.channels.device
@@ -100,6 +112,11 @@ class Problem:
                     self.channels, self.noise_power, self.max_power, self.error_power
                 )
         self._most_links = most_links(self.serving)
+        self.coherent, self._groups = checked_groups(coherent, self.shape[1], device)
+        limits = checked_antenna_limits(max_antenna_power, device)
+        self.max_antenna_power = (
+            None if limits is None else expand(self, "max_antenna_power", limits, "IM")
+        )
         self.true_channels = None if true_channels is None else self._checked_truth(true_channels)
 
     @classmethod
@@ -112,6 +129,8 @@ class Problem:
         serving: Any = None,
         *,
         error_power: Any = 0.0,
+        coherent: Any = False,
+        max_antenna_power: Any = None,
     ) -> "Problem":
         """Build a problem whose APs or UEs have unequal antenna counts.
 
@@ -129,6 +148,8 @@ class Problem:
             ap_antennas=ap_antennas,
             ue_antennas=ue_antennas,
             error_power=error_power,
+            coherent=coherent,
+            max_antenna_power=max_antenna_power,
         )
 
     @property
@@ -196,6 +217,10 @@ class Problem:
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{axis}={size}" for axis, size in zip("BIKNM", self.shape, strict=True))
+        sizes += {"cjt": ", coherent", "partial": f", {self._groups.total} coherent groups"}.get(
+            self._groups.mode, ""
+        )
+        sizes += "" if self.max_antenna_power is None else ", antenna limits"
         return f"Problem({sizes}, {self.channels.dtype}, {self.channels.device})"
 
     def _map(
@@ -245,9 +270,59 @@ def as_scored(problem: Problem) -> Problem:
 
 
 def stated_fields(problem: Problem) -> dict[str, Tensor]:
-    """The arguments that make the problem, less those of estimates where it has none."""
-    unset = {"error_power": not has_error(problem), "true_channels": problem.true_channels is None}
-    return {name: getattr(problem, name) for name in FIELDS if not unset.get(name)}
+    """The arguments that make the problem, less the optional ones that it does not use."""
+    unset = {"error_power": not has_error(problem), "coherent": groups_of(problem).mode == "ncjt"}
+    fields = {name: getattr(problem, name) for name in FIELDS if not unset.get(name)}
+    return {name: value for name, value in fields.items() if value is not None}
+
+
+def groups_of(problem: Problem) -> Groups:
+    """The problem's coherent groups."""
+    groups = problem._groups
+    if groups.of_aps.device == problem.coherent.device:
+        return groups
+    return groups._replace(of_aps=groups.of_aps.to(problem.coherent.device))
+
+
+def in_mode(problem: Problem, mode: str | None) -> Problem:
+    """The problem with the groups that `mode` stands for. None keeps its own."""
+    own = groups_of(problem)
+    groups = own.in_mode(mode)
+    return (
+        problem if groups is own else with_fields(problem, coherent=groups.of_aps, _groups=groups)
+    )
+
+
+def limited_networks(problem: Problem) -> Tensor | None:
+    """The networks [B] in which an antenna's limit may bind, or None if there is none."""
+    if problem.max_antenna_power is None:
+        return None
+    limited = may_bind(problem.max_antenna_power, problem.max_power, problem.ap_antennas)
+    return limited if limited.any() else None
+
+
+def shares_budgets(problem: Problem) -> bool:
+    """Whether it is coherent or has antenna limits, so that its budgets need prices."""
+    return groups_of(problem).mode != "ncjt" or limited_networks(problem) is not None
+
+
+def kinds_of(problem: Problem) -> list[Tensor] | None:
+    """The indices of the networks whose antenna limits may bind and of the rest, if both exist.
+
+    The two take different paths, and are kept apart so that neither depends on the other.
+    """
+    limited = limited_networks(problem)
+    if limited is None or limited.all():
+        return None
+    return [mask.nonzero()[:, 0] for mask in (limited, ~limited)]
+
+
+def by_kind(problem: Problem, compute: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+    """`compute(problem, *inputs)`, for each of `kinds_of` by itself. All have a B axis."""
+    if (kinds := kinds_of(problem)) is None:
+        return compute(problem, *inputs)
+    parts = [compute(problem[index], *(x[index] for x in inputs)) for index in kinds]
+    return torch.cat(parts)[torch.cat(kinds).argsort()]
 
 
 def expand(problem: Problem, name: str, values: Tensor, axes: str) -> Tensor:
@@ -273,7 +348,7 @@ def serving_links(problem: Problem) -> Links:
 def needs_gradient(problem: Problem) -> bool:
     """Whether a derivative with respect to any of the problem's tensors may be wanted."""
     fields = problem.channels, problem.noise_power, problem.max_power, problem.weights
-    return is_followed(*fields, problem.error_power)
+    return is_followed(*fields, problem.error_power, problem.max_antenna_power)
 
 
 def require_problem(problem: Any) -> None:

@@ -7,22 +7,28 @@ import torch
 from torch import Tensor
 
 from ..support.checks import InputError, extremes, require_choice
-from ..support.memory import chunks, require_memory, working_bytes
+from ..support.derivatives import is_followed
+from ..support.memory import chunks, require_memory
 from ..support.settings import in_full_precision
 from .links import Links
-from .network import scaled_channels
+from .network import network_bytes, scaled_channels
 from .objectives import BITS_PER_NAT
-from .precision import dtype_of
+from .precision import dtype_of, rounding
 from .precoders import checked_precoders
-from .problem import Problem, has_error, require_problem
-from .reception import propagate, propagate_coherently, reception_of
-
-MODES = ("ncjt", "cjt")
+from .problem import Problem, groups_of, has_error, in_mode, require_problem, with_fields
+from .receivers import RECEIVERS, decoupled, linear_rates
+from .reception import Reception, propagate, reception_of
+from .transmitters import Transmitters
 
 
 @in_full_precision
 def rates(
-    problem: Problem, precoders: Any, mode: str = "ncjt", precision: str = "double"
+    problem: Problem,
+    precoders: Any,
+    mode: str | None = None,
+    precision: str = "double",
+    *,
+    receiver: str = "sic",
 ) -> Tensor:
     r"""Compute the rate of each UE for anyone's precoders. It is differentiable.
 
@@ -32,7 +38,8 @@ def rates(
 
     :math:`S_k` holds the streams meant for UE k as it receives them, and :math:`e_{ik}` is the
     problem's `error_power`. As in the paper, the formula assumes that a UE decodes its own streams
-    by successive cancellation, and treats those of other UEs as noise.
+    by successive cancellation, and treats those of other UEs as noise. The signals of a coherent
+    group add in amplitude: column d of each of its APs carries the same stream.
 
     With estimated channels this is the rate that can be promised, and `rates(problem.truth,
     precoders)` is the one delivered.
@@ -41,22 +48,24 @@ def rates(
         problem: the networks.
         precoders: [B, I, K, M, D], for any number D of columns. They are scored as they are: the
             budgets, the serving sets and the stream limits are not enforced.
-        mode: with "ncjt" every AP sends streams of its own, so that :math:`S_k = [H_{1k} P_{1k},
-            \dots, H_{Ik} P_{Ik}]`. With "cjt" all send the same ones, so that :math:`S_k = \sum_i
-            H_{ik} P_{ik}`.
+        mode: None follows the problem's `coherent`, and so does "partial". With "ncjt" every AP
+            sends streams of its own, so that :math:`S_k = [H_{1k} P_{1k}, \dots, H_{Ik} P_{Ik}]`.
+            With "cjt" all send the same ones, so that :math:`S_k = \sum_i H_{ik} P_{ik}`.
         precision: that of the arithmetic, "double" or "single".
+        receiver: "sic" for successive cancellation, or "linear" for an MMSE filter per stream, to
+            which the UE's other streams are noise too.
 
     Returns:
         The rates [B, K] in bit/s/Hz.
     """
     require_problem(problem)
-    require_choice("mode", mode, MODES)
+    require_choice("receiver", receiver, RECEIVERS)
     given = checked_precoders("precoders", problem, precoders)
-    batch, dtype = problem.as_batch(), dtype_of(precision)
-    bytes_each = working_bytes(problem.shape, slots=sending_links(given).slots)
+    batch, dtype = in_mode(problem.as_batch(), mode), dtype_of(precision)
+    bytes_each = network_bytes(with_fields(batch, max_antenna_power=None), sending_links(given))
     require_memory("scoring this problem", bytes_each, given.device)
     parts = [
-        unchecked_rates(batch[run], given[run], mode, dtype)
+        unchecked_rates(batch[run], given[run], dtype, receiver)
         for run in chunks(len(batch), bytes_each, given.device)
     ]
     result = torch.cat(parts).to(problem.channels.real.dtype)
@@ -65,19 +74,47 @@ def rates(
 
 
 def unchecked_rates(
-    problem: Problem, precoders: Tensor, mode: str = "ncjt", dtype: torch.dtype = torch.complex128
+    problem: Problem,
+    precoders: Tensor,
+    dtype: torch.dtype = torch.complex128,
+    receiver: str = "sic",
 ) -> Tensor:
     """`rates`, for arguments that are known to be good and have a B axis."""
+    reception, _ = _received(problem, precoders, dtype)
+    return (reception.rates() if receiver == "sic" else linear_rates(reception)) * BITS_PER_NAT
+
+
+def for_linear_receivers(problem: Problem, precoders: Tensor) -> Tensor:
+    """Coherent precoders with their streams `decoupled`. Any others are returned as they are."""
+    if groups_of(problem).mode == "ncjt" or precoders.shape[-1] == 1:
+        return precoders
+    reception, slots = _received(problem, precoders, torch.complex128, only_sending=True)
+    beams = slots.pack(precoders).to(torch.complex128)
+    headroom = 1 - rounding(precoders).headroom
+    return (slots.unpack(decoupled(reception, beams)) * headroom).to(precoders.dtype)
+
+
+def _received(
+    problem: Problem, precoders: Tensor, dtype: torch.dtype, only_sending: bool = False
+) -> tuple[Reception, Links | Transmitters]:
+    """What the UEs receive of precoders [B, I, K, M, D], and the slots that the streams are in."""
     channels = scaled_channels(problem.channels, problem.noise_power.rsqrt()[:, None], dtype)
-    error = None
+    groups, error = groups_of(problem), None
     if has_error(problem):
         error = (problem.error_power / problem.noise_power[:, None]).to(channels.real.dtype)
-    if mode == "cjt":
-        reception = reception_of(propagate_coherently(channels, precoders.to(dtype), error))
+    slots: Links | Transmitters
+    if groups.mode == "ncjt":
+        slots = links = sending_links(precoders)
     else:
-        links = sending_links(precoders)
-        reception = reception_of(propagate(channels, links, links.pack(precoders).to(dtype), error))
-    return reception.rates() * BITS_PER_NAT
+        sending = precoders.detach().flatten(3).any(3)
+        # A silent AP can add to its group's signal to first order.
+        if is_followed(precoders) and not only_sending:
+            sending = groups.at_aps(groups.any(sending))
+        slots = Transmitters.of(sending, groups)
+        if error is not None:
+            error = slots.gather(error[..., None].expand(-1, -1, -1, channels.shape[4]))
+        channels, links = slots.gather(channels), slots.links
+    return reception_of(propagate(channels, links, slots.pack(precoders).to(dtype), error)), slots
 
 
 def sending_links(precoders: Tensor) -> Links:

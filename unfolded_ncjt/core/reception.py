@@ -68,7 +68,7 @@ class Reception(NamedTuple):
 
 
 def propagate(channels: Tensor, links: Links, beams: Tensor, error: Tensor | None) -> Signals:
-    """Send beams [B, K, L, R, N] over channels [B, I, K, N, R], known up to `error` [B, I, K]."""
+    """Send beams [B, K, L, R, N] over channels [B, T, K, N, R], known up to a `Network.error`."""
     batch, _, ues, antennas, _ = channels.shape
     received = links.at_transmitters(partial(product, channels.flatten(2, 3)), beams)
     received = received.movedim(3, 1).reshape(batch, ues, antennas, ues, -1).contiguous()
@@ -78,23 +78,20 @@ def propagate(channels: Tensor, links: Links, beams: Tensor, error: Tensor | Non
     desired = received.diagonal(dim1=1, dim2=3).movedim(-1, 1) * used[:, :, None]
     error_leakage = None
     if error is not None:
-        powers = masked(energy(beams.mT, -1), links.used)
-        error_leakage = (links.of_group(error).movedim(3, 1)[..., None] * powers[:, None]).flatten(
-            2
-        )
+        error_leakage = _through_errors(links, beams, error)
     # Summing the rest, rather than taking C − SSᴴ, keeps the interference exact at high SNR.
     return Signals(
         desired.contiguous(), (received * interfering[:, :, None]).flatten(3), error_leakage
     )
 
 
-def propagate_coherently(channels: Tensor, beams: Tensor, error: Tensor | None) -> Signals:
-    """Add the APs' signals in amplitude, as if one AP had sent all the beams [B, I, K, R, N]."""
-    received = torch.einsum("biknr,bilrd->bknld", channels, beams)
-    desired = received.diagonal(dim1=1, dim2=3).movedim(-1, 1)
-    others = ~torch.eye(received.shape[1], dtype=torch.bool, device=received.device)
-    error_leakage = None if error is None else error.mT * energy(beams, (2, 3, 4))[:, None]
-    return Signals(desired, (received * others[:, None, :, None]).flatten(3), error_leakage)
+def _through_errors(links: Links, beams: Tensor, error: Tensor) -> Tensor:
+    if error.ndim == 3:
+        powers = masked(energy(beams.mT, -1), links.used)
+        of_links = links.of_transmitter(error).movedim(3, 1)
+        return (of_links[..., None] * powers[:, None]).flatten(2)
+    of_streams = links.at_transmitters(partial(product, error), energy(beams[..., None], -1))
+    return masked(of_streams, links.used).movedim(3, 1).flatten(2)
 
 
 def reception_of(signals: Signals, assumed: Tensor | None = None) -> Reception:

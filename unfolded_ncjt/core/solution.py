@@ -16,7 +16,8 @@ class Solution:
 
     Attributes:
         precoders: [B, I, K, M, N]. An unused stream is a column of exact zeros.
-        streams: [B, I, K], the number D_ik of non-zero columns of each link.
+        streams: [B, I, K], the number D_ik of non-zero columns of each link. The APs of a
+            coherent group send the same streams.
         rates: [B, K], in bit/s/Hz.
         wsr: [B], the weighted sum rate in bit/s/Hz.
         objective: what was maximised: "sum", "proportional" or "max-min".
@@ -27,7 +28,8 @@ class Solution:
         history: [B, T + 1], the `value` of the start and after each iteration. A network that
             stopped before the slowest one repeats its last value.
         method: the name that was given to `solve`.
-        mode: "ncjt" or "cjt", the kind of transmission that the rates assume.
+        mode: the transmission that the rates assume: "ncjt", "cjt", or "partial" for the coherent
+            groups of the problem.
         backend: "torch" or "native", the code that ran the iterations.
         upper_bound: [B], a WSR that no precoders exceed. It is None unless the method is `brnb`.
         exchanged: [B], the real numbers that the APs sent and received. It is None unless the

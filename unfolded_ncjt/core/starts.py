@@ -1,26 +1,22 @@
 """Closed-form beams: methods in their own right, and where the iterations start."""
 
-from functools import partial
-
 import torch
 from torch import Tensor
 
 from .eigen import principal_axes
 from .linalg import (
-    add_identity,
     columns,
     energy,
     gram,
     links_of,
     safe_rsqrt,
-    solve_positive,
-    trace,
 )
 from .links import Links, masked
 from .network import Network
 from .precision import rounding
+from .quadratic import Quadratic
 from .streams import live_streams
-from .updates import error_cost, linear_term, stream_powers
+from .updates import linear_term, stream_powers
 
 RIDGE_SHARE = 1e-3
 BACKOFF_RANGE_DB = (10, 120)
@@ -101,13 +97,10 @@ def steered(
 ) -> Tensor:
     """`regularised_zf` for any prices A_l, from A_l F_il [B, I, K, N, R] and tr A_l [B, K]."""
     links = network.links
-    quadratic = network.channels.flatten(2, 3).mH @ priced.flatten(2, 3)
+    quadratic = Quadratic.of_priced(network, priced, traces)
     senders = (links.sum_by_group(energy(network.served, (3, 4))) > 0).sum(1).clamp(min=1)
-    ridge = loading * ((traces.sum(1) / senders)[:, None] + ridge_share * trace(quadratic))
-    if network.error is not None:
-        ridge = ridge + error_cost(network.error, traces)
-    shifted = add_identity(quadratic, torch.where(ridge > rounding(ridge).tiny, ridge, 1))
-    beams = links.at_transmitters(partial(solve_positive, shifted), directions)
+    ridge = loading * ((traces.sum(1) / senders)[:, None] + ridge_share * quadratic.signal_trace())
+    beams = quadratic.steered(torch.where(ridge > rounding(ridge).tiny, ridge, 1), directions)
     return full_power(links, unit_columns(masked(beams, links.used & (traces > 0)[..., None])))
 
 
@@ -119,7 +112,8 @@ def random_start(
     With `back_off`, each AP also sends a random part of its budget.
     All networks get the same draw, so none depends on its place in the batch.
     """
-    _, aps, ues, antennas, _ = network.channels.shape
+    links, (_, _, ues, antennas, _) = network.links, network.channels.shape
+    aps = links.groups
 
     def normal(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
         drawn = torch.randn(shape, generator=generator, dtype=dtype, device=generator.device)
@@ -129,7 +123,7 @@ def random_start(
     beams = regularised_zf(perturbed, directions)
     mixing = normal(aps, ues, antennas, antennas, dtype=torch.complex128)
     mixing = mixing * normal(aps, ues, 1, antennas).exp()
-    mixing = network.links.pack(mixing.expand(len(beams), -1, -1, -1, -1))
+    mixing = links.pack(links.to_transmitters(mixing.expand(len(beams), -1, -1, -1, -1)))
     beams = full_power(network.links, beams @ mixing * live_streams(beams)[..., None, :])
     if not back_off:
         return beams

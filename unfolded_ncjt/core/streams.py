@@ -8,17 +8,18 @@ from .eigen import principal_axes
 from .linalg import hermitian_part, inner, product, ranks
 from .network import Network
 from .precision import rounding
-from .problem import Problem
+from .problem import Problem, groups_of
 from .updates import stream_powers
 
 
 def even_streams(problem: Problem) -> Tensor:
-    """Share N_k evenly over UE k's serving links [B, I, K]; the largest norms get the remainder.
+    """Share N_k evenly over UE k's serving groups [B, G, K]; the largest norms get the remainder.
 
-    A link with no channel, or from an AP with no power, gets no share.
+    A link with no channel, or from an AP with no power, does not count.
     """
-    gains = link_gains(problem.channels)
-    usable = problem.serving & (gains > 0) & (problem.max_power > 0)[..., None]
+    usable = problem.serving & (problem.max_power > 0)[..., None]
+    gains = groups_of(problem).sum(link_gains(problem.channels) * usable)
+    usable = gains > 0
     links = usable.sum(1, keepdim=True).clamp(min=1)
     place = ranks(torch.where(usable, gains, -1), 1)
     return usable * (problem.ue_antennas // links + (place < problem.ue_antennas % links))
@@ -56,11 +57,12 @@ def select_streams(
     """The linear stream allocation: each UE keeps its N_k best columns of `beams`.
 
     A stream scores −diag Ψ = 2 Re zᴴb − zᴴQz, which is Re zᴴb + λ‖z‖² since (Q + λI) z = b.
+    `multiplier` is that λ for each transmitter [B, T].
     """
     if align:
         beams, linear = align_streams(beams, linear)
     with torch.no_grad():
-        price = network.links.of_group(multiplier)[..., None]
+        price = network.links.of_transmitter(multiplier)[..., None]
         scores = inner(beams.mT, linear.mT, -1) + price * stream_powers(beams)
     if align:
         # Aligning a link of lower rank leaves columns that hold only rounding errors.

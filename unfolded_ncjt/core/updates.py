@@ -1,6 +1,5 @@
 """The receiver and beam updates of one WMMSE iteration, for unit noise and unit budgets."""
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -15,7 +14,6 @@ from .linalg import (
     links_of,
     product,
     solve_positive,
-    trace,
 )
 from .links import Links, masked
 from .network import Network
@@ -73,26 +71,6 @@ def mmse_receivers(reception: Reception, weights: Tensor) -> Receivers:
     return Receivers(filters, targets, hermitian_part(targets @ filters.mH))
 
 
-def error_cost(error: Tensor, price_traces: Tensor) -> Tensor:
-    """Σ_k ε_ik tr A_k [B, I]: what an AP's power costs through the estimation errors."""
-    return (error * price_traces[:, None]).sum(2)
-
-
-def quadratic_term(network: Network, prices: Tensor, discount: Tensor | None = None) -> Tensor:
-    """Q_i = Σ_k (h_ik F_ikᴴ A_k F_ik + ε_ik tr A_k I) [B, I, R, R].
-
-    h is a layer's interference `discount` [B, I, K], and 1 in the classic iteration.
-    """
-    channels = network.channels
-    discounted = (
-        prices[:, None] if discount is None else prices[:, None] * discount[..., None, None]
-    )
-    quadratic = channels.flatten(2, 3).mH @ (discounted @ channels).flatten(2, 3)
-    if network.error is None:
-        return quadratic
-    return add_identity(quadratic, error_cost(network.error, trace(prices)))
-
-
 def linear_term(served: Tensor, targets: Tensor) -> Tensor:
     """B_ik = F_ikᴴ (α_k U_k W_k)_i [B, K, L, R, N], for targets [B, K, N, L·N]."""
     return product(served.mH, links_of(targets, served.shape[2]))
@@ -100,7 +78,7 @@ def linear_term(served: Tensor, targets: Tensor) -> Tensor:
 
 def long_stride(
     network: Network,
-    shifted: Tensor,
+    steering: Tensor,
     reception: Reception,
     receivers: Receivers,
     stride: Tensor,
@@ -114,7 +92,8 @@ def long_stride(
 
         (Q_i + λ_i I − θ F_ikᴴ D_k F_ik) Z_ik = F_ikᴴ ((α U W)_ik − θ D_k S_ik)
 
-    By Woodbury's identity, all links of an AP share one factor of `shifted` = Q_i + λ_i I. A fair
+    By Woodbury's identity, all links of a transmitter share one factor, through `steering` =
+    (Q_i + λ_i I)⁻¹ F_ikᴴ. A fair
     objective adds its `log_curvature`, also on both sides. Whatever `discount` Q_i was formed with,
     a UE's own beams meet the whole of its A_k.
 
@@ -126,12 +105,11 @@ def long_stride(
     removed = stride[..., None, None] * (curvature - prices)
     if network.ue_multipliers is not None:
         removed = removed + log_curvature(reception.rates())[..., None, None] * curvature
-    steering = links.at_transmitters(partial(solve_positive, shifted), served.mH)
     grams = product(served, steering)
     systems = links_of(removed @ columns(grams), links.per_ue)
     if discount is not None:
         full_price = links_of(prices @ columns(grams), links.per_ue)
-        systems = systems + masked(full_price, 1 - links.pack(discount))
+        systems = systems + masked(full_price, 1 - links.pack(links.to_transmitters(discount)))
     right = links_of(targets + removed @ reception.desired, links.per_ue)
     return product(steering, torch.linalg.solve_ex(add_identity(systems, 1.0), right).result)
 

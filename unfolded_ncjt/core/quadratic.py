@@ -1,0 +1,117 @@
+"""The matrix Q of each transmitter's beam update, and solves with Q + λI.
+
+A transmitter with more antenna directions than there are receive antennas never forms Q. It solves
+in the space of the receive antennas instead.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .linalg import add_diagonal, add_identity, inner, product, solve_positive, trace
+from .network import Network
+
+
+def error_cost(error: Tensor, price_traces: Tensor) -> Tensor:
+    """Σ_k ε_ik tr A_k: what power costs through the estimation errors.
+
+    That is [B, I], or [B, T, R] where each direction has an error of its own.
+    """
+    return (error * price_traces.view(len(error), 1, -1, *[1] * (error.ndim - 3))).sum(2)
+
+
+class Quadratic(NamedTuple):
+    """Q = Σ_k F_kᴴ A_k F_k of each transmitter, plus a cost of errors on its diagonal.
+
+    Attributes:
+        network: the networks, with the channels F.
+        priced: A_k F_k, stacked [B, T, K·N, R].
+        through_errors: the `error_cost` [B, T, R or 1], or None.
+        matrix: Q without that cost [B, T, R, R], or None where it is not formed.
+    """
+
+    network: Network
+    priced: Tensor
+    through_errors: Tensor | None
+    matrix: Tensor | None
+
+    @classmethod
+    def of(cls, network: Network, prices: Tensor, discount: Tensor | None = None) -> "Quadratic":
+        """Form it from the prices A_k [B, K, N, N], and a layer's `discount` [B, G, K] on them."""
+        discounted = prices[:, None]
+        if discount is not None:
+            discounted = discounted * network.links.to_transmitters(discount)[..., None, None]
+        return cls.of_priced(network, discounted @ network.channels, trace(prices))
+
+    @classmethod
+    def of_priced(cls, network: Network, priced: Tensor, traces: Tensor) -> "Quadratic":
+        """Form it from A_k F_k [B, T, K, N, R] and tr A_k [B, K]."""
+        rows, priced, cost = network.channels.flatten(2, 3), priced.flatten(2, 3), None
+        if network.error is not None:
+            cost = error_cost(network.error, traces).view(*rows.shape[:2], -1)
+        is_wide = network.budgets is not None and rows.shape[3] > rows.shape[2]
+        return cls(network, priced, cost, None if is_wide else rows.mH @ priced)
+
+    def signal_trace(self) -> Tensor:
+        """tr Q [B, T], without the cost of errors."""
+        if self.matrix is not None:
+            return trace(self.matrix)
+        return inner(self.network.channels.flatten(2, 3), self.priced, (2, 3))
+
+    def trace(self) -> Tensor:
+        """tr Q [B, T]."""
+        if self.through_errors is None:
+            return self.signal_trace()
+        return self.signal_trace() + self.through_errors.mean(2) * self.priced.shape[3]
+
+    def dense(self, ridge: Tensor | None = None) -> Tensor:
+        """Q + λI [B, T, R, R], for a `ridge` λ [B, T] if one is given."""
+        matrix = self.matrix
+        if matrix is None:
+            matrix = self.network.channels.flatten(2, 3).mH @ self.priced
+        diagonal = self.through_errors if ridge is None else self._diagonal(ridge)
+        return matrix if diagonal is None else add_diagonal(matrix, diagonal)
+
+    def times(self, beams: Tensor) -> Tensor:
+        """Q Z for beams Z [B, K, L, R, N]."""
+
+        def apply(columns: Tensor) -> Tensor:
+            if self.matrix is not None:
+                result = product(self.matrix, columns)
+            else:
+                result = self.network.channels.flatten(2, 3).mH @ (self.priced @ columns)
+            if self.through_errors is None:
+                return result
+            return result + self.through_errors[..., None] * columns
+
+        return self.network.links.at_transmitters(apply, beams)
+
+    def steering(self, ridge: Tensor) -> Tensor:
+        """(Q + λI)⁻¹ F_kᴴ [B, K, L, R, N] of each link, for a `ridge` λ [B, T].
+
+        With the diagonal E of λ and the errors, that is also E⁻¹Fᴴ (I + A F E⁻¹Fᴴ)⁻¹.
+        """
+        links, served = self.network.links, self.network.served
+        if self.matrix is not None:
+            return links.at_transmitters(partial(solve_positive, self.dense(ridge)), served.mH)
+        spread = self.network.channels.flatten(2, 3).mH / self._diagonal(ridge)[..., None]
+        systems = add_identity(self.priced @ spread, 1.0)
+        batch, ues, slots, antennas, _ = served.shape
+        identity = torch.eye(ues * antennas, dtype=served.dtype, device=served.device)
+        own_rows = identity.view(ues, 1, antennas, -1).mT.expand(batch, -1, slots, -1, -1)
+        found = links.at_transmitters(
+            lambda right: spread @ torch.linalg.solve_ex(systems, right).result, own_rows
+        )
+        return found * links.used[..., None, None]
+
+    def steered(self, ridge: Tensor, eigenbeams: Tensor) -> Tensor:
+        """The directions of (Q + λI)⁻¹ V, for right singular vectors V of the links."""
+        network = self.network
+        if self.matrix is None:
+            return self.steering(ridge) @ (network.served @ eigenbeams)
+        return network.links.at_transmitters(partial(solve_positive, self.dense(ridge)), eigenbeams)
+
+    def _diagonal(self, ridge: Tensor) -> Tensor:
+        return ridge[..., None] + (0 if self.through_errors is None else self.through_errors)

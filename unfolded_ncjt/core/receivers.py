@@ -1,0 +1,46 @@
+"""Linear receivers, which decode each stream by itself, and the precoders that suit them."""
+
+import torch
+from torch import Tensor
+
+from .eigen import principal_axes
+from .linalg import (
+    add_diagonal,
+    gram,
+    hermitian_part,
+    links_of,
+    solve_positive,
+)
+from .reception import Reception
+from .updates import filters_of
+
+RECEIVERS = ("sic", "linear")
+
+
+def linear_rates(reception: Reception) -> Tensor:
+    """Σ_d ln(1 + SINR_d) [B, K] in nats, with an MMSE filter for each of a UE's streams.
+
+    Each stream's covariance is summed from the others, since C − s sᴴ loses its digits.
+    """
+    streams = reception.desired.mT[..., None]
+    each = gram(streams)
+    before, after = (x.cumsum(2).roll(1, 2) for x in (each, each.flip(2)))
+    first = torch.arange(each.shape[2], device=each.device).view(-1, 1, 1) > 0
+    others = reception.covariances[:, :, :1] + before * first + (after * first).flip(2)
+    sinr = (streams.mH @ solve_positive(others, streams)).real
+    return sinr.clamp(min=0).log1p().sum((2, 3, 4))
+
+
+def decoupled(reception: Reception, beams: Tensor) -> Tensor:
+    """Turn each link's streams [B, K, L, R, N] to the eigenvectors of their MSE matrix.
+
+    That changes no rate under successive cancellation, and no antenna's power. But the streams of
+    a link no longer disturb each other, so a UE with one link needs only a linear receiver.
+    """
+    slots, live = beams.shape[2], (beams != 0).any(3)
+    desired, filters = (links_of(x, slots) for x in (reception.desired, filters_of(reception)[1]))
+    # The MSE matrix is I − SᴴC⁻¹S. Streams that are off are sorted last, and stay off.
+    shares = add_diagonal(hermitian_part(desired.mH @ filters), live.to(beams.real) - 1)
+    places = torch.arange(live.shape[3], device=live.device)
+    kept = places < live.sum(3, keepdim=True)
+    return beams @ (principal_axes(shares, may_wait=True)[1] * kept[..., None, :])
