@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from .baselines.brnb import Brnb
+from .baselines.central_mmse import CentralMmse
 from .baselines.cjt import Cjt
 from .baselines.closed_forms import Ezf, Mrt
 from .baselines.fp import Fp
@@ -15,15 +16,25 @@ from .baselines.local_mmse import LocalMmse, Rzf
 from .baselines.sca import Sca
 from .baselines.sdr import Sdr
 from .core.objectives import OBJECTIVES, Objective, score, value_of
-from .core.problem import Problem, has_error, require_problem, without_truth
-from .core.rates import require_no_overflow
+from .core.problem import (
+    Problem,
+    groups_of,
+    has_error,
+    in_mode,
+    kinds_of,
+    require_problem,
+    shares_budgets,
+    without_truth,
+)
+from .core.rates import for_linear_receivers, require_no_overflow
 from .core.solution import OPTIONAL_FIELDS, Solution
+from .core.streams import live_streams
 from .solvers.allocation import RwmmseLsa, RwmmseLus
 from .solvers.fairness import warn_of_left_out, without_unreachable
 from .solvers.fixed import Rwmmse, Wmmse
 from .solvers.given_start import at_least_the_start
 from .solvers.loop import pad_history
-from .solvers.method import ChunkSolution, Method
+from .solvers.method import ChunkSolution, Method, NetworkOptions
 from .support.checks import InputError, extremes, require_choice
 from .support.derivatives import in_transform
 from .support.memory import UNCHECKED_BYTES, chunks, is_out_of_memory, new_output, require_memory
@@ -36,6 +47,7 @@ TABLE: dict[str, type[Method]] = {
     "ezf": Ezf,
     "rzf": Rzf,
     "l-mmse": LocalMmse,
+    "mmse": CentralMmse,
     "wmmse": Wmmse,
     "rwmmse": Rwmmse,
     "rwmmse-lsa": RwmmseLsa,
@@ -76,10 +88,14 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
     problem's tensors and a `start`, in reverse and forward mode, except from `sca`, `sdr`, `brnb`
     and `inap-admm`.
 
-    The *fixed-stream* methods are `mrt`, `ezf`, `rzf`, `l-mmse`, `wmmse`, `rwmmse`, `fp`, `sca`,
-    `inap-admm` and `cjt`; the last six of them are *iterative*. The *allocating* methods,
+    The *fixed-stream* methods are `mrt`, `ezf`, `rzf`, `l-mmse`, `mmse`, `wmmse`, `rwmmse`, `fp`,
+    `sca`, `inap-admm` and `cjt`; the last six of them are *iterative*. The *allocating* methods,
     `rwmmse-lsa` and `rwmmse-lus`, are iterative too. `unfolded` runs a trained model, and `sdr` and
     `brnb` are global methods for UEs with one antenna.
+
+    Every method follows the problem's `coherent` and `max_antenna_power`, except that `cjt` always
+    takes all APs as one group, and that `fp`, `sca`, `inap-admm`, `sdr` and `brnb` refuse both. The
+    streams of a coherent answer are turned so that they suit a linear receiver too.
 
     Args:
         problem: the networks.
@@ -94,15 +110,16 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
         streams: for the fixed-stream methods, the stream counts D_ik, broadcast to [B, I, K] and
             applied to the serving links. By default a UE's N_k streams are shared evenly. The
             remainder goes to the links of largest norm, and none to a zero link or an AP without
-            power. A link never gets more than its rank. For `cjt`, a UE gets the largest count of
-            its links, and N_k by default.
+            power. A link never gets more than its rank. A coherent group counts as one link,
+            and gets the largest count of its APs.
         stream_limit: for the fixed-stream methods, `sdr` and `brnb`. False lets a UE have more than
             N_k streams in all, and makes N_k per link the default. It is true by default, except
             for `inap-admm`, `sdr` and `brnb`. The last two accept true only if each UE has one AP.
         start: for the iterative methods, "ezf", "rzf", "eigenbeams", or precoders whose non-zero
             columns are the streams. An AP above its budget is scaled down. The default is Local
-            EZF, but the allocating methods try several starts, and `cjt` begins with joint
-            zero-forcing. For `unfolded`, it is precoders to go on from, with steady layers only.
+            EZF, but the allocating methods try several starts, and coherent APs or antenna limits
+            begin with "rzf". For `unfolded`, it is precoders to go on from, with steady layers
+            only.
         objective: for `wmmse`, `rwmmse`, the allocating methods and `unfolded`: "sum" (the
             default), "proportional" or "max-min". `sdr` takes "max-min" in place of `min_rates`.
         max_iterations: for the iterative methods, 500 by default and 200 under a fair objective.
@@ -131,8 +148,8 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
             default. They never lower the objective.
         precision: for `unfolded`, that of the arithmetic: "single", "double" or "auto". The
             default, "auto", takes single precision for each complex64 network that suits it.
-        uplink_power: for `rzf` and `l-mmse`, the UE power p that regularises them, in the unit of
-            `max_power`. By default it is N_k times the AP's budget per stream.
+        uplink_power: for `rzf`, `l-mmse` and `mmse`, the UE power p that regularises them, in the
+            unit of `max_power`. By default it is N_k times the AP's budget per stream.
         power_exponent: for `rzf` and `l-mmse`. An AP shares its budget in proportion to this power
             of its links' gains. The default is 0.5, and 0 gives each link the same power.
         min_rates: for `sdr`, the rates to reach with the least total power, in bit/s/Hz and
@@ -157,6 +174,14 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
 
 
 def _solve(problem: Problem, method: str, solver: Method) -> Solution:
+    problem = in_mode(problem, solver.mode)
+    if not solver.takes_shared_budgets and shares_budgets(problem.as_batch()):
+        coherent = groups_of(problem).mode != "ncjt"
+        raise InputError(
+            f"method {method} is for APs that each send by themselves within one budget, but the "
+            + ("problem is coherent" if coherent else "problem has max_antenna_power")
+            + "; use rwmmse-lsa or unfolded"
+        )
     if solver.needs_known_channels and has_error(problem):
         raise InputError(
             f"method {method} takes the channels as known, but error_power is not zero; use "
@@ -181,13 +206,10 @@ def _solve(problem: Problem, method: str, solver: Method) -> Solution:
         runs = chunks(networks, solver.chunk_cost(batch, given), channels.device)
     for run in runs:
         part, given_part = (batch, given) if len(runs) == 1 else (batch[run], given.part(run))
-        outcome = solver.run(part, given_part)
-        if given_part.start is not None:
-            outcome = at_least_the_start(solver, part, given_part.start, outcome)
-        found, rates, streams = outcome.scored(part, solver.mode)
-        if found is not given_part.out:
-            precoders[run] = found
-        parts.append(outcome._replace(precoders=precoders, rates=rates, streams=streams))
+        outcome = _solve_chunk(solver, part, given_part)
+        if outcome.precoders is not given_part.out:
+            precoders[run] = outcome.precoders
+        parts.append(outcome._replace(precoders=precoders))
         report(len(part))
 
     whole, real = _joined(parts), channels.dtype.to_real()
@@ -215,8 +237,29 @@ def _solve(problem: Problem, method: str, solver: Method) -> Solution:
         fields["upper_bound"] = fields["upper_bound"].maximum(fields["wsr"].detach())
     if not problem.batched:
         fields = {name: value[0] for name, value in fields.items()}
-    names = {"method": method, "mode": solver.mode, "objective": OBJECTIVES[goal]}
+    mode = solver.mode or groups_of(problem).mode
+    names = {"method": method, "mode": mode, "objective": OBJECTIVES[goal]}
     return Solution(**fields, **names, backend=whole.backend)  # type: ignore[arg-type]
+
+
+def _solve_chunk(solver: Method, problem: Problem, given: NetworkOptions) -> ChunkSolution:
+    """Run the method, and complete its answer with rates and stream counts."""
+    if (kinds := kinds_of(problem)) is not None:
+        given = given._replace(out=None)
+        parts = [_solve_chunk(solver, problem[index], given.part(index)) for index in kinds]
+        whole = _joined(parts)._replace(precoders=torch.cat([part.precoders for part in parts]))
+        order = torch.cat(kinds).argsort()
+        fields: dict[str, Any] = {
+            name: x[order] for name, x in whole._asdict().items() if torch.is_tensor(x)
+        }
+        return whole._replace(**fields)
+    outcome = solver.run(problem, given)
+    if given.start is not None:
+        outcome = at_least_the_start(solver, problem, given.start, outcome)
+    found, rates, streams = outcome.scored(problem)
+    if (turned := for_linear_receivers(problem, found)) is not found:
+        found, streams = turned, live_streams(turned).sum(-1)
+    return outcome._replace(precoders=found, rates=rates, streams=streams)
 
 
 def _joined(parts: list[ChunkSolution]) -> ChunkSolution:

@@ -18,7 +18,7 @@ PROBLEMS = {name: scenario.sample(2, seed=1) for name, scenario in SCENARIOS.ite
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 @pytest.mark.parametrize(
-    ("call", "name"), [(c, n) for c in EXACT for n in SCENARIOS if applies(c, n)]
+    ("call", "name"), [(c, n) for c in EXACT for n in SCENARIOS if applies(c, n) and c != "cjt"]
 )
 def test_each_method_and_shipped_checkpoint_answers_as_it_did(call, name, backend):
     method, options = EXACT[call]
@@ -35,6 +35,12 @@ def test_the_searches_reach_at_least_what_they_did(call, name):
     method, options = SEARCHES[call]
     wsr = ncjt.solve(PROBLEMS[name], method, **options).wsr.numpy()
     assert (wsr >= ANSWERS[f"{name}/{call}/wsr"] * (1 - 2e-4)).all()  # twice their tolerance
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_cjt_whose_iteration_has_changed_reaches_at_least_what_it_did(name):
+    wsr = ncjt.solve(PROBLEMS[name], "cjt").wsr.numpy()
+    assert (wsr >= ANSWERS[f"{name}/cjt/history"][:, -1]).all()
 
 
 @pytest.mark.parametrize("name", SCENARIOS)

@@ -7,52 +7,101 @@ import torch
 from torch import Tensor
 
 from .. import native
-from ..core.network import Network, reduce
+from ..core.feasibility import scaled_as_a_whole, within_budgets
+from ..core.iterates import choose
+from ..core.linalg import columns, gram, trace
+from ..core.network import Network, by_ap, without_antenna_limits
 from ..core.objectives import Objective
-from ..core.problem import Problem
+from ..core.precision import DOUBLE
+from ..core.problem import Problem, groups_of, limited_networks
+from ..core.rates import unchecked_rates
+from ..core.starts import link_modes, unit_columns
+from ..core.streams import first_streams, live_streams
+from ..core.updates import linear_term, stream_powers
 from ..solvers.fixed import FixedStreams
-from ..solvers.loop import SolverState
 from ..solvers.method import ChunkSolution, NetworkOptions, named_start
+from ..solvers.set_up import stream_counts
 from ..support.memory import chunks_of
+
+
+def aligned_eigenbeams(problem: Problem, network: Network) -> Tensor:
+    """Each AP's unit beams F_ikᴴ u [B, K, L, R, N], for the receive modes u of its whole group.
+
+    The APs of a group thus reach a UE in phase. For a group of one, these are its eigenbeams.
+    """
+    links, groups, own = network.links, groups_of(problem), gram(network.served)
+    shared = links.pack(groups.at_aps(groups.sum(links.unpack(own))))
+    matched = linear_term(network.served, columns(link_modes(shared)))
+    reaches = stream_powers(matched) > DOUBLE.rank_tolerance**2 * trace(own)[..., None]
+    return unit_columns(matched * reaches[..., None, :])
 
 
 @dataclass(frozen=True, kw_only=True)
 class Ezf(FixedStreams):
-    """Local eigen zero-forcing. The other closed forms are subclasses with their own `formula`."""
+    """Local eigen zero-forcing."""
 
     has_native_path: ClassVar[bool] = True
     formula: ClassVar[str] = "ezf"
 
     def beams(self, problem: Problem, network: Network, directions: Tensor) -> Tensor:
-        """Return the beams [B, K, L, R, N] for the eigenbeams `directions`, of the same shape."""
+        """The formula, for the eigenbeams that are to be sent."""
         return named_start(self.formula, network, directions)
 
     def native_options(self) -> tuple[float, float]:
-        """Return the uplink power and the power exponent for the compiled path, or zeros."""
+        """The uplink power and the power exponent, of the formulas that have them."""
         return 0, 0
 
+    def obstacle(self, problem: Problem, given: NetworkOptions) -> str | None:
+        coherent = groups_of(problem).mode != "ncjt"
+        return "the closed forms for coherent APs are only in torch" if coherent else None
+
     def chunk_cost(self, problem: Problem, given: NetworkOptions) -> int:
-        compiled = self.path(problem, given) == "native"
+        compiled = self.path(problem, given) == "native" and limited_networks(problem) is None
         return problem.channels[0].nbytes if compiled else self.bytes_each(problem)
 
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
+        if limited_networks(problem) is None:
+            return self.within_ap_budgets(problem, given)
+        # Scaling single antennas keeps the most power, and scaling a whole group keeps its nulls.
+        unlimited = self.within_ap_budgets(without_antenna_limits(problem), given)
+        first, second = (
+            f(problem, unlimited.precoders) for f in (within_budgets, scaled_as_a_whole)
+        )
+        wsr = [(problem.weights * unchecked_rates(problem, x)).sum(1) for x in (first, second)]
+        solution = _scored(problem, choose(wsr[1] > wsr[0], second, first))
+        return solution._replace(backend=unlimited.backend)
+
+    def within_ap_budgets(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
+        """Solve a problem that has no antenna limits."""
         if self.path(problem, given) == "torch":
-            return self.in_torch(problem, given)
+            return _scored(problem, self.precoders(problem, given))
         call = native.CompiledProblem(problem, asked=given.streams)
         start = native.Start(self.formula, self.stream_rule(given))
         answer = call.closed_form(start, given.out, self.native_options())
         solution = ChunkSolution.of_answer(answer, problem, Objective.SUM, converged=True)
-        for part in chunks_of(answer.declined, self.bytes_each(problem)):
-            solution.adopt(part, problem[part], self.in_torch(problem[part], given.part(part)))
+        for run in chunks_of(answer.declined, self.bytes_each(problem)):
+            part = problem[run]
+            solution.adopt(run, part, _scored(part, self.precoders(part, given.part(run))))
         return solution
 
-    def in_torch(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
-        """Solve in torch. The compiled path leaves linearly dependent eigenbeams to this too."""
-        network, reduction = reduce(problem)
-        beams = self.beams(problem, network, self.directions(problem, given, network))
-        state = SolverState.starting_at(network, beams)
-        converged = torch.ones_like(state.converged)
-        return ChunkSolution.of(state, reduction)._replace(converged=converged)
+    def precoders(self, problem: Problem, given: NetworkOptions) -> Tensor:
+        """The definition, which also takes the networks whose eigenbeams depend on each other."""
+        network, reduction = by_ap(problem, torch.complex128, None, reduced=True)
+        counts = groups_of(problem).at_aps(
+            stream_counts(problem, self.stream_rule(given), given.streams)
+        )
+        sent = first_streams(network.links.pack(counts), problem.shape[3])
+        directions = aligned_eigenbeams(problem, network) * sent[..., None, :]
+        return reduction.lift(self.beams(problem, network, directions))
+
+
+def _scored(problem: Problem, precoders: Tensor) -> ChunkSolution:
+    precoders = precoders.to(problem.channels.dtype)
+    rates = unchecked_rates(problem, precoders)
+    history = (problem.weights * rates).sum(1, keepdim=True).detach()
+    none = history.new_zeros(len(rates), dtype=torch.int64)
+    streams = live_streams(precoders).sum(-1)
+    return ChunkSolution(precoders, history, none, none == 0, "torch", rates, streams)
 
 
 @dataclass(frozen=True, kw_only=True)

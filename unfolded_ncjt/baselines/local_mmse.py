@@ -18,8 +18,26 @@ from ..support.checks import InputError, require_number, require_positive
 from .closed_forms import Ezf
 
 
+def mean_gains(problem: Problem) -> Tensor:
+    """β [B, I, K], each link's mean power per entry, its error included."""
+    entries = problem.ap_antennas[:, None] * problem.ue_antennas
+    return energy(problem.channels.to(torch.complex128), (3, 4)) / entries + problem.error_power
+
+
 @dataclass(frozen=True, kw_only=True)
-class Rzf(Ezf):
+class Regularised(Ezf):
+    """A closed form that is regularised by the power of the UEs in a dual uplink."""
+
+    uplink_power: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.uplink_power is not None:
+            require_positive("uplink_power", self.uplink_power)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rzf(Regularised):
     """Regularised zero-forcing, which steers each eigenbeam v away from the AP's other UEs.
 
         P_ik ∝ (Σ_l (p / σ_l² N_l) H_ilᴴ H_il + I)⁻¹ v,     ‖P_ik‖² ∝ β_ik^power_exponent
@@ -33,13 +51,10 @@ class Rzf(Ezf):
     includes_every_ue: ClassVar[bool] = False
     """Whether the sum runs over all UEs, and over their estimation errors."""
 
-    uplink_power: float | None = None
     power_exponent: float = 0.5
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.uplink_power is not None:
-            require_positive("uplink_power", self.uplink_power)
         require_number("power_exponent", self.power_exponent)
         if abs(self.power_exponent) > 2:
             raise InputError(f"power_exponent must lie within ±2, not {self.power_exponent}")
@@ -70,10 +85,7 @@ class Rzf(Ezf):
 
     def link_shares(self, problem: Problem, network: Network, sending: Tensor) -> Tensor:
         """Return β^power_exponent [B, K, L] on the `sending` links, up to a factor per AP."""
-        entries = problem.ap_antennas[:, None] * problem.ue_antennas
-        gains = (
-            energy(problem.channels.to(torch.complex128), (3, 4)) / entries + problem.error_power
-        )
+        gains = mean_gains(problem)
         gains = network.links.pack(gains / gains.amax(2, keepdim=True).clamp(min=DOUBLE.tiny))
         return torch.where(sending, gains.clamp(min=1e-60) ** self.power_exponent, 0)
 

@@ -103,6 +103,7 @@ class SingleAntennaIterative(FixedIterative):
     """An iterative method for N = 1."""
 
     name: ClassVar[str]
+    takes_shared_budgets: ClassVar[bool] = False
 
     def prepare(self, problem: Problem) -> NetworkOptions:
         require_one_antenna(self.name, problem)
@@ -114,6 +115,7 @@ class GlobalMethod(Method):
     """A global method for N = 1. It is exact only if each serving AP may send its own stream."""
 
     name: ClassVar[str]
+    takes_shared_budgets: ClassVar[bool] = False
     needs_known_channels: ClassVar[bool] = True
 
     stream_limit: bool = False

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..core.feasibility import unchecked_feasible, violations
 from ..core.objectives import METRICS, Objective, score
 from ..core.precoders import shaped_precoders
-from ..core.problem import Problem, as_scored, without_truth
+from ..core.problem import Problem, as_scored, groups_of, in_mode, without_truth
 from ..core.rates import rates
 from ..core.solution import Solution
 from ..protocol import fronthaul_reals
@@ -19,7 +19,7 @@ from ..solvers.loop import pad_history
 from .entries import Entry, Stored, private_copy
 from .sharding import Group
 
-VIOLATIONS = ("not finite", "power", "serving", "streams")
+VIOLATIONS = ("not finite", "power", "antenna power", "serving", "streams")
 LOCAL = ("ezf", "rzf", "l-mmse")
 """The methods that need no central unit."""
 
@@ -73,7 +73,7 @@ def measure(
         shaped_like = local.as_batch() if isinstance(entry.method, nn.Module) else local
         precoders = shaped_precoders(name, shaped_like, _precoders(answer))
     solution = answer if isinstance(answer, Solution) else None
-    mode = solution.mode if solution else "ncjt"
+    mode = solution.mode if solution else groups_of(problem).mode
     with torch.no_grad():
         columns, delivered = _scores(as_scored(local).as_batch(), precoders, mode)
         columns["wsr_promised"] = columns["wsr"]
@@ -129,17 +129,20 @@ def _timed(entry: Entry, problem: Problem) -> tuple[Any, float]:
 
 def _scores(batch: Problem, precoders: Tensor, mode: str) -> tuple[dict[str, Tensor], Tensor]:
     """Return the columns of scores and violations, and the rates. A network with a NaN gets 0."""
-    batch, precoders = batch.to(dtype=torch.complex128), precoders.to(torch.complex128)
+    batch, precoders = (
+        in_mode(batch, mode).to(dtype=torch.complex128),
+        precoders.to(torch.complex128),
+    )
     finite = precoders.isfinite().flatten(1).all(1)
     precoders = torch.where(finite.view(-1, 1, 1, 1, 1), precoders, 0)
-    broken = {"not finite": ~finite} | violations(batch, precoders, mode)
+    broken = {"not finite": ~finite} | violations(batch, precoders)
     feasible = ~torch.stack(list(broken.values())).any(0)
-    reached = rates(batch, precoders, mode)
+    reached = rates(batch, precoders)
     counted = without_unreachable(batch, batch.serving).weights
     fair = {METRICS[kind]: score(kind, counted, reached) for kind in list(Objective)[1:]}
     wsr = wsr_feasible = (batch.weights * reached).sum(1)
     if not feasible.all():
-        repaired = rates(batch, unchecked_feasible(batch, precoders, mode), mode)
+        repaired = rates(batch, unchecked_feasible(batch, precoders))
         wsr_feasible = torch.where(feasible, wsr, (batch.weights * repaired).sum(1))
     return {"wsr": wsr, "wsr_feasible": wsr_feasible, "feasible": feasible} | fair | broken, reached
 

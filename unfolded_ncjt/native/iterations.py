@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..core.acceleration import StepControl
-from ..core.iterates import Incumbent, Iterates
+from ..core.iterates import Duals, Incumbent, Iterates
 from ..core.iteration import UpdateRule
 from ..core.network import Network
 from .jobs import AdvanceJob, addresses, contiguous
@@ -20,16 +20,21 @@ def advance(
     incumbent: Incumbent | None,
 ) -> Iterates:
     """`count` iterations by a `rule`, as `solvers.steps` defines them."""
-    guarded = rule.is_guarded(network.objective)
+    guarded = rule.is_guarded(network)
     previous, *counters = control or StepControl.initial(beams)
     new_beams = beams.new_empty(beams.shape)
     control = (beams.new_empty(beams.shape) if guarded else beams, *map(_own_copy, counters))
     scores = network.weights.new_empty(len(beams), count)
     ue_multipliers = None if network.ue_multipliers is None else _own_copy(network.ue_multipliers)
+    first = incumbent
     incumbent = None if incumbent is None else Incumbent(*map(_own_copy, incumbent))
     outputs = (new_beams, *control, scores, ue_multipliers, *(incumbent or (None, None)), None)
     _call(rule, network, count, (beams, previous), outputs)
-    return Iterates(new_beams, control if guarded else (), scores, ue_multipliers, incumbent)
+    memory, duals = control if guarded else (), Duals(ue_multipliers)
+    if first is None:
+        return Iterates(new_beams, memory, scores, duals)
+    history = scores.cummax(1).values.maximum(first.score[:, None])
+    return Iterates(new_beams, memory, history, duals, incumbent, progress=scores[:, -1])
 
 
 def benefit_and_cost(network: Network, beams: Tensor) -> tuple[Tensor, Tensor, Tensor]:

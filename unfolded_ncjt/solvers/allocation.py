@@ -8,14 +8,13 @@ from torch import Tensor
 
 from ..core.iteration import UpdateRule
 from ..core.links import Links
-from ..core.network import Network
+from ..core.network import Network, network_bytes
 from ..core.problem import Problem, serving_links
 from ..core.starts import eigenbeams, random_start, regularised_zf
 from ..core.streams import best_streams
 from ..core.updates import stream_powers
 from ..native import Start
 from ..support.checks import require_count, require_flag
-from ..support.memory import working_bytes
 from .fairness import activate_every_ue
 from .loop import WINDOW, SolverState, better_of, iterate_until
 from .method import (
@@ -44,7 +43,9 @@ def random_starts(network: Network) -> int:
 
     In a small network one poor choice costs a large share of the rate, and a try is cheap.
     """
-    return min(MOST_RANDOM_STARTS, SMALL_NETWORK // network.channels.shape[1:4].numel())
+    return min(
+        MOST_RANDOM_STARTS, SMALL_NETWORK // (network.aps * network.channels.shape[2:4].numel())
+    )
 
 
 def _random_state(network: Network, generator: torch.Generator, back_off: bool) -> SolverState:
@@ -105,7 +106,7 @@ class RwmmseLsa(WmmseMethod):
     def bytes_each(self, problem: Problem) -> int:
         _, _, ues, antennas, _ = problem.shape
         pricing = 16 * 8 * (ues * antennas) ** 2
-        return working_bytes(problem.shape, slots=self.candidates(problem).slots) + pricing
+        return network_bytes(problem, self.candidates(problem)) + pricing
 
     def main_stepper(self, backend: str) -> Stepper:
         """The iteration between changes of allocation."""
@@ -193,7 +194,7 @@ class RwmmseLsa(WmmseMethod):
         budget, stepper = self.max_iterations, self.main_stepper(backend)
         if budget == 0:
             kept = best_streams(stream_powers(start.beams), network.stream_limit)
-            return SolverState.starting_at(network, start.beams * kept[..., None, :])
+            return SolverState.starting_at(start.on(network), start.beams * kept[..., None, :])
         # A short run keeps a third of its iterations for after the selection.
         warmup = min(DEFAULT_WARMUP, (2 * budget - 1) // 3) if self.warmup is None else self.warmup
         warmup = min(warmup, budget - 1)
@@ -228,5 +229,8 @@ class RwmmseLus(RwmmseLsa):
         # The answer within the serving sets is an answer here too, so LUS never ends below it.
         served, starts, _ = self.starting_states(problem, given, backend, None)
         within = self.allocate(served, starts, backend)
-        beams = network.links.pack(served.links.unpack(within.beams))
+        source, target = (
+            x.budgets.transmitters if x.budgets else x.links for x in (served, network)
+        )
+        beams = target.pack(source.unpack(within.beams))
         return finish(better_of(replace(within, beams=beams), run))

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..core.channels import link_gains
-from ..core.network import Network
+from ..core.network import Network, without_antenna_limits
 from ..core.problem import Problem, with_fields
 from ..core.starts import unit_columns
 from ..core.updates import fit_budget, stream_powers
@@ -17,7 +17,8 @@ SILENT = 1e-12
 
 def without_unreachable(problem: Problem, usable: Tensor) -> Problem:
     """The problem with weight 0 for each UE that none of the `usable` links [B, I, K] reaches."""
-    reaches = usable & (link_gains(problem.channels) > 0) & (problem.max_power > 0)[..., None]
+    able = without_antenna_limits(problem)
+    reaches = usable & (link_gains(able.channels) > 0) & (able.max_power > 0)[..., None]
     return with_fields(problem, weights=problem.weights * reaches.any(1))
 
 

@@ -6,14 +6,13 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from ..core.iteration import UpdateRule
-from ..core.network import Network
+from ..core.network import Network, network_bytes
 from ..core.objectives import Objective
-from ..core.problem import Problem, expand, serving_links
+from ..core.problem import Problem, expand, groups_of, shares_budgets
 from ..core.starts import eigenbeams
 from ..core.streams import live_streams
 from ..native import Start
 from ..support.checks import count_tensor, refuse_where, require_flag
-from ..support.memory import working_bytes
 from .loop import iterate_until
 from .method import (
     ChunkSolution,
@@ -22,6 +21,7 @@ from .method import (
     NetworkOptions,
     WmmseMethod,
     checked_start,
+    joining,
 )
 from .set_up import sent_directions, set_up
 from .steps import Stepper, wmmse_stepper
@@ -43,22 +43,21 @@ class FixedStreams(Method):
             return NetworkOptions()
         asked = count_tensor("streams", self.streams, problem.channels.device)
         streams = expand(problem, "streams", asked, "IK") * problem.serving
-        self.require_within_limit("streams", problem, streams)
+        total = groups_of(problem).max(streams.view(-1, *streams.shape[-2:])).sum(1)
+        self.require_within_limit("streams", problem, streams, total)
         return NetworkOptions(streams if problem.batched else streams[None])
-
-    def limits_sum(self) -> bool:
-        """Whether Σ_i D_ik ≤ N_k is enforced."""
-        return self.stream_limit
 
     def constraints(self) -> tuple[str, ...]:
         return super().constraints() if self.stream_limit else ("serving",)
 
-    def require_within_limit(self, name: str, problem: Problem, streams: Tensor) -> None:
-        """Refuse counts [..., I, K] above N_k on a link or, unless allowed, in total."""
+    def require_within_limit(
+        self, name: str, problem: Problem, streams: Tensor, total: Tensor
+    ) -> None:
+        """Refuse counts [..., I, K] above N_k or, unless allowed, such a `total` [B, K]."""
         limit = problem.ue_antennas
         refuse_where(name, streams, streams > limit, "that is more than the UE's N_k antennas")
-        if self.limits_sum():
-            total = streams.sum(-2)
+        if self.stream_limit:
+            total = total.view_as(problem.weights)
             rule = "that is more than the UE's N_k antennas (stream_limit=False allows it)"
             refuse_where(f"the sum over serving APs of {name}", total, total > limit, rule)
 
@@ -85,18 +84,19 @@ class FixedIterative(FixedStreams, Iterative):
         if start is not None:
             counts = live_streams(start).sum(-1).view_as(problem.serving)
             name = "the stream count of start"
-            self.require_within_limit(name, problem, counts)
+            total = groups_of(problem).any(live_streams(start)).sum((1, 3))
+            self.require_within_limit(name, problem, counts, total)
             if streams is not None:
                 refuse_where(name, counts, counts > streams.view_as(counts), "streams allows fewer")
         return NetworkOptions(streams, start)
 
     def bytes_each(self, problem: Problem) -> int:
-        return working_bytes(problem.shape, self.reduced, serving_links(problem).slots)
+        return network_bytes(problem, reduced=self.reduced)
 
     def usable_links(self, problem: Problem, given: NetworkOptions) -> Tensor:
         if given.start is not None:
-            return live_streams(given.start).any(-1)
-        return problem.serving if given.streams is None else given.streams > 0
+            return joining(problem, live_streams(given.start).any(-1))
+        return problem.serving if given.streams is None else joining(problem, given.streams > 0)
 
     def stepper(self, backend: str) -> Stepper:
         """The iteration."""
@@ -104,7 +104,9 @@ class FixedIterative(FixedStreams, Iterative):
 
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         backend = self.path(problem, given)
-        name = self.start if isinstance(self.start, str) else "ezf"
+        # A transmitter's own zero-forcing would not see the UEs of other transmitters.
+        default = "rzf" if shares_budgets(problem) else "ezf"
+        name = self.start if isinstance(self.start, str) else default
         starts = [Start(name, self.stream_rule(given))]
         network, (run,), finish = set_up(
             problem, given, starts, self.goal, backend, reduced=self.reduced

@@ -27,10 +27,10 @@ def at_least_the_start(
     if goal is Objective.SUM and (history[:, -1] >= history[:, 0] * (1 + CLEAR_GAIN)).all():
         return outcome
     start = within_budgets(problem, start.to(problem.channels.dtype))
-    broken = violations(problem, start, method.mode)
+    broken = violations(problem, start)
     allowed = ~torch.stack([broken[name] for name in method.constraints()]).any(0)
-    found, rates, streams = outcome.scored(problem, method.mode)
-    start_rates = unchecked_rates(problem, start, method.mode)
+    found, rates, streams = outcome.scored(problem)
+    start_rates = unchecked_rates(problem, start)
     start_score = score(goal, weights, start_rates).detach()
     better = allowed & (start_score > score(goal, weights, rates))
     floor = value_of(goal, weights.detach(), start_score)[:, None]

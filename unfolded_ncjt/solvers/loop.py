@@ -1,14 +1,15 @@
 """The one loop of the classic solvers, in which each network stops by itself."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from ..core.iterates import Iterates, Memory, choose
+from ..core.iterates import NO_DUALS, Duals, Iterates, Memory, choose
 from ..core.network import Network
-from ..core.reception import Reception, receive
+from ..core.reception import receive
+from ..core.repricing import feasible
 from ..support.progress import report
 from .steps import Stepper
 
@@ -29,31 +30,27 @@ class SolverState:
         history: [B, T + 1], the score in nats. Each row repeats its last value to the end.
         iterations: [B], how many each network has done.
         converged: [B], whether it has met the stopping rule.
-        ue_multipliers: [B, K] under a fair objective, and otherwise None.
+        duals: those that go with the beams.
     """
 
     beams: Tensor
     history: Tensor
     iterations: Tensor
     converged: Tensor
-    ue_multipliers: Tensor | None = None
+    duals: Duals = NO_DUALS
 
     @classmethod
-    def starting_at(
-        cls,
-        network: Network,
-        beams: Tensor,
-        receive_by: Callable[[Network, Tensor], Reception] = receive,
-    ) -> "SolverState":
-        """The state before the first iteration, scored on the signals that `receive_by` gives."""
-        score = receive_by(network, beams.detach()).score(network)
+    def starting_at(cls, network: Network, beams: Tensor) -> "SolverState":
+        """The state before the first iteration, with the `beams` scaled to any shared budgets."""
+        beams = feasible(network, beams)
+        score = receive(network, beams.detach()).score(network)
         return cls.scoring(network, beams, score.detach())
 
     @classmethod
     def scoring(cls, network: Network, beams: Tensor, score: Tensor) -> "SolverState":
         """The state before the first iteration, where the `score` is known."""
         zeros = score.new_zeros(len(score), dtype=torch.int64)
-        return cls(beams, score[:, None], zeros, zeros.bool(), network.ue_multipliers)
+        return cls(beams, score[:, None], zeros, zeros.bool(), network.duals)
 
     @property
     def score(self) -> Tensor:
@@ -61,8 +58,8 @@ class SolverState:
         return self.history[:, -1]
 
     def on(self, network: Network) -> Network:
-        """The networks, with the UE multipliers that this run has come to."""
-        return network._replace(ue_multipliers=self.ue_multipliers)
+        """The networks, with the dual variables that this run has come to."""
+        return network.with_duals(self.duals)
 
     def logged(self, index: Tensor, values: Tensor) -> "SolverState":
         """Append `values` [len(index), n] to the histories of the networks in `index`."""
@@ -79,13 +76,11 @@ class SolverState:
         self, index: Tensor, found: Iterates, rows: Tensor | slice = slice(None)
     ) -> "SolverState":
         """Move the networks in `index` to those `rows` of what was `found`."""
-        ue_multipliers = self.ue_multipliers
-        if ue_multipliers is not None and found.ue_multipliers is not None:
-            ue_multipliers = ue_multipliers.index_put((index,), found.ue_multipliers[rows])
+        duals = self.duals.map(lambda old, new: old.index_put((index,), new[rows]), found.duals)
         beams = found.beams[rows]
         if len(index) < len(self.beams):  # an index is always in order
             beams = self.beams.index_put((index,), beams)
-        return replace(self, beams=beams, ue_multipliers=ue_multipliers)
+        return replace(self, beams=beams, duals=duals)
 
     def stepped(
         self, network: Network, index: Tensor, stepper: Stepper, count: int
@@ -107,15 +102,12 @@ def better_of(first: SolverState, second: SolverState) -> SolverState:
     """For each network, the run with the higher score. Near-ties go to the first."""
     wins = second.score > first.score * (1 + 1e-9)
     width = max(first.history.shape[1], second.history.shape[1])
-    ue_multipliers = first.ue_multipliers
-    if ue_multipliers is not None and second.ue_multipliers is not None:
-        ue_multipliers = choose(wins, second.ue_multipliers, ue_multipliers)
     return SolverState(
         choose(wins, second.beams, first.beams),
         choose(wins, pad_history(second.history, width), pad_history(first.history, width)),
         choose(wins, second.iterations, first.iterations),
         choose(wins, second.converged, first.converged),
-        ue_multipliers,
+        second.duals.map(partial(choose, wins), first.duals),
     )
 
 
@@ -161,8 +153,8 @@ def iterate_until(
         count = min(ITERATIONS_PER_CALL, until - int(run.iterations[active].max()))
     while True:
         found = stepper(network, beams, memory, count)
-        beams, memory, history, ue_multipliers, _, progress, stuck = found
-        network = network._replace(ue_multipliers=ue_multipliers)
+        beams, memory, history, duals, _, progress, stuck = found
+        network = network.with_duals(duals)
         run = run.logged(active, history)
         report(stage=f"iteration {run.history.shape[1] - 1} of at most {until}")
         latest = history[:, -1] if progress is None else progress

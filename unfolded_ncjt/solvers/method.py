@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from .. import native
-from ..core.network import Network, Reduction
+from ..core.iteration import priced_for
+from ..core.network import Network, Reduction, network_bytes
 from ..core.objectives import OBJECTIVES, Objective, history_in_bits
 from ..core.precoders import checked_precoders
-from ..core.problem import Problem, serving_links
+from ..core.problem import Problem, groups_of
 from ..core.rates import unchecked_rates
+from ..core.repricing import feasible, with_prices, without_prices
 from ..core.starts import local_ezf, matched, regularised_zf
 from ..core.streams import live_streams
 from ..core.updates import fit_budget
@@ -25,7 +27,6 @@ from ..support.checks import (
     require_number,
 )
 from ..support.derivatives import is_followed
-from ..support.memory import working_bytes
 from .loop import SolverState
 
 STARTS = ("ezf", "rzf", "eigenbeams")
@@ -51,11 +52,18 @@ class NetworkOptions(NamedTuple):
         return NetworkOptions(*(None if field is None else field[run] for field in self))
 
     def start_beams(self, reduction: Reduction) -> Tensor | None:
-        """`start`, if there is one, as beams within the budgets."""
-        return (
-            None
-            if self.start is None
-            else fit_budget(reduction.links, reduction.project(self.start))
+        """`start`, if there is one, as beams. Shared budgets are left to `with_start`."""
+        if self.start is None:
+            return None
+        beams = reduction.project(self.start)
+        return beams if reduction.transmitters else fit_budget(reduction.links, beams)
+
+    def with_start(self, network: Network, reduction: Reduction) -> tuple[Network, Tensor | None]:
+        """The networks, and any `start` as their beams: within the budgets, at prices that suit."""
+        if (beams := self.start_beams(reduction)) is None or network.budgets is None:
+            return network, beams
+        return priced_for(
+            network, without_prices(network, feasible(network, with_prices(network, beams)))
         )
 
 
@@ -82,7 +90,13 @@ class ChunkSolution(NamedTuple):
     ) -> "ChunkSolution":
         """Lift a run to the user's antennas and units."""
         history = history_in_bits(objective, reduction.weights.detach(), run.history)
-        return cls(reduction.lift(run.beams), history, run.iterations, run.converged, backend)
+        return cls(
+            reduction.lift(run.beams, run.duals.budget_prices),
+            history,
+            run.iterations,
+            run.converged,
+            backend,
+        )
 
     @classmethod
     def of_answer(
@@ -95,11 +109,11 @@ class ChunkSolution(NamedTuple):
         stopped = torch.full_like(declined, converged)
         return cls(precoders, history, depth, stopped, "native", rates, streams)
 
-    def scored(self, problem: Problem, mode: str = "ncjt") -> tuple[Tensor, Tensor, Tensor]:
+    def scored(self, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
         """The precoders in the problem's precision, their rates and their stream counts."""
         found = self.precoders.to(problem.channels.dtype)
         if self.rates is None or self.streams is None:
-            return found, unchecked_rates(problem, found, mode), live_streams(found).sum(-1)
+            return found, unchecked_rates(problem, found), live_streams(found).sum(-1)
         return found, self.rates, self.streams
 
     def adopt(self, index: Tensor, problem: Problem, other: "ChunkSolution") -> None:
@@ -116,7 +130,9 @@ class Method(ABC):
     `solve` calls `prepare` once with the whole problem, and then `run` on each chunk of it.
     """
 
-    mode: ClassVar[str] = "ncjt"
+    mode: ClassVar[str | None] = None
+    """The transmission that it designs for, where that is not the problem's own."""
+    takes_shared_budgets: ClassVar[bool] = True
     has_native_path: ClassVar[bool] = False
     needs_known_channels: ClassVar[bool] = False
     draws_own_bar: ClassVar[bool] = False
@@ -136,11 +152,11 @@ class Method(ABC):
         if not self.has_native_path:
             return "torch"
         return native.chosen(
-            self.backend, problem, self.obstacle(given), self.tries_single(problem)
+            self.backend, problem, self.obstacle(problem, given), self.tries_single(problem)
         )
 
-    def obstacle(self, given: NetworkOptions) -> str | None:
-        """Why the options rule the native path out, if they do."""
+    def obstacle(self, problem: Problem, given: NetworkOptions) -> str | None:
+        """Why the problem or the options rule the native path out, if they do."""
         return "start requires gradients" if is_followed(given.start) else None
 
     def tries_single(self, problem: Problem) -> bool:
@@ -166,7 +182,7 @@ class Method(ABC):
 
     def bytes_each(self, problem: Problem) -> int:
         """Working memory per network."""
-        return working_bytes(problem.shape, slots=serving_links(problem).slots)
+        return network_bytes(problem)
 
     def chunk_cost(self, problem: Problem, given: NetworkOptions) -> int:
         """The memory that each network adds to a chunk. Compiled code may need less of it."""
@@ -238,6 +254,12 @@ def checked_start(given: Any, problem: Problem, serving: Tensor | None) -> Tenso
         rule = "that AP does not serve that UE"
         refuse_where("the stream count of start", counts, (counts > 0) & ~serving, rule)
     return torch.nn.functional.pad(start, (0, antennas - start.shape[-1]))
+
+
+def joining(problem: Problem, sending: Tensor) -> Tensor:
+    """The serving links [B, I, K] that are `sending`, or can join in a stream of their group."""
+    groups = groups_of(problem)
+    return problem.serving & groups.at_aps(groups.any(sending))
 
 
 def named_start(name: str, network: Network, directions: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ Where streams compete, the WSR has many local optima, and saddles on which every
 power. No small step leaves them, so each round tries several large ones side by side.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -141,11 +142,10 @@ def search(
 ) -> Iterates:
     """Go on from `beams` of that `score` while rounds pay. Returns the best that was found."""
     beams, score = beams.clone(), score.clone()
-    ue_multipliers = None if network.ue_multipliers is None else network.ue_multipliers.clone()
-    network = network._replace(ue_multipliers=ue_multipliers)
-    _, aps, ues, antennas, _ = network.channels.shape
+    duals, (_, _, ues, antennas, _) = network.duals, network.channels.shape
+    aps = network.links.groups
     plan = ONE_ANTENNA if antennas == 1 else SEVERAL_ANTENNAS
-    plan = plan if ue_multipliers is None else FAIR
+    plan = plan if network.ue_multipliers is None else FAIR
     # The native path keeps only channels and beams for each candidate.
     bytes_each = plan.candidates * working_bytes(network.channels.shape, slots=network.links.slots)
     bytes_each //= 4 if backend == "native" else 1
@@ -160,7 +160,7 @@ def search(
         for run in chunks(len(active), bytes_each, score.device):
             some = active[run]
             owner = some.repeat_interleave(plan.candidates)
-            copies = network.take(owner)
+            copies = network.take(owner).with_duals(duals.map(lambda x: x[owner]))  # noqa: B023
             trial = perturbations.repeated(len(some), score.device).applied(
                 copies, beams[owner], start[owner]
             )
@@ -172,9 +172,12 @@ def search(
             if not better.any():
                 continue
             beams[some[better]], score[some[better]] = found.beams[better], reached[better]
-            if ue_multipliers is not None and found.ue_multipliers is not None:
-                ue_multipliers[some[better]] = found.ue_multipliers[better]
-    return Iterates(beams, (), score[:, None], ue_multipliers=ue_multipliers)
+            duals = duals.map(partial(_put, some[better], better), found.duals)
+    return Iterates(beams, (), score[:, None], duals)
+
+
+def _put(index: Tensor, rows: Tensor, old: Tensor, new: Tensor) -> Tensor:
+    return old.index_put((index,), new[rows])
 
 
 def _best_candidate(
@@ -192,8 +195,7 @@ def _best_candidate(
         winners = finalists[kept]
         settled, found = _settle(copies.take(winners), beams[winners], plan, rule, backend)
         return safeguarded(settled, found.beams, (), plan.final)
-    ue_multipliers = None if found.ue_multipliers is None else found.ue_multipliers[kept]
-    return Iterates(found.beams[kept], (), found.history[kept], ue_multipliers=ue_multipliers)
+    return Iterates(found.beams[kept], (), found.history[kept], found.duals.map(lambda x: x[kept]))
 
 
 def _settle(
@@ -202,7 +204,7 @@ def _settle(
     """Take candidates through the warm-up, the selection and the settling of the `plan`."""
     for stage, count in ((rule, plan.warmup), (UpdateRule.ALIGNING, 1), (rule, plan.settling)):
         found = wmmse_stepper(stage, backend)(copies, beams, (), count)
-        beams, copies = found.beams, copies._replace(ue_multipliers=found.ue_multipliers)
+        beams, copies = found.beams, copies.with_duals(found.duals)
     return copies, found
 
 

@@ -11,7 +11,7 @@ from .. import native
 from ..core.links import Links
 from ..core.network import Network, in_basis, normalise, reduce
 from ..core.objectives import Objective, history_in_bits
-from ..core.problem import Problem
+from ..core.problem import Problem, groups_of, shares_budgets
 from ..core.starts import eigenbeams
 from ..core.streams import even_streams, first_streams
 from ..native import Start
@@ -30,17 +30,24 @@ class SetUp(NamedTuple):
     finish: Callable[[SolverState], ChunkSolution]
 
 
+def stream_counts(problem: Problem, rule: str, asked: Tensor | None) -> Tensor:
+    """How many streams [B, G, K] each group sends to each UE.
+
+    The `rule` is "all", "even" for N_k streams shared evenly, or "asked" for the counts `asked`
+    [B, I, K], of which a group takes the largest.
+    """
+    groups, (batch, _, ues, antennas, _) = groups_of(problem), problem.shape
+    if rule == "all":
+        return problem.ue_antennas.new_full((batch, groups.total, ues), antennas)
+    return groups.max(asked) if rule == "asked" and asked is not None else even_streams(problem)
+
+
 def sent_directions(
     problem: Problem, network: Network, rule: str, asked: Tensor | None, directions: Tensor
 ) -> Tensor:
-    """Keep the eigenbeams `directions` that are to be sent.
-
-    The `rule` is "all", "even" for N_k streams shared evenly, or "asked" for the counts `asked`.
-    """
-    if rule == "all":
-        return directions
-    streams = asked if rule == "asked" and asked is not None else even_streams(problem)
-    return directions * first_streams(network.links.pack(streams), problem.shape[3])[..., None, :]
+    """Keep those of the eigenbeams `directions` that `stream_counts` sends."""
+    counts = network.links.pack(network.links.to_transmitters(stream_counts(problem, rule, asked)))
+    return directions * first_streams(counts, problem.shape[3])[..., None, :]
 
 
 def closed_forms(
@@ -72,7 +79,7 @@ def set_up(
     """
     scores, starts = None, starts if given.start is None else [GIVEN]
     finish: Callable[[SolverState], ChunkSolution]
-    if backend == "native":
+    if backend == "native" and not shares_budgets(problem):
         call = native.CompiledProblem(
             problem, goal, every_link, reduced, given.streams, given.start
         )
@@ -85,9 +92,9 @@ def set_up(
         each, finish = list(stacked), partial(_lifted, call, given.out)
     else:
         network, reduction = (reduce if reduced else normalise)(problem, links=every_link)
-        beams = given.start_beams(reduction)
+        network, beams = given.with_start(network.with_objective(goal), reduction)
         each = closed_forms(problem, network, starts, given.streams) if beams is None else [beams]
-        finish = partial(ChunkSolution.of, reduction=reduction, objective=goal)
+        finish = partial(ChunkSolution.of, reduction=reduction, backend=backend, objective=goal)
     network = network.with_objective(goal)
     if goal is not Objective.SUM:
         spare = eigenbeams(network) if adds_streams else None

@@ -13,6 +13,7 @@ from ..core.iteration import UpdateRule, exact_iteration, screening_iteration
 from ..core.network import Network
 from ..core.objectives import Objective
 from ..core.reception import receive
+from ..core.repricing import feasible, repriced, with_prices
 from ..core.updates import with_updated_multipliers
 
 Stepper = Callable[[Network, Tensor, Memory, int], Iterates]
@@ -32,16 +33,15 @@ def _steps(
     memory: Memory,
     count: int,
 ) -> Iterates:
-    """The least rate may fall while the UE multipliers settle, so max-min returns its incumbent."""
-    if network.objective is not Objective.MAX_MIN or not rule.is_guarded(network.objective):
+    """The score may fall while dual variables settle, so such a run returns its incumbent."""
+    has_duals = network.objective is Objective.MAX_MIN or network.budgets is not None
+    if not has_duals or not rule.is_guarded(network):
         return advance(rule, network, beams, memory, count, None)
     moving, least, *control = memory or (beams, torch.full_like(network.weights[:, 0], -1))
     found = advance(rule, network, moving, tuple(control), count, Incumbent(beams, least))
     assert found.incumbent is not None
-    history = torch.maximum(found.history.cummax(1).values, least[:, None])
     memory = (found.beams, found.incumbent.score, *found.memory)
-    best, progress = found.incumbent.beams, found.history[:, -1]
-    return Iterates(best, memory, history, found.ue_multipliers, progress=progress)
+    return found._replace(beams=found.incumbent.beams, memory=memory, incumbent=None)
 
 
 def _advance(
@@ -52,26 +52,39 @@ def _advance(
     count: int,
     incumbent: Incumbent | None,
 ) -> Iterates:
+    """Iterate. With an `incumbent`, the history is its score. One of score −1 is none yet."""
+    is_first, guarded = not control, rule.is_guarded(network)
+    beams = feasible(network, beams) if is_first else beams
     reception = receive(network, beams)
+    last = StepControl(*control) if control else StepControl.initial(beams)
     guess, previous, scores = None, None, []
+    if incumbent is not None and network.budgets is not None and is_first:
+        incumbent = Incumbent(beams, reception.score(network).detach())
     for _ in range(count):
-        if rule.is_guarded(network.objective):
+        if guarded:
             network = with_updated_multipliers(network, reception)
-            last = StepControl(*control) if control else StepControl.initial(beams)
-            beams, reception, control = accelerated_iteration(
+            beams, reception, last = accelerated_iteration(
                 network, beams, reception, last, rule is UpdateRule.ACCELERATED
             )
+            previous = last.previous
         elif rule in (UpdateRule.SCREENING, UpdateRule.FULL_POWER_SCREENING):
             full_power = rule is UpdateRule.FULL_POWER_SCREENING
             beams, previous = screening_iteration(network, beams, reception, previous, full_power)
-            reception = receive(network, beams)
         else:
             select, align = rule is not UpdateRule.PLAIN, rule is UpdateRule.ALIGNING
             beams, guess = exact_iteration(network, beams, reception, guess, select, align)
+        if (budgets := network.budgets) is not None:
+            network, beams, previous = repriced(network, beams, previous)
+            last = last if previous is None else last._replace(previous=previous)
+            if incumbent is not None:
+                best = with_prices(network, incumbent.beams, budgets.prices)
+                incumbent = incumbent._replace(beams=best)
+        if budgets is not None or not guarded:
             reception = receive(network, beams)
         score = reception.score(network).detach()
-        scores.append(score)
         if incumbent is not None:
             best = choose(score > incumbent.score, beams, incumbent.beams)
-            incumbent = Incumbent(best, incumbent.score.maximum(score))
-    return Iterates(beams, control, torch.stack(scores, 1), network.ue_multipliers, incumbent)
+            incumbent = Incumbent(best, incumbent.score.fmax(score))
+        scores.append(score if incumbent is None else incumbent.score)
+    history, progress = torch.stack(scores, 1), None if incumbent is None else score
+    return Iterates(beams, last if guarded else (), history, network.duals, incumbent, progress)

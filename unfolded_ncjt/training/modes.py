@@ -10,12 +10,13 @@ from torch import Tensor
 
 from ..core.network import Network
 from ..core.reception import receive
+from ..core.repricing import feasible, with_prices
 from ..core.updates import fit_budget, stream_powers, with_updated_multipliers
 from ..unfolded.layer import Iterate, State
 from ..unfolded.model import UnfoldedModel, schedule_of, steady_layer, unroll
 from ..unfolded.schedule import SETTLING
 from ..unfolded.starts import START_KINDS
-from ..unfolded.unrolling import Callback, Candidates
+from ..unfolded.unrolling import Callback, Candidates, after_layer
 from .config import TrainingConfig
 
 TrainingMode = Callable[[UnfoldedModel, Network, Callback], object]
@@ -61,12 +62,14 @@ def steady(model: UnfoldedModel, network: Network, callback: Callback) -> None:
         iterate = states[-1].iterate
         if outdated:
             iterate = Iterate(_perturbed(network, iterate.beams))
-    network = network if outdated else network._replace(ue_multipliers=states[-1].ue_multipliers)
+    last = states[-1].network
+    network = last._replace(ue_multipliers=network.ue_multipliers) if outdated else last
     conditions = Candidates.initial(network, iterate.beams, None, None, 0).conditions
     for _ in range(STEADY_WINDOW // 2 if outdated else STEADY_WINDOW):
         callback(state := State.of(network, iterate), conditions)
         network = with_updated_multipliers(network, state.reception)
         iterate = steady_layer(model)(network, state, conditions)
+        network, iterate = after_layer(network, iterate, is_last=False)
     callback(State.of(network, iterate), conditions)
 
 
@@ -74,7 +77,8 @@ def _perturbed(network: Network, beams: Tensor) -> Tensor:
     """Add an error of −35 to −10 dB to each stream, as if the channels had moved."""
     size = 10 ** (-0.5 - 1.25 * torch.rand(len(beams), 1, 1, 1, device=beams.device))
     amplitudes = size * (stream_powers(beams) / beams.shape[-2]).sqrt()
-    return fit_budget(network.links, beams + torch.randn_like(beams) * amplitudes[..., None, :])
+    moved = beams + torch.randn_like(beams) * amplitudes[..., None, :]
+    return feasible(network, fit_budget(network.links, moved))
 
 
 def best_start(model: UnfoldedModel, network: Network, callback: Callback) -> None:
@@ -85,6 +89,7 @@ def best_start(model: UnfoldedModel, network: Network, callback: Callback) -> No
         copies = torch.arange(networks, device=device).repeat_interleave(COMPARED_STARTS)
         repeated = network.take(copies)
         beams = unroll(model, repeated, plan, numbers=starts.repeat(networks)[:, None])
+        beams = with_prices(repeated, beams)
         scores = receive(repeated, beams).score(repeated).view(networks, COMPARED_STARTS)
     best_starts = starts[scores.argmax(1, keepdim=True)]
     unroll(model, network, plan, callback, numbers=best_starts)

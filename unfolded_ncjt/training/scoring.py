@@ -15,6 +15,7 @@ from ..core.precoders import shaped_precoders
 from ..core.problem import Problem, as_scored, without_truth
 from ..core.rates import unchecked_rates
 from ..core.reception import propagate, reception_of
+from ..core.repricing import without_prices
 from ..solvers.fairness import without_unreachable
 from ..support.checks import InputError, warn
 from ..unfolded.layer import State
@@ -47,6 +48,7 @@ def rates_by_layer(
     def callback(state: State, _: Tensor) -> None:
         beams, reception = _clipped(state.iterate.beams), state.reception
         if truth is not None:
+            beams = without_prices(state.network, beams)
             reception = reception_of(propagate(truth, network.links, beams, None))
         rates.append(reception.rates().double() * BITS_PER_NAT)
 

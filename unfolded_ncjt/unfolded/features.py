@@ -88,6 +88,7 @@ class Observation(NamedTuple):
     links: Links  # the AP of each slot
     costs_by_ue: Tensor  # [B, K, K·L·N], each UE's part of `interference_cost`
     noise_price: Tensor  # [B, K], tr A_k, which is what noise costs a UE
+    error_leakage: Tensor | None  # as in `Signals`
 
     def mean_over_ue(self, values: Tensor) -> Tensor:
         """Average `values` [B, K, L, N, C] over the streams of each UE, weighted by `share`.
@@ -148,6 +149,7 @@ def observe(network: Network, beams: Tensor, signals: Signals, reception: Recept
         links=links,
         costs_by_ue=costs_by_ue,
         noise_price=noise_price,
+        error_leakage=signals.error_leakage,
     )
 
 
@@ -223,11 +225,11 @@ def _ratios(network: Network, rates: Tensor, reception: Reception, observed: Obs
 def _error_ratios(network: Network, observed: Observation, gain: Tensor) -> Ratios:
     """A link's estimation error over its gain, and the power that errors leak to its UE."""
     one = gain.new_ones(())
-    if network.error is None:
+    if (error := network.mean_error()) is None or observed.error_leakage is None:
         return dict.fromkeys(("link's error", "UE's noise through errors"), (0 * one, one))
-    error_leakage = (network.error * observed.ap_power[..., None]).sum(1)
+    error_leakage = observed.error_leakage.sum(2)
     return {
-        "link's error": (network.links.pack(network.error)[..., None], gain),
+        "link's error": (network.links.pack(error)[..., None], gain),
         "UE's noise through errors": (error_leakage[..., None, None], one),
     }
 

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..core.iteration import BeamProblem
+from ..core.iteration import BeamProblem, priced_update
 from ..core.layer_constants import FULL_ABOVE_GAINS, LEAST_UNRESOLVED, LONGEST_STRIDE, STRIDE_LOGIT
-from ..core.linalg import add_identity, energy, inner, solve_positive
+from ..core.linalg import energy, inner, solve_positive
 from ..core.multiplier import FULL_ABOVE_UPDATE, least_multiplier
 from ..core.network import Network
 from ..core.precision import rounding
+from ..core.quadratic import Quadratic
 from ..core.reception import Reception, Signals, propagate, reception_of
 from ..core.streams import select_streams
 from ..core.updates import (
@@ -19,7 +20,6 @@ from ..core.updates import (
     linear_term,
     long_stride,
     mmse_receivers,
-    quadratic_term,
     stream_powers,
     with_marginal_weights,
 )
@@ -43,18 +43,18 @@ class Iterate(NamedTuple):
 
 
 class State(NamedTuple):
-    """An `iterate`, the `signals` that its beams put at each UE, their covariances, and m."""
+    """An `iterate`, the `signals` that it puts at each UE, their covariances and its `network`."""
 
     iterate: Iterate
     signals: Signals
     reception: Reception
-    ue_multipliers: Tensor | None
+    network: Network
 
     @classmethod
     def of(cls, network: Network, iterate: Iterate) -> "State":
         """Propagate the beams of `iterate` to the UEs."""
         signals = propagate(network.channels, network.links, iterate.beams, network.error)
-        return cls(iterate, signals, reception_of(signals), network.ue_multipliers)
+        return cls(iterate, signals, reception_of(signals), network)
 
 
 def exponents_of(learned: Tensor) -> tuple[Tensor, Tensor]:
@@ -144,21 +144,28 @@ class Layer(nn.Module):
         reception = reception_of(signals, noise_factors)
         weighted = network._replace(weights=network.weights * steps.weight.exp())
         receivers = mmse_receivers(reception, weighted.weights)
-        if self.exact:
+        if self.exact and network.budgets is None:
             problem = BeamProblem.of(network, receivers.prices, receivers.targets)
             updated, multiplier = problem.solve(beams)
+        elif self.exact:
+            problem = BeamProblem.of(weighted, receivers.prices, receivers.targets)
+            no_stride = torch.zeros_like(weights)
+            updated, multiplier = priced_update(
+                weighted, beams, reception, problem, receivers, no_stride
+            )
         else:
             discount = None
             if (exponents := self.discount_exponents) is not None:
                 discount = interference_discount(network, signals, reception, exponents)
-            quadratic = quadratic_term(network, receivers.prices, discount)
-            least = least_multiplier(quadratic, receivers.prices)
-            multiplier = torch.maximum(observed.multiplier * steps.multiplier.exp(), least)
-            shifted = add_identity(quadratic, multiplier)
+            quadratic = Quadratic.of(network, receivers.prices, discount)
+            multiplier = network.links.to_transmitters(observed.multiplier * steps.multiplier.exp())
+            multiplier = multiplier.maximum(least_multiplier(quadratic, receivers.prices))
             stride = LONGEST_STRIDE * torch.sigmoid(STRIDE_LOGIT + 2 * steps.stride)
-            updated = long_stride(weighted, shifted, reception, receivers, stride, discount)
+            steering = quadratic.steering(multiplier)
+            updated = long_stride(weighted, steering, reception, receivers, stride, discount)
 
-        updated = updated.addcmul(updated - beams, steps.relaxation[..., None, :] / 2)
+        if network.budgets is None:  # it would also overshoot each move of the prices, ever more
+            updated = updated.addcmul(updated - beams, steps.relaxation[..., None, :] / 2)
         if previous is not None:
             updated = updated.addcmul(beams - previous, steps.momentum[..., None, :] / 2)
         if steps.boost is not None:

@@ -11,13 +11,13 @@ from .. import native
 from ..core.linalg import counting_failures
 from ..core.objectives import history_in_bits
 from ..core.precision import DTYPES, warn_of_failures
-from ..core.problem import Problem, needs_gradient
+from ..core.problem import Problem, needs_gradient, shares_budgets
 from ..core.snr import suits_single_precision
 from ..core.streams import best_streams, live_streams
 from ..core.updates import stream_powers
 from ..solvers.fixed import Rwmmse
 from ..solvers.given_start import at_least_the_start
-from ..solvers.method import ChunkSolution, NetworkOptions, WithObjective, checked_start
+from ..solvers.method import ChunkSolution, NetworkOptions, WithObjective, checked_start, joining
 from ..support.atomic import PathLike
 from ..support.checks import InputError, extremes, require_choice, require_count
 from ..support.derivatives import is_followed
@@ -78,24 +78,25 @@ class Unfolded(WithObjective):
         return NetworkOptions(start=checked_start(self.start, problem, None))
 
     def usable_links(self, problem: Problem, given: NetworkOptions) -> Tensor:
-        sending = True if given.start is None else live_streams(given.start).any(-1)
-        return problem.serving & sending
+        if given.start is None:
+            return problem.serving
+        return joining(problem, live_streams(given.start).any(-1))
 
-    def obstacle(self, given: NetworkOptions) -> str | None:
+    def obstacle(self, problem: Problem, given: NetworkOptions) -> str | None:
         if not is_compilable(self.model):
             return "the model has layers or hooks of its own"
-        return super().obstacle(given)
+        return super().obstacle(problem, given)
 
     def tries_single(self, problem: Problem) -> bool:
         if self.precision == "auto":
-            return problem.channels.dtype == torch.complex64
+            return problem.channels.dtype == torch.complex64 and not shares_budgets(problem)
         return self.precision == "single"
 
     def bytes_each(self, problem: Problem) -> int:
         return self.starts * super().bytes_each(problem)
 
     def chunk_cost(self, problem: Problem, given: NetworkOptions) -> int:
-        if self.refine or self.path(problem, given) == "torch":
+        if self.refine or shares_budgets(problem) or self.path(problem, given) == "torch":
             return self.bytes_each(problem)
         return problem.channels.nbytes // len(problem)
 
@@ -163,7 +164,7 @@ class Unfolded(WithObjective):
     ) -> tuple[Tensor, Tensor]:
         """The model's precoders, and its objective [B, T + 1] from the start on."""
         network, reduction = reduce_for_objective(problem, precision, self.goal)
-        beams = NetworkOptions(start=start).start_beams(reduction)
+        network, beams = NetworkOptions(start=start).with_start(network, reduction)
         if beams is not None:
             beams = beams * best_streams(stream_powers(beams), network.stream_limit)[..., None, :]
         history: list[Tensor] = []

@@ -13,7 +13,8 @@ from ..core.linalg import counting_failures
 from ..core.network import Network, Reduction, reduce
 from ..core.objectives import Objective
 from ..core.precision import dtype_of, warn_of_failures
-from ..core.problem import Problem, require_problem
+from ..core.problem import Problem, by_kind, require_problem
+from ..core.rates import for_linear_receivers
 from ..solvers.fairness import without_unreachable
 from ..support.checks import InputError, few_values, require_choice, require_count, require_flag
 from ..support.memory import keep_freed_memory
@@ -160,14 +161,19 @@ class UnfoldedModel(nn.Module):
         require_depth(layers, starts)
         if torch.is_grad_enabled():  # a user's own training loop
             keep_freed_memory()
-        network, reduction = reduce_for_objective(
-            problem.as_batch(), precision, Objective.named(objective)
-        )
-        with counting_failures() as failures:
-            beams = unroll(self, network, schedule_of(self, layers, starts))
-        if beams.is_cpu:  # elsewhere, reading the count would wait for the device
-            warn_of_failures(sum(few_values(torch.as_tensor(failures.count, device="cpu")) or ()))
-        precoders = reduction.lift(beams + zero_of_parameters(self)).to(problem.channels.dtype)
+        plan, goal = schedule_of(self, layers, starts), Objective.named(objective)
+
+        def precoders_of(batch: Problem) -> Tensor:
+            network, reduction = reduce_for_objective(batch, precision, goal)
+            with counting_failures() as failures:
+                beams = unroll(self, network, plan)
+            if beams.is_cpu:  # elsewhere, reading the count would wait for the device
+                count = few_values(torch.as_tensor(failures.count, device="cpu"))
+                warn_of_failures(sum(count or ()))
+            lifted = reduction.lift(beams + zero_of_parameters(self))
+            return for_linear_receivers(batch, lifted.to(batch.channels.dtype))
+
+        precoders = by_kind(problem.as_batch(), precoders_of)
         return precoders if problem.batched else precoders[0]
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
@@ -223,7 +229,7 @@ def unroll(
     beams: Tensor | None = None,
     numbers: Tensor | None = None,
 ) -> Tensor:
-    """Run the model by a `plan` on reduced networks, and return its beams.
+    """Run the model by a `plan` on reduced networks, and return its beams, without any prices.
 
     It begins at `beams` if they are given, and otherwise at the model's starts, of which `numbers`
     [B, S] may pick some. `callback` is called at the start and after each layer.

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from ..core.iterates import Incumbent, choose
-from ..core.layer_constants import TIE_MARGIN
+from ..core.iteration import balancing_update
+from ..core.layer_constants import LAYER_PRICE_STEP, TIE_MARGIN
 from ..core.network import Network
 from ..core.objectives import Objective
+from ..core.repricing import feasible, repriced, with_prices, without_prices
 from ..core.updates import with_updated_multipliers
 from .layer import Iterate, State
 from .schedule import Schedule
@@ -27,7 +29,7 @@ class Candidates(NamedTuple):
         iterate: each candidate's current beams.
         start: the beams that it began with.
         conditions: the conditions of its layers.
-        incumbent: its best answer so far, once there is one.
+        incumbent: its best answer so far, once there is one. It includes no budget prices.
     """
 
     network: Network
@@ -56,7 +58,8 @@ class Candidates(NamedTuple):
             beams, codes = varied(network, beams[owner], numbers, rows), rows[:, 2:]
         of_run = (network.objective is Objective.MAX_MIN, left_out)
         conditions = torch.cat([*(torch.full_like(codes[:, :1], x) for x in of_run), codes], 1)
-        return cls(network, Iterate(beams), beams, conditions)
+        network, iterate = after_layer(network, Iterate(beams), is_last=False)
+        return cls(network, iterate, beams, conditions)
 
     def take(self, index: Tensor) -> "Candidates":
         """The candidates at `index`."""
@@ -65,9 +68,9 @@ class Candidates(NamedTuple):
         network = self.network.take(index)
         return Candidates(network, iterate, self.start[index], self.conditions[index], incumbent)
 
-    def with_incumbent(self, score: Tensor) -> "Candidates":
-        """Make the current beams the incumbent wherever their `score` beats it."""
-        new, old = Incumbent(self.iterate.beams, score), self.incumbent
+    def with_incumbent(self, beams: Tensor, score: Tensor) -> "Candidates":
+        """Make the `beams` the incumbent wherever their `score` beats it."""
+        new, old = Incumbent(beams, score), self.incumbent
         if old is not None:
             wins = score > old.score * (1 + TIE_MARGIN)
             new = Incumbent(choose(wins, new.beams, old.beams), choose(wins, score, old.score))
@@ -82,7 +85,7 @@ def run_schedule(
 ) -> Tensor:
     """Run the `plan`, and return the beams of each network's best candidate."""
     count = plan.steps[0].starts
-    for step in plan.steps:
+    for number, step in enumerate(plan.steps, 1):
         state = State.of(candidates.network, candidates.iterate)
         if callback is not None or step.is_answer or step.starts < count:
             candidates, scores = _scored(candidates, state, step.is_answer, count, callback)
@@ -90,13 +93,15 @@ def run_schedule(
             candidates, count = candidates.take(best_candidates(scores, step.starts)), step.starts
             state = State.of(candidates.network, candidates.iterate)
         if step.reactivates and candidates.incumbent is not None:
-            beams = reactivated(candidates.network, candidates.incumbent.beams, candidates.start)
+            best = with_prices(candidates.network, candidates.incumbent.beams)
+            beams = reactivated(candidates.network, best, candidates.start)
             state = State.of(candidates.network, Iterate(beams))
         network = with_updated_multipliers(candidates.network, state.reception)
         iterate = layers[step.layer](network, state, candidates.conditions)
+        network, iterate = after_layer(network, iterate, number == len(plan.steps))
         candidates = candidates._replace(network=network, iterate=iterate)
     if callback is None and candidates.incumbent is None and count == 1:
-        return candidates.iterate.beams
+        return without_prices(candidates.network, candidates.iterate.beams)
     state = State.of(candidates.network, candidates.iterate)
     candidates, scores = _scored(candidates, state, plan.ends_selected, count, callback)
     assert candidates.incumbent is not None
@@ -104,12 +109,27 @@ def run_schedule(
     return beams if count == 1 else beams[best_candidates(scores, 1)]
 
 
+def after_layer(network: Network, iterate: Iterate, is_last: bool) -> tuple[Network, Iterate]:
+    """Move the prices of any shared budgets, and scale the beams down to those.
+
+    A layer's own steps shift power between the budgets, so the last layer ends with a plain update
+    at the new prices. That leaves little to be scaled down.
+    """
+    if network.budgets is None:
+        return network, iterate
+    network, beams, previous = repriced(network, iterate.beams, iterate.previous, LAYER_PRICE_STEP)
+    beams = feasible(network, balancing_update(network, beams)) if is_last else beams
+    return network, Iterate(beams, previous, iterate.memory)
+
+
 def _scored(
     candidates: Candidates, state: State, is_answer: bool, count: int, callback: Callback | None
 ) -> tuple[Candidates, Tensor]:
     """Update the incumbents. The scores [B, count] are theirs, or the state's if there are none."""
-    score = state.reception.score(candidates.network).detach()
-    candidates = candidates.with_incumbent(score) if is_answer else candidates
+    network = candidates.network
+    score = state.reception.score(network).detach()
+    if is_answer:
+        candidates = candidates.with_incumbent(without_prices(network, state.iterate.beams), score)
     scores = (score if candidates.incumbent is None else candidates.incumbent.score).view(-1, count)
     if callback is not None:
         best = scores[:, 0] if count == 1 else scores.flatten()[best_candidates(scores, 1)]

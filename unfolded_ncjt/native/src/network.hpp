@@ -169,7 +169,7 @@ struct Network {
     }
   }
 
-  // core.updates.error_cost
+  // core.quadratic.error_cost
   Real error_cost(Index ap, const Vector* price_traces) const {
     Vector cost = {};
     for (Index g = 0; has_errors && g < strips; ++g)

@@ -87,7 +87,7 @@ struct Updater {
     }
   }
 
-  // core.updates.quadratic_term of one AP, in the workspace. Returns its trace.
+  // The matrix Q of core.quadratic, for one AP, in the workspace. Returns its trace.
   Real quadratic_term(Index ap, Workspace& space) const {
     const Real size = quadratic_without_errors(ap, space);
     const Real cost = network.error_cost(ap, reception.price_traces);
