@@ -1,10 +1,12 @@
 """The paper's synthetic networks, on which the other scenarios build."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 
+from ..core.groups import checked_groups
 from ..core.problem import Problem
 from ..core.snr import noise_for_snr
 from ..support.checks import InputError, require_count, require_number, require_positive
@@ -39,6 +41,11 @@ class Scenario:
         pilot_power: the power of each UE's pilot in W. The APs have the same noise as the UEs.
         nmse: in place of `pilots`, the estimation error's share of each link's gain, from 0 to
             below 1.
+        coherent: which APs share a phase: False for none, True for all, or one integer per AP,
+            equal within a group, which is kept as a tuple. `np.arange(aps) // 2` makes pairs. It
+            changes neither the channels nor the noise nor the serving APs.
+        max_antenna_power: each antenna's limit in W, which holds beside `max_power`. `spread` does
+            not vary it, and `snr_db` does not count it. By default there is none.
     """
 
     aps: int = 4
@@ -53,6 +60,8 @@ class Scenario:
     pilots: int | None = field(default=None, kw_only=True)
     pilot_power: float = field(default=0.1, kw_only=True)
     nmse: float | None = field(default=None, kw_only=True)
+    coherent: bool | Sequence[int] = field(default=False, kw_only=True)
+    max_antenna_power: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         for name in ("aps", "ues", "ap_antennas", "ue_antennas"):
@@ -61,9 +70,16 @@ class Scenario:
             require_count("cluster_size", self.cluster_size, 1)
         require_number("snr_db", self.snr_db)
         require_number("spread", self.spread, 1)
-        for name in ("noise_power", "max_power", "pilot_power"):
-            if name != "noise_power" or self.noise_power is not None:
+        for name in ("max_power", "pilot_power"):
+            require_positive(name, getattr(self, name))
+        for name in ("noise_power", "max_antenna_power"):
+            if getattr(self, name) is not None:
                 require_positive(name, getattr(self, name))
+        if self.coherent is not False:
+            labels, _ = checked_groups(self.coherent, self.aps, torch.device("cpu"))
+            per_ap = np.ndim(self.coherent) > 0
+            frozen = tuple(labels.tolist()) if per_ap else bool(self.coherent)
+            object.__setattr__(self, "coherent", frozen)
         if self.pilots is not None:
             require_count("pilots", self.pilots, 1)
         if self.nmse is not None:
@@ -107,7 +123,15 @@ class Scenario:
                 estimates[index], errors[index] = self._estimate(draw, noise_generator)
         weights, noise_factor, power = np.split(factors, [self.ues, 2 * self.ues], axis=1)
         noise, serving = self._noise(channels, gains) * noise_factor, self._serving(gains)
-        problem = Problem(channels, noise, self.max_power * power, weights, serving)
+        problem = Problem(
+            channels,
+            noise,
+            self.max_power * power,
+            weights,
+            serving,
+            coherent=self.coherent,
+            max_antenna_power=self.max_antenna_power,
+        )
         if estimated:
             problem = problem.replace(
                 channels=estimates, error_power=errors, true_channels=channels
