@@ -49,3 +49,21 @@ def test_the_square_has_the_local_scattering_correlation():
     assert (pairs[:, 0] * pairs[:, 1].conj()).mean() == pytest.approx(expected, abs=0.03)
     beam = ncjt.SquareScenario(1, 1, 8, 4, angular_spread_deg=0).sample(1, seed=0).channels
     assert torch.linalg.matrix_rank(beam).item() == 1
+
+
+@pytest.mark.parametrize("kind", [ncjt.Scenario, ncjt.SquareScenario])
+def test_groups_and_antenna_limits_leave_the_draw_alone(kind):
+    common = {"ap_antennas": 3, "spread": 4, "pilots": 2}
+    scenario = kind(**common, coherent=np.arange(4) // 2, max_antenna_power=0.2)
+    assert {scenario} == {kind(**common, coherent=[0, 0, 1, 1], max_antenna_power=0.2)}
+    plain, problem = kind(**common).sample(2, seed=1), scenario.sample(2, seed=1)
+    for name in ("channels", "true_channels", "noise_power", "max_power", "weights", "serving"):
+        assert getattr(problem, name).equal(getattr(plain, name))
+    assert problem.coherent.tolist() == [0, 0, 1, 1]
+    assert problem.max_antenna_power.unique().tolist() == [0.2]
+
+
+@pytest.mark.parametrize("given", [{"coherent": 2}, {"coherent": [0, 1]}, {"max_antenna_power": 0}])
+def test_bad_groups_and_antenna_limits_are_refused_before_the_draw(given):
+    with pytest.raises(ncjt.InputError, match=next(iter(given))):
+        ncjt.Scenario(**given)

@@ -4,7 +4,7 @@ import argparse
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -13,7 +13,7 @@ from ..core.problem import Problem
 from ..files.layouts.options import ImportOptions
 from ..files.loading import OpenProblem, open_problem
 from ..scenarios.paper import Scenario
-from ..support.checks import InputError
+from ..support.checks import InputError, require_count
 from ..support.memory import require_supported_shape
 from .sources import (
     ESTIMATION,
@@ -56,7 +56,10 @@ def problem_from(arguments: argparse.Namespace, snr_db: float | None) -> Problem
 @contextmanager
 def networks_from(arguments: argparse.Namespace, snr_db: float | None) -> Iterator[Networks]:
     """Open the file, or set up the scenario."""
-    options = given(arguments, ["cluster_size"])
+    options = given(arguments, ["cluster_size", "coherent"])
+    if (group_size := arguments.group_size) is not None:
+        require_count("--group-size", group_size, 1)
+        options["coherent"] = False  # until the number of APs is known
     if snr_db is not None:
         options["snr_db"] = snr_db
     sizes, dtype = given(arguments, SIZE_AXES), PRECISIONS.get(arguments.precision)
@@ -64,6 +67,8 @@ def networks_from(arguments: argparse.Namespace, snr_db: float | None) -> Iterat
         raise InputError(f"--networks must be at least 1, not {arguments.networks}")
     if not arguments.file:
         scenario = _scenario(arguments, options | sizes, snr_db)
+        if group_size is not None:
+            scenario = replace(scenario, coherent=_consecutive(scenario.aps, group_size))
         count = arguments.networks or arguments.drawn_networks
         dimensions = (scenario.aps, scenario.ues, scenario.ue_antennas, scenario.ap_antennas)
         require_supported_shape((count, *dimensions))
@@ -82,6 +87,8 @@ def networks_from(arguments: argparse.Namespace, snr_db: float | None) -> Iterat
 
         def read(first: int, end: int) -> Problem:
             problem = files.read(first, end).to(dtype=dtype)
+            if group_size is not None:
+                problem = problem.replace(coherent=_consecutive(shape[1], group_size))
             return problem if arguments.networks is None else problem.as_batch()
 
         count = min(shape[0], arguments.networks or shape[0])
@@ -89,10 +96,20 @@ def networks_from(arguments: argparse.Namespace, snr_db: float | None) -> Iterat
         yield Networks(count, 16 * count * math.prod(shape[1:]), read, files)
 
 
+def _consecutive(aps: int, size: int) -> list[int]:
+    """Groups of `size` APs in their order, of which the last may be smaller."""
+    return [ap // size for ap in range(aps)]
+
+
 def _scenario(
     arguments: argparse.Namespace, options: dict[str, Any], snr_db: float | None
 ) -> Scenario:
     _refuse(arguments, FILE_ONLY, "is for a file, and none was given")
+    if isinstance(arguments.coherent, str):
+        raise InputError(
+            f"--coherent is {arguments.coherent!r}, but with no file of channels it takes one "
+            "integer per AP, as in 0,0,1,1, or no value"
+        )
     if arguments.scenario != "square":
         _refuse(arguments, SQUARE_ONLY, "needs --scenario square")
     if arguments.pilots is None:
@@ -103,7 +120,7 @@ def _scenario(
 
 
 def _scenario_powers(arguments: argparse.Namespace, snr_db: float | None) -> dict[str, float]:
-    """The noise power and the budget in W, where they are given."""
+    """The noise power and the limits in W, where they are given."""
     stated = given(arguments, POWERS)
     ImportOptions.of(stated | {"snr_db": snr_db})  # refuses two ways to say the same
     powers = {}

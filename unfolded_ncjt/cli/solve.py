@@ -129,8 +129,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--uplink-power",
         type=float,
         metavar="W",
-        help="for rzf and l-mmse, the UE power that regularises them (default: N times the AP's "
-        "budget per stream)",
+        help="for rzf, l-mmse and mmse, the UE power that regularises them (default: N times the "
+        "AP's budget per stream)",
     )
     add(
         "--power-exponent",

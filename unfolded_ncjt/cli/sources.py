@@ -12,7 +12,14 @@ import torch
 from ..files.containers.paths import expand_paths, split_source
 from ..files.layouts.options import LAYOUT_OPTIONS
 from ..files.layouts.presets import PRESETS
-from ..files.layouts.side_inputs import SIDE_INPUTS, SIDE_NAMES, flag_of
+from ..files.layouts.side_inputs import (
+    ON_REQUEST,
+    OPTION_NAMES,
+    SIDE_INPUTS,
+    SIDE_NAMES,
+    flag_of,
+    spellings,
+)
 from ..scenarios.paper import Scenario
 from ..scenarios.square import SquareScenario
 from ..support.checks import InputError
@@ -22,7 +29,7 @@ SIZE_AXES = {"aps": "ap", "ues": "ue", "ap_antennas": "ap_ant", "ue_antennas": "
 SQUARE_ONLY = ("side_m", "shadowing_db", "angular_spread_deg")
 ESTIMATION = ("pilots", "pilot_power", "nmse")
 SCENARIO_ONLY = ("scenario", "seed", "spread", *SQUARE_ONLY, *ESTIMATION)
-POWERS = ("noise_power", "noise_power_dbm", "max_power", "max_power_dbm")
+POWERS = (*spellings("noise_power"), *spellings("max_power"), *spellings("max_antenna_power"))
 FILE_ONLY = (
     "layout",
     "variable",
@@ -62,6 +69,34 @@ def mask_or_source(text: str) -> list[list[float]] | str:
 
 
 PARSERS: dict[str, Callable[[str], Any]] = {"serving": mask_or_source, "true_channels": str}
+
+
+class CoherentFlag(argparse.Action):
+    """`--coherent [GROUPS]`, which does not take the file of channels for its value."""
+
+    def __call__(
+        self, parser: Any, namespace: argparse.Namespace, text: Any, flag: str | None = None
+    ) -> None:
+        value: Any = values_or_source(text)
+        if isinstance(value, str) and value.lower() in ("true", "false"):
+            value = value.lower() == "true"
+        elif isinstance(value, str) and not namespace.file and _may_be_channels(value):
+            namespace.file, value = [value], True
+        elif isinstance(value, list):
+            if len(value) < 2 or not all(isinstance(x, float) and x.is_integer() for x in value):
+                raise InputError(
+                    f"--coherent takes one integer per AP, as in 0,0,1,1, not {text}. Give it no "
+                    "value to make all APs coherent, or give --group-size for groups of one size"
+                )
+            value = [int(label) for label in value]
+        namespace.coherent = value
+
+
+def _may_be_channels(text: str) -> bool:
+    """Whether a word is a file or a pattern, as against a variable or FILE:VARIABLE."""
+    return split_source(text)[1] is None and (
+        Path(text).exists() or bool(re.search(r"[./*?]", text))
+    )
 
 
 def size_pairs(text: str) -> list[tuple[str, int]]:
@@ -119,7 +154,8 @@ def _add_side_input_arguments(parser: argparse.ArgumentParser) -> None:
     ).add_argument
     for name, side in SIDE_INPUTS.items():
         flag, parse = flag_of(name), PARSERS.get(name, values_or_source)
-        default = f"the file's {name}, or else {side.default}"
+        holder = "a problem file" if name in ON_REQUEST else "the file"
+        default = f"{holder}'s {name}, or else {side.default}"
         add(flag, type=parse, metavar="X", help=f"{side.meaning} (default: {default})")
         if side.has_dbm:
             add(f"{flag}-dbm", type=parse, metavar="X", help=f"that in dBm (default: see {flag})")
@@ -135,11 +171,33 @@ def _add_side_input_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_coherence_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_mutually_exclusive_group().add_argument
+    add(
+        "--coherent",
+        action=CoherentFlag,
+        nargs="?",
+        const="true",
+        metavar="GROUPS",
+        help="alone, all APs share a phase. GROUPS is one integer per AP, equal within a group, as "
+        "in 0,0,1,1; after the files of channels it may also be a variable, a file or "
+        "FILE:VARIABLE (default: a problem file's groups, or else none)",
+    )
+    add(
+        "--group-size",
+        type=int,
+        metavar="G",
+        help="make each G consecutive APs a coherent group; 1 is NCJT (default: see --coherent)",
+    )
+
+
 def add_source_arguments(parser: argparse.ArgumentParser, networks: int) -> None:
     """Add the flags for a file and for a scenario, of which `networks` are drawn by default."""
     parser.add_argument(
         "file",
         nargs="*",
+        action="extend",
+        default=[],
         help="files of channels, or a pattern in quotes (default: draw a scenario)",
     )
     parser.set_defaults(drawn_networks=networks)
@@ -162,6 +220,7 @@ def add_source_arguments(parser: argparse.ArgumentParser, networks: int) -> None
         choices=PRECISIONS,
         help="the precision of the channels (default: the file's, or double for a scenario)",
     )
+    _add_coherence_arguments(parser)
     add_file_arguments(parser)
     add = parser.add_argument_group("drawing a scenario").add_argument
     add(
@@ -245,7 +304,7 @@ def refuse_overwriting_input(arguments: argparse.Namespace) -> None:
     """Refuse an --out that is the file being read."""
     if arguments.out is None or not Path(arguments.out).exists():
         return
-    sources = given(arguments, ["imag", "true_channels_imag", *SIDE_NAMES]).values()
+    sources = given(arguments, ["imag", "true_channels_imag", *OPTION_NAMES]).values()
     named = [split_source(text)[0] for text in sources if isinstance(text, str)]
     for text in [*arguments.file, *named]:
         if any(path.exists() and path.samefile(arguments.out) for path in expand_paths(text)):

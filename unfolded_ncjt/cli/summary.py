@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from ..core.objectives import METRICS, Objective, score
-from ..core.problem import Problem
+from ..core.problem import Problem, groups_of
 from ..core.rates import rates as rates_of
 from ..core.solution import Solution
+from ..core.streams import live_streams
 from ..evaluation.statistics import share_with_nothing
 from ..methods import DEFAULT_METHOD, TABLE
 from ..protocol import fronthaul_reals
@@ -84,6 +85,7 @@ class Summary:
         elif (share := self["unserved"].mean()) >= UNSERVED_SHARE_TO_REPORT:
             fair = issubclass(TABLE[self.method], WithObjective)
             flags = ("" if fair else f"--method {DEFAULT_METHOD} ") + "--objective proportional"
+            flags += " --coherent" if self.method == "cjt" and not fair else ""
             yield f"{share:.0%} of the UEs get nothing; {flags} serves them all"
 
 
@@ -93,8 +95,11 @@ def _statistics(problem: Problem, solution: Solution) -> Iterator[tuple[str, Ten
     for name in ("wsr", "iterations", "converged", "upper_bound", "exchanged"):
         if (values := getattr(solution, name)) is not None:
             yield name, values
-    above_limit = (solution.streams.sum(-2).cpu() > problem.ue_antennas).any(-1)
-    yield "above_limit", above_limit & (solution.mode == "ncjt")
+    streams = solution.streams.cpu().reshape(batch.serving.shape)
+    if solution.mode != "ncjt":
+        live = live_streams(solution.precoders).cpu().reshape(*streams.shape, -1)
+        streams = groups_of(batch).in_mode(solution.mode).any(live).sum(-1)
+    yield "above_limit", (streams.sum(1) > batch.ue_antennas).any(-1)
     if solution.exchanged is not None:
         yield "fronthaul", fronthaul_reals(problem, solution.streams.cpu())[0]
     if solution.method == "sdr":

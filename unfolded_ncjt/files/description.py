@@ -5,7 +5,7 @@ import math
 import torch
 
 from ..core.channels import link_gains
-from ..core.problem import Problem, has_error
+from ..core.problem import Problem, groups_of, has_error
 from ..core.snr import mean_snr_db
 
 
@@ -14,10 +14,11 @@ def describe(problem: Problem) -> str:
 
     The first line gives the sizes B, I, K, N and M, and the precision. The second gives the range
     of the noise powers, of the power budgets and of the number of APs that serve a UE, then the
-    mean SNR, and how many UEs have no channel at all. For estimated channels, a third line gives
-    the mean over the serving links of each link's normalised mean squared error (NMSE). Where the
-    true channels are known, it is measured as :math:`\lVert H_{ik} - \hat H_{ik} \rVert_F^2 /
-    \lVert H_{ik} \rVert_F^2`. Otherwise it is the one that `error_power` implies.
+    mean SNR, and how many UEs have no channel at all. Coherent APs and antenna limits get a line of
+    their own. For estimated channels, a last line gives the mean over the serving links of each
+    link's normalised mean squared error (NMSE). Where the true channels are known, it is measured
+    as :math:`\lVert H_{ik} - \hat H_{ik} \rVert_F^2 / \lVert H_{ik} \rVert_F^2`. Otherwise it is
+    the one that `error_power` implies.
 
     The mean SNR is the paper's. It is the geometric mean over the UEs of
 
@@ -33,26 +34,41 @@ def describe(problem: Problem) -> str:
         problem: The problem to describe.
 
     Returns:
-        Two or three lines, without a final newline.
+        Two to four lines, without a final newline.
     """
     networks, aps, ues, _, _ = problem.shape
-
-    def span(values: torch.Tensor) -> str:
-        low, high = values.detach().min().item(), values.detach().max().item()
-        return f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
-
     snr_db = mean_snr_db(problem)
     silent = int((link_gains(problem.channels).sum(-2) == 0).sum())
     return (
-        f"B={networks} networks, I={aps} APs, K={ues} UEs, N={span(problem.ue_antennas)} UE "
-        f"antennas, M={span(problem.ap_antennas)} AP antennas, "
+        f"B={networks} networks, I={aps} APs, K={ues} UEs, N={_span(problem.ue_antennas)} UE "
+        f"antennas, M={_span(problem.ap_antennas)} AP antennas, "
         f"{str(problem.channels.dtype).removeprefix('torch.')}\n"
-        f"noise power {span(problem.noise_power)}, max power {span(problem.max_power)}, "
-        f"serving APs per UE {span(problem.serving.sum(-2))}, "
+        f"noise power {_span(problem.noise_power)}, max power {_span(problem.max_power)}, "
+        f"serving APs per UE {_span(problem.serving.sum(-2))}, "
         + ("no UE receives anything" if math.isnan(snr_db) else f"mean SNR {snr_db:.1f} dB")
         + (f"; {silent} of {networks * ues} UEs have no channel at all" if silent else "")
+        + _hardware_text(problem)
         + _estimates_text(problem)
     )
+
+
+def _span(values: torch.Tensor) -> str:
+    low, high = values.detach().min().item(), values.detach().max().item()
+    return f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
+
+
+def _hardware_text(problem: Problem) -> str:
+    groups, limits, parts = groups_of(problem), problem.max_antenna_power, []
+    if groups.mode == "cjt":
+        parts.append("all APs are coherent")
+    elif groups.mode == "partial":
+        parts.append(f"{groups.total} coherent groups of {_span(groups.of_aps.bincount())} APs")
+    if limits is not None:
+        present = (
+            torch.arange(limits.shape[-1], device=limits.device) < problem.ap_antennas[:, None]
+        )
+        parts.append(f"max antenna power {_span(limits[..., present])}")
+    return f"\n{', '.join(parts)}" if parts else ""
 
 
 def _estimates_text(problem: Problem) -> str:

@@ -58,6 +58,8 @@ def load_problem(
     Variables that are named after the arguments of `Problem`, such as `weights`, are read too,
     unless an option overrides them. So are `noise_power_dbm` and `max_power_dbm`. They may be in
     the struct that holds the channels, as in `ue(k).weights`, or further out. The nearest is used.
+    The exceptions are `coherent` and `max_antenna_power`, which are read by themselves only from a
+    file of `save_problem`. Elsewhere an option must name the variable, as in `coherent="site"`.
 
     Args:
         path: A file, a pattern such as `"drop*.mat"`, or a list of them. The matches of a pattern

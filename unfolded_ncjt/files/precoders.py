@@ -6,6 +6,7 @@ They are found and rearranged as channels are, with their streams in the place o
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..core.problem import Problem
+from ..core.problem import Problem, groups_of
 from ..core.solution import Solution
 from ..support.checks import InputError, as_tensor, warn
 from .containers.container import Container
@@ -55,8 +56,8 @@ def load_precoders(
     `source` is a file, a pattern, FILE:VARIABLE or a variable of the `channel_files`, and `imag` is
     their imaginary part. `layout` names the axes as for channels, with `stream` in the place of
     `ue_ant`. Without it they have `DEFAULT_LAYOUT` where that fits, and otherwise follow
-    `channel_axes`, the axes of the channels in their own file. A solution file of coherent
-    transmission is returned as a `Solution`, so that it keeps its mode.
+    `channel_axes`, the axes of the channels in their own file. Where a solution file or the problem
+    is coherent, that file is returned as a `Solution`, so that it keeps its own mode.
     """
     subject = f"the precoders in {source}"
     with ExitStack() as files:
@@ -68,8 +69,6 @@ def load_precoders(
         is_solution &= variable in (None, "precoders")
         if is_solution:
             solution = read_solution(first)
-            if solution.mode != "ncjt":
-                return solution
             layout = DEFAULT_LAYOUT if solution.wsr.ndim else DEFAULT_LAYOUT.removeprefix("batch ")
             imag = None
         groups = None if layout is None else _parse(layout)
@@ -100,6 +99,13 @@ def load_precoders(
         warn(
             f"{source} holds precoders for {len(precoders)} networks; the first {networks} are used"
         )
+    if is_solution and {solution.mode, groups_of(problem).mode} != {"ncjt"}:
+        fields: dict[str, Any] = {
+            name: x[:networks] if solution.wsr.ndim else x[None]
+            for name, x in vars(solution).items()
+            if isinstance(x, Tensor)
+        }
+        return replace(solution, **fields)
     return as_tensor("precoders", precoders[:networks]).mT.to(torch.complex128)
 
 

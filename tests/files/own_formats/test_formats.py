@@ -7,6 +7,7 @@ import torch
 import unfolded_ncjt as ncjt
 from unfolded_ncjt.training.config import TrainingConfig, read_settings
 
+import general
 import textbook
 from common import FIXTURES, ROOT, arrays, random_model, same_weights, small
 
@@ -28,6 +29,9 @@ def assert_equal_fields(first, second):
         small()[0].to(torch.complex64),
         small(1, aps=1, ues=1, ap_antennas=1, ue_antennas=1),
         small(pilots=2),
+        small(coherent=[5, -1, 5], max_antenna_power=0.08),
+        small(1, ap_antennas=1, max_antenna_power=0.5),
+        small(coherent=True, max_antenna_power=0.08, nmse=0.1)[0],
         small(1, ue_antennas=1, nmse=0.1)[0],
         ncjt.Problem.from_links([[np.ones((1, 2)), np.eye(2)], [np.eye(1), np.ones((2, 1))]], 1),
     ],
@@ -91,6 +95,35 @@ def test_version_2_problems_and_version_3_solutions_open_whole(suffix, tmp_path)
     assert_equal_fields(solution, ncjt.load_solution(tmp_path / f"s{suffix}"))
 
 
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+def test_version_3_problems_and_version_4_solutions_open_whole(suffix):
+    problem = ncjt.load_problem(FIXTURES / f"problem-v3{suffix}")
+    solution = ncjt.load_solution(FIXTURES / f"solution-v4{suffix}")
+    assert (problem.coherent.tolist(), solution.mode) == ([0, 0, 1], "partial")
+    assert problem.max_antenna_power[1, 2].tolist() == [0.2, 0.4]
+    channels, noise, *_ = arrays(problem[1])
+    precoders = solution.precoders[1].numpy()
+    rates = general.rates(channels[None], precoders[None], noise, np.array([0, 0, 1]))
+    np.testing.assert_allclose(solution.rates[1], rates)
+
+
+@pytest.mark.parametrize(
+    ("changes", "versions"),
+    [
+        ({"coherent": [2, 0, 1]}, [1, 1]),
+        ({"coherent": True}, [3, 1]),
+        ({"coherent": [0, 0, 1]}, [3, 4]),
+        ({"max_antenna_power": 0.05}, [3, 1]),
+    ],
+)
+def test_a_new_version_is_written_only_where_it_is_needed(changes, versions, tmp_path):
+    ncjt.save_problem(small(**changes), tmp_path / "p.npz")
+    ncjt.save_solution(ncjt.solve(small(**changes), "mrt"), tmp_path / "s.npz")
+    for name, version in zip("ps", versions, strict=True):
+        with np.load(tmp_path / f"{name}.npz") as contents:
+            assert contents["format_version"] == version
+
+
 def test_files_without_the_new_fields_stay_readable_by_old_releases(tmp_path):
     ncjt.save_problem(small(), tmp_path / "p.npz")
     ncjt.save_solution(ncjt.solve(small(), "mrt"), tmp_path / "s.npz")
@@ -122,8 +155,8 @@ def test_version_2_checkpoints_give_the_answers_they_gave(backend):
 
 def test_newer_versions_are_refused(tmp_path):
     for name, load, newer in (
-        ("problem", ncjt.load_problem, 3),
-        ("solution", ncjt.load_solution, 4),
+        ("problem", ncjt.load_problem, 4),
+        ("solution", ncjt.load_solution, 5),
     ):
         with np.load(FIXTURES / f"{name}-v1.npz") as contents:
             np.savez(tmp_path / "new.npz", **(dict(contents) | {"format_version": newer}))

@@ -9,5 +9,6 @@ that are wanted (`slicing` and `axes`), builds the problem (`options`) and warns
 (`plausibility`).
 
 `side_inputs` is the table of the side inputs. `readings` lists the ways in which one can follow the
-channels' axes, and `side_axes` chooses among them.
+channels' axes, and `side_axes` chooses among them. `ap_inputs` adds what is special to coherent
+groups and antenna limits.
 """

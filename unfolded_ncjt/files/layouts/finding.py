@@ -16,7 +16,13 @@ from .found import FoundChannels
 from .named_axes import in_order_of, require_one_order
 from .plausibility import refuse_impulse_response
 from .presets import layout_groups
-from .side_inputs import flag_of, quantity_of, side_input_names, side_inputs_elsewhere
+from .side_inputs import (
+    flag_of,
+    quantity_of,
+    side_input_names,
+    side_inputs_elsewhere,
+    unread_antenna_limits,
+)
 from .stacking import stack_matches
 
 
@@ -103,6 +109,12 @@ def _in_file(container: Container, request: Request, imag: str | None) -> FoundC
                 warn(
                     f"{name} in {container.path} is not stored with the channels, and is ignored; "
                     f"to use it, give {flag_of(key)} {name}"
+                )
+        for key, name in unread_antenna_limits(container).items():
+            if quantity_of(key) not in request.given and name not in (*taken, *names):
+                warn(
+                    f"{name} in {container.path} is ignored, as antenna limits are read only on "
+                    f"request; to use it, give {flag_of(key)} {name}"
                 )
     if parts[0].channels.axes is not None and request.layout is not None:
         groups = layout_groups(request.layout)

@@ -67,6 +67,12 @@ def import_channels(channels: Any, layout: str, **options: Any) -> Problem:
         max_power: Each AP's power budget, broadcast to [B, I]. It is in W, or in mW for
             `"cell-free-book"`. The default is 1.
         max_power_dbm: The power budget in dBm, in place of `max_power`.
+        max_antenna_power: Each antenna's limit, in the unit of `max_power` and broadcast to
+            [B, I, M]. It may also be a list with one vector for each AP, of that AP's own length.
+            By default there is none.
+        max_antenna_power_dbm: That limit in dBm, in place of `max_antenna_power`.
+        coherent: Which APs share a phase: False, True for all, or one integer per AP, equal within
+            a group. All networks share it, so it has no layout. The default is False.
         weights: Each UE's weight in the weighted sum rate, broadcast to [B, K]. The default is 1.
         serving: A mask, broadcast to [B, I, K], that is true where AP i serves UE k. By default
             every AP serves every UE.
@@ -124,8 +130,9 @@ class ProblemReader:
             for name, variable in (found.stored | found.named).items()
             if name != "true_channels"
         }
+        counts = None if self.channels.whole is None else self.channels.whole.ap_antennas
         self.side_inputs = arrange_side_inputs(
-            sides, options, self.channels.axes, self.preset, found.lengths
+            sides, options, self.channels.axes, self.preset, found.lengths, counts
         )
         self._warn_of_ambiguity(alternatives)
 

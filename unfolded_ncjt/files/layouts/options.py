@@ -21,12 +21,13 @@ from ...support.checks import (
 )
 from ..containers.paths import is_source
 from ..containers.variable import to_numpy
+from .ap_inputs import arrange_antenna_limits, arrange_groups
 from .axes import AXES, Axes
 from .found import SideValues
 from .plausibility import warn_of_implausible_snr
 from .presets import Preset
 from .side_axes import arrange_side_input
-from .side_inputs import SIDE_INPUTS, SIDE_NAMES, flag_of, quantity_of, spellings
+from .side_inputs import OPTION_NAMES, SIDE_INPUTS, flag_of, quantity_of, spellings
 
 SETTINGS = ("sizes", "conjugate", "subcarriers", "snr_db", "cluster_size", "true_channels_imag")
 LAYOUT_OPTIONS = {f"{quantity}_layout": quantity for quantity in SIDE_INPUTS}
@@ -70,7 +71,9 @@ class ImportOptions:
     @property
     def given(self) -> frozenset[str]:
         """The side inputs for which an option takes the place of what a file stores."""
-        return frozenset(filter(self._ways_given, SIDE_INPUTS))
+        return frozenset(
+            [*filter(self._ways_given, SIDE_INPUTS), *map(quantity_of, self.side_inputs)]
+        )
 
     def _ways_given(self, quantity: str) -> list[str]:
         other = SIDE_INPUTS[quantity].replaced_by
@@ -81,11 +84,11 @@ class ImportOptions:
     def of(cls, options: Mapping[str, Any]) -> "ImportOptions":
         """Check a user's options, and refuse an unknown name with a suggestion."""
         for name in options:
-            require_choice("option", name, [*SETTINGS, *SIDE_NAMES, *LAYOUT_OPTIONS])
+            require_choice("option", name, [*SETTINGS, *OPTION_NAMES, *LAYOUT_OPTIONS])
         given = {name: value for name, value in options.items() if value is not None}
         return cls(
             **{name: given[name] for name in SETTINGS if name in given},
-            side_inputs={name: given[name] for name in SIDE_NAMES if name in given},
+            side_inputs={name: given[name] for name in OPTION_NAMES if name in given},
             layouts={LAYOUT_OPTIONS[name]: given[name] for name in LAYOUT_OPTIONS if name in given},
         )
 
@@ -96,10 +99,12 @@ def arrange_side_inputs(
     axes: Axes,
     preset: Preset,
     lengths: Sequence[int] = (),
+    ap_antennas: Any = None,
 ) -> dict[str, Any]:
     """Turn all side inputs but the true channels into arguments of `Problem`, in its units.
 
     They are those `found` next to the channels, which have `axes`, and those of the `options`.
+    `ap_antennas` are the antenna counts of channels that came in cells of unequal sizes.
     """
     given = {
         name: value if isinstance(value, SideValues) else SideValues(value, "option")
@@ -115,9 +120,16 @@ def arrange_side_inputs(
             raise InputError(f"{reason}; drop noise_power_dbm")
         warn(f"{reason}, so the file's noise_power_dbm is ignored")
     arguments: dict[str, Any] = {}
-    for name in sorted(sides):  # a power comes before its twin in dBm
+    if "coherent" in sides:
+        arguments["coherent"] = arrange_groups(sides.pop("coherent"), axes)
+    for name in sorted(sides):  # the antenna counts come first, and a power before its twin in dBm
         quantity = quantity_of(name)
-        values = arrange_side_input(name, sides[name], axes, options.layouts.get(quantity), lengths)
+        layout = options.layouts.get(quantity)
+        if quantity == "max_antenna_power":
+            counts = arguments.get("ap_antennas") if ap_antennas is None else ap_antennas
+            values = arrange_antenna_limits(name, sides[name], axes, layout, lengths, counts)
+        else:
+            values = arrange_side_input(name, sides[name], axes, layout, lengths)
         if name != quantity:
             values = _linear_power(name, values, preset)
         if quantity not in arguments:

@@ -43,19 +43,19 @@ def arrange_side_input(
     """
     given = as_tensor(name, side.values) if side.origin == "option" else side.values
     values = to_numpy(given)
-    leaves = _unnest(name, values)[1]
+    leaves = unnest(name, values)[1]
     if values.dtype == object and any(x.size == 0 or x.dtype.kind not in "biuf" for x in leaves):
         raise InputError(f"{name} is stored with the channels, but is not real numbers for each")
     if name in ANTENNA_COUNTS:
-        if not _all_equal(leaves):
+        if not all_equal(leaves):
             raise InputError(f"{name} differs between the parts of the channels")
         return leaves[0].reshape(-1)
-    if leaves[0].size == 1 and _all_equal(leaves):
+    if leaves[0].size == 1 and all_equal(leaves):
         return (leaves[0] if values.dtype == object else given).reshape(())
     reader = _SideReader(name, side, axes)
     if layout is not None:
         groups = parse_layout(layout)
-        is_of_one_cell = _all_equal(leaves) and len(squeezed(leaves[0].shape)) == len(groups)
+        is_of_one_cell = all_equal(leaves) and len(squeezed(leaves[0].shape)) == len(groups)
         return reader.folded(
             reader.as_stated(leaves[0] if is_of_one_cell else values, groups, axes)
         )
@@ -221,14 +221,14 @@ class _SideReader:
         raise errors[0]
 
     def _ways_of_cells(self, cells: Array, lengths: Sequence[int]) -> Iterator[Callable[[], Array]]:
-        shape, leaves = _unnest(self.name, cells)
+        shape, leaves = unnest(self.name, cells)
         shape, wide = squeezed(shape), [axis for axis in self.axes if length(axis) > 1]
         leading = tuple(part for axis in wide[: len(shape)] for part in axis if part.size > 1)
         by_file = shape == (len(lengths),)
         covered = {part.name for part in (self.axes[0] if by_file else leading)}
         inner = parts_named(self.axes, [name for name in self.own if name not in covered])
         whole = partial(self.placed, leaves[0], self.axes)
-        is_shared = _all_equal(leaves)
+        is_shared = all_equal(leaves)
         if is_shared and covered & set(self.own) and leaves[0].size > length(inner):
             yield partial(self._from_copies, leaves[0], leading)
         if by_file:
@@ -300,11 +300,11 @@ class _SideReader:
         return np.moveaxis(full, places, range(len(places))).reshape(list(map(length, varying)))
 
 
-def _unnest(name: str, cells: Array) -> tuple[tuple[int, ...], list[Array]]:
+def unnest(name: str, cells: Array) -> tuple[tuple[int, ...], list[Array]]:
     """The axes of cells at all depths, and the arrays within them. An array has no such axes."""
     if cells.dtype != object or cells.size == 0:
         return (), [cells]
-    shapes, leaves = zip(*(_unnest(name, np.asarray(cell)) for cell in cells.flat), strict=True)
+    shapes, leaves = zip(*(unnest(name, np.asarray(cell)) for cell in cells.flat), strict=True)
     if len(set(map(squeezed, shapes))) > 1:  # such as files with unequal numbers of structs
         flat = [leaf for part in leaves for leaf in part]
         return (len(flat),), flat
@@ -313,11 +313,12 @@ def _unnest(name: str, cells: Array) -> tuple[tuple[int, ...], list[Array]]:
 
 def _stacked(name: str, cells: Array) -> Array:
     """Cells as one array, with their own axes first."""
-    shape, leaves = _unnest(name, cells)
+    shape, leaves = unnest(name, cells)
     if len({leaf.shape for leaf in leaves}) > 1:
         raise InputError(f"{name} is {shape_text(cells)}, but its other cells differ in shape")
     return np.stack(leaves).reshape(*shape, *leaves[0].shape)
 
 
-def _all_equal(leaves: list[Array]) -> bool:
+def all_equal(leaves: list[Array]) -> bool:
+    """Whether the arrays have the same shape and values."""
     return all(np.array_equal(leaf, leaves[0]) for leaf in leaves[1:])

@@ -1,7 +1,7 @@
 """The table of side inputs, from which their options, flags and variable names all follow.
 
 A side input is any argument of `Problem` other than the channels. To add one, enter it in
-`SIDE_INPUTS`.
+`SIDE_INPUTS`, and in `ON_REQUEST` too, since users' files may already have a variable of its name.
 """
 
 from collections.abc import Sequence
@@ -43,6 +43,12 @@ SIDE_INPUTS = {
         "snr_db",
     ),
     "max_power": SideInput(("ap",), "each AP's power budget", "1", has_dbm=True),
+    "max_antenna_power": SideInput(
+        ("ap", "ap_ant"),
+        "each antenna's power limit, which holds beside --max-power",
+        "no limit",
+        has_dbm=True,
+    ),
     "weights": SideInput(("ue",), "the weight of each UE's rate", "1"),
     "serving": SideInput(
         ("ap", "ue"),
@@ -55,6 +61,10 @@ SIDE_INPUTS = {
 }
 ANTENNA_COUNTS = ("ap_antennas", "ue_antennas")
 """A file may hold these too. They are plain lists, which all networks share."""
+SHARED_LISTS = (*ANTENNA_COUNTS, "coherent")
+ON_REQUEST = ("coherent", "max_antenna_power")
+"""These are read from a problem file of `ON_REQUEST_VERSION` on, and elsewhere only if named."""
+ON_REQUEST_VERSION = 3
 
 
 def spellings(quantity: str) -> tuple[str, ...]:
@@ -74,8 +84,26 @@ def flag_of(name: str) -> str:
 
 
 SIDE_NAMES = tuple(name for quantity in SIDE_INPUTS for name in spellings(quantity))
-STORED_NAMES = (*SIDE_NAMES, *ANTENNA_COUNTS)
-"""The variables of a file that are read with its channels."""
+OPTION_NAMES = (*SIDE_NAMES, "coherent")
+STORED_NAMES = (*(x for x in SIDE_NAMES if quantity_of(x) not in ON_REQUEST), *ANTENNA_COUNTS)
+"""The variables of any file that are read with its channels."""
+
+
+def stored_names(container: Container) -> tuple[str, ...]:
+    """The variables of this file that are read with its channels."""
+    names = container.variables
+    if {"channels", "format_version"} <= names.keys() and names["format_version"].has_numbers:
+        version = container.read("format_version")
+        if version.size == 1 and version.dtype.kind in "iuf" and version >= ON_REQUEST_VERSION:
+            return (*STORED_NAMES, *ON_REQUEST)
+    return STORED_NAMES
+
+
+def unread_antenna_limits(container: Container) -> dict[str, str]:
+    """The variables that are called after the antenna limits, but are not read for that reason."""
+    fields = {full.rpartition(container.separator)[2]: full for full in container.variables}
+    unread = [x for x in spellings("max_antenna_power") if x in fields]
+    return {x: fields[x] for x in unread if x not in stored_names(container)}
 
 
 def side_input_names(container: Container, name: str) -> dict[str, str]:
@@ -84,9 +112,9 @@ def side_input_names(container: Container, name: str) -> dict[str, str]:
     It may be in the struct that holds the channels or in any struct around that. The nearest wins.
     """
     *parents, _ = name.split(container.separator)
-    found = {}
+    found, fields = {}, STORED_NAMES if parents else stored_names(container)
     for depth in range(len(parents) + 1):
-        for field in STORED_NAMES:
+        for field in fields:
             if (full := container.separator.join([*parents[:depth], field])) in container.variables:
                 found[field] = full
     return {field: full for field, full in found.items() if full != name}
@@ -103,7 +131,7 @@ def side_inputs_elsewhere(container: Container, name: str) -> dict[str, str]:
     found = {}
     for full, (parent, _, field) in fields.items():
         is_unused = field in SIDE_NAMES and quantity_of(field) not in near and full != name
-        if is_unused and parent not in others:
+        if is_unused and field in STORED_NAMES and parent not in others:
             found[field] = full
     return found
 
@@ -113,7 +141,7 @@ def select_networks(name: str, values: Any, first: int, end: int, count: int) ->
 
     A value without an entry for each network is returned as it is.
     """
-    if name in ANTENNA_COUNTS or (first, end) == (0, count):
+    if name in SHARED_LISTS or (first, end) == (0, count):
         return values
     shape: Sequence[int] = np.shape(values)
     if len(shape) != len(SIDE_INPUTS[quantity_of(name)].axes) + 1 or shape[0] == 1:

@@ -7,9 +7,9 @@ import torch
 from ...core.channels import checked_channels
 from ...core.problem import (
     ESTIMATE_FIELDS,
-    FIELDS,
     PER_NETWORK_FIELDS,
     Problem,
+    groups_of,
     require_problem,
     stated_fields,
 )
@@ -25,21 +25,29 @@ from ..layouts.importing import true_channel_reader
 from ..layouts.options import ImportOptions, arrange_side_inputs, build_problem
 from ..layouts.plausibility import warn_if_real
 from ..layouts.presets import Preset
-from ..layouts.side_inputs import STORED_NAMES, quantity_of
+from ..layouts.side_inputs import (
+    ANTENNA_COUNTS,
+    ON_REQUEST,
+    ON_REQUEST_VERSION,
+    flag_of,
+    quantity_of,
+    stored_names,
+)
 from ..layouts.slicing import ChannelReader
 from .storage import check_version, read_fields, write_fields
 
 LAYOUT = ("batch", *LINK_AXES)
-PROBLEM_VERSION = 2
-"""Version 2 adds `ESTIMATE_FIELDS`. A problem that has neither is still written as version 1."""
+PROBLEM_VERSION = 3
+"""Version 2 adds `ESTIMATE_FIELDS`, and 3 those `ON_REQUEST`."""
 
 
 def save_problem(problem: Problem, path: PathLike) -> None:
     """Write a problem file, which `load_problem` and the commands read without a layout.
 
-    The keys of the file are the arguments of `Problem`, and `format_version`. The version is 2 if
-    the problem has an `error_power` or `true_channels`. Otherwise it is 1, and those two keys are
-    left out. A `.mat` file also has the key `batched`, which says whether there is a B axis, since
+    The keys of the file are the arguments of `Problem`, and `format_version`. The oldest version
+    that can hold the problem is written. Version 2 adds `error_power` and `true_channels`, and
+    version 3 adds `coherent` and `max_antenna_power`. Each of those keys is left out where it is
+    not used. A `.mat` file also has the key `batched`, which says whether there is a B axis, since
     MATLAB does not keep the number of axes.
 
     Args:
@@ -53,8 +61,8 @@ def save_problem(problem: Problem, path: PathLike) -> None:
     """
     require_problem(problem)
     arrays = {name: to_numpy(field) for name, field in stated_fields(problem).items()}
-    estimated = any(name in arrays for name in ESTIMATE_FIELDS)
-    write_fields(path, arrays, PROBLEM_VERSION if estimated else 1, problem.batched)
+    added_in = dict.fromkeys(ESTIMATE_FIELDS, 2) | dict.fromkeys(ON_REQUEST, ON_REQUEST_VERSION)
+    write_fields(path, arrays, max(added_in.get(name, 1) for name in arrays), problem.batched)
 
 
 def is_problem_file(container: Container, variable: str | None, imag: Paths | None) -> bool:
@@ -74,14 +82,19 @@ def is_problem_file(container: Container, variable: str | None, imag: Paths | No
 
 def read_problem(container: Container, options: ImportOptions, named: dict[str, str]) -> Problem:
     """Read a problem file. `named` maps side inputs to the variables that options named."""
-    names = container.variables
-    stored = read_fields(container, [name for name in ("channels", *STORED_NAMES) if name in names])
+    names, keys = container.variables, ("channels", *stored_names(container))
+    stored = read_fields(container, [name for name in keys if name in names])
     channels, from_matlab = stored.pop("channels"), container.format == "mat"
     taken = {key: require_matches(container, text)[0] for key, text in named.items()}
-    known = ("channels", *STORED_NAMES, "format_version", "batched", *taken.values())
-    if extra := ", ".join(name for name in names if name not in known):
+    known = (*keys, "format_version", "batched", *taken.values())
+    if extra := [name for name in names if name not in known]:
         # A key such as `noise` or `weight` would otherwise be ignored in silence.
-        warn(f"{container.path} has keys that are ignored: {extra}. Known: {', '.join(FIELDS)}")
+        usable = [name for name in extra if quantity_of(name) in set(ON_REQUEST) - options.given]
+        warn(
+            f"{container.path} has keys that are ignored: {', '.join(extra)}. Known: "
+            + ", ".join(name for name in keys if name == quantity_of(name))
+            + "".join(f". To use {name}, give {flag_of(name)} {name}" for name in usable)
+        )
     stored = {name: x for name, x in stored.items() if quantity_of(name) not in options.given}
     stored |= {key: container.read(name) for key, name in taken.items()}
     if channels.ndim not in (4, 5) or channels.size == 0 or channels.dtype.kind not in "biufc":
@@ -114,7 +127,12 @@ def concatenate_problems(problems: list[Problem]) -> Problem:
         alike = (
             other.keys() == first.keys() and problems[number - 1].shape[1:] == problems[0].shape[1:]
         )
-        if not alike or any(not first[n].equal(other[n]) for n in ("ap_antennas", "ue_antennas")):
+        if not alike or any(not first[n].equal(other[n]) for n in ANTENNA_COUNTS):
             raise InputError(f"file {number} has other sizes or fields than the first")
+        if not groups_of(problems[number - 1]).of_aps.equal(groups_of(problems[0]).of_aps):
+            raise InputError(
+                f"file {number} has other coherent groups than the first; give --coherent to set "
+                "them for all"
+            )
     per_network = [name for name in PER_NETWORK_FIELDS if name in first]
     return Problem(**first | {name: torch.cat([f[name] for f in fields]) for name in per_network})

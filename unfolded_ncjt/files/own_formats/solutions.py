@@ -14,8 +14,8 @@ from ..containers.detection import open_container
 from ..containers.variable import to_numpy
 from .storage import check_version, read_fields, write_fields
 
-SOLUTION_VERSION = 3
-"""Version 2 adds `OPTIONAL_FIELDS`, and 3 a fair objective. The oldest that will do is written."""
+SOLUTION_VERSION = 4
+"""Version 2 adds `OPTIONAL_FIELDS`, 3 a fair objective, and 4 the mode "partial"."""
 TEXT_FIELDS = ("method", "mode", "backend")
 
 
@@ -24,7 +24,8 @@ def save_solution(solution: Solution, path: PathLike) -> None:
 
     The keys of the file are the fields of `Solution`, and `format_version`. The oldest version that
     can hold the solution is written. Version 1 has the fields that every solution has, version 2
-    adds `upper_bound` or `exchanged`, and version 3 adds a fair `objective` and its `value`.
+    adds `upper_bound` or `exchanged`, version 3 adds a fair `objective` and its `value`, and
+    version 4 adds the `mode` "partial". The groups themselves are in the problem's file.
 
     A `.mat` file also has the key `batched`, which says whether there is a B axis. MATLAB drops
     trailing axes of size 1, so it shows `precoders` without the last axis when N = 1.
@@ -44,7 +45,7 @@ def solution_arrays(solution: Solution) -> tuple[dict[str, NDArray[Any]], int]:
     fair = ("objective", "value") if solution.objective != "sum" else ()
     names = (*TENSOR_FIELDS, *TEXT_FIELDS, *extras, *fair)
     arrays = {name: to_numpy(getattr(solution, name)) for name in names}
-    return arrays, SOLUTION_VERSION if fair else 2 if extras else 1
+    return arrays, 4 if solution.mode == "partial" else 3 if fair else 2 if extras else 1
 
 
 def load_solution(path: PathLike) -> Solution:

@@ -10,12 +10,13 @@ from ...support.atomic import PathLike, replacing, require_writable
 from ...support.checks import InputError
 from ...support.formats import require_readable_version
 from ..containers.container import Container
+from ..layouts.side_inputs import SHARED_LISTS
 
 SUFFIXES = (".npz", ".mat")
 MAT_LIMIT = 2**31
 """A variable of a .mat file before version 7.3 must have fewer bytes than this."""
 RANKS = dict.fromkeys(("channels", "true_channels", "precoders"), 5)
-RANKS |= dict.fromkeys(("serving", "streams", "error_power"), 3)
+RANKS |= dict.fromkeys(("serving", "streams", "error_power", "max_antenna_power"), 3)
 RANKS |= dict.fromkeys(("noise_power", "max_power", "weights", "rates", "history"), 2)
 """The number of axes of each field, B included, where it is not 1."""
 
@@ -58,7 +59,7 @@ def read_fields(container: Container, names: list[str]) -> dict[str, NDArray[Any
         return arrays
     batched = bool(container.read("batched").all())
     for name, array in arrays.items():
-        axes = 1 if name.endswith("_antennas") else RANKS.get(name, 1) - (not batched)
+        axes = 1 if name in SHARED_LISTS else RANKS.get(name, 1) - (not batched)
         if axes > 1:
             arrays[name] = array.reshape(array.shape + (1,) * (axes - array.ndim))
         else:
