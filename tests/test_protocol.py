@@ -7,7 +7,7 @@ import torch
 import unfolded_ncjt as ncjt
 from unfolded_ncjt import protocol
 
-from common import gaussian, small
+from common import assert_within_budgets, gaussian, small
 from hard_cases import cases
 
 SINGULAR = ["zero link", "zero AP", "twin UEs", "rank-1 links", "100 dB of gains"]
@@ -79,3 +79,21 @@ def test_bad_messages_are_refused():
         protocol.decide([torch.tensor([1.0, 5, 0, 1])], 1, 1)
     with pytest.raises(ncjt.InputError, match="reply has streams"):
         protocol.lift(small().channels[:, 0], protocol.decide([message], 2, 1e-12).replies[0])
+
+
+@pytest.mark.parametrize("method", ["rzf", "mmse", "rwmmse", "rwmmse-lsa", "unfolded"])
+@pytest.mark.parametrize("coherent", [True, [0, 1, 0]])
+@pytest.mark.parametrize("ap_antennas", [3, 10])
+def test_coherent_groups_need_only_the_gram_matrices(ap_antennas, coherent, method):
+    problem = small(2, ap_antennas=ap_antennas, coherent=coherent)
+    options = {"max_iterations": 12} if method.startswith("rwmmse") else {}
+    _, decision, precoders = exchange(problem, method, coherent=coherent, **options)
+    torch.testing.assert_close(ncjt.rates(problem, precoders), decision.rates)
+    expected = ncjt.solve(problem, method, **options).rates
+    torch.testing.assert_close(decision.rates, expected, rtol=0, atol=1e-6)
+    assert_within_budgets(problem, precoders, 1e-9)
+
+
+def test_antenna_limits_are_refused_with_the_reason():
+    with pytest.raises(ncjt.InputError, match="max_antenna_power, since a Gram matrix"):
+        exchange(small(), "mrt", max_antenna_power=0.1)

@@ -87,6 +87,7 @@ def decide(
     *,
     method: str = DEFAULT_METHOD,
     error_power: Any = 0.0,
+    coherent: Any = False,
     **options: Any,
 ) -> Decision:
     r"""At the central unit, design the precoders from the APs' messages alone.
@@ -106,8 +107,10 @@ def decide(
         method: one of `METHODS`.
         error_power: where the APs hold estimates, the variance of the error in each entry of each
             link; broadcast to [B, I, K].
-        **options: the options of `solve`. A `start` must be a name, since the CU knows nothing of
-            the APs' antennas.
+        coherent: which APs share a phase, as for `Problem`. Each AP's X gives every UE the very
+            signal that Z does, so the signals of a group add as they were designed to.
+        **options: the options of `solve`. The CU knows nothing of the APs' antennas, so a `start`
+            must be a name, and `max_antenna_power` is refused.
 
     Returns:
         A `Decision`, with a reply for each AP and the rates that they give.
@@ -118,6 +121,11 @@ def decide(
     """
     if not isinstance(options.get("start"), str | None):
         raise InputError("start must be a name here, since the CU knows no AP's antennas")
+    if options.pop("max_antenna_power", None) is not None:
+        raise InputError(
+            "the protocol cannot meet max_antenna_power, since a Gram matrix does not show how "
+            "power falls on an AP's antennas; use solve on the channels themselves"
+        )
     packed = _stack_messages(messages)
     size = math.isqrt(packed.shape[-1])
     present = _present_rows(ue_antennas, size, packed.device)
@@ -134,6 +142,7 @@ def decide(
         serving,
         ue_antennas=present.sum(1),
         error_power=error_power,
+        coherent=coherent,
     )
     solution = solve(problem, method, **options)
     streams = live_streams(solution.precoders)
