@@ -99,3 +99,13 @@ def test_every_fair_design_trades_sum_rate_for_the_weak_ues(run):
         assert geometric_mean(fair) > 1.2 * geometric_mean(unfair)
         assert fair.quantile(0.05) > unfair.quantile(0.05)
         assert fair.sum() < unfair.sum()
+
+
+def test_larger_groups_give_more_rate_and_close_the_gap_to_linear_receivers(run):
+    names = run("plot_7_synchronisation")
+    sic, linear, scattered = (np.array(curve) for curve in names["curves"].values())
+    assert (np.diff(sic) > 0).all()
+    assert sic[-1] > 1.3 * sic[0]
+    assert (scattered[1:-1] < sic[1:-1]).all()
+    assert linear[0] < sic[0]
+    assert linear[-1] == pytest.approx(sic[-1], rel=1e-6)
