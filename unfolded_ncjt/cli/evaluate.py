@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.problem import Problem
+from ..core.receivers import RECEIVERS
 from ..evaluation.comparison import Case, cases_of, compare
 from ..evaluation.default_comparison import run_default_comparison
 from ..evaluation.entries import Entry, default_entries, entries_from
@@ -76,6 +77,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--objective", default="sum", help="sum, proportional or max-min (default: sum)")
     add(
+        "--receiver",
+        choices=RECEIVERS,
+        default="sic",
+        help="how a UE decodes its streams: by successive cancellation, or each by its own MMSE "
+        "filter (default: sic)",
+    )
+    add(
         "--pilot-share",
         type=float,
         default=0.0,
@@ -130,6 +138,7 @@ def run(arguments: argparse.Namespace) -> None:
             group,
             arguments.objective,
             arguments.pilot_share,
+            arguments.receiver,
         )
     if group.rank == 0:
         print(run_default_comparison(folder) if is_default else report)

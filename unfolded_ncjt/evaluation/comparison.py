@@ -11,7 +11,16 @@ from tqdm import tqdm
 
 from ..core.objectives import METRICS, Objective
 from ..core.precoders import shaped_precoders
-from ..core.problem import Problem, require_problem, without_truth
+from ..core.problem import (
+    Problem,
+    groups_of,
+    in_mode,
+    kinds_of,
+    limited_networks,
+    require_problem,
+    without_truth,
+)
+from ..core.receivers import RECEIVERS
 from ..core.snr import mean_snr_db, with_snr
 from ..core.solution import Solution
 from ..files.description import describe
@@ -49,12 +58,16 @@ def evaluate(
     out: PathLike | None = None,
     objective: str = "sum",
     pilot_share: float = 0.0,
+    receiver: str = "sic",
 ) -> Report:
     """Run, time and score methods on the same networks, and return a `Report`.
 
     Every method is scored from its precoders alone, in double precision. If the problem has
     `true_channels`, the methods see only the estimates and are scored on the truth. A row "Perfect
     knowledge" is then added, for `rwmmse-lsa` on the true channels.
+
+    Bare precoders are scored by the problem's `coherent`, and a `Solution` by its own `mode`. Both
+    are held to the problem's `max_antenna_power`.
 
     A method may be given in any of these forms:
 
@@ -84,12 +97,14 @@ def evaluate(
             it, unless their options state another.
         pilot_share: the share of each coherence block that pilots take, from 0 to below 1. Every
             rate is reduced by it.
+        receiver: "sic" or "linear", as for `rates`. It changes how precoders are scored, and not
+            how they are designed. The curves against the iteration always assume "sic", and say so.
     """
     require_problem(problem)
     entries = default_entries("default", 0, objective) if methods is None else entries_from(methods)
     cases = cases_of(problem, [] if snr_db is None else np.ravel(snr_db).tolist())
     folder = None if out is None else make_folder(out)
-    report = compare(cases, entries, reference, {}, Group(), objective, pilot_share)
+    report = compare(cases, entries, reference, {}, Group(), objective, pilot_share, receiver)
     if folder is not None:
         report.write(folder)
     return report
@@ -113,9 +128,11 @@ def compare(
     group: Group,
     objective: str = "sum",
     pilot_share: float = 0.0,
+    receiver: str = "sic",
 ) -> Report:
     """Run every entry on each case. The middle case gets the curves against time."""
     metric = METRICS[Objective.named(objective)]
+    require_choice("receiver", receiver, RECEIVERS)
     require_number("pilot_share", pilot_share, 0)
     if pilot_share >= 1:
         raise InputError(f"pilot_share is {pilot_share}, but it is a share and must be below 1")
@@ -126,17 +143,19 @@ def compare(
         entries = [*entries, Entry(PERFECT_KNOWLEDGE, DEFAULT_METHOD, {}, knows_truth=True)]
     entries = [entry.with_objective(objective) for entry in entries]
     require_choice("reference", reference, [entry.label for entry in entries])
-    for entry in entries:
+    for entry in sorted(entries, key=lambda entry: not entry.may_refuse):
         _warm_up(entry, cases)
     batch = middle.as_batch()
     weights = without_unreachable(batch, batch.serving).weights.detach().cpu()
     rows, by_iteration, by_time, by_network, ue_rates = [], [], [], {}, {}
+    stated = {} if receiver == "sic" else {"receiver": receiver}
+    of_history = dict.fromkeys(stated, "sic")
     total = sum(len(cases) + len(EARLY_STOPS) * entry.can_stop_early for entry in entries)
     with tqdm(total=total, disable=True if group.rank else None, leave=False) as progress:
 
         def measured(problem: Problem, entry: Entry, **more: Any) -> Measurement:
             entry = entry._replace(options=entry.options | more)
-            result = measure(problem, entry, group, objective)
+            result = measure(problem, entry, group, objective, receiver)
             progress.update()
             return result.scaled(1 - pilot_share)
 
@@ -144,25 +163,30 @@ def compare(
             results = {entry.label: measured(problem, entry) for entry in entries}
             for entry in entries:
                 label, result = entry.label, results[entry.label]
-                rows.append(_row(snr_db, label, result, results[reference], metric, weights))
+                row = _row(snr_db, label, result, results[reference], metric, weights)
+                rows.append(row | stated)
                 by_network[snr_db, label] = result.columns[metric]
                 if problem is not middle:
                     continue
                 ue_rates[label] = torch.where(weights > 0, result.rates, torch.nan)
                 curve = [] if result.history is None else result.history.mean(0).tolist()
                 by_iteration += [
-                    {"method": label, "iteration": t, metric: v} for t, v in enumerate(curve)
+                    {"method": label, "iteration": t, metric: v} | of_history
+                    for t, v in enumerate(curve)
                 ]
                 for stop in EARLY_STOPS if entry.can_stop_early else ():
                     if stop < result.columns["iterations"].min():
                         short = measured(problem, entry, max_iterations=stop, tolerance=0)
-                        by_time.append(_time_row(label, short, metric))
+                        by_time.append(_time_row(label, short, metric) | stated)
                 if not isinstance(entry.method, Stored):
-                    by_time.append(_time_row(label, result, metric))
+                    by_time.append(_time_row(label, result, metric) | stated)
     setting = setting | {
         "problem": describe(middle),
         "objective": objective,
         "pilot_share": pilot_share,
+        "receiver": receiver,
+        "mode": groups_of(middle).mode,
+        "antenna_limits": limited_networks(middle) is not None,
     }
     return Report(
         rows,
@@ -189,12 +213,16 @@ def _warm_up(entry: Entry, cases: Sequence[Case]) -> None:
             raise InputError(f"the precoders {entry.label!r} are for one SNR, not {len(cases)}")
         stored = method.precoders if isinstance(method, Solution) else method
         shaped_precoders(f"the answer of {entry.label!r}", problem, stored)
+        if isinstance(method, Solution):
+            in_mode(problem, method.mode)
     elif entry.name or isinstance(method, nn.Module):
         whole = any(isinstance(value, Stored | list) for value in entry.options.values())
         known = problem.truth if entry.knows_truth else without_truth(problem)
         brief = {"max_iterations": 1} if entry.name == "brnb" else {}
+        # Networks with and without antenna limits take different paths, and either may be refused.
+        firsts = [int(index[0]) for index in kinds_of(known.as_batch()) or []] or [0]
         entry._replace(options=entry.options | brief).answer(
-            private_copy(known if whole else known[:1])
+            private_copy(known if whole else known[firsts])
         )
 
 

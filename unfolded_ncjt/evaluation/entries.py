@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..core.network import network_bytes
 from ..core.precoders import shaped_precoders
 from ..core.problem import FIELDS, Problem
 from ..core.solution import Solution
@@ -51,6 +52,13 @@ class Entry(NamedTuple):
             return False
         return issubclass(TABLE[self.name], WmmseMethod) and not self.knows_truth
 
+    @property
+    def may_refuse(self) -> bool:
+        """Whether it is stored, or is one of our methods that take only some problems."""
+        if self.name is None:
+            return isinstance(self.method, Stored)
+        return TABLE[self.name].needs_known_channels or not TABLE[self.name].takes_shared_budgets
+
     def with_objective(self, objective: str) -> "Entry":
         """Return the entry with this objective, if its method takes one and it states none."""
         if objective == "sum" or not (self.name and issubclass(TABLE[self.name], WithObjective)):
@@ -75,7 +83,8 @@ class Entry(NamedTuple):
 def _module_output(entry: Entry, batch: Problem) -> Tensor:
     module, name = entry.method, f"the answer of {entry.label!r}"
     batch = batch.to(next(module.parameters(), batch.channels).device)
-    runs = chunks(len(batch), working_bytes(batch.shape), batch.channels.device)
+    bytes_each = max(working_bytes(batch.shape), network_bytes(batch))
+    runs = chunks(len(batch), bytes_each, batch.channels.device)
     with evaluating(module):
         return torch.cat([shaped_precoders(name, batch[run], module(batch[run])) for run in runs])
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..core.feasibility import unchecked_feasible, violations
 from ..core.objectives import METRICS, Objective, score
 from ..core.precoders import shaped_precoders
-from ..core.problem import Problem, as_scored, groups_of, in_mode, without_truth
+from ..core.problem import Problem, as_scored, groups_of, in_mode, limited_networks, without_truth
 from ..core.rates import rates
 from ..core.solution import Solution
 from ..protocol import fronthaul_reals
@@ -32,8 +32,9 @@ class Measurement(NamedTuple):
             method does not give it.
         rates: the rates [B, K] on the true channels.
         history: the score [B, T + 1] after each iteration, on the channels that the method knew. It
-            is None for bare precoders, and for a run with another objective.
-        mode: the transmission that the rates assume, "ncjt" or "cjt".
+            assumes successive cancellation, whatever the receiver of the other fields. It is None
+            for bare precoders, and for a run with another objective.
+        mode: the transmission that the rates assume: "ncjt", "partial" or "cjt".
         backend: the code that ran, if it was ours.
     """
 
@@ -57,7 +58,11 @@ class Measurement(NamedTuple):
 
 
 def measure(
-    problem: Problem, entry: Entry, group: Group | None = None, objective: str = "sum"
+    problem: Problem,
+    entry: Entry,
+    group: Group | None = None,
+    objective: str = "sum",
+    receiver: str = "sic",
 ) -> Measurement:
     """Run, time and score an entry. Each process takes its shard, and their times are added up."""
     group = group or Group()
@@ -75,10 +80,10 @@ def measure(
     solution = answer if isinstance(answer, Solution) else None
     mode = solution.mode if solution else groups_of(problem).mode
     with torch.no_grad():
-        columns, delivered = _scores(as_scored(local).as_batch(), precoders, mode)
+        columns, delivered = _scores(as_scored(local).as_batch(), precoders, mode, receiver)
         columns["wsr_promised"] = columns["wsr"]
         if local.true_channels is not None:
-            columns["wsr_promised"] = _scores(known.as_batch(), precoders, mode)[0]["wsr"]
+            columns["wsr_promised"] = _scores(known.as_batch(), precoders, mode, receiver)[0]["wsr"]
     unknown = torch.full_like(columns["wsr"], math.nan)
     columns["ms_per_network"] = torch.full_like(unknown, 1e3 * seconds / len(local))
     columns |= dict.fromkeys(("iterations", "converged", "fronthaul", "raw_fronthaul"), unknown)
@@ -90,14 +95,24 @@ def measure(
             length = max(part.shape[1] for part in parts)
             history = torch.cat([pad_history(part, length) for part in parts])
     if solution and entry.name:
-        loads = (x * (entry.name not in LOCAL) for x in fronthaul_reals(local, solution.streams))
-        columns |= zip(("fronthaul", "raw_fronthaul"), loads, strict=True)
-        if solution.exchanged is not None:
-            columns["fronthaul"] = solution.exchanged
+        columns["fronthaul"], columns["raw_fronthaul"] = _fronthaul(local, solution)
     table = torch.stack([column.double().flatten() for column in columns.values()], 1)
     whole = dict(zip(columns, torch.cat(group.gather(table)).unbind(1), strict=True))
     backend = solution.backend if solution else None
     return Measurement(whole, torch.cat(group.gather(delivered)), history, mode, backend)
+
+
+def _fronthaul(problem: Problem, solution: Solution) -> tuple[Tensor, Tensor]:
+    """Count the real numbers [B] that our method exchanges, and those of raw H and P.
+
+    A Gram matrix hides the single antennas, so under their limits the raw ones have to be sent.
+    """
+    load, raw = fronthaul_reals(problem, solution.streams)
+    if (limited := limited_networks(problem)) is not None:
+        load = torch.where(limited, raw, load)
+    if solution.exchanged is not None:
+        load = solution.exchanged
+    return (0 * load, 0 * raw) if solution.method in LOCAL else (load, raw)
 
 
 def _as_scores(solution: Solution, batch: Problem) -> Tensor:
@@ -127,22 +142,22 @@ def _timed(entry: Entry, problem: Problem) -> tuple[Any, float]:
     return answer, time.perf_counter() - began
 
 
-def _scores(batch: Problem, precoders: Tensor, mode: str) -> tuple[dict[str, Tensor], Tensor]:
+def _scores(
+    batch: Problem, precoders: Tensor, mode: str, receiver: str
+) -> tuple[dict[str, Tensor], Tensor]:
     """Return the columns of scores and violations, and the rates. A network with a NaN gets 0."""
-    batch, precoders = (
-        in_mode(batch, mode).to(dtype=torch.complex128),
-        precoders.to(torch.complex128),
-    )
+    batch = in_mode(batch, mode).to(dtype=torch.complex128)
+    precoders = precoders.to(torch.complex128)
     finite = precoders.isfinite().flatten(1).all(1)
     precoders = torch.where(finite.view(-1, 1, 1, 1, 1), precoders, 0)
     broken = {"not finite": ~finite} | violations(batch, precoders)
     feasible = ~torch.stack(list(broken.values())).any(0)
-    reached = rates(batch, precoders)
+    reached = rates(batch, precoders, receiver=receiver)
     counted = without_unreachable(batch, batch.serving).weights
     fair = {METRICS[kind]: score(kind, counted, reached) for kind in list(Objective)[1:]}
     wsr = wsr_feasible = (batch.weights * reached).sum(1)
     if not feasible.all():
-        repaired = rates(batch, unchecked_feasible(batch, precoders))
+        repaired = rates(batch, unchecked_feasible(batch, precoders), receiver=receiver)
         wsr_feasible = torch.where(feasible, wsr, (batch.weights * repaired).sum(1))
     return {"wsr": wsr, "wsr_feasible": wsr_feasible, "feasible": feasible} | fair | broken, reached
 

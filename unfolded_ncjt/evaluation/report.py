@@ -2,7 +2,7 @@
 
 import math
 import platform
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,11 @@ HEADINGS = {
     "wsr": "WSR bit/s/Hz ± 95%",
     "geometric_mean": "Geometric mean ± 95%",
     "least_rate": "Least rate ± 95%",
+}
+TRANSMISSIONS = {
+    "ncjt": "each AP sending by itself",
+    "partial": "the APs coherent within their groups",
+    "cjt": "all APs coherent",
 }
 CLOSE_SHARE = 0.95
 """Methods this near the reference lie within a line's width of it, and get a panel of their own."""
@@ -46,13 +51,15 @@ class Report:
       interval that shows which method is better.
     - `feasible` is the share of the networks whose precoders meet every constraint. Below 1, the
       method is marked "(infeasible)" in the table and the plots.
-    - `violations` names what was broken: "power" (by more than 0.01%), "serving", "streams" or "not
-      finite". `wsr_feasible` is the mean WSR after `make_feasible`.
+    - `violations` names what was broken: "power" or "antenna power" (by more than 0.01%),
+      "serving", "streams" or "not finite". `wsr_feasible` is the mean WSR after `make_feasible`.
     - `ms_per_network` is the time in ms. `iterations` and `converged` are the means of those fields
       of the `Solution`, and `backend` and `mode` are as it gives them.
     - `fronthaul_reals` is the real numbers that one of our methods exchanges per network, under the
       low-interaction protocol or that of `inap-admm`. `fronthaul_reals_raw` is what raw channels
-      and precoders would take.
+      and precoders would take. The protocol does not apply under antenna limits, where the two are
+      equal.
+    - `receiver` is there only if it is "linear".
 
     Attributes:
         rows: one dict of plain values for each SNR and method.
@@ -68,7 +75,7 @@ class Report:
     _ue_rates: dict[str, Tensor]
     _metric: str
     _on_truth: bool
-    _setting: dict[str, Any] = field(default_factory=dict)
+    _setting: dict[str, Any]
 
     def difference(
         self, first: str, second: str, snr_db: float | None = None
@@ -136,6 +143,10 @@ class Report:
         lines = [[row["method"], *(_cell(row, *c) for c in columns.values())] for row in rows]
         return "\n".join([aligned(["Method", *columns], lines), *self._notes()])
 
+    @property
+    def _is_linear(self) -> bool:
+        return bool(self._setting["receiver"] == "linear")
+
     def _columns(self) -> dict[str, tuple[str, str]]:
         """Return the key and the format of each column of the table, by its heading."""
         columns = {"SNR dB": ("snr_db", ".4g"), HEADINGS[self._metric]: (self._metric, ".2f")}
@@ -163,11 +174,24 @@ class Report:
             notes.append("Methods saw the estimates, and are scored on the true channels.")
         if share := self._setting.get("pilot_share"):
             notes.append(f"Every rate is less the {share:.3g} of the time that the pilots take.")
+        if self._is_linear:
+            notes.append("Rates are those of linear receivers, with an MMSE filter per stream.")
+        if (mode := self._setting["mode"]) != "ncjt":
+            notes.append(f"Rates are with {TRANSMISSIONS[mode]}.")
+        others = {row["method"]: row["mode"] for row in self.rows if row["mode"] != mode}
+        notes += [f"{label} is scored with {TRANSMISSIONS[own]}." for label, own in others.items()]
         if ours := [row for row in self.rows if row["fronthaul_reals_raw"]]:
+            counted = (
+                "under the low-interaction protocol, or inap-admm's own;\nraw channels and "
+                f"precoders would take {ours[-1]['fronthaul_reals_raw']:,.0f}"
+            )
+            if self._setting["antenna_limits"]:
+                counted = (
+                    "of raw channels and precoders, since the\nlow-interaction protocol does not "
+                    "apply where an antenna has a limit"
+                )
             notes.append(
-                "Fronthaul is real numbers per network under the low-interaction protocol, or "
-                f"inap-admm's own;\nraw channels and precoders would take "
-                f"{ours[-1]['fronthaul_reals_raw']:,.0f}. "
+                f"Fronthaul is real numbers per network {counted}. "
                 f"{ours[-1]['method']} ran on the {ours[-1]['backend']} path."
             )
         return notes + [
@@ -192,7 +216,8 @@ class Report:
         # It is imported here because matplotlib is slow to import.
         from .plots import Panel, draw, draw_differences, empirical_cdf
 
-        rows, title = self._marked(self.rows), f"SNR {self._focus_snr_db:.4g} dB"
+        rows, snr = self._marked(self.rows), f"SNR {self._focus_snr_db:.4g} dB"
+        title = snr + ", linear receivers" * self._is_linear
         order = list(dict.fromkeys(row["method"] for row in rows))
         far = {row["method"] for row in rows if (row["share"] or 0) < CLOSE_SHARE}
         close = [row for row in rows if row["method"] not in far]
@@ -202,16 +227,24 @@ class Report:
             "share",
             f"Against {self.reference}",
         )
-        draw([Panel(rows, "snr_db", self._metric), share], folder / "wsr_vs_snr", order)
+        score = Panel(rows, "snr_db", self._metric, "Linear receivers" * self._is_linear)
+        draw([score, share], folder / "wsr_vs_snr", order)
+        separator = "\n" if self._is_linear else " "
         at_middle = [row for row in rows if row["snr_db"] == self._focus_snr_db]
         draw_differences(
-            at_middle, f"{title}, against {self.reference}", self._metric, folder / "differences"
+            at_middle,
+            f"{title},{separator}against {self.reference}",
+            self._metric,
+            folder / "differences",
         )
         early = [
             r for r in self._marked(self._by_iteration) if r["iteration"] <= PLOTTED_ITERATIONS
         ]
-        note = f"{title}. Until streams are selected, a UE may have more than N."
+        note = f"{snr}. Until streams are selected, a UE may have more than N."
         note += "\nThese are the rates promised, not those delivered." * self._on_truth
+        note += (
+            "\nThese rates assume successive cancellation, not linear receivers." * self._is_linear
+        )
         draw([Panel(early, "iteration", self._metric, note)], folder / "wsr_vs_iteration", order)
         by_time = Panel(
             self._marked(self._by_time), "ms_per_network", self._metric, title, log_x=True
