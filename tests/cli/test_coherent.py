@@ -58,8 +58,9 @@ def test_the_groups_and_limits_reach_a_problem_file(run, flags, groups):
     np.testing.assert_allclose(problem.max_antenna_power, 0.1)
     assert "coherent" in text
     assert "max antenna power 0.1" in text
-    run("generate p.mat --group-size 1 --out q.npz")
-    assert ncjt.load_problem("q.npz").coherent.tolist() == [0, 1, 2, 3]
+    run("generate p.mat --group-size 1 --max-antenna-power inf --out q.npz")
+    plain = ncjt.load_problem("q.npz")
+    assert (plain.coherent.tolist(), plain.max_antenna_power) == ([0, 1, 2, 3], None)
 
 
 @pytest.mark.parametrize(
@@ -94,6 +95,11 @@ def test_chunks_give_the_answer_of_the_whole(run, monkeypatch):
     assert first.mode == "partial"
     run(f"{line} --method rwmmse --max-iterations 2 --start s.npz --out t.npz")
     assert (ncjt.load_solution("t.npz").wsr > first.wsr).all()
+
+
+def test_a_partly_coherent_solution_needs_its_groups(run):
+    run(f"solve h.npy {READ} --method mrt --group-size 2 --out s.npz")
+    assert "--group-size" in run(f"evaluate h.npy {READ} --methods mrt --precoders s.npz", 2)
 
 
 def test_the_summary_counts_the_streams_of_each_group(run):

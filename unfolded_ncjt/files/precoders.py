@@ -69,6 +69,11 @@ def load_precoders(
         is_solution &= variable in (None, "precoders")
         if is_solution:
             solution = read_solution(first)
+            if solution.mode == "partial" != groups_of(problem).mode:
+                raise InputError(
+                    f"{subject} are for coherent groups, which a solution file does not list; give "
+                    "the same --coherent or --group-size as when they were designed"
+                )
             layout = DEFAULT_LAYOUT if solution.wsr.ndim else DEFAULT_LAYOUT.removeprefix("batch ")
             imag = None
         groups = None if layout is None else _parse(layout)

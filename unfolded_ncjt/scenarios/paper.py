@@ -1,7 +1,7 @@
 """The paper's synthetic networks, on which the other scenarios build."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
@@ -60,7 +60,7 @@ class Scenario:
     pilots: int | None = field(default=None, kw_only=True)
     pilot_power: float = field(default=0.1, kw_only=True)
     nmse: float | None = field(default=None, kw_only=True)
-    coherent: bool | Sequence[int] = field(default=False, kw_only=True)
+    coherent: Any = field(default=False, kw_only=True)
     max_antenna_power: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:

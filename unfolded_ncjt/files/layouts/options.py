@@ -164,6 +164,9 @@ def build_problem(
     if "error_power" in arguments and options.subcarriers is not None:
         error = as_tensor("error_power", arguments["error_power"])
         arguments["error_power"] = error * options.subcarriers
+    limit = to_numpy(arguments.get("max_antenna_power"))
+    if limit.shape == () and limit == math.inf:  # this is how an option removes a file's limits
+        del arguments["max_antenna_power"]
     if preset.normalised:
         arguments.setdefault("noise_power", 1.0)
     if options.snr_db is not None:
