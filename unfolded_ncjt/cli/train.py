@@ -10,9 +10,9 @@ from ..training.config import parse_yaml, setting_descriptions
 from ..training.interruptions import INTERRUPTED
 from . import sources
 
-SETTINGS = [
-    name for name in TrainingConfig.model_fields if name not in ("read", "trainer", "mixture")
-]
+NOT_PLAIN_FLAGS = ("read", "trainer", "mixture", "coherent", "max_antenna_power")
+SETTINGS = [name for name in TrainingConfig.model_fields if name not in NOT_PLAIN_FLAGS]
+OPTIONAL_RANGES = ("pilots", "nmse", "group_size", "antenna_power_factor")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,8 +27,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         if kind is bool:
             parser.add_argument(flag, action="store_true", default=None, help=text)
         else:
-            is_range = get_origin(kind) is tuple or name in ("pilots", "nmse")
+            is_range = get_origin(kind) is tuple or name in OPTIONAL_RANGES
             parser.add_argument(flag, nargs="+" if is_range else None, metavar="X", help=text)
+    parser.add_argument(
+        "--coherent",
+        nargs="?",
+        const="true",
+        metavar="GROUPS",
+        help="alone, all APs share a phase. GROUPS is one integer per AP, equal within a group, as "
+        "in 0,0,1,1; with --channels it may also be a variable, a file or FILE:VARIABLE (default: "
+        "a problem file's groups, or else none)",
+    )
     parser.add_argument(
         "--trainer",
         nargs="+",
@@ -42,6 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     settings = sources.given(arguments, SETTINGS)
     read = sources.file_options(arguments)
+    _sort_groups_and_limits(arguments.coherent, settings, read)
     if "channels" in settings:
         _move_to_file_options(settings, read)
     if read:
@@ -61,6 +71,24 @@ def run(arguments: argparse.Namespace) -> None:
         raise
     finally:
         report.removeHandler(handler)
+
+
+def _sort_groups_and_limits(
+    coherent: str | None, settings: dict[str, Any], read: dict[str, Any]
+) -> None:
+    """Make settings of the values that need no file, and leave the rest as options for reading."""
+    if coherent is not None:
+        groups = sources.values_or_source(coherent)
+        if coherent.lower() in ("true", "false"):
+            settings["coherent"] = coherent.lower() == "true"
+        elif isinstance(groups, str):
+            read["coherent"] = groups
+        else:
+            settings["coherent"] = parse_yaml(f"[{coherent.strip('[]')}]", "--coherent")
+    limit = read.get("max_antenna_power")
+    is_number = isinstance(limit, list) and len(limit) == 1
+    if is_number and "channels" not in settings:
+        settings["max_antenna_power"] = read.pop("max_antenna_power")[0]
 
 
 def _move_to_file_options(settings: dict[str, Any], read: dict[str, Any]) -> None:

@@ -41,6 +41,15 @@ def _ordered(ends: tuple[float, float]) -> tuple[float, float]:
     return ends
 
 
+def _as_groups(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(value, bool | list | tuple):
+        raise ValueError("expected true, false or one integer per AP; for a size, set group_size")
+    if not isinstance(value, bool) and not all(type(label) is int for label in value):
+        raise ValueError("expected one integer per AP, equal within a group")
+    return value
+
+
 def _path_text(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
@@ -52,8 +61,11 @@ SYNTHETIC = (
     *("pilots", "nmse", "propagation"),
 )
 """The settings that describe synthetic networks."""
+GROUPS_AND_LIMITS = ("coherent", "group_size", "max_antenna_power", "antenna_power_factor")
+"""The settings of coherent groups and antenna limits. A run stores only those that are set."""
 PER_KIND = (
     *SYNTHETIC,
+    *GROUPS_AND_LIMITS,
     *("crowded_share", "square_share", "pilot_power", "estimated_share"),
     *("batch_size", "objective", "precision"),
 )
@@ -65,6 +77,7 @@ Share = Annotated[Number, Field(ge=0, le=1)]
 Counts = Annotated[tuple[Count, Count], BeforeValidator(_as_pair), AfterValidator(_ordered)]
 Numbers = Annotated[tuple[Number, Number], BeforeValidator(_as_pair), AfterValidator(_ordered)]
 Options = Annotated[dict[str, Any], BeforeValidator(lambda value: {} if value is None else value)]
+GroupLabels = Annotated[bool | tuple[int, ...], BeforeValidator(_as_groups)]
 Text = Annotated[str, BeforeValidator(_path_text)]
 
 
@@ -113,8 +126,8 @@ class TrainingConfig(BaseModel):
             "scattered" for Rayleigh fading on squares of 150 to 1000 m, or "pairs" for as many UEs
             as APs, each near its own (default: usual).
         mixture: a list of kinds of step, in YAML or Python only. Each has a relative `share` of the
-            steps, and may change the settings from `aps` to `estimated_share`, and `objective`,
-            `batch_size` and `precision` (default: none).
+            steps, and may change the settings from `aps` to `antenna_power_factor`, and
+            `objective`, `batch_size` and `precision` (default: none).
 
     With `pilots` or `nmse`, the model sees estimates and is scored on the true channels. With both,
     each gets half of those steps. The `true_channels` of a file have the same effect.
@@ -125,6 +138,19 @@ class TrainingConfig(BaseModel):
         nmse: the range of the estimation error's share of a link's gain, from 0 to below 1 and
             drawn uniformly (default: none).
         estimated_share: the share of the steps to which `pilots` or `nmse` apply (default: 1).
+
+    These give the networks coherent groups and antenna limits, each in one of two ways. They
+    apply to a file too, and replace its own.
+
+    Keyword Args:
+        coherent: true if all APs share a phase, false if none do, or one integer per AP as for
+            `Problem`, which needs a single value of `aps` (default: a file's own, or else none).
+        group_size: the range of the number of APs in a coherent group, drawn log-uniformly. APs are
+            grouped in their order, and the last group takes what is left (default: none).
+        max_antenna_power: each antenna's limit in W, where a synthetic AP's budget is 1 W before
+            `spread` (default: a file's own, or else none).
+        antenna_power_factor: the range of each antenna's limit as a multiple of its even share of
+            the AP's budget, drawn log-uniformly (default: none).
 
     These train on your own channels, in place of synthetic networks.
 
@@ -157,7 +183,8 @@ class TrainingConfig(BaseModel):
         starts_share: the share of the steps that learn only from the best of four starts (default:
             0).
         precision: that of the steps: "single", "double" or "auto", which is single unless most
-            validation networks have too high an SNR for it (default: auto).
+            validation networks have too high an SNR for it, or the run has coherent APs or antenna
+            limits (default: auto).
         workers: the processes that draw networks ahead of the step (default: none on a CPU, and up
             to 4 on a GPU).
         max_bad_steps: the number of non-finite steps in a row that stops the run. Each such step is
@@ -201,6 +228,11 @@ class TrainingConfig(BaseModel):
     nmse: Numbers | None = None
     estimated_share: Share = 1.0
 
+    coherent: GroupLabels | None = None
+    group_size: Counts | None = None
+    max_antenna_power: Number | None = Field(None, gt=0)
+    antenna_power_factor: Numbers | None = None
+
     channels: Text | None = None
     read: Options = {}
     held_out: Number = Field(0.2, gt=0, lt=1)
@@ -236,7 +268,27 @@ class TrainingConfig(BaseModel):
             raise InputError(f"nmse is {self.nmse}, but it is a share: from 0 to below 1, not dB")
         if self.shallow_share + self.steady_share + self.starts_share > 1:
             raise InputError("shallow_share, steady_share and starts_share add up to more than 1")
+        self._check_groups_and_limits()
         self.kinds()
+
+    def _check_groups_and_limits(self) -> None:
+        if self.coherent and self.group_size:
+            raise InputError("give only one of coherent and group_size")
+        if self.antenna_power_factor:
+            require_positive("antenna_power_factor", self.antenna_power_factor[0])
+            if self.max_antenna_power:
+                raise InputError("give only one of max_antenna_power and antenna_power_factor")
+        is_drawn = self.channels is None and not self.mixture
+        if is_drawn and isinstance(self.coherent, tuple) and set(self.aps) != {len(self.coherent)}:
+            raise InputError(
+                f"coherent lists {len(self.coherent)} APs, so aps must be that number, not "
+                f"{self.aps[0]} to {self.aps[1]}; for networks of varying size, set group_size"
+            )
+
+    def unused_settings(self) -> set[str]:
+        """Return those of `GROUPS_AND_LIMITS` that change nothing."""
+        unset = {name for name in GROUPS_AND_LIMITS if getattr(self, name) is None}
+        return unset | {"coherent"} if self.coherent is False and self.channels is None else unset
 
     def kinds(self) -> list[tuple[float, "TrainingConfig"]]:
         """Return each entry of `mixture` as its share of the steps and its full settings."""

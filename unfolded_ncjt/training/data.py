@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from ..core.problem import Problem
+from ..core.problem import Problem, shares_budgets
 from ..files.loading import load_problem
 from ..scenarios.paper import Scenario
 from ..scenarios.square import SquareScenario
@@ -40,6 +41,45 @@ def automatic_batch(aps: int, ues: int, ue_antennas: int, ap_antennas: int, scal
     return min(max(scale * WORK_PER_STEP // work, 2), scale * 64)
 
 
+def _log_uniform_count(generator: np.random.Generator, low: int, high: int) -> int:
+    return min(high, int(math.exp(generator.uniform(math.log(low), math.log(high + 1)))))
+
+
+def _with_stated_groups_and_limits(problem: Problem, config: TrainingConfig) -> Problem:
+    """Apply the settings that are arguments of `Problem` as they stand."""
+    names = {"coherent", "max_antenna_power"} - config.unused_settings()
+    return problem.replace(**{name: getattr(config, name) for name in names}) if names else problem
+
+
+def _with_drawn_groups_and_limits(
+    problem: Problem, config: TrainingConfig, generator: np.random.Generator
+) -> Problem:
+    """Give a batch the groups and the antenna limits that the config states as ranges."""
+    aps = problem.shape[1]
+    changes: dict[str, Any] = {}
+    if config.group_size:
+        size = _log_uniform_count(generator, *(min(end, aps) for end in config.group_size))
+        changes["coherent"] = np.arange(aps) // size
+    if config.antenna_power_factor:
+        factor = math.exp(generator.uniform(*np.log(config.antenna_power_factor)))
+        changes["max_antenna_power"] = factor * (problem.max_power / problem.ap_antennas)[..., None]
+    return problem.replace(**changes) if changes else problem
+
+
+def _draws_shared_budgets(config: TrainingConfig) -> bool:
+    """Tell whether the ranges allow antenna limits, or a group of several APs."""
+    return config.antenna_power_factor is not None or max(config.group_size or (1,)) > 1
+
+
+def _may_share_budgets(config: TrainingConfig) -> bool:
+    """Tell whether synthetic networks may have a group of several APs, or a limit that binds."""
+    labels = config.coherent
+    grouped = len(set(labels)) < len(labels) if isinstance(labels, tuple) else bool(labels)
+    largest_budget = math.sqrt(config.spread)
+    limited = (config.max_antenna_power or math.inf) < largest_budget
+    return grouped or limited or _draws_shared_budgets(config)
+
+
 class Synthetic:
     """Fresh networks at each step, of one size drawn from the configured ranges."""
 
@@ -47,6 +87,9 @@ class Synthetic:
         self.config = config
         self.batch_scale = batch_scale
         self.shares, self.kinds = zip(*config.kinds(), strict=True)
+        self.needs_double = any(
+            kind.precision == "auto" and _may_share_budgets(kind) for kind in self.kinds
+        )
 
     def batch(self, step: int, rank: int) -> Batch:
         generator = np.random.default_rng([self.config.seed, TRAINING, step, rank])
@@ -64,14 +107,15 @@ class Synthetic:
         if kind.mixture:
             kind = self.kinds[generator.choice(len(self.kinds), p=self.shares)]
         problem = self._draw(kind, generator, networks or kind.batch_size)
+        problem = _with_stated_groups_and_limits(problem, kind)
+        # A generator of their own leaves the networks the same with groups and limits as without.
+        problem = _with_drawn_groups_and_limits(problem, kind, generator.spawn(1)[0])
         return Batch(problem, kind.objective, kind.precision)
 
     def _draw(
         self, config: TrainingConfig, generator: np.random.Generator, networks: int | None
     ) -> Problem:
-        def log_uniform(low: int, high: int) -> int:
-            return min(high, int(math.exp(generator.uniform(math.log(low), math.log(high + 1)))))
-
+        log_uniform = partial(_log_uniform_count, generator)
         ues, ap_antennas, snrs = config.ues, config.ap_antennas, config.snr_db
         if generator.random() < config.crowded_share:
             # Many UEs on few antennas at high SNR leave the most to learn.
@@ -114,6 +158,8 @@ class FromFile:
 
     def __init__(self, config: TrainingConfig, path: str, batch_scale: int = 1) -> None:
         problem = load_problem(path, **config.read).as_batch()
+        problem = _with_stated_groups_and_limits(problem, config)
+        self.needs_double = shares_budgets(problem) or _draws_shared_budgets(config)
         if len(problem) < 2:
             raise InputError(f"{path} holds one network, but training needs at least two")
         held_out = min(max(round(config.held_out * len(problem)), 1), len(problem) - 1)
@@ -125,18 +171,23 @@ class FromFile:
     def batch(self, step: int, rank: int) -> Batch:
         generator = np.random.default_rng([self.config.seed, TRAINING, step, rank])
         chosen = generator.permutation(len(self.training))[: self.size]
-        return self._batch(self.training[torch.from_numpy(chosen)])
+        return self._batch(self.training[torch.from_numpy(chosen)], generator)
 
     def validation(self) -> list[Batch]:
         firsts = range(0, len(self.held_out), self.size)
-        return [self._batch(self.held_out[first : first + self.size]) for first in firsts]
+        generator = np.random.default_rng([0, VALIDATION])
+        return [self._batch(self.held_out[i : i + self.size], generator) for i in firsts]
 
-    def _batch(self, problem: Problem) -> Batch:
+    def _batch(self, problem: Problem, generator: np.random.Generator) -> Batch:
+        problem = _with_drawn_groups_and_limits(problem, self.config, generator)
         return Batch(problem, self.config.objective, self.config.precision)
 
 
 Source = Synthetic | FromFile
-"""Each gives the `batch` of a step and process, and a `validation` set that is never trained on."""
+"""Each gives the `batch` of a step and process, and a `validation` set that is never trained on.
+
+`needs_double` says that the precision "auto" has to be double, since budgets are shared.
+"""
 
 
 def source_for(config: TrainingConfig, batch_scale: int) -> Source:

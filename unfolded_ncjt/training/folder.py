@@ -16,12 +16,18 @@ from ..support.atomic import make_folder, replacing
 from ..support.checks import InputError
 from ..support.damage import reporting_damage
 from ..support.formats import require_readable_version
-from .config import TrainingConfig, read_settings
+from .config import GROUPS_AND_LIMITS, TrainingConfig, read_settings
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """Version 1 has no run.json, and ran with the batches of a CPU."""
+PLAIN_VERSION = 3
+"""The version of a run without coherent groups or antenna limits, which release 0.2 can resume."""
 OLD_SETTINGS = {"precision": "double", "objective": "sum", "pilots": None, "nmse": None}
-"""The values that older runs imply. `precision` is stored from version 2, and the rest from 3."""
+OLD_SETTINGS |= dict.fromkeys(GROUPS_AND_LIMITS)
+"""The values that a run implies by leaving them out.
+
+`precision` is stored from version 2, the next three from 3, and the rest from 4 where they are set.
+"""
 FOLDER_VARIABLE = "NCJT_RUN_FOLDER"
 """This environment variable tells the processes that Lightning starts which folder to use."""
 
@@ -77,10 +83,16 @@ class RunFolder:
             raise InputError(f"{self.record_file} is damaged: it has the key {min(unknown)!r}")
         return RunRecord(**contents)
 
-    def write_record(self, settings: dict[str, Any], record: RunRecord) -> None:
-        """Write the settings and the record."""
+    def write_record(
+        self, settings: dict[str, Any], record: RunRecord, has_groups_or_limits: bool
+    ) -> None:
+        """Write the settings and the record. `has_groups_or_limits` is true if the networks do."""
+        parts = [settings, settings["read"], *settings["mixture"]]
+        names = {name.replace("-", "_") for part in parts for name in part}
+        is_plain = not has_groups_or_limits and names.isdisjoint(GROUPS_AND_LIMITS)
+        version = PLAIN_VERSION if is_plain else FORMAT_VERSION
         with replacing(self.record_file) as scratch:
-            contents = {"format_version": FORMAT_VERSION} | asdict(record)
+            contents = {"format_version": version} | asdict(record)
             scratch.write_text(json.dumps(contents, indent=1) + "\n", encoding="utf-8")
         with replacing(self.settings) as scratch:
             YAML(typ="safe", pure=True).dump(settings, scratch)

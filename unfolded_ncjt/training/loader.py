@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch.utils.data import DataLoader, Dataset, Sampler
 
+from ..core.problem import groups_of
 from ..support.checks import warn
 from ..support.settings import standard_settings
 from .data import Batch, Source
@@ -78,7 +79,7 @@ class Sender:
             return Pickled(pickle.dumps(batch))
         try:
             # Sharing all before any is pickled leaves no memory held for a batch that is not sent.
-            for field in vars(batch.problem).values():
+            for field in (*vars(batch.problem).values(), groups_of(batch.problem).of_aps):
                 if isinstance(field, torch.Tensor):
                     field.share_memory_()
             return Pickled(bytes(ForkingPickler.dumps(batch)))

@@ -59,10 +59,9 @@ def steady(model: UnfoldedModel, network: Network, callback: Callback) -> None:
     depth = len(model.layers) + int(torch.randint(SETTLING, ())) * bool(torch.rand(()) < 0.6)
     with torch.no_grad():
         unroll(model, network, schedule_of(model, depth), lambda state, _: states.append(state))
-        iterate = states[-1].iterate
+        last, iterate = states[-1].network, states[-1].iterate
         if outdated:
-            iterate = Iterate(_perturbed(network, iterate.beams))
-    last = states[-1].network
+            iterate = Iterate(_perturbed(last, iterate.beams))
     network = last._replace(ue_multipliers=network.ue_multipliers) if outdated else last
     conditions = Candidates.initial(network, iterate.beams, None, None, 0).conditions
     for _ in range(STEADY_WINDOW // 2 if outdated else STEADY_WINDOW):

@@ -13,13 +13,12 @@ from torch.utils.data import DataLoader
 
 from ..core.linalg import counting_failures
 from ..core.objectives import METRICS, Objective, score
-from ..core.precision import dtype_of
-from ..core.problem import Problem, as_scored, serving_links, with_fields
+from ..core.problem import Problem, as_scored, with_fields
 from ..core.rates import unchecked_rates
 from ..core.snr import suits_single_precision
 from ..methods import solve
 from ..support.checks import InputError, warn
-from ..support.memory import graph_bytes, require_memory, working_bytes
+from ..support.memory import require_memory
 from ..support.modules import evaluating
 from ..support.settings import in_full_precision
 from ..unfolded.checkpoints import LIGHTNING_KEY, pack, write_checkpoint
@@ -29,6 +28,7 @@ from .data import TRAINING, VALIDATION, Batch, Source
 from .interruptions import set_loop_counters
 from .loader import Batches, RestOfEpoch, build_loader
 from .loss import LOSSES, Loss
+from .memory import step_bytes
 from .modes import choose_mode, steady
 from .scoring import counted_weights, rates_by_layer, seeded, warn_if_infeasible
 
@@ -78,7 +78,8 @@ class Training(lightning.LightningModule):
     def _suitable_precision(self) -> str:
         suited = torch.cat([suits_single_precision(batch.problem) for batch in self.validation])
         asks_double = str(self.config.trainer.get("precision")).startswith("64")
-        return "double" if asks_double or suited.double().mean() < 0.5 else "single"
+        needs_double = self.source.needs_double or suited.double().mean() < 0.5
+        return "double" if asks_double or needs_double else "single"
 
     def train_dataloader(self) -> DataLoader[Batch]:
         length = self.config.validate_every * self.trainer.accumulate_grad_batches
@@ -97,7 +98,7 @@ class Training(lightning.LightningModule):
     def training_step(self, batch: Batch, _: int) -> Tensor:
         problem, objective, precision = batch
         precision = self.config.precision if precision == "auto" else precision
-        self._require_memory(problem)
+        self._require_memory(problem, precision)
         key = self.config.seed, TRAINING, self.next_batch, self.global_rank
         with seeded(self.device, *key), counting_failures() as failures:
             mode = choose_mode(self.config)
@@ -123,17 +124,10 @@ class Training(lightning.LightningModule):
         """Return the user's own loss if there is one, and else that of the objective."""
         return LOSSES[objective] if self.loss is LOSSES[self.config.objective] else self.loss
 
-    def _require_memory(self, problem: Problem) -> None:
+    def _require_memory(self, problem: Problem, precision: str) -> None:
         """Linux may kill a process rather than fail an allocation, so ask before the step."""
-        links = serving_links(problem)
-        needed = working_bytes(problem.shape, slots=links.slots) // 2
-        if isinstance(self.model, UnfoldedModel):
-            slots, dtype = problem.shape[2] * links.per_ue, dtype_of(self.config.precision)
-            width = self.model.architecture.width
-            needed += len(self.model.layers) * graph_bytes(problem.shape, slots, width, dtype)
-        require_memory(
-            f"a step on {problem}", len(problem) * needed, self.device, "lower batch_size"
-        )
+        needed = step_bytes(self.model, problem, precision)
+        require_memory(f"a step on {problem}", needed, self.device, "lower batch_size")
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         for group in optimizer.param_groups:
@@ -236,7 +230,9 @@ class Training(lightning.LightningModule):
         """Return the settings, the step and the `scores`, as a checkpoint stores them."""
         unused = () if is_standard(self.model) else ARCHITECTURE
         config = self.config.model_dump(
-            mode="json", exclude={"out", "resume", *unused}, fallback=repr
+            mode="json",
+            exclude={"out", "resume", *unused, *self.config.unused_settings()},
+            fallback=repr,
         )
         return {"config": config, "step": self.global_step, "validation": scores}
 

@@ -53,7 +53,8 @@ def require_same_run(module: Training, folder: RunFolder) -> None:
     packed = checked_contents(contents, folder.last)
     if "progress" not in contents:
         raise InputError(f"{folder.last} holds a model, but not the state of a run")
-    before, now = OLD_SETTINGS | packed["training"]["config"], module.provenance({})["config"]
+    before = OLD_SETTINGS | packed["training"]["config"]
+    now = OLD_SETTINGS | module.provenance({})["config"]
     for name in sorted(before.keys() & now.keys() - set(MAY_CHANGE)):
         if before[name] != now[name]:
             raise InputError(

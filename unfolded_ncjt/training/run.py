@@ -13,6 +13,7 @@ import torch
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from torch import nn
 
+from ..core.problem import stated_fields
 from ..files.description import describe
 from ..support.atomic import PathLike
 from ..support.checks import InputError, warn
@@ -58,7 +59,7 @@ def train(
 
     - `model.pt` is the model of least loss on a fixed validation set, the untrained one included.
     - `last.ckpt` is Lightning's checkpoint, for resuming. `load_model` reads it too.
-    - `config.yaml` has every setting.
+    - `config.yaml` has every setting, but those of groups and antenna limits only if they are set.
     - `run.json` has the format version, and says which model and loss of your own the run has.
     - The event files give TensorBoard the validation score, its share of that of `rwmmse-lsa`, the
       score after each layer, the norm of the gradient, and the numbers of skipped steps and of
@@ -140,7 +141,9 @@ def _begin(module: Training, folder: RunFolder) -> None:
         else:
             warn(f"{folder.path} holds no checkpoint to resume, so this run starts afresh")
     log.info("Training in %s precision, into %s", module.config.precision, folder.path)
-    folder.write_record(_saveable_settings(module), record)
+    stated = stated_fields(module.validation[0].problem)
+    has_groups_or_limits = "coherent" in stated or "max_antenna_power" in stated
+    folder.write_record(_saveable_settings(module), record, has_groups_or_limits)
 
 
 def _fit(trainer: lightning.Trainer, module: Training, folder: RunFolder) -> None:

@@ -12,14 +12,14 @@ from ..core.feasibility import unchecked_feasible, violations
 from ..core.objectives import BITS_PER_NAT, Objective
 from ..core.precision import dtype_of
 from ..core.precoders import shaped_precoders
-from ..core.problem import Problem, as_scored, without_truth
+from ..core.problem import Problem, as_scored, by_kind, kinds_of, without_truth
 from ..core.rates import unchecked_rates
 from ..core.reception import propagate, reception_of
 from ..core.repricing import without_prices
 from ..solvers.fairness import without_unreachable
 from ..support.checks import InputError, warn
 from ..unfolded.layer import State
-from ..unfolded.model import has_standard_forward, reduce_for_objective
+from ..unfolded.model import UnfoldedModel, has_standard_forward, reduce_for_objective
 from .loss import clip_outliers
 from .modes import TrainingMode, standard
 
@@ -41,6 +41,19 @@ def rates_by_layer(
         precoders = _clipped(precoders_of(model, problem, precision, objective))
         feasible = unchecked_feasible(problem, precoders)
         return [unchecked_rates(as_scored(problem), feasible, dtype=dtype_of(precision)).double()]
+    if kinds_of(problem) is None:
+        return _unrolled_rates(model, problem, precision, objective, mode)
+
+    def of_kind(part: Problem) -> Tensor:
+        with torch.random.fork_rng(devices=[]):  # so that the mode draws one depth for both kinds
+            return torch.stack(_unrolled_rates(model, part, precision, objective, mode), 1)
+
+    return list(by_kind(problem, of_kind).unbind(1))
+
+
+def _unrolled_rates(
+    model: UnfoldedModel, problem: Problem, precision: str, objective: str, mode: TrainingMode
+) -> list[Tensor]:
     network, reduction = reduce_for_objective(problem, precision, Objective.named(objective))
     truth = None if problem.true_channels is None else reduction.reduced_channels(problem.truth)
     rates = []
