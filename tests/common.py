@@ -45,6 +45,55 @@ def arrays(problem):
     return [getattr(problem, name).numpy() for name in names]
 
 
+KINDS = {
+    "coherent": {"coherent": True},
+    "sites": {"coherent": [7, -2, 7, 3]},
+    "antennas": {"limited": True},
+    "sites and antennas": {"coherent": [1, 1, 0, 0], "limited": True},
+}
+
+
+def shared(kind, networks=2, seed=0, ues=3, ue_antennas=2, ap_antennas=3, **changes):
+    """Four APs with one of the `KINDS` of shared budgets, where all else is unequal too.
+
+    An AP's antenna limits add up to about 1.2 times its budget, so that either can bind.
+    """
+    generator, given = np.random.default_rng(seed), dict(KINDS.get(kind, {}))
+    gains = 10 ** generator.uniform(-0.5, 0.3, (networks, 4, ues, 1, 1))
+    serving = generator.random((networks, 4, ues)) > 0.3
+    serving[:, 0] |= ~serving.any(1)
+    fields = {
+        "channels": gains * gaussian(generator, networks, 4, ues, ue_antennas, ap_antennas),
+        "noise_power": generator.uniform(0.1, 0.3, (networks, ues)),
+        "max_power": generator.uniform(0.5, 2, (networks, 4)),
+        "weights": generator.uniform(0.5, 2, (networks, ues)),
+        "serving": serving,
+    }
+    shares = generator.uniform(0.6, 1.8, (networks, 4, ap_antennas)) / ap_antennas
+    if given.pop("limited", False):
+        fields["max_antenna_power"] = shares * fields["max_power"][..., None]
+    return ncjt.Problem(**(fields | given | changes))
+
+
+def labels(problem, mode=None):
+    """The group of each AP in that mode, as an array."""
+    own = problem.coherent.numpy()
+    return {"ncjt": np.arange(len(own)), "cjt": 0 * own}.get(mode, own)
+
+
+def streams_per_ue(precoders, groups):
+    """[..., K], where the streams of a group count once."""
+    live = (precoders != 0).any(-2)
+    return sum(live[..., groups == group, :, :].any(-3).sum(-1) for group in set(groups))
+
+
+def assert_within_budgets(problem, precoders, slack=1e-12):
+    power = precoders.to(torch.complex128).abs().square().sum((-3, -1))
+    assert (power.sum(-1) <= problem.max_power * (1 + slack)).all()
+    if problem.max_antenna_power is not None:
+        assert (power <= problem.max_antenna_power * (1 + slack)).all()
+
+
 def assert_feasible(problem, solution):
     precoders = solution.precoders.detach()
     assert precoders.dtype == problem.channels.dtype
@@ -52,12 +101,10 @@ def assert_feasible(problem, solution):
         assert field.isfinite().all()
     assert (solution.rates >= 0).all()
     slack = 1e-6 if precoders.dtype == torch.complex64 else 1e-12
-    power = precoders.to(torch.complex128).abs().square().sum((-3, -2, -1))
-    assert (power <= problem.max_power * (1 + slack)).all()
+    assert_within_budgets(problem, precoders, slack)
     live = (precoders != 0).any(-2)
     assert torch.equal(live.sum(-1), solution.streams)
-    per_ue = live.any(-3).sum(-1) if solution.mode == "cjt" else solution.streams.sum(-2)
-    assert (per_ue <= problem.ue_antennas).all()
+    assert (streams_per_ue(precoders, labels(problem, solution.mode)) <= problem.ue_antennas).all()
     if solution.method != "rwmmse-lus":
         assert (solution.streams[~problem.serving] == 0).all()
 

@@ -31,10 +31,11 @@ def running(model, **options):
 CALLS = {
     "rates": lambda problem, start: [ncjt.rates(problem, start)],
     "coherent rates": lambda problem, start: [ncjt.rates(problem, start, "cjt")],
+    "linear rates": lambda problem, start: [ncjt.rates(problem, start, receiver="linear")],
     "make_feasible": lambda problem, start: [ncjt.make_feasible(problem, 9 * start + 0.1)],
     "iterate": lambda problem, start: [ncjt.iterate(problem, start)],
     "select": lambda problem, start: [ncjt.iterate(problem, start + 0.1, select=True)],
-    **{method: solving(method) for method in ("mrt", "ezf", "rzf", "l-mmse")},
+    **{method: solving(method) for method in ("mrt", "ezf", "rzf", "l-mmse", "mmse")},
     "l-mmse's options": solving("l-mmse", uplink_power=0.3, power_exponent=-1, stream_limit=False),
     **{method: solving(method, **SHORT) for method in ("wmmse", "rwmmse", "rwmmse-lus", "cjt")},
     "accelerated": solving("rwmmse", True, accelerate=True, **SHORT),
@@ -111,6 +112,44 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script.*")
 @pytest.mark.parametrize("name", CALLS)
 def test_both_modes_give_the_finite_difference(name, varied):
     assert_derivatives(CALLS[name], point(), varied)
+
+
+def shared_point(limited):
+    """Three APs, so that the first and the last can be a group beside the second."""
+    first, second = point(ap_antennas=3), point(ap_antennas=3, seed=1)
+    values = first | {
+        name: torch.cat([first[name], second[name][:1]])
+        for name in ("channels", "max_power", "error_power", "start")
+    }
+    shares = torch.tensor(np.random.default_rng(0).uniform(0.2, 0.6, (3, 3)))
+    return values | (
+        {"max_antenna_power": values["max_power"][:, None] * shares} if limited else {}
+    )
+
+
+QUICK = ("linear rates", "make_feasible", "iterate", "mmse", "accelerated", "model")
+SLOW = ("rates", "select", "mrt", "l-mmse", "wmmse", "rwmmse-lus", "cjt", "proportional", "max-min")
+SLOW += ("refined", "tracking", "max-min model", "exact model")
+
+
+@pytest.mark.parametrize(
+    "name, limited",
+    [
+        *((name, True) for name in QUICK),
+        *(pytest.param(name, False, marks=pytest.mark.slow) for name in (*QUICK, "ezf", "max-min")),
+        *(pytest.param(name, True, marks=pytest.mark.slow) for name in SLOW),
+    ],
+)
+def test_so_they_do_under_shared_budgets(name, limited):
+    values = shared_point(limited)
+    assert_derivatives(CALLS[name], values, list(values), coherent=[0, 1, 0])
+
+
+@pytest.mark.parametrize("name", ["iterate", "ezf", "accelerated", "unfolded"])
+def test_the_derivative_to_the_antenna_limits_alone(name):
+    modes = ["backward", "dual", "func"] if name in ("iterate", "ezf") else ["dual"]
+    values = shared_point(True)
+    assert_derivatives(CALLS[name], values, ["max_antenna_power"], modes, coherent=[0, 1, 0])
 
 
 @pytest.mark.parametrize("name", ["rates", "select", "ezf", "accelerated", "refined", "model"])

@@ -5,7 +5,7 @@ import torch
 
 import unfolded_ncjt as ncjt
 
-from common import assert_feasible
+from common import assert_feasible, shared
 
 OBJECTIVES = ("sum", "proportional", "max-min")
 PROBLEMS = {
@@ -31,9 +31,21 @@ def assert_not_below(problem, before, after):
 @pytest.mark.parametrize("objective", OBJECTIVES)
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_refine_and_start(name, objective, backend):
-    problem, common = PROBLEMS[name], {"objective": objective, "backend": backend}
+    assert_goes_on(PROBLEMS[name], (1, 4), objective=objective, backend=backend)
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize(
+    "kind", ["sites and antennas", pytest.param("coherent", marks=pytest.mark.slow)]
+)
+def test_refine_and_start_under_shared_budgets(kind, objective):
+    dtype = torch.complex64 if kind == "coherent" else torch.complex128
+    assert_goes_on(shared(kind, 3).to(dtype), (2,), objective=objective)
+
+
+def assert_goes_on(problem, counts, **common):
     before = ncjt.solve(problem, "unfolded", **common)
-    for count in (1, 4):
+    for count in counts:
         assert_not_below(problem, before, ncjt.solve(problem, "unfolded", refine=count, **common))
         given = common | {"start": before.precoders}
         assert_not_below(problem, before, ncjt.solve(problem, "unfolded", layers=count, **given))
@@ -57,6 +69,17 @@ def test_the_methods_without_an_objective(method):
     before = ncjt.solve(problem, "cjt" if method == "cjt" else "rwmmse-lsa")
     after = ncjt.solve(problem, method, start=before.precoders, max_iterations=1)
     assert_not_below(problem, before, after)
+
+
+@pytest.mark.parametrize("method", ["rwmmse", "rwmmse-lsa", "unfolded", "cjt"])
+def test_a_start_above_the_antenna_limits_is_scaled_down_to_them(method):
+    problem = shared("antennas", coherent=True)
+    start = ncjt.solve(problem.replace(max_antenna_power=None), max_iterations=20).precoders
+    steps = {"layers" if method == "unfolded" else "max_iterations": 1}
+    after = ncjt.solve(problem, method, start=start, **steps)
+    assert_feasible(problem, after)
+    scaled = (problem.weights * ncjt.rates(problem, ncjt.make_feasible(problem, start))).sum(1)
+    assert (after.wsr >= scaled * (1 - 1e-9)).all()
 
 
 def test_a_start_with_too_many_streams_is_never_the_answer():

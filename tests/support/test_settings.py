@@ -12,7 +12,7 @@ from unfolded_ncjt import protocol
 from unfolded_ncjt.native import addresses
 from unfolded_ncjt.unfolded import checkpoints
 
-from common import random_model, small
+from common import random_model, shared, small
 
 SCALAR = ncjt.Scenario(2, 2, 3, 1, snr_db=5)
 MODEL = random_model()
@@ -71,10 +71,25 @@ def other_calls(folder):
     ]
 
 
+def under_shared_budgets():
+    problem = shared("sites and antennas", error_power=0.01)
+    found = [ncjt.solve(problem, method).precoders for method in ("ezf", "l-mmse", "mmse")]
+    return [
+        *found,
+        ncjt.solve(problem, objective="max-min", restarts=1, max_iterations=3).precoders,
+        ncjt.solve(problem.replace(max_antenna_power=None), "cjt", max_iterations=2).precoders,
+        ncjt.solve(problem, "unfolded", checkpoint=MODEL, starts=2).precoders,
+        ncjt.iterate(problem, found[0], select=True),
+        ncjt.rates(problem, ncjt.make_feasible(problem, 2 * found[0]), receiver="linear"),
+    ]
+
+
 @pytest.mark.parametrize("setting", ["meta", torch.float64, torch.bfloat16])
-@pytest.mark.parametrize("part", ["auto", "torch", "other calls"])
+@pytest.mark.parametrize("part", ["auto", "torch", "other calls", "shared budgets"])
 def test_the_default_device_and_dtype_change_nothing(part, setting, tmp_path):
     def results():
+        if part == "shared budgets":
+            return under_shared_budgets()
         return other_calls(tmp_path) if part == "other calls" else solved(part)
 
     expected = results()

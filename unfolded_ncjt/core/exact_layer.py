@@ -37,7 +37,8 @@ def iterate(
 
     Args:
         problem: the networks.
-        precoders: [B, I, K, M, N]. Zero columns stay zero, and links that do not serve are cleared.
+        precoders: [B, I, K, M, N]. Streams that are off stay off, and links that do not serve are
+            cleared.
         select: whether each UE then keeps only its N_k best streams, by the paper's linear stream
             allocation.
         precision: that of the arithmetic, "double" or "single".
