@@ -164,7 +164,10 @@ def test_a_problem_file_brings_its_groups_and_limits(tmp_path):
     ("flags", "expected"),
     [
         ("--coherent --max-antenna-power 0.5", {"coherent": True, "max_antenna_power": 0.5}),
-        ("--coherent 0,0,1", {"coherent": [0, 0, 1]}),
+        (
+            "--coherent 0,0,1 --max-antenna-power-dbm 20",
+            {"coherent": [0, 0, 1], "max_antenna_power": 0.1},
+        ),
         ("--group-size 2 3 --antenna-power-factor 1.5", {"group_size": [2, 3]}),
     ],
 )

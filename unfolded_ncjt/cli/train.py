@@ -83,12 +83,19 @@ def _sort_groups_and_limits(
             settings["coherent"] = coherent.lower() == "true"
         elif isinstance(groups, str):
             read["coherent"] = groups
+        elif len(groups) == 1:
+            raise InputError(f"--coherent takes one integer per AP; try --group-size {coherent}")
         else:
             settings["coherent"] = parse_yaml(f"[{coherent.strip('[]')}]", "--coherent")
-    limit = read.get("max_antenna_power")
-    is_number = isinstance(limit, list) and len(limit) == 1
-    if is_number and "channels" not in settings:
-        settings["max_antenna_power"] = read.pop("max_antenna_power")[0]
+    for name in () if "channels" in settings else ("max_antenna_power", "max_antenna_power_dbm"):
+        if (values := read.pop(name, None)) is None:
+            continue
+        if "max_antenna_power" in settings or isinstance(values, str) or len(values) > 1:
+            raise InputError("without --channels, --max-antenna-power is one number, in W or dBm")
+        in_dbm = name.endswith("_dbm")
+        settings["max_antenna_power"] = (
+            10 ** (min(values[0], 1e3) / 10 - 3) if in_dbm else values[0]
+        )
 
 
 def _move_to_file_options(settings: dict[str, Any], read: dict[str, Any]) -> None:
