@@ -64,7 +64,7 @@ class Budgets(NamedTuple):
 
         An amplitude is taken to fall as 1 / w, which it does where the beams have room to move.
         """
-        prices = _water_level(self.prices.square() * powers, self.limits)
+        prices = water_level(self.prices.square() * powers, self.limits)
         return self.normalised(prices)
 
     def updated_prices(self, powers: Tensor, length: float) -> Tensor:
@@ -103,7 +103,7 @@ def limiting_gains(powers: Tensor, limits: Tensor | None) -> Tensor:
     return safe_sqrt(gains / (gains * powers).sum(2, keepdim=True).clamp(min=1))
 
 
-def _water_level(demands: Tensor, limits: Tensor | None) -> Tensor:
+def water_level(demands: Tensor, limits: Tensor | None) -> Tensor:
     """The prices w at which the powers d / w² fill an AP's budget, for `demands` d [B, I, R].
 
     That is w² = max(μ², d / c), where μ is the price of the AP's own budget and solves

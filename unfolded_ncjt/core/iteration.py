@@ -170,8 +170,8 @@ def priced_for(network: Network, beams: Tensor) -> tuple[Network, Tensor]:
     return network, with_prices(network, beams)
 
 
-def ap_benefits(network: Network, reception: Reception, receivers: Receivers) -> Tensor:
-    """The benefit of each AP's streams [B, I], which is the sum of α sᴴC⁻¹s over them.
+def group_benefits(network: Network, reception: Reception, receivers: Receivers) -> Tensor:
+    """The benefit of each group's streams [B, G], which is the sum of α sᴴC⁻¹s over them.
 
     A stream's benefit is the slope of its own UE's weighted rate in ln(power).
     """
@@ -188,7 +188,7 @@ def benefit_and_cost(network: Network, beams: Tensor) -> tuple[Tensor, Tensor, T
     reception = receive(network, beams)
     weighted = with_marginal_weights(network, reception)
     problem, receivers = beam_problem(weighted, reception)
-    benefit = ap_benefits(weighted, reception, receivers).sum(1)
+    benefit = group_benefits(weighted, reception, receivers).sum(1)
     kkt_estimate = kkt_multiplier(beams, problem.quadratic, problem.linear).sum(1)
     return benefit, benefit - kkt_estimate, reception.rates()
 
@@ -203,7 +203,7 @@ def screening_iteration(
     """
     problem, receivers = beam_problem(network, reception)
     kkt_estimate = kkt_multiplier(beams, problem.quadratic, problem.linear)
-    benefit = ap_benefits(network, reception, receivers)
+    benefit = group_benefits(network, reception, receivers)
     ridge = problem.ridge(estimated_multiplier(benefit, kkt_estimate, receivers.prices))
     stride = torch.full_like(network.weights, FULL_POWER_STRIDE if full_power else SCREENING_STRIDE)
     updated = long_stride(network, problem.quadratic.steering(ridge), reception, receivers, stride)

@@ -6,7 +6,7 @@ and give it to `threads`. The C++ is in src/, where network.hpp explains the lay
 """
 
 from .choice import BACKENDS, chosen
-from .iterations import advance, benefit_and_cost
+from .iterations import advance, benefit_and_cost, unroll
 from .jobs import LayerSpec, Model, addresses
 from .problem import Answer, CompiledProblem, Start
 
@@ -21,4 +21,5 @@ __all__ = [
     "advance",
     "benefit_and_cost",
     "chosen",
+    "unroll",
 ]

@@ -2,7 +2,7 @@
 
 import os
 
-from ..core.problem import Problem, needs_gradient, shares_budgets
+from ..core.problem import Problem, needs_gradient
 from ..support.checks import InputError, require_choice
 from ..support.derivatives import in_transform
 from .build import Unavailable, library
@@ -27,8 +27,6 @@ def chosen(
         obstacle = f"the problem is on {problem.channels.device}"
     elif needs_gradient(problem) or in_transform():
         obstacle = "the problem requires gradients"
-    elif shares_budgets(problem):
-        obstacle = "shared budgets are only in torch"
     elif obstacle is None and isinstance(found := library(single), Unavailable):
         obstacle = found.reason
     if obstacle is not None and backend == "native":

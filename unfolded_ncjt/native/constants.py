@@ -1,13 +1,14 @@
 """The named numbers of the torch code, which the compiler is given as macros."""
 
-from ..core import acceleration, iteration, layer_constants, multiplier, objectives, starts
+from ..core import acceleration, budgets, iteration, layer_constants, multiplier, objectives, starts
 from ..core.precision import DOUBLE, SINGLE
 from ..core.snr import SINGLE_RANGE_DB
 
 SHARED = {
     objectives: "UE_MULTIPLIER_STEP STEP_GROWTH_PER_NAT LEAST_UE_MULTIPLIER",
     multiplier: "MULTIPLIER_FLOOR FULL_ABOVE_UPDATE MAX_PASSES",
-    iteration: "SCREENING_STRIDE FULL_POWER_STRIDE SCREENING_MOMENTUM",
+    iteration: "SCREENING_STRIDE FULL_POWER_STRIDE SCREENING_MOMENTUM FILLS_ABOVE LEAST_FILLED",
+    budgets: "LARGEST_PRICE_STEP LEAST_ROOM",
     starts: "RIDGE_SHARE",
     acceleration: "DAMPING_PER_LEVEL TOP_LEVEL BOTTOM_LEVEL LOW_LEVEL ALLOWED_LOSS LEAST_GROWTH "
     "GROWTH_RECOVERY MAX_MOMENTUM",
@@ -15,7 +16,7 @@ SHARED = {
 }
 OF_PRECISION = (
     "tiny ratio_floor least_stream_power noise_floor rank_tolerance relative_step resolution "
-    "headroom"
+    "headroom least_price"
 )
 
 

@@ -1,4 +1,7 @@
-"""Classic iterations on reduced networks."""
+"""Iterations and layers on networks that torch has reduced."""
+
+import ctypes
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -7,8 +10,33 @@ from ..core.acceleration import StepControl
 from ..core.iterates import Duals, Incumbent, Iterates
 from ..core.iteration import UpdateRule
 from ..core.network import Network
-from .jobs import AdvanceJob, addresses, contiguous
+from .jobs import AdvanceJob, Model, NetworkArrays, UnrollJob, addresses, contiguous
 from .threads import run
+
+
+class _Described(NamedTuple):
+    """A network as the library takes it. It moves the `duals` in place, and reads the `memory`."""
+
+    sizes: tuple[int, ...]
+    arrays: NetworkArrays
+    duals: Duals
+    memory: list[Tensor | None]
+
+    @classmethod
+    def of(cls, network: Network) -> "_Described":
+        links, budgets, duals = network.links, network.budgets, network.duals.map(_own_copy)
+        fields = network.channels, network.weights, network.error, network.stream_limit
+        memory = [contiguous(field) for field in (*fields, links.serving)]
+        counts = 0, 0
+        if budgets is not None:
+            members = budgets.transmitters.members
+            shared = members, links.group, budgets.groups.of_aps, budgets.limits
+            memory += [*map(contiguous, shared), duals.budget_prices]
+            counts = network.aps, members.shape[2]
+        shape = network.channels.shape
+        sizes = *shape, shape[4], links.per_ue, links.groups, budgets is not None
+        arrays = NetworkArrays(addresses(*memory[:5]), counts, addresses(*memory[5:]))
+        return cls(sizes, arrays, duals, memory)
 
 
 def advance(
@@ -20,29 +48,46 @@ def advance(
     incumbent: Incumbent | None,
 ) -> Iterates:
     """`count` iterations by a `rule`, as `solvers.steps` defines them."""
-    guarded = rule.is_guarded(network)
-    previous, *counters = control or StepControl.initial(beams)
+    described, guarded = _Described.of(network), rule.is_guarded(network)
+    previous = control[0] if control else None
+    _, *counters = control or StepControl.initial(beams)
     new_beams = beams.new_empty(beams.shape)
     control = (beams.new_empty(beams.shape) if guarded else beams, *map(_own_copy, counters))
-    scores = network.weights.new_empty(len(beams), count)
-    ue_multipliers = None if network.ue_multipliers is None else _own_copy(network.ue_multipliers)
-    first = incumbent
+    history = network.weights.new_empty(len(beams), count)
+    progress = None if incumbent is None else history.new_empty(len(beams))
     incumbent = None if incumbent is None else Incumbent(*map(_own_copy, incumbent))
-    outputs = (new_beams, *control, scores, ue_multipliers, *(incumbent or (None, None)), None)
-    _call(rule, network, count, (beams, previous), outputs)
-    memory, duals = control if guarded else (), Duals(ue_multipliers)
-    if first is None:
-        return Iterates(new_beams, memory, scores, duals)
-    history = scores.cummax(1).values.maximum(first.score[:, None])
-    return Iterates(new_beams, memory, history, duals, incumbent, progress=scores[:, -1])
+    outputs = (new_beams, *control, history, progress, described.duals.ue_multipliers)
+    outputs += (*(incumbent or (None, None)), None)
+    _call(described, (rule, count, network.objective), (beams, previous), outputs)
+    memory = control if guarded else ()
+    return Iterates(new_beams, memory, history, described.duals, incumbent, progress)
 
 
 def benefit_and_cost(network: Network, beams: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """As `core.iteration.benefit_and_cost`."""
-    table = network.weights.new_empty(len(beams), 2 + beams.shape[1])
-    outputs = (*[None] * 6, contiguous(network.ue_multipliers), None, None, table)
-    _call(UpdateRule.PLAIN, network, 1, (beams, None), outputs)
+    described, table = (
+        _Described.of(network),
+        network.weights.new_empty(len(beams), 2 + beams.shape[1]),
+    )
+    outputs = (*[None] * 7, described.duals.ue_multipliers, None, None, table)
+    _call(described, (UpdateRule.PLAIN, 1, network.objective), (beams, None), outputs)
     return table[:, 0], table[:, 1], table[:, 2:]
+
+
+def unroll(
+    model: Model, steps: int, network: Network, given: Tensor | None
+) -> tuple[Iterates, Tensor]:
+    """Run a model from its start or the `given` beams. Also returns the rates, in bit/s/Hz."""
+    described, given = _Described.of(network), contiguous(given)
+    beams = network.served.new_empty(network.served.mT.shape)
+    rates, history = (
+        beams.new_empty(len(beams), width, dtype=torch.float64)
+        for width in (beams.shape[1], model.numbers[2] + 1)
+    )
+    arrays = ctypes.addressof(model), *addresses(given, beams, rates, history)
+    job = UnrollJob(described.sizes, described.arrays, network.objective, arrays)
+    run("ncjt_unroll", beams.dtype == torch.complex64, job, described.sizes, steps + 2)
+    return Iterates(beams, (), history, described.duals), rates
 
 
 def _own_copy(values: Tensor) -> Tensor:
@@ -50,14 +95,11 @@ def _own_copy(values: Tensor) -> Tensor:
 
 
 def _call(
-    rule: UpdateRule,
-    network: Network,
-    count: int,
+    described: _Described,
+    numbers: tuple[int, int, int],
     beams: tuple[Tensor | None, ...],
     outputs: tuple[Tensor | None, ...],
 ) -> None:
-    fields = (network.channels, network.weights, network.error, network.stream_limit)
-    inputs = [contiguous(field) for field in (*fields, network.links.serving, *beams)]
-    sizes = (*network.channels.shape, network.channels.shape[4], network.links.per_ue)
-    job = AdvanceJob(sizes, (rule, count, network.objective), addresses(*inputs, *outputs))
-    run("ncjt_advance", False, job, sizes, count)
+    inputs = [contiguous(field) for field in beams]
+    job = AdvanceJob(described.sizes, described.arrays, numbers, addresses(*inputs, *outputs))
+    run("ncjt_advance", False, job, described.sizes, numbers[1])

@@ -22,10 +22,36 @@ STREAM_RULES = ("all", "even", "asked")
 """Both in the order of starts.hpp."""
 
 
+Sizes = Index * 9
+"""As in network.hpp."""
+
+
+class NetworkArrays(ctypes.Structure):
+    """As in loading.hpp, with `BudgetArrays` from budgets.hpp spelt out."""
+
+    _fields_ = (("arrays", Address * 5), ("counts", Index * 2), ("budgets", Address * 5))
+
+
 class AdvanceJob(ctypes.Structure):
     """As in classic.hpp."""
 
-    _fields_ = (("sizes", Index * 7), ("numbers", Index * 3), ("arrays", Address * 17))
+    _fields_ = (
+        ("sizes", Sizes),
+        ("network", NetworkArrays),
+        ("numbers", Index * 3),
+        ("arrays", Address * 13),
+    )
+
+
+class UnrollJob(ctypes.Structure):
+    """As in shared.hpp."""
+
+    _fields_ = (
+        ("sizes", Sizes),
+        ("network", NetworkArrays),
+        ("objective", Index),
+        ("arrays", Address * 5),
+    )
 
 
 class LayerSpec(ctypes.Structure):
@@ -45,7 +71,7 @@ class ProblemJob(ctypes.Structure):
     """As in problem.hpp, with `ProblemArrays` from reduction.hpp spelt out."""
 
     _fields_ = (
-        ("sizes", Index * 7),
+        ("sizes", Sizes),
         ("problem_flags", Index * 2),
         ("problem_arrays", Address * 8),
         ("numbers", Index * 4),

@@ -131,7 +131,7 @@ class CompiledProblem(NamedTuple):
         *outputs, declined = answer
         kinds = [(FORMULAS.index(formula), STREAM_RULES.index(rule)) for formula, rule in starts]
         job = ProblemJob(
-            sizes,
+            (*sizes, sizes[1], False),
             (problem.channels.dtype == torch.complex64, self.links is not None),
             addresses(*arrays),
             (task, self.objective, checks, len(starts)),

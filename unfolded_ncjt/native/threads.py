@@ -50,8 +50,8 @@ def _openmp_parallel() -> Any:
 
 
 def run(name: str, single: bool, job: ctypes.Structure, sizes: Sequence[int], steps: int) -> None:
-    """Call `name` on networks of `sizes` (B, I, K, N, M, R, L), which take about `steps` each."""
-    networks, aps, ues, antennas, _, rank, per_ue = sizes
+    """Call `name` on networks of `sizes` (B, T, K, N, M, R, L), which take about `steps` each."""
+    networks, aps, ues, antennas, _, rank, per_ue = sizes[:7]
     receivers = ues * antennas
     step = aps * rank**2 * (rank + receivers) + receivers**2 * per_ue * (rank + 16)
     brief = networks * steps * (step + STEP_OVERHEAD) < BRIEF_PRODUCTS

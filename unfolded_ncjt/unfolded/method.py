@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import native
 from ..core.linalg import counting_failures
+from ..core.network import Network, Reduction
 from ..core.objectives import history_in_bits
 from ..core.precision import DTYPES, warn_of_failures
 from ..core.problem import Problem, needs_gradient, shares_budgets
@@ -102,7 +103,12 @@ class Unfolded(WithObjective):
 
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         backend = self.path(problem, given)
-        outcome = (self.compiled if backend == "native" else self.in_torch)(problem, given)
+        if backend == "torch":
+            outcome = self.in_torch(problem, given)
+        else:
+            outcome = (self.compiled_layers if shares_budgets(problem) else self.compiled)(
+                problem, given
+            )
         if self.refine == 0:
             return outcome
         stopping: dict[str, Any] = {"max_iterations": self.refine, "tolerance": 0}
@@ -136,6 +142,32 @@ class Unfolded(WithObjective):
             solution.adopt(declined, rest, run(rest, options, False)[0])
         return solution
 
+    def compiled_layers(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
+        """Run the layers on the native path, and join and lift the transmitters in torch."""
+        single = self.tries_single(problem)
+        network, reduction, beams = self.set_up(
+            problem, given.start, "single" if single else "double"
+        )
+        model, steps = packed(self.model, self.plan, single), self.starts * len(self.plan.steps)
+        found, rates = native.unroll(model, steps, network, beams)
+        precoders = reduction.lift(found.beams, found.duals.budget_prices).to(
+            problem.channels.dtype
+        )
+        history = history_in_bits(self.goal, problem.weights, found.history)
+        return _after_layers(precoders, history)._replace(
+            backend="native", rates=rates, streams=live_streams(precoders).sum(-1)
+        )
+
+    def set_up(
+        self, problem: Problem, start: Tensor | None, precision: str
+    ) -> tuple[Network, Reduction, Tensor | None]:
+        """The reduced networks, and any `start` as beams, with each UE's N_k strongest streams."""
+        network, reduction = reduce_for_objective(problem, precision, self.goal)
+        network, beams = NetworkOptions(start=start).with_start(network, reduction)
+        if beams is not None:
+            beams = beams * best_streams(stream_powers(beams), network.stream_limit)[..., None, :]
+        return network, reduction, beams
+
     def in_torch(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         """Run the torch path. With "auto", the precision is chosen network by network."""
         single = torch.full((len(problem),), self.tries_single(problem), device="cpu")
@@ -156,17 +188,13 @@ class Unfolded(WithObjective):
                 precoders, history = (
                     torch.cat(x)[order.argsort()] for x in zip(*parts, strict=True)
                 )
-        depth = history.new_full((len(problem),), history.shape[1] - 1, dtype=torch.int64)
-        return ChunkSolution(precoders, history, depth, depth < 0)
+        return _after_layers(precoders, history)
 
     def unrolled(
         self, problem: Problem, start: Tensor | None, precision: str
     ) -> tuple[Tensor, Tensor]:
         """The model's precoders, and its objective [B, T + 1] from the start on."""
-        network, reduction = reduce_for_objective(problem, precision, self.goal)
-        network, beams = NetworkOptions(start=start).with_start(network, reduction)
-        if beams is not None:
-            beams = beams * best_streams(stream_powers(beams), network.stream_limit)[..., None, :]
+        network, reduction, beams = self.set_up(problem, start, precision)
         history: list[Tensor] = []
         with counting_failures() as failures:
             beams = unroll(
@@ -176,3 +204,8 @@ class Unfolded(WithObjective):
         scores = torch.stack(history, 1).double()
         values = history_in_bits(self.goal, reduction.weights.detach(), scores)
         return reduction.lift(beams).to(problem.channels.dtype), values
+
+
+def _after_layers(precoders: Tensor, history: Tensor) -> ChunkSolution:
+    depth = history.new_full((len(history),), history.shape[1] - 1, dtype=torch.int64)
+    return ChunkSolution(precoders, history, depth, depth < 0)

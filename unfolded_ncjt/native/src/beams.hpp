@@ -1,4 +1,4 @@
-// Beams, with each stream's power and each AP's list of the rows that are not zero.
+// Beams, with each stream's power and each transmitter's list of the rows that are not zero.
 #pragma once
 #include "network.hpp"
 
@@ -10,54 +10,70 @@ struct Beams {
 
   static Beams in(const Network& network, Arena& arena) {
     return {&network, network.new_beams(arena), network.new_stream_values(arena),
-            arena.take<Index>(network.most_rows()), arena.take<Index>(network.aps + 1)};
+            arena.take<Index>(network.most_rows()), arena.take<Index>(network.transmitters + 1)};
   }
 
-  Index count() const { return first_live[network->aps]; }
-  Index count(Index ap) const { return first_live[ap + 1] - first_live[ap]; }
+  Index count() const { return first_live[network->transmitters]; }
+  Index count(Index tx) const { return first_live[tx + 1] - first_live[tx]; }
   Matrix of_link(Index link) const { return rows.from(link * network->n); }
-  Rows live_rows(Index ap, Matrix matrix) const {
-    return {matrix, count(ap), live + first_live[ap]};
+  Rows live_rows(Index tx, Matrix matrix) const {
+    return {matrix, count(tx), live + first_live[tx]};
   }
 
   void update_powers() {
     clear(powers, network->blocks() * network->n);
     Index found = first_live[0] = 0;
-    for (Index ap = 0; ap < network->aps; ++ap) {
-      const Range links = network->links_of(ap);
+    for (Index tx = 0; tx < network->transmitters; ++tx) {
+      const Range links = network->links_of(tx);
       for (Index row = links.from * network->n; row < links.to * network->n; ++row) {
-        const Real power = inner(rows.from(row), rows.from(row), 1, network->vectors(ap));
+        const Real power = inner(rows.from(row), rows.from(row), 1, network->vectors(tx));
         network->of_stream(powers, row) = power;
         if (power != 0) live[found++] = row;
       }
-      first_live[ap + 1] = found;
+      first_live[tx + 1] = found;
     }
   }
 
-  // Multiplies each of the AP's live streams by gain(row, power).
+  // The places in `live` of a group's streams.
+  Range streams_of(Index group) const {
+    const Range own = network->transmitters_of(group);
+    return {first_live[own.from], first_live[own.to]};
+  }
+
+  // Multiplies each of the group's live streams by gain(row, power).
   template <class Gain>
-  void scale(Index ap, Gain gain) {
-    for (Index s = first_live[ap]; s < first_live[ap + 1]; ++s) {
-      Real& power = network->of_stream(powers, live[s]);
-      const Real factor = gain(live[s], power);
-      rows.scale(live[s], network->vectors(ap), factor);
-      power = power * factor * factor;
-    }
+  void scale(Index group, Gain gain) {
+    const Range own = network->transmitters_of(group);
+    for (Index tx = own.from; tx < own.to; ++tx)
+      for (Index s = first_live[tx]; s < first_live[tx + 1]; ++s) {
+        Real& power = network->of_stream(powers, live[s]);
+        const Real factor = gain(live[s], power);
+        rows.scale(live[s], network->vectors(tx), factor);
+        power = power * factor * factor;
+      }
   }
 
-  Real sum_over(Index ap, Vector* values) const {
+  Real sum_over(Index group, Vector* values) const {
+    const Range streams = streams_of(group);
     Real total = 0;
-    for (Index s = first_live[ap]; s < first_live[ap + 1]; ++s)
-      total += network->of_stream(values, live[s]);
+    for (Index s = streams.from; s < streams.to; ++s) total += network->of_stream(values, live[s]);
     return total;
   }
 
-  // core.updates.fit_budget
-  void fit_budget(Real full_above = 1) {
+  // The power that a transmitter sends in each of its directions.
+  void direction_powers(Index tx, Vector* sums) const {
+    clear(sums, network->vectors(tx));
+    for (Index s = first_live[tx]; s < first_live[tx + 1]; ++s)
+      for (Index v = 0; v < network->vectors(tx); ++v) sums[v] += norm(rows.load(live[s], v));
+  }
+
+  // core.updates.fit_budget, with full_above(group).
+  template <class Threshold>
+  void fit_budget(Threshold full_above) {
     update_powers();
-    for (Index ap = 0; ap < network->aps; ++ap) {
-      const Real gain = 1 / root(max(sum_over(ap, powers), full_above));
-      scale(ap, [=](Index, Real power) {
+    for (Index group = 0; group < network->groups; ++group) {
+      const Real gain = 1 / root(max<Real>(sum_over(group, powers), full_above(group)));
+      scale(group, [=](Index, Real power) {
         return power < LEAST_STREAM_POWER
                    ? gain * root(LEAST_STREAM_POWER / max(power, LEAST_NORMAL))
                    : gain;
@@ -65,21 +81,25 @@ struct Beams {
     }
   }
 
+  void fit_budget(Real full_above = 1) {
+    fit_budget([=](Index) { return full_above; });
+  }
+
   // core.starts.unit_columns
   void unit_columns() {
     update_powers();
-    for (Index ap = 0; ap < network->aps; ++ap)
-      scale(ap, [](Index, Real power) { return power > TINY ? 1 / root(power) : 0; });
+    for (Index group = 0; group < network->groups; ++group)
+      scale(group, [](Index, Real power) { return power > TINY ? 1 / root(power) : 0; });
   }
 
   // core.starts.full_power, after each stream is multiplied by amplitude(row).
   template <class Amplitude>
   void full_power(Amplitude amplitude) {
-    for (Index ap = 0; ap < network->aps; ++ap) {
-      scale(ap, [&](Index row, Real) { return amplitude(row); });
-      const Real total = sum_over(ap, powers);
+    for (Index group = 0; group < network->groups; ++group) {
+      scale(group, [&](Index row, Real) { return amplitude(row); });
+      const Real total = sum_over(group, powers);
       const Real gain = total > TINY ? 1 / root(total) : 0;
-      scale(ap, [=](Index, Real) { return gain; });
+      scale(group, [=](Index, Real) { return gain; });
     }
     update_powers();
   }
@@ -87,13 +107,13 @@ struct Beams {
   void assign(const Beams& other) {
     copy(rows.data, other.rows.data, network->rows() * rows.stride);
     copy(powers, other.powers, network->blocks() * network->n);
-    copy(first_live, other.first_live, network->aps + 1);
+    copy(first_live, other.first_live, network->transmitters + 1);
     copy(live, other.live, count());
   }
 
   // this += amount (ahead - behind), on one row or on all.
   INLINE void add_move(Index row, const Beams& ahead, const Beams& behind, Real amount) {
-    const Index vectors = network->vectors(network->links[network->link_of[row]].ap);
+    const Index vectors = network->vectors(network->links[network->link_of[row]].tx);
     for (Index v = 0; v < vectors; ++v) {
       const Pack move = ahead.rows.load(row, v) - behind.rows.load(row, v);
       rows.store(row, v, rows.load(row, v) + move * amount);
@@ -112,7 +132,7 @@ struct Beams {
       const Link& link = network->links[l];
       const Index first = (link.ue * network->per_ue + link.slot) * network->max_rank * n;
       for (Index d = 0; d < n; ++d)
-        for (Index r = 0; r < network->ranks[link.ap]; ++r) visit(l * n + d, r, first + r * n + d);
+        for (Index r = 0; r < network->ranks[link.tx]; ++r) visit(l * n + d, r, first + r * n + d);
     }
   }
 

@@ -1,5 +1,6 @@
 // A few classic iterations of one reduced network: solvers.steps and core.acceleration.
 #pragma once
+#include "loading.hpp"
 #include "objectives.hpp"
 #include "streams.hpp"
 
@@ -16,14 +17,12 @@ enum UpdateRule : Index {
 // native.jobs.AdvanceJob. Arrays are contiguous and have the batch axis first.
 struct AdvanceJob {
   Sizes sizes;
+  NetworkArrays network;
   Index rule, count, objective;
-  const Scalar* channels;
-  const Real *weights, *errors;  // the errors may be null
-  const Index* limits;
-  const bool* serving;
   const Scalar *beams, *previous;
   Scalar *new_beams, *new_previous;
   Real *levels, *growths, *accepted_counts, *history;
+  Real* progress;        // the last score, where the history is that of the incumbent
   Real* ue_multipliers;  // in and out, for a fair objective
   Scalar* best_beams;    // in and out: the incumbent, or null if none is kept
   Real* best_scores;
@@ -33,15 +32,17 @@ struct AdvanceJob {
 struct ClassicSolver {
   const AdvanceJob& job;
   Network network;
+  Budgets budgets;
   Reception reception;
   Scorer scorer;
   Updater updater;
-  Beams beams, updated, previous, trial;
+  Beams beams, updated, previous, trial, incumbent;
   Vector* strides;
 
   ClassicSolver(const AdvanceJob& job, Team& team, Workspace& own, Arena& arena)
       : job(job),
         network(job.sizes, team, own, arena),
+        budgets(job.network.budgets, network, arena),
         reception(network, arena),
         scorer(network, reception, job.objective, arena),
         updater(network, reception, arena),
@@ -49,76 +50,68 @@ struct ClassicSolver {
         updated(Beams::in(network, arena)),
         previous(Beams::in(network, arena)),
         trial(Beams::in(network, arena)),
+        incumbent(Beams::in(network, arena)),
         strides(arena.take<Vector>(network.strips)) {}
 
   void solve(Index index) {
-    load_network(index);
+    job.network.load(index, job.beams, network, budgets);
     if (network.team.is_stopped()) return;
+    scorer.reset();
+    if (job.ue_multipliers)
+      copy((Real*)scorer.ue_multipliers, job.ue_multipliers + index * network.ues, network.ues);
     beams.load(job.beams, index);
+    if (!job.previous && !job.measured) budgets.feasible(beams);
     reception.receive(beams);
     if (job.measured) return benefit_and_cost(job.measured + index * (network.ues + 2));
-    const bool guarded = job.rule == ACCELERATED || (job.rule == PLAIN && job.objective != SUM);
-    if (guarded) previous.load(job.previous, index);
+    const bool inexact = job.objective != SUM || network.is_shared;
+    const bool guarded = job.rule == ACCELERATED || (job.rule == PLAIN && inexact);
+    if (guarded && job.previous) previous.load(job.previous, index);
+    if (guarded && !job.previous) previous.assign(beams);
+    if (job.best_beams) incumbent.load(job.best_beams, index);
+    if (job.best_beams && network.is_shared && !job.previous) {
+      incumbent.assign(beams);
+      job.best_scores[index] = scorer.score();
+    }
     for (Index step = 0; step < job.count && !network.team.is_stopped(); ++step) {
-      if (guarded) scorer.updated_ue_multipliers();
-      scorer.marginal_weights();
-      reception.mmse_receivers(network.weights);
-      if (guarded)
-        accelerated_iteration(job.levels[index], job.growths[index], job.accepted_counts[index]);
-      else if (job.rule >= SCREENING)
-        screening_iteration(step > 0);
-      else
-        exact_iteration(step == 0);
-      const Real score = scorer.score();
-      job.history[index * job.count + step] = score;
-      if (job.best_beams && score > job.best_scores[index]) {
-        job.best_scores[index] = score;
-        beams.save(job.best_beams, index);
-      }
+      iterate(index, guarded, step == 0);
+      job.history[index * job.count + step] = recorded(index);
     }
     if (job.ue_multipliers)
       copy(job.ue_multipliers + index * network.ues, (Real*)scorer.ue_multipliers, network.ues);
+    if (network.is_shared) budgets.save(index);
     beams.save(job.new_beams, index);
     if (guarded) previous.save(job.new_previous, index);
+    if (job.best_beams) incumbent.save(job.best_beams, index);
   }
 
-  void load_network(Index index) {
-    const Index aps = network.aps;
-    const Index ues = network.ues;
-    const Index link_size = network.n * network.max_rank;
-    network.each_ap([&](Index ap, Workspace&) {
-      load_channels(ap, job.channels + (index * aps + ap) * ues * link_size);
-    });
-    network.set_lanes(network.weights, 0, [&](Index k) { return job.weights[index * ues + k]; });
-    network.set_lanes(network.limits, 1, [&](Index k) { return job.limits[index * ues + k]; });
-    scorer.reset();
-    if (job.ue_multipliers)
-      copy((Real*)scorer.ue_multipliers, job.ue_multipliers + index * ues, ues);
-    network.has_errors = job.errors;
-    for (Index ap = 0; job.errors && ap < aps; ++ap)
-      network.set_lanes(network.errors + ap * network.strips, 0,
-                        [&](Index k) { return job.errors[(index * aps + ap) * ues + k]; });
-    network.set_links(job.serving + index * aps * ues, [&](Index ue, Index slot) {
-      const Scalar* entries = job.beams + ((index * ues + ue) * network.per_ue + slot) * link_size;
-      for (Index e = 0; e < link_size; ++e)
-        if (entries[e].re != 0 || entries[e].im != 0) return true;
-      return false;
-    });
+  void iterate(Index index, bool guarded, bool is_first) {
+    if (guarded) scorer.updated_ue_multipliers();
+    scorer.marginal_weights();
+    reception.mmse_receivers(network.weights);
+    bool is_received = false;
+    if (guarded)
+      is_received =
+          accelerated_iteration(job.levels[index], job.growths[index], job.accepted_counts[index]);
+    else if (job.rule >= SCREENING)
+      screening_iteration(!is_first);
+    else
+      exact_iteration(is_first);
+    if (network.is_shared)
+      budgets.repriced(beams, guarded || job.rule >= SCREENING ? &previous : nullptr,
+                       job.best_beams ? &incumbent : nullptr, 1);
+    if (network.is_shared || !is_received) reception.receive(beams);
   }
 
-  void load_channels(Index ap, const Scalar* entries) {
-    const Index rank = network.max_rank;
-    bool triangular = rank == network.receivers;
-    for (Index k = 0; k < network.ues; ++k)
-      for (Index a = 0; a < network.n; ++a, entries += rank) {
-        const Index p = a * network.ues + k;
-        const Matrix row = network.adjoint(ap).from(p);
-        row.store(0, (rank - 1) / LANES, Pack{});
-        for (Index r = 0; r < rank; ++r) row.set(0, r, conj(entries[r]));
-        for (Index r = p + 1; triangular && r < rank; ++r)
-          triangular = entries[r].re == 0 && entries[r].im == 0;
-      }
-    network.finish_ap(ap, rank, triangular);
+  // Updates any incumbent, and returns the entry of the history.
+  Real recorded(Index index) {
+    const Real score = scorer.score();
+    if (!job.best_beams) return score;
+    job.progress[index] = score;
+    if (score > job.best_scores[index]) {
+      job.best_scores[index] = score;
+      incumbent.assign(beams);
+    }
+    return job.best_scores[index];
   }
 
   // core.iteration.benefit_and_cost, as one row of numbers.
@@ -127,9 +120,9 @@ struct ClassicSolver {
     reception.mmse_receivers(network.weights);
     reception.price_streams(beams);
     row[0] = row[1] = 0;
-    for (Index ap = 0; ap < network.aps; ++ap) {
-      row[0] += reception.ap_benefits(ap, beams);
-      row[1] += beams.sum_over(ap, reception.interference_costs);
+    for (Index group = 0; group < network.groups; ++group) {
+      row[0] += reception.group_benefits(group, beams, network.weights);
+      row[1] += beams.sum_over(group, reception.interference_costs);
     }
     copy(row + 2, (Real*)reception.rates, network.ues);
   }
@@ -138,20 +131,27 @@ struct ClassicSolver {
   // multipliers.
   void exact_update(bool estimate, Beams* out) {
     if (estimate) reception.price_streams(beams);
-    for (Index ap = 0; estimate && ap < network.aps; ++ap)
-      updater.multipliers[ap] =
-          reception.ap_benefits(ap, beams) - beams.sum_over(ap, reception.interference_costs);
+    for (Index tx = 0; estimate && tx < network.transmitters; ++tx)
+      updater.multipliers[tx] = reception.kkt_multiplier(tx, beams, network.weights);
     updater.linear_term(network.weights);
     updater.exact_update(beams, out);
   }
 
   // core.iteration.exact_iteration
   void exact_iteration(bool first) {
-    exact_update(first, &updated);
+    if (network.is_shared) {
+      priced_update(0);
+      updater.linear_term(network.weights);
+    } else {
+      exact_update(first, &updated);
+    }
     if (job.rule != PLAIN) select_streams(updater, updated, job.rule == ALIGNING);
     updated.fit_budget();
     swap(beams, updated);
-    reception.receive(beams);
+  }
+
+  void priced_update(Real stride) {
+    updater.priced_update(network.weights, stride, strides, job.objective != SUM, beams, updated);
   }
 
   void stride(Real share) {
@@ -173,18 +173,23 @@ struct ClassicSolver {
       beams.fit_budget();
     }
     swap(previous, updated);
-    reception.receive(beams);
   }
 
   // core.acceleration.accelerated_iteration. The arguments are the counters of
-  // core.acceleration.StepControl.
-  void accelerated_iteration(Real& level, Real& growth, Real& accepted) {
+  // core.acceleration.StepControl. Returns whether the step was kept, and so has been received.
+  bool accelerated_iteration(Real& level, Real& growth, Real& accepted) {
     const Real before = scorer.utility();
-    exact_update(true, level > 0 ? nullptr : &updated);
-    if (level > 0)
-      stride(1 - exponential(level * logarithm(DAMPING_PER_LEVEL)));
-    else if (job.objective != SUM)
-      updated.add_move(beams, updated, 1 - exponential((level - 1) * LN2));
+    const Real share = level > 0 ? 1 - exponential(level * logarithm(DAMPING_PER_LEVEL)) : 0;
+    if (network.is_shared) {
+      priced_update(share);
+      if (level < 0) updated.add_move(beams, updated, 1 - exponential(level * LN2));
+    } else {
+      exact_update(true, level > 0 ? nullptr : &updated);
+      if (level > 0)
+        stride(share);
+      else if (job.objective != SUM)
+        updated.add_move(beams, updated, 1 - exponential((level - 1) * LN2));
+    }
     updated.fit_budget();
     const bool accelerated = job.rule == ACCELERATED;
     const bool has_momentum = accelerated && job.objective != MAX_MIN;
@@ -198,16 +203,14 @@ struct ClassicSolver {
                              : level <= LOW_LEVEL ? growth / 10
                                                   : growth;
     Real fallen = accepted > 0 ? level / 2 : 0;
-    if (job.objective != SUM && level <= 0)
+    if ((job.objective != SUM || network.is_shared) && level <= 0)
       fallen = max<Real>(level - (accepted == 0), BOTTOM_LEVEL);
     level =
         min<Real>(kept ? level + (level < 0 ? 1 : growth) : fallen, accelerated ? TOP_LEVEL : 0);
     growth = min<Real>(max(next_growth, LEAST_GROWTH), 1);
     accepted = kept ? accepted + 1 : 0;
     previous.assign(kept ? updated : beams);
-    if (kept)
-      swap(beams, trial);
-    else
-      reception.receive(beams);
+    if (kept) swap(beams, trial);
+    return kept;
   }
 };

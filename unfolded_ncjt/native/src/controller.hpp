@@ -87,7 +87,7 @@ struct GraphController {
   const Index width;
   RealMatrix hidden, mixed, outputs;                          // per live stream
   RealMatrix of_ues, at_ues, interferers, victims, ue_steps;  // per UE
-  RealMatrix of_aps, at_aps, ap_steps;                        // per AP
+  RealMatrix of_aps, at_aps, ap_steps;  // per group, which the controller takes for an AP
   Index* first_features;
   Vector* cost_incurred;
 
@@ -100,9 +100,9 @@ struct GraphController {
     RealMatrix* const per_ue[] = {&of_ues, &at_ues, &interferers, &victims};
     for (RealMatrix* matrix : per_ue) *matrix = RealMatrix::in(arena, network.ues, width);
     ue_steps = RealMatrix::in(arena, network.ues, PADDING);
-    of_aps = RealMatrix::in(arena, network.aps, width);
-    at_aps = RealMatrix::in(arena, network.aps, width);
-    ap_steps = RealMatrix::in(arena, network.aps, PADDING);
+    of_aps = RealMatrix::in(arena, network.groups, width);
+    at_aps = RealMatrix::in(arena, network.groups, width);
+    ap_steps = RealMatrix::in(arena, network.groups, PADDING);
     first_features = arena.take<Index>(network.most_rows());
     cost_incurred = arena.take<Vector>(network.strips);
   }
@@ -129,7 +129,7 @@ struct GraphController {
         cost_incurred[g] += reception.costs_by_ue[s * network.strips + g];
     }
     in_runs(network.ues, [&](Range rows) { gather_at_ues(rows, weights, streams); });
-    in_runs(network.aps, [&](Range rows) {
+    in_runs(network.groups, [&](Range rows) {
       fill(at_aps, rows, weights.second_bias);
       add_product(rows, width, of_aps.entries(), weights.from_ap, at_aps);
     });
@@ -188,7 +188,7 @@ struct GraphController {
           lane(network.weights, link.ue) * network.of_stream(reception.shares, row);
       const Real share = 1 / (sum(cost_caused) + benefit + RATIO_FLOOR);
       for (Index v = 0; v < mixed.vectors; ++v)
-        mixed[s][v] = mixed[s][v] * share + at_ues[link.ue][v] + at_aps[link.ap][v];
+        mixed[s][v] = mixed[s][v] * share + at_ues[link.ue][v] + at_aps[link.group][v];
     }
     add_product(rows, width, hidden.entries(), weights.own, mixed);
     for (Index s = rows.from; s < rows.to; ++s)
@@ -206,7 +206,7 @@ struct GraphController {
   // Takes both unfolded.features.Observation.mean_over_ue and unfolded.features.ap_means.
   void pool(RealMatrix values, const Beams& beams, RealMatrix by_ue, RealMatrix by_ap) const {
     fill(by_ue, {0, network.ues}, nullptr);
-    fill(by_ap, {0, network.aps}, nullptr);
+    fill(by_ap, {0, network.groups}, nullptr);
     for (Index s = 0; s < beams.count(); ++s) {
       const Index row = beams.live[s];
       const Link& link = network.links[network.link_of[row]];
@@ -214,7 +214,7 @@ struct GraphController {
       const Real of_ap = network.of_stream(observer.ap_parts, row);
       for (Index v = 0; v < values.vectors; ++v) {
         by_ue[link.ue][v] += of_ue * values[s][v];
-        by_ap[link.ap][v] += of_ap * values[s][v];
+        by_ap[link.group][v] += of_ap * values[s][v];
       }
     }
   }

@@ -29,6 +29,9 @@ struct Matrix {
   INLINE void scale(Index r, Index vectors, Real gain) const {
     for (Index v = 0; v < vectors; ++v) store(r, v, load(r, v) * gain);
   }
+  INLINE void scale(Index r, Index vectors, const Vector* gains) const {
+    for (Index v = 0; v < vectors; ++v) store(r, v, load(r, v) * gains[v]);
+  }
 };
 
 // The sum of conj(a) b over one row of each.

@@ -1,4 +1,4 @@
-// Cholesky factors of an AP's matrices, and solves with them.
+// Solving a transmitter's systems: Cholesky factors, and elimination for the rest.
 #pragma once
 #include "dense.hpp"
 
@@ -125,3 +125,36 @@ struct Factor {
     return inner(gram, gram, count, 1) / Real(count * LANES);
   }
 };
+
+// right = a^-1 right, by Gaussian elimination with row pivots. Destroys a, whose rows are `length`
+// vectors long and have their `size` entries in the rising `columns`.
+inline void eliminate(const Team& team, Matrix a, Index size, const Index* columns, Index length,
+                      Matrix right, Index vectors) {
+  auto subtract = [](Matrix rows, Index to, Scalar factor, Index from, Range part) {
+    for (Index v = part.from; v < part.to; ++v)
+      rows.store(to, v, subtract_product(rows.load(to, v), factor, rows.load(from, v)));
+  };
+  for (Index p = 0; p < size && !team.is_stopped(); ++p) {
+    const Index c = columns[p];
+    Index pivot = p;
+    for (Index r = p + 1; r < size; ++r)
+      if (norm(a.at(r, c)) > norm(a.at(pivot, c))) pivot = r;
+    const Scalar inverse = conj(a.at(pivot, c)) * (1 / norm(a.at(pivot, c)));
+    auto raise = [=](Matrix rows, Range part) {
+      for (Index v = part.from; v < part.to; ++v) {
+        const Pack chosen = rows.load(pivot, v);
+        rows.store(pivot, v, rows.load(p, v));
+        rows.store(p, v, add_product(Pack{}, inverse, chosen));
+      }
+    };
+    raise(a, {c / LANES, length});
+    raise(right, {0, vectors});
+    for (Index r = p + 1; r < size; ++r) {
+      const Scalar factor = a.at(r, c);
+      subtract(a, r, factor, p, {c / LANES, length});
+      subtract(right, r, factor, p, {0, vectors});
+    }
+  }
+  for (Index p = size; p-- > 0 && !team.is_stopped();)
+    for (Index r = 0; r < p; ++r) subtract(right, r, a.at(r, columns[p]), p, {0, vectors});
+}

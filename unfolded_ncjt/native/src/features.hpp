@@ -35,20 +35,24 @@ struct Observer {
     clear(moves, network.blocks() * network.n);
     Vector* const of_links[] = {ap_benefit, ap_powers, estimates, link_errors};
     for (Vector* values : of_links) clear(values, network.blocks());
-    for (Index ap = 0; ap < network.aps; ++ap) {
-      const Real benefit = reception.ap_benefits(ap, beams);
-      const Real power = beams.sum_over(ap, beams.powers);
-      for (Index l = network.first_link[ap]; l < network.first_link[ap + 1]; ++l) {
+    for (Index group = 0; group < network.groups; ++group) {
+      const Real benefit = reception.group_benefits(group, beams, network.weights);
+      const Real power = beams.sum_over(group, beams.powers);
+      const Range links = network.links_of_group(group);
+      for (Index l = links.from; l < links.to; ++l) {
         const Link& link = network.links[l];
         network.of_link(ap_benefit, link) = benefit;
         network.of_link(ap_powers, link) = power;
-        network.of_link(estimates, link) = multipliers[ap];
+        network.of_link(estimates, link) = multipliers[link.tx];
         if (network.has_errors)
-          network.of_link(link_errors, link) = lane(network.errors + ap * network.strips, link.ue);
+          network.of_link(link_errors, link) =
+              lane(network.errors + link.tx * network.strips, link.ue);
       }
-      for (Index s = beams.first_live[ap]; previous && s < beams.first_live[ap + 1]; ++s) {
+    }
+    for (Index tx = 0; tx < network.transmitters; ++tx) {
+      for (Index s = beams.first_live[tx]; previous && s < beams.first_live[tx + 1]; ++s) {
         Vector move = {};
-        for (Index v = 0; v < network.vectors(ap); ++v)
+        for (Index v = 0; v < network.vectors(tx); ++v)
           move += norm(beams.rows.load(beams.live[s], v) - previous->rows.load(beams.live[s], v));
         network.of_stream(moves, beams.live[s]) = sum(move);
       }

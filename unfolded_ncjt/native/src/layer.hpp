@@ -65,7 +65,9 @@ struct Layer {
       interference_discount(beams, Real(spec.discount_exponents[0]),
                             Real(spec.discount_exponents[1]));
     if (exact || spec.selects) updater.linear_term(weights);
-    if (exact) {
+    if (exact && network.is_shared) {
+      updater.priced_update(weights, 0, strides, scorer.objective != SUM, beams, updated);
+    } else if (exact) {
       updater.exact_update(beams, &updated);
     } else {
       updater.prepare_long_stride(beams);
@@ -77,6 +79,16 @@ struct Layer {
     swap(iterate.previous, beams);
     swap(beams, updated);
     iterate.has_previous = !spec.selects;
+  }
+
+  // core.iteration.balancing_update, in place.
+  void balancing_update(Beams& beams) {
+    reception.receive(beams);
+    scorer.marginal_weights();
+    reception.mmse_receivers(network.weights);
+    updater.priced_update(network.weights, FULL_POWER_STRIDE, strides, scorer.objective != SUM,
+                          beams, updated);
+    swap(beams, updated);
   }
 
   // Puts e^output of each live stream in `gains`.
@@ -93,15 +105,16 @@ struct Layer {
     exponentiate(GAIN, beams);
     for (Index s = 0; s < network.blocks() * network.n; ++s)
       gained_powers[s] = beams.powers[s] * gains[s] * gains[s];
-    for (Index ap = 0; ap < network.aps; ++ap) {
-      Vector* steps = controller.ap_steps[ap];
+    for (Index group = 0; group < network.groups; ++group) {
+      Vector* steps = controller.ap_steps[group];
       for (Index v = BACKOFF / LANES; v <= MULTIPLIER / LANES; ++v)
         steps[v] = exponential(steps[v]);
       const Real full_above = lane(steps, BACKOFF) * (exact ? 1 : FULL_ABOVE_GAINS);
-      const Real budget = 1 / root(max(beams.sum_over(ap, gained_powers), full_above));
-      beams.scale(ap, [&](Index row, Real) { return network.of_stream(gains, row) *= budget; });
-      if (!exact) updater.multipliers[ap] *= lane(steps, MULTIPLIER);
+      const Real budget = 1 / root(max(beams.sum_over(group, gained_powers), full_above));
+      beams.scale(group, [&](Index row, Real) { return network.of_stream(gains, row) *= budget; });
     }
+    for (Index tx = 0; !exact && tx < network.transmitters; ++tx)
+      updater.multipliers[tx] *= lane(controller.ap_steps[network.group_of[tx]], MULTIPLIER);
     auto of_ues = [&](Vector* values, Output output) {
       network.set_lanes(values, 0, [&](Index ue) { return lane(controller.ue_steps[ue], output); });
     };
@@ -118,13 +131,14 @@ struct Layer {
   // unfolded.layer.interference_discount
   void interference_discount(const Beams& beams, Real of_unresolved, Real of_power) const {
     const Index strips = network.strips;
-    network.each_ap([&](Index ap, Workspace& space) {
-      Vector* discount = updater.discount + ap * strips;
+    network.team.each(network.groups, network.own, [&](Index group, Workspace& space) {
+      const Range streams = beams.streams_of(group);
+      Vector* discount = updater.discount + group * strips;
       Vector* powers = (Vector*)space.priced.data;
       sized(network.n, [&](auto n) {
         for (Index g = 0; g < strips; ++g) {
           Vector resolved = {}, power = {};
-          for (Index s = beams.first_live[ap]; s < beams.first_live[ap + 1]; ++s)
+          for (Index s = streams.from; s < streams.to; ++s)
             add_stream(s, g, n, space.scratch.data, resolved, power);
           discount[g] = LEAST_UNRESOLVED + max(1 - resolved / (power + RATIO_FLOOR), Vector{});
           powers[g] = power;
@@ -157,14 +171,14 @@ struct Layer {
   void extrapolate(const Iterate& iterate) {
     const Beams& beams = iterate.beams;
     exponentiate(BOOST, beams);
-    for (Index ap = 0; ap < network.aps; ++ap)
-      for (Index s = beams.first_live[ap]; s < beams.first_live[ap + 1]; ++s) {
+    for (Index tx = 0; tx < network.transmitters; ++tx)
+      for (Index s = beams.first_live[tx]; s < beams.first_live[tx + 1]; ++s) {
         const Index row = beams.live[s];
         const Vector* steps = controller.outputs[s];
-        updated.add_move(row, updated, beams, lane(steps, RELAXATION) / 2);
+        if (!network.is_shared) updated.add_move(row, updated, beams, lane(steps, RELAXATION) / 2);
         if (iterate.has_previous)
           updated.add_move(row, beams, iterate.previous, lane(steps, MOMENTUM) / 2);
-        updated.rows.scale(row, network.vectors(ap), network.of_stream(gains, row));
+        updated.rows.scale(row, network.vectors(tx), network.of_stream(gains, row));
       }
   }
 };

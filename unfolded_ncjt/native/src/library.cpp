@@ -5,6 +5,7 @@
 // its result, the function here leaves it in arrays that were allocated beforehand.
 #include "classic.hpp"
 #include "problem.hpp"
+#include "shared.hpp"
 
 // Calls work(arena) twice: once to add up the memory that it takes, and once with that memory.
 template <class Work>
@@ -42,6 +43,7 @@ static void work(Team& team) {
 
 extern "C" {
 void ncjt_problem(Team* team) { work<ProblemSolver, ProblemJob>(*team); }
+void ncjt_unroll(Team* team) { work<UnrollSolver, UnrollJob>(*team); }
 
 // The classic iterations are always in double precision.
 void ncjt_advance([[maybe_unused]] Team* team) {

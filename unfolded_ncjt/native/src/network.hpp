@@ -1,7 +1,11 @@
 // One reduced network: its channels, its links, and where each stream lives.
 //
+// Beams are sent by transmitters, `tx` for short, and those of a group share one budget. Unless the
+// budgets are shared, every AP is one transmitter and one group. See core.links.Links.
+//
 // Only links that can carry a stream exist. Each owns N rows of a beam matrix, one per stream, and
-// they are sorted by AP. A stream is "live" if its row is not zero.
+// they are sorted by transmitter, as those are by group.
+// A stream is "live" if its row is not zero.
 //
 // Work per UE is vectorised across UEs, in these terms:
 // - A "lane" is one of the LANES numbers in a SIMD vector. Each lane holds another UE.
@@ -15,33 +19,38 @@
 #include "factor.hpp"
 #include "small.hpp"
 
-// The sizes B, I, K, N, M, R and L, which every structure of native.jobs begins with.
+// The sizes B, T, K, N, M, R, L and G, which every structure of native.jobs begins with.
 struct Sizes {
-  Index networks, aps, ues, n, antennas, rank, per_ue;
+  Index networks, transmitters, ues, n, antennas, rank, per_ue, groups;
+  Index is_shared;  // whether the budgets are; see core.budgets
 
   Index receivers() const { return ues * n; }
   Index strips() const { return vectors_for(ues); }
 };
 
 struct Link {
-  Index ap, ue, block, lane, slot;
+  Index tx, group, ue, block, lane, slot;
 };
 
-// The scratch memory that a thread needs for one AP or one strip.
+// The scratch memory that a thread needs for one transmitter or one strip.
 struct Workspace {
   Matrix quadratic, priced;
   Factor factor;
   Matrix right, solution, derivative;  // with a column per stream
   Matrix wide, tall;                   // receivers by antennas, and the other way round
   Small scratch;
+  Vector* diagonal;  // a number for each direction
   Index *rows, *sources;
 
   Workspace(Sizes sizes, Arena& arena) {
     const Index rank = sizes.rank;
     const Index receivers = sizes.receivers();
-    quadratic = Matrix::in(arena, rank, rank);
-    priced = Matrix::in(arena, rank, sizes.n * sizes.strips() * LANES);
-    factor = Factor::in(arena, rank);
+    const Index padded = sizes.n * sizes.strips() * LANES;
+    const Index side = sizes.is_shared && rank > receivers ? padded : rank;
+    quadratic = Matrix::in(arena, side, side);
+    priced = Matrix::in(arena, rank, padded);
+    factor = Factor::in(arena, side);
+    diagonal = arena.take<Vector>(vectors_for(rank));
     right = Matrix::in(arena, rank, receivers);
     solution = Matrix::in(arena, rank, receivers);
     derivative = Matrix::in(arena, rank, receivers);
@@ -55,66 +64,86 @@ struct Workspace {
 
 // core.network.Network, for one network at a time.
 struct Network {
-  const Index aps, ues, n, receivers, max_rank, strips, per_ue;
+  const Index transmitters, ues, n, receivers, max_rank, strips, per_ue, groups;
+  const bool is_shared;
   Team& team;
   Workspace& own;
   Index depth = 0, link_count = 0;
-  Matrix adjoints;    // conj(F) of each AP, with a row per receive antenna
-  Matrix transposes;  // F^T of each AP, with `strips` vectors for each of the N antennas
-  Index *ranks, *first_link, *links_of_ue;
+  Matrix adjoints;    // conj(F) of each transmitter, with a row per receive antenna
+  Matrix transposes;  // F^T of each transmitter, with `strips` vectors for each of the N antennas
+  Index *ranks, *first_link, *links_of_ue, *group_of, *first_transmitter;
   bool* triangular;  // receive antenna p does not reach the directions after the p-th
   Index* columns;    // where each receive antenna is in a row of `transposes`
   Link* links;
   Index *link_of, *place_of;  // of each row of beams; see `of_stream`
   Vector *weights, *limits;
-  Vector* errors;  // in `strips` vectors for each AP
+  Vector* errors;  // in `strips` vectors for each transmitter
+  Vector*
+      direction_errors;  // likewise for each direction if `is_shared`, and `errors` is their mean
   bool has_errors = false;
 
   Network(Sizes s, Team& team, Workspace& own, Arena& arena)
-      : aps(s.aps),
+      : transmitters(s.transmitters),
         ues(s.ues),
         n(s.n),
         receivers(s.receivers()),
         max_rank(s.rank),
         strips(s.strips()),
         per_ue(s.per_ue),
+        groups(s.groups),
+        is_shared(s.is_shared),
         team(team),
         own(own) {
-    adjoints = Matrix::in(arena, aps * receivers, max_rank);
-    transposes = Matrix::in(arena, aps * max_rank, n * strips * LANES);
-    ranks = arena.take<Index>(aps);
-    first_link = arena.take<Index>(aps + 1);
+    adjoints = Matrix::in(arena, transmitters * receivers, max_rank);
+    transposes = Matrix::in(arena, transmitters * max_rank, n * strips * LANES);
+    ranks = arena.take<Index>(transmitters);
+    first_link = arena.take<Index>(transmitters + 1);
     links_of_ue = arena.take<Index>(2 * ues);
-    triangular = arena.take<bool>(aps);
+    triangular = arena.take<bool>(transmitters);
     columns = arena.take<Index>(receivers);
     links = arena.take<Link>(ues * per_ue);
     link_of = arena.take<Index>(most_rows());
     place_of = arena.take<Index>(most_rows());
     weights = arena.take<Vector>(strips);
     limits = arena.take<Vector>(strips);
-    errors = arena.take<Vector>(aps * strips);
+    errors = arena.take<Vector>(transmitters * strips);
+    direction_errors = arena.take<Vector>(is_shared * transmitters * max_rank * strips);
+    group_of = arena.take<Index>(transmitters);
+    first_transmitter = arena.take<Index>(groups + 1);
+    if (first_transmitter && !is_shared) set_groups(nullptr);
     for (Index p = 0; columns && p < receivers; ++p)
       columns[p] = p / ues * strips * LANES + p % ues;
   }
 
   template <class Visit>
-  void each_ap(const Visit& visit) const {
-    team.each(aps, own, visit);
+  void each_transmitter(const Visit& visit) const {
+    team.each(transmitters, own, visit);
   }
   template <class Visit>
   void each_strip(const Visit& visit) const {
     team.each(strips, own, visit);
   }
 
-  Matrix adjoint(Index ap) const { return adjoints.from(ap * receivers); }
-  Matrix adjoint(const Link& link) const { return adjoint(link.ap).from(link.ue, ues); }
-  Matrix transposed(Index ap) const { return transposes.from(ap * max_rank); }
-  Index vectors(Index ap) const { return vectors_for(ranks[ap]); }
+  Matrix adjoint(Index tx) const { return adjoints.from(tx * receivers); }
+  Matrix adjoint(const Link& link) const { return adjoint(link.tx).from(link.ue, ues); }
+  Matrix transposed(Index tx) const { return transposes.from(tx * max_rank); }
+  Index vectors(Index tx) const { return vectors_for(ranks[tx]); }
   Index blocks() const { return strips * depth; }
   Index rows() const { return link_count * n; }
   Index most_rows() const { return receivers * per_ue; }
   Range blocks_of(Index strip) const { return {strip * depth, (strip + 1) * depth}; }
-  Range links_of(Index ap) const { return {first_link[ap], first_link[ap + 1]}; }
+  Range links_of(Index tx) const { return {first_link[tx], first_link[tx + 1]}; }
+  Range transmitters_of(Index group) const {
+    return {first_transmitter[group], first_transmitter[group + 1]};
+  }
+  Range links_of_group(Index group) const {
+    return {first_link[first_transmitter[group]], first_link[first_transmitter[group + 1]]};
+  }
+  // Whether its system is smaller among the receive antennas; see core.quadratic.
+  bool is_wide(Index tx) const { return is_shared && ranks[tx] > receivers; }
+  Vector* errors_at(Index tx, Index r) const {
+    return direction_errors + (tx * max_rank + r) * strips;
+  }
   Matrix new_beams(Arena& arena) const { return Matrix::in(arena, most_rows(), max_rank); }
   Small new_blocks(Arena& arena) const { return Small::in(arena, strips * per_ue, n); }
   Vector* new_stream_values(Arena& arena) const { return arena.take<Vector>(strips * per_ue * n); }
@@ -125,15 +154,50 @@ struct Network {
     return lane(values + link.block, link.lane);
   }
 
-  // Call once `adjoint(ap)` is filled.
-  void finish_ap(Index ap, Index rank, bool is_triangular) {
-    ranks[ap] = rank;
-    triangular[ap] = is_triangular;
+  // Call once `adjoint(tx)` is filled.
+  void finish_transmitter(Index tx, Index rank, bool is_triangular) {
+    ranks[tx] = rank;
+    triangular[tx] = is_triangular;
     for (Index a = 0; a < n; ++a) {
-      Matrix part = transposed(ap);
+      Matrix part = transposed(tx);
       part.data += a * strips * LANES;
-      transpose<CONJUGATED>({adjoint(ap).from(a * ues), ues}, {part, rank});
+      transpose<CONJUGATED>({adjoint(tx).from(a * ues), ues}, {part, rank});
     }
+  }
+
+  // Multiplies the channels by an amplitude for each direction.
+  void scale_directions(Index tx, const Vector* amplitudes) const {
+    for (Index p = 0; p < receivers; ++p) adjoint(tx).scale(p, vectors(tx), amplitudes);
+    for (Index r = 0; r < ranks[tx]; ++r) {
+      const Real amplitude = lane(amplitudes, r);
+      transposed(tx).scale(r, n * strips, amplitude);
+      for (Index g = 0; has_errors && g < strips; ++g) errors_at(tx, r)[g] *= amplitude * amplitude;
+    }
+    if (has_errors) mean_error(tx);
+  }
+
+  // core.network.Network.mean_error, into `errors`.
+  void mean_error(Index tx) const {
+    for (Index g = 0; g < strips; ++g) {
+      Vector total = {};
+      for (Index r = 0; r < ranks[tx]; ++r) total += errors_at(tx, r)[g];
+      errors[tx * strips + g] = total / Real(max<Index>(ranks[tx], 1));
+    }
+  }
+
+  // Takes the group of each transmitter, in rising order. Null gives each its own.
+  void set_groups(const Index* given) {
+    for (Index tx = 0; tx < transmitters; ++tx) group_of[tx] = given ? given[tx] : tx;
+    for (Index group = 0, tx = 0; group <= groups; ++group) {
+      while (tx < transmitters && group_of[tx] < group) ++tx;
+      first_transmitter[group] = tx;
+    }
+  }
+
+  // Gives the value of a group to each of its transmitters.
+  void set_group(Real* values, Index group, Real value) const {
+    for (Index tx = first_transmitter[group]; tx < first_transmitter[group + 1]; ++tx)
+      values[tx] = value;
   }
 
   // Sets one value for each UE, and `spare` in the lanes that are left.
@@ -149,17 +213,17 @@ struct Network {
     Index* slots = links_of_ue + ues;
     clear(links_of_ue, 2 * ues);
     link_count = depth = 0;
-    for (Index ap = 0; ap < aps; ++ap) {
-      first_link[ap] = link_count;
+    for (Index tx = 0; tx < transmitters; ++tx) {
+      first_link[tx] = link_count;
       for (Index ue = 0; ue < ues; ++ue) {
-        if (serving && !serving[ap * ues + ue]) continue;
-        const Index slot = per_ue == aps ? ap : slots[ue]++;
+        if (serving && !serving[tx * ues + ue]) continue;
+        const Index slot = per_ue == transmitters ? tx : slots[ue]++;
         if (slot >= per_ue || !wanted(ue, slot)) continue;
-        links[link_count++] = {ap, ue, links_of_ue[ue]++, ue % LANES, slot};
+        links[link_count++] = {tx, group_of[tx], ue, links_of_ue[ue]++, ue % LANES, slot};
         depth = max(depth, links_of_ue[ue]);
       }
     }
-    first_link[aps] = link_count;
+    first_link[transmitters] = link_count;
     for (Index l = 0; l < link_count; ++l) {
       links[l].block += links[l].ue / LANES * depth;
       for (Index d = 0; d < n; ++d) {
@@ -169,11 +233,11 @@ struct Network {
     }
   }
 
-  // core.quadratic.error_cost
-  Real error_cost(Index ap, const Vector* price_traces) const {
+  // core.quadratic.error_cost of one direction. All are alike unless the budgets are shared.
+  Real error_cost(Index tx, Index r, const Vector* price_traces) const {
+    const Vector* own = is_shared ? errors_at(tx, r) : errors + tx * strips;
     Vector cost = {};
-    for (Index g = 0; has_errors && g < strips; ++g)
-      cost += errors[ap * strips + g] * price_traces[g];
+    for (Index g = 0; has_errors && g < strips; ++g) cost += own[g] * price_traces[g];
     return sum(cost);
   }
 
@@ -182,14 +246,14 @@ struct Network {
                                          Matrix out) const {
     const Small mixing = mixings[link.block];
     auto entry = [=, place = link.lane](Index d, Index a) { return lane_of(mixing(a, d), place); };
-    sized(n, [=, count = vectors(link.ap)](auto n) {
+    sized(n, [=, count = vectors(link.tx)](auto n) {
       product({0, n}, {0, count}, {0, n}, entry, in, into(out));
     });
   }
 
   // A link's lane of out(a, b) = the sum of conj(left_a) right_b, for its N rows of each.
   void overlaps(const Link& link, Matrix left, Matrix right, Small out) const {
-    const Index count = vectors(link.ap);
+    const Index count = vectors(link.tx);
     const Small result = out[link.block];
     for (Index a = 0; a < n; ++a)
       for (Index b = 0; b < n; ++b)

@@ -30,9 +30,11 @@ struct ProblemJob {
 
 struct ProblemSolver {
   static constexpr Model NO_MODEL = {};
+  static constexpr BudgetArrays NOT_SHARED = {};
   const ProblemJob& job;
   Network network;
   Reduction reduction;
+  Budgets budgets;
   Reception reception;
   Scorer scorer;
   Updater updater;
@@ -44,11 +46,12 @@ struct ProblemSolver {
       : job(job),
         network(job.sizes, team, own, arena),
         reduction(job.problem, network, job.sizes.antennas, arena),
+        budgets(NOT_SHARED, network, arena),
         reception(network, arena),
         scorer(network, reception, job.objective, arena),
         updater(network, reception, arena),
-        closed_forms(network, reduction, reception, updater, arena),
-        unfolded(job.model ? *job.model : NO_MODEL, network, reception, scorer, updater,
+        closed_forms(network, &reduction, reception, updater, arena),
+        unfolded(job.model ? *job.model : NO_MODEL, network, budgets, reception, scorer, updater,
                  closed_forms.link_gains, arena),
         beams(Beams::in(network, arena)) {}
 
@@ -105,9 +108,7 @@ struct ProblemSolver {
   }
 
   void finish(Index index, const Beams& answer) {
-    reception.rescore();
-    for (Index k = 0; k < network.ues; ++k)
-      job.rates[index * network.ues + k] = lane(reception.rates, k) / 0.6931471805599453;
+    reception.save_rates(job.rates + index * network.ues);
     if (job.problem.single)
       reduction.lift<float>(answer, job.precoders, job.streams);
     else
@@ -115,8 +116,9 @@ struct ProblemSolver {
   }
 
   void save_reduced(Index index) const {
-    Scalar* entries = job.reduced + index * network.aps * network.receivers * network.max_rank;
-    for (Index ap = 0; ap < network.aps; ++ap)
+    Scalar* entries =
+        job.reduced + index * network.transmitters * network.receivers * network.max_rank;
+    for (Index ap = 0; ap < network.transmitters; ++ap)
       for (Index k = 0; k < network.ues; ++k)
         for (Index a = 0; a < network.n; ++a) {
           const Matrix row = network.adjoint(ap).from(a * network.ues + k);

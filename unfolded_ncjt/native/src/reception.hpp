@@ -11,7 +11,8 @@ struct Reception {
   Square<Precise> precise;
   Vector *rates, *error_leakage, *interference_power, *price_traces;  // per strip
   Vector *shares, *interference_costs;                                // per stream
-  Vector* costs_by_ue;  // `strips` for each live stream
+  Vector* costs_by_ue;    // `strips` for each live stream
+  Vector* stream_errors;  // likewise, the error along each stream where the budgets are shared
   Index streams = 0;
 
   Reception(const Network& network, Arena& arena) : network(network) {
@@ -28,29 +29,36 @@ struct Reception {
     shares = network.new_stream_values(arena);
     interference_costs = network.new_stream_values(arena);
     costs_by_ue = arena.take<Vector>(network.most_rows() * strips);
+    stream_errors = arena.take<Vector>(network.is_shared * network.most_rows() * strips);
+  }
+
+  // What reaches a strip of UEs through the errors, for each unit of a live stream's power.
+  INLINE Vector error_of(Index s, Index tx, Index g) const {
+    return network.is_shared ? stream_errors[s * network.strips + g]
+                             : network.errors[tx * network.strips + g];
   }
 
   // core.reception.receive
   void receive(const Beams& beams) {
     desired.zero(network.blocks());
     streams = beams.count();
-    network.each_ap([&](Index ap, Workspace&) { propagate(ap, beams); });
+    network.each_transmitter([&](Index tx, Workspace&) { propagate(tx, beams); });
     reception_of(beams, nullptr);
   }
 
-  // core.reception.propagate, for the streams of one AP.
-  void propagate(Index ap, const Beams& beams) {
+  // core.reception.propagate, for the streams of one transmitter.
+  void propagate(Index tx, const Beams& beams) {
     const Index n = network.n;
     const Index strips = network.strips;
-    const Index rank = network.ranks[ap];
-    const Range live = {beams.first_live[ap], beams.first_live[ap + 1]};
+    const Index rank = network.ranks[tx];
+    const Range live = {beams.first_live[tx], beams.first_live[tx + 1]};
     auto beam = [rows = beams.rows, list = beams.live](Index s, Index r) {
       return rows.at(list[s], r);
     };
     for (Index a = 0; a < n; ++a) {
-      const Index reached = network.triangular[ap] ? min(rank, (a + 1) * network.ues) : rank;
+      const Index reached = network.triangular[tx] ? min(rank, (a + 1) * network.ues) : rank;
       product(network.team, live, {a * strips, (a + 1) * strips}, {0, reached}, beam,
-              network.transposed(ap), into(leaked));
+              network.transposed(tx), into(leaked));
     }
     for (Index s = live.from; s < live.to; ++s) {
       const Index row = beams.live[s];
@@ -61,14 +69,25 @@ struct Reception {
         set_lane(desired[link.block](a, row - l * n), link.lane, leaked.at(s, column));
         leaked.set(s, column, {});
       }
+      if (network.is_shared && network.has_errors) weigh_errors(s, tx, beams);
+    }
+  }
+
+  void weigh_errors(Index s, Index tx, const Beams& beams) const {
+    Vector* errors = stream_errors + s * network.strips;
+    const Real power = max(network.of_stream(beams.powers, beams.live[s]), LEAST_NORMAL);
+    clear(errors, network.strips);
+    for (Index r = 0; r < network.ranks[tx]; ++r) {
+      const Real share = norm(beams.rows.at(beams.live[s], r)) / power;
+      for (Index g = 0; g < network.strips; ++g) errors[g] += network.errors_at(tx, r)[g] * share;
     }
   }
 
   // core.reception.Signals.scaled, followed by `reception_of`.
   void scaled(const Beams& beams, Vector* gains, const Vector* noise_factors) {
     const Index n = network.n;
-    network.each_ap([&](Index ap, Workspace&) {
-      for (Index s = beams.first_live[ap]; s < beams.first_live[ap + 1]; ++s)
+    network.each_transmitter([&](Index tx, Workspace&) {
+      for (Index s = beams.first_live[tx]; s < beams.first_live[tx + 1]; ++s)
         leaked.scale(s, n * network.strips, network.of_stream(gains, beams.live[s]));
     });
     for (Index b = 0; b < network.blocks(); ++b)
@@ -80,10 +99,11 @@ struct Reception {
   void reception_of(const Beams& beams, const Vector* noise_factors) {
     const Index strips = network.strips;
     clear(error_leakage, strips);
-    for (Index ap = 0; network.has_errors && ap < network.aps; ++ap) {
-      const Real power = beams.sum_over(ap, beams.powers);
-      for (Index g = 0; g < strips; ++g)
-        error_leakage[g] += network.errors[ap * strips + g] * power;
+    for (Index tx = 0; network.has_errors && tx < network.transmitters; ++tx) {
+      for (Index s = beams.first_live[tx]; s < beams.first_live[tx + 1]; ++s) {
+        const Real power = network.of_stream(beams.powers, beams.live[s]);
+        for (Index g = 0; g < strips; ++g) error_leakage[g] += error_of(s, tx, g) * power;
+      }
     }
     network.each_strip([&](Index g, Workspace&) {
       const Vector factor = noise_factors ? noise_factors[g] : splat(1);
@@ -95,13 +115,15 @@ struct Reception {
   }
 
   // Strong interference swamps the noise in single precision, so a result is scored in double.
-  void rescore() {
+  // The rates go to `out` in bit/s/Hz.
+  void save_rates(double* out) {
     for (Index g = 0; SINGLE && g < network.strips; ++g) {
       covariances(g, precise[0], precise[1]);
       rates[g] =
           rate(precise[0], precise[1],
                1 + __builtin_convertvector(error_leakage[g], Precise) + 2e-15 * precise[1].trace());
     }
+    for (Index k = 0; k < network.ues; ++k) out[k] = lane(rates, k) / 0.6931471805599453;
   }
 
   // The lower triangles of N_k and C_k, without the noise.
@@ -180,24 +202,24 @@ struct Reception {
       for (Index d = 0; d < network.n; ++d)
         shares[b * network.n + d] = clamp(column_inner(desired[b], filters[b], d), 0, 1);
     clear(interference_costs, network.blocks() * network.n);
-    network.each_ap([&](Index ap, Workspace&) {
+    network.each_transmitter([&](Index tx, Workspace&) {
       sized(network.n, [&](auto n) {
-        for (Index s = beams.first_live[ap]; s < beams.first_live[ap + 1]; ++s) {
+        for (Index s = beams.first_live[tx]; s < beams.first_live[tx + 1]; ++s) {
           const Real power = network.of_stream(beams.powers, beams.live[s]);
-          network.of_stream(interference_costs, beams.live[s]) = cost_of(s, ap, power, n);
+          network.of_stream(interference_costs, beams.live[s]) = cost_of(s, tx, power, n);
         }
       });
     });
   }
 
   template <class Size>
-  INLINE Real cost_of(Index s, Index ap, Real power, Size n) const {
+  INLINE Real cost_of(Index s, Index tx, Real power, Size n) const {
     const Index strips = network.strips;
     Vector all = {};
     for (Index g = 0; g < strips; ++g) {
       const Small price = Small{prices.data, n}[g];
       Vector interference_cost =
-          network.has_errors ? network.errors[ap * strips + g] * power * price_traces[g] : Vector{};
+          network.has_errors ? error_of(s, tx, g) * power * price_traces[g] : Vector{};
       for (Index a = 0; a < n; ++a) {
         const Pack received = leaked.load(s, a * strips + g);
         Pack cross = {};
@@ -211,30 +233,40 @@ struct Reception {
     return sum(all);
   }
 
-  // core.iteration.ap_benefits of one AP. Less the interference cost of its streams, that is the
-  // KKT multiplier.
-  Real ap_benefits(Index ap, const Beams& beams) const {
+  // core.iteration.group_benefits of one group. Less the interference cost of its streams, that is
+  // the KKT multiplier.
+  Real group_benefits(Index group, const Beams& beams, const Vector* weights) const {
+    const Range streams = beams.streams_of(group);
     Real benefit = 0;
-    for (Index s = beams.first_live[ap]; s < beams.first_live[ap + 1]; ++s) {
+    for (Index s = streams.from; s < streams.to; ++s) {
       const Index row = beams.live[s];
-      benefit += lane(network.weights, network.links[network.link_of[row]].ue) *
-                 network.of_stream(shares, row);
+      benefit +=
+          lane(weights, network.links[network.link_of[row]].ue) * network.of_stream(shares, row);
     }
     return benefit;
   }
 
-  // core.multiplier.estimated_multiplier. Needs `price_streams`.
+  // core.multiplier.kkt_multiplier of one group. Needs `price_streams`.
+  Real kkt_multiplier(Index group, const Beams& beams, const Vector* weights) const {
+    return group_benefits(group, beams, weights) - beams.sum_over(group, interference_costs);
+  }
+
+  // core.multiplier.estimated_multiplier, for each transmitter. Needs `price_streams`.
   void estimated_multiplier(const Beams& beams, Real* multipliers) const {
     Real senders = 0;
-    for (Index ap = 0; ap < network.aps; ++ap) {
-      multipliers[ap] = ap_benefits(ap, beams);
-      senders += multipliers[ap] > 0;
+    for (Index group = 0; group < network.groups; ++group) {
+      const Real benefit = group_benefits(group, beams, network.weights);
+      network.set_group(multipliers, group, benefit);
+      senders += benefit > 0;
     }
     const Real mean_price = total_price() / max<Real>(senders, 1);
-    for (Index ap = 0; ap < network.aps; ++ap) {
-      const Real benefit = multipliers[ap];
-      const Real kkt_estimate = max<Real>(benefit - beams.sum_over(ap, interference_costs), 0);
-      multipliers[ap] = kkt_estimate + MULTIPLIER_FLOOR * min(benefit, mean_price);
+    for (Index group = 0; group < network.groups; ++group) {
+      const Range own = network.transmitters_of(group);
+      if (own.from == own.to) continue;
+      const Real benefit = multipliers[own.from];
+      const Real kkt_estimate = max<Real>(benefit - beams.sum_over(group, interference_costs), 0);
+      network.set_group(multipliers, group,
+                        kkt_estimate + MULTIPLIER_FLOOR * min(benefit, mean_price));
     }
   }
 };

@@ -34,13 +34,13 @@ struct Reduction {
         network(network),
         antennas(antennas),
         reduces(network.max_rank < antennas) {
-    const Index rows = reduces * network.aps * network.receivers;
+    const Index rows = reduces * network.transmitters * network.receivers;
     spans = Matrix::in(arena, rows, antennas);
     factors = {Matrix::in(arena, rows, network.receivers), arena.take<Real>(rows),
                network.receivers, &arena.team};
-    is_factored = arena.take<bool>(network.aps);
+    is_factored = arena.take<bool>(network.transmitters);
     noise_scales = arena.take<double>(network.ues);
-    gains = arena.take<double>(network.aps * network.ues);
+    gains = arena.take<double>(network.transmitters * network.ues);
     snrs = arena.take<Real>(network.ues);
   }
 
@@ -52,21 +52,22 @@ struct Reduction {
     return {factors.upper.from(first), factors.inverse_diagonal + first, network.receivers,
             factors.team};
   }
-  double max_power(Index ap) const { return problem.max_powers[index * network.aps + ap]; }
+  double max_power(Index ap) const { return problem.max_powers[index * network.transmitters + ap]; }
   double noise_power(Index ue) const { return problem.noise_powers[index * network.ues + ue]; }
   Index first_entry(Index ap, Index ue) const {
-    return ((index * network.aps + ap) * network.ues + ue) * network.n * antennas;
+    return ((index * network.transmitters + ap) * network.ues + ue) * network.n * antennas;
   }
   double error(Index ap, Index ue) const {
-    return problem.errors ? problem.errors[(index * network.aps + ap) * network.ues + ue] : 0;
+    return problem.errors ? problem.errors[(index * network.transmitters + ap) * network.ues + ue]
+                          : 0;
   }
   bool serves(Index ap, Index ue) const {
-    return problem.serving[(index * network.aps + ap) * network.ues + ue];
+    return problem.serving[(index * network.transmitters + ap) * network.ues + ue];
   }
 
   // core.network.normalise
   void normalise(Index number) {
-    const Index aps = network.aps;
+    const Index aps = network.transmitters;
     const Index ues = network.ues;
     index = number;
     const double* weights = problem.weights + index * ues;
@@ -84,7 +85,7 @@ struct Reduction {
                         [&](Index k) { return error(ap, k) * max_power(ap) / noise_power(k); });
     network.set_links(problem.every_link ? nullptr : problem.serving + index * aps * ues,
                       [](Index, Index) { return true; });
-    network.each_ap(
+    network.each_transmitter(
         [&](Index ap, Workspace&) { problem.single ? load<float>(ap) : load<double>(ap); });
   }
 
@@ -115,7 +116,7 @@ struct Reduction {
   void link_gains() {
     for (Index l = 0; l < network.link_count; ++l) {
       const Link& link = network.links[l];
-      const Input* entries = (const Input*)problem.channels + 2 * first_entry(link.ap, link.ue);
+      const Input* entries = (const Input*)problem.channels + 2 * first_entry(link.tx, link.ue);
       Complex<double> total = {};
       for (Index e = 0; e < network.n * antennas; ++e) {
         total.re += double(entries[2 * e]) * entries[2 * e];
@@ -130,7 +131,7 @@ struct Reduction {
     Real peak = 0;
     for (Index k = 0; k < network.ues; ++k) {
       Real received = 0;
-      for (Index ap = 0; ap < network.aps; ++ap) {
+      for (Index ap = 0; ap < network.transmitters; ++ap) {
         const Matrix rows = span(ap).from(k, network.ues);
         received += inner(rows, rows, network.n, vectors_for(antennas));
       }
@@ -150,12 +151,12 @@ struct Reduction {
 
   // core.network.reduce
   void reduce() {
-    network.each_ap([&](Index ap, Workspace& space) {
+    network.each_transmitter([&](Index ap, Workspace& space) {
       is_factored[ap] = reduces && by_gram_matrix(ap, space);
       const Index rank = !reduces          ? antennas
                          : is_factored[ap] ? network.receivers
                                            : by_gram_schmidt(ap, space);
-      network.finish_ap(ap, rank, reduces);
+      network.finish_transmitter(ap, rank, reduces);
     });
   }
 
@@ -212,7 +213,7 @@ struct Reduction {
   void project(const void* precoders, Beams& beams) const {
     const Index n = network.n;
     beams.rows.zero(network.rows());
-    network.each_ap([&](Index ap, Workspace& space) {
+    network.each_transmitter([&](Index ap, Workspace& space) {
       const Range links = network.links_of(ap);
       const Index count = (links.to - links.from) * n;
       const Index rank = network.ranks[ap];
@@ -241,8 +242,8 @@ struct Reduction {
   template <class Output>
   void lift(const Beams& beams, void* precoders, Index* streams) const {
     const Index n = network.n;
-    network.each_ap([&](Index ap, Workspace& space) {
-      Index* counts = streams + (index * network.aps + ap) * network.ues;
+    network.each_transmitter([&](Index ap, Workspace& space) {
+      Index* counts = streams + (index * network.transmitters + ap) * network.ues;
       clear((Complex<Output>*)precoders + first_entry(ap, 0), network.receivers * antennas);
       clear(counts, network.ues);
       const Rows live = beams.live_rows(ap, beams.rows);

@@ -20,7 +20,7 @@ struct ClosedForms {
   static constexpr Real WORST_INVERSE = Real(1e6);
 
   const Network& network;
-  Reduction& reduction;
+  Reduction* reduction;  // null if there is none, which leaves `regularised_zf` with all streams
   Reception& reception;
   Updater& updater;
   Small modes;
@@ -28,7 +28,7 @@ struct ClosedForms {
   Vector *link_gains, *of_aps, *streams;  // per block
   bool has_gains = false;
 
-  ClosedForms(const Network& network, Reduction& reduction, Reception& reception, Updater& updater,
+  ClosedForms(const Network& network, Reduction* reduction, Reception& reception, Updater& updater,
               Arena& arena)
       : network(network), reduction(reduction), reception(reception), updater(updater) {
     modes = network.new_blocks(arena);
@@ -42,7 +42,7 @@ struct ClosedForms {
     const Small grams = updater.grams;
     has_gains = false;
     grams.zero(network.blocks());
-    network.each_ap([&](Index ap, Workspace&) {
+    network.each_transmitter([&](Index ap, Workspace&) {
       updater.each_link(ap, nullptr, [&](Index l) {
         const Link& link = network.links[l];
         network.overlaps(link, network.adjoint(link), network.adjoint(link), grams);
@@ -61,9 +61,9 @@ struct ClosedForms {
 
   const double* raw_gains() {
     if (!has_gains)
-      reduction.problem.single ? reduction.link_gains<float>() : reduction.link_gains<double>();
+      reduction->problem.single ? reduction->link_gains<float>() : reduction->link_gains<double>();
     has_gains = true;
-    return reduction.gains;
+    return reduction->gains;
   }
 
   // Puts the modes that are to be sent in the updater's mixings, and their number in `streams`.
@@ -75,7 +75,7 @@ struct ClosedForms {
     for (Index l = 0; rule == ASKED_STREAMS && l < network.link_count; ++l) {
       const Link& link = network.links[l];
       network.of_link(streams, link) =
-          Real(asked[(reduction.index * network.aps + link.ap) * network.ues + link.ue]);
+          Real(asked[(reduction->index * network.transmitters + link.tx) * network.ues + link.ue]);
     }
     for (Index b = 0; b < network.blocks(); ++b) {
       auto is_sent = [&](Index d) { return mode_gains[b * n + d] > 0 && streams[b] > Real(d); };
@@ -94,7 +94,7 @@ struct ClosedForms {
     clear(usable, network.blocks());
     for (Index l = 0; l < network.link_count; ++l) {
       const Link& link = network.links[l];
-      if (reduction.serves(link.ap, link.ue) && reduction.max_power(link.ap) > 0)
+      if (reduction->serves(link.tx, link.ue) && reduction->max_power(link.tx) > 0)
         network.of_link(usable, link) = Real(gains[l]);
     }
     for (Index l = 0; l < network.link_count; ++l) {
@@ -126,7 +126,7 @@ struct ClosedForms {
   // core.starts.local_ezf, from the eigenbeams in `beams`. Returns whether they were of full rank.
   bool local_ezf(Beams& beams) const {
     Index failed = 0;
-    network.each_ap([&](Index ap, Workspace& space) {
+    network.each_transmitter([&](Index ap, Workspace& space) {
       const Index count = beams.count(ap);
       const Index rank = network.ranks[ap];
       if (count == 0) return;
@@ -151,12 +151,14 @@ struct ClosedForms {
   }
 
   // core.starts.steered: the unit beams (Q + ridge(ap, tr Q) I)^-1 F^H mixings, for the prices and
-  // the interference discount that are set.
+  // the interference discount that are set. Q counts the errors if it `has_errors`, but tr Q does
+  // not.
   template <class Ridge>
-  void steered(Beams& beams, Ridge ridge) const {
-    network.each_ap([&](Index ap, Workspace& space) {
+  void steered(Beams& beams, bool has_errors, Ridge ridge) const {
+    network.each_transmitter([&](Index ap, Workspace& space) {
       if (network.first_link[ap] == network.first_link[ap + 1]) return;
       const Real shift = ridge(ap, updater.quadratic_without_errors(ap, space));
+      if (has_errors) updater.add_errors(ap, space);
       updater.form_steering(ap, nullptr, shift > TINY ? shift : 1, space);
     });
     updater.mix_steering(nullptr, beams);
@@ -169,8 +171,8 @@ struct ClosedForms {
     const Index n = network.n;
     Real senders = 0;
     for (Index b = 0; b < network.blocks(); ++b) of_aps[b] = splat(1);
-    for (Index ap = 0; ap < network.aps; ++ap) {
-      const Range links = network.links_of(ap);
+    for (Index group = 0; group < network.groups; ++group) {
+      const Range links = network.links_of_group(group);
       Real gain = 0, weighted = 0, squares = 0;
       for (Index row = links.from * n; row < links.to * n; ++row) {
         const Real mode = network.of_stream(mode_gains, row);
@@ -188,9 +190,8 @@ struct ClosedForms {
     for (Index g = 0; g < network.strips; ++g) price_modes(g, shaping);
     const Real noise_term = reception.total_price() / max<Real>(senders, 1);
     updater.has_discount = false;
-    steered(beams, [&](Index ap, Real size) {
-      return Real(shaping.loading * (noise_term + shaping.ridge_share * size)) +
-             network.error_cost(ap, reception.price_traces);
+    steered(beams, true, [&](Index, Real size) {
+      return Real(shaping.loading * (noise_term + shaping.ridge_share * size));
     });
     beams.full_power([&](Index row) { return network.of_stream(preferences, row); });
   }
@@ -236,17 +237,17 @@ struct ClosedForms {
   // 0 stands for the default.
   void local_mmse(bool everyone, double uplink_power, double exponent, Beams& beams) {
     const Index strips = network.strips;
-    const Index* ue_antennas = reduction.problem.ue_antennas;
+    const Index* ue_antennas = reduction->problem.ue_antennas;
     const double* gains = raw_gains();
     for (Index g = 0; g < strips; ++g)
       reception.prices[g].fill([](Index r, Index c) { return on_diagonal(r, c, splat(1)); });
-    for (Index ap = 0; ap < network.aps; ++ap) {
+    for (Index ap = 0; ap < network.transmitters; ++ap) {
       double sent = 0;
       double largest = 1e-150;
       auto gain = [&](Index l) {
         const Index ue = network.links[l].ue;
-        return gains[l] / double(reduction.problem.ap_antennas[ap] * ue_antennas[ue]) +
-               reduction.error(ap, ue);
+        return gains[l] / double(reduction->problem.ap_antennas[ap] * ue_antennas[ue]) +
+               reduction->error(ap, ue);
       };
       updater.each_link(ap, nullptr, [&](Index l) {
         sent += network.of_link(streams, network.links[l]);
@@ -260,13 +261,13 @@ struct ClosedForms {
       network.set_lanes(updater.discount + ap * strips, 0, [&](Index k) {
         const double power =
             uplink_power > 0
-                ? uplink_power / max(reduction.max_power(ap), 1e-150) / double(ue_antennas[k])
+                ? uplink_power / max(reduction->max_power(ap), 1e-150) / double(ue_antennas[k])
                 : 1 / max(sent, 1.0);
-        return everyone || reduction.serves(ap, k) ? power : 0;
+        return everyone || reduction->serves(ap, k) ? power : 0;
       });
     }
     updater.has_discount = true;
-    steered(beams, [&](Index ap, Real size) {
+    steered(beams, false, [&](Index ap, Real size) {
       Vector through_errors = {};
       for (Index g = 0; everyone && network.has_errors && g < strips; ++g)
         through_errors +=

@@ -51,11 +51,11 @@ inline void select_streams(Updater& updater, Beams& beams, bool aligned) {
   if (aligned && n > 1) align_streams(updater, beams);
   clear(scores, network.blocks() * n);
   for (Index row = 0; row < network.rows(); ++row) {
-    const Index ap = network.links[network.link_of[row]].ap;
-    const Index vectors = network.vectors(ap);
+    const Index tx = network.links[network.link_of[row]].tx;
+    const Index vectors = network.vectors(tx);
     const Matrix beam = beams.rows.from(row);
     network.of_stream(scores, row) = inner(beam, updater.linear.from(row), 1, vectors) +
-                                     updater.multipliers[ap] * inner(beam, beam, 1, vectors);
+                                     updater.multipliers[tx] * inner(beam, beam, 1, vectors);
   }
   for (Index first = 0; aligned && first < network.blocks() * n; first += n) {
     Vector best = {};

@@ -1,5 +1,6 @@
 // A model's layers by a schedule, from one start or several: unfolded.unrolling.
 #pragma once
+#include "budgets.hpp"
 #include "layer.hpp"
 #include "starts.hpp"
 
@@ -25,6 +26,7 @@ struct Candidate {
   Iterate iterate;
   Beams incumbent;
   Vector* ue_multipliers;
+  Real* budget_prices;  // which its iterate and its incumbent include
   Index number;
   Real score;  // of the incumbent, or of the iterate while there is none
   bool has_incumbent;
@@ -33,21 +35,27 @@ struct Candidate {
 struct Unfolded {
   const Model& model;
   Network& network;
+  Budgets& budgets;
   Reception& reception;
   Scorer& scorer;
-  const Vector* link_gains;
+  const Vector* link_gains;  // at the `first_prices`
+  Vector* priced_gains;      // at the present ones
+  Real* first_prices;
   Layer layer;
   Beams start;
   Candidate* candidates;
   Real* best_scores;  // the `tie_broken` score behind each entry of the history
 
-  Unfolded(const Model& model, Network& network, Reception& reception, Scorer& scorer,
-           Updater& updater, const Vector* link_gains, Arena& arena)
+  Unfolded(const Model& model, Network& network, Budgets& budgets, Reception& reception,
+           Scorer& scorer, Updater& updater, const Vector* link_gains, Arena& arena)
       : model(model),
         network(network),
+        budgets(budgets),
         reception(reception),
         scorer(scorer),
         link_gains(link_gains),
+        priced_gains(network.new_stream_values(arena)),
+        first_prices(arena.take<Real>(budgets.size)),
         layer(network, reception, scorer, updater, model.width, model.scales, arena),
         start(Beams::in(network, arena)) {
     const Index starts = model.steps ? model.steps[0].starts : 0;
@@ -60,6 +68,7 @@ struct Unfolded {
       for (Beams* each : kept) *each = Beams::in(network, arena);
       candidate.iterate.memory = RealMatrix::in(arena, network.most_rows(), model.width);
       candidate.ue_multipliers = arena.take<Vector>(network.strips);
+      candidate.budget_prices = arena.take<Real>(budgets.size);
       if (candidates) candidates[r] = candidate;
     }
   }
@@ -68,6 +77,7 @@ struct Unfolded {
   // received.
   const Beams& run_schedule(const Beams& plain, double* history) {
     Index count = model.steps[0].starts;
+    copy(first_prices, budgets.prices, budgets.size);
     for (Index r = 0; r < count; ++r) initial(candidates[r], r, plain);
     for (Index t = 0; t <= model.depth; ++t) best_scores[t] = -1;
     bool last_is_best = false;
@@ -78,6 +88,7 @@ struct Unfolded {
       count = best_candidates(count, end < model.depth ? model.steps[end].starts : 1);
     }
     if (last_is_best) return candidates[0].iterate.beams;
+    budgets.set_prices(candidates[0].budget_prices, nullptr);
     reception.receive(candidates[0].incumbent);
     return candidates[0].incumbent;
   }
@@ -92,6 +103,31 @@ struct Unfolded {
     candidate.number = number;
     candidate.has_incumbent = candidate.iterate.has_previous = false;
     varied(plain, number, candidate.iterate.beams);
+    if (number > 0) budgets.set_prices(first_prices, nullptr);
+    after_layer(candidate, false);
+  }
+
+  // unfolded.unrolling.after_layer
+  void after_layer(Candidate& candidate, bool is_last) {
+    if (!network.is_shared) return;
+    Iterate& iterate = candidate.iterate;
+    budgets.repriced(iterate.beams, iterate.has_previous ? &iterate.previous : nullptr,
+                     candidate.has_incumbent ? &candidate.incumbent : nullptr, LAYER_PRICE_STEP);
+    copy(candidate.budget_prices, budgets.prices, budgets.size);
+    if (!is_last) return;
+    layer.balancing_update(iterate.beams);
+    budgets.feasible(iterate.beams);
+  }
+
+  const Vector* present_gains() {
+    if (!network.is_shared) return link_gains;
+    clear(priced_gains, network.blocks());
+    for (Index l = 0; l < network.link_count; ++l) {
+      const Link& link = network.links[l];
+      const Matrix rows = network.adjoint(link);
+      network.of_link(priced_gains, link) = inner(rows, rows, network.n, network.vectors(link.tx));
+    }
+    return priced_gains;
   }
 
   // unfolded.starts.varied
@@ -110,11 +146,11 @@ struct Unfolded {
     beams.full_power([&](Index row) {
       return amplitude(gain_of(network.link_of[row]), model.start_rows[4 * number + 1]);
     });
-    for (Index ap = 0; ap < network.aps; ++ap) {
+    for (Index group = 0; group < network.groups; ++group) {
+      const Range links = network.links_of_group(group);
       double gain = 0;
-      for (Index l = network.first_link[ap]; l < network.first_link[ap + 1]; ++l)
-        gain += gain_of(l);
-      beams.scale(ap, [factor = amplitude(gain, model.start_rows[4 * number])](Index, Real) {
+      for (Index l = links.from; l < links.to; ++l) gain += gain_of(l);
+      beams.scale(group, [factor = amplitude(gain, model.start_rows[4 * number])](Index, Real) {
         return factor;
       });
     }
@@ -125,6 +161,7 @@ struct Unfolded {
     Candidate& candidate = candidates[place];
     Iterate& iterate = candidate.iterate;
     copy(scorer.ue_multipliers, candidate.ue_multipliers, network.strips);
+    if (model.steps[0].starts > 1) budgets.set_prices(candidate.budget_prices, nullptr);
     for (Index t = steps.from;; ++t) {
       const Step& step = model.steps[t];
       reception.receive(iterate.beams);
@@ -139,7 +176,9 @@ struct Unfolded {
         return improved || !candidate.has_incumbent;
       }
       if (step.reactivates && candidate.has_incumbent) reactivated(candidate, plain);
-      layer.forward(model.layers[step.layer], model.parameters, model.exact, link_gains, iterate);
+      layer.forward(model.layers[step.layer], model.parameters, model.exact, present_gains(),
+                    iterate);
+      after_layer(candidate, t + 1 == model.depth);
     }
   }
 
@@ -162,7 +201,7 @@ struct Unfolded {
     beams.assign(candidate.incumbent);
     for (Index row = 0; row < network.rows(); ++row) {
       if (!(network.of_stream(beams.powers, row) < OFF)) continue;
-      for (Index v = 0; v < network.vectors(network.links[network.link_of[row]].ap); ++v)
+      for (Index v = 0; v < network.vectors(network.links[network.link_of[row]].tx); ++v)
         beams.rows.store(row, v, start.rows.load(row, v) * REACTIVATION_AMPLITUDE);
     }
     beams.fit_budget();

@@ -5,19 +5,19 @@
 
 struct Updater {
   const Network& network;
-  const Reception& reception;
-  Real* multipliers;
-  Vector* discount;  // the interference discount if `has_discount`, `strips` for each AP
+  Reception& reception;
+  Real* multipliers;  // of each transmitter
+  Vector* discount;   // the interference discount if `has_discount`, `strips` for each group
   bool has_discount = false;
   Matrix linear;    // B, in rows like those of beams
   Matrix steering;  // (Q + multiplier I)^-1 F^H, in the same rows
   Small grams, mixings;
   Vector* link_discounts;
 
-  Updater(const Network& network, const Reception& reception, Arena& arena)
+  Updater(const Network& network, Reception& reception, Arena& arena)
       : network(network), reception(reception) {
-    multipliers = arena.take<Real>(network.aps);
-    discount = arena.take<Vector>(network.aps * network.strips);
+    multipliers = arena.take<Real>(network.transmitters);
+    discount = arena.take<Vector>(network.groups * network.strips);
     linear = network.new_beams(arena);
     steering = network.new_beams(arena);
     grams = network.new_blocks(arena);
@@ -26,26 +26,28 @@ struct Updater {
   }
 
   // Forms the upper triangle of Q_i, without the errors, in the workspace. Returns its trace.
-  Real quadratic_without_errors(Index ap, Workspace& space) const {
-    const Index rank = network.ranks[ap];
+  // A wide transmitter needs only A F.
+  Real quadratic_without_errors(Index tx, Workspace& space) const {
+    const Index rank = network.ranks[tx];
     const Index length = network.n * network.strips;
     const Matrix priced = space.priced;
     const Matrix out = space.quadratic;
-    sized(network.n, [&](auto n) { price_channels(ap, priced, space.scratch, n); });
+    sized(network.n, [&](auto n) { price_channels(tx, priced, space.scratch, n); });
+    if (network.is_wide(tx)) return inner(priced, network.transposed(tx), rank, length);
     if (2 * rank <= LANES || rank <= 2) {  // too few columns for a vector, so the UEs fill it
       for (Index m = 0; m < rank; ++m) {
         out.store(m, 0, Pack{});
         for (Index c = m; c < rank; ++c)
-          out.set(m, c, overlap(priced.from(m), network.transposed(ap).from(c), length));
+          out.set(m, c, overlap(priced.from(m), network.transposed(tx).from(c), length));
       }
     } else {
       auto spaced = [priced, columns = network.columns](Index m, Index p) {
         return priced.at(m, columns[p]);
       };
       if (network.ues % LANES == 0)
-        multiply_out(ap, entries_of(priced), out);
+        multiply_out(tx, entries_of(priced), out);
       else
-        multiply_out(ap, spaced, out);
+        multiply_out(tx, spaced, out);
     }
     Real size = 0;
     for (Index r = 0; r < rank; ++r) size += out.at(r, r).re;
@@ -53,25 +55,25 @@ struct Updater {
   }
 
   template <class Priced>
-  __attribute__((noinline)) void multiply_out(Index ap, Priced priced, Matrix out) const {
+  __attribute__((noinline)) void multiply_out(Index tx, Priced priced, Matrix out) const {
     auto store = [=](Index m, Index v, Pack value) { out.store(m, v, conj(value)); };
-    for (Index v = 0; v < network.vectors(ap) && !network.team.is_stopped(); ++v) {
-      const Range rows = {0, min(network.ranks[ap], (v + 1) * LANES)};
-      const Range reached = {network.triangular[ap] ? v * LANES : 0, network.receivers};
-      product(rows, {v, v + 1}, reached, priced, network.adjoint(ap), store);
+    for (Index v = 0; v < network.vectors(tx) && !network.team.is_stopped(); ++v) {
+      const Range rows = {0, min(network.ranks[tx], (v + 1) * LANES)};
+      const Range reached = {network.triangular[tx] ? v * LANES : 0, network.receivers};
+      product(rows, {v, v + 1}, reached, priced, network.adjoint(tx), store);
     }
   }
 
   // Puts (discount A F)^T in `priced`.
   template <class Size>
-  INLINE void price_channels(Index ap, Matrix priced, Small scratch, Size n) const {
+  INLINE void price_channels(Index tx, Matrix priced, Small scratch, Size n) const {
     const Index strips = network.strips;
-    const Matrix channels = network.transposed(ap);
-    const Index rank = network.ranks[ap];
-    const bool skips = network.triangular[ap];
+    const Matrix channels = network.transposed(tx);
+    const Index rank = network.ranks[tx];
+    const bool skips = network.triangular[tx];
     for (Index g = 0; g < strips; ++g) {
       const Small price = Small{reception.prices.data, n}[g];
-      const Vector factor = has_discount ? discount[ap * strips + g] : splat(1);
+      const Vector factor = has_discount ? discount[network.group_of[tx] * strips + g] : splat(1);
       for (Index a = 0; a < n; ++a) {
         // The later rows of Q do not look at this antenna.
         const Index rows = skips ? min(rank, vectors_for((a + 1) * network.ues) * LANES) : rank;
@@ -87,12 +89,23 @@ struct Updater {
     }
   }
 
-  // The matrix Q of core.quadratic, for one AP, in the workspace. Returns its trace.
-  Real quadratic_term(Index ap, Workspace& space) const {
-    const Real size = quadratic_without_errors(ap, space);
-    const Real cost = network.error_cost(ap, reception.price_traces);
-    for (Index r = 0; r < network.ranks[ap]; ++r) space.quadratic.row(r)[r] += cost;
-    return size + cost * Real(network.max_rank);
+  // The matrix Q of core.quadratic, for one transmitter, in the workspace. Returns its trace.
+  Real quadratic_term(Index tx, Workspace& space) const {
+    const Real size = quadratic_without_errors(tx, space);
+    return size + add_errors(tx, space);
+  }
+
+  // Adds the cost of errors to Q, or for a wide transmitter puts it in `diagonal`. Returns its sum.
+  Real add_errors(Index tx, Workspace& space) const {
+    Real cost = network.error_cost(tx, 0, reception.price_traces), total = 0;
+    for (Index r = 0; r < network.ranks[tx]; ++r) {
+      if (network.is_shared) total += cost = network.error_cost(tx, r, reception.price_traces);
+      if (network.is_wide(tx))
+        lane(space.diagonal, r) = cost;
+      else
+        space.quadratic.row(r)[r] += cost;
+    }
+    return network.is_shared ? total : cost * Real(network.max_rank);
   }
 
   // core.multiplier.least_multiplier
@@ -102,27 +115,59 @@ struct Updater {
                        : 1;
   }
 
-  // Fills `steering` for the AP's links that have a live stream in `beams`, or with null for all.
-  void form_steering(Index ap, const Beams* beams, Real shift, Workspace& space) const {
+  // Fills `steering` for the transmitter's links that have a live stream in `beams`, or with null
+  // for all.
+  void form_steering(Index tx, const Beams* beams, Real shift, Workspace& space) const {
     const Index n = network.n;
-    const Index rank = network.ranks[ap];
+    const Index rank = network.ranks[tx];
     Index count = 0;
-    each_link(ap, beams, [&](Index l) {
+    each_link(tx, beams, [&](Index l) {
       for (Index a = 0; a < n; ++a, ++count) {
         space.rows[count] = l * n + a;
         space.sources[count] = a * network.ues + network.links[l].ue;
       }
     });
     if (count == 0 || rank == 0) return;
+    if (network.is_wide(tx)) return wide_steering(tx, count, shift, space);
     space.factor.compute(space.quadratic, rank, shift);
-    transpose({network.adjoint(ap), count, space.sources}, {space.right, rank});
+    transpose({network.adjoint(tx), count, space.sources}, {space.right, rank});
     space.factor.solve(space.right, space.solution, vectors_for(count));
     transpose({space.solution, rank}, {steering, count, space.rows});
   }
 
+  // E^-1 F^H (I + A F E^-1 F^H)^-1, for the `count` receive antennas in the workspace's `sources`.
+  void wide_steering(Index tx, Index count, Real shift, Workspace& space) const {
+    const Index rank = network.ranks[tx];
+    const Index receivers = network.receivers;
+    const Index length = network.n * network.strips;
+    const Index* columns = network.columns;
+    const Matrix system = space.quadratic;
+    Vector* inverse = space.diagonal;
+    for (Index r = 0; r < network.vectors(tx) * LANES; ++r)
+      lane(inverse, r) = r < rank ? 1 / (lane(inverse, r) + shift) : 0;
+    for (Index r = 0; r < rank; ++r) space.priced.scale(r, length, lane(inverse, r));
+    auto priced = [columns, matrix = space.priced](Index p, Index r) {
+      return matrix.at(r, columns[p]);
+    };
+    product<CONJUGATED>(network.team, {0, receivers}, {0, length}, {0, rank}, priced,
+                        network.transposed(tx),
+                        [=](Index p, Index v, Pack value) { system.store(p, v, conj(value)); });
+    for (Index p = 0; p < receivers; ++p) {
+      system.row(p)[columns[p]] += 1;
+      for (Index v = 0; v < vectors_for(count); ++v) space.right.store(p, v, Pack{});
+    }
+    for (Index c = 0; c < count; ++c) space.right.set(space.sources[c], c, {1, 0});
+    eliminate(network.team, system, receivers, columns, length, space.right, vectors_for(count));
+    auto solved = [matrix = space.right](Index c, Index p) { return matrix.at(p, c); };
+    product(network.team, {0, count}, {0, network.vectors(tx)}, {0, receivers}, solved,
+            network.adjoint(tx), [&](Index c, Index v, Pack value) {
+              steering.store(space.rows[c], v, value * inverse[v]);
+            });
+  }
+
   template <class Visit>
-  INLINE void each_link(Index ap, const Beams* beams, Visit visit) const {
-    const Range all = network.links_of(ap);
+  INLINE void each_link(Index tx, const Beams* beams, Visit visit) const {
+    const Range all = network.links_of(tx);
     for (Index l = all.from; l < all.to; ++l) {
       bool wanted = !beams;
       for (Index d = 0; d < network.n && !wanted; ++d)
@@ -137,23 +182,23 @@ struct Updater {
       mixings[b].fill([&](Index a, Index d) {
         return reception.targets[b](a, d) * weights[b / network.depth];
       });
-    network.each_ap([&](Index ap, Workspace&) {
-      each_link(ap, nullptr, [&](Index l) {
+    network.each_transmitter([&](Index tx, Workspace&) {
+      each_link(tx, nullptr, [&](Index l) {
         const Link& link = network.links[l];
         network.combine(link, network.adjoint(link), mixings, linear.from(l * network.n));
       });
     });
   }
 
-  // core.multiplier.constrained_beams for one AP, from `right` to `solution`. Returns the
+  // core.multiplier.constrained_beams for one transmitter, from `right` to `solution`. Returns the
   // multiplier. Halley's step cubes the error, so where the beams are not needed a looser
   // `precision` will do.
-  Real constrained_beams(Index ap, Index vectors, Real size, Real least, Real precision,
+  Real constrained_beams(Index tx, Index vectors, Real size, Real least, Real precision,
                          Workspace& space) const {
-    const Index rank = network.ranks[ap];
+    const Index rank = network.ranks[tx];
     const Matrix solution = space.solution;
     const Matrix derivative = space.derivative;
-    Real multiplier = max(multipliers[ap], least);
+    Real multiplier = max(multipliers[tx], least);
     Real shift = 0;
     for (int pass = 0; pass < MAX_PASSES && !network.team.is_stopped(); ++pass) {
       space.factor.compute(space.quadratic, rank, multiplier);
@@ -186,18 +231,18 @@ struct Updater {
       updated->rows.zero(network.rows());
     else
       grams.zero(network.blocks());
-    network.each_ap([&](Index ap, Workspace& space) {
-      if (beams.count(ap) == 0) return;
-      const Real size = quadratic_term(ap, space);
+    network.each_transmitter([&](Index tx, Workspace& space) {
+      if (beams.count(tx) == 0) return;
+      const Real size = quadratic_term(tx, space);
       const Real least = least_multiplier(size, total_price);
-      transpose(beams.live_rows(ap, linear), {space.right, network.ranks[ap]});
+      transpose(beams.live_rows(tx, linear), {space.right, network.ranks[tx]});
       const Real precision = updated ? RELATIVE_STEP : LOOSE_STEP;
-      multipliers[ap] =
-          constrained_beams(ap, vectors_for(beams.count(ap)), size, least, precision, space);
+      multipliers[tx] =
+          constrained_beams(tx, vectors_for(beams.count(tx)), size, least, precision, space);
       if (updated)
-        transpose({space.solution, network.ranks[ap]}, beams.live_rows(ap, updated->rows));
+        transpose({space.solution, network.ranks[tx]}, beams.live_rows(tx, updated->rows));
       else
-        form_grams(ap, beams, space);
+        form_grams(tx, beams, space);
     });
   }
 
@@ -205,17 +250,17 @@ struct Updater {
   void prepare_long_stride(const Beams& beams) {
     const Real total_price = reception.total_price();
     grams.zero(network.blocks());
-    network.each_ap([&](Index ap, Workspace& space) {
-      if (beams.count(ap) == 0) return;
-      const Real least = least_multiplier(quadratic_term(ap, space), total_price);
-      multipliers[ap] = max(multipliers[ap], least);
-      form_grams(ap, beams, space);
+    network.each_transmitter([&](Index tx, Workspace& space) {
+      if (beams.count(tx) == 0) return;
+      const Real least = least_multiplier(quadratic_term(tx, space), total_price);
+      multipliers[tx] = max(multipliers[tx], least);
+      form_grams(tx, beams, space);
     });
   }
 
-  void form_grams(Index ap, const Beams& beams, Workspace& space) const {
-    form_steering(ap, &beams, multipliers[ap], space);
-    each_link(ap, &beams, [&](Index l) {
+  void form_grams(Index tx, const Beams& beams, Workspace& space) const {
+    form_steering(tx, &beams, multipliers[tx], space);
+    each_link(tx, &beams, [&](Index l) {
       const Link& link = network.links[l];
       network.overlaps(link, network.adjoint(link), steering.from(l * network.n), grams);
     });
@@ -227,7 +272,7 @@ struct Updater {
     for (Index b = 0; b < network.blocks(); ++b) link_discounts[b] = splat(1);
     for (Index l = 0; has_discount && l < network.link_count; ++l) {
       const Link& link = network.links[l];
-      network.of_link(link_discounts, link) = lane(discount + link.ap * network.strips, link.ue);
+      network.of_link(link_discounts, link) = lane(discount + link.group * network.strips, link.ue);
     }
     network.each_strip([&](Index g, Workspace& space) {
       const Vector log_curvature = fair ? 1 / max(reception.rates[g], splat(RESOLUTION)) : Vector{};
@@ -235,6 +280,23 @@ struct Updater {
     });
     updated.rows.zero(network.rows());
     mix_steering(&beams, updated);
+  }
+
+  // core.iteration.priced_update, with one stride for all. It overwrites `strides`.
+  void priced_update(const Vector* weights, Real stride, Vector* strides, bool fair,
+                     const Beams& beams, Beams& updated) {
+    reception.price_streams(beams);
+    for (Index group = 0; group < network.groups; ++group)
+      network.set_group(multipliers, group, reception.kkt_multiplier(group, beams, weights));
+    for (Index g = 0; g < network.strips; ++g) strides[g] = splat(stride);
+    has_discount = false;
+    prepare_long_stride(beams);
+    long_stride(weights, strides, fair, beams, updated);
+    updated.fit_budget([&](Index group) {
+      const bool fills = reception.kkt_multiplier(group, beams, weights) > 0 &&
+                         beams.sum_over(group, beams.powers) > FILLS_ABOVE;
+      return fills ? LEAST_FILLED : 1;
+    });
   }
 
   void form_mixings(Index g, Vector weight, Vector stride, Vector log_curvature,
@@ -264,8 +326,8 @@ struct Updater {
 
   // Sets out = steering mixings, on the links that `form_steering` took.
   void mix_steering(const Beams* beams, Beams& out) const {
-    network.each_ap([&](Index ap, Workspace&) {
-      each_link(ap, beams, [&](Index l) {
+    network.each_transmitter([&](Index tx, Workspace&) {
+      each_link(tx, beams, [&](Index l) {
         network.combine(network.links[l], steering.from(l * network.n), mixings, out.of_link(l));
       });
     });

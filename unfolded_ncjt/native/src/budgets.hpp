@@ -1,0 +1,190 @@
+// Shared budgets and their prices: core.budgets and core.repricing.
+#pragma once
+#include "beams.hpp"
+
+// The arrays of core.budgets.Budgets, as part of native.jobs.NetworkArrays.
+struct BudgetArrays {
+  Index aps, places;  // I and J
+  const Index *members, *group_of_transmitter, *group_of_ap;
+  const Real* limits;  // may be null
+  Real* prices;        // in and out
+};
+
+// core.budgets.Budgets, for one network. Its arrays hold `width` directions for each AP. A new
+// price is applied to the network's channels in place.
+struct Budgets {
+  const BudgetArrays& arrays;
+  Network& network;
+  const Index width, size;
+  const Index* members = nullptr;
+  const Real* limits = nullptr;
+  Real *prices, *powers, *next, *gains, *totals;
+
+  Budgets(const BudgetArrays& arrays, Network& network, Arena& arena)
+      : arrays(arrays),
+        network(network),
+        width(network.is_shared ? network.max_rank / arrays.places : 0),
+        size(arrays.aps * width) {
+    Real** const values[] = {&prices, &powers, &next, &gains};
+    for (Real** each : values) *each = arena.take<Real>(size);
+    totals = arena.take<Real>(network.groups);
+  }
+
+  void load(Index index) {
+    members = arrays.members + index * network.transmitters * arrays.places;
+    limits = arrays.limits ? arrays.limits + index * size : nullptr;
+    copy(prices, arrays.prices + index * size, size);
+  }
+
+  void save(Index index) const { copy(arrays.prices + index * size, prices, size); }
+
+  // The number of a transmitter's directions that belong to an AP.
+  Index rank(Index tx) const {
+    Index count = 0;
+    while (count < arrays.places && members[tx * arrays.places + count] < arrays.aps) ++count;
+    return count * width;
+  }
+
+  // Calls visit(r, place) for each direction r of a transmitter, and its place among the APs'.
+  template <class Visit>
+  INLINE void each_direction(Index tx, Visit visit) const {
+    for (Index r = 0, j = 0; r < network.ranks[tx]; ++j)
+      for (Index d = 0; d < width; ++d) visit(r++, members[tx * arrays.places + j] * width + d);
+  }
+
+  // core.transmitters.Transmitters.gather, for one transmitter and into the workspace.
+  const Vector* gather(Index tx, const Real* values, Workspace& space) const {
+    clear(space.diagonal, network.vectors(tx));
+    each_direction(tx, [&](Index r, Index place) { lane(space.diagonal, r) = values[place]; });
+    return space.diagonal;
+  }
+
+  // Fills `powers`, as in core.budgets.Budgets.powers.
+  void measure(const Beams& beams) {
+    Vector* sums = network.own.diagonal;
+    clear(powers, size);
+    for (Index tx = 0; tx < network.transmitters; ++tx) {
+      beams.direction_powers(tx, sums);
+      each_direction(tx, [&](Index r, Index place) { powers[place] += lane(sums, r); });
+    }
+    for (Index place = 0; place < size; ++place) powers[place] /= prices[place];
+  }
+
+  // core.budgets.limiting_gains, into `gains`.
+  void limiting_gains() {
+    for (Index first = 0; first < size; first += width) {
+      Real total = 0;
+      for (Index place = first; place < first + width; ++place) {
+        gains[place] = limits && powers[place] > limits[place] ? limits[place] / powers[place] : 1;
+        total += gains[place] * powers[place];
+      }
+      for (Index place = first; place < first + width; ++place)
+        gains[place] = root(gains[place] / max<Real>(total, 1));
+    }
+  }
+
+  // core.budgets.scaled, by `gains`.
+  void scaled(Beams& beams) const {
+    network.each_transmitter([&](Index tx, Workspace& space) {
+      const Vector* factors = gather(tx, gains, space);
+      const Range links = network.links_of(tx);
+      for (Index row = links.from * network.n; row < links.to * network.n; ++row)
+        beams.rows.scale(row, network.vectors(tx), factors);
+    });
+    beams.update_powers();
+  }
+
+  // core.repricing.feasible
+  void feasible(Beams& beams) {
+    if (!network.is_shared) return;
+    measure(beams);
+    limiting_gains();
+    scaled(beams);
+  }
+
+  // core.repricing.repriced. The beams in `kept` stay what they are. It and `previous` may be null.
+  void repriced(Beams& beams, Beams* previous, Beams* kept, Real length) {
+    measure(beams);
+    updated_prices(length);
+    limiting_gains();
+    for (Index place = 0; place < size; ++place) gains[place] *= root(next[place] / prices[place]);
+    scaled(beams);
+    if (previous) scaled(*previous);
+    set_prices(next, kept);
+  }
+
+  // Puts the network at other prices, and the beams in `kept` too, unless that is null.
+  void set_prices(const Real* wanted, Beams* kept) {
+    if (!network.is_shared) return;
+    for (Index place = 0; place < size; ++place) gains[place] = root(prices[place] / wanted[place]);
+    network.each_transmitter([&](Index tx, Workspace& space) {
+      network.scale_directions(tx, gather(tx, gains, space));
+    });
+    for (Index place = 0; kept && place < size; ++place) gains[place] = 1 / gains[place];
+    if (kept) scaled(*kept);
+    copy(prices, wanted, size);
+  }
+
+  // core.repricing.with_prices, for beams that include the prices `theirs`.
+  void with_prices(Beams& beams, const Real* theirs) {
+    if (!network.is_shared) return;
+    for (Index place = 0; place < size; ++place) gains[place] = root(prices[place] / theirs[place]);
+    scaled(beams);
+  }
+
+  // core.budgets.Budgets.updated_prices, from `powers` into `next`.
+  void updated_prices(Real length) {
+    for (Index first = 0; first < size; first += width) water_level(first);
+    normalised();
+    for (Index first = 0; first < size; first += LANES) {
+      const Index count = min<Index>(LANES, size - first);
+      Vector step = splat(1);
+      for (Index i = 0; i < count; ++i) step[i] = max(next[first + i] / prices[first + i], TINY);
+      step = clamp(raised(step, length), 1 / LARGEST_PRICE_STEP, LARGEST_PRICE_STEP);
+      for (Index i = 0; i < count; ++i)
+        next[first + i] = max(prices[first + i] * step[i], LEAST_PRICE);
+    }
+    normalised();
+  }
+
+  // core.budgets.water_level for the AP whose directions begin at `first`, into `next`. Each pass
+  // finds more antennas full, so no sorting is needed.
+  void water_level(Index first) {
+    auto demand = [&](Index place) { return prices[place] * prices[place] * powers[place]; };
+    auto own = [&](Index place) {
+      return limits && limits[place] > 0 ? demand(place) / limits[place] : 0;
+    };
+    Real level = 0;
+    for (Index place = first; place < first + width; ++place) level += demand(place);
+    for (Index pass = 0; limits && pass < width; ++pass) {
+      Real rest = 0, room = 1;
+      for (Index place = first; place < first + width; ++place) {
+        if (own(place) > level)
+          room -= limits[place];
+        else
+          rest += demand(place);
+      }
+      if (!(room > LEAST_ROOM && rest / room < level)) break;
+      level = rest / room;
+    }
+    for (Index place = first; place < first + width; ++place)
+      next[place] = root(max(own(place), level));
+  }
+
+  // core.budgets.Budgets.normalised, on `next`.
+  void normalised() {
+    clear(totals, network.groups);
+    for (Index ap = 0; ap < arrays.aps; ++ap) {
+      const Real* own = next + ap * width;
+      Real least = own[0], above = 0;
+      for (Index d = 1; d < width; ++d) least = min(least, own[d]);
+      for (Index d = 0; limits && d < width; ++d)
+        above += limits[ap * width + d] * (own[d] - least);
+      totals[arrays.group_of_ap[ap]] += least + above;
+    }
+    for (Index ap = 0; ap < arrays.aps; ++ap) {
+      const Real total = max(totals[arrays.group_of_ap[ap]], TINY);
+      for (Index d = 0; d < width; ++d) next[ap * width + d] /= total;
+    }
+  }
+};
