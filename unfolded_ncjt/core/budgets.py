@@ -52,7 +52,7 @@ class Budgets(NamedTuple):
         """F / √w and ε / w."""
         inverse = self.transmitters.gather(self.prices.reciprocal(), 1)
         error = None if self.error is None else self.error * inverse[:, :, None]
-        return self.channels * inverse.sqrt()[:, :, None, None], error
+        return self.channels * inverse.sqrt().to(self.channels.dtype)[:, :, None, None], error
 
     def powers(self, beams: Tensor) -> Tensor:
         """The true power [B, I, R] that priced `beams` send in each direction of each AP."""

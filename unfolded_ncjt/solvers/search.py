@@ -13,12 +13,13 @@ from torch import Tensor
 from .. import native
 from ..core.iterates import Iterates
 from ..core.iteration import UpdateRule, benefit_and_cost
-from ..core.linalg import energy, ranks
+from ..core.linalg import energy, ranks, trace
 from ..core.links import masked
 from ..core.network import Network
 from ..core.precision import DOUBLE
+from ..core.reception import propagate, reception_of
 from ..core.starts import backed_off
-from ..core.updates import fit_budget, stream_powers
+from ..core.updates import fit_budget, mmse_receivers, stream_powers, with_marginal_weights
 from ..support.memory import chunks, working_bytes
 from ..support.progress import report
 from .moves import LEAST_GAIN
@@ -52,6 +53,8 @@ ONE_ANTENNA = Plan(12, 6, (UpdateRule.ACCELERATED, UpdateRule.FULL_POWER_SCREENI
 SEVERAL_ANTENNAS = Plan(5, 1, (UpdateRule.SCREENING, UpdateRule.FULL_POWER_SCREENING), 22, 10, 16)
 """Aligning interference takes many rounds between transmitters and receivers."""
 FAIR = Plan(4, 1, (UpdateRule.ACCELERATED, UpdateRule.ACCELERATED), 14, 12, 20, rounds=3)
+COHERENT = Plan(4, 0, (UpdateRule.SCREENING, UpdateRule.FULL_POWER_SCREENING), 14, 6, 10, 6)
+"""One group has no APs to draw anew, so its candidates only differ in the UEs that are muted."""
 FINALISTS = 2
 PATIENCE = 6
 """A search ends after so many idle rounds in a row. Finding the same optimum counts twice."""
@@ -126,10 +129,26 @@ def needs_search(
     """
     measure = native.benefit_and_cost if backend == "native" else benefit_and_cost
     benefit, cost, rates = measure(network, beams)
-    strong = energy(network.served, (2, 3, 4)) > STRONG_SNR * network.stream_limit
+    gains = energy(network.served, (2, 3, 4))
+    if network.budgets is not None:
+        gains = energy(network.links.pack(network.budgets.channels), (2, 3, 4))
+        if network.error is not None:  # no choice of streams avoids the errors
+            leakage, error_cost = _through_errors(network, beams)
+            gains, cost = gains / (1 + leakage), cost - error_cost
+    strong = gains > STRONG_SNR * network.stream_limit
     starved = (rates < 1e-3) & strong & (network.weights > 0)
     disagree = second_best < (1 - AGREEMENT) * score
     return disagree | starved.any(1) | (cost > SMALL_INTERFERENCE * benefit)
+
+
+def _through_errors(network: Network, beams: Tensor) -> tuple[Tensor, Tensor]:
+    """The power [B, K] that arrives through the estimation errors, and its cost [B]."""
+    signals = propagate(network.channels, network.links, beams, network.error)
+    assert signals.error_leakage is not None
+    reception = reception_of(signals)
+    receivers = mmse_receivers(reception, with_marginal_weights(network, reception).weights)
+    leakage = signals.error_leakage.sum(2)
+    return leakage, (trace(receivers.prices) * leakage).sum(1)
 
 
 def search(
@@ -145,6 +164,7 @@ def search(
     duals, (_, _, ues, antennas, _) = network.duals, network.channels.shape
     aps = network.links.groups
     plan = ONE_ANTENNA if antennas == 1 else SEVERAL_ANTENNAS
+    plan = COHERENT if aps == 1 < network.aps else plan
     plan = plan if network.ue_multipliers is None else FAIR
     # The native path keeps only channels and beams for each candidate.
     bytes_each = plan.candidates * working_bytes(network.channels.shape, slots=network.links.slots)
@@ -155,7 +175,7 @@ def search(
         if len(active) == 0:
             break
         report(stage=f"search, round {number + 1} of at most {plan.rounds}")
-        fresh = plan.fresh if number else plan.candidates
+        fresh = plan.fresh if number or plan is COHERENT else plan.candidates
         perturbations = Perturbations.draw(plan.candidates, fresh, aps, ues, generator)
         for run in chunks(len(active), bytes_each, score.device):
             some = active[run]
