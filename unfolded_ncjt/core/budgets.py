@@ -17,6 +17,8 @@ from .linalg import energy, safe_sqrt
 from .precision import rounding
 from .transmitters import Transmitters
 
+PRICE_STEP = 0.6
+"""The length of a solver's price step. At 1, long strides with momentum make the prices swing."""
 LARGEST_PRICE_STEP = 3.0
 """A price changes by at most this factor at a time."""
 LEAST_ROOM = 1e-5

@@ -19,10 +19,10 @@ LEAST_UNRESOLVED = 1e-3
 """The floor on 1 − ρ in `unfolded.layer.interference_discount`."""
 
 LAYER_PRICE_STEP = 1.3
-"""The length of the step that the prices of shared budgets take after each layer.
+"""The length of the step that the prices of shared budgets take after each layer."""
 
-A solver takes 1, since with its momentum a longer step oscillates.
-"""
+FINAL_UPDATES = 2
+"""The balancing updates with which the last layer ends, where budgets are shared."""
 
 LEAST_PREFERENCE = 1e-4
 """The floor on the weight w of a mode in `unfolded.starts.Shaping`."""

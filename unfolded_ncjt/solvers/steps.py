@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .. import native
 from ..core.acceleration import StepControl, accelerated_iteration
+from ..core.budgets import PRICE_STEP
 from ..core.iterates import Incumbent, Iterates, Memory, choose
 from ..core.iteration import UpdateRule, exact_iteration, screening_iteration
 from ..core.network import Network
@@ -74,7 +75,7 @@ def _advance(
             select, align = rule is not UpdateRule.PLAIN, rule is UpdateRule.ALIGNING
             beams, guess = exact_iteration(network, beams, reception, guess, select, align)
         if (budgets := network.budgets) is not None:
-            network, beams, previous = repriced(network, beams, previous)
+            network, beams, previous = repriced(network, beams, previous, PRICE_STEP)
             last = last if previous is None else last._replace(previous=previous)
             if incumbent is not None:
                 best = with_prices(network, incumbent.beams, budgets.prices)

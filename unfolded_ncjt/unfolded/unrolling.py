@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..core.iterates import Incumbent, choose
 from ..core.iteration import balancing_update
-from ..core.layer_constants import LAYER_PRICE_STEP, TIE_MARGIN
+from ..core.layer_constants import FINAL_UPDATES, LAYER_PRICE_STEP, TIE_MARGIN
 from ..core.network import Network
 from ..core.objectives import Objective
 from ..core.repricing import feasible, repriced, with_prices, without_prices
@@ -112,14 +112,17 @@ def run_schedule(
 def after_layer(network: Network, iterate: Iterate, is_last: bool) -> tuple[Network, Iterate]:
     """Move the prices of any shared budgets, and scale the beams down to those.
 
-    A layer's own steps shift power between the budgets, so the last layer ends with a plain update
-    at the new prices. That leaves little to be scaled down.
+    A layer's own steps shift power between the budgets, so the last layer ends with plain updates
+    at the new prices. They leave little to be scaled down.
     """
     if network.budgets is None:
         return network, iterate
     network, beams, previous = repriced(network, iterate.beams, iterate.previous, LAYER_PRICE_STEP)
-    beams = feasible(network, balancing_update(network, beams)) if is_last else beams
-    return network, Iterate(beams, previous, iterate.memory)
+    if not is_last:
+        return network, Iterate(beams, previous, iterate.memory)
+    for _ in range(FINAL_UPDATES):
+        network, beams, _ = repriced(network, balancing_update(network, beams))
+    return network, Iterate(beams)
 
 
 def _scored(

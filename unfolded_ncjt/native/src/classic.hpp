@@ -98,7 +98,7 @@ struct ClassicSolver {
       exact_iteration(is_first);
     if (network.is_shared)
       budgets.repriced(beams, guarded || job.rule >= SCREENING ? &previous : nullptr,
-                       job.best_beams ? &incumbent : nullptr, 1);
+                       job.best_beams ? &incumbent : nullptr, PRICE_STEP);
     if (network.is_shared || !is_received) reception.receive(beams);
   }
 

@@ -111,12 +111,14 @@ struct Unfolded {
   void after_layer(Candidate& candidate, bool is_last) {
     if (!network.is_shared) return;
     Iterate& iterate = candidate.iterate;
-    budgets.repriced(iterate.beams, iterate.has_previous ? &iterate.previous : nullptr,
-                     candidate.has_incumbent ? &candidate.incumbent : nullptr, LAYER_PRICE_STEP);
+    Beams* incumbent = candidate.has_incumbent ? &candidate.incumbent : nullptr;
+    budgets.repriced(iterate.beams, iterate.has_previous ? &iterate.previous : nullptr, incumbent,
+                     LAYER_PRICE_STEP);
+    for (int update = 0; is_last && update < FINAL_UPDATES; ++update) {
+      layer.balancing_update(iterate.beams);
+      budgets.repriced(iterate.beams, nullptr, incumbent, 1);
+    }
     copy(candidate.budget_prices, budgets.prices, budgets.size);
-    if (!is_last) return;
-    layer.balancing_update(iterate.beams);
-    budgets.feasible(iterate.beams);
   }
 
   const Vector* present_gains() {
