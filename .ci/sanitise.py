@@ -24,8 +24,11 @@ def run_every_job() -> None:
         kind = ncjt.SquareScenario if number % 2 else ncjt.Scenario
         drawn = kind(*sizes, spread=3, nmse=0.01 if number % 3 else None).sample(2, seed=0)
         holes = torch.arange(sizes[0] * sizes[1]).view(*sizes[:2], 1, 1) % 5 != 1
-        for problem in (drawn, drawn[0].replace(channels=drawn.channels[0] * holes)):
-            start = ncjt.solve(problem, "mrt", backend="native").precoders
+        holed = drawn[0].replace(channels=drawn.channels[0] * holes)
+        grouped = drawn.replace(coherent=torch.arange(sizes[0]) % 2)
+        limited = holed.replace(coherent=True, max_antenna_power=0.4 / sizes[2])
+        for problem in (drawn, holed, grouped, limited):
+            start = ncjt.solve(problem, "mrt").precoders
             calls: list[tuple[str, dict[str, object]]] = [
                 *((method, {}) for method in ("ezf", "rzf", "l-mmse")),
                 ("ezf", {"stream_limit": False}),
@@ -38,7 +41,7 @@ def run_every_job() -> None:
             for precision in ("single", "double"):
                 calls.append(("unfolded", {"precision": precision, "layers": 22, "starts": 3}))
                 calls.append(("unfolded", {"precision": precision, "layers": 1, "start": start}))
-            for method, options in calls:
+            for method, options in calls[0 if problem in (drawn, holed) else 4 :]:
                 assert ncjt.solve(problem, method, backend="native", **options).wsr.isfinite().all()
     print("The sanitisers found nothing.")
 

@@ -14,6 +14,8 @@ from .updates import fit_budget, long_stride, with_marginal_weights
 
 DAMPING_PER_LEVEL = 0.2
 TOP_LEVEL = 9
+TOP_LEVEL_OF_TWO_DUALS = 3
+"""With longer strides, the multipliers of max-min and the prices of budgets chase each other."""
 BOTTOM_LEVEL = -30
 MAX_MOMENTUM = 0.95
 LOW_LEVEL = 2
@@ -29,39 +31,41 @@ class StepControl(NamedTuple):
     Attributes:
         previous: the last update before momentum was added [B, K, L, R, N].
         level: [B], which sets the stride θ = 1 − 0.2^level. Level 0 is the exact iteration. Under
-            a fair objective, a level of 0 or less takes the share 2^(level − 1) of the exact step.
+            a fair objective, a level of 0 or less takes the share 2^(level − 1) of the exact step,
+            and under shared budgets the share 2^level.
         growth: [B], what an accepted step adds to the level.
         accepted: [B], the number n of steps accepted in a row. The momentum is n / (n + 2).
+        ue_step: [B, K], the last step of the UE multipliers of max-min.
     """
 
     previous: Tensor
     level: Tensor
     growth: Tensor
     accepted: Tensor
+    ue_step: Tensor
 
     @classmethod
     def initial(cls, beams: Tensor) -> "StepControl":
         """The state before the first step, which is an exact one."""
         zeros = beams.new_zeros(len(beams), dtype=torch.float64)
-        return cls(beams, zeros, zeros + 1, zeros)
+        return cls(beams, zeros, zeros + 1, zeros, zeros.new_zeros(beams.shape[:2]))
 
-    def after(self, kept: Tensor, previous: Tensor, fair: bool, accelerated: bool) -> "StepControl":
+    def after(self, kept: Tensor, previous: Tensor, inexact: bool, top: int) -> "StepControl":
         """The state once a step has been `kept` [B] or refused.
 
         A refusal stops the momentum and halves the level. A second in a row goes back to the exact
         iteration, which never lowers the WSR. Where even a short stride is refused, the level grows
         ten times more slowly, or every other step would be wasted on trying it again. Under a
-        `fair` objective even the exact step can be too long, so the level goes on below 0.
+        fair objective or prices the step is `inexact`, and the level goes on below 0.
         """
         risen, fallen = self.level + self.growth, (self.accepted > 0) * self.level / 2
-        if fair:
+        if inexact:
             risen = torch.where(self.level < 0, self.level + 1, risen)
             fallen = torch.where(self.level > 0, fallen, self.level - (self.accepted == 0).double())
-        top = TOP_LEVEL if accelerated else 0
         level = torch.where(kept, risen, fallen).clamp(BOTTOM_LEVEL, top)
         slowed = torch.where(self.level <= LOW_LEVEL, self.growth / 10, self.growth)
         growth = torch.where(kept, self.growth * GROWTH_RECOVERY, slowed).clamp(LEAST_GROWTH, 1)
-        return StepControl(previous, level, growth, kept * (self.accepted + 1))
+        return StepControl(previous, level, growth, kept * (self.accepted + 1), self.ue_step)
 
 
 def accelerated_iteration(
@@ -97,11 +101,11 @@ def accelerated_iteration(
     momentum = (control.accepted / (control.accepted + 2)).clamp(max=most).view(-1, 1, 1, 1, 1)
     trial = fit_budget(network.links, updated + momentum * (updated - control.previous))
     received = receive(network, trial)
+    shared = network.budgets is not None
+    top = TOP_LEVEL_OF_TWO_DUALS if max_min and shared else TOP_LEVEL
     kept = received.utility(network) >= reception.utility(network) - max_min * ALLOWED_LOSS
     return (
         choose(kept, trial, beams),
         Reception(*(choose(kept, new, old) for new, old in zip(received, reception, strict=True))),
-        control.after(
-            kept, choose(kept, updated, beams), fair or network.budgets is not None, accelerated
-        ),
+        control.after(kept, choose(kept, updated, beams), fair or shared, top * accelerated),
     )

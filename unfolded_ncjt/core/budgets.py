@@ -21,6 +21,11 @@ PRICE_STEP = 0.6
 """The length of a solver's price step. At 1, long strides with momentum make the prices swing."""
 LARGEST_PRICE_STEP = 3.0
 """A price changes by at most this factor at a time."""
+PRICE_PER_EXCESS = 3.0
+"""An exceeded budget gets at least its first price, times this and the amplitude that it loses.
+
+A price that fell while its budget was slack would otherwise take many steps to matter again.
+"""
 LEAST_ROOM = 1e-5
 """Less than this share of an AP's budget, once its full antennas are taken off, is rounding."""
 
@@ -35,6 +40,7 @@ class Budgets(NamedTuple):
         error: ε [B, T, K, J·R] of each direction likewise, or None.
         limits: each antenna's limit c [B, I, M] as a share of its AP's budget, or None.
         prices: w [B, I, R]. Without `limits`, all directions of an AP have the same.
+        first_prices: those that they began with, which give each price its scale.
     """
 
     transmitters: Transmitters
@@ -43,11 +49,12 @@ class Budgets(NamedTuple):
     error: Tensor | None
     limits: Tensor | None
     prices: Tensor
+    first_prices: Tensor
 
     def take(self, index: Tensor) -> "Budgets":
         """Those of the networks at `index`."""
         error, limits = (None if x is None else x[index] for x in (self.error, self.limits))
-        parts = self.channels[index], error, limits, self.prices[index]
+        parts = self.channels[index], error, limits, self.prices[index], self.first_prices[index]
         return Budgets(self.transmitters.take(index), self.groups, *parts)
 
     def priced_channels(self) -> tuple[Tensor, Tensor | None]:
@@ -69,11 +76,12 @@ class Budgets(NamedTuple):
         prices = water_level(self.prices.square() * powers, self.limits)
         return self.normalised(prices)
 
-    def updated_prices(self, powers: Tensor, length: float) -> Tensor:
-        """One step of that `length` in ln w, towards the `balancing` prices."""
+    def updated_prices(self, powers: Tensor, gains: Tensor, length: float) -> Tensor:
+        """One step of that `length` in ln w, for these `powers` and their `limiting_gains`."""
         step = self.balancing(powers) / self.prices
         step = step.clamp(min=rounding(step).tiny) ** length
-        return self.floored(self.prices * step.clamp(1 / LARGEST_PRICE_STEP, LARGEST_PRICE_STEP))
+        prices = self.prices * step.clamp(1 / LARGEST_PRICE_STEP, LARGEST_PRICE_STEP)
+        return self.floored(prices.maximum(PRICE_PER_EXCESS * (1 - gains) * self.first_prices))
 
     def floored(self, prices: Tensor) -> Tensor:
         """`normalised`, with no price so low that its direction swamps the others' digits."""

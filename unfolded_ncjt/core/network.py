@@ -269,8 +269,10 @@ def joined(problem: Problem, network: Network, reduction: Reduction) -> tuple[Ne
         error = transmitters.gather(error[..., None].expand_as(gains))
     limits = None if (found := _antenna_limits(problem)) is None else found[1].to(powers)
     channels = transmitters.gather(network.channels)
-    budgets = Budgets(transmitters, groups, channels, error, limits, torch.ones_like(powers))
-    budgets = budgets._replace(prices=budgets.floored(budgets.balancing(powers)))
+    ones = torch.ones_like(powers)
+    budgets = Budgets(transmitters, groups, channels, error, limits, ones, ones)
+    prices = budgets.floored(budgets.balancing(powers))
+    budgets = budgets._replace(prices=prices, first_prices=prices)
     return network.with_budgets(budgets), reduction._replace(transmitters=transmitters)
 
 

@@ -18,6 +18,7 @@ from .precision import DOUBLE, rounding
 BITS_PER_NAT = 1 / math.log(2)
 UE_MULTIPLIER_STEP = 0.5
 STEP_GROWTH_PER_NAT = 0.4
+OPTIMISM = 0.8
 LEAST_UE_MULTIPLIER = 1e-12
 
 
@@ -92,17 +93,21 @@ def rate_deficits(ue_multipliers: Tensor, weights: Tensor, rates: Tensor) -> Ten
     return (ue_multipliers * levels).sum(-1, keepdim=True) - levels
 
 
-def updated_ue_multipliers(
+def ue_multiplier_step(
     ue_multipliers: Tensor, weights: Tensor, rates: Tensor, limit: Tensor
 ) -> Tensor:
-    """One exponentiated gradient step on the UE multipliers of max-min, towards the UEs that lag.
+    """The gradient step [B, K] in ln m of max-min, towards the UEs that lag.
 
     A stream's rate changes by about a nat per unit of ln m, so a UE of high rate needs a longer
     step. `limit` is N_k.
     """
-    gap, counted = rate_deficits(ue_multipliers, weights, rates), weights > 0
-    shift = (UE_MULTIPLIER_STEP * gap * (1 + STEP_GROWTH_PER_NAT * rates / limit)).clamp(-1, 1)
-    return _shares((ue_multipliers * shift.exp()).clamp(min=LEAST_UE_MULTIPLIER) * counted)
+    gap = rate_deficits(ue_multipliers, weights, rates)
+    return (UE_MULTIPLIER_STEP * gap * (1 + STEP_GROWTH_PER_NAT * rates / limit)).clamp(-1, 1)
+
+
+def updated_ue_multipliers(ue_multipliers: Tensor, weights: Tensor, step: Tensor) -> Tensor:
+    """The UE multipliers after a `step` in their logarithm."""
+    return _shares((ue_multipliers * step.exp()).clamp(min=LEAST_UE_MULTIPLIER) * (weights > 0))
 
 
 def marginal_weights(ue_multipliers: Tensor, rates: Tensor) -> Tensor:

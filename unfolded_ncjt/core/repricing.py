@@ -40,8 +40,9 @@ def repriced(
     if (old := network.budgets) is None:
         return network, beams, previous
     powers = old.powers(beams)
-    prices = old.updated_prices(powers, length)
-    gains = limiting_gains(powers, old.limits) * (prices / old.prices).sqrt()
+    gains = limiting_gains(powers, old.limits)
+    prices = old.updated_prices(powers, gains, length)
+    gains = gains * (prices / old.prices).sqrt()
     if previous is not None:
         previous = scaled(old.transmitters, previous, gains)
     network = network.with_budgets(old._replace(prices=prices))

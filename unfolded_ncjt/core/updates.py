@@ -17,7 +17,14 @@ from .linalg import (
 )
 from .links import Links, masked
 from .network import Network
-from .objectives import Objective, log_curvature, marginal_weights, updated_ue_multipliers
+from .objectives import (
+    OPTIMISM,
+    Objective,
+    log_curvature,
+    marginal_weights,
+    ue_multiplier_step,
+    updated_ue_multipliers,
+)
 from .precision import rounding
 from .reception import Reception
 
@@ -44,12 +51,22 @@ def with_marginal_weights(network: Network, reception: Reception) -> Network:
     return network._replace(weights=marginal_weights(network.ue_multipliers, reception.rates()))
 
 
-def with_updated_multipliers(network: Network, reception: Reception) -> Network:
-    """The networks after a step of the UE multipliers, which only max-min moves."""
+def with_updated_multipliers(
+    network: Network, reception: Reception, last_step: Tensor | None = None
+) -> tuple[Network, Tensor | None]:
+    """The networks after a step of the UE multipliers, which only max-min moves, and that step.
+
+    Under shared budgets they would circle round their optimum with the prices. So a solver gives
+    its `last_step`, and the change since then is added: the optimistic gradient method. A
+    step that has changed its sign has overshot already, and gets no more.
+    """
     if network.objective is not Objective.MAX_MIN or network.ue_multipliers is None:
-        return network
-    fields = network.ue_multipliers, network.weights, reception.rates(), network.stream_limit
-    return network._replace(ue_multipliers=updated_ue_multipliers(*fields))
+        return network, last_step
+    fields = network.ue_multipliers, network.weights
+    taken = step = ue_multiplier_step(*fields, reception.rates(), network.stream_limit)
+    if last_step is not None and network.budgets is not None:
+        taken = step + OPTIMISM * (step - last_step) * (step * last_step > 0)
+    return network._replace(ue_multipliers=updated_ue_multipliers(*fields, taken)), step
 
 
 def filters_of(reception: Reception) -> tuple[Tensor, Tensor]:

@@ -31,7 +31,7 @@ class _Described(NamedTuple):
         if budgets is not None:
             members = budgets.transmitters.members
             shared = members, links.group, budgets.groups.of_aps, budgets.limits
-            memory += [*map(contiguous, shared), duals.budget_prices]
+            memory += [*map(contiguous, (*shared, budgets.first_prices)), duals.budget_prices]
             counts = network.aps, members.shape[2]
         shape = network.channels.shape
         sizes = *shape, shape[4], links.per_ue, links.groups, budgets is not None
@@ -69,7 +69,7 @@ def benefit_and_cost(network: Network, beams: Tensor) -> tuple[Tensor, Tensor, T
         _Described.of(network),
         network.weights.new_empty(len(beams), 2 + beams.shape[1]),
     )
-    outputs = (*[None] * 7, described.duals.ue_multipliers, None, None, table)
+    outputs = (*[None] * 8, described.duals.ue_multipliers, None, None, table)
     _call(described, (UpdateRule.PLAIN, 1, network.objective), (beams, None), outputs)
     return table[:, 0], table[:, 1], table[:, 2:]
 

@@ -29,7 +29,7 @@ Sizes = Index * 9
 class NetworkArrays(ctypes.Structure):
     """As in loading.hpp, with `BudgetArrays` from budgets.hpp spelt out."""
 
-    _fields_ = (("arrays", Address * 5), ("counts", Index * 2), ("budgets", Address * 5))
+    _fields_ = (("arrays", Address * 5), ("counts", Index * 2), ("budgets", Address * 6))
 
 
 class AdvanceJob(ctypes.Structure):
@@ -39,7 +39,7 @@ class AdvanceJob(ctypes.Structure):
         ("sizes", Sizes),
         ("network", NetworkArrays),
         ("numbers", Index * 3),
-        ("arrays", Address * 13),
+        ("arrays", Address * 14),
     )
 
 

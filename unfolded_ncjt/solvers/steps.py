@@ -63,7 +63,8 @@ def _advance(
         incumbent = Incumbent(beams, reception.score(network).detach())
     for _ in range(count):
         if guarded:
-            network = with_updated_multipliers(network, reception)
+            network, ue_step = with_updated_multipliers(network, reception, last.ue_step)
+            last = last if ue_step is None else last._replace(ue_step=ue_step)
             beams, reception, last = accelerated_iteration(
                 network, beams, reception, last, rule is UpdateRule.ACCELERATED
             )

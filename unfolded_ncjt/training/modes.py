@@ -66,7 +66,7 @@ def steady(model: UnfoldedModel, network: Network, callback: Callback) -> None:
     conditions = Candidates.initial(network, iterate.beams, None, None, 0).conditions
     for _ in range(STEADY_WINDOW // 2 if outdated else STEADY_WINDOW):
         callback(state := State.of(network, iterate), conditions)
-        network = with_updated_multipliers(network, state.reception)
+        network, _ = with_updated_multipliers(network, state.reception)
         iterate = steady_layer(model)(network, state, conditions)
         network, iterate = after_layer(network, iterate, is_last=False)
     callback(State.of(network, iterate), conditions)

@@ -11,7 +11,7 @@ from ..core.iteration import balancing_update
 from ..core.layer_constants import FINAL_UPDATES, LAYER_PRICE_STEP, TIE_MARGIN
 from ..core.network import Network
 from ..core.objectives import Objective
-from ..core.repricing import feasible, repriced, with_prices, without_prices
+from ..core.repricing import repriced, with_prices, without_prices
 from ..core.updates import with_updated_multipliers
 from .layer import Iterate, State
 from .schedule import Schedule
@@ -96,7 +96,7 @@ def run_schedule(
             best = with_prices(candidates.network, candidates.incumbent.beams)
             beams = reactivated(candidates.network, best, candidates.start)
             state = State.of(candidates.network, Iterate(beams))
-        network = with_updated_multipliers(candidates.network, state.reception)
+        network, _ = with_updated_multipliers(candidates.network, state.reception)
         iterate = layers[step.layer](network, state, candidates.conditions)
         network, iterate = after_layer(network, iterate, number == len(plan.steps))
         candidates = candidates._replace(network=network, iterate=iterate)

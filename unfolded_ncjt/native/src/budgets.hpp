@@ -7,7 +7,8 @@ struct BudgetArrays {
   Index aps, places;  // I and J
   const Index *members, *group_of_transmitter, *group_of_ap;
   const Real* limits;  // may be null
-  Real* prices;        // in and out
+  const Real* first_prices;
+  Real* prices;  // in and out
 };
 
 // core.budgets.Budgets, for one network. Its arrays hold `width` directions for each AP. A new
@@ -17,7 +18,7 @@ struct Budgets {
   Network& network;
   const Index width, size;
   const Index* members = nullptr;
-  const Real* limits = nullptr;
+  const Real *limits = nullptr, *first_prices = nullptr;
   Real *prices, *powers, *next, *gains, *totals;
 
   Budgets(const BudgetArrays& arrays, Network& network, Arena& arena)
@@ -33,6 +34,7 @@ struct Budgets {
   void load(Index index) {
     members = arrays.members + index * network.transmitters * arrays.places;
     limits = arrays.limits ? arrays.limits + index * size : nullptr;
+    first_prices = arrays.first_prices + index * size;
     copy(prices, arrays.prices + index * size, size);
   }
 
@@ -105,8 +107,8 @@ struct Budgets {
   // core.repricing.repriced. The beams in `kept` stay what they are. It and `previous` may be null.
   void repriced(Beams& beams, Beams* previous, Beams* kept, Real length) {
     measure(beams);
-    updated_prices(length);
     limiting_gains();
+    updated_prices(length);
     for (Index place = 0; place < size; ++place) gains[place] *= root(next[place] / prices[place]);
     scaled(beams);
     if (previous) scaled(*previous);
@@ -132,7 +134,7 @@ struct Budgets {
     scaled(beams);
   }
 
-  // core.budgets.Budgets.updated_prices, from `powers` into `next`.
+  // core.budgets.Budgets.updated_prices, from `powers` and `gains` into `next`.
   void updated_prices(Real length) {
     for (Index first = 0; first < size; first += width) water_level(first);
     normalised();
@@ -141,8 +143,10 @@ struct Budgets {
       Vector step = splat(1);
       for (Index i = 0; i < count; ++i) step[i] = max(next[first + i] / prices[first + i], TINY);
       step = clamp(raised(step, length), 1 / LARGEST_PRICE_STEP, LARGEST_PRICE_STEP);
-      for (Index i = 0; i < count; ++i)
-        next[first + i] = max(prices[first + i] * step[i], LEAST_PRICE);
+      for (Index place = first; place < first + count; ++place) {
+        const Real least = PRICE_PER_EXCESS * (1 - gains[place]) * first_prices[place];
+        next[place] = max(prices[place] * step[place - first], max(least, LEAST_PRICE));
+      }
     }
     normalised();
   }

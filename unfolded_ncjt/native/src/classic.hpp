@@ -21,7 +21,7 @@ struct AdvanceJob {
   Index rule, count, objective;
   const Scalar *beams, *previous;
   Scalar *new_beams, *new_previous;
-  Real *levels, *growths, *accepted_counts, *history;
+  Real *levels, *growths, *accepted_counts, *ue_steps, *history;
   Real* progress;        // the last score, where the history is that of the incumbent
   Real* ue_multipliers;  // in and out, for a fair objective
   Scalar* best_beams;    // in and out: the incumbent, or null if none is kept
@@ -85,7 +85,9 @@ struct ClassicSolver {
   }
 
   void iterate(Index index, bool guarded, bool is_first) {
-    if (guarded) scorer.updated_ue_multipliers();
+    if (guarded)
+      scorer.updated_ue_multipliers(network.is_shared ? job.ue_steps + index * network.ues
+                                                      : nullptr);
     scorer.marginal_weights();
     reception.mmse_receivers(network.weights);
     bool is_received = false;
@@ -202,11 +204,12 @@ struct ClassicSolver {
     const Real next_growth = kept                 ? growth * GROWTH_RECOVERY
                              : level <= LOW_LEVEL ? growth / 10
                                                   : growth;
+    const int top =
+        job.objective == MAX_MIN && network.is_shared ? TOP_LEVEL_OF_TWO_DUALS : TOP_LEVEL;
     Real fallen = accepted > 0 ? level / 2 : 0;
     if ((job.objective != SUM || network.is_shared) && level <= 0)
       fallen = max<Real>(level - (accepted == 0), BOTTOM_LEVEL);
-    level =
-        min<Real>(kept ? level + (level < 0 ? 1 : growth) : fallen, accelerated ? TOP_LEVEL : 0);
+    level = min<Real>(kept ? level + (level < 0 ? 1 : growth) : fallen, accelerated ? top : 0);
     growth = min<Real>(max(next_growth, LEAST_GROWTH), 1);
     accepted = kept ? accepted + 1 : 0;
     previous.assign(kept ? updated : beams);

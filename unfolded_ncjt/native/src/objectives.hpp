@@ -63,14 +63,20 @@ struct Scorer {
     return objective == MAX_MIN ? least : exponential(utility());
   }
 
-  // core.objectives.updated_ue_multipliers
-  void updated_ue_multipliers() {
+  // core.objectives.updated_ue_multipliers. With `last_steps`, which it renews, it is optimistic.
+  void updated_ue_multipliers(Real* last_steps = nullptr) {
     if (objective != MAX_MIN) return;
     const Real mean = mean_level();
     for (Index g = 0; g < network.strips; ++g) {
       const Vector length = 1 + STEP_GROWTH_PER_NAT * reception.rates[g] / network.limits[g];
-      const Vector factor =
-          exponential(clamp(UE_MULTIPLIER_STEP * (mean - level(g)) * length, -1, 1));
+      Vector step = clamp(UE_MULTIPLIER_STEP * (mean - level(g)) * length, -1, 1);
+      for (Index k = g * LANES; last_steps && k < min((g + 1) * LANES, network.ues); ++k) {
+        const Real change =
+            step[k % LANES] * last_steps[k] > 0 ? step[k % LANES] - last_steps[k] : 0;
+        last_steps[k] = step[k % LANES];
+        step[k % LANES] += OPTIMISM * change;
+      }
+      const Vector factor = exponential(step);
       ue_multipliers[g] = objective_weights[g] > 0
                               ? max(ue_multipliers[g] * factor, splat(LEAST_UE_MULTIPLIER))
                               : Vector{};

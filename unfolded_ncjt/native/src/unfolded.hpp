@@ -38,9 +38,9 @@ struct Unfolded {
   Budgets& budgets;
   Reception& reception;
   Scorer& scorer;
-  const Vector* link_gains;  // at the `first_prices`
+  const Vector* link_gains;  // at the `start_prices`
   Vector* priced_gains;      // at the present ones
-  Real* first_prices;
+  Real* start_prices;
   Layer layer;
   Beams start;
   Candidate* candidates;
@@ -55,7 +55,7 @@ struct Unfolded {
         scorer(scorer),
         link_gains(link_gains),
         priced_gains(network.new_stream_values(arena)),
-        first_prices(arena.take<Real>(budgets.size)),
+        start_prices(arena.take<Real>(budgets.size)),
         layer(network, reception, scorer, updater, model.width, model.scales, arena),
         start(Beams::in(network, arena)) {
     const Index starts = model.steps ? model.steps[0].starts : 0;
@@ -77,7 +77,7 @@ struct Unfolded {
   // received.
   const Beams& run_schedule(const Beams& plain, double* history) {
     Index count = model.steps[0].starts;
-    copy(first_prices, budgets.prices, budgets.size);
+    copy(start_prices, budgets.prices, budgets.size);
     for (Index r = 0; r < count; ++r) initial(candidates[r], r, plain);
     for (Index t = 0; t <= model.depth; ++t) best_scores[t] = -1;
     bool last_is_best = false;
@@ -103,7 +103,7 @@ struct Unfolded {
     candidate.number = number;
     candidate.has_incumbent = candidate.iterate.has_previous = false;
     varied(plain, number, candidate.iterate.beams);
-    if (number > 0) budgets.set_prices(first_prices, nullptr);
+    if (number > 0) budgets.set_prices(start_prices, nullptr);
     after_layer(candidate, false);
   }
 
