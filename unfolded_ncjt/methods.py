@@ -16,6 +16,7 @@ from .baselines.local_mmse import LocalMmse, Rzf
 from .baselines.sca import Sca
 from .baselines.sdr import Sdr
 from .core.objectives import OBJECTIVES, Objective, score, value_of
+from .core.precoders import precoder_shape
 from .core.problem import (
     Problem,
     groups_of,
@@ -27,6 +28,7 @@ from .core.problem import (
     without_truth,
 )
 from .core.rates import for_linear_receivers, require_no_overflow
+from .core.rows import by_network, by_subband, has_sample_axis, in_rows
 from .core.solution import OPTIONAL_FIELDS, Solution
 from .core.streams import live_streams
 from .solvers.allocation import RwmmseLsa, RwmmseLus
@@ -96,6 +98,10 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
     Every method follows the problem's `coherent` and `max_antenna_power`, except that `cjt` always
     takes all APs as one group, and that `fp`, `sca`, `inap-admm`, `sdr` and `brnb` refuse both. The
     streams of a coherent answer are turned so that they suit a linear receiver too.
+
+    Those five also refuse a problem with several samples. The others return precoders for each
+    subband. The closed forms give every subband the same power, and under hardening they are
+    normalised on average over the draws.
 
     Args:
         problem: the networks.
@@ -175,24 +181,18 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
 
 def _solve(problem: Problem, method: str, solver: Method) -> Solution:
     problem = in_mode(problem, solver.mode)
-    if not solver.takes_shared_budgets and shares_budgets(problem.as_batch()):
-        coherent = groups_of(problem).mode != "ncjt"
-        raise InputError(
-            f"method {method} is for APs that each send by themselves within one budget, but the "
-            + ("problem is coherent" if coherent else "problem has max_antenna_power")
-            + "; use rwmmse-lsa or unfolded"
-        )
+    if not solver.takes_shared_budgets:
+        _require_own_budgets(problem, method)
     if solver.needs_known_channels and has_error(problem):
         raise InputError(
             f"method {method} takes the channels as known, but error_power is not zero; use "
             "problem.replace(error_power=0) to trust the estimates, or problem.truth"
         )
     batch = without_truth(problem).as_batch()
-    networks, aps, ues, ue_antennas, ap_antennas = batch.shape
-    channels = batch.channels
+    networks, channels = len(batch), batch.channels
     if (needed := channels.nbytes + solver.bytes_each(batch)) >= UNCHECKED_BYTES:
         require_memory(f"solving {problem} by {method}", needed, channels.device)
-    shape = networks, aps, ues, ap_antennas, ue_antennas
+    shape = precoder_shape(batch)
     precoders = channels.new_empty(shape) if in_transform() else new_output(channels, shape)
     given = solver.prepare(problem)._replace(out=precoders)
     original, goal = batch, solver.goal
@@ -242,8 +242,26 @@ def _solve(problem: Problem, method: str, solver: Method) -> Solution:
     return Solution(**fields, **names, backend=whole.backend)  # type: ignore[arg-type]
 
 
+def _require_own_budgets(problem: Problem, method: str) -> None:
+    if problem.samples > 1:
+        raise InputError(
+            f"method {method} is for one sample of each network, but the problem has "
+            f"{problem.samples}; use rwmmse-lsa or unfolded"
+        )
+    if shares_budgets(problem.as_batch()):
+        coherent = groups_of(problem).mode != "ncjt"
+        raise InputError(
+            f"method {method} is for APs that each send by themselves within one budget, but the "
+            + ("problem is coherent" if coherent else "problem has max_antenna_power")
+            + "; use rwmmse-lsa or unfolded"
+        )
+
+
 def _solve_chunk(solver: Method, problem: Problem, given: NetworkOptions) -> ChunkSolution:
     """Run the method, and complete its answer with rates and stream counts."""
+    if has_sample_axis(problem):
+        of_rows = given.in_rows(problem)
+        return _from_rows(problem, given, of_rows, _solve_chunk(solver, in_rows(problem), of_rows))
     if (kinds := kinds_of(problem)) is not None:
         given = given._replace(out=None)
         parts = [_solve_chunk(solver, problem[index], given.part(index)) for index in kinds]
@@ -260,6 +278,19 @@ def _solve_chunk(solver: Method, problem: Problem, given: NetworkOptions) -> Chu
     if (turned := for_linear_receivers(problem, found)) is not found:
         found, streams = turned, live_streams(turned).sum(-1)
     return outcome._replace(precoders=found, rates=rates, streams=streams)
+
+
+def _from_rows(
+    problem: Problem, given: NetworkOptions, of_rows: NetworkOptions, outcome: ChunkSolution
+) -> ChunkSolution:
+    fields: dict[str, Any] = {
+        name: (by_subband if name in ("precoders", "streams") else by_network)(problem, values)
+        for name, values in outcome._asdict().items()
+        if torch.is_tensor(values)
+    }
+    if outcome.precoders is of_rows.out:
+        fields["precoders"] = given.out
+    return outcome._replace(**fields)
 
 
 def _joined(parts: list[ChunkSolution]) -> ChunkSolution:

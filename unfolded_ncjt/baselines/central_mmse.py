@@ -29,7 +29,7 @@ class CentralMmse(Regularised):
         ω_k = max_i ‖v_ik‖²,      q_k = (ω_k Σ_{i serves k} β_ik)^(−1/2),      with ‖v_k‖ = 1
         power of UE k = q_k / max_{i serves k} (Σ_{l served by i} q_l ω_l / P_i)
 
-    The streams of a link share its power equally.
+    The streams of a link share its power equally. Under hardening, a norm is a mean over the draws.
     """
 
     has_native_path: ClassVar[bool] = False
@@ -43,7 +43,7 @@ class CentralMmse(Regularised):
         # The identity in the formula is a price of P_i / p on each AP's normalised power.
         if self.uplink_power is None:
             sent = sent_directions(problem, network, rule, given.streams, eigenbeams(network))
-            prices = _sum_at_aps(network, live_streams(sent).sum(3).double()).clamp(min=1)
+            prices = _sum_at_aps(network, _streams(network, sent)).clamp(min=1)
             shares = torch.ones_like(network.weights)
         else:
             prices = problem.max_power.clamp(min=DOUBLE.tiny**0.5) / self.uplink_power
@@ -56,10 +56,15 @@ class CentralMmse(Regularised):
         ridge = (DOUBLE.least_multiplier[0] * quadratic.signal_trace().detach()).clamp(min=1)
         beams = without_prices(network, masked(quadratic.steered(ridge, directions), links.used))
         in_watts = safe_sqrt(problem.max_power)[..., None].expand_as(budgets.prices)
-        beams = unit_columns(scaled(transmitters, beams, in_watts))
-        beams = masked(beams, safe_rsqrt(live_streams(beams).sum(3).double()))
+        beams = unit_columns(scaled(transmitters, beams, in_watts), network.samples)
+        beams = masked(beams, safe_rsqrt(_streams(network, beams)))
         beams = masked(beams, safe_sqrt(_link_powers(problem, network, beams)))
         return reduction.lift(scaled(transmitters, beams, safe_rsqrt(in_watts.square())))
+
+
+def _streams(network: Network, beams: Tensor) -> Tensor:
+    """The number [B, K, L] of each link's streams."""
+    return network.samples.any_over_stream(live_streams(beams)).sum(3).double()
 
 
 def _link_powers(problem: Problem, network: Network, beams: Tensor) -> Tensor:
@@ -67,7 +72,7 @@ def _link_powers(problem: Problem, network: Network, beams: Tensor) -> Tensor:
     assert network.budgets is not None
     transmitters, links = network.budgets.transmitters, network.links
     places = transmitters.members.shape[2]
-    largest = energy(beams.unflatten(3, (places, -1)), (4, 5)).amax(3)
+    largest = network.samples.over_draws(energy(beams.unflatten(3, (places, -1)), (4, 5))).amax(3)
     gains = transmitters.pack(mean_gains(problem)[..., None, None]).sum((3, 4))
     claims = safe_rsqrt(largest * gains)
     loads = _sum_at_aps(network, claims * largest) * safe_rsqrt(problem.max_power).square()

@@ -13,9 +13,10 @@ from ..core.linalg import columns, gram, trace
 from ..core.network import Network, by_ap, without_antenna_limits
 from ..core.objectives import Objective
 from ..core.precision import DOUBLE
-from ..core.problem import Problem, groups_of, limited_networks
+from ..core.problem import Problem, groups_of, limited_networks, samples_of
 from ..core.rates import unchecked_rates
-from ..core.starts import link_modes, unit_columns
+from ..core.rows import separately
+from ..core.starts import eigenbeams, link_modes, unit_columns
 from ..core.streams import first_streams, live_streams
 from ..core.updates import linear_term, stream_powers
 from ..solvers.fixed import FixedStreams
@@ -29,11 +30,18 @@ def aligned_eigenbeams(problem: Problem, network: Network) -> Tensor:
 
     The APs of a group thus reach a UE in phase. For a group of one, these are its eigenbeams.
     """
-    links, groups, own = network.links, groups_of(problem), gram(network.served)
+    links, groups, samples = network.links, groups_of(problem), network.samples
+    if groups.mode == "ncjt":
+        return eigenbeams(network)
+    antennas, served = network.served.shape[3], samples.over_subband(network.served)
+    if samples.subband > 1 and not samples.hardening:
+        served = samples.to_rows(samples.stacked(network.served))
+    own = samples.over_draws(gram(served))
     shared = links.pack(groups.at_aps(groups.sum(links.unpack(own))))
-    matched = linear_term(network.served, columns(link_modes(shared)))
-    reaches = stream_powers(matched) > DOUBLE.rank_tolerance**2 * trace(own)[..., None]
-    return unit_columns(matched * reaches[..., None, :])
+    matched = linear_term(served, columns(link_modes(shared)[..., :antennas]))
+    least = DOUBLE.rank_tolerance**2 * trace(own)[..., None]
+    reaches = samples.over_draws(stream_powers(matched)) > least
+    return unit_columns(matched * reaches[..., None, :], samples)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,8 +60,11 @@ class Ezf(FixedStreams):
         return 0, 0
 
     def obstacle(self, problem: Problem, given: NetworkOptions) -> str | None:
-        coherent = groups_of(problem).mode != "ncjt"
-        return "the closed forms for coherent APs are only in torch" if coherent else None
+        if groups_of(problem).mode != "ncjt":
+            return "the closed forms for coherent APs are only in torch"
+        if samples_of(problem).share_streams:
+            return "the closed forms for subbands and hardening are only in torch"
+        return None
 
     def chunk_cost(self, problem: Problem, given: NetworkOptions) -> int:
         compiled = self.path(problem, given) == "native" and limited_networks(problem) is None
@@ -75,6 +86,7 @@ class Ezf(FixedStreams):
         """Solve a problem that has no antenna limits."""
         if self.path(problem, given) == "torch":
             return _scored(problem, self.precoders(problem, given))
+        samples, problem = samples_of(problem), separately(problem)
         call = native.CompiledProblem(problem, asked=given.streams)
         start = native.Start(self.formula, self.stream_rule(given))
         answer = call.closed_form(start, given.out, self.native_options())
@@ -82,7 +94,9 @@ class Ezf(FixedStreams):
         for run in chunks_of(answer.declined, self.bytes_each(problem)):
             part = problem[run]
             solution.adopt(run, part, _scored(part, self.precoders(part, given.part(run))))
-        return solution
+        return solution._replace(
+            rates=samples.mean(answer.rates), history=samples.mean(solution.history)
+        )
 
     def precoders(self, problem: Problem, given: NetworkOptions) -> Tensor:
         """The definition, which also takes the networks whose eigenbeams depend on each other."""

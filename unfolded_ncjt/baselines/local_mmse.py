@@ -11,7 +11,7 @@ from ..core.linalg import add_identity, energy, safe_sqrt, solve_positive, trace
 from ..core.links import masked
 from ..core.network import Network
 from ..core.precision import DOUBLE
-from ..core.problem import Problem
+from ..core.problem import Problem, samples_of
 from ..core.starts import full_power, unit_columns
 from ..core.streams import live_streams
 from ..support.checks import InputError, require_number, require_positive
@@ -21,7 +21,8 @@ from .closed_forms import Ezf
 def mean_gains(problem: Problem) -> Tensor:
     """β [B, I, K], each link's mean power per entry, its error included."""
     entries = problem.ap_antennas[:, None] * problem.ue_antennas
-    return energy(problem.channels.to(torch.complex128), (3, 4)) / entries + problem.error_power
+    gains = samples_of(problem).over_stream(energy(problem.channels.to(torch.complex128), (3, 4)))
+    return gains / entries + problem.error_power
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +45,8 @@ class Rzf(Regularised):
 
     The sum runs over the UEs that AP i serves, and σ_l² is UE l's noise power. p is `uplink_power`,
     and by default p / N_l is the AP's budget over the number of its streams. β_ik is the link's
-    mean power per entry, including its estimation error.
+    mean power per entry, including its estimation error. In a subband, the sum is a mean over its
+    samples. Under hardening, a norm is a mean over the draws.
     """
 
     formula: ClassVar[str] = "local rzf"
@@ -63,15 +65,18 @@ class Rzf(Regularised):
         return self.uplink_power or 0, self.power_exponent
 
     def beams(self, problem: Problem, network: Network, directions: Tensor) -> Tensor:
-        links, channels = network.links, network.channels
-        streams = live_streams(directions).sum(3, dtype=torch.float64)
+        links, channels, samples = network.links, network.channels, network.samples
+        streams = samples.any_over_stream(live_streams(directions)).sum(3, dtype=torch.float64)
         if self.uplink_power is None:
             powers = 1 / links.sum_by_group(streams).clamp(min=1)[..., None]
         else:
             budgets = problem.max_power.clamp(min=DOUBLE.tiny)[..., None]
             powers = self.uplink_power / budgets / problem.ue_antennas
         powers = powers * (problem.serving | self.includes_every_ue)
-        covariance = channels.flatten(2, 3).mH @ masked(channels, powers).flatten(2, 3)
+        rows, weighted = (
+            samples.stacked(x.flatten(2, 3)) for x in (channels, masked(channels, powers))
+        )
+        covariance = samples.to_rows(rows.mH @ weighted)
         noise = (DOUBLE.least_multiplier[0] * trace(covariance.detach())).clamp(min=1)
         if self.includes_every_ue and network.error is not None:
             noise = noise + (powers * network.error * problem.ue_antennas).sum(2)
@@ -81,7 +86,8 @@ class Rzf(Regularised):
         amplitudes = safe_sqrt(
             self.link_shares(problem, network, streams > 0) / streams.clamp(min=1)
         )
-        return full_power(links, masked(unit_columns(masked(steered, links.used)), amplitudes))
+        unit = unit_columns(masked(steered, links.used), samples)
+        return full_power(links, masked(unit, amplitudes))
 
     def link_shares(self, problem: Problem, network: Network, sending: Tensor) -> Tensor:
         """Return β^power_exponent [B, K, L] on the `sending` links, up to a factor per AP."""

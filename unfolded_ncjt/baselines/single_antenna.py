@@ -34,7 +34,7 @@ def require_one_antenna(name: str, problem: Problem) -> None:
 
 def scalar_signals(network: Network, beams: Tensor) -> tuple[Tensor, Tensor]:
     """Return s [B, K, L] and β [B, K], which includes what arrives through estimation errors."""
-    desired, leaked, error_leakage = propagate(
+    desired, leaked, error_leakage, _ = propagate(
         network.channels, network.links, beams, network.error
     )
     noise = 1 if error_leakage is None else 1 + error_leakage.sum(2)

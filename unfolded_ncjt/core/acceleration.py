@@ -83,7 +83,7 @@ def accelerated_iteration(
     problem, receivers = beam_problem(weighted, reception)
     stride = 1 - DAMPING_PER_LEVEL ** control.level[:, None].clamp(min=0)
     level = control.level.view(-1, 1, 1, 1, 1)
-    if network.budgets is not None:
+    if not network.has_own_budgets:
         updated, _ = priced_update(weighted, beams, reception, problem, receivers, stride)
         updated = beams + 2 ** level.clamp(max=0) * (updated - beams)
     else:
@@ -91,8 +91,9 @@ def accelerated_iteration(
         if fair:
             updated = beams + 2 ** (level - 1) * (updated - beams)
         if (control.level > 0).any():
-            steering = problem.quadratic.steering(multiplier)
-            long_update = long_stride(weighted, steering, reception, receivers, stride)
+            long_update = long_stride(
+                weighted, problem.quadratic, multiplier, reception, receivers, stride
+            )
             updated = choose(control.level > 0, long_update, updated)
     updated = fit_budget(network.links, updated)
     # On top of the moving multipliers of max-min, momentum sets off oscillations.
@@ -101,11 +102,11 @@ def accelerated_iteration(
     momentum = (control.accepted / (control.accepted + 2)).clamp(max=most).view(-1, 1, 1, 1, 1)
     trial = fit_budget(network.links, updated + momentum * (updated - control.previous))
     received = receive(network, trial)
-    shared = network.budgets is not None
-    top = TOP_LEVEL_OF_TWO_DUALS if max_min and shared else TOP_LEVEL
+    top = TOP_LEVEL_OF_TWO_DUALS if max_min and network.budgets is not None else TOP_LEVEL
+    inexact = fair or not network.has_own_budgets
     kept = received.utility(network) >= reception.utility(network) - max_min * ALLOWED_LOSS
     return (
         choose(kept, trial, beams),
-        Reception(*(choose(kept, new, old) for new, old in zip(received, reception, strict=True))),
-        control.after(kept, choose(kept, updated, beams), fair or shared, top * accelerated),
+        received.where(kept, reception),
+        control.after(kept, choose(kept, updated, beams), inexact, top * accelerated),
     )

@@ -65,8 +65,9 @@ class Budgets(NamedTuple):
 
     def powers(self, beams: Tensor) -> Tensor:
         """The true power [B, I, R] that priced `beams` send in each direction of each AP."""
-        of_transmitters = self.transmitters.links.sum_by_transmitter(energy(beams, 4))
-        return self.transmitters.sum_by_ap(of_transmitters) / self.prices
+        links = self.transmitters.links
+        of_aps = self.transmitters.sum_by_ap(links.sum_by_transmitter(energy(beams, 4)))
+        return links.samples.mean(of_aps) / self.prices
 
     def balancing(self, powers: Tensor) -> Tensor:
         """The prices [B, I, R] that would bring these `powers` onto the budgets.

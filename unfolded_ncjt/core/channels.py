@@ -15,12 +15,13 @@ LEAST_THREADED = 2**17
 
 
 def checked_channels(value: Any) -> Tensor:
-    """Return complex channels of rank 4 or 5."""
+    """Return complex channels of rank 4, 5 or 6."""
     channels = as_tensor("channels", value)
-    if channels.ndim not in (4, 5):
+    if channels.ndim not in (4, 5, 6):
         raise InputError(
             f"channels has shape {list(channels.shape)}, but it must be [B, I, K, N, M] "
-            "(networks, APs, UEs, UE antennas, AP antennas) or [I, K, N, M]"
+            "(networks, APs, UEs, UE antennas, AP antennas), [I, K, N, M], or "
+            "[B, F, I, K, N, M] for F subcarriers or draws of each network"
         )
     if channels.numel() == 0:
         raise InputError(f"channels has shape {list(channels.shape)}, which is empty")
@@ -35,9 +36,10 @@ def complex_dtype(dtype: torch.dtype) -> torch.dtype:
 
 
 def link_gains(channels: Tensor) -> Tensor:
-    """‖H_ik‖²_F in double precision: [..., I, K, N, M] → [..., I, K]."""
+    """‖H_ik‖²_F in double precision: [..., I, K, N, M] → [..., I, K]. Samples are averaged."""
     entries = torch.view_as_real(channels.detach().resolve_conj())
-    return torch.linalg.vector_norm(entries, dim=(-3, -2, -1), dtype=torch.float64).square()
+    gains = torch.linalg.vector_norm(entries, dim=(-3, -2, -1), dtype=torch.float64).square()
+    return gains.mean(1) if channels.ndim == 6 else gains
 
 
 def total_energy(channels: Tensor) -> float:
@@ -58,6 +60,8 @@ def require_computable(channels: Tensor, noise: Tensor, power: Tensor, error: Te
     if not norms.isfinite().all():
         require_finite("channels", channels)
         norms = link_gains(channels).sqrt()
+    elif channels.ndim == 6:
+        norms = norms.amax(1)
     snr = (norms.square() + error.detach()) * power[..., None] / noise[..., None, :]
     rule = "at most 300 can be computed; check the units of channels, noise_power and max_power"
     refuse_where("the SNR in dB of link", (10 * snr.log10()).round(), ~(snr <= MAX_SNR), rule)

@@ -9,12 +9,13 @@ from torch import Tensor
 from ..support.settings import in_full_precision
 from .budgets import scaled
 from .iteration import beam_problem, exact_iteration
-from .network import Network, normalise
+from .network import Network, joined, normalise
 from .precision import dtype_of, rounding
 from .precoders import checked_precoders
-from .problem import Problem, by_kind, require_problem
+from .problem import Problem, require_problem
 from .reception import receive
 from .repricing import feasible
+from .rows import on_rows
 from .shared_multipliers import exact_prices
 from .streams import live_streams, select_streams
 
@@ -32,29 +33,31 @@ def iterate(
         H_{ik}^H (\alpha_k U_k W_k)_i, \qquad A_l = \alpha_l U_l W_l U_l^H,
 
     where :math:`\lambda_i` is the least multiplier that keeps AP i within its budget. The APs of a
-    coherent group are updated together, and each antenna limit has a multiplier too. Gradients
+    coherent group are updated together, and each antenna limit has a multiplier too. Where the
+    problem has samples, both sides are means over a subband. Gradients
     reach the precoders and every real or complex field of the problem.
 
     Args:
         problem: the networks.
-        precoders: [B, I, K, M, N]. Streams that are off stay off, and links that do not serve are
-            cleared.
+        precoders: [B, I, K, M, N], or [B, S, I, K, M, N] for S subbands. Streams that are off stay
+            off, and links that do not serve are cleared.
         select: whether each UE then keeps only its N_k best streams, by the paper's linear stream
             allocation.
         precision: that of the arithmetic, "double" or "single".
 
     Returns:
-        The new precoders [B, I, K, M, N].
+        The new precoders, in the same shape.
     """
     require_problem(problem)
     given = checked_precoders("precoders", problem, precoders)
     compute = partial(_iterate, select=select, dtype=dtype_of(precision))
-    result = by_kind(problem.as_batch(), compute, given)
-    return result if problem.batched else result[0]
+    return on_rows(problem, compute, given)
 
 
 def _iterate(problem: Problem, precoders: Tensor, select: bool, dtype: torch.dtype) -> Tensor:
     network, reduction = normalise(problem, dtype)
+    if network.budgets is None and not network.has_own_budgets:
+        network, reduction = joined(problem, network, reduction)
     beams = reduction.project(precoders)
     if network.budgets is None:
         beams, _ = exact_iteration(network, beams, receive(network, beams), select=select)
@@ -68,7 +71,8 @@ def _under_shared_budgets(network: Network, beams: Tensor, select: bool) -> Tens
     budgets = network.budgets._replace(prices=torch.ones_like(network.budgets.prices))
     network = network.with_budgets(budgets)
     problem, _ = beam_problem(network, receive(network, beams))
-    updated, prices = exact_prices(budgets, problem.quadratic.dense(problem.least), problem.linear)
+    least, linear = map(network.samples.over_subband, (problem.least, problem.linear))
+    updated, prices = exact_prices(budgets, problem.quadratic.dense(least), linear)
     if select:
         # With √Λ z for z, a stream's score is that of an AP whose multiplier is 1.
         roots = prices.detach().clamp(min=rounding(prices).ratio_floor).sqrt()

@@ -9,8 +9,9 @@ from .linalg import energy, safe_sqrt
 from .links import masked
 from .precision import rounding
 from .precoders import checked_precoders
-from .problem import Problem, groups_of, require_problem
-from .streams import best_streams, live_streams
+from .problem import Problem, groups_of, require_problem, samples_of
+from .rows import by_network, by_subband, in_rows, to_rows
+from .streams import best_streams, streams_sent
 
 POWER_SLACK = 1e-4
 """A budget may be exceeded by this share, which single precision and conic solvers need."""
@@ -22,13 +23,13 @@ def violations(problem: Problem, precoders: Tensor) -> dict[str, Tensor]:
     The problem has a B axis. The APs of a coherent group share their streams.
     """
     precoders = precoders.detach().to(torch.complex128)
-    live, powers = live_streams(precoders), energy(precoders, (2, 4))
-    streams = groups_of(problem).any(live).sum((1, 3))
+    of_links, streams = streams_sent(problem, precoders)
+    powers = by_network(problem, _mean_powers(problem, to_rows(problem, precoders), (2, 4)))
     limits = torch.inf if problem.max_antenna_power is None else problem.max_antenna_power
     return {
         "power": (powers.sum(2) > problem.max_power * (1 + POWER_SLACK)).any(1),
         "antenna power": (powers > limits * (1 + POWER_SLACK)).flatten(1).any(1),
-        "serving": (live.any(3) & ~problem.serving).flatten(1).any(1),
+        "serving": ((of_links > 0) & ~problem.serving).flatten(1).any(1),
         "streams": (streams > problem.ue_antennas).any(1),
     }
 
@@ -38,7 +39,8 @@ def make_feasible(problem: Problem, precoders: Any) -> Tensor:
 
     Links that do not serve are cleared, and each UE keeps its N_k streams of most power, where a
     coherent group's count once. Each antenna above its limit, and then each AP above its budget, is
-    scaled down to it. Feasible precoders change only by rounding.
+    scaled down to it. Feasible precoders change only by rounding. Where the problem has samples,
+    the precoders are [B, S, I, K, M, D], and a power is the mean over the samples.
     """
     require_problem(problem)
     result = unchecked_feasible(
@@ -50,26 +52,34 @@ def make_feasible(problem: Problem, precoders: Any) -> Tensor:
 def unchecked_feasible(problem: Problem, precoders: Tensor) -> Tensor:
     """`make_feasible`, for arguments that are known to be good and have a B axis."""
     precoders = precoders.to(torch.promote_types(precoders.dtype, problem.channels.dtype))
-    groups, limit = groups_of(problem), problem.ue_antennas.expand_as(problem.weights)
-    powers = groups.sum(masked(energy(precoders.detach().mT, 4), problem.serving))
+    rows, given = in_rows(problem), to_rows(problem, precoders)
+    groups, limit = groups_of(rows), rows.ue_antennas.expand_as(rows.weights)
+    powers = samples_of(rows).over_stream(energy(given.detach().mT, 4))
+    powers = groups.sum(masked(powers, rows.serving))
     kept = groups.at_aps(best_streams(powers.transpose(1, 2), limit).transpose(1, 2))
-    return within_budgets(problem, precoders * masked(kept, problem.serving)[..., None, :])
+    return by_subband(
+        problem, within_budgets(rows, given * masked(kept, rows.serving)[..., None, :])
+    )
 
 
 def within_budgets(problem: Problem, precoders: Tensor) -> Tensor:
-    """Scale down each antenna, and then each AP, that is above its limit. There is a B axis."""
+    """Scale down each antenna, and then each AP, that is above its limit. Both are in rows."""
     if problem.max_antenna_power is not None:
-        gains = _gains(energy(precoders, (2, 4)), problem.max_antenna_power)
+        gains = _gains(_mean_powers(problem, precoders, (2, 4)), problem.max_antenna_power)
         precoders = precoders * gains[:, :, None, :, None]
-    return masked(precoders, _gains(energy(precoders, (2, 3, 4)), problem.max_power))
+    return masked(precoders, _gains(_mean_powers(problem, precoders, (2, 3, 4)), problem.max_power))
 
 
 def scaled_as_a_whole(problem: Problem, precoders: Tensor) -> Tensor:
     """Scale down each group by one factor, until its antennas meet their limits."""
     assert problem.max_antenna_power is not None
-    powers, groups = energy(precoders, (2, 4)), groups_of(problem)
+    powers, groups = _mean_powers(problem, precoders, (2, 4)), groups_of(problem)
     shortfall = 1 - _gains(powers, problem.max_antenna_power).amin(2)
     return within_budgets(problem, masked(precoders, 1 - groups.at_aps(groups.max(shortfall))))
+
+
+def _mean_powers(problem: Problem, rows: Tensor, axes: tuple[int, ...]) -> Tensor:
+    return samples_of(problem).mean(energy(rows, axes))
 
 
 def _gains(powers: Tensor, limits: Tensor) -> Tensor:

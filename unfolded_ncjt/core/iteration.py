@@ -57,8 +57,8 @@ class UpdateRule(IntEnum):
     """Screening in which an AP that comes near its budget fills it, as high SNRs need."""
 
     def is_guarded(self, network: Network) -> bool:
-        """Whether a step may be refused. Under a fair objective or prices, a plain one may be."""
-        inexact = network.objective is not Objective.SUM or network.budgets is not None
+        """Whether a step may be refused. A plain one may be too, where it is not exact."""
+        inexact = network.objective is not Objective.SUM or not network.has_own_budgets
         return self is UpdateRule.ACCELERATED or (self is UpdateRule.PLAIN and inexact)
 
 
@@ -118,7 +118,7 @@ def exact_iteration(
     """
     weighted = with_marginal_weights(network, reception)
     problem, receivers = beam_problem(weighted, reception)
-    if network.budgets is None:
+    if network.has_own_budgets:
         updated, multiplier = problem.solve(beams, guess)
     else:
         stride = torch.zeros_like(network.weights)
@@ -136,17 +136,17 @@ def priced_update(
     receivers: Receivers,
     stride: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """The update under shared budgets, and the λ [B, T] that it used.
+    """The update under budgets that transmitters or samples share, and the λ [B, T] that it used.
 
-    A search for λ would factor every transmitter of a group several times, so λ is the KKT
+    A search for λ would factor all of them several times, so λ is the KKT
     estimate, and a group that wants its whole budget is scaled to it afterwards. With one group,
     that λ is Σ_k tr A_k, and the step is exact for the priced budget.
     """
     links = network.links
     estimate = kkt_multiplier(beams, problem.quadratic, problem.linear)
     ridge = problem.ridge(estimate)
-    updated = long_stride(network, problem.quadratic.steering(ridge), reception, receivers, stride)
-    spent = links.sum_by_group(stream_powers(beams).sum(3))
+    updated = long_stride(network, problem.quadratic, ridge, reception, receivers, stride)
+    spent = links.mean_by_group(stream_powers(beams).sum(3))
     fills = (estimate > 0) & (spent > FILLS_ABOVE)
     full_above = torch.where(fills, LEAST_FILLED, 1.0).to(spent)[..., None]
     return fit_budget(links, updated, full_above), ridge
@@ -176,7 +176,7 @@ def group_benefits(network: Network, reception: Reception, receivers: Receivers)
     A stream's benefit is the slope of its own UE's weighted rate in ln(power).
     """
     shares = inner(reception.desired, receivers.filters, 2).clamp(0, 1) * network.weights[..., None]
-    return network.links.sum_by_group(shares.unflatten(2, (network.links.per_ue, -1)).sum(3))
+    return network.links.mean_by_group(shares.unflatten(2, (network.links.per_ue, -1)).sum(3))
 
 
 @torch.no_grad()
@@ -204,9 +204,11 @@ def screening_iteration(
     problem, receivers = beam_problem(network, reception)
     kkt_estimate = kkt_multiplier(beams, problem.quadratic, problem.linear)
     benefit = group_benefits(network, reception, receivers)
-    ridge = problem.ridge(estimated_multiplier(benefit, kkt_estimate, receivers.prices))
+    estimate = estimated_multiplier(network.links, benefit, kkt_estimate, receivers.prices)
     stride = torch.full_like(network.weights, FULL_POWER_STRIDE if full_power else SCREENING_STRIDE)
-    updated = long_stride(network, problem.quadratic.steering(ridge), reception, receivers, stride)
+    updated = long_stride(
+        network, problem.quadratic, problem.ridge(estimate), reception, receivers, stride
+    )
     updated = fit_budget(network.links, updated, FULL_ABOVE_UPDATE if full_power else 1.0)
     if previous is None:
         return updated, updated

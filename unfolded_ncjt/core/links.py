@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..support.checks import few_values
+from .samples import NARROWBAND, Samples
 
 
 def most_links(serving: Tensor) -> tuple[int, int]:
@@ -36,6 +37,7 @@ class Links:
 
     The transmitters of a group share a budget. `grouping` is the group of each [B, T], and the
     number G of groups. Without it, every AP is one transmitter and one group, so T = G = I.
+    `samples` says which of the B rows are one network, and so share their budgets too.
     """
 
     def __init__(
@@ -44,7 +46,9 @@ class Links:
         per_transmitter: int,
         per_ue: int,
         grouping: tuple[Tensor, int] | None = None,
+        samples: Samples = NARROWBAND,
     ) -> None:
+        self.samples = samples
         self.serving = serving
         self.per_transmitter = per_transmitter
         self.per_ue = per_ue
@@ -52,14 +56,14 @@ class Links:
         self.groups = serving.shape[1] if grouping is None else grouping[1]
 
     @classmethod
-    def of(cls, serving: Tensor) -> "Links":
+    def of(cls, serving: Tensor, samples: Samples = NARROWBAND) -> "Links":
         """Store the links of a mask in as few slots as will do."""
-        return cls(serving, *most_links(serving))
+        return cls(serving, *most_links(serving), samples=samples)
 
     def take(self, index: Tensor) -> "Links":
         """The links of the networks at `index`, in the same slots."""
         grouping = None if self.group is None else (self.group[index], self.groups)
-        return Links(self.serving[index], self.per_transmitter, self.per_ue, grouping)
+        return Links(self.serving[index], self.per_transmitter, self.per_ue, grouping, self.samples)
 
     @property
     def slots(self) -> int:
@@ -120,6 +124,10 @@ class Links:
     def sum_by_group(self, values: Tensor) -> Tensor:
         """The same for each group: [B, K, L, ...] → [B, G, ...]."""
         return _sums(values, self._group_rows, self.groups)
+
+    def mean_by_group(self, values: Tensor) -> Tensor:
+        """`sum_by_group`, averaged over the samples of the network as its budgets are."""
+        return self.samples.mean(self.sum_by_group(values))
 
     def by_transmitter(self, values: Tensor) -> Tensor:
         """[B, K, L, ...] → [B, T, S, ...], with zeros in the empty slots."""

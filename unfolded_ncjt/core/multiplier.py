@@ -40,16 +40,20 @@ def least_multiplier(quadratic: Quadratic, prices: Tensor) -> Tensor:
 def kkt_multiplier(beams: Tensor, quadratic: Quadratic, linear: Tensor) -> Tensor:
     """λ ≈ Re tr Zᴴ(B − Q Z) of each group [B, G], which is exact at a stationary point."""
     links, residual = quadratic.network.links, linear - quadratic.times(beams)
-    return links.sum_by_group(inner(beams.mT, residual.mT, (-2, -1)))
+    return links.mean_by_group(inner(beams.mT, residual.mT, (-2, -1)))
 
 
-def estimated_multiplier(ap_benefit: Tensor, kkt_estimate: Tensor, prices: Tensor) -> Tensor:
+def estimated_multiplier(
+    links: Links, ap_benefit: Tensor, kkt_estimate: Tensor, prices: Tensor
+) -> Tensor:
     """A λ [B, I] to use without a search, which is the `kkt_estimate` kept clear of zero.
 
     That estimate is the benefit of the AP's streams less the cost of their interference.
     """
     senders = (ap_benefit > 0).sum(1, keepdim=True).clamp(min=1)
-    floor = torch.minimum(ap_benefit, trace(prices).sum(1, keepdim=True) / senders)
+    floor = torch.minimum(
+        ap_benefit, links.samples.mean(trace(prices).sum(1, keepdim=True)) / senders
+    )
     return kkt_estimate.clamp(min=0).add(floor, alpha=MULTIPLIER_FLOOR)
 
 

@@ -25,10 +25,12 @@ from .problem import (
     groups_of,
     has_error,
     limited_networks,
+    samples_of,
     serving_links,
     shares_budgets,
     with_fields,
 )
+from .samples import Samples
 from .transmitters import Transmitters
 
 
@@ -75,6 +77,16 @@ class Network(NamedTuple):
     def aps(self) -> int:
         """The number of APs."""
         return self.channels.shape[1] if self.budgets is None else self.budgets.transmitters.aps
+
+    @property
+    def samples(self) -> Samples:
+        """Which rows are one network."""
+        return self.links.samples
+
+    @property
+    def has_own_budgets(self) -> bool:
+        """Whether each budget is that of one transmitter in one sample, so that λ can be exact."""
+        return self.budgets is None and self.samples.total == 1
 
     @property
     def duals(self) -> Duals:
@@ -198,7 +210,8 @@ def reduce(
 
     R_iᴴ is a factor of the Gram matrix, so it serves as a channel with K·N antennas. Unlike the
     paper's X update, nothing here needs that matrix to be invertible. Under antenna limits, the
-    directions that reach nobody are of use, so all are kept.
+    directions that reach nobody are of use, so all are kept. A subband keeps those of all its
+    samples, in one basis.
     """
     if limited_networks(problem) is not None:
         return normalise(problem, dtype, links)
@@ -218,35 +231,34 @@ def by_ap(
     problem: Problem, dtype: torch.dtype, links: Links | None, reduced: bool
 ) -> tuple[Network, Reduction]:
     """The networks as if each AP sent by itself, with no limit but its own budget."""
-    _, _, ues, ue_antennas, ap_antennas = problem.shape
+    (_, _, ues, ue_antennas, ap_antennas), samples = problem.shape, samples_of(problem)
     channels = _unit_channels(problem, dtype)
-    if not reduced or ap_antennas <= ues * ue_antennas:
+    if not reduced or ap_antennas <= samples.subband * ues * ue_antennas:
         return in_basis(problem, channels, None, links)
-    stacked = channels.flatten(2, 3)
+    rows = channels.flatten(2, 3)
+    stacked = samples.stacked(rows)
     if is_followed(problem.channels):
         # V turns with H, and has no derivative where H loses rank. The full space is exact too.
         network, reduction = in_basis(problem, channels, None, links)
-        return network, reduction._replace(span=stacked)
-    basis = orthonormal_rows(stacked.detach()).conj_physical_().mT
-    channels = (stacked @ basis).tril().unflatten(2, (ues, ue_antennas))
-    return in_basis(problem, channels, basis, links)
+        return network, reduction._replace(span=samples.to_rows(stacked))
+    basis = samples.to_rows(orthonormal_rows(stacked.detach()).conj_physical_()).mT
+    rows = (rows @ basis).tril() if samples.subband == 1 else rows @ basis
+    return in_basis(problem, rows.unflatten(2, (ues, ue_antennas)), basis, links)
 
 
 def network_bytes(problem: Problem, links: Links | None = None, reduced: bool = True) -> int:
-    """The working memory of one network, on its serving links or on these `links`."""
-    links, (batch, _, ues, ue_antennas, ap_antennas) = (
-        links or serving_links(problem),
-        problem.shape,
-    )
-    needed = working_bytes(problem.shape, reduced, links.slots)
-    if not shares_budgets(problem):
-        return needed
-    members, links, _ = Transmitters.of(links.serving, groups_of(problem))
-    if reduced and limited_networks(problem) is None:
-        ap_antennas = min(ap_antennas, ues * ue_antennas)
-    shape = batch, members.shape[1], ues, ue_antennas, members.shape[2] * ap_antennas
-    beams = 16 * 8 * links.slots * ue_antennas * shape[4]
-    return needed + 2 * working_bytes(shape, slots=links.slots) + beams
+    """The working memory of each of `len(problem)`, on the serving links or on these `links`."""
+    links, subband = links or serving_links(problem), samples_of(problem).subband
+    batch, _, ues, ue_antennas, ap_antennas = problem.shape
+    needed = working_bytes(problem.shape, reduced, links.slots, subband)
+    if shares_budgets(problem):
+        members, links, _ = Transmitters.of(links.serving, groups_of(problem))
+        if reduced and limited_networks(problem) is None:
+            ap_antennas = min(ap_antennas, subband * ues * ue_antennas)
+        shape = batch, members.shape[1], ues, ue_antennas, members.shape[2] * ap_antennas
+        beams = 16 * 8 * links.slots * ue_antennas * shape[4]
+        needed += 2 * working_bytes(shape, subband == 1, links.slots, subband) + beams
+    return problem.samples * needed
 
 
 def _antenna_limits(problem: Problem) -> tuple[Tensor, Tensor] | None:
@@ -261,10 +273,10 @@ def joined(problem: Problem, network: Network, reduction: Reduction) -> tuple[Ne
     Those are the prices at which matched beams of equal power would meet the budgets.
     """
     groups, serving, error = groups_of(problem), network.links.serving, network.error
-    transmitters = Transmitters.of(serving, groups)
+    transmitters = Transmitters.of(serving, groups, network.samples)
     gains = masked(energy(network.channels, 3), serving)
-    of_links = groups.at_aps(groups.sum(gains.sum(3)))
-    powers = masked(gains, safe_rsqrt(of_links).square()).sum(2)
+    of_links = network.samples.over_stream(groups.at_aps(groups.sum(gains.sum(3))))
+    powers = network.samples.mean(masked(gains, safe_rsqrt(of_links).square()).sum(2))
     if error is not None:
         error = transmitters.gather(error[..., None].expand_as(gains))
     limits = None if (found := _antenna_limits(problem)) is None else found[1].to(powers)

@@ -42,8 +42,10 @@ def pad_links(links: Sequence[Sequence[Any]]) -> tuple[Tensor, list[int], list[i
             raise InputError(f"links[{i}] has {len(row)} UEs, but links[0] has {len(rows[0])}")
         for k, link in enumerate(row):
             found = f"links[{i}][{k}] has shape {list(link.shape)}"
-            if link.ndim not in (2, 3) or link.numel() == 0:
-                raise InputError(f"{found}, but it must be [N_k, M_i] or [B, N_k, M_i]")
+            if link.ndim not in (2, 3, 4) or link.numel() == 0:
+                raise InputError(
+                    f"{found}, but it must be [N_k, M_i], [B, N_k, M_i] or [B, F, N_k, M_i]"
+                )
             expected = (*batch, rows[0][k].shape[-2], row[0].shape[-1])
             if link.shape != expected:
                 raise InputError(f"{found}, but the other links make it {list(expected)}")

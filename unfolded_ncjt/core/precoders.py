@@ -5,11 +5,19 @@ from typing import Any
 from torch import Tensor
 
 from ..support.checks import InputError, as_tensor, require_finite
-from .problem import Problem
+from .problem import Problem, samples_of
+from .rows import has_sample_axis
+
+
+def precoder_shape(problem: Problem) -> tuple[int, ...]:
+    """The shape of the problem's precoders, with a B axis."""
+    networks, aps, ues, ue_antennas, ap_antennas = problem.shape
+    subbands = [samples_of(problem).subbands] if has_sample_axis(problem) else []
+    return networks, *subbands, aps, ues, ap_antennas, ue_antennas
 
 
 def checked_precoders(name: str, problem: Problem, value: Any) -> Tensor:
-    """Return finite precoders [B, I, K, M, D] on the problem's device."""
+    """Return finite precoders [B, I, K, M, D], or [B, S, I, K, M, D] by subband, on its device."""
     precoders = shaped_precoders(name, problem, value)
     require_finite(name, precoders if problem.batched else precoders[0])
     return precoders
@@ -18,9 +26,9 @@ def checked_precoders(name: str, problem: Problem, value: Any) -> Tensor:
 def shaped_precoders(name: str, problem: Problem, value: Any) -> Tensor:
     """`checked_precoders`, whatever their values."""
     precoders = as_tensor(name, value).to(problem.channels.device)
-    expected = (*problem.channels.shape[:-2], problem.channels.shape[-1])
+    expected = precoder_shape(problem)[not problem.batched : -1]
     if precoders.shape[:-1] != expected or precoders.shape[-1] == 0:
-        axes = "B, I, K, M, N" if problem.batched else "I, K, M, N"
+        axes = "B, " * problem.batched + "subbands, " * has_sample_axis(problem) + "I, K, M, N"
         raise InputError(
             f"{name} has shape {list(precoders.shape)}, but this problem needs "
             f"[{axes}] = {[*expected, problem.channels.shape[-2]]}"

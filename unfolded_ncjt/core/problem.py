@@ -21,6 +21,7 @@ from .channels import MAX_SNR, checked_channels, require_computable, total_energ
 from .groups import Groups, checked_groups
 from .links import Links, most_links
 from .padding import antenna_counts, pad_links
+from .samples import Samples, checked_samples
 from .serving import serving_mask
 
 ESTIMATE_FIELDS = ("error_power", "true_channels")
@@ -30,6 +31,8 @@ PER_NETWORK_FIELDS = (
     "max_antenna_power",
 )
 FIELDS = (*PER_NETWORK_FIELDS, "ap_antennas", "ue_antennas", "coherent")
+SAMPLE_OPTIONS = {"subband": 1, "bound": "instantaneous"}
+"""The arguments that are not tensors, with their defaults."""
 
 
 class Problem:
@@ -39,12 +42,18 @@ class Problem:
     is :math:`y = Hx`. The task is to maximise the weighted sum rate (WSR) :math:`\sum_k \alpha_k
     R_k`, with each AP within its power budget and each UE given at most N_k streams.
 
+    A network may have F *samples*, which are its subcarriers or draws of its fading. Its powers and
+    each UE's rate are then means over the samples, and an objective acts on those means. So
+    `max_power` and `noise_power` are both per subcarrier, or both over the band: only their ratio
+    counts. Precoders are [B, S, I, K, M, N], for S = ⌈F / `subband`⌉ subbands.
+
     Each argument is checked once and becomes a read-only attribute of the same name, as a tensor of
     its full shape. `len(problem)` is B, and `problem[index]` gives some of the networks.
 
     Args:
         channels: [B, I, K, N, M], in NumPy or torch. They are not copied, and results follow their
             device and precision. [I, K, N, M] is one network, whose results have no B axis.
+            [B, F, I, K, N, M] gives each network F samples, and the other arguments hold for all.
         noise_power: each UE's noise power, linear and positive; broadcast to [B, K].
         max_power: each AP's budget, in the same unit; broadcast to [B, I]. It may be 0.
         weights: each UE's weight :math:`\alpha_k`; broadcast to [B, K]. It may be 0.
@@ -61,6 +70,11 @@ class Problem:
             numbers. A group's streams count once towards N_k. The attribute is always such a list.
         max_antenna_power: each antenna's own limit, which holds beside `max_power`; broadcast to
             [B, I, M]. It may be 0 or infinite. None, the default, sets no limit.
+        subband: how many adjacent samples share their precoders and their streams. The last
+            subband may be short.
+        bound: what a UE knows. With "instantaneous" it knows what it receives in each sample. With
+            "hardening" it knows only the mean over the samples, and takes the rest for noise; its
+            streams are then the same in all samples.
     """
 
     channels: Tensor
@@ -74,6 +88,8 @@ class Problem:
     true_channels: Tensor | None
     coherent: Tensor
     max_antenna_power: Tensor | None
+    subband: int
+    bound: str
 
     def __init__(
         self,
@@ -89,8 +105,12 @@ class Problem:
         true_channels: Any = None,
         coherent: Any = False,
         max_antenna_power: Any = None,
+        subband: int = 1,
+        bound: str = "instantaneous",
     ) -> None:
         self.channels = checked_channels(channels)
+        self._samples = checked_samples(self.channels, subband, bound)
+        self.subband, self.bound = int(subband), bound
         device = self.channels.device
         noise, least_noise, _ = real_range("noise_power", noise_power, device)
         if not least_noise > 0:
@@ -131,12 +151,14 @@ class Problem:
         error_power: Any = 0.0,
         coherent: Any = False,
         max_antenna_power: Any = None,
+        subband: int = 1,
+        bound: str = "instantaneous",
     ) -> "Problem":
         """Build a problem whose APs or UEs have unequal antenna counts.
 
-        `links[i][k]` is the channel from AP i to UE k, of shape [N_k, M_i] or [B, N_k, M_i].
-        Channels and precoders are padded with zeros to the largest N_k and M_i. The other arguments
-        are those of `Problem`.
+        `links[i][k]` is the channel from AP i to UE k, of shape [N_k, M_i], [B, N_k, M_i] or
+        [B, F, N_k, M_i]. Channels and precoders are padded with zeros to the largest N_k and M_i.
+        The other arguments are those of `Problem`.
         """
         channels, ap_antennas, ue_antennas = pad_links(links)
         return cls(
@@ -150,18 +172,25 @@ class Problem:
             error_power=error_power,
             coherent=coherent,
             max_antenna_power=max_antenna_power,
+            subband=subband,
+            bound=bound,
         )
 
     @property
     def batched(self) -> bool:
         """Whether the tensors have a B axis."""
-        return self.channels.ndim == 5
+        return self.channels.ndim > 4
 
     @property
     def shape(self) -> tuple[int, int, int, int, int]:
         """(B, I, K, N, M), with B = 1 for a single network."""
-        sizes: Any = (1, *self.channels.shape)
-        return sizes[-5:]
+        sizes: Any = (len(self), *self.channels.shape[-4:])
+        return sizes
+
+    @property
+    def samples(self) -> int:
+        """F, the samples of each network. It is 1 where the channels have no axis for them."""
+        return self.channels.shape[1] if self.channels.ndim == 6 else 1
 
     @property
     def truth(self) -> "Problem":
@@ -188,7 +217,7 @@ class Problem:
     def replace(self, **changes: Any) -> "Problem":
         """A problem with some constructor arguments changed."""
         for name in changes:
-            require_choice("Problem argument", name, FIELDS)
+            require_choice("Problem argument", name, (*FIELDS, *SAMPLE_OPTIONS))
         return Problem(**(stated_fields(self) | changes))
 
     def as_batch(self) -> "Problem":
@@ -221,6 +250,9 @@ class Problem:
             self._groups.mode, ""
         )
         sizes += "" if self.max_antenna_power is None else ", antenna limits"
+        if self.channels.ndim == 6:
+            sizes += f", F={self.samples}" + f" in subbands of {self.subband}" * (self.subband > 1)
+            sizes += ", hardening" * (self.bound == "hardening")
         return f"Problem({sizes}, {self.channels.dtype}, {self.channels.device})"
 
     def _map(
@@ -237,11 +269,10 @@ class Problem:
                 f"{list(self.channels.shape)}"
             )
         truth = truth.to(self.channels)
+        known = {name: getattr(self, name) for name in FIELDS if name not in ESTIMATE_FIELDS}
+        known["channels"] = truth
         try:
-            Problem(
-                **{name: getattr(self, name) for name in FIELDS if name not in ESTIMATE_FIELDS}
-                | {"channels": truth}
-            )
+            Problem(**known)
         except InputError as error:
             raise InputError(f"in true_channels: {error}") from None
         return truth
@@ -269,11 +300,18 @@ def as_scored(problem: Problem) -> Problem:
     return problem if problem.true_channels is None else problem.truth
 
 
-def stated_fields(problem: Problem) -> dict[str, Tensor]:
+def stated_fields(problem: Problem) -> dict[str, Any]:
     """The arguments that make the problem, less the optional ones that it does not use."""
     unset = {"error_power": not has_error(problem), "coherent": groups_of(problem).mode == "ncjt"}
     fields = {name: getattr(problem, name) for name in FIELDS if not unset.get(name)}
+    options = {name: getattr(problem, name) for name in SAMPLE_OPTIONS}
+    fields |= {name: value for name, value in options.items() if value != SAMPLE_OPTIONS[name]}
     return {name: value for name, value in fields.items() if value is not None}
+
+
+def samples_of(problem: Problem) -> Samples:
+    """How the problem's samples belong together, once it is in rows."""
+    return problem._samples
 
 
 def groups_of(problem: Problem) -> Groups:
@@ -331,7 +369,15 @@ def expand(problem: Problem, name: str, values: Tensor, axes: str) -> Tensor:
     if batched or values.ndim > len(axes):
         axes = "B" + axes
     sizes = tuple([shape["BIKNM".index(axis)] for axis in axes])
-    full = broadcast(name, values, sizes, ", ".join(axes))
+    try:
+        full = broadcast(name, values, sizes, ", ".join(axes))
+    except InputError as error:
+        if problem.channels.ndim < 6:
+            raise
+        raise InputError(
+            f"{error}. The six axes of channels, {list(problem.channels.shape)}, are read as "
+            f"[B, F, I, K, N, M], and {name} holds for all F samples of a network"
+        ) from None
     return full[0] if "B" in axes and not batched else full
 
 
@@ -342,7 +388,8 @@ def serving_links(problem: Problem) -> Links:
     """
     serving = problem.serving
     changed_in_place = not serving.is_inference() and serving._version > 0
-    return Links.of(serving) if changed_in_place else Links(serving, *problem._most_links)
+    most = most_links(serving) if changed_in_place else problem._most_links
+    return Links(serving, *most, samples=problem._samples)
 
 
 def needs_gradient(problem: Problem) -> bool:

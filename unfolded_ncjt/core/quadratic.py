@@ -1,7 +1,7 @@
 """The matrix Q of each transmitter's beam update, and solves with Q + λI.
 
-A transmitter with more antenna directions than there are receive antennas never forms Q. It solves
-in the space of the receive antennas instead.
+Q is a mean over the subband. Without subbands, a transmitter with more antenna directions than
+there are receive antennas never forms it, and solves in the space of those antennas instead.
 """
 
 from functools import partial
@@ -49,10 +49,13 @@ class Quadratic(NamedTuple):
     def of_priced(cls, network: Network, priced: Tensor, traces: Tensor) -> "Quadratic":
         """Form it from A_k F_k [B, T, K, N, R] and tr A_k [B, K]."""
         rows, priced, cost = network.channels.flatten(2, 3), priced.flatten(2, 3), None
+        samples = network.samples
         if network.error is not None:
-            cost = error_cost(network.error, traces).view(*rows.shape[:2], -1)
-        is_wide = network.budgets is not None and rows.shape[3] > rows.shape[2]
-        return cls(network, priced, cost, None if is_wide else rows.mH @ priced)
+            cost = samples.over_subband(error_cost(network.error, traces)).view(*rows.shape[:2], -1)
+        if network.budgets is not None and rows.shape[3] > rows.shape[2] and samples.subband == 1:
+            return cls(network, priced, cost, None)
+        matrix = samples.to_rows(samples.stacked(rows).mH @ samples.stacked(priced))
+        return cls(network, priced, cost, matrix)
 
     def signal_trace(self) -> Tensor:
         """tr Q [B, T], without the cost of errors."""
@@ -91,11 +94,13 @@ class Quadratic(NamedTuple):
     def steering(self, ridge: Tensor) -> Tensor:
         """(Q + λI)⁻¹ F_kᴴ [B, K, L, R, N] of each link, for a `ridge` λ [B, T].
 
-        With the diagonal E of λ and the errors, that is also E⁻¹Fᴴ (I + A F E⁻¹Fᴴ)⁻¹.
+        F is a mean over the subband too. With the diagonal E of λ and the errors, the result is
+        also E⁻¹Fᴴ (I + A F E⁻¹Fᴴ)⁻¹.
         """
         links, served = self.network.links, self.network.served
         if self.matrix is not None:
-            return links.at_transmitters(partial(solve_positive, self.dense(ridge)), served.mH)
+            means = links.samples.over_subband(served)
+            return links.at_transmitters(partial(solve_positive, self.dense(ridge)), means.mH)
         spread = self.network.channels.flatten(2, 3).mH / self._diagonal(ridge)[..., None]
         systems = add_identity(self.priced @ spread, 1.0)
         batch, ues, slots, antennas, _ = served.shape
@@ -107,10 +112,10 @@ class Quadratic(NamedTuple):
         return found * links.used[..., None, None]
 
     def steered(self, ridge: Tensor, eigenbeams: Tensor) -> Tensor:
-        """The directions of (Q + λI)⁻¹ V, for right singular vectors V of the links."""
+        """The directions of (Q + λI)⁻¹ V, for the `eigenbeams` V of the links."""
         network = self.network
         if self.matrix is None:
-            return self.steering(ridge) @ (network.served @ eigenbeams)
+            return self.steering(ridge) @ network.samples.over_draws(network.served @ eigenbeams)
         return network.links.at_transmitters(partial(solve_positive, self.dense(ridge)), eigenbeams)
 
     def _diagonal(self, ridge: Tensor) -> Tensor:

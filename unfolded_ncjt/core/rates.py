@@ -15,9 +15,18 @@ from .network import network_bytes, scaled_channels
 from .objectives import BITS_PER_NAT
 from .precision import dtype_of, rounding
 from .precoders import checked_precoders
-from .problem import Problem, groups_of, has_error, in_mode, require_problem, with_fields
+from .problem import (
+    Problem,
+    groups_of,
+    has_error,
+    in_mode,
+    require_problem,
+    samples_of,
+    with_fields,
+)
 from .receivers import RECEIVERS, decoupled, linear_rates
 from .reception import Reception, propagate, reception_of
+from .rows import by_network, in_rows, to_rows
 from .transmitters import Transmitters
 
 
@@ -44,9 +53,14 @@ def rates(
     With estimated channels this is the rate that can be promised, and `rates(problem.truth,
     precoders)` is the one delivered.
 
+    Where the problem has samples, a rate is the mean over them. Under the hardening bound,
+    :math:`S_k` is its mean over the samples, and :math:`N_k` is the mean of all else that arrives,
+    including the deviation of the UE's own streams from :math:`S_k`.
+
     Args:
         problem: the networks.
-        precoders: [B, I, K, M, D], for any number D of columns. They are scored as they are: the
+        precoders: [B, I, K, M, D], for any number D of columns, or [B, S, I, K, M, D] for the S
+            subbands of a problem with samples. They are scored as they are: the
             budgets, the serving sets and the stream limits are not enforced.
         mode: None follows the problem's `coherent`, and so does "partial". With "ncjt" every AP
             sends streams of its own, so that :math:`S_k = [H_{1k} P_{1k}, \dots, H_{Ik} P_{Ik}]`.
@@ -62,7 +76,8 @@ def rates(
     require_choice("receiver", receiver, RECEIVERS)
     given = checked_precoders("precoders", problem, precoders)
     batch, dtype = in_mode(problem.as_batch(), mode), dtype_of(precision)
-    bytes_each = network_bytes(with_fields(batch, max_antenna_power=None), sending_links(given))
+    sending = sending_links(batch, to_rows(batch, given.detach().flatten(-2).any(-1)))
+    bytes_each = network_bytes(with_fields(batch, max_antenna_power=None), sending)
     require_memory("scoring this problem", bytes_each, given.device)
     parts = [
         unchecked_rates(batch[run], given[run], dtype, receiver)
@@ -80,8 +95,9 @@ def unchecked_rates(
     receiver: str = "sic",
 ) -> Tensor:
     """`rates`, for arguments that are known to be good and have a B axis."""
-    reception, _ = _received(problem, precoders, dtype)
-    return (reception.rates() if receiver == "sic" else linear_rates(reception)) * BITS_PER_NAT
+    reception, _ = _received(in_rows(problem), to_rows(problem, precoders), dtype)
+    nats = reception.rates() if receiver == "sic" else linear_rates(reception)
+    return by_network(problem, nats) * BITS_PER_NAT
 
 
 def for_linear_receivers(problem: Problem, precoders: Tensor) -> Tensor:
@@ -103,23 +119,23 @@ def _received(
     if has_error(problem):
         error = (problem.error_power / problem.noise_power[:, None]).to(channels.real.dtype)
     slots: Links | Transmitters
-    if groups.mode == "ncjt":
-        slots = links = sending_links(precoders)
-    else:
-        sending = precoders.detach().flatten(3).any(3)
+    slots = links = sending_links(problem, precoders.detach().flatten(3).any(3))
+    if groups.mode != "ncjt":
+        sending = links.serving
         # A silent AP can add to its group's signal to first order.
         if is_followed(precoders) and not only_sending:
             sending = groups.at_aps(groups.any(sending))
-        slots = Transmitters.of(sending, groups)
+        slots = Transmitters.of(sending, groups, links.samples)
         if error is not None:
             error = slots.gather(error[..., None].expand(-1, -1, -1, channels.shape[4]))
         channels, links = slots.gather(channels), slots.links
     return reception_of(propagate(channels, links, slots.pack(precoders).to(dtype), error)), slots
 
 
-def sending_links(precoders: Tensor) -> Links:
-    """The links on which `precoders` are not zero. The others add nothing, nor to a gradient."""
-    return Links.of(precoders.detach().flatten(3).any(3))
+def sending_links(problem: Problem, sending: Tensor) -> Links:
+    """The links in a mask of rows [B, I, K]. Silent ones add nothing, nor to a gradient."""
+    samples = samples_of(problem)
+    return Links.of(samples.any_over_stream(sending), samples)
 
 
 def require_no_overflow(result: Tensor) -> None:

@@ -28,19 +28,22 @@ def linear_rates(reception: Reception) -> Tensor:
     first = torch.arange(each.shape[2], device=each.device).view(-1, 1, 1) > 0
     others = reception.covariances[:, :, :1] + before * first + (after * first).flip(2)
     sinr = (streams.mH @ solve_positive(others, streams)).real
-    return sinr.clamp(min=0).log1p().sum((2, 3, 4))
+    return reception.samples.mean(sinr.clamp(min=0).log1p().sum((2, 3, 4)))
 
 
 def decoupled(reception: Reception, beams: Tensor) -> Tensor:
     """Turn each link's streams [B, K, L, R, N] to the eigenvectors of their MSE matrix.
 
     That changes no rate under successive cancellation, and no antenna's power. But the streams of
-    a link no longer disturb each other, so a UE with one link needs only a linear receiver.
+    a link no longer disturb each other, so a UE with one link needs only a linear receiver. A
+    subband is turned once, by its mean MSE matrix.
     """
-    slots, live = beams.shape[2], (beams != 0).any(3)
+    samples, slots = reception.samples, beams.shape[2]
+    live = samples.any_over_stream((beams != 0).any(3))
     desired, filters = (links_of(x, slots) for x in (reception.desired, filters_of(reception)[1]))
     # The MSE matrix is I − SᴴC⁻¹S. Streams that are off are sorted last, and stay off.
-    shares = add_diagonal(hermitian_part(desired.mH @ filters), live.to(beams.real) - 1)
+    shares = samples.over_stream(hermitian_part(desired.mH @ filters))
+    shares = add_diagonal(shares, live.to(beams.real) - 1)
     places = torch.arange(live.shape[3], device=live.device)
     kept = places < live.sum(3, keepdim=True)
     return beams @ (principal_axes(shares, may_wait=True)[1] * kept[..., None, :])

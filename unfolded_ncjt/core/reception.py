@@ -6,11 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .iterates import choose
 from .linalg import add_identity, cholesky, energy, gram, log_determinant, product, trace
 from .links import Links, masked
 from .network import Network
 from .objectives import score, utility
 from .precision import rounding
+from .samples import Samples
 
 
 class Signals(NamedTuple):
@@ -18,14 +20,17 @@ class Signals(NamedTuple):
 
     Attributes:
         desired: S_k [B, K, N, L·N], the streams meant for UE k, AP by AP.
-        leaked: [B, K, N, K·L·N], the streams meant for others, as UE k receives them.
+        leaked: [B, K, N, K·L·N], the streams meant for others, as UE k receives them. Under
+            hardening, `desired` is a mean, and the deviation from it is in the UE's own slots here.
         error_leakage: [B, K, K·L·N], the power ε_ik ‖z‖² of each stream that reaches each antenna
             of UE k through the estimation error; None where there is no error.
+        samples: which rows are one network.
     """
 
     desired: Tensor
     leaked: Tensor
-    error_leakage: Tensor | None = None
+    error_leakage: Tensor | None
+    samples: Samples
 
     def scaled(self, gains: Tensor) -> "Signals":
         """The signals once each stream is multiplied by its gain [B, K, L, N]."""
@@ -34,7 +39,8 @@ class Signals(NamedTuple):
             error_leakage = error_leakage * gains.flatten(1)[:, None].square()
         gains = gains.to(self.desired.dtype)
         desired = self.desired * gains.flatten(2)[:, :, None]
-        return Signals(desired, self.leaked * gains.flatten(1)[:, None, None], error_leakage)
+        leaked = self.leaked * gains.flatten(1)[:, None, None]
+        return Signals(desired, leaked, error_leakage, self.samples)
 
 
 class Reception(NamedTuple):
@@ -45,16 +51,27 @@ class Reception(NamedTuple):
         covariances: [B, K, 2, N, N]. The first is that of noise and interference,
             N_k = (1 + Σ error_leakage) I + (leaked)(leaked)ᴴ. The second is C_k = N_k + S_k S_kᴴ.
         factors: their Cholesky factors.
+        samples: which rows are one network. Under hardening, they all have the same reception.
     """
 
     desired: Tensor
     covariances: Tensor
     factors: Tensor
+    samples: Samples
 
-    def rates(self) -> Tensor:
-        """R_k = ln det C_k − ln det N_k [B, K], in nats."""
+    def sample_rates(self) -> Tensor:
+        """ln det C_k − ln det N_k [B, K] in each sample, in nats."""
         interference, total = log_determinant(self.factors).unbind(2)
         return (total - interference).clamp(min=0)
+
+    def rates(self) -> Tensor:
+        """R_k [B, K], the mean of those over the network's samples."""
+        return self.samples.mean(self.sample_rates())
+
+    def where(self, mask: Tensor, other: "Reception") -> "Reception":
+        """This reception in the rows of a `mask` [B], and the `other` elsewhere."""
+        desired, covariances, factors = map(partial(choose, mask), self[:3], other[:3])
+        return Reception(desired, covariances, factors, self.samples)
 
     def score(self, network: Network) -> Tensor:
         """The network's objective as a rate [B], in nats."""
@@ -80,9 +97,12 @@ def propagate(channels: Tensor, links: Links, beams: Tensor, error: Tensor | Non
     if error is not None:
         error_leakage = _through_errors(links, beams, error)
     # Summing the rest, rather than taking C − SSᴴ, keeps the interference exact at high SNR.
-    return Signals(
-        desired.contiguous(), (received * interfering[:, :, None]).flatten(3), error_leakage
-    )
+    leaked = received * interfering[:, :, None]
+    if links.samples.hardening:
+        mean = links.samples.mean(desired)
+        leaked = leaked.diagonal_scatter((desired - mean).movedim(1, -1), dim1=1, dim2=3)
+        desired = mean
+    return Signals(desired.contiguous(), leaked.flatten(3), error_leakage, links.samples)
 
 
 def _through_errors(links: Links, beams: Tensor, error: Tensor) -> Tensor:
@@ -100,15 +120,15 @@ def reception_of(signals: Signals, assumed: Tensor | None = None) -> Reception:
     The noise is 1. A layer may have its receivers assume that the noise and the errors are
     `assumed` [B, K] times as strong.
     """
-    desired, leaked, error_leakage = signals
-    interference = gram(leaked)
+    desired, leaked, error_leakage, samples = signals
+    interference = samples.over_draws(gram(leaked))
     total = interference + gram(desired)
     factor = 1 if assumed is None else assumed
     noise = (rounding(desired).noise_floor * trace(total.detach())).clamp(min=factor)
     if error_leakage is not None:
-        noise = noise + factor * error_leakage.sum(2)
+        noise = noise + factor * samples.over_draws(error_leakage.sum(2))
     covariances = add_identity(torch.stack([interference, total], 2), noise[..., None])
-    return Reception(desired, covariances, cholesky(covariances))
+    return Reception(desired, covariances, cholesky(covariances), samples)
 
 
 def receive(network: Network, beams: Tensor) -> Reception:

@@ -29,7 +29,8 @@ def serving_mask(serving: Any, device: torch.device) -> Tensor:
 def strongest_aps(channels: Any, cluster_size: int) -> Tensor:
     """Serve each UE by the `cluster_size` APs whose links to it have the largest norms.
 
-    Returns a mask [B, I, K] to give as `serving`, or [I, K] for `channels` without a B axis.
+    Returns a mask [B, I, K] to give as `serving`, or [I, K] for `channels` without a B axis. Where
+    the channels have samples, a norm is their root mean square.
     """
     require_count("cluster_size", cluster_size, 1)
     checked = checked_channels(channels)

@@ -50,10 +50,10 @@ class _Dual(NamedTuple):
 
     def loads(self, beams: Tensor) -> Tensor:
         """The share [B, budgets] of each budget that `beams` [B, T, R, S·N] use."""
-        powers = self.budgets.transmitters.sum_by_ap(energy(beams, 3))
-        return (powers.reshape(*self.incidence.shape[:2], -1).sum(2)[:, None] @ self.incidence)[
-            :, 0
-        ]
+        transmitters = self.budgets.transmitters
+        powers = transmitters.links.samples.mean(transmitters.sum_by_ap(energy(beams, 3)))
+        of_parts = powers.reshape(*self.incidence.shape[:2], -1).sum(2)
+        return (of_parts[:, None] @ self.incidence)[:, 0]
 
     def linearised(self, multipliers: Tensor) -> tuple[Tensor, Tensor]:
         """The loads, and minus their derivative [B, budgets, budgets] in the multipliers."""
@@ -65,9 +65,8 @@ class _Dual(NamedTuple):
         part = self.budgets.transmitters.gather(numbers.expand_as(prices))  # spare ones add zeros
         pairs = (part[..., None] * parts + part[..., None, :]).flatten(1)
         of_parts = slopes.new_zeros(batch, parts**2).scatter_add_(1, pairs, slopes.flatten(1))
-        return self.loads(beams), self.incidence.mT @ of_parts.view(
-            batch, parts, -1
-        ) @ self.incidence
+        of_parts = self.budgets.transmitters.links.samples.mean(of_parts).view(batch, parts, -1)
+        return self.loads(beams), self.incidence.mT @ of_parts @ self.incidence
 
 
 def exact_prices(budgets: Budgets, quadratic: Tensor, linear: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,7 +4,7 @@ import torch
 
 from ..support.checks import InputError, require_number
 from .channels import link_gains
-from .problem import Problem
+from .problem import Problem, samples_of
 
 SINGLE_RANGE_DB = (-30, 55)
 
@@ -26,13 +26,15 @@ def suits_single_precision(problem: Problem) -> torch.Tensor:
     The peak is what the best-placed UE antenna would get if all APs beamed at it alone. It bounds
     tr Q_i over λ_i, and so the digits that the beam update loses. Between identical UEs, rounding
     would decide which is served. They are recognised by their SNR and one entry of their channels.
+    The problem is in rows, and all those of a network must suit.
     """
     received = (link_gains(problem.channels) * problem.max_power[..., None]).sum(-2)
     snrs = received / problem.ue_antennas / problem.noise_power
     window_scores = torch.complex(snrs, problem.channels[..., 0, :, 0, -1].real.double())
     twins = ((window_scores[..., None] == window_scores[..., None, :]).sum(-1) > 1) & (snrs > 0)
     peak_db = 10 * snrs.amax(-1).log10()
-    return (peak_db >= SINGLE_RANGE_DB[0]) & (peak_db <= SINGLE_RANGE_DB[1]) & ~twins.any(-1)
+    suits = (peak_db >= SINGLE_RANGE_DB[0]) & (peak_db <= SINGLE_RANGE_DB[1]) & ~twins.any(-1)
+    return ~samples_of(problem).max(~suits)
 
 
 def _geometric_mean(values: torch.Tensor) -> torch.Tensor:

@@ -15,10 +15,11 @@ class Solution:
     If the problem has no B axis, neither have the fields.
 
     Attributes:
-        precoders: [B, I, K, M, N]. An unused stream is a column of exact zeros.
-        streams: [B, I, K], the number D_ik of non-zero columns of each link. The APs of a
-            coherent group send the same streams.
-        rates: [B, K], in bit/s/Hz.
+        precoders: [B, I, K, M, N]. An unused stream is a column of exact zeros. Where the problem
+            has samples, they are [B, S, I, K, M, N], for its S subbands.
+        streams: [B, I, K] or [B, S, I, K], the number D_ik of non-zero columns of each link. The
+            APs of a coherent group send the same streams.
+        rates: [B, K], in bit/s/Hz, as a mean over any samples.
         wsr: [B], the weighted sum rate in bit/s/Hz.
         objective: what was maximised: "sum", "proportional" or "max-min".
         value: [B], that objective's value: the WSR, Σ α_k ln R_k or the least R_k / α_k.

@@ -10,11 +10,13 @@ from .linalg import (
     gram,
     links_of,
     safe_rsqrt,
+    safe_sqrt,
 )
 from .links import Links, masked
 from .network import Network
 from .precision import rounding
 from .quadratic import Quadratic
+from .samples import NARROWBAND, Samples
 from .streams import live_streams
 from .updates import linear_term, stream_powers
 
@@ -30,24 +32,48 @@ def link_modes(grams: Tensor) -> Tensor:
     return vectors * (gains > rounding(gains).rank_tolerance * gains[..., :1])[..., None, :]
 
 
+def eigenmodes(network: Network) -> tuple[Tensor, Tensor]:
+    """Each link's receive directions u [B, K, L, N, N] and matched beams Fᴴu [B, K, L, R, N].
+
+    They are its singular vectors, strongest first and zero beyond its rank. Under hardening, u is
+    the same in all draws. In a subband the beams are, as the singular vectors of the stacked
+    channels, since the phase of each sample is its own.
+    """
+    samples, served = network.samples, network.served
+    if samples.subband > 1 and not samples.hardening:
+        beams = samples.to_rows(stacked_modes(samples.stacked(served), served.shape[3]))
+        return served @ beams * safe_rsqrt(stream_powers(beams)).square()[..., None, :], beams
+    served = samples.over_subband(served)
+    modes = link_modes(samples.over_draws(gram(served)))
+    return modes, linear_term(served, columns(modes))
+
+
+def stacked_modes(stacked: Tensor, count: int) -> Tensor:
+    """The `count` strongest right singular vectors [..., R, count], times their singular values."""
+    if stacked.shape[-2] <= max(stacked.shape[-1], count):
+        return stacked.mH @ link_modes(gram(stacked))[..., :count]
+    modes = link_modes(gram(stacked.mH))[..., :count]
+    modes = modes * safe_sqrt(stream_powers(stacked @ modes))[..., None, :]
+    return torch.nn.functional.pad(modes, (0, count - modes.shape[-1]))
+
+
 def eigenbeams(network: Network) -> Tensor:
-    """The right singular vectors of each link [B, K, L, R, N], of unit norm; zero beyond its rank.
+    """The matched beams of `eigenmodes`, of unit norm.
 
     Every start is made from these `directions`, with those that are not to be sent set to zero.
     """
-    return unit_columns(linear_term(network.served, columns(link_modes(gram(network.served)))))
+    return unit_columns(eigenmodes(network)[1], network.samples)
 
 
-def unit_columns(beams: Tensor) -> Tensor:
-    """Scale every non-zero stream to unit power."""
-    return beams * safe_rsqrt(stream_powers(beams))[..., None, :]
+def unit_columns(beams: Tensor, samples: Samples = NARROWBAND) -> Tensor:
+    """Scale every non-zero stream to unit power, which under hardening is a mean over the draws."""
+    return beams * safe_rsqrt(samples.over_draws(stream_powers(beams)))[..., None, :]
 
 
 def full_power(links: Links, beams: Tensor) -> Tensor:
-    """Scale each AP's beams [B, K, L, R, N] to its whole budget."""
-    return masked(
-        beams, links.of_group(safe_rsqrt(links.sum_by_group(stream_powers(beams).sum(3))))
-    )
+    """Scale each AP's beams [B, K, L, R, N] to its whole budget, likewise."""
+    powers = links.samples.over_draws(links.sum_by_group(stream_powers(beams).sum(3)))
+    return masked(beams, links.of_group(safe_rsqrt(powers)))
 
 
 def matched(network: Network, directions: Tensor) -> Tensor:
@@ -70,7 +96,7 @@ def nulling_weights(network: Network) -> Tensor:
 
     The square root lies between protecting all UEs alike and protecting the strongest.
     """
-    snr = energy(network.served, (2, 3, 4)) / network.stream_limit
+    snr = network.samples.over_stream(energy(network.served, (2, 3, 4))) / network.stream_limit
     return network.weights * (1 + snr).rsqrt() * (snr > 0)
 
 
@@ -100,8 +126,10 @@ def steered(
     quadratic = Quadratic.of_priced(network, priced, traces)
     senders = (links.sum_by_group(energy(network.served, (3, 4))) > 0).sum(1).clamp(min=1)
     ridge = loading * ((traces.sum(1) / senders)[:, None] + ridge_share * quadratic.signal_trace())
+    ridge = links.samples.over_stream(ridge)
     beams = quadratic.steered(torch.where(ridge > rounding(ridge).tiny, ridge, 1), directions)
-    return full_power(links, unit_columns(masked(beams, links.used & (traces > 0)[..., None])))
+    sent = links.used & links.samples.any_over_stream(traces > 0)[..., None]
+    return full_power(links, unit_columns(masked(beams, sent), links.samples))
 
 
 def random_start(
@@ -110,20 +138,22 @@ def random_start(
     """`regularised_zf` for random weights, with each link's streams mixed and scaled at random.
 
     With `back_off`, each AP also sends a random part of its budget.
-    All networks get the same draw, so none depends on its place in the batch.
+    All networks get the same draw, so none depends on its place in the batch. Each stream
+    allocation of a network gets its own, so that UEs begin to take turns.
     """
     links, (_, _, ues, antennas, _) = network.links, network.channels.shape
-    aps = links.groups
+    aps, samples = links.groups, links.samples
 
     def normal(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
+        shape = samples.allocations, *shape
         drawn = torch.randn(shape, generator=generator, dtype=dtype, device=generator.device)
-        return drawn.to(network.channels.device)
+        return samples.in_every_network(drawn.to(network.channels.device), len(network.channels))
 
     perturbed = network._replace(weights=network.weights * normal(ues).exp())
     beams = regularised_zf(perturbed, directions)
     mixing = normal(aps, ues, antennas, antennas, dtype=torch.complex128)
     mixing = mixing * normal(aps, ues, 1, antennas).exp()
-    mixing = links.pack(links.to_transmitters(mixing.expand(len(beams), -1, -1, -1, -1)))
+    mixing = links.pack(links.to_transmitters(mixing))
     beams = full_power(network.links, beams @ mixing * live_streams(beams)[..., None, :])
     if not back_off:
         return beams

@@ -8,7 +8,9 @@ from .eigen import principal_axes
 from .linalg import hermitian_part, inner, product, ranks
 from .network import Network
 from .precision import rounding
-from .problem import Problem, groups_of
+from .problem import Problem, groups_of, samples_of
+from .rows import by_network, to_rows
+from .samples import Samples
 from .updates import stream_powers
 
 
@@ -18,7 +20,9 @@ def even_streams(problem: Problem) -> Tensor:
     A link with no channel, or from an AP with no power, does not count.
     """
     usable = problem.serving & (problem.max_power > 0)[..., None]
-    gains = groups_of(problem).sum(link_gains(problem.channels) * usable)
+    gains = groups_of(problem).sum(
+        samples_of(problem).over_stream(link_gains(problem.channels)) * usable
+    )
     usable = gains > 0
     links = usable.sum(1, keepdim=True).clamp(min=1)
     place = ranks(torch.where(usable, gains, -1), 1)
@@ -41,13 +45,30 @@ def live_streams(beams: Tensor) -> Tensor:
     return (beams != 0).any(-2)
 
 
-def align_streams(beams: Tensor, linear: Tensor) -> tuple[Tensor, Tensor]:
+def streams_sent(problem: Problem, precoders: Tensor) -> tuple[Tensor, Tensor]:
+    """The most streams that `precoders` send at once on each link [B, I, K] and to each UE [B, K].
+
+    Those of a coherent group count once. The precoders have a B axis.
+    """
+    live = samples_of(problem).any_over_stream(to_rows(problem, live_streams(precoders)))
+    counts = live.sum(3), groups_of(problem).any(live).sum((1, 3))
+    of_links, of_ues = (samples_of(problem).max(each) for each in counts)
+    return by_network(problem, of_links), by_network(problem, of_ues)
+
+
+def strongest_streams(network: Network, beams: Tensor) -> Tensor:
+    """The `beams` with only each UE's N_k streams of most power."""
+    powers = network.samples.over_stream(stream_powers(beams))
+    return beams * best_streams(powers, network.stream_limit)[..., None, :]
+
+
+def align_streams(samples: Samples, beams: Tensor, linear: Tensor) -> tuple[Tensor, Tensor]:
     """Rotate each link's columns to the eigenvectors of ZᴴB, and return the rotated Z and B.
 
     Rates do not change, but a link's score gathers in its first columns, so that dropping the
     others loses little.
     """
-    axes = principal_axes(hermitian_part(beams.mH @ linear))[1]
+    axes = principal_axes(samples.over_stream(hermitian_part(beams.mH @ linear)))[1]
     return product(beams, axes), product(linear.detach(), axes.detach())
 
 
@@ -60,10 +81,11 @@ def select_streams(
     `multiplier` is that λ for each transmitter [B, T].
     """
     if align:
-        beams, linear = align_streams(beams, linear)
+        beams, linear = align_streams(network.samples, beams, linear)
     with torch.no_grad():
         price = network.links.of_transmitter(multiplier)[..., None]
         scores = inner(beams.mT, linear.mT, -1) + price * stream_powers(beams)
+        scores = network.samples.over_stream(scores)
     if align:
         # Aligning a link of lower rank leaves columns that hold only rounding errors.
         least = rounding(scores).rank_tolerance * scores.amax(-1, keepdim=True)

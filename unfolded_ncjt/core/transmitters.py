@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .groups import Groups
 from .links import Links, masked, most_links, rows_at
+from .samples import NARROWBAND, Samples
 
 
 class Transmitters(NamedTuple):
@@ -28,7 +29,7 @@ class Transmitters(NamedTuple):
     aps: int
 
     @classmethod
-    def of(cls, serving: Tensor, groups: Groups) -> "Transmitters":
+    def of(cls, serving: Tensor, groups: Groups, samples: Samples = NARROWBAND) -> "Transmitters":
         """Find the transmitters of the links in `serving` [B, I, K]. It reads from the device."""
         batch, aps, ues = serving.shape
         # Equal sets of APs are recognised by the sum of their random codes.
@@ -52,7 +53,8 @@ class Transmitters(NamedTuple):
         # Spare transmitters count to the last group, which keeps the order.
         group = torch.nn.functional.pad(groups.of_aps, (0, 1), value=groups.total - 1)
         grouping = group[members[..., 0]], groups.total
-        return cls(members, Links(served.contiguous(), *most_links(served), grouping), aps)
+        links = Links(served.contiguous(), *most_links(served), grouping, samples)
+        return cls(members, links, aps)
 
     def take(self, index: Tensor) -> "Transmitters":
         """Those of the networks at `index`."""

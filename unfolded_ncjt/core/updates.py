@@ -7,7 +7,6 @@ from torch import Tensor
 
 from .linalg import (
     add_identity,
-    columns,
     energy,
     gram,
     hermitian_part,
@@ -15,7 +14,7 @@ from .linalg import (
     product,
     solve_positive,
 )
-from .links import Links, masked
+from .links import Links, rows_at
 from .network import Network
 from .objectives import (
     OPTIMISM,
@@ -26,6 +25,7 @@ from .objectives import (
     updated_ue_multipliers,
 )
 from .precision import rounding
+from .quadratic import Quadratic
 from .reception import Reception
 
 
@@ -71,7 +71,7 @@ def with_updated_multipliers(
 
 def filters_of(reception: Reception) -> tuple[Tensor, Tensor]:
     """N_k⁻¹S_k and U_k = C_k⁻¹S_k, each [B, K, N, L·N]."""
-    desired, covariances, factors = reception
+    desired, covariances, factors, _ = reception
     both = desired[:, :, None].expand(-1, -1, 2, -1, -1)
     whitened, filters = solve_positive(covariances, both, factors).unbind(2)
     return whitened, filters
@@ -95,7 +95,8 @@ def linear_term(served: Tensor, targets: Tensor) -> Tensor:
 
 def long_stride(
     network: Network,
-    steering: Tensor,
+    quadratic: Quadratic,
+    ridge: Tensor,
     reception: Reception,
     receivers: Receivers,
     stride: Tensor,
@@ -109,12 +110,12 @@ def long_stride(
 
         (Q_i + λ_i I − θ F_ikᴴ D_k F_ik) Z_ik = F_ikᴴ ((α U W)_ik − θ D_k S_ik)
 
-    By Woodbury's identity, all links of a transmitter share one factor, through `steering` =
-    (Q_i + λ_i I)⁻¹ F_ikᴴ. A fair
-    objective adds its `log_curvature`, also on both sides. Whatever `discount` Q_i was formed with,
-    a UE's own beams meet the whole of its A_k.
+    By Woodbury's identity, all links of a transmitter share one factor, that of Q_i + λ_i I. Under
+    hardening, D_k acts on the mean of F_ik Z_ik over the draws, and the identity holds for that
+    mean. A fair objective adds its `log_curvature`, also on both sides. Whatever `discount` Q_i was
+    formed with, a UE's own beams meet the whole of its A_k.
 
-    `stride` is θ [B, K], below 1. Returns beams [B, K, L, R, N].
+    `ridge` is λ [B, T], and `stride` is θ [B, K], below 1. Returns beams [B, K, L, R, N].
     """
     links, served = network.links, network.served
     filters, targets, prices = receivers
@@ -122,13 +123,30 @@ def long_stride(
     removed = stride[..., None, None] * (curvature - prices)
     if network.ue_multipliers is not None:
         removed = removed + log_curvature(reception.rates())[..., None, None] * curvature
-    grams = product(served, steering)
-    systems = links_of(removed @ columns(grams), links.per_ue)
-    if discount is not None:
-        full_price = links_of(prices @ columns(grams), links.per_ue)
-        systems = systems + masked(full_price, 1 - links.pack(links.to_transmitters(discount)))
     right = links_of(targets + removed @ reception.desired, links.per_ue)
-    return product(steering, torch.linalg.solve_ex(add_identity(systems, 1.0), right).result)
+    own = removed[:, :, None]
+    if discount is not None:
+        forgone = 1 - links.pack(links.to_transmitters(discount))
+        own = own + forgone[..., None, None] * prices[:, :, None]
+    if links.samples.subband > 1 and not links.samples.hardening:
+        return _solved_by_link(quadratic, ridge, own, right)
+    steering = quadratic.steering(ridge)
+    systems = add_identity(own @ links.samples.over_draws(product(served, steering)), 1.0)
+    return product(steering, torch.linalg.solve_ex(systems, right).result)
+
+
+def _solved_by_link(quadratic: Quadratic, ridge: Tensor, own: Tensor, right: Tensor) -> Tensor:
+    """Solve (Q + λI + Fᴴ `own` F) Z = Fᴴ `right` for each link, with means over its subband.
+
+    A subband's own term has too high a rank for Woodbury's identity to pay.
+    """
+    links, served = quadratic.network.links, quadratic.network.served
+    stacked, adjoint = links.samples.stacked, links.samples.stacked(served).mH
+    shared = links.samples.of_subbands(quadratic.dense(links.samples.over_subband(ridge)))
+    index = links.samples.of_subbands(links.transmitter)
+    offsets = torch.arange(len(index), device=index.device)[:, None, None] * shared.shape[1]
+    systems = rows_at(shared.flatten(0, 1), index + offsets) + adjoint @ stacked(own @ served)
+    return links.samples.to_rows(solve_positive(systems, adjoint @ stacked(right)).mT).mT
 
 
 def stream_powers(beams: Tensor) -> Tensor:
@@ -143,7 +161,7 @@ def budget_scale(links: Links, powers: Tensor, full_above: Tensor | float = 1.0)
     that asks for less is backing off on purpose, and is only divided by `full_above`.
     """
     return links.of_group(
-        links.sum_by_group(powers.sum(3, keepdim=True)).clamp(min=full_above).rsqrt()
+        links.mean_by_group(powers.sum(3, keepdim=True)).clamp(min=full_above).rsqrt()
     )
 
 

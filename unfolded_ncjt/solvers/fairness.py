@@ -5,7 +5,8 @@ from torch import Tensor
 
 from ..core.channels import link_gains
 from ..core.network import Network, without_antenna_limits
-from ..core.problem import Problem, with_fields
+from ..core.problem import Problem, samples_of, with_fields
+from ..core.rows import by_network, in_rows
 from ..core.starts import unit_columns
 from ..core.updates import fit_budget, stream_powers
 from ..support.checks import warn
@@ -17,8 +18,9 @@ SILENT = 1e-12
 
 def without_unreachable(problem: Problem, usable: Tensor) -> Problem:
     """The problem with weight 0 for each UE that none of the `usable` links [B, I, K] reaches."""
-    able = without_antenna_limits(problem)
-    reaches = usable & (link_gains(able.channels) > 0) & (able.max_power > 0)[..., None]
+    able = without_antenna_limits(in_rows(problem))
+    reaches = (link_gains(able.channels) > 0) & (able.max_power > 0)[..., None]
+    reaches = usable & by_network(problem, samples_of(problem).max(reaches))
     return with_fields(problem, weights=problem.weights * reaches.any(1))
 
 
@@ -40,9 +42,9 @@ def activate_every_ue(network: Network, beams: Tensor, spare: Tensor | None = No
     """
     if network.ue_multipliers is None:
         return beams
-    powers = stream_powers(beams).sum((2, 3))[..., None, None, None]
+    powers = network.samples.mean(stream_powers(beams).sum((2, 3)))[..., None, None, None]
     if spare is not None:
         beams = torch.where(powers > 0, beams, spare)
     silent = (powers < SILENT) & (network.weights > 0)[..., None, None, None]
-    activated = unit_columns(beams) * ACTIVATION_POWER**0.5
+    activated = unit_columns(beams, network.samples) * ACTIVATION_POWER**0.5
     return fit_budget(network.links, torch.where(silent, activated, beams * (powers > 0)))

@@ -10,7 +10,7 @@ from ..core.network import Network, network_bytes
 from ..core.objectives import Objective
 from ..core.problem import Problem, expand, groups_of, shares_budgets
 from ..core.starts import eigenbeams
-from ..core.streams import live_streams
+from ..core.streams import streams_sent
 from ..native import Start
 from ..support.checks import count_tensor, refuse_where, require_flag
 from .loop import iterate_until
@@ -82,9 +82,8 @@ class FixedIterative(FixedStreams, Iterative):
         streams = super().prepare(problem).streams
         start = checked_start(self.start, problem, problem.serving)
         if start is not None:
-            counts = live_streams(start).sum(-1).view_as(problem.serving)
-            name = "the stream count of start"
-            total = groups_of(problem).any(live_streams(start)).sum((1, 3))
+            of_links, total = streams_sent(problem, start)
+            name, counts = "the stream count of start", of_links.view_as(problem.serving)
             self.require_within_limit(name, problem, counts, total)
             if streams is not None:
                 refuse_where(name, counts, counts > streams.view_as(counts), "streams allows fewer")
@@ -95,7 +94,7 @@ class FixedIterative(FixedStreams, Iterative):
 
     def usable_links(self, problem: Problem, given: NetworkOptions) -> Tensor:
         if given.start is not None:
-            return joining(problem, live_streams(given.start).any(-1))
+            return joining(problem, streams_sent(problem, given.start)[0] > 0)
         return problem.serving if given.streams is None else joining(problem, given.streams > 0)
 
     def stepper(self, backend: str) -> Stepper:
@@ -108,7 +107,7 @@ class FixedIterative(FixedStreams, Iterative):
         default = "rzf" if shares_budgets(problem) else "ezf"
         name = self.start if isinstance(self.start, str) else default
         starts = [Start(name, self.stream_rule(given))]
-        network, (run,), finish = set_up(
+        network, (run,), finish, _ = set_up(
             problem, given, starts, self.goal, backend, reduced=self.reduced
         )
         return finish(

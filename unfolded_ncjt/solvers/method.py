@@ -12,11 +12,12 @@ from ..core.iteration import priced_for
 from ..core.network import Network, Reduction, network_bytes
 from ..core.objectives import OBJECTIVES, Objective, history_in_bits
 from ..core.precoders import checked_precoders
-from ..core.problem import Problem, groups_of
+from ..core.problem import Problem, groups_of, samples_of
 from ..core.rates import unchecked_rates
 from ..core.repricing import feasible, with_prices, without_prices
+from ..core.rows import has_sample_axis, repeated, to_rows
 from ..core.starts import local_ezf, matched, regularised_zf
-from ..core.streams import live_streams
+from ..core.streams import live_streams, streams_sent
 from ..core.updates import fit_budget
 from ..support.checks import (
     InputError,
@@ -50,6 +51,18 @@ class NetworkOptions(NamedTuple):
     def part(self, run: slice | Tensor) -> "NetworkOptions":
         """Those of some networks."""
         return NetworkOptions(*(None if field is None else field[run] for field in self))
+
+    def in_rows(self, problem: Problem) -> "NetworkOptions":
+        """Those of each row of the `problem`. Subbands have no `out` that rows could write to."""
+        if not has_sample_axis(problem):
+            return self
+        streams, start, out, min_rates, numbers = self
+        streams, min_rates, numbers = (
+            None if x is None else repeated(problem, x) for x in (streams, min_rates, numbers)
+        )
+        start = None if start is None else to_rows(problem, start)
+        out = out.flatten(0, 1) if out is not None and samples_of(problem).subband == 1 else None
+        return NetworkOptions(streams, start, out, min_rates, numbers)
 
     def start_beams(self, reduction: Reduction) -> Tensor | None:
         """`start`, if there is one, as beams. Shared budgets are left to `with_start`."""
@@ -127,12 +140,14 @@ class ChunkSolution(NamedTuple):
 class Method(ABC):
     """A method of `solve`. Its fields are its options.
 
-    `solve` calls `prepare` once with the whole problem, and then `run` on each chunk of it.
+    `solve` calls `prepare` once with the whole problem, and then `run` on each chunk of it. A
+    chunk has a row for each sample (see `core.samples`).
     """
 
     mode: ClassVar[str | None] = None
     """The transmission that it designs for, where that is not the problem's own."""
     takes_shared_budgets: ClassVar[bool] = True
+    """Whether it solves for budgets that APs, antennas or samples share."""
     has_native_path: ClassVar[bool] = False
     needs_known_channels: ClassVar[bool] = False
     draws_own_bar: ClassVar[bool] = False
@@ -250,7 +265,7 @@ def checked_start(given: Any, problem: Problem, serving: Tensor | None) -> Tenso
     if start.shape[-1] > antennas:
         raise InputError(f"start has {start.shape[-1]} columns per link, but N is {antennas}")
     if serving is not None:
-        counts = live_streams(start).sum(-1).view_as(serving)
+        counts = streams_sent(problem, start)[0].view_as(serving)
         rule = "that AP does not serve that UE"
         refuse_where("the stream count of start", counts, (counts > 0) & ~serving, rule)
     return torch.nn.functional.pad(start, (0, antennas - start.shape[-1]))

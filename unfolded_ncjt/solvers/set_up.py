@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .. import native
 from ..core.links import Links
-from ..core.network import Network, in_basis, normalise, reduce
+from ..core.network import Network, Reduction, in_basis, normalise, reduce
 from ..core.objectives import Objective, history_in_bits
-from ..core.problem import Problem, groups_of, shares_budgets
+from ..core.problem import Problem, groups_of, samples_of, shares_budgets
 from ..core.starts import eigenbeams
 from ..core.streams import even_streams, first_streams
 from ..native import Start
@@ -23,11 +23,15 @@ GIVEN = Start("given")
 
 
 class SetUp(NamedTuple):
-    """The `network` to iterate in, a state for each start, and the function that lifts a result."""
+    """The `network` to iterate in, a state for each start, and the function that lifts a result.
+
+    There is a `reduction` where torch has made it.
+    """
 
     network: Network
     runs: list[SolverState]
     finish: Callable[[SolverState], ChunkSolution]
+    reduction: Reduction | None
 
 
 def stream_counts(problem: Problem, rule: str, asked: Tensor | None) -> Tensor:
@@ -79,7 +83,8 @@ def set_up(
     """
     scores, starts = None, starts if given.start is None else [GIVEN]
     finish: Callable[[SolverState], ChunkSolution]
-    if backend == "native" and not shares_budgets(problem):
+    reduction = None
+    if backend == "native" and not shares_budgets(problem) and samples_of(problem).total == 1:
         call = native.CompiledProblem(
             problem, goal, every_link, reduced, given.streams, given.start
         )
@@ -105,7 +110,7 @@ def set_up(
         else SolverState.scoring(network, beams, scores[:, place])
         for place, beams in enumerate(each)
     ]
-    return SetUp(network, runs, finish)
+    return SetUp(network, runs, finish, reduction)
 
 
 def _lifted(call: native.CompiledProblem, out: Tensor | None, run: SolverState) -> ChunkSolution:

@@ -47,22 +47,29 @@ def require_supported_shape(shape: tuple[int, ...], advice: str = "") -> None:
 
 def require_supported_size(channels: Tensor) -> None:
     """`require_supported_shape`, and room for a copy."""
-    require_supported_shape(channels.shape, "; is the axis order [B, I, K, N, M]?")
+    order = "B, F, I, K, N, M" if channels.ndim == 6 else "B, I, K, N, M"
+    require_supported_shape(channels.shape, f"; is the axis order [{order}]?")
     # A broadcast view can stand for far more entries than it stores.
     if not channels.is_contiguous():
         require_memory("channels", channels.numel() * channels.element_size(), channels.device)
 
 
-def working_bytes(shape: tuple[int, ...], reduced: bool = True, slots: int | None = None) -> int:
-    """Peak working memory for one network of a problem of `shape` (B, I, K, N, M).
+def working_bytes(
+    shape: tuple[int, ...], reduced: bool = True, slots: int | None = None, subband: int = 1
+) -> int:
+    """Peak working memory for one sample of one network of a problem of `shape` (B, I, K, N, M).
 
-    `slots` is the number of links that are carried; by default all.
+    `slots` is the number of links that are carried; by default all. In a `subband` of several
+    samples, each link has a system of its own.
     """
     _, aps, ues, ue_antennas, ap_antennas = shape
-    receive, streams = ues * ue_antennas, (slots or aps * ues) * ue_antennas
-    rank = min(receive, ap_antennas) if reduced else ap_antennas
+    slots, receive = slots or aps * ues, ues * ue_antennas
+    rank = min(subband * receive, ap_antennas) if reduced else ap_antennas
     of_aps = 4 * receive * (rank + ap_antennas) + 5 * rank**2
-    return 16 * (aps * of_aps + streams * (4 * receive + 6 * rank + 16 * ue_antennas + 128))
+    of_links = ue_antennas * (4 * receive + 6 * rank + 16 * ue_antennas + 128)
+    if subband > 1:
+        of_aps, of_links = of_aps + rank * ap_antennas, of_links + 5 * rank**2 // subband
+    return 16 * (aps * of_aps + slots * of_links)
 
 
 def graph_bytes(shape: tuple[int, ...], links: int, width: int, dtype: torch.dtype) -> int:

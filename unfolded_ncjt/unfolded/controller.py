@@ -44,10 +44,14 @@ OUTPUTS = GRAPH_OUTPUTS - 2
 
 
 def to_steps(outputs: Tensor, observed: Observation) -> Steps:
-    """Bound each stream's outputs [B, K, L, N, OUTPUTS], and pool those of UEs and APs."""
-    bounded = OUTPUT_BOUND * torch.tanh(outputs / OUTPUT_BOUND)
+    """Bound each stream's outputs [B, K, L, N, OUTPUTS], and pool those of UEs and APs.
+
+    A stream that spans several samples takes the mean of its outputs, and an AP that of its steps.
+    """
+    samples = observed.links.samples
+    bounded = samples.over_stream(OUTPUT_BOUND * torch.tanh(outputs / OUTPUT_BOUND))
     of_streams, of_ues = bounded.unbind(-1), observed.mean_over_ue(bounded).flatten(1, 3).unbind(-1)
-    of_aps = ap_means(observed, bounded[..., 5:7]).unbind(-1)
+    of_aps = samples.mean(ap_means(observed, bounded[..., 5:7])).unbind(-1)
     return Steps(*of_streams[:3], *of_ues[3:5], *of_aps, *of_streams[7:8], *of_ues[8:])
 
 

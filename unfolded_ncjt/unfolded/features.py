@@ -65,7 +65,8 @@ class Observation(NamedTuple):
 
     Streams are laid out as [B, K, L, N]: networks, UEs, the slots of a UE's serving APs, and the
     candidate streams of each link. L is the most APs that serve a UE, and the slots that a UE does
-    not need are padding. Only the two attributes and the two methods listed here are public.
+    not need are padding. Where a problem has samples, each is one of the B rows. Only the two
+    attributes and the two methods listed here are public.
 
     Attributes:
         power: Each stream's power [B, K, L, N], as a part of its AP's budget. It is 0 for padding.
@@ -84,7 +85,7 @@ class Observation(NamedTuple):
     ap_power: Tensor  # [B, I], the sum of `power` at each AP
     ap_benefit: Tensor  # [B, I], the sum of `benefit` at each AP
     ue_part: Tensor  # its part of the summed `share` of its UE
-    ap_part: Tensor  # its part of `ap_power`
+    ap_part: Tensor  # its part of the power that its AP sends in this sample
     links: Links  # the AP of each slot
     costs_by_ue: Tensor  # [B, K, K·L·N], each UE's part of `interference_cost`
     noise_price: Tensor  # [B, K], tr A_k, which is what noise costs a UE
@@ -133,7 +134,8 @@ def observe(network: Network, beams: Tensor, signals: Signals, reception: Recept
         costs_by_ue = costs_by_ue + signals.error_leakage * noise_price[..., None]
     interference_cost = costs_by_ue.sum(1).view_as(power)
     of_links = torch.stack([benefit, interference_cost, power], 3).sum(4)
-    ap_benefit, ap_cost, ap_power = links.sum_by_group(of_links).unbind(2)
+    ap_benefit, ap_cost, ap_power = links.mean_by_group(of_links).unbind(2)
+    in_sample = ap_power if links.samples.total == 1 else links.sum_by_group(power.sum(3))
     return Observation(
         power=power,
         share=share,
@@ -141,11 +143,11 @@ def observe(network: Network, beams: Tensor, signals: Signals, reception: Recept
         interference_cost=interference_cost,
         snr=snr,
         noise=noise,
-        multiplier=estimated_multiplier(ap_benefit, ap_benefit - ap_cost, prices),
+        multiplier=estimated_multiplier(links, ap_benefit, ap_benefit - ap_cost, prices),
         ap_power=ap_power,
         ap_benefit=ap_benefit,
         ue_part=share * (share.sum((2, 3), keepdim=True) + ratio_floor).reciprocal(),
-        ap_part=power * links.of_group((ap_power + ratio_floor).reciprocal())[..., None],
+        ap_part=power * links.of_group((in_sample + ratio_floor).reciprocal())[..., None],
         links=links,
         costs_by_ue=costs_by_ue,
         noise_price=noise_price,
@@ -153,9 +155,14 @@ def observe(network: Network, beams: Tensor, signals: Signals, reception: Recept
     )
 
 
+def link_gains(network: Network) -> Tensor:
+    """‖F‖² of each link [B, K, L], as a mean over the samples that its streams span."""
+    return network.samples.over_stream(energy(network.served, (3, 4)))
+
+
 def features(network: Network, reception: Reception, observed: Observation) -> Tensor:
     """The input [B, K, L, N, FEATURES] of a controller, each roughly centred and of unit size."""
-    return _on_log_scale(_ratios(network, reception.rates(), reception, observed), observed)
+    return _on_log_scale(_ratios(network, reception.sample_rates(), reception, observed), observed)
 
 
 def graph_features(
@@ -171,7 +178,7 @@ def graph_features(
     `weights` [B, K] are the objective's own α, whereas `network` holds the marginal weights.
     `move` [B, K, L, N] is ‖z − previous z‖², and `conditions` are [B, CONDITIONS].
     """
-    rates, ratio_floor = reception.rates(), rounding(observed.power).ratio_floor
+    rates, ratio_floor = reception.sample_rates(), rounding(observed.power).ratio_floor
     ratios = _ratios(network, rates, reception, observed)
     (gain, antennas), (interference, _) = ratios["link gain"], ratios["UE's interference"]
     received = energy(reception.desired, 2).view_as(observed.power)
@@ -185,7 +192,7 @@ def graph_features(
         "last move": (move, observed.power + ratio_floor),
     }
     ratios |= _error_ratios(network, observed, gain / antennas + ratio_floor)
-    ratios |= _fairness_ratios(network.ue_multipliers, weights, rates)
+    ratios |= _fairness_ratios(network.ue_multipliers, weights, network.samples.mean(rates))
     logs = _on_log_scale(ratios, observed)
     return torch.cat([logs, conditions[:, None, None, None].expand(*logs.shape[:-1], -1)], -1)
 
@@ -211,7 +218,7 @@ def _ratios(network: Network, rates: Tensor, reception: Reception, observed: Obs
         "interference cost over benefit": (observed.interference_cost, benefit),
         "noise over share": (observed.noise, observed.share + ratio_floor),
         "benefit within its AP": (observed.benefit, ap_benefit),
-        "link gain": (energy(network.served, (3, 4))[..., None], antennas),
+        "link gain": (link_gains(network)[..., None], antennas),
         "UE's interference": (interference, antennas),
         "UE's weight": (network.weights[..., None, None], one),
         "UE's rate": (rates[..., None, None], antennas),
@@ -227,7 +234,7 @@ def _error_ratios(network: Network, observed: Observation, gain: Tensor) -> Rati
     one = gain.new_ones(())
     if (error := network.mean_error()) is None or observed.error_leakage is None:
         return dict.fromkeys(("link's error", "UE's noise through errors"), (0 * one, one))
-    error_leakage = observed.error_leakage.sum(2)
+    error_leakage = network.samples.over_draws(observed.error_leakage.sum(2))
     return {
         "link's error": (network.links.pack(error)[..., None], gain),
         "UE's noise through errors": (error_leakage[..., None, None], one),

@@ -80,7 +80,7 @@ def interference_discount(
     powers = energy(leaked, 2)
     of_streams = torch.stack([inner(leaked, whitened, 2).clamp(0, 1) * powers, powers], 1)
     of_links = of_streams.unflatten(3, (*links.used.shape[1:], -1)).sum(-1).permute(0, 3, 4, 1, 2)
-    resolved, power = links.sum_by_group(of_links).unbind(2)
+    resolved, power = links.samples.over_draws(links.sum_by_group(of_links)).unbind(2)
     a, b = exponents_of(learned.to(power))
     unresolved = LEAST_UNRESOLVED + (1 - resolved / (power + ratio_floor)).clamp(min=0)
     return (a * unresolved.log() + b * power.log1p()).exp()
@@ -144,7 +144,7 @@ class Layer(nn.Module):
         reception = reception_of(signals, noise_factors)
         weighted = network._replace(weights=network.weights * steps.weight.exp())
         receivers = mmse_receivers(reception, weighted.weights)
-        if self.exact and network.budgets is None:
+        if self.exact and network.has_own_budgets:
             problem = BeamProblem.of(network, receivers.prices, receivers.targets)
             updated, multiplier = problem.solve(beams)
         elif self.exact:
@@ -161,8 +161,9 @@ class Layer(nn.Module):
             multiplier = network.links.to_transmitters(observed.multiplier * steps.multiplier.exp())
             multiplier = multiplier.maximum(least_multiplier(quadratic, receivers.prices))
             stride = LONGEST_STRIDE * torch.sigmoid(STRIDE_LOGIT + 2 * steps.stride)
-            steering = quadratic.steering(multiplier)
-            updated = long_stride(weighted, steering, reception, receivers, stride, discount)
+            updated = long_stride(
+                weighted, quadratic, multiplier, reception, receivers, stride, discount
+            )
 
         if network.budgets is None:  # it would also overshoot each move of the prices, ever more
             updated = updated.addcmul(updated - beams, steps.relaxation[..., None, :] / 2)

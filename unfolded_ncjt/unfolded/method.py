@@ -14,8 +14,7 @@ from ..core.objectives import history_in_bits
 from ..core.precision import DTYPES, warn_of_failures
 from ..core.problem import Problem, needs_gradient, shares_budgets
 from ..core.snr import suits_single_precision
-from ..core.streams import best_streams, live_streams
-from ..core.updates import stream_powers
+from ..core.streams import live_streams, streams_sent, strongest_streams
 from ..solvers.fixed import Rwmmse
 from ..solvers.given_start import at_least_the_start
 from ..solvers.method import ChunkSolution, NetworkOptions, WithObjective, checked_start, joining
@@ -81,7 +80,7 @@ class Unfolded(WithObjective):
     def usable_links(self, problem: Problem, given: NetworkOptions) -> Tensor:
         if given.start is None:
             return problem.serving
-        return joining(problem, live_streams(given.start).any(-1))
+        return joining(problem, streams_sent(problem, given.start)[0] > 0)
 
     def obstacle(self, problem: Problem, given: NetworkOptions) -> str | None:
         if not is_compilable(self.model):
@@ -164,9 +163,7 @@ class Unfolded(WithObjective):
         """The reduced networks, and any `start` as beams, with each UE's N_k strongest streams."""
         network, reduction = reduce_for_objective(problem, precision, self.goal)
         network, beams = NetworkOptions(start=start).with_start(network, reduction)
-        if beams is not None:
-            beams = beams * best_streams(stream_powers(beams), network.stream_limit)[..., None, :]
-        return network, reduction, beams
+        return network, reduction, None if beams is None else strongest_streams(network, beams)
 
     def in_torch(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         """Run the torch path. With "auto", the precision is chosen network by network."""

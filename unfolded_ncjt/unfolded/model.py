@@ -13,8 +13,9 @@ from ..core.linalg import counting_failures
 from ..core.network import Network, Reduction, reduce
 from ..core.objectives import Objective
 from ..core.precision import dtype_of, warn_of_failures
-from ..core.problem import Problem, by_kind, require_problem
+from ..core.problem import Problem, require_problem
 from ..core.rates import for_linear_receivers
+from ..core.rows import on_rows
 from ..solvers.fairness import without_unreachable
 from ..support.checks import InputError, few_values, require_choice, require_count, require_flag
 from ..support.memory import keep_freed_memory
@@ -155,7 +156,7 @@ class UnfoldedModel(nn.Module):
 
         Returns:
             The precoders [B, I, K, M, N], in the problem's precision and on its device. They have
-            no B axis if the problem has none.
+            no B axis if the problem has none, and are [B, S, I, K, M, N] if it has S subbands.
         """
         require_problem(problem)
         require_depth(layers, starts)
@@ -173,8 +174,7 @@ class UnfoldedModel(nn.Module):
             lifted = reduction.lift(beams + zero_of_parameters(self))
             return for_linear_receivers(batch, lifted.to(batch.channels.dtype))
 
-        precoders = by_kind(problem.as_batch(), precoders_of)
-        return precoders if problem.batched else precoders[0]
+        return on_rows(problem, precoders_of)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # Every `load_state_dict` passes here, also that of a module which contains this one.
@@ -239,7 +239,8 @@ def unroll(
         shaping = None if model.shaping is None else Shaping.of(model.shaping.to(network.weights))
         beams = plain_start(network, loading, shaping)
     if numbers is None and (starts := plan.steps[0].starts) > 1:
-        numbers = torch.arange(starts, device=beams.device).expand(len(beams), -1)
+        networks = len(beams) // network.samples.total
+        numbers = torch.arange(starts, device=beams.device).expand(networks, -1)
     candidates = Candidates.initial(network, beams, model.start_table, numbers, plan.left_out)
     return run_schedule([*model.layers, steady_layer(model)], candidates, plan, callback)
 

@@ -6,21 +6,22 @@ import torch
 from torch import Tensor
 
 from ..core.layer_constants import FREQUENCY, LEAST_PREFERENCE, OFF, REACTIVATION_AMPLITUDE
-from ..core.linalg import add_identity, columns, energy, gram, trace
+from ..core.linalg import add_identity, columns, gram, trace
 from ..core.links import masked
 from ..core.network import Network
 from ..core.precision import rounding
 from ..core.starts import (
     RIDGE_SHARE,
     eigenbeams,
+    eigenmodes,
     full_power,
-    link_modes,
     nulling_weights,
     regularised_zf,
     steered,
     unit_columns,
 )
-from ..core.updates import fit_budget, linear_term, stream_powers
+from ..core.updates import fit_budget, stream_powers
+from .features import link_gains
 
 START_KINDS = 7
 """The starts after the first take their parameters from this many rows of a table, in turn."""
@@ -81,9 +82,8 @@ def plain_start(network: Network, loading: Tensor | float, shaping: Shaping | No
     if shaping is None:
         return regularised_zf(network, eigenbeams(network), loading)
     links, ratio_floor = network.links, rounding(network.weights).ratio_floor
-    modes = link_modes(gram(network.served))
-    matched = linear_term(network.served, columns(modes))
-    gains = stream_powers(matched) * network.weights[..., None, None]
+    modes, matched = eigenmodes(network)
+    gains = links.samples.over_draws(stream_powers(matched)) * network.weights[..., None, None]
     moments = torch.stack([gains.square().sum(3), gains.sum(3)], -1)
     of_ap, of_ue = (
         (squares / (sums + ratio_floor))[..., None] + ratio_floor
@@ -100,8 +100,10 @@ def plain_start(network: Network, loading: Tensor | float, shaping: Shaping | No
     prices = add_identity(on_modes, shaping.everywhere) * nulling_weight[..., None, None]
     traces = nulling_weight * (trace(on_modes) + shaping.everywhere * network.stream_limit)
     priced = prices[:, None] @ network.channels
-    beams = steered(network, unit_columns(matched), priced, traces, loading, shaping.ridge_share)
-    return full_power(links, unit_columns(beams) * (preference**shaping.contrast)[..., None, :])
+    directions = unit_columns(matched, links.samples)
+    beams = steered(network, directions, priced, traces, loading, shaping.ridge_share)
+    amplitudes = (preference**shaping.contrast)[..., None, :]
+    return full_power(links, unit_columns(beams, links.samples) * amplitudes)
 
 
 def varied(network: Network, beams: Tensor, numbers: Tensor, rows: Tensor) -> Tensor:
@@ -110,7 +112,7 @@ def varied(network: Network, beams: Tensor, numbers: Tensor, rows: Tensor) -> Te
     `rows` are theirs from `start_rows`. A fast sine of ln(gain) stands in for a random draw, so
     that the back-off follows an AP or a link when they are relabelled.
     """
-    links, gains = network.links, energy(network.served, (3, 4))
+    links, gains = network.links, link_gains(network)
     frequencies = FREQUENCY + numbers.to(gains) * 2**0.5
 
     def amplitudes(gain: Tensor, depth: Tensor) -> Tensor:
@@ -125,5 +127,5 @@ def varied(network: Network, beams: Tensor, numbers: Tensor, rows: Tensor) -> Te
 
 def reactivated(network: Network, beams: Tensor, start: Tensor) -> Tensor:
     """Replace the streams that are off or have faded by a weaker copy of those in `start`."""
-    off = (stream_powers(beams) < OFF)[..., None, :]
+    off = (network.samples.over_draws(stream_powers(beams)) < OFF)[..., None, :]
     return fit_budget(network.links, torch.where(off, REACTIVATION_AMPLITUDE * start, beams))

@@ -47,12 +47,19 @@ class Candidates(NamedTuple):
         numbers: Tensor | None,
         left_out: float,
     ) -> "Candidates":
-        """Vary the plain `beams` into the starts of these `numbers` [B, S], if any are given."""
+        """Vary the plain `beams` into the starts of these `numbers` [B, S], if any are given.
+
+        Here B counts the networks, and not the rows of their samples.
+        """
         codes = network.weights.new_zeros(len(beams), 2)
         if numbers is not None:
-            owner = torch.arange(len(beams), device=beams.device)
-            owner = owner.repeat_interleave(numbers.shape[1])
-            network, numbers = network.take(owner), numbers.flatten()
+            samples = network.samples
+            owner = torch.arange(len(numbers), device=beams.device)
+            owner = samples.rows_of(owner.repeat_interleave(numbers.shape[1]))
+            network, numbers = (
+                network.take(owner),
+                numbers.flatten().repeat_interleave(samples.total),
+            )
             table = initial_start_table() if table is None else table
             rows = start_rows(table.to(network.weights), numbers)
             beams, codes = varied(network, beams[owner], numbers, rows), rows[:, 2:]
@@ -84,13 +91,14 @@ def run_schedule(
     callback: Callback | None,
 ) -> Tensor:
     """Run the `plan`, and return the beams of each network's best candidate."""
-    count = plan.steps[0].starts
+    count, rows_of = plan.steps[0].starts, candidates.network.samples.rows_of
     for number, step in enumerate(plan.steps, 1):
         state = State.of(candidates.network, candidates.iterate)
         if callback is not None or step.is_answer or step.starts < count:
             candidates, scores = _scored(candidates, state, step.is_answer, count, callback)
         if step.starts < count:
-            candidates, count = candidates.take(best_candidates(scores, step.starts)), step.starts
+            candidates = candidates.take(rows_of(best_candidates(scores, step.starts)))
+            count = step.starts
             state = State.of(candidates.network, candidates.iterate)
         if step.reactivates and candidates.incumbent is not None:
             best = with_prices(candidates.network, candidates.incumbent.beams)
@@ -106,7 +114,7 @@ def run_schedule(
     candidates, scores = _scored(candidates, state, plan.ends_selected, count, callback)
     assert candidates.incumbent is not None
     beams = candidates.incumbent.beams
-    return beams if count == 1 else beams[best_candidates(scores, 1)]
+    return beams if count == 1 else beams[rows_of(best_candidates(scores, 1))]
 
 
 def after_layer(network: Network, iterate: Iterate, is_last: bool) -> tuple[Network, Iterate]:
@@ -133,10 +141,11 @@ def _scored(
     score = state.reception.score(network).detach()
     if is_answer:
         candidates = candidates.with_incumbent(without_prices(network, state.iterate.beams), score)
-    scores = (score if candidates.incumbent is None else candidates.incumbent.score).view(-1, count)
+    score = score if candidates.incumbent is None else candidates.incumbent.score
+    scores = score[:: network.samples.total].reshape(-1, count)
     if callback is not None:
         best = scores[:, 0] if count == 1 else scores.flatten()[best_candidates(scores, 1)]
-        callback(state, best)
+        callback(state, best.repeat_interleave(network.samples.total))
     return candidates, scores
 
 

@@ -135,4 +135,5 @@ def concatenate_problems(problems: list[Problem]) -> Problem:
                 "them for all"
             )
     per_network = [name for name in PER_NETWORK_FIELDS if name in first]
-    return Problem(**first | {name: torch.cat([f[name] for f in fields]) for name in per_network})
+    first.update({name: torch.cat([f[name] for f in fields]) for name in per_network})
+    return Problem(**first)
