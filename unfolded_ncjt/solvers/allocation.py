@@ -9,10 +9,11 @@ from torch import Tensor
 from ..core.iteration import UpdateRule
 from ..core.links import Links
 from ..core.network import Network, network_bytes
-from ..core.problem import Problem, serving_links
+from ..core.objectives import Objective
+from ..core.problem import Problem, samples_of, serving_links
+from ..core.repricing import with_prices
 from ..core.starts import eigenbeams, random_start, regularised_zf
-from ..core.streams import best_streams
-from ..core.updates import stream_powers
+from ..core.streams import strongest_streams
 from ..native import Start
 from ..support.checks import require_count, require_flag
 from .fairness import activate_every_ue
@@ -25,9 +26,11 @@ from .method import (
     checked_start,
 )
 from .moves import try_moves
+from .narrowband import narrowband_precoders
 from .search import needs_search, search
 from .set_up import SetUp, set_up
 from .steps import Stepper, wmmse_stepper
+from .subband_search import search_subbands
 
 DEFAULT_WARMUP = 14
 SETTLING = 2 * WINDOW
@@ -36,6 +39,8 @@ ITERATIONS_PER_START = DEFAULT_WARMUP + 1 + SETTLING
 SMALL_NETWORK = 96
 """Up to this I·K·N, a network is always searched. If there is no search, it gets random starts."""
 MOST_RANDOM_STARTS = 8
+COMPETITIVE = 0.5
+"""Precoders for single samples are iterated on where they reach this share of the best score."""
 
 
 def random_starts(network: Network) -> int:
@@ -83,14 +88,25 @@ class RwmmseLsa(WmmseMethod):
 
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         backend = self.path(problem, given)
-        network, runs, finish = self.starting_states(problem, given, backend, None)
-        return finish(self.allocate(network, runs, backend))
+        begun = self.starting_states(problem, given, backend, None)
+        return begun.finish(self.solved(problem, begun, backend))
+
+    def solved(self, problem: Problem, begun: SetUp, backend: str) -> SolverState:
+        """The run that each network ends with."""
+        if begun.network.samples.total == 1:
+            return self.allocate(begun.network, begun.runs, backend)
+        known = None
+        if self.start is None and self.searches and begun.reduction is not None:
+            known = begun.reduction.project(narrowband_precoders(self, problem))
+        return self.allocate_samples(begun.network, begun.runs[0], known, backend)
 
     def starting_states(
         self, problem: Problem, given: NetworkOptions, backend: str, every_link: Links | None
     ) -> SetUp:
-        """Set up the start that was given or named, or else all three closed forms."""
-        names = [self.start] if isinstance(self.start, str) else ["rzf", "eigenbeams", "ezf"]
+        """Set up the start that was given or named, or else the closed forms."""
+        names = ["rzf", "eigenbeams", "ezf"]
+        names = names if samples_of(problem).total == 1 else names[:1]
+        names = [self.start] if isinstance(self.start, str) else names
         starts = [Start(name, "even" if name == "ezf" else "all") for name in names]
         return set_up(
             problem, given, starts, self.goal, backend, every_link=every_link, adds_streams=True
@@ -106,7 +122,7 @@ class RwmmseLsa(WmmseMethod):
     def bytes_each(self, problem: Problem) -> int:
         _, _, ues, antennas, _ = problem.shape
         pricing = 16 * 8 * (ues * antennas) ** 2
-        return network_bytes(problem, self.candidates(problem)) + pricing
+        return network_bytes(problem, self.candidates(problem)) + problem.samples * pricing
 
     def main_stepper(self, backend: str) -> Stepper:
         """The iteration between changes of allocation."""
@@ -135,6 +151,32 @@ class RwmmseLsa(WmmseMethod):
         for number in range(1, self.restarts + 1):
             run = better_of(run, self.restarted(network, number, backend))
         return run
+
+    def allocate_samples(
+        self, network: Network, start: SolverState, known: Tensor | None, backend: str
+    ) -> SolverState:
+        """Solve for all samples together, and never end below the beams that are `known`."""
+        run, stepper = self.pruned(network, start, backend), self.main_stepper(backend)
+        if known is not None:
+            priced = run.on(network)
+            floor = SolverState.starting_at(priced, with_prices(priced, known))
+            among, until = floor.score > COMPETITIVE * run.score, int(run.iterations.max())
+            run = better_of(run, iterate_until(network, floor, stepper, until, among=among))
+        fair, samples = self.goal is not Objective.SUM, network.samples
+        # Where each sample has been searched by itself, nothing is left to find.
+        if self.searches and (known is None or fair or samples.share_streams):
+            if fair and samples.allocations > 1:  # the search starts from settled multipliers
+                until = min(2 * ITERATIONS_PER_START, self.max_iterations - 2 * WINDOW)
+                run = iterate_until(network, run, stepper, until)
+                among = torch.ones_like(run.converged)
+            else:
+                with torch.no_grad():
+                    among = needs_search(run.on(network), run.beams, run.score, run.score, backend)
+            run = self.searched(network, run, among, self.generator(0), backend)
+        run = self.finished(network, run, backend)
+        for number in range(1, self.restarts + 1):
+            run = better_of(run, self.restarted(network, number, backend))
+        return run if known is None else better_of(run, replace(floor, converged=run.converged))
 
     def restarted(self, network: Network, number: int, backend: str) -> SolverState:
         """A whole run from a random start, in every other one of which the APs are backed off."""
@@ -168,7 +210,8 @@ class RwmmseLsa(WmmseMethod):
             return run
         part = run.on(network).take(index)
         start = regularised_zf(part, eigenbeams(part))
-        found = search(part, run.beams[index], run.score[index], start, generator, backend)
+        find = search if network.samples.total == 1 else search_subbands
+        found = find(part, run.beams[index], run.score[index], start, generator, backend)
         better = found.history[:, -1] > run.score[index]
         if not better.any():
             return run
@@ -179,7 +222,7 @@ class RwmmseLsa(WmmseMethod):
     def finished(self, network: Network, run: SolverState, backend: str) -> SolverState:
         """Iterate to convergence, try the moves, and iterate again wherever one was taken."""
         budget, tolerance, stepper = self.max_iterations, self.tolerance, self.main_stepper(backend)
-        if not self.moves:
+        if not self.moves or network.samples.total > 1:
             return iterate_until(network, run, stepper, budget, tolerance)
         run = iterate_until(network, run, stepper, budget, tolerance or Iterative.tolerance)
         run = try_moves(network, run, stepper, budget)
@@ -193,8 +236,8 @@ class RwmmseLsa(WmmseMethod):
         """Take one start through the warm-up, the selection and `SETTLING`, where `among`."""
         budget, stepper = self.max_iterations, self.main_stepper(backend)
         if budget == 0:
-            kept = best_streams(stream_powers(start.beams), network.stream_limit)
-            return SolverState.starting_at(start.on(network), start.beams * kept[..., None, :])
+            kept = strongest_streams(network, start.beams)
+            return SolverState.starting_at(start.on(network), kept)
         # A short run keeps a third of its iterations for after the selection.
         warmup = min(DEFAULT_WARMUP, (2 * budget - 1) // 3) if self.warmup is None else self.warmup
         warmup = min(warmup, budget - 1)
@@ -217,18 +260,19 @@ class RwmmseLus(RwmmseLsa):
 
     def candidates(self, problem: Problem) -> Links:
         _, aps, ues, _, _ = problem.shape
-        return Links(torch.ones_like(problem.serving), ues, aps)
+        return Links(torch.ones_like(problem.serving), ues, aps, samples=samples_of(problem))
 
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         backend = self.path(problem, given)
         every_link = self.candidates(problem)
-        network, starts, finish = self.starting_states(problem, given, backend, every_link)
-        run = self.allocate(network, starts, backend)
+        begun = self.starting_states(problem, given, backend, every_link)
+        network, finish, run = begun.network, begun.finish, self.solved(problem, begun, backend)
         if self.start is not None or problem.serving.all():
             return finish(run)
         # The answer within the serving sets is an answer here too, so LUS never ends below it.
-        served, starts, _ = self.starting_states(problem, given, backend, None)
-        within = self.allocate(served, starts, backend)
+        plain = RwmmseLsa(**vars(self))
+        begun = plain.starting_states(problem, given, backend, None)
+        served, within = begun.network, plain.solved(problem, begun, backend)
         source, target = (
             x.budgets.transmitters if x.budgets else x.links for x in (served, network)
         )

@@ -109,7 +109,7 @@ class Perturbations(NamedTuple):
 
     def applied(self, network: Network, beams: Tensor, start: Tensor) -> Tensor:
         """Perturb each network's `beams`. `start` has every stream on, at full power."""
-        links, powers = network.links, stream_powers(beams)
+        links, powers = network.links, network.samples.over_draws(stream_powers(beams))
         strongest = links.sum_by_group(powers.sum(3)).amax(1).view(-1, 1, 1, 1)
         off = powers < 1e-8 * strongest
         redrawn = links.of_group(self.redrawn)[..., None]
@@ -135,7 +135,7 @@ def needs_search(
         if network.error is not None:  # no choice of streams avoids the errors
             leakage, error_cost = _through_errors(network, beams)
             gains, cost = gains / (1 + leakage), cost - error_cost
-    strong = gains > STRONG_SNR * network.stream_limit
+    strong = network.samples.mean(gains) > STRONG_SNR * network.stream_limit
     starved = (rates < 1e-3) & strong & (network.weights > 0)
     disagree = second_best < (1 - AGREEMENT) * score
     return disagree | starved.any(1) | (cost > SMALL_INTERFERENCE * benefit)
@@ -147,8 +147,8 @@ def _through_errors(network: Network, beams: Tensor) -> tuple[Tensor, Tensor]:
     assert signals.error_leakage is not None
     reception = reception_of(signals)
     receivers = mmse_receivers(reception, with_marginal_weights(network, reception).weights)
-    leakage = signals.error_leakage.sum(2)
-    return leakage, (trace(receivers.prices) * leakage).sum(1)
+    leakage, mean = signals.error_leakage.sum(2), network.samples.mean
+    return mean(leakage), mean((trace(receivers.prices) * leakage).sum(1))
 
 
 def search(
@@ -205,20 +205,20 @@ def _best_candidate(
 ) -> Iterates:
     """The best of each network's candidates, which lie side by side in `copies`."""
     with torch.no_grad():
-        settled, found = _settle(copies, beams, plan, rule, backend)
+        ended, found = settled(copies, beams, plan, rule, backend)
         finalists = _best_places(found.history[:, -1].view(-1, plan.candidates), FINALISTS)
         safeguarded = wmmse_stepper(UpdateRule.ACCELERATED, backend)
-        found = safeguarded(settled.take(finalists), found.beams[finalists], (), plan.final)
+        found = safeguarded(ended.take(finalists), found.beams[finalists], (), plan.final)
         kept = _best_places(found.history[:, -1].view(-1, FINALISTS), 1)
     if beams.requires_grad:
         # Only the winners run again for autograd, since the graph of all would be very large.
         winners = finalists[kept]
-        settled, found = _settle(copies.take(winners), beams[winners], plan, rule, backend)
-        return safeguarded(settled, found.beams, (), plan.final)
+        ended, found = settled(copies.take(winners), beams[winners], plan, rule, backend)
+        return safeguarded(ended, found.beams, (), plan.final)
     return Iterates(found.beams[kept], (), found.history[kept], found.duals.map(lambda x: x[kept]))
 
 
-def _settle(
+def settled(
     copies: Network, beams: Tensor, plan: Plan, rule: UpdateRule, backend: str
 ) -> tuple[Network, Iterates]:
     """Take candidates through the warm-up, the selection and the settling of the `plan`."""
