@@ -51,7 +51,8 @@ def hard(name: str, seed: int = 0) -> ncjt.Problem:
     return ncjt.Problem(channels, level / 10 ** (family.snr_db / 10), serving=serving)
 
 
-def _normal(generator: np.random.Generator, *shape: int) -> NDArray[Any]:
+def complex_normal(generator: np.random.Generator, *shape: int) -> NDArray[Any]:
+    """Draw entries of unit variance."""
     return (generator.standard_normal(shape) + 1j * generator.standard_normal(shape)) / np.sqrt(2)
 
 
@@ -61,7 +62,7 @@ def _few_paths(generator: np.random.Generator, family: Family) -> NDArray[Any]:
     sines = generator.uniform(-0.3, 0.3, (*links, 3, 1))
     steering = np.exp(1j * np.pi * sines * np.arange(family.ap_antennas))
     strengths = np.outer(0.05 ** np.arange(antennas), [1, 0.3, 0.1])
-    paths = _normal(generator, *links, antennas, 3) * strengths
+    paths = complex_normal(generator, *links, antennas, 3) * strengths
     return paths @ steering * 10 ** generator.uniform(-1, 0, (*links, 1, 1))
 
 
@@ -73,4 +74,4 @@ def _pairs(generator: np.random.Generator, family: Family) -> NDArray[Any]:
     metres = np.maximum(abs(senders[:, :, None] - (senders + offsets)[:, None]), 1)
     shadowing = 10 ** (0.8 * generator.standard_normal(metres.shape))
     gains = metres**-2 / (1 + (metres / 70) ** 2) * shadowing
-    return _normal(generator, *metres.shape, 1, 1) * np.sqrt(gains)[..., None, None]
+    return complex_normal(generator, *metres.shape, 1, 1) * np.sqrt(gains)[..., None, None]
