@@ -29,7 +29,9 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/protocol.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/api.md", "docs/coherence.md", "docs/protocol.md"]
+)
 def test_the_example_runs(page):
     (code,) = re.findall(r"```python\n(.*?)```", read(page), re.DOTALL)
     names = {}
