@@ -45,7 +45,7 @@ class Problem:
     A network may have F *samples*, which are its subcarriers or draws of its fading. Its powers and
     each UE's rate are then means over the samples, and an objective acts on those means. So
     `max_power` and `noise_power` are both per subcarrier, or both over the band: only their ratio
-    counts. Precoders are [B, S, I, K, M, N], for S = ⌈F / `subband`⌉ subbands.
+    counts. Precoders are [B, S, I, K, M, N], for S = ceil(F / subband) subbands.
 
     Each argument is checked once and becomes a read-only attribute of the same name, as a tensor of
     its full shape. `len(problem)` is B, and `problem[index]` gives some of the networks.
@@ -234,10 +234,12 @@ class Problem:
         return self.channels.shape[0] if self.batched else 1
 
     def __getitem__(self, index: Any) -> "Problem":
-        """Some of the networks. An integer gives one network, without a B axis."""
+        """Some of the networks. An integer gives one network, with a B axis only for samples."""
         if isinstance(index, tuple):
             raise InputError("a Problem is indexed by network only")
         part = self.as_batch()._map(lambda field: field[index])
+        if self.channels.ndim == 6 and part.channels.ndim == 5:
+            part = part._map(lambda field: field.unsqueeze(0))
         if len(part) == 0:
             raise InputError(f"the index {index!r} selects no network")
         if part.serving.is_cpu:  # elsewhere the count of the whole batch will do
