@@ -1,34 +1,12 @@
-"""Estimating one network's channels [I, K, N, M].
+"""Estimating one network's channels [I, K, N, M], or each of its samples [F, I, K, N, M] by itself.
 
-Each estimator returns the estimates, and the variance [I, K] of each entry's error.
+Each estimator returns the estimates, and the variance [I, K] of each entry's error. That follows
+from the gains and the directions, so it is the same in all samples.
 """
 
-from typing import Any, NamedTuple
-
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
-
-
-class Draw(NamedTuple):
-    """One network, and what its APs know of it beforehand.
-
-    Attributes:
-        channels: [I, K, N, M].
-        gains: β [I, K], the variance of each entry.
-        rays: [I, K, rays, M], steering vectors of which each row of a link is a Gaussian sum. None
-            where the entries are independent.
-    """
-
-    channels: Array
-    gains: Array
-    rays: Array | None = None
-
-
-def gaussian(generator: np.random.Generator, shape: tuple[int, ...]) -> NDArray[np.complex128]:
-    """Draw circular complex normal numbers of unit variance."""
-    return generator.standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
+from .fading import Array, Draw, gaussian
 
 
 def assign_pilots(gains: Array, pilots: int) -> Array:
@@ -44,6 +22,19 @@ def assign_pilots(gains: Array, pilots: int) -> Array:
     return chosen
 
 
+def serving_by_pilot(gains: Array, pilots: int) -> Array:
+    """Return the serving links [I, K] of the same algorithm.
+
+    Each AP serves its strongest UE on each pilot, and each UE is also served by its strongest AP.
+    """
+    aps, ues = gains.shape
+    chosen, serving = assign_pilots(gains, pilots), np.zeros(gains.shape, bool)
+    serving[gains.argmax(0), np.arange(ues)] = True
+    for pilot in range(min(pilots, ues)):
+        serving[np.arange(aps), np.where(chosen == pilot, gains, -1).argmax(1)] = True
+    return serving
+
+
 def from_pilots(
     draw: Draw, pilots: int, snr_scale: float, generator: np.random.Generator
 ) -> tuple[Array, Array]:
@@ -54,7 +45,12 @@ def from_pilots(
 
         ĥ_ik = y Ψ⁻¹ R_ik,      e_ik = tr(R_ik − R_ik Ψ⁻¹ R_ik) / M
     """
-    channels, gains, rays = draw
+    channels, gains, _, rays = draw
+    if channels.ndim == 5:  # each row is estimated by itself, so samples are just further rows
+        by_link = np.moveaxis(channels, 0, 2)
+        rows = draw._replace(channels=by_link.reshape(*gains.shape, -1, channels.shape[-1]))
+        estimates, errors = from_pilots(rows, pilots, snr_scale, generator)
+        return np.moveaxis(estimates.reshape(by_link.shape), 2, 0), errors
     aps, ues, ue_antennas, ap_antennas = channels.shape
     chosen, noise = assign_pilots(gains, pilots), 1 / (pilots * snr_scale)
     received = np.sqrt(noise) * gaussian(

@@ -8,10 +8,18 @@ import torch
 
 from ..core.groups import checked_groups
 from ..core.problem import Problem
+from ..core.samples import BOUNDS
 from ..core.snr import noise_for_snr
-from ..support.checks import InputError, require_count, require_number, require_positive
+from ..support.checks import (
+    InputError,
+    require_choice,
+    require_count,
+    require_number,
+    require_positive,
+)
 from ..support.memory import require_memory, require_supported_shape
-from .estimation import Array, Draw, from_pilots, gaussian, with_nmse
+from .estimation import from_pilots, with_nmse
+from .fading import PATHS, Array, Draw, rayleigh, with_draws, with_tones
 
 
 @dataclass(frozen=True)
@@ -46,6 +54,15 @@ class Scenario:
             changes neither the channels nor the noise nor the serving APs.
         max_antenna_power: each antenna's limit in W, which holds beside `max_power`. `spread` does
             not vary it, and `snr_db` does not count it. By default there is none.
+        tones: the number of subcarriers, which become the samples of each network. Each link then
+            has 12 paths that fade independently, with exponentially distributed delays.
+        delay_spread_ns: the mean of those delays in ns, which is also their standard deviation.
+        spacing_khz: the spacing of the tones in kHz. The default has one for each resource block of
+            12 subcarriers at 30 kHz.
+        draws: in place of `tones`, the number of independent draws of the fading. The gains, the
+            directions, the pilots and the serving APs are the same in all of them.
+        subband: how many adjacent samples share their precoders, as for `Problem`.
+        bound: "instantaneous" or "hardening", as for `Problem`. It needs `draws` or `tones`.
     """
 
     aps: int = 4
@@ -62,6 +79,12 @@ class Scenario:
     nmse: float | None = field(default=None, kw_only=True)
     coherent: Any = field(default=False, kw_only=True)
     max_antenna_power: float | None = field(default=None, kw_only=True)
+    tones: int | None = field(default=None, kw_only=True)
+    delay_spread_ns: float = field(default=100.0, kw_only=True)
+    spacing_khz: float = field(default=360.0, kw_only=True)
+    draws: int | None = field(default=None, kw_only=True)
+    subband: int = field(default=1, kw_only=True)
+    bound: str = field(default="instantaneous", kw_only=True)
 
     def __post_init__(self) -> None:
         for name in ("aps", "ues", "ap_antennas", "ue_antennas"):
@@ -90,11 +113,34 @@ class Scenario:
                 )
             if self.pilots is not None:
                 raise InputError("give only one of pilots and nmse")
+        self._check_samples()
+
+    def _check_samples(self) -> None:
+        for name in ("tones", "draws"):
+            if getattr(self, name) is not None:
+                require_count(name, getattr(self, name), 1)
+        require_count("subband", self.subband, 1)
+        require_choice("bound", self.bound, BOUNDS)
+        require_number("delay_spread_ns", self.delay_spread_ns, 0)
+        require_positive("spacing_khz", self.spacing_khz)
+        if self.tones and self.draws:
+            raise InputError("give only one of tones and draws")
+        for name in () if self.tones else ("delay_spread_ns", "spacing_khz"):
+            if getattr(self, name) != getattr(Scenario, name):
+                raise InputError(f"{name} needs tones, the number of subcarriers")
+        if not (self.tones or self.draws):
+            if self.subband > 1:
+                raise InputError("subband needs tones, the number of subcarriers")
+            if self.bound == "hardening":
+                raise InputError("the hardening bound needs draws, the number of fading draws")
 
     def sample(
         self, networks: int, seed: int | None = None, dtype: torch.dtype = torch.complex128
     ) -> Problem:
         """Draw networks, and return them as a `Problem` with channels [B, I, K, N, M].
+
+        With F `tones` or `draws`, they are [B, F, I, K, N, M]. Each sample is estimated by itself,
+        and the networks have the gains and the serving APs that the seed gives without samples.
 
         Args:
             networks: their number, B.
@@ -106,31 +152,33 @@ class Scenario:
         if seed is not None:
             require_count("seed", seed)
         estimated = self.pilots is not None or self.nmse is not None
-        shape = (networks, self.aps, self.ues, self.ue_antennas, self.ap_antennas)
+        samples, links = self.tones or self.draws, (networks, self.aps, self.ues)
+        sizes = (self.aps, self.ues, self.ue_antennas, self.ap_antennas)
+        shape = (networks, samples, *sizes) if samples else (networks, *sizes)
         require_supported_shape(shape)
-        size = 24 * (1 + estimated) * int(np.prod(shape, dtype=float))
-        require_memory(f"drawing {networks} networks", size)
+        self._require_memory(networks, estimated)
         channels, estimates = np.empty(shape, complex), np.empty(shape if estimated else 0, complex)
-        gains, errors = np.empty(shape[:3]), np.empty(shape[:3])
+        serving, errors = np.empty(links, bool), np.empty(links)
         factors = np.empty((networks, 2 * self.ues + self.aps))
         generator = np.random.default_rng(seed)
-        (noise_generator,) = generator.spawn(1)
+        noise_generator, fading_generator = generator.spawn(2)
         for index in range(networks):
-            draw = self._draw(generator)
-            channels[index], gains[index] = draw.channels, draw.gains
+            draw = self._with_samples(self._draw(generator), fading_generator)
+            channels[index], serving[index] = draw.channels, self._serving(draw.gains)
             factors[index] = self.spread ** generator.uniform(-0.5, 0.5, factors.shape[1])
             if estimated:
                 estimates[index], errors[index] = self._estimate(draw, noise_generator)
         weights, noise_factor, power = np.split(factors, [self.ues, 2 * self.ues], axis=1)
-        noise, serving = self._noise(channels, gains) * noise_factor, self._serving(gains)
         problem = Problem(
             channels,
-            noise,
+            self._noise(channels, serving) * noise_factor,
             self.max_power * power,
             weights,
             serving,
             coherent=self.coherent,
             max_antenna_power=self.max_antenna_power,
+            subband=self.subband,
+            bound=self.bound,
         )
         if estimated:
             problem = problem.replace(
@@ -138,24 +186,43 @@ class Scenario:
             )
         return problem.to(dtype=dtype)
 
+    def _require_memory(self, networks: int, estimated: bool) -> None:
+        links, entries = int(self.aps) * int(self.ues), int(self.ue_antennas * self.ap_antennas)
+        samples = int(self.tones or self.draws or 0)
+        kept = 24 * (1 + estimated) * int(networks) * (samples or 1) * links * entries
+        # The samples of the network in hand are copied a few times, and a band has its paths.
+        working = 16 * links * entries * samples * (2 + 3 * estimated)
+        if self.tones:
+            working += 32 * links * PATHS * (entries + samples)
+        what, advice = f"drawing {networks} networks", "use fewer networks at a time"
+        if samples:
+            kind = "tones" if self.tones else "draws"
+            what, advice = f"{what} of {samples} {kind}", f"{advice}, or fewer {kind}"
+        require_memory(what, kept + working, advice=advice)
+
+    def _with_samples(self, draw: Draw, generator: np.random.Generator) -> Draw:
+        if self.tones:
+            spread = 1e-6 * self.delay_spread_ns * self.spacing_khz
+            return with_tones(draw, self.tones, spread, generator)
+        return with_draws(draw, self.draws, generator) if self.draws else draw
+
     def _serving(self, gains: Array) -> Array:
         return (-gains).argsort(-2).argsort(-2) < (self.cluster_size or self.aps)
 
-    def _noise(self, channels: Array, gains: Array) -> Array:
-        """Return the noise power [..., 1] of one network or of several, before `spread`."""
+    def _noise(self, channels: Array, serving: Array) -> Array:
+        """Return the noise power [B, 1] of the networks, before `spread`."""
         if self.noise_power is not None:
             return np.array([self.noise_power])
-        problem = Problem(channels, max_power=self.max_power, serving=self._serving(gains))
+        problem = Problem(channels, max_power=self.max_power, serving=serving)
         return noise_for_snr(problem, self.snr_db).numpy()
 
     def _estimate(self, draw: Draw, generator: np.random.Generator) -> tuple[Array, Array]:
         if self.pilots is None:
             return with_nmse(draw, self.nmse or 0, generator)
-        noise = self._noise(draw.channels, draw.gains).item()
+        noise = self._noise(draw.channels[None], self._serving(draw.gains)).item()
         return from_pilots(draw, self.pilots, self.pilot_power / noise, generator)
 
     def _draw(self, generator: np.random.Generator) -> Draw:
         kilometres = generator.uniform(0.1, 0.3, (self.aps, self.ues))
         gains = 10 ** (-(128.1 + 37.6 * np.log10(kilometres)) / 10)
-        fading = gaussian(generator, (*gains.shape, self.ue_antennas, self.ap_antennas))
-        return Draw(fading * np.sqrt(gains)[..., None, None], gains)
+        return rayleigh(gains, (self.ue_antennas, self.ap_antennas), generator)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .estimation import Array, Draw, gaussian
+from .fading import Array, Draw, gaussian, rayleigh
 from .paper import Scenario
 from .square import positions
 
@@ -24,8 +24,12 @@ class FewPaths(Scenario):
             generator.uniform(0.2, 0.8) ** np.arange(paths),
         )
         strengths /= np.sqrt(np.square(strengths).sum() / self.ue_antennas)
-        amplitudes = gaussian(generator, (*links, self.ue_antennas, paths)) * strengths
-        return Draw(amplitudes @ steering * np.sqrt(gains)[..., None, None], gains)
+
+        def fade(generator: np.random.Generator) -> Array:
+            amplitudes = gaussian(generator, (*links, self.ue_antennas, paths)) * strengths
+            return amplitudes @ steering * np.sqrt(gains)[..., None, None]
+
+        return Draw(fade(generator), gains, fade)
 
 
 class Scattered(Scenario):
@@ -37,8 +41,7 @@ class Scattered(Scenario):
         gains = metres**-exponent * 10 ** (
             shadowing_db * generator.standard_normal(metres.shape) / 10
         )
-        fading = gaussian(generator, (*gains.shape, self.ue_antennas, self.ap_antennas))
-        return Draw(fading * np.sqrt(gains)[..., None, None], gains)
+        return rayleigh(gains, (self.ue_antennas, self.ap_antennas), generator)
 
     def _distances(self, generator: np.random.Generator) -> Array:
         side = _log_uniform(generator, 150, 1000)
