@@ -1,6 +1,7 @@
 """`ncjt solve`."""
 
 import argparse
+import math
 import sys
 import time
 from collections.abc import Callable
@@ -9,9 +10,12 @@ from typing import Any
 
 from torch import Tensor
 
+from ..core.precoders import precoder_shape
 from ..core.problem import Problem
+from ..core.rows import has_sample_axis
 from ..core.solution import Solution
 from ..files.description import describe
+from ..files.layouts.axes import totals
 from ..files.own_formats.chunked import require_chunked_output, writing_in_chunks
 from ..files.own_formats.solutions import load_solution, save_solution
 from ..files.own_formats.storage import require_output
@@ -199,13 +203,32 @@ def run(arguments: argparse.Namespace) -> None:
         return solution
 
     with networks_from(arguments, arguments.snr_db) as networks:
-        if arguments.file and networks.count > 1 and COPIES * networks.bytes > free_bytes():
+        if arguments.file and networks.count > 1 and COPIES * _file_bytes(networks) > free_bytes():
             _solve_in_chunks(networks, solve_chunk, options, arguments)
         else:
             _solve_at_once(networks, solve_chunk, solver, arguments)
     print("\n".join(summary.lines()))
     if arguments.out is not None:
         print(f"wrote {arguments.out}")
+
+
+def _file_bytes(networks: Networks) -> int:
+    """The most memory that the channels of a file take, with all their samples."""
+    assert networks.files is not None
+    return 16 * networks.count * networks.files.samples * math.prod(networks.files.shape[1:])
+
+
+def _precoder_bytes(problem: Problem) -> int:
+    return math.prod(precoder_shape(problem)) * problem.channels.element_size()
+
+
+def _description(problem: Problem, networks: Networks) -> str:
+    """`describe`, and a hint where a file's subcarriers were folded into the batch."""
+    subcarriers = totals(networks.files.axes).get("subcarrier", 1) if networks.files else 1
+    if subcarriers == 1 or has_sample_axis(problem):
+        return describe(problem)
+    hint = f"each of the {subcarriers} subcarriers is a network of its own; --wideband joins them"
+    return f"{describe(problem)}\n{hint}"
 
 
 def _solve_at_once(
@@ -219,8 +242,8 @@ def _solve_at_once(
         require_memory(f"solving {networks.count:,} networks", 2 * networks.bytes + working)
     problem = networks.read(0, networks.count)
     if arguments.out is not None:
-        require_output(arguments.out, problem.channels.nbytes)
-    print(describe(problem), flush=True)
+        require_output(arguments.out, _precoder_bytes(problem))
+    print(_description(problem, networks), flush=True)
     solution = solve_chunk(problem)
     if arguments.out is not None:
         save_solution(solution, arguments.out)
@@ -234,7 +257,9 @@ def _solve_in_chunks(
 ) -> None:
     """Read, solve and write a chunk of networks at a time, using at most half the free memory."""
     count, start = networks.count, options.get("start")
-    size = max(1, min(MAX_CHUNK_BYTES, free_bytes() // (2 * COPIES)) * count // networks.bytes)
+    size = max(
+        1, min(MAX_CHUNK_BYTES, free_bytes() // (2 * COPIES)) * count // _file_bytes(networks)
+    )
     if isinstance(start, Tensor) and len(start) != count:
         raise InputError(f"--start has {len(start)} networks, but there are {count}")
     # Ctrl-C must end the run, and not only the search in hand.
@@ -242,7 +267,7 @@ def _solve_in_chunks(
     with ExitStack() as stack:
         write = None
         if arguments.out is not None:
-            require_chunked_output(arguments.out, networks.read(0, 1).channels.nbytes * count)
+            require_chunked_output(arguments.out, _precoder_bytes(networks.read(0, 1)) * count)
             write = stack.enter_context(writing_in_chunks(arguments.out, count))
         stack.enter_context(progress_bar(arguments.method, count, options.get("progress", False)))
         for first in range(0, count, size):
@@ -252,10 +277,8 @@ def _solve_in_chunks(
             try:
                 problem = networks.read(first, end)
                 if first == 0:
-                    print(
-                        f"{count:,} networks, in chunks. The first has\n{describe(problem)}",
-                        flush=True,
-                    )
+                    text = _description(problem, networks)
+                    print(f"{count:,} networks, in chunks. The first has\n{text}", flush=True)
                 solution = solve_chunk(problem, **overrides)
             except InputError as error:
                 raise InputError(

@@ -9,8 +9,9 @@ from typing import Any
 
 import torch
 
+from ..core.samples import BOUNDS
 from ..files.containers.paths import expand_paths, split_source
-from ..files.layouts.options import LAYOUT_OPTIONS
+from ..files.layouts.options import LAYOUT_OPTIONS, SAMPLE_SETTINGS
 from ..files.layouts.presets import PRESETS
 from ..files.layouts.side_inputs import (
     ON_REQUEST,
@@ -37,6 +38,7 @@ FILE_ONLY = (
     "sizes",
     "conjugate",
     "subcarriers",
+    *SAMPLE_SETTINGS,
     *(name for name in SIDE_NAMES if name not in POWERS),
     *LAYOUT_OPTIONS,
     "true_channels_imag",
@@ -143,7 +145,36 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="multiply the channels by sqrt(N), to undo DeepMIMO's scaling (default: 1)",
     )
+    _add_sample_arguments(parser)
     _add_side_input_arguments(parser)
+
+
+def _add_sample_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "samples of one network",
+        "Budgets and rates are means over the samples. The power and the noise are both per "
+        "subcarrier or both over the band, as their ratio is the same.",
+    ).add_argument
+    add(
+        "--wideband",
+        action="store_const",
+        const=True,
+        help="keep a file's subcarriers as samples of one network (default: each is a network of "
+        "its own)",
+    )
+    add(
+        "--subband",
+        type=int,
+        metavar="N",
+        help="N adjacent subcarriers share their precoders; it implies --wideband (default: a "
+        "problem file's, or else 1)",
+    )
+    add(
+        "--bound",
+        choices=BOUNDS,
+        help="under hardening a UE knows only its mean channel over the samples, which without "
+        "--wideband are a file's whole batch (default: a problem file's, or else instantaneous)",
+    )
 
 
 def _add_side_input_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,11 +6,14 @@ import torch
 from torch import Tensor
 
 from ..core.objectives import METRICS, Objective, score
+from ..core.precoders import precoder_shape
 from ..core.problem import Problem, groups_of
 from ..core.rates import rates as rates_of
+from ..core.rows import has_sample_axis
 from ..core.solution import Solution
 from ..core.streams import live_streams
 from ..evaluation.statistics import share_with_nothing
+from ..files.description import samples_text
 from ..methods import DEFAULT_METHOD, TABLE
 from ..protocol import fronthaul_reals
 from ..solvers.fairness import without_unreachable
@@ -30,6 +33,7 @@ class Summary:
         """Add the solution of some more networks, which took `seconds`."""
         self.method, self.objective = solution.method, solution.objective
         self.backend = solution.backend
+        self.samples = samples_text(problem) if has_sample_axis(problem) else None
         self.seconds += seconds
         for name, values in _statistics(problem, solution):
             self.statistics.setdefault(name, []).append(values.cpu().double().flatten())
@@ -43,6 +47,8 @@ class Summary:
         span = f"(from {wsr.min():.3f} to {wsr.max():.3f})"
         yield f"{self.method}: mean WSR {wsr.mean():.3f} bit/s/Hz {span}"
         yield f"{self._iterations_text()}, {self.seconds:.3g} s on the {self.backend} path"
+        if self.samples is not None:
+            yield f"rates are taken over {self.samples}"
         if self.method != "sdr":
             yield from self._rate_lines()
         if "upper_bound" in self.statistics:
@@ -95,7 +101,7 @@ def _statistics(problem: Problem, solution: Solution) -> Iterator[tuple[str, Ten
     for name in ("wsr", "iterations", "converged", "upper_bound", "exchanged"):
         if (values := getattr(solution, name)) is not None:
             yield name, values
-    streams = solution.streams.cpu().reshape(batch.serving.shape)
+    streams = solution.streams.cpu().reshape(-1, *batch.shape[1:3])  # a row for each subband
     if solution.mode != "ncjt":
         live = live_streams(solution.precoders).cpu().reshape(*streams.shape, -1)
         streams = groups_of(batch).in_mode(solution.mode).any(live).sum(-1)
@@ -106,7 +112,8 @@ def _statistics(problem: Problem, solution: Solution) -> Iterator[tuple[str, Ten
         yield "power", solution.precoders.abs().square().sum((-4, -3, -2, -1))
         yield "least", rates.amin(1)
     if batch.true_channels is not None:
-        rates = rates_of(batch.truth, solution.precoders.view_as(batch.channels.mT), solution.mode)
+        precoders = solution.precoders.view(precoder_shape(batch))
+        rates = rates_of(batch.truth, precoders, solution.mode)
         yield "delivered", (batch.weights * rates).sum(1)
     weights = without_unreachable(batch, batch.serving).weights
     for objective in list(Objective)[1:]:

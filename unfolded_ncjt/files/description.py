@@ -5,8 +5,14 @@ import math
 import torch
 
 from ..core.channels import link_gains
-from ..core.problem import Problem, groups_of, has_error
+from ..core.problem import Problem, groups_of, has_error, samples_of
+from ..core.rows import has_sample_axis
 from ..core.snr import mean_snr_db
+
+POWERS_TEXT = (
+    "budgets hold on average over the samples; power and noise are both per subcarrier or both "
+    "over the band, as their ratio is the same"
+)
 
 
 def describe(problem: Problem) -> str:
@@ -15,7 +21,8 @@ def describe(problem: Problem) -> str:
     The first line gives the sizes B, I, K, N and M, and the precision. The second gives the range
     of the noise powers, of the power budgets and of the number of APs that serve a UE, then the
     mean SNR, and how many UEs have no channel at all. Coherent APs and antenna limits get a line of
-    their own. For estimated channels, a last line gives the mean over the serving links of each
+    their own. Samples get two, with their subbands, the bound and what the powers refer to.
+    For estimated channels, a last line gives the mean over the serving links of each
     link's normalised mean squared error (NMSE). Where the true channels are known, it is measured
     as :math:`\lVert H_{ik} - \hat H_{ik} \rVert_F^2 / \lVert H_{ik} \rVert_F^2`. Otherwise it is
     the one that `error_power` implies.
@@ -34,7 +41,7 @@ def describe(problem: Problem) -> str:
         problem: The problem to describe.
 
     Returns:
-        Two to four lines, without a final newline.
+        Two to six lines, without a final newline.
     """
     networks, aps, ues, _, _ = problem.shape
     snr_db = mean_snr_db(problem)
@@ -47,9 +54,20 @@ def describe(problem: Problem) -> str:
         f"serving APs per UE {_span(problem.serving.sum(-2))}, "
         + ("no UE receives anything" if math.isnan(snr_db) else f"mean SNR {snr_db:.1f} dB")
         + (f"; {silent} of {networks * ues} UEs have no channel at all" if silent else "")
+        + (f"\n{samples_text(problem)}\n{POWERS_TEXT}" if has_sample_axis(problem) else "")
         + _hardware_text(problem)
         + _estimates_text(problem)
     )
+
+
+def samples_text(problem: Problem) -> str:
+    """The number of samples, their subbands and the bound."""
+    total, subband, _ = samples = samples_of(problem)
+    sharing = "each with its own precoders"
+    if subband > 1:
+        sharing = f"in {samples.subbands} subband{'s' * (samples.subbands > 1)} of {subband}"
+        sharing += f" (the last has {total % subband})" if total % subband else ""
+    return f"F={total} samples per network, {sharing}, under the {problem.bound} bound"
 
 
 def _span(values: torch.Tensor) -> str:

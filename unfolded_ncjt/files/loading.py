@@ -32,12 +32,14 @@ class OpenProblem(NamedTuple):
         read: `read(first, end)` gives the networks from `first` to before `end`.
         axes: the axes that the channels have in the files. Problem files give none.
         containers: the open files.
+        samples: F, the samples of each network.
     """
 
     shape: tuple[int, ...]
     read: Callable[[int, int], Problem]
     axes: Axes
     containers: list[Container]
+    samples: int = 1
 
 
 def load_problem(
@@ -60,12 +62,14 @@ def load_problem(
     the struct that holds the channels, as in `ue(k).weights`, or further out. The nearest is used.
     The exceptions are `coherent` and `max_antenna_power`, which are read by themselves only from a
     file of `save_problem`. Elsewhere an option must name the variable, as in `coherent="site"`.
+    Only such a file gives `subband` and `bound` too, and the options of those names override them.
 
     Args:
         path: A file, a pattern such as `"drop*.mat"`, or a list of them. The matches of a pattern
             are taken in natural order, with 2 before 10. Several files are stacked along the
             first axis of the layout, or concatenated if each already has that axis. Problem files
-            join their networks.
+            join their networks. Where `bound="hardening"` takes the batch for draws, each file that
+            has a batch of its own is one network.
         layout: The axis names or the preset, as for `import_channels`. For a `.mat` file the order
             is the one that MATLAB shows. The axes of several files, of a pattern's matches, of
             cells and of struct arrays come first. An axis order is never guessed, so only a problem
@@ -80,7 +84,8 @@ def load_problem(
             variable here requires `variable` too.
         networks: A count, to read only the first networks, or a `slice` with step 1. By default
             all are read. From a single `.npy` or HDF5 file that holds a plain array, the other
-            networks are not loaded, so the file may be larger than the memory.
+            networks are not loaded, so the file may be larger than the memory. A network comes with
+            all its samples.
         **options: The keyword arguments of `import_channels`. Here each side input may also be the
             name or pattern of a variable in the files of the channels.
 
@@ -128,7 +133,7 @@ def open_problem(
             def read(first: int, end: int) -> Problem:
                 return whole if end - first == len(whole) else whole[first:end]
 
-            yield OpenProblem(whole.shape, read, (), containers)
+            yield OpenProblem(whole.shape, read, (), containers, whole.samples)
             return
         layout = layout_of_tables(containers, layout)
         layout_groups(layout)  # a mistake in the layout is reported before one in the variables
@@ -139,7 +144,9 @@ def open_problem(
         if layout is None:
             raise _missing_layout_error(containers, found.channels.outline())
         reader = ProblemReader(found, layout, checked)
-        yield OpenProblem(reader.shape, reader.read, reader.channels.axes, containers)
+        yield OpenProblem(
+            reader.shape, reader.read, reader.channels.axes, containers, reader.samples
+        )
 
 
 def _missing_layout_error(containers: list[Container], array: np.ndarray[Any, Any]) -> InputError:

@@ -14,8 +14,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..core.problem import Problem, groups_of
+from ..core.problem import Problem, groups_of, samples_of
+from ..core.rows import has_sample_axis
 from ..core.solution import Solution
+from ..core.streams import live_streams
 from ..support.checks import InputError, as_tensor, warn
 from .containers.container import Container
 from .containers.paths import Paths, expand_paths
@@ -39,6 +41,7 @@ from .layouts.sources import find_array, open_source
 from .own_formats.solutions import read_solution
 
 DEFAULT_LAYOUT = "batch ap ue ap_ant stream"
+SUBBANDS_LAYOUT = "batch subband ap ue ap_ant stream"
 STREAM = "ue_ant"
 Array = NDArray[Any]
 
@@ -58,6 +61,9 @@ def load_precoders(
     `ue_ant`. Without it they have `DEFAULT_LAYOUT` where that fits, and otherwise follow
     `channel_axes`, the axes of the channels in their own file. Where a solution file or the problem
     is coherent, that file is returned as a `Solution`, so that it keeps its own mode.
+
+    For a problem with samples they are [B, S, I, K, M, D]. The file has them for each subband, on
+    the axis `subband` or `subcarrier` or folded into `batch`, or repeats them for each sample.
     """
     subject = f"the precoders in {source}"
     with ExitStack() as files:
@@ -75,6 +81,7 @@ def load_precoders(
                     "the same --coherent or --group-size as when they were designed"
                 )
             layout = DEFAULT_LAYOUT if solution.wsr.ndim else DEFAULT_LAYOUT.removeprefix("batch ")
+            layout = SUBBANDS_LAYOUT if solution.precoders.ndim == 6 else layout
             imag = None
         groups = None if layout is None else _parse(layout)
         # The layout only decides how files and matches are joined, which a table's axes do not.
@@ -86,7 +93,7 @@ def load_precoders(
     if found.channels.axes is not None:
         of_files = (groups or _parse(DEFAULT_LAYOUT))[:1] if others else []
         groups = of_files + _parse(" ".join(found.channels.axes))
-    choices = [groups] if groups else _likely_layouts(channel_axes, found)
+    choices = [groups] if groups else _likely_layouts(channel_axes, found, problem)
     precoders = _first_that_fits(array, choices, found.from_matlab, problem, channel_axes, subject)
     if not is_solution and precoders.any() and is_real(precoders):
         part = found.imag_candidate
@@ -95,6 +102,7 @@ def load_precoders(
         warn(f"{subject} are purely real; {advice if part else general}")
     networks, sizes = len(problem), totals(channel_axes)
     has_inner_axes = any(sizes.get(name, 1) > 1 for name in BATCH_AXES[1:])
+    has_inner_axes &= not has_sample_axis(problem)
     if not is_solution and has_inner_axes and len(precoders) == sizes.get("batch", 1) > 1:
         warn(
             f"{subject} are as many as the channels' batch, but each is paired with one of its "
@@ -104,19 +112,21 @@ def load_precoders(
         warn(
             f"{source} holds precoders for {len(precoders)} networks; the first {networks} are used"
         )
+    tensor = as_tensor("precoders", precoders[:networks]).mT
     if is_solution and {solution.mode, groups_of(problem).mode} != {"ncjt"}:
         fields: dict[str, Any] = {
             name: x[:networks] if solution.wsr.ndim else x[None]
             for name, x in vars(solution).items()
             if isinstance(x, Tensor)
         }
+        fields |= {"precoders": tensor, "streams": live_streams(tensor).sum(-1)}
         return replace(solution, **fields)
-    return as_tensor("precoders", precoders[:networks]).mT.to(torch.complex128)
+    return tensor.to(torch.complex128)
 
 
 def _parse(layout: str) -> Groups:
     try:
-        return parse_layout(layout.replace("stream", STREAM))
+        return parse_layout(layout.replace("stream", STREAM).replace("subband", "subcarrier"))
     except InputError as error:
         raise InputError(f"in --precoders-layout: {_reworded(error)}") from None
 
@@ -126,7 +136,7 @@ def _reworded(text: object) -> str:
     return str(text).replace(STREAM, "stream").replace("channels", "precoders")
 
 
-def _likely_layouts(channel_axes: Axes, found: FoundChannels) -> list[Groups]:
+def _likely_layouts(channel_axes: Axes, found: FoundChannels, problem: Problem) -> list[Groups]:
     """The default layout, and those that follow the channels' with or without a stream axis."""
     groups = [tuple(part.name for part in axis) for axis in channel_axes]
 
@@ -134,7 +144,7 @@ def _likely_layouts(channel_axes: Axes, found: FoundChannels) -> list[Groups]:
         changed = [tuple(filter(None, (names.get(n, n) for n in group))) for group in groups]
         return [new for old, new in zip(groups, changed, strict=True) if new or not old]
 
-    layouts = [_parse(DEFAULT_LAYOUT)]
+    layouts = [_parse(SUBBANDS_LAYOUT)] * has_sample_axis(problem) + [_parse(DEFAULT_LAYOUT)]
     whole = renamed(groups, {"re_im": None})
     for base in [whole] if found.channels.kind == "complex" else [groups, whole]:
         single = renamed(base, {STREAM: None})
@@ -160,10 +170,13 @@ def _first_that_fits(
         except InputError as error:
             misfits.append(f"{_reworded(error)}; see --precoders-layout")
             continue
-        if mismatch := _network_mismatch(arranged, totals(channel_axes), len(problem)):
-            mismatches.append(mismatch)
-        else:
-            fitting.append((_reworded(format_layout(groups)), arranged.channels))
+        pair = _by_subband if has_sample_axis(problem) else _by_network
+        try:
+            paired = pair(arranged, totals(channel_axes), problem)
+        except InputError as error:
+            mismatches.append(str(error))
+            continue
+        fitting.append((_reworded(format_layout(groups)), paired))
     if not fitting:
         raise InputError(f"{subject} do not fit: {(mismatches or misfits)[0]}")
     (layout, precoders), *others = fitting
@@ -244,6 +257,46 @@ def _map_cells(cells: Array, change: Callable[[Array], Any]) -> Any:
     for index in np.ndindex(cells.shape):
         changed[index] = _map_cells(np.asarray(cells[index]), change)
     return changed
+
+
+def _by_subband(arranged: Arranged, channels: Mapping[str, int], problem: Problem) -> Array:
+    """Precoders [B, S, I, K, D, M] from rows that are one for each subband or for each sample.
+
+    `channels` are the sizes of the channels' axes, which are unknown for a problem file.
+    """
+    samples, rows, networks = samples_of(problem), arranged.channels, len(problem)
+    own = totals(arranged.axes).get("subcarrier", 1)
+    in_file = math.prod(channels.get(name, 1) for name in BATCH_AXES) // samples.total
+    for each in (samples.subbands, samples.total):
+        is_folded = own == 1 or (each == samples.total and own == channels.get("subcarrier"))
+        is_folded &= len(rows) in (networks * each, in_file * each)
+        if is_folded or (own == each > 1 and len(rows) >= networks * each):
+            break
+    else:
+        found = f"{len(rows) // own} networks of {own} subbands" if own > 1 else len(rows)
+        raise InputError(
+            f"they are for {found}{' in all' * (own == 1)}, but each of the {networks} networks "
+            f"needs one set for each of its {samples.subbands} subbands"
+            + f", or of its {samples.total} samples"
+            * (samples.subband > 1)
+        )
+    runs = rows.reshape(-1, each, *rows.shape[1:])
+    if each == samples.subbands:
+        return runs
+    firsts = runs[:, :: samples.subband]
+    if not np.array_equal(firsts.repeat(samples.subband, 1)[:, :each], runs, equal_nan=True):
+        raise InputError(
+            f"they differ within a subband of {samples.subband} samples; give one set for each of "
+            f"the {samples.subbands} subbands, or --subband 1"
+        )
+    return firsts
+
+
+def _by_network(arranged: Arranged, channels: Mapping[str, int], problem: Problem) -> Array:
+    """The precoders [B, I, K, D, M], if they pair with the networks in their order."""
+    if mismatch := _network_mismatch(arranged, channels, len(problem)):
+        raise InputError(mismatch)
+    return arranged.channels
 
 
 def _network_mismatch(arranged: Arranged, channels: Mapping[str, int], networks: int) -> str | None:

@@ -9,7 +9,7 @@ from unfolded_ncjt.training.config import TrainingConfig, read_settings
 
 import general
 import textbook
-from common import FIXTURES, ROOT, arrays, random_model, same_weights, small
+from common import FIXTURES, ROOT, arrays, gaussian, random_model, same_weights, small
 
 
 def assert_equal_fields(first, second):
@@ -34,6 +34,9 @@ def assert_equal_fields(first, second):
         small(coherent=True, max_antenna_power=0.08, nmse=0.1)[0],
         small(1, ue_antennas=1, nmse=0.1)[0],
         ncjt.Problem.from_links([[np.ones((1, 2)), np.eye(2)], [np.eye(1), np.ones((2, 1))]], 1),
+        ncjt.Problem(gaussian(np.random.default_rng(0), 2, 5, 2, 3, 2, 2), 1, subband=2),
+        ncjt.Problem(gaussian(np.random.default_rng(0), 1, 3, 2, 1, 1, 1), 1, bound="hardening"),
+        ncjt.Problem(gaussian(np.random.default_rng(0), 2, 1, 1, 1, 1, 1), 1),
     ],
 )
 def test_round_trips_keep_every_field(problem, suffix, tmp_path):
@@ -155,8 +158,8 @@ def test_version_2_checkpoints_give_the_answers_they_gave(backend):
 
 def test_newer_versions_are_refused(tmp_path):
     for name, load, newer in (
-        ("problem", ncjt.load_problem, 4),
-        ("solution", ncjt.load_solution, 5),
+        ("problem", ncjt.load_problem, 5),
+        ("solution", ncjt.load_solution, 6),
     ):
         with np.load(FIXTURES / f"{name}-v1.npz") as contents:
             np.savez(tmp_path / "new.npz", **(dict(contents) | {"format_version": newer}))

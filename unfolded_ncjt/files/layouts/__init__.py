@@ -10,5 +10,5 @@ that are wanted (`slicing` and `axes`), builds the problem (`options`) and warns
 
 `side_inputs` is the table of the side inputs. `readings` lists the ways in which one can follow the
 channels' axes, and `side_axes` chooses among them. `ap_inputs` adds what is special to coherent
-groups and antenna limits.
+groups and antenna limits. `sampling` says which subcarriers or draws make up one network.
 """

@@ -19,6 +19,7 @@ class FoundChannels:
         name: the name of the channels' variable, if there is one.
         imag_candidate: another variable that could be their imaginary part.
         lengths: the length of the first axis in each file, if files were concatenated along it.
+        files: the number of files that were joined, in either way.
     """
 
     channels: Variable
@@ -28,6 +29,7 @@ class FoundChannels:
     name: str = ""
     imag_candidate: str | None = None
     lengths: tuple[int, ...] = ()
+    files: int = 1
 
 
 class SideValues(NamedTuple):

@@ -15,6 +15,7 @@ from .found import FoundChannels, SideValues
 from .options import ImportOptions, arrange_side_inputs, build_problem
 from .plausibility import is_real, warn_if_real, warn_of_impulse_response
 from .presets import PRESETS, layout_groups, preset_of
+from .sampling import sampling_of
 from .side_inputs import select_networks
 from .slicing import ChannelReader
 from .sources import with_sources_found
@@ -43,7 +44,8 @@ def import_channels(channels: Any, layout: str, **options: Any) -> Problem:
         layout: The names of the array's axes in their order, such as `"ap_ant ue batch"`. The
             names are `batch`, `ap`, `ue`, `ue_ant`, `ap_ant`, `time`, `subcarrier` and `re_im`. A
             name that is left out has size 1, and `1` stands for an axis of size 1. The axes
-            `batch`, `time` and `subcarrier` are folded into B, in that order. Brackets put several
+            `batch`, `time` and `subcarrier` are folded into B, in that order, unless `wideband`
+            or `bound` makes samples of them. Brackets put several
             names on one axis, with the last varying fastest, as in `"(ap ap_ant) ue"`. A name
             that is repeated merges axes in the same order, as in `"ue ue ap ap_ant"` for cells and
             their users. The layout may also be one of the presets `"sionna"`, `"sionna-rt"`,
@@ -58,6 +60,13 @@ def import_channels(channels: Any, layout: str, **options: Any) -> Problem:
         subcarriers: A count n. The channels and the true channels are multiplied by √n, and the
             error power by n. This undoes DeepMIMO's division by the square root of its number of
             subcarriers. By default nothing is scaled.
+        wideband: Whether the subcarriers are the samples of one network, which share its budgets.
+            Times stay in B. The noise and the budgets are both per subcarrier or both over the
+            band, since only their ratio counts. By default each subcarrier is a network.
+        subband: How many adjacent subcarriers share their precoders. It implies `wideband`.
+        bound: "instantaneous", the default, or "hardening". Under hardening the samples are the
+            subcarriers if `wideband` holds. Otherwise the whole batch is the draws of one network.
+            Either way, a side input that is given for each sample must be the same in all.
         noise_power: Each UE's noise power in W, broadcast to [B, K]. The default is 1e-12, or 1
             for `"cell-free-book"`, whose channels are already divided by the noise.
         noise_power_dbm: The noise power in dBm, in place of `noise_power`. It is refused with
@@ -107,6 +116,8 @@ class ProblemReader:
 
     Attributes:
         shape: (B, I, K, N, M) of all the networks.
+        sampling: which rows of the channels make up a network, if it has samples.
+        samples: the rows of each network.
         channels: the reader of the channels.
         truth: the reader of the true channels, if there are any.
         side_inputs: the other arguments of `Problem`, for all the networks.
@@ -116,7 +127,11 @@ class ProblemReader:
         self.found, self.layout, self.options = found, layout, options
         self.preset = preset_of(layout)
         self.channels, alternatives = _reader_for(found, layout, options)
-        self.shape = self.channels.shape
+        axes, (rows, *sizes) = self.channels.axes, self.channels.shape
+        lengths = found.lengths or (1,) * found.files
+        self.sampling = sampling_of(axes, options.keeps_subcarriers, options.bound, lengths)
+        self.samples = 1 if self.sampling is None else self.sampling.samples
+        self.shape = (rows // self.samples, *sizes)
         self.truth = true_channel_reader(found, layout, options, self.channels)
         from_matlab = self.channels.from_matlab
         with_parts = found.channels.form == "cell" or bool(found.lengths)
@@ -132,13 +147,13 @@ class ProblemReader:
         }
         counts = None if self.channels.whole is None else self.channels.whole.ap_antennas
         self.side_inputs = arrange_side_inputs(
-            sides, options, self.channels.axes, self.preset, found.lengths, counts
+            sides, options, axes, self.preset, found.lengths, counts, self.sampling
         )
         self._warn_of_ambiguity(alternatives)
 
     def read(self, first: int, end: int) -> Problem:
         """Read the networks from `first` to before `end`."""
-        channels, sizes, _, ap_antennas, ue_antennas = self.channels.read(first, end)
+        channels, sizes, _, ap_antennas, ue_antennas = self.channels.read(first, end, self.samples)
         if first == 0:
             warn_if_real(channels, self._advice_if_real(), self.found.name)
             self._check_for_impulse_response(channels, sizes)
@@ -149,13 +164,13 @@ class ProblemReader:
         if ap_antennas is not None:
             arguments |= {"ap_antennas": ap_antennas, "ue_antennas": ue_antennas}
         if self.truth is not None:
-            arguments["true_channels"] = truth = self.truth.read(first, end).channels
+            arguments["true_channels"] = truth = self.truth.read(first, end, self.samples).channels
             if first == 0 and is_real(truth) and not is_real(channels):
                 warn(
                     "the true channels are purely real; if the imaginary part is separate, give "
                     "--true-channels-imag"
                 )
-        return build_problem(channels, self.options, arguments, self.preset)
+        return build_problem(channels, self.options, arguments, self.preset, self.sampling)
 
     def _warn_of_ambiguity(self, alternatives: dict[str, str]) -> None:
         networks, aps, ues, ue_antennas, ap_antennas = self.shape

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...core.problem import Problem
+from ...core.problem import SAMPLE_OPTIONS, Problem
+from ...core.samples import BOUNDS
 from ...core.serving import strongest_aps
 from ...core.snr import with_snr
 from ...support.checks import (
@@ -26,10 +28,15 @@ from .axes import AXES, Axes
 from .found import SideValues
 from .plausibility import warn_of_implausible_snr
 from .presets import Preset
+from .sampling import Sampling, for_each_network
 from .side_axes import arrange_side_input
 from .side_inputs import OPTION_NAMES, SIDE_INPUTS, flag_of, quantity_of, spellings
 
-SETTINGS = ("sizes", "conjugate", "subcarriers", "snr_db", "cluster_size", "true_channels_imag")
+SAMPLE_SETTINGS = ("wideband", *SAMPLE_OPTIONS)
+SETTINGS = (
+    *("sizes", "conjugate", "subcarriers", "snr_db", "cluster_size", "true_channels_imag"),
+    *SAMPLE_SETTINGS,
+)
 LAYOUT_OPTIONS = {f"{quantity}_layout": quantity for quantity in SIDE_INPUTS}
 
 
@@ -48,6 +55,9 @@ class ImportOptions:
     snr_db: float | None = None
     cluster_size: int | None = None
     true_channels_imag: Any = None
+    wideband: bool | None = None
+    subband: int | None = None
+    bound: str | None = None
     side_inputs: dict[str, Any] = field(default_factory=dict)
     layouts: dict[str, str] = field(default_factory=dict)
 
@@ -67,6 +77,19 @@ class ImportOptions:
             require_flag("conjugate", self.conjugate)
         if self.subcarriers is not None:
             require_count("subcarriers", self.subcarriers, 1)
+        if self.wideband is not None:
+            require_flag("wideband", self.wideband)
+        if self.subband is not None:
+            require_count("subband", self.subband, 1)
+            if self.wideband is not None and not self.wideband:
+                raise InputError("subband implies wideband, which is given as False")
+        if self.bound is not None:
+            require_choice("bound", self.bound, BOUNDS)
+
+    @property
+    def keeps_subcarriers(self) -> bool:
+        """Whether the subcarriers are to be the samples of a network."""
+        return bool(self.wideband) or self.subband is not None
 
     @property
     def given(self) -> frozenset[str]:
@@ -100,6 +123,7 @@ def arrange_side_inputs(
     preset: Preset,
     lengths: Sequence[int] = (),
     ap_antennas: Any = None,
+    sampling: Sampling | None = None,
 ) -> dict[str, Any]:
     """Turn all side inputs but the true channels into arguments of `Problem`, in its units.
 
@@ -125,11 +149,17 @@ def arrange_side_inputs(
     for name in sorted(sides):  # the antenna counts come first, and a power before its twin in dBm
         quantity = quantity_of(name)
         layout = options.layouts.get(quantity)
+        side = sides[name]
+        arrange = partial(arrange_side_input, name, side, layout=layout, lengths=lengths)
         if quantity == "max_antenna_power":
             counts = arguments.get("ap_antennas") if ap_antennas is None else ap_antennas
-            values = arrange_antenna_limits(name, sides[name], axes, layout, lengths, counts)
+            arrange = partial(arrange_antenna_limits, name, side, **arrange.keywords)
+            arrange = partial(arrange, ap_antennas=counts)
+        if sampling is None:
+            values = arrange(axes)
         else:
-            values = arrange_side_input(name, sides[name], axes, layout, lengths)
+            in_cells = isinstance(side.values, np.ndarray) and side.values.dtype == object
+            values = for_each_network(name, arrange, axes, sampling, in_cells)
         if name != quantity:
             values = _linear_power(name, values, preset)
         if quantity not in arguments:
@@ -143,20 +173,28 @@ def arrange_side_inputs(
 
 
 def build_problem(
-    channels: NDArray[Any], options: ImportOptions, side_inputs: dict[str, Any], preset: Preset
+    channels: NDArray[Any],
+    options: ImportOptions,
+    side_inputs: dict[str, Any],
+    preset: Preset,
+    sampling: Sampling | None = None,
 ) -> Problem:
     """Make a problem from channels [B, I, K, N, M], in the preset's conventions and units.
 
-    `side_inputs` are the other arguments of `Problem`, with its axes.
+    `side_inputs` are the other arguments of `Problem`, with its axes. With a `sampling`, the
+    channels and the true channels have a row for each sample.
     """
 
     def converted(values: Any) -> Any:
+        if sampling is not None:
+            values = values.reshape(-1, sampling.samples, *values.shape[-4:])
         if preset.conjugate if options.conjugate is None else options.conjugate:
             values = values.conj()
         return values if options.subcarriers is None else values * math.sqrt(options.subcarriers)
 
     channels = converted(channels)
-    arguments = dict(side_inputs)
+    stated = {name: getattr(options, name) for name in SAMPLE_OPTIONS}
+    arguments = side_inputs | {name: x for name, x in stated.items() if x is not None}
     if options.cluster_size is not None:
         arguments["serving"] = strongest_aps(channels, options.cluster_size)
     if "true_channels" in arguments:

@@ -59,15 +59,22 @@ class ChannelReader:
                 break
             self.sliced_axes[name] = axis
 
-    def read(self, first: int, end: int) -> Arranged:
-        """Read the networks from `first` to before `end`. A partial block has no `sizes`."""
+    def read(self, first: int, end: int, samples: int = 1) -> Arranged:
+        """Read the networks from `first` to before `end`, of which each is `samples` rows of B.
+
+        A partial block has no `sizes`.
+        """
+        subject, advice = f"reading {end - first:,} networks", "use --networks"
+        if samples > 1 and end - first == 1:
+            subject, advice = f"reading one network of {samples:,} samples", "save fewer samples"
+        first, end = first * samples, end * samples
         if self.whole is not None:
             return self._trim(self.whole, first, end)
         lengths = [self.sizes[name] for name in self.sliced_axes]
         unit = self.shape[0] // math.prod(lengths)
         low, high = first // unit, -(-end // unit)
         needed = int(COPIES * 16 * (high - low) * unit * math.prod(self.shape[1:]))
-        require_memory(f"reading {end - first:,} networks", needed, advice="use --networks")
+        require_memory(subject, needed, advice=advice)
         blocks = [self._read_block(block) for block in _blocks(lengths, low, high)]
         if len(blocks) > 1:
             blocks = [Arranged(np.concatenate([block.channels for block in blocks]), {})]

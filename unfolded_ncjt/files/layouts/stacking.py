@@ -61,6 +61,7 @@ def _join(
         from_matlab=any(part.from_matlab for part in parts),
         imag_candidate=parts[0].imag_candidate,
         lengths=tuple(map(len, arrays)) if concatenate else (),
+        files=len(parts) if part_name == "file" else 1,
     )
 
 

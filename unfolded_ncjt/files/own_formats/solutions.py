@@ -12,10 +12,10 @@ from ...support.checks import InputError, as_tensor
 from ..containers.container import Container
 from ..containers.detection import open_container
 from ..containers.variable import to_numpy
-from .storage import check_version, read_fields, write_fields
+from .storage import checked_version, read_fields, write_fields
 
-SOLUTION_VERSION = 4
-"""Version 2 adds `OPTIONAL_FIELDS`, 3 a fair objective, and 4 the mode "partial"."""
+SOLUTION_VERSION = SUBBANDS_VERSION = 5
+"""Version 2 adds `OPTIONAL_FIELDS`, 3 a fair objective, 4 the mode "partial", and 5 subbands."""
 TEXT_FIELDS = ("method", "mode", "backend")
 
 
@@ -25,7 +25,8 @@ def save_solution(solution: Solution, path: PathLike) -> None:
     The keys of the file are the fields of `Solution`, and `format_version`. The oldest version that
     can hold the solution is written. Version 1 has the fields that every solution has, version 2
     adds `upper_bound` or `exchanged`, version 3 adds a fair `objective` and its `value`, and
-    version 4 adds the `mode` "partial". The groups themselves are in the problem's file.
+    version 4 adds the `mode` "partial". In version 5, `precoders` and `streams` have an axis of
+    subbands. The groups, the width of a subband and the bound are in the problem's file.
 
     A `.mat` file also has the key `batched`, which says whether there is a B axis. MATLAB drops
     trailing axes of size 1, so it shows `precoders` without the last axis when N = 1.
@@ -45,6 +46,8 @@ def solution_arrays(solution: Solution) -> tuple[dict[str, NDArray[Any]], int]:
     fair = ("objective", "value") if solution.objective != "sum" else ()
     names = (*TENSOR_FIELDS, *TEXT_FIELDS, *extras, *fair)
     arrays = {name: to_numpy(getattr(solution, name)) for name in names}
+    if solution.precoders.ndim == 6:
+        return arrays, SUBBANDS_VERSION
     return arrays, 4 if solution.mode == "partial" else 3 if fair else 2 if extras else 1
 
 
@@ -73,11 +76,11 @@ def read_solution(container: Container) -> Solution:
     for name in (*TENSOR_FIELDS, *TEXT_FIELDS, "format_version"):
         if name not in container.variables:
             raise InputError(f"{path} is not a solution file: it has no {name}")
-    check_version(container, SOLUTION_VERSION)
+    has_subbands = checked_version(container, SOLUTION_VERSION) >= SUBBANDS_VERSION
     extras = [name for name in (*OPTIONAL_FIELDS, "value") if name in container.variables]
     fields: dict[str, Any] = {
         name: as_tensor(name, array).contiguous()
-        for name, array in read_fields(container, [*TENSOR_FIELDS, *extras]).items()
+        for name, array in read_fields(container, [*TENSOR_FIELDS, *extras], has_subbands).items()
     }
     fields["converged"] = fields["converged"].to(torch.bool)
     texts = [name for name in (*TEXT_FIELDS, "objective") if name in container.variables]

@@ -19,6 +19,8 @@ RANKS = dict.fromkeys(("channels", "true_channels", "precoders"), 5)
 RANKS |= dict.fromkeys(("serving", "streams", "error_power", "max_antenna_power"), 3)
 RANKS |= dict.fromkeys(("noise_power", "max_power", "weights", "rates", "history"), 2)
 """The number of axes of each field, B included, where it is not 1."""
+BY_SAMPLE = ("channels", "true_channels", "precoders", "streams")
+"""These have one more where networks have samples."""
 
 
 def require_output(path: PathLike, size: int = 0) -> None:
@@ -44,15 +46,23 @@ def write_fields(path: PathLike, arrays: dict[str, Any], version: int, batched: 
             savemat(stream, arrays | {"batched": batched})
 
 
-def check_version(container: Container, newest: int) -> None:
-    """Refuse a file of a later release."""
-    stored = container.read("format_version")
+def read_scalar(container: Container, name: str) -> Any:
+    """One value, or else a list. A whole number is an integer, though MATLAB stores a double."""
+    stored = container.read(name)
     found = stored.item() if stored.size == 1 else stored.tolist()
-    whole = isinstance(found, float) and found.is_integer()
-    require_readable_version(container.path, int(found) if whole else found, newest)
+    return int(found) if isinstance(found, float) and found.is_integer() else found
 
 
-def read_fields(container: Container, names: list[str]) -> dict[str, NDArray[Any]]:
+def checked_version(container: Container, newest: int) -> int:
+    """The format version of a file, which is refused if it is from a later release."""
+    version = read_scalar(container, "format_version")
+    require_readable_version(container.path, version, newest)
+    return int(version)
+
+
+def read_fields(
+    container: Container, names: list[str], has_samples: bool
+) -> dict[str, NDArray[Any]]:
     """Read fields of a file of ours, and restore the ranks that MATLAB's format loses."""
     arrays = {name: container.read(name) for name in names}
     if "batched" not in container.variables:
@@ -60,6 +70,7 @@ def read_fields(container: Container, names: list[str]) -> dict[str, NDArray[Any
     batched = bool(container.read("batched").all())
     for name, array in arrays.items():
         axes = 1 if name in SHARED_LISTS else RANKS.get(name, 1) - (not batched)
+        axes += has_samples and name in BY_SAMPLE
         if axes > 1:
             arrays[name] = array.reshape(array.shape + (1,) * (axes - array.ndim))
         else:
