@@ -27,7 +27,14 @@ def run_every_job() -> None:
         holed = drawn[0].replace(channels=drawn.channels[0] * holes)
         grouped = drawn.replace(coherent=torch.arange(sizes[0]) % 2)
         limited = holed.replace(coherent=True, max_antenna_power=0.4 / sizes[2])
-        for problem in (drawn, holed, grouped, limited):
+        samples = torch.cat([drawn.channels, holed.channels[None]])[None]
+        band = drawn[:1].replace(channels=samples, true_channels=None)
+        bands = (
+            band,
+            band.replace(subband=2, coherent=number % 2 == 0),
+            band.replace(bound="hardening", subband=1 + number % 2, coherent=number < 3),
+        )
+        for problem in (drawn, holed, grouped, limited, *bands):
             start = ncjt.solve(problem, "mrt").precoders
             calls: list[tuple[str, dict[str, object]]] = [
                 *((method, {}) for method in ("ezf", "rzf", "l-mmse")),

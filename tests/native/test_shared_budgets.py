@@ -11,6 +11,7 @@ from unfolded_ncjt.core.starts import eigenbeams, random_start
 from unfolded_ncjt.native import threads
 from unfolded_ncjt.solvers.steps import wmmse_stepper
 
+from both_paths import assert_both_paths_agree
 from common import random_model, small
 
 GRAPH = random_model(4, "graph", width=19, tied=True)
@@ -44,30 +45,16 @@ PROBLEMS = {
 }
 
 
-def assert_same(problem, method, options):
-    native, defined = (
-        ncjt.solve(problem, method, backend=b, **options) for b in ("native", "torch")
-    )
-    assert (native.backend, defined.backend) == ("native", "torch")
-    for field in ("history", "rates"):
-        torch.testing.assert_close(
-            getattr(native, field), getattr(defined, field), rtol=1e-5, atol=1e-6
-        )
-    torch.testing.assert_close(
-        native.rates, ncjt.rates(problem, native.precoders), rtol=1e-6, atol=1e-8
-    )
-
-
 @pytest.mark.parametrize("run", RUNS)
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_both_paths_take_the_same_steps(name, run):
-    assert_same(PROBLEMS[name], *RUNS[run])
+    assert_both_paths_agree(PROBLEMS[name], *RUNS[run])
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_and_from_a_given_start(name):
     start = ncjt.solve(PROBLEMS[name], "mmse").precoders
-    assert_same(PROBLEMS[name], "unfolded", {"start": start, "layers": 2})
+    assert_both_paths_agree(PROBLEMS[name], "unfolded", {"start": start, "layers": 2})
 
 
 @pytest.mark.parametrize("rule", [UpdateRule.SCREENING, UpdateRule.FULL_POWER_SCREENING])

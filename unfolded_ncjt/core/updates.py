@@ -129,13 +129,13 @@ def long_stride(
         forgone = 1 - links.pack(links.to_transmitters(discount))
         own = own + forgone[..., None, None] * prices[:, :, None]
     if links.samples.subband > 1 and not links.samples.hardening:
-        return _solved_by_link(quadratic, ridge, own, right)
+        return solved_by_link(quadratic, ridge, own, right)
     steering = quadratic.steering(ridge)
     systems = add_identity(own @ links.samples.over_draws(product(served, steering)), 1.0)
     return product(steering, torch.linalg.solve_ex(systems, right).result)
 
 
-def _solved_by_link(quadratic: Quadratic, ridge: Tensor, own: Tensor, right: Tensor) -> Tensor:
+def solved_by_link(quadratic: Quadratic, ridge: Tensor, own: Tensor, right: Tensor) -> Tensor:
     """Solve (Q + λI + Fᴴ `own` F) Z = Fᴴ `right` for each link, with means over its subband.
 
     A subband's own term has too high a rank for Woodbury's identity to pay.

@@ -2,7 +2,7 @@
 
 import os
 
-from ..core.problem import Problem, needs_gradient, samples_of
+from ..core.problem import Problem, needs_gradient
 from ..support.checks import InputError, require_choice
 from ..support.derivatives import in_transform
 from .build import Unavailable, library
@@ -25,8 +25,6 @@ def chosen(
         return "torch"
     if not problem.channels.is_cpu:
         obstacle = f"the problem is on {problem.channels.device}"
-    elif samples_of(problem).total > 1:
-        obstacle = "the problem has samples"
     elif needs_gradient(problem) or in_transform():
         obstacle = "the problem requires gradients"
     elif obstacle is None and isinstance(found := library(single), Unavailable):

@@ -23,19 +23,23 @@ class _Described(NamedTuple):
     memory: list[Tensor | None]
 
     @classmethod
-    def of(cls, network: Network) -> "_Described":
+    def of(cls, network: Network, beams: Tensor | None = None) -> "_Described":
         links, budgets, duals = network.links, network.budgets, network.duals.map(_own_copy)
         fields = network.channels, network.weights, network.error, network.stream_limit
-        memory = [contiguous(field) for field in (*fields, links.serving)]
+        samples, sending = network.samples, None
+        if beams is not None and samples.hardening:
+            sending = samples.any_over_stream(beams.flatten(3).any(3))
+        memory = [contiguous(field) for field in (*fields, links.serving, sending)]
         counts = 0, 0
         if budgets is not None:
             members = budgets.transmitters.members
             shared = members, links.group, budgets.groups.of_aps, budgets.limits
             memory += [*map(contiguous, (*shared, budgets.first_prices)), duals.budget_prices]
             counts = network.aps, members.shape[2]
-        shape = network.channels.shape
-        sizes = *shape, shape[4], links.per_ue, links.groups, budgets is not None
-        arrays = NetworkArrays(addresses(*memory[:5]), counts, addresses(*memory[5:]))
+        rows, *shape = network.channels.shape
+        sizes: tuple[int, ...] = rows // samples.total, *shape, shape[3], links.per_ue, links.groups
+        sizes += budgets is not None, *samples
+        arrays = NetworkArrays(addresses(*memory[:6]), counts, addresses(*memory[6:]))
         return cls(sizes, arrays, duals, memory)
 
 
@@ -48,7 +52,7 @@ def advance(
     incumbent: Incumbent | None,
 ) -> Iterates:
     """`count` iterations by a `rule`, as `solvers.steps` defines them."""
-    described, guarded = _Described.of(network), rule.is_guarded(network)
+    described, guarded = _Described.of(network, beams), rule.is_guarded(network)
     previous = control[0] if control else None
     _, *counters = control or StepControl.initial(beams)
     new_beams = beams.new_empty(beams.shape)
@@ -66,7 +70,7 @@ def advance(
 def benefit_and_cost(network: Network, beams: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """As `core.iteration.benefit_and_cost`."""
     described, table = (
-        _Described.of(network),
+        _Described.of(network, beams),
         network.weights.new_empty(len(beams), 2 + beams.shape[1]),
     )
     outputs = (*[None] * 8, described.duals.ue_multipliers, None, None, table)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..core.links import Links
 from ..core.objectives import Objective
-from ..core.problem import Problem, has_error, serving_links
+from ..core.problem import Problem, has_error, samples_of, serving_links
 from ..support.memory import new_output
 from .jobs import FORMULAS, STREAM_RULES, Model, ProblemJob, Task, addresses, contiguous
 from .threads import run
@@ -41,7 +41,7 @@ class CompiledProblem(NamedTuple):
     """A problem with a B axis, and the compiled calls that can be made on it.
 
     Attributes:
-        problem: the networks.
+        problem: the networks. Only `unfold` takes samples, and no stream may span several.
         objective: what they are scored by.
         links: every link, if all may send, or None for the serving links.
         reduced: whether to drop the antenna directions that reach nobody.
@@ -121,7 +121,8 @@ class CompiledProblem(NamedTuple):
         single: bool = False,
         checks: bool = False,
     ) -> None:
-        problem, sizes = self.problem, self._sizes()
+        problem, (rows, *shape), samples = self.problem, self._sizes(), samples_of(self.problem)
+        sizes = rows // samples.total, *shape, shape[0], False, *samples
         error = problem.error_power if has_error(problem) else None
         fields = (problem.channels, problem.noise_power, problem.max_power, problem.weights, error)
         layout = (problem.serving, problem.ap_antennas, problem.ue_antennas)
@@ -131,7 +132,7 @@ class CompiledProblem(NamedTuple):
         *outputs, declined = answer
         kinds = [(FORMULAS.index(formula), STREAM_RULES.index(rule)) for formula, rule in starts]
         job = ProblemJob(
-            (*sizes, sizes[1], False),
+            sizes,
             (problem.channels.dtype == torch.complex64, self.links is not None),
             addresses(*arrays),
             (task, self.objective, checks, len(starts)),

@@ -12,7 +12,7 @@ from ..core.linalg import counting_failures
 from ..core.network import Network, Reduction
 from ..core.objectives import history_in_bits
 from ..core.precision import DTYPES, warn_of_failures
-from ..core.problem import Problem, needs_gradient, shares_budgets
+from ..core.problem import Problem, needs_gradient, samples_of, shares_budgets
 from ..core.snr import suits_single_precision
 from ..core.streams import live_streams, streams_sent, strongest_streams
 from ..solvers.fixed import Rwmmse
@@ -23,7 +23,7 @@ from ..support.checks import InputError, extremes, require_choice, require_count
 from ..support.derivatives import is_followed
 from .checkpoints import frozen_model
 from .compiled import is_compilable, packed
-from .model import UnfoldedModel, reduce_for_objective, require_depth, schedule_of, unroll
+from .model import UnfoldedModel, reduce_for_objective, require_depth, schedule_of, start_of, unroll
 from .schedule import Schedule
 
 SUM_RATE_MODELS = ("default", "fast")
@@ -89,14 +89,15 @@ class Unfolded(WithObjective):
 
     def tries_single(self, problem: Problem) -> bool:
         if self.precision == "auto":
-            return problem.channels.dtype == torch.complex64 and not shares_budgets(problem)
+            return problem.channels.dtype == torch.complex64 and not is_reduced_in_torch(problem)
         return self.precision == "single"
 
     def bytes_each(self, problem: Problem) -> int:
         return self.starts * super().bytes_each(problem)
 
     def chunk_cost(self, problem: Problem, given: NetworkOptions) -> int:
-        if self.refine or shares_budgets(problem) or self.path(problem, given) == "torch":
+        in_one_call = not self.refine and not is_reduced_in_torch(problem) and problem.samples == 1
+        if not in_one_call or self.path(problem, given) == "torch":
             return self.bytes_each(problem)
         return problem.channels.nbytes // len(problem)
 
@@ -104,10 +105,10 @@ class Unfolded(WithObjective):
         backend = self.path(problem, given)
         if backend == "torch":
             outcome = self.in_torch(problem, given)
+        elif is_reduced_in_torch(problem):
+            outcome = self.compiled_layers(problem, given)
         else:
-            outcome = (self.compiled_layers if shares_budgets(problem) else self.compiled)(
-                problem, given
-            )
+            outcome = self.compiled(problem, given)
         if self.refine == 0:
             return outcome
         stopping: dict[str, Any] = {"max_iterations": self.refine, "tolerance": 0}
@@ -142,12 +143,15 @@ class Unfolded(WithObjective):
         return solution
 
     def compiled_layers(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
-        """Run the layers on the native path, and join and lift the transmitters in torch."""
+        """Run the layers on the native path, and reduce and lift the networks in torch."""
         single = self.tries_single(problem)
         network, reduction, beams = self.set_up(
             problem, given.start, "single" if single else "double"
         )
         model, steps = packed(self.model, self.plan, single), self.starts * len(self.plan.steps)
+        if beams is None and network.samples.share_streams:
+            with torch.no_grad():
+                beams = start_of(self.model, network)
         found, rates = native.unroll(model, steps, network, beams)
         precoders = reduction.lift(found.beams, found.duals.budget_prices).to(
             problem.channels.dtype
@@ -201,6 +205,11 @@ class Unfolded(WithObjective):
         scores = torch.stack(history, 1).double()
         values = history_in_bits(self.goal, reduction.weights.detach(), scores)
         return reduction.lift(beams).to(problem.channels.dtype), values
+
+
+def is_reduced_in_torch(problem: Problem) -> bool:
+    """Whether the compiled path has only the layers of such a problem, and not its set-up."""
+    return shares_budgets(problem) or samples_of(problem).share_streams
 
 
 def _after_layers(precoders: Tensor, history: Tensor) -> ChunkSolution:

@@ -235,14 +235,19 @@ def unroll(
     [B, S] may pick some. `callback` is called at the start and after each layer.
     """
     if beams is None:
-        loading = 1.0 if model.log_loading is None else model.log_loading.to(network.weights).exp()
-        shaping = None if model.shaping is None else Shaping.of(model.shaping.to(network.weights))
-        beams = plain_start(network, loading, shaping)
+        beams = start_of(model, network)
     if numbers is None and (starts := plan.steps[0].starts) > 1:
         networks = len(beams) // network.samples.total
         numbers = torch.arange(starts, device=beams.device).expand(networks, -1)
     candidates = Candidates.initial(network, beams, model.start_table, numbers, plan.left_out)
     return run_schedule([*model.layers, steady_layer(model)], candidates, plan, callback)
+
+
+def start_of(model: UnfoldedModel, network: Network) -> Tensor:
+    """The model's plain start."""
+    loading = 1.0 if model.log_loading is None else model.log_loading.to(network.weights).exp()
+    shaping = None if model.shaping is None else Shaping.of(model.shaping.to(network.weights))
+    return plain_start(network, loading, shaping)
 
 
 def steady_layer(model: UnfoldedModel) -> nn.Module:

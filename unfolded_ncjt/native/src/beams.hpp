@@ -7,10 +7,15 @@ struct Beams {
   Matrix rows;
   Vector* powers;
   Index *live, *first_live;
+  Real* totals;  // the power of each group, while the budgets are being fitted
 
   static Beams in(const Network& network, Arena& arena) {
-    return {&network, network.new_beams(arena), network.new_stream_values(arena),
-            arena.take<Index>(network.most_rows()), arena.take<Index>(network.transmitters + 1)};
+    return {&network,
+            network.new_beams(arena),
+            network.new_stream_values(arena),
+            arena.take<Index>(network.most_rows()),
+            arena.take<Index>(network.transmitters + 1),
+            arena.take<Real>(network.groups)};
   }
 
   Index count() const { return first_live[network->transmitters]; }
@@ -28,7 +33,7 @@ struct Beams {
       for (Index row = links.from * network->n; row < links.to * network->n; ++row) {
         const Real power = inner(rows.from(row), rows.from(row), 1, network->vectors(tx));
         network->of_stream(powers, row) = power;
-        if (power != 0) live[found++] = row;
+        if (power != 0 || network->hardening) live[found++] = row;
       }
       first_live[tx + 1] = found;
     }
@@ -67,22 +72,22 @@ struct Beams {
       for (Index v = 0; v < network->vectors(tx); ++v) sums[v] += norm(rows.load(live[s], v));
   }
 
-  // core.updates.fit_budget, with full_above(group).
-  template <class Threshold>
-  void fit_budget(Threshold full_above) {
+  void update_totals() {
     update_powers();
+    for (Index group = 0; group < network->groups; ++group) totals[group] = sum_over(group, powers);
+  }
+
+  // Scales each group by its entry of `totals`, or by full_above(group) if that is larger.
+  template <class Threshold>
+  void fit_totals(Threshold full_above) {
     for (Index group = 0; group < network->groups; ++group) {
-      const Real gain = 1 / root(max<Real>(sum_over(group, powers), full_above(group)));
+      const Real gain = 1 / root(max<Real>(totals[group], full_above(group)));
       scale(group, [=](Index, Real power) {
         return power < LEAST_STREAM_POWER
                    ? gain * root(LEAST_STREAM_POWER / max(power, LEAST_NORMAL))
                    : gain;
       });
     }
-  }
-
-  void fit_budget(Real full_above = 1) {
-    fit_budget([=](Index) { return full_above; });
   }
 
   // core.starts.unit_columns

@@ -63,7 +63,7 @@ struct Budgets {
 
   // Fills `powers`, as in core.budgets.Budgets.powers.
   void measure(const Beams& beams) {
-    Vector* sums = network.own.diagonal;
+    Vector* sums = network.own->diagonal;
     clear(powers, size);
     for (Index tx = 0; tx < network.transmitters; ++tx) {
       beams.direction_powers(tx, sums);
@@ -96,17 +96,8 @@ struct Budgets {
     beams.update_powers();
   }
 
-  // core.repricing.feasible
-  void feasible(Beams& beams) {
-    if (!network.is_shared) return;
-    measure(beams);
-    limiting_gains();
-    scaled(beams);
-  }
-
-  // core.repricing.repriced. The beams in `kept` stay what they are. It and `previous` may be null.
-  void repriced(Beams& beams, Beams* previous, Beams* kept, Real length) {
-    measure(beams);
+  // The step of core.repricing, once the `powers` are measured. `previous` and `kept` may be null.
+  void move_prices(Beams& beams, Beams* previous, Beams* kept, Real length) {
     limiting_gains();
     updated_prices(length);
     for (Index place = 0; place < size; ++place) gains[place] *= root(next[place] / prices[place]);
@@ -125,13 +116,6 @@ struct Budgets {
     for (Index place = 0; kept && place < size; ++place) gains[place] = 1 / gains[place];
     if (kept) scaled(*kept);
     copy(prices, wanted, size);
-  }
-
-  // core.repricing.with_prices, for beams that include the prices `theirs`.
-  void with_prices(Beams& beams, const Real* theirs) {
-    if (!network.is_shared) return;
-    for (Index place = 0; place < size; ++place) gains[place] = root(prices[place] / theirs[place]);
-    scaled(beams);
   }
 
   // core.budgets.Budgets.updated_prices, from `powers` and `gains` into `next`.

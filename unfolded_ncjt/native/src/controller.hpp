@@ -110,15 +110,16 @@ struct GraphController {
   // Calls visit(rows) on runs of rows, which threads may share.
   template <class Visit>
   void in_runs(Index count, Visit visit) const {
-    const Index length = network.team.shares_network ? 4 * TILE : max<Index>(count, 1);
-    network.team.each((count + length - 1) / length, network.own, [&](Index run, Workspace&) {
+    const bool is_split = network.team.shares_network && !network.has_samples;
+    const Index length = is_split ? 4 * TILE : max<Index>(count, 1);
+    network.each((count + length - 1) / length, [&](Index run, Workspace&) {
       visit(Range{run * length, min(count, (run + 1) * length)});
     });
   }
 
-  // unfolded.controller.GraphController.forward, and then unfolded.controller.to_steps. Leaves the
-  // steps in `outputs`, `ue_steps` and `ap_steps`. `memory` has the rows of a beam matrix. It is
-  // read if `has_memory`, and is always written.
+  // unfolded.controller.GraphController.forward. It leaves the bounded `outputs`, for `pool` to
+  // turn into `ue_steps` and `ap_steps`. `memory` has the rows of a beam matrix. It is read if
+  // `has_memory`, and is always written.
   void forward(const Weights& weights, const Beams& beams, RealMatrix memory, bool has_memory) {
     const Index streams = beams.count();
     in_runs(streams, [&](Range rows) { embed(rows, weights, beams, memory, has_memory); });
@@ -134,7 +135,6 @@ struct GraphController {
       add_product(rows, width, of_aps.entries(), weights.from_ap, at_aps);
     });
     in_runs(streams, [&](Range rows) { update_and_output(rows, weights, beams, memory); });
-    pool(outputs, beams, ue_steps, ap_steps);
   }
 
   static void fill(RealMatrix matrix, Range rows, const Vector* values) {

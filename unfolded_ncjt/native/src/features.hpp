@@ -9,17 +9,17 @@ struct Observer {
   const Network& network;
   const Reception& reception;
   const Scorer& scorer;
-  const Real* scales;                                        // each ratio's floor, slope and offset
-  Vector* features;                                          // FEATURES for each (block, stream)
-  Vector *ue_parts, *ap_parts, *moves;                       // per stream
-  Vector *ap_benefit, *ap_powers, *estimates, *link_errors;  // per block
+  const Real* scales;                   // each ratio's floor, slope and offset
+  Vector* features;                     // FEATURES for each (block, stream)
+  Vector *ue_parts, *ap_parts, *moves;  // per stream
+  Vector *ap_benefit, *ap_powers, *sample_powers, *estimates, *link_errors;  // per block
 
   Observer(const Network& network, const Reception& reception, const Scorer& scorer,
            const Real* scales, Arena& arena)
       : network(network), reception(reception), scorer(scorer), scales(scales) {
     features = arena.take<Vector>(network.strips * network.per_ue * network.n * FEATURES);
-    Vector** const values[] = {&ue_parts,  &ap_parts,  &moves,      &ap_benefit,
-                               &ap_powers, &estimates, &link_errors};
+    Vector** const values[] = {&ue_parts,  &ap_parts,      &moves,     &ap_benefit,
+                               &ap_powers, &sample_powers, &estimates, &link_errors};
     for (Vector** each : values) *each = network.new_stream_values(arena);
   }
 
@@ -33,16 +33,16 @@ struct Observer {
   void graph_features(const Beams& beams, const Beams* previous, const Real* multipliers,
                       const Vector* link_gains, const Real* conditions) {
     clear(moves, network.blocks() * network.n);
-    Vector* const of_links[] = {ap_benefit, ap_powers, estimates, link_errors};
+    Vector* const of_links[] = {ap_benefit, ap_powers, sample_powers, estimates, link_errors};
     for (Vector* values : of_links) clear(values, network.blocks());
     for (Index group = 0; group < network.groups; ++group) {
-      const Real benefit = reception.group_benefits(group, beams, network.weights);
       const Real power = beams.sum_over(group, beams.powers);
       const Range links = network.links_of_group(group);
       for (Index l = links.from; l < links.to; ++l) {
         const Link& link = network.links[l];
-        network.of_link(ap_benefit, link) = benefit;
-        network.of_link(ap_powers, link) = power;
+        network.of_link(ap_benefit, link) = reception.of_groups[group].benefit;
+        network.of_link(ap_powers, link) = reception.of_groups[group].power;
+        network.of_link(sample_powers, link) = power;
         network.of_link(estimates, link) = multipliers[link.tx];
         if (network.has_errors)
           network.of_link(link_errors, link) =
@@ -80,7 +80,7 @@ struct Observer {
     for (Index c = 0; c < CONDITIONS; ++c) current[RATIOS + c] = splat(conditions[c]);
     set(9, interference);
     set(10, weight);
-    set(11, reception.rates[g] / antennas);
+    set(11, reception.sample_rates[g] / antennas);
     set(12, all_shares / antennas);
     set(19, interference / WIDER);
     set(23, reception.error_leakage[g]);
@@ -116,7 +116,7 @@ struct Observer {
                     (power * link_gains[b] + RATIO_FLOOR));
         set(21, moves[s] / (power + RATIO_FLOOR));
         ue_parts[s] = share / (all_shares + RATIO_FLOOR);
-        ap_parts[s] = power / (ap_powers[b] + RATIO_FLOOR);
+        ap_parts[s] = power / (sample_powers[b] + RATIO_FLOOR);
         copy(features + s * FEATURES, current, FEATURES);
       }
     }

@@ -7,6 +7,19 @@
 #include "problem.hpp"
 #include "shared.hpp"
 
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
+
+// A network of many samples would otherwise spend a fifth of its time on page faults.
+static void ask_for_huge_pages([[maybe_unused]] char* block, [[maybe_unused]] Index size) {
+#if defined(MADV_HUGEPAGE)
+  constexpr Index PAGE = 1 << 21;
+  const Index padding = PAGE - (unsigned long long)block % PAGE;
+  if (size > 4 * PAGE) madvise(block + padding, size - padding, MADV_HUGEPAGE);
+#endif
+}
+
 // Calls work(arena) twice: once to add up the memory that it takes, and once with that memory.
 template <class Work>
 static bool in_own_memory(const Team& team, Work work) {
@@ -14,6 +27,7 @@ static bool in_own_memory(const Team& team, Work work) {
   work(sizing);
   char* block = (char*)__builtin_malloc(sizing.used + Arena::ALIGNMENT);
   if (!block) return false;
+  ask_for_huge_pages(block, sizing.used);
   const Index padding = Arena::ALIGNMENT - (unsigned long long)block % Arena::ALIGNMENT;
   Arena arena = {block + padding, 0, team};
   work(arena);

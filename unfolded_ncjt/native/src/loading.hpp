@@ -1,6 +1,6 @@
 // Reading a network that torch has reduced already.
 #pragma once
-#include "budgets.hpp"
+#include "samples.hpp"
 
 // native.jobs.NetworkArrays: those of core.network.Network, contiguous and with the batch first.
 struct NetworkArrays {
@@ -8,10 +8,13 @@ struct NetworkArrays {
   const Real *weights, *errors;  // the errors may be null
   const Index* limits;
   const bool* serving;
+  const bool* sending;  // the slots [B, K, L] that have a stream in any sample it spans, or null
   BudgetArrays budgets;
 
   // Keeps only the links that have a stream in `beams`, unless that is null.
-  void load(Index index, const Scalar* beams, Network& network, Budgets& shared) const {
+  void load(Index index, const Scalar* beams, Sample& sample) const {
+    Network& network = sample.network;
+    Budgets& shared = sample.budgets;
     const Index count = network.transmitters;
     const Index ues = network.ues;
     const Index link_size = network.n * network.max_rank;
@@ -27,11 +30,14 @@ struct NetworkArrays {
     network.set_lanes(network.limits, 1, [&](Index k) { return limits[index * ues + k]; });
     network.set_links(serving + index * count * ues, [&](Index ue, Index slot) {
       if (!beams) return true;
-      const Scalar* entries = beams + ((index * ues + ue) * network.per_ue + slot) * link_size;
+      const Index place = (index * ues + ue) * network.per_ue + slot;
+      if (sending) return sending[place];
+      const Scalar* entries = beams + place * link_size;
       for (Index e = 0; e < link_size; ++e)
         if (entries[e].re != 0 || entries[e].im != 0) return true;
       return false;
     });
+    sample.scorer.reset();
   }
 
   static void load_channels(Index tx, Index rank, const Scalar* entries, Network& network) {

@@ -5,7 +5,8 @@
 //
 // Only links that can carry a stream exist. Each owns N rows of a beam matrix, one per stream, and
 // they are sorted by transmitter, as those are by group.
-// A stream is "live" if its row is not zero.
+// A stream is "live" if its row is not zero. Under hardening all count as live, since a stream that
+// is zero in one draw still has a mean.
 //
 // Work per UE is vectorised across UEs, in these terms:
 // - A "lane" is one of the LANES numbers in a SIMD vector. Each lane holds another UE.
@@ -22,7 +23,8 @@
 // The sizes B, T, K, N, M, R, L and G, which every structure of native.jobs begins with.
 struct Sizes {
   Index networks, transmitters, ues, n, antennas, rank, per_ue, groups;
-  Index is_shared;  // whether the budgets are; see core.budgets
+  Index is_shared;                    // whether the budgets are; see core.budgets
+  Index samples, subband, hardening;  // see core.samples; each network has `samples` rows
 
   Index receivers() const { return ues * n; }
   Index strips() const { return vectors_for(ues); }
@@ -34,7 +36,7 @@ struct Link {
 
 // The scratch memory that a thread needs for one transmitter or one strip.
 struct Workspace {
-  Matrix quadratic, priced;
+  Matrix quadratic, priced, summed;
   Factor factor;
   Matrix right, solution, derivative;  // with a column per stream
   Matrix wide, tall;                   // receivers by antennas, and the other way round
@@ -46,9 +48,10 @@ struct Workspace {
     const Index rank = sizes.rank;
     const Index receivers = sizes.receivers();
     const Index padded = sizes.n * sizes.strips() * LANES;
-    const Index side = sizes.is_shared && rank > receivers ? padded : rank;
+    const Index side = sizes.is_shared && sizes.subband == 1 && rank > receivers ? padded : rank;
     quadratic = Matrix::in(arena, side, side);
     priced = Matrix::in(arena, rank, padded);
+    summed = Matrix::in(arena, sizes.subband > 1 ? side : 0, side);
     factor = Factor::in(arena, side);
     diagonal = arena.take<Vector>(vectors_for(rank));
     right = Matrix::in(arena, rank, receivers);
@@ -62,12 +65,12 @@ struct Workspace {
   }
 };
 
-// core.network.Network, for one network at a time.
+// core.network.Network, for one sample at a time.
 struct Network {
   const Index transmitters, ues, n, receivers, max_rank, strips, per_ue, groups;
-  const bool is_shared;
+  const bool is_shared, has_samples, has_subbands, hardening;
   Team& team;
-  Workspace& own;
+  Workspace* own;  // that of the thread which works on this sample
   Index depth = 0, link_count = 0;
   Matrix adjoints;    // conj(F) of each transmitter, with a row per receive antenna
   Matrix transposes;  // F^T of each transmitter, with `strips` vectors for each of the N antennas
@@ -92,8 +95,11 @@ struct Network {
         per_ue(s.per_ue),
         groups(s.groups),
         is_shared(s.is_shared),
+        has_samples(s.samples > 1),
+        has_subbands(s.subband > 1),
+        hardening(s.hardening),
         team(team),
-        own(own) {
+        own(&own) {
     adjoints = Matrix::in(arena, transmitters * receivers, max_rank);
     transposes = Matrix::in(arena, transmitters * max_rank, n * strips * LANES);
     ranks = arena.take<Index>(transmitters);
@@ -116,12 +122,16 @@ struct Network {
   }
 
   template <class Visit>
+  void each(Index count, const Visit& visit) const {
+    team.each(count, *own, visit, has_samples);
+  }
+  template <class Visit>
   void each_transmitter(const Visit& visit) const {
-    team.each(transmitters, own, visit);
+    each(transmitters, visit);
   }
   template <class Visit>
   void each_strip(const Visit& visit) const {
-    team.each(strips, own, visit);
+    each(strips, visit);
   }
 
   Matrix adjoint(Index tx) const { return adjoints.from(tx * receivers); }
@@ -140,7 +150,7 @@ struct Network {
     return {first_link[first_transmitter[group]], first_link[first_transmitter[group + 1]]};
   }
   // Whether its system is smaller among the receive antennas; see core.quadratic.
-  bool is_wide(Index tx) const { return is_shared && ranks[tx] > receivers; }
+  bool is_wide(Index tx) const { return is_shared && !has_subbands && ranks[tx] > receivers; }
   Vector* errors_at(Index tx, Index r) const {
     return direction_errors + (tx * max_rank + r) * strips;
   }

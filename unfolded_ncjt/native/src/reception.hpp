@@ -2,6 +2,11 @@
 #pragma once
 #include "beams.hpp"
 
+// What the streams of a group add up to, and the sum of tr A_k over all UEs.
+struct GroupSums {
+  Real benefit, interference_cost, power, total_price;
+};
+
 // core.reception.Reception, together with its signals and receivers.
 struct Reception {
   const Network& network;
@@ -9,9 +14,12 @@ struct Reception {
   Small desired, filters, whitened, targets;  // per block: S, U, N^-1 S and UW
   Small interference, total, prices;          // per strip; the first two are Cholesky factors
   Square<Precise> precise;
-  Vector *rates, *error_leakage, *interference_power, *price_traces;  // per strip
-  Vector *shares, *interference_costs;                                // per stream
-  Vector* costs_by_ue;    // `strips` for each live stream
+  Vector *sample_rates, *rates, *noise_factors;  // per strip; `rates` are means over the samples
+  Vector *error_leakage, *interference_power, *price_traces;  // per strip
+  const Vector* weights = nullptr;  // those that the prices were formed with
+  GroupSums* of_groups;
+  Vector *shares, *interference_costs;  // per stream
+  Vector* costs_by_ue;                  // `strips` for each live stream
   Vector* stream_errors;  // likewise, the error along each stream where the budgets are shared
   Index streams = 0;
 
@@ -24,8 +32,10 @@ struct Reception {
     Small* const of_strips[] = {&interference, &total, &prices};
     for (Small* each : of_strips) *each = Small::in(arena, strips, n);
     precise = Square<Precise>::in(arena, 2, n);
-    Vector** const of_ues[] = {&rates, &error_leakage, &interference_power, &price_traces};
+    Vector** const of_ues[] = {&sample_rates,       &rates,       &noise_factors, &error_leakage,
+                               &interference_power, &price_traces};
     for (Vector** each : of_ues) *each = arena.take<Vector>(strips);
+    of_groups = arena.take<GroupSums>(network.groups);
     shares = network.new_stream_values(arena);
     interference_costs = network.new_stream_values(arena);
     costs_by_ue = arena.take<Vector>(network.most_rows() * strips);
@@ -38,15 +48,27 @@ struct Reception {
                              : network.errors[tx * network.strips + g];
   }
 
-  // core.reception.receive
-  void receive(const Beams& beams) {
+  // core.reception.propagate. Under hardening, `subtract_means` completes it.
+  void propagate(const Beams& beams) {
     desired.zero(network.blocks());
     streams = beams.count();
     network.each_transmitter([&](Index tx, Workspace&) { propagate(tx, beams); });
-    reception_of(beams, nullptr);
   }
 
-  // core.reception.propagate, for the streams of one transmitter.
+  // Leaves in `leaked` how each stream deviates at its own UE from the mean in `desired`.
+  void subtract_means(const Beams& beams) const {
+    const Index n = network.n;
+    for (Index s = 0; s < streams; ++s) {
+      const Link& link = network.links[network.link_of[beams.live[s]]];
+      for (Index a = 0; a < n; ++a) {
+        const Index column = a * network.strips * LANES + link.ue;
+        const Scalar own = leaked.at(s, column);
+        const Scalar mean = lane_of(desired[link.block](a, beams.live[s] % n), link.lane);
+        leaked.set(s, column, {own.re - mean.re, own.im - mean.im});
+      }
+    }
+  }
+
   void propagate(Index tx, const Beams& beams) {
     const Index n = network.n;
     const Index strips = network.strips;
@@ -67,7 +89,7 @@ struct Reception {
       for (Index a = 0; a < n; ++a) {
         const Index column = a * strips * LANES + link.ue;
         set_lane(desired[link.block](a, row - l * n), link.lane, leaked.at(s, column));
-        leaked.set(s, column, {});
+        if (!network.hardening) leaked.set(s, column, {});
       }
       if (network.is_shared && network.has_errors) weigh_errors(s, tx, beams);
     }
@@ -83,8 +105,8 @@ struct Reception {
     }
   }
 
-  // core.reception.Signals.scaled, followed by `reception_of`.
-  void scaled(const Beams& beams, Vector* gains, const Vector* noise_factors) {
+  // core.reception.Signals.scaled
+  void scaled(const Beams& beams, Vector* gains) {
     const Index n = network.n;
     network.each_transmitter([&](Index tx, Workspace&) {
       for (Index s = beams.first_live[tx]; s < beams.first_live[tx + 1]; ++s)
@@ -92,11 +114,10 @@ struct Reception {
     });
     for (Index b = 0; b < network.blocks(); ++b)
       desired[b].fill([&](Index a, Index d) { return desired[b](a, d) * gains[b * n + d]; });
-    reception_of(beams, noise_factors);
   }
 
-  // core.reception.reception_of. The noise is multiplied by `noise_factors`, unless that is null.
-  void reception_of(const Beams& beams, const Vector* noise_factors) {
+  // Fills `error_leakage`, and both covariances without the noise.
+  void sum_covariances(const Beams& beams) {
     const Index strips = network.strips;
     clear(error_leakage, strips);
     for (Index tx = 0; network.has_errors && tx < network.transmitters; ++tx) {
@@ -105,25 +126,27 @@ struct Reception {
         for (Index g = 0; g < strips; ++g) error_leakage[g] += error_of(s, tx, g) * power;
       }
     }
-    network.each_strip([&](Index g, Workspace&) {
-      const Vector factor = noise_factors ? noise_factors[g] : splat(1);
-      covariances(g, interference[g], total[g]);
+    network.each_strip([&](Index g, Workspace&) { covariances(g, interference[g], total[g]); });
+  }
+
+  // Adds the noise, times the `noise_factors` if it `assumes_noise`, and finds the rates.
+  void factor_covariances(bool assumes_noise) {
+    for (Index g = 0; g < network.strips; ++g) {
+      const Vector factor = assumes_noise ? noise_factors[g] : splat(1);
       const Vector noise = max(NOISE_FLOOR * total[g].trace(), factor) + factor * error_leakage[g];
       interference_power[g] = interference[g].trace() + noise * Real(network.n);
-      rates[g] = rate(interference[g], total[g], noise);
-    });
+      rates[g] = sample_rates[g] = rate(interference[g], total[g], noise);
+    }
   }
 
   // Strong interference swamps the noise in single precision, so a result is scored in double.
-  // The rates go to `out` in bit/s/Hz.
-  void save_rates(double* out) {
-    for (Index g = 0; SINGLE && g < network.strips; ++g) {
+  void precise_rates() {
+    for (Index g = 0; g < network.strips; ++g) {
       covariances(g, precise[0], precise[1]);
       rates[g] =
           rate(precise[0], precise[1],
                1 + __builtin_convertvector(error_leakage[g], Precise) + 2e-15 * precise[1].trace());
     }
-    for (Index k = 0; k < network.ues; ++k) out[k] = lane(rates, k) / 0.6931471805599453;
   }
 
   // The lower triangles of N_k and C_k, without the noise.
@@ -167,7 +190,8 @@ struct Reception {
 
   // core.updates.mmse_receivers. Fills `filters`, `whitened`, `targets` (without the weight) and
   // `prices`.
-  void mmse_receivers(const Vector* weights) {
+  void mmse_receivers(const Vector* given) {
+    weights = given;
     network.each_strip([&](Index g, Workspace& space) {
       const Small mixing = space.scratch;
       const Small price = prices[g];
@@ -196,7 +220,8 @@ struct Reception {
     return sum(traces);
   }
 
-  // Fills `shares`, `interference_costs` and `costs_by_ue`, as in unfolded.features.Observation.
+  // Fills `shares`, `interference_costs` and `costs_by_ue`, as in unfolded.features.Observation,
+  // and this sample's part of `of_groups`.
   void price_streams(const Beams& beams) {
     for (Index b = 0; b < network.blocks(); ++b)
       for (Index d = 0; d < network.n; ++d)
@@ -210,6 +235,10 @@ struct Reception {
         }
       });
     });
+    const Real price = total_price();
+    for (Index group = 0; group < network.groups; ++group)
+      of_groups[group] = {group_benefits(group, beams), beams.sum_over(group, interference_costs),
+                          beams.sum_over(group, beams.powers), price};
   }
 
   template <class Size>
@@ -235,7 +264,7 @@ struct Reception {
 
   // core.iteration.group_benefits of one group. Less the interference cost of its streams, that is
   // the KKT multiplier.
-  Real group_benefits(Index group, const Beams& beams, const Vector* weights) const {
+  Real group_benefits(Index group, const Beams& beams) const {
     const Range streams = beams.streams_of(group);
     Real benefit = 0;
     for (Index s = streams.from; s < streams.to; ++s) {
@@ -247,26 +276,18 @@ struct Reception {
   }
 
   // core.multiplier.kkt_multiplier of one group. Needs `price_streams`.
-  Real kkt_multiplier(Index group, const Beams& beams, const Vector* weights) const {
-    return group_benefits(group, beams, weights) - beams.sum_over(group, interference_costs);
+  Real kkt_multiplier(Index group) const {
+    return of_groups[group].benefit - of_groups[group].interference_cost;
   }
 
   // core.multiplier.estimated_multiplier, for each transmitter. Needs `price_streams`.
-  void estimated_multiplier(const Beams& beams, Real* multipliers) const {
+  void estimated_multiplier(Real* multipliers) const {
     Real senders = 0;
+    for (Index group = 0; group < network.groups; ++group) senders += of_groups[group].benefit > 0;
     for (Index group = 0; group < network.groups; ++group) {
-      const Real benefit = group_benefits(group, beams, network.weights);
-      network.set_group(multipliers, group, benefit);
-      senders += benefit > 0;
-    }
-    const Real mean_price = total_price() / max<Real>(senders, 1);
-    for (Index group = 0; group < network.groups; ++group) {
-      const Range own = network.transmitters_of(group);
-      if (own.from == own.to) continue;
-      const Real benefit = multipliers[own.from];
-      const Real kkt_estimate = max<Real>(benefit - beams.sum_over(group, interference_costs), 0);
-      network.set_group(multipliers, group,
-                        kkt_estimate + MULTIPLIER_FLOOR * min(benefit, mean_price));
+      const Real mean_price = of_groups[group].total_price / max<Real>(senders, 1);
+      const Real floor = MULTIPLIER_FLOOR * min(of_groups[group].benefit, mean_price);
+      network.set_group(multipliers, group, max<Real>(kkt_multiplier(group), 0) + floor);
     }
   }
 };

@@ -235,7 +235,6 @@ struct Reduction {
         factor(ap).substitute<false>(space.right, space.right, vectors_for(count));
       transpose({reduces ? space.right : space.tall, rank}, {beams.of_link(links.from), count});
     });
-    beams.fit_budget();
   }
 
   // core.network.Reduction.lift. Also counts each link's `streams`.
@@ -253,7 +252,10 @@ struct Reduction {
       for (Index s = 0; s < live.count; ++s)
         power +=
             inner({lifted[s], like.width, 0}, {lifted[s], like.width, 0}, 1, vectors_for(antennas));
-      const double amplitude = root(max_power(ap) / max(power, 1.0)) * (1 - HEADROOM);
+      // A sample may be above the mean budget, so it is only kept from gaining by the rounding.
+      const double allowed = network.has_samples ? beams.sum_over(ap, beams.powers) : 1;
+      const double excess = power > allowed ? allowed / power : 1;
+      const double amplitude = root(max_power(ap) * excess) * (1 - HEADROOM);
       for (Index s = 0; s < live.count; ++s) {
         const Index l = network.link_of[live.list[s]];
         const Index ue = network.links[l].ue;

@@ -1,4 +1,5 @@
-// A model on networks with shared budgets. Torch joins their APs into transmitters beforehand.
+// A model on networks that torch has reduced, because their budgets are shared or their streams
+// span several samples.
 #pragma once
 #include "loading.hpp"
 #include "unfolded.hpp"
@@ -9,48 +10,47 @@ struct UnrollJob {
   NetworkArrays network;
   Index objective;
   const Model* model;
-  const Scalar* given;  // beams to go on from, or null
+  const Scalar* given;  // beams to begin with; null for the plain start of each sample
   Scalar* beams;
   double *rates, *history;
 };
 
 struct UnrollSolver {
   const UnrollJob& job;
-  Network network;
-  Budgets budgets;
-  Reception reception;
-  Scorer scorer;
-  Updater updater;
-  ClosedForms closed_forms;
+  Samples samples;
+  ClosedForms* closed_forms;
   Unfolded unfolded;
-  Beams beams;
+  Beams* beams;
 
   UnrollSolver(const UnrollJob& job, Team& team, Workspace& own, Arena& arena)
       : job(job),
-        network(job.sizes, team, own, arena),
-        budgets(job.network.budgets, network, arena),
-        reception(network, arena),
-        scorer(network, reception, job.objective, arena),
-        updater(network, reception, arena),
-        closed_forms(network, nullptr, reception, updater, arena),
-        unfolded(*job.model, network, budgets, reception, scorer, updater, closed_forms.link_gains,
-                 arena),
-        beams(Beams::in(network, arena)) {}
+        samples(job.sizes, job.network.budgets, job.objective, team, own, arena),
+        closed_forms(arena.make(samples.total,
+                                [&](Index f) { return ClosedForms(samples[f], nullptr, arena); })),
+        unfolded(*job.model, samples, closed_forms, arena),
+        beams(samples.new_beams(arena)) {}
 
   void solve(Index index) {
-    job.network.load(index, nullptr, network, budgets);
-    if (network.team.is_stopped()) return;
-    scorer.reset();
-    closed_forms.link_modes();
-    if (job.given) {
-      beams.load(job.given, index);
-    } else {
-      closed_forms.choose_streams(ALL_STREAMS, nullptr);
-      closed_forms.regularised_zf(job.model->shaping, beams);
-    }
-    unfolded.run_schedule(beams, job.history + index * (job.model->depth + 1))
-        .save(job.beams, index);
-    budgets.save(index);
-    reception.save_rates(job.rates + index * network.ues);
+    const Index first = index * samples.total;
+    samples.each([this, first](Sample& s) { job.network.load(first + s.number, nullptr, s); });
+    samples.each([this, first](Sample& s) {
+      start(first + s.number, closed_forms[s.number], beams[s.number]);
+    });
+    if (samples.is_stopped()) return;
+    const Beams* answer =
+        unfolded.run_schedule(beams, job.history + first * (job.model->depth + 1));
+    samples.each([this, first, answer](Sample& s) {
+      answer[s.number].save(job.beams, first + s.number);
+      if (s.network.is_shared) s.budgets.save(first + s.number);
+    });
+    save_rates(samples, job.rates + first * job.sizes.ues);
+    samples.finish();
+  }
+
+  void start(Index row, ClosedForms& forms, Beams& out) const {
+    forms.link_modes();
+    if (job.given) return out.load(job.given, row);
+    forms.choose_streams(ALL_STREAMS, nullptr);
+    forms.regularised_zf(job.model->shaping, out);
   }
 };

@@ -3,7 +3,7 @@
 #pragma once
 #include "eigen.hpp"
 #include "reduction.hpp"
-#include "update.hpp"
+#include "samples.hpp"
 
 // These are in the order of native.jobs.FORMULAS and native.jobs.STREAM_RULES.
 enum Formula : Index { GIVEN, MATCHED, LOCAL_EZF, REGULARISED_ZF, LOCAL_RZF, LOCAL_MMSE };
@@ -28,9 +28,11 @@ struct ClosedForms {
   Vector *link_gains, *of_aps, *streams;  // per block
   bool has_gains = false;
 
-  ClosedForms(const Network& network, Reduction* reduction, Reception& reception, Updater& updater,
-              Arena& arena)
-      : network(network), reduction(reduction), reception(reception), updater(updater) {
+  ClosedForms(Sample& sample, Reduction* reduction, Arena& arena)
+      : network(sample.network),
+        reduction(reduction),
+        reception(sample.reception),
+        updater(sample.updater) {
     modes = network.new_blocks(arena);
     Vector** const values[] = {&mode_gains, &preferences, &link_gains, &of_aps, &streams};
     for (Vector** each : values) *each = network.new_stream_values(arena);
@@ -48,7 +50,7 @@ struct ClosedForms {
         network.overlaps(link, network.adjoint(link), network.adjoint(link), grams);
       });
     });
-    network.team.each(network.blocks(), network.own, [&](Index b, Workspace&) {
+    network.each(network.blocks(), [&](Index b, Workspace&) {
       link_gains[b] = grams[b].trace();
       principal_axes(grams[b], modes[b]);
       for (Index d = 0; d < n; ++d) {
@@ -201,7 +203,7 @@ struct ClosedForms {
     const Index n = network.n;
     const Range blocks = network.blocks_of(g);
     const Small price = reception.prices[g];
-    const Small preferred = network.own.scratch;
+    const Small preferred = network.own->scratch;
     const Vector weight = network.weights[g];
     Vector snr = {}, weighted = {}, squares = {};
     for (Index b = blocks.from; b < blocks.to; ++b) snr += link_gains[b] / network.limits[g];

@@ -22,16 +22,22 @@ inline void best_streams(Beams& beams) {
   }
 }
 
-// core.streams.align_streams, on `beams` and `linear`.
+// Puts each link's Z^H B in `grams`.
+inline void overlap_with_linear(Updater& updater, const Beams& beams) {
+  const Network& network = updater.network;
+  updater.grams.zero(network.blocks());
+  for (Index l = 0; l < network.link_count; ++l)
+    network.overlaps(network.links[l], beams.of_link(l), updater.linear.from(l * network.n),
+                     updater.grams);
+}
+
+// core.streams.align_streams, on `beams` and `linear`. Needs `overlap_with_linear`.
 inline void align_streams(Updater& updater, Beams& beams) {
   const Network& network = updater.network;
   const Small grams = updater.grams;
   const Small mixings = updater.mixings;
   const Index n = network.n;
-  grams.zero(network.blocks());
-  for (Index l = 0; l < network.link_count; ++l)
-    network.overlaps(network.links[l], beams.of_link(l), updater.linear.from(l * n), grams);
-  network.team.each(network.blocks(), network.own, [&](Index b, Workspace&) {
+  network.each(network.blocks(), [&](Index b, Workspace&) {
     make_hermitian(grams[b]);
     principal_axes(grams[b], mixings[b]);
   });
@@ -43,12 +49,11 @@ inline void align_streams(Updater& updater, Beams& beams) {
   }
 }
 
-// core.streams.select_streams. Needs `linear` and `multipliers`, and leaves scores in `powers`.
-inline void select_streams(Updater& updater, Beams& beams, bool aligned) {
+// Puts each stream's score in `powers`. Needs `linear` and `multipliers`.
+inline void score_streams(Updater& updater, Beams& beams) {
   const Network& network = updater.network;
   const Index n = network.n;
   Vector* scores = beams.powers;
-  if (aligned && n > 1) align_streams(updater, beams);
   clear(scores, network.blocks() * n);
   for (Index row = 0; row < network.rows(); ++row) {
     const Index tx = network.links[network.link_of[row]].tx;
@@ -57,11 +62,16 @@ inline void select_streams(Updater& updater, Beams& beams, bool aligned) {
     network.of_stream(scores, row) = inner(beam, updater.linear.from(row), 1, vectors) +
                                      updater.multipliers[tx] * inner(beam, beam, 1, vectors);
   }
-  for (Index first = 0; aligned && first < network.blocks() * n; first += n) {
+}
+
+// Aligning a link of lower rank leaves streams whose scores are only rounding errors.
+inline void drop_rounding(Beams& beams) {
+  const Index n = beams.network->n;
+  Vector* scores = beams.powers;
+  for (Index first = 0; first < beams.network->blocks() * n; first += n) {
     Vector best = {};
     for (Index s = first; s < first + n; ++s) best = max(best, scores[s]);
     for (Index s = first; s < first + n; ++s)
       scores[s] = scores[s] > RANK_TOLERANCE * best ? scores[s] : Vector{};
   }
-  best_streams(beams);
 }

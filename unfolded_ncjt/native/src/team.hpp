@@ -8,6 +8,12 @@
 
 struct Team;
 
+// Constructs an object at a `Place`, without the C++ library.
+struct Place {
+  void* address;
+};
+inline void* operator new(decltype(sizeof 0), Place place) { return place.address; }
+
 // Hands out aligned pieces of one block. Without a block it only adds up their sizes.
 struct Arena {
   static constexpr Index ALIGNMENT = 64;
@@ -26,13 +32,28 @@ struct Arena {
 #endif
     return piece;
   }
+
+  // An array of the objects make_one(number), each of which may take pieces too.
+  template <class Make>
+  auto* make(Index count, Make make_one) {
+    using Object = decltype(make_one(0));
+    Object* all = take<Object>(count);
+    for (Index number = 0; all && number < count; ++number)
+      new (Place{all + number}) Object(make_one(number));
+    if (all || count == 0) return all;
+    const Index before = used;
+    make_one(0);
+    used += (count - 1) * (used - before);
+    return all;
+  }
 };
 
 struct Workspace;
 
 // native.threads.Team, which sets `job` and `shares_network` and leaves the rest at zero.
 // Usually each thread takes whole networks. With `shares_network`, the first thread to arrive leads
-// through the networks, and the others take items (APs, strips or rows) of its current task.
+// through the networks, and the others take items (samples, APs, strips or rows) of its current
+// task.
 struct Team {
   const void* job;
   Index out_of_memory, next_network;
@@ -44,12 +65,13 @@ struct Team {
 
   bool is_stopped() const { return __atomic_load_n(&stopped, __ATOMIC_RELAXED); }
 
-  // Runs visit(item, workspace) for each item, in any order and on any thread.
+  // Runs visit(item, workspace) for each item, in any order and on any thread. Items that
+  // are `nested` in another item stay on its thread.
   template <class Visit>
-  void each(Index count, Workspace& own, const Visit& visit) {
+  void each(Index count, Workspace& own, const Visit& visit, bool nested = false) {
     auto run = [](const void* task, Index item, Workspace& space)
                    __attribute__((noinline)) { (*(const Visit*)task)(item, space); };
-    if (!shares_network) {
+    if (!shares_network || nested) {
       for (Index item = 0; item < count && !is_stopped(); ++item) run(&visit, item, own);
       return;
     }

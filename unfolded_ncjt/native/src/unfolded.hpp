@@ -1,6 +1,5 @@
 // A model's layers by a schedule, from one start or several: unfolded.unrolling.
 #pragma once
-#include "budgets.hpp"
 #include "layer.hpp"
 #include "starts.hpp"
 
@@ -24,7 +23,7 @@ struct Model {
 // One of unfolded.unrolling.Candidates.
 struct Candidate {
   Iterate iterate;
-  Beams incumbent;
+  Beams* incumbent;
   Vector* ue_multipliers;
   Real* budget_prices;  // which its iterate and its incumbent include
   Index number;
@@ -34,50 +33,51 @@ struct Candidate {
 
 struct Unfolded {
   const Model& model;
-  Network& network;
-  Budgets& budgets;
-  Reception& reception;
-  Scorer& scorer;
-  const Vector* link_gains;  // at the `start_prices`
-  Vector* priced_gains;      // at the present ones
+  Samples& samples;
+  const ClosedForms* closed_forms;  // with the link gains at the `start_prices`
+  Vector** link_gains;              // at the present prices
   Real* start_prices;
   Layer layer;
-  Beams start;
+  Beams* start;
   Candidate* candidates;
   Real* best_scores;  // the `tie_broken` score behind each entry of the history
 
-  Unfolded(const Model& model, Network& network, Budgets& budgets, Reception& reception,
-           Scorer& scorer, Updater& updater, const Vector* link_gains, Arena& arena)
+  Unfolded(const Model& model, Samples& samples, const ClosedForms* closed_forms, Arena& arena)
       : model(model),
-        network(network),
-        budgets(budgets),
-        reception(reception),
-        scorer(scorer),
-        link_gains(link_gains),
-        priced_gains(network.new_stream_values(arena)),
-        start_prices(arena.take<Real>(budgets.size)),
-        layer(network, reception, scorer, updater, model.width, model.scales, arena),
-        start(Beams::in(network, arena)) {
-    const Index starts = model.steps ? model.steps[0].starts : 0;
-    candidates = arena.take<Candidate>(starts);
-    best_scores = arena.take<Real>(model.depth + 1);
-    for (Index r = 0; r < starts; ++r) {
-      Candidate candidate = {};
-      Beams* const kept[] = {&candidate.iterate.beams, &candidate.iterate.previous,
-                             &candidate.incumbent};
-      for (Beams* each : kept) *each = Beams::in(network, arena);
-      candidate.iterate.memory = RealMatrix::in(arena, network.most_rows(), model.width);
-      candidate.ue_multipliers = arena.take<Vector>(network.strips);
-      candidate.budget_prices = arena.take<Real>(budgets.size);
-      if (candidates) candidates[r] = candidate;
-    }
+        samples(samples),
+        closed_forms(closed_forms),
+        link_gains(arena.make(
+            samples.total, [&](Index f) { return samples[f].network.new_stream_values(arena); })),
+        start_prices(arena.take<Real>(samples[0].budgets.size)),
+        layer(samples, model.width, model.scales, arena),
+        start(samples.new_beams(arena)),
+        candidates(arena.make(model.steps ? model.steps[0].starts : 0,
+                              [&](Index) { return new_candidate(arena); })),
+        best_scores(arena.take<Real>(model.depth + 1)) {}
+
+  Candidate new_candidate(Arena& arena) const {
+    const Network& network = samples[0].network;
+    Candidate candidate = {};
+    Beams** const kept[] = {&candidate.iterate.beams, &candidate.iterate.previous,
+                            &candidate.incumbent};
+    for (Beams** each : kept) *each = samples.new_beams(arena);
+    candidate.iterate.memory = arena.make(samples.total, [&](Index) {
+      return RealMatrix::in(arena, network.most_rows(), model.width);
+    });
+    candidate.ue_multipliers = arena.take<Vector>(network.strips);
+    candidate.budget_prices = arena.take<Real>(samples[0].budgets.size);
+    return candidate;
   }
 
-  // unfolded.unrolling.run_schedule. The beams that it returns are the last that `reception` has
-  // received.
-  const Beams& run_schedule(const Beams& plain, double* history) {
+  // unfolded.unrolling.run_schedule. The beams that it returns are the last that were received.
+  // `history` has a row for each sample.
+  const Beams* run_schedule(const Beams* plain, double* history) {
     Index count = model.steps[0].starts;
-    copy(start_prices, budgets.prices, budgets.size);
+    samples.over_stream([this](Sample& s) {
+      return Values(closed_forms[s.number].link_gains, s.network.blocks());
+    });
+    if (samples.is_shared())
+      copy(start_prices, samples.finish().budgets.prices, samples[0].budgets.size);
     for (Index r = 0; r < count; ++r) initial(candidates[r], r, plain);
     for (Index t = 0; t <= model.depth; ++t) best_scores[t] = -1;
     bool last_is_best = false;
@@ -87,54 +87,70 @@ struct Unfolded {
         last_is_best = run(r, {first, end}, plain, history) && count == 1;
       count = best_candidates(count, end < model.depth ? model.steps[end].starts : 1);
     }
+    for (Index f = 1; f < samples.total; ++f)
+      copy(history + f * (model.depth + 1), history, model.depth + 1);
     if (last_is_best) return candidates[0].iterate.beams;
-    budgets.set_prices(candidates[0].budget_prices, nullptr);
-    reception.receive(candidates[0].incumbent);
+    set_prices(candidates[0].budget_prices);
+    receive(samples, candidates[0].incumbent);
     return candidates[0].incumbent;
   }
 
+  void set_prices(const Real* prices) const {
+    samples.each([=](Sample& s) { s.budgets.set_prices(prices, nullptr); });
+  }
+
   // unfolded.unrolling.Candidates.initial, for one candidate.
-  void initial(Candidate& candidate, Index number, const Beams& plain) {
+  void initial(Candidate& candidate, Index number, const Beams* plain) {
     const double* row = model.start_rows + 4 * number;
-    const Real conditions[] = {Real(scorer.objective == MAX_MIN), Real(model.left_out),
+    const Real conditions[] = {Real(samples.objective() == MAX_MIN), Real(model.left_out),
                                Real(row[2]), Real(row[3])};
     copy(candidate.iterate.conditions, conditions, CONDITIONS);
-    copy(candidate.ue_multipliers, scorer.initial_ue_multipliers, network.strips);
+    samples.each([kept = candidate.ue_multipliers](Sample& s) {
+      if (s.number == 0) copy(kept, s.scorer.initial_ue_multipliers, s.network.strips);
+    });
     candidate.number = number;
     candidate.has_incumbent = candidate.iterate.has_previous = false;
     varied(plain, number, candidate.iterate.beams);
-    if (number > 0) budgets.set_prices(start_prices, nullptr);
+    if (number > 0) set_prices(start_prices);
     after_layer(candidate, false);
   }
 
   // unfolded.unrolling.after_layer
   void after_layer(Candidate& candidate, bool is_last) {
-    if (!network.is_shared) return;
+    if (!samples.is_shared()) return;
     Iterate& iterate = candidate.iterate;
-    Beams* incumbent = candidate.has_incumbent ? &candidate.incumbent : nullptr;
-    budgets.repriced(iterate.beams, iterate.has_previous ? &iterate.previous : nullptr, incumbent,
-                     LAYER_PRICE_STEP);
+    Beams* incumbent = candidate.has_incumbent ? candidate.incumbent : nullptr;
+    repriced(samples, iterate.beams, iterate.has_previous ? iterate.previous : nullptr, incumbent,
+             LAYER_PRICE_STEP);
     for (int update = 0; is_last && update < FINAL_UPDATES; ++update) {
       layer.balancing_update(iterate.beams);
-      budgets.repriced(iterate.beams, nullptr, incumbent, 1);
+      repriced(samples, iterate.beams, nullptr, incumbent, 1);
     }
-    copy(candidate.budget_prices, budgets.prices, budgets.size);
+    samples.each([kept = candidate.budget_prices](Sample& s) {
+      if (s.number == 0) copy(kept, s.budgets.prices, s.budgets.size);
+    });
   }
 
-  const Vector* present_gains() {
-    if (!network.is_shared) return link_gains;
-    clear(priced_gains, network.blocks());
-    for (Index l = 0; l < network.link_count; ++l) {
-      const Link& link = network.links[l];
-      const Matrix rows = network.adjoint(link);
-      network.of_link(priced_gains, link) = inner(rows, rows, network.n, network.vectors(link.tx));
-    }
-    return priced_gains;
+  // Fills `link_gains`, as unfolded.features.link_gains defines them.
+  void update_link_gains() {
+    samples.each([this](Sample& s) {
+      const Network& network = s.network;
+      Vector* gains = link_gains[s.number];
+      copy(gains, closed_forms[s.number].link_gains, network.blocks());
+      for (Index l = 0; network.is_shared && l < network.link_count; ++l) {
+        const Link& link = network.links[l];
+        const Matrix rows = network.adjoint(link);
+        network.of_link(gains, link) = inner(rows, rows, network.n, network.vectors(link.tx));
+      }
+    });
+    if (samples.is_shared())
+      samples.over_stream(
+          [this](Sample& s) { return Values(link_gains[s.number], s.network.blocks()); });
   }
 
   // unfolded.starts.varied
-  void varied(const Beams& plain, Index number, Beams& beams) const {
-    beams.assign(plain);
+  void varied(const Beams* plain, Index number, Beams* beams) const {
+    assign(samples, beams, plain);
     if (number == 0) return;
     auto amplitude = [=](double gain, double depth) {
       const double phase =
@@ -142,73 +158,91 @@ struct Unfolded {
           double(number);
       return exponential(Real(-__builtin_fabs(depth) * (1 + __builtin_sin(phase)) / 2));
     };
-    auto gain_of = [&](Index l) {
-      return lane(link_gains + network.links[l].block, network.links[l].lane);
+    auto gain_of = [this](const Sample& s, Index l) {
+      return s.network.of_link(closed_forms[s.number].link_gains, s.network.links[l]);
     };
-    beams.full_power([&](Index row) {
-      return amplitude(gain_of(network.link_of[row]), model.start_rows[4 * number + 1]);
+    const double* depths = model.start_rows + 4 * number;
+    samples.each([=](Sample& s) {
+      for (Index group = 0; group < s.network.groups; ++group)
+        beams[s.number].scale(group, [&](Index row, Real) {
+          return amplitude(gain_of(s, s.network.link_of[row]), depths[1]);
+        });
+      beams[s.number].update_totals();
     });
-    for (Index group = 0; group < network.groups; ++group) {
-      const Range links = network.links_of_group(group);
-      double gain = 0;
-      for (Index l = links.from; l < links.to; ++l) gain += gain_of(l);
-      beams.scale(group, [factor = amplitude(gain, model.start_rows[4 * number])](Index, Real) {
-        return factor;
-      });
-    }
+    samples.over_draws([=](Sample& s) { return Values(beams[s.number].totals, s.network.groups); });
+    samples.each([=](Sample& s) {
+      for (Index group = 0; group < s.network.groups; ++group) {
+        const Range links = s.network.links_of_group(group);
+        const Real total = beams[s.number].totals[group];
+        double gain = 0;
+        for (Index l = links.from; l < links.to; ++l) gain += gain_of(s, l);
+        const Real factor = total > TINY ? amplitude(gain, depths[0]) / root(total) : 0;
+        beams[s.number].scale(group, [=](Index, Real) { return factor; });
+      }
+    });
   }
 
   // Takes the candidate at `place` through some steps. Returns whether its last beams are its best.
-  bool run(Index place, Range steps, const Beams& plain, double* history) {
+  bool run(Index place, Range steps, const Beams* plain, double* history) {
     Candidate& candidate = candidates[place];
     Iterate& iterate = candidate.iterate;
-    copy(scorer.ue_multipliers, candidate.ue_multipliers, network.strips);
-    if (model.steps[0].starts > 1) budgets.set_prices(candidate.budget_prices, nullptr);
+    const Index strips = samples.finish().network.strips;
+    samples.each([kept = candidate.ue_multipliers, strips](Sample& s) {
+      copy(s.scorer.ue_multipliers, kept, strips);
+    });
+    if (model.steps[0].starts > 1) set_prices(candidate.budget_prices);
     for (Index t = steps.from;; ++t) {
       const Step& step = model.steps[t];
-      reception.receive(iterate.beams);
+      receive(samples, iterate.beams);
       const bool improved = with_incumbent(candidate, step.is_answer);
       if (const Real ranked = tie_broken(place);
           !(ranked <= best_scores[t]) && (t > steps.from || t == 0)) {
         best_scores[t] = ranked;
         history[t] = candidate.score;
       }
-      if (t == steps.to || network.team.is_stopped()) {
-        copy(candidate.ue_multipliers, scorer.ue_multipliers, network.strips);
+      if (t == steps.to || samples.is_stopped()) {
+        copy(candidate.ue_multipliers, samples.finish().scorer.ue_multipliers, strips);
         return improved || !candidate.has_incumbent;
       }
       if (step.reactivates && candidate.has_incumbent) reactivated(candidate, plain);
-      layer.forward(model.layers[step.layer], model.parameters, model.exact, present_gains(),
-                    iterate);
+      update_link_gains();
+      layer.forward(model.layers[step.layer], model.parameters, model.exact, link_gains, iterate);
       after_layer(candidate, t + 1 == model.depth);
     }
   }
 
   // unfolded.unrolling.Candidates.with_incumbent. Returns whether the iterate became the incumbent.
   bool with_incumbent(Candidate& candidate, bool is_answer) const {
-    const Real score = scorer.score();
+    const Real score = samples.finish().scorer.score();
     const bool wins =
         !candidate.has_incumbent || (is_answer && score > candidate.score * (1 + TIE_MARGIN));
     if (wins) candidate.score = score;
     if (!wins || !is_answer) return false;
-    candidate.incumbent.assign(candidate.iterate.beams);
+    assign(samples, candidate.incumbent, candidate.iterate.beams);
     candidate.has_incumbent = true;
     return true;
   }
 
   // unfolded.starts.reactivated
-  void reactivated(Candidate& candidate, const Beams& plain) {
-    Beams& beams = candidate.iterate.beams;
+  void reactivated(Candidate& candidate, const Beams* plain) {
+    Beams* beams = candidate.iterate.beams;
     varied(plain, candidate.number, start);
-    beams.assign(candidate.incumbent);
-    for (Index row = 0; row < network.rows(); ++row) {
-      if (!(network.of_stream(beams.powers, row) < OFF)) continue;
-      for (Index v = 0; v < network.vectors(network.links[network.link_of[row]].tx); ++v)
-        beams.rows.store(row, v, start.rows.load(row, v) * REACTIVATION_AMPLITUDE);
-    }
-    beams.fit_budget();
+    assign(samples, beams, candidate.incumbent);
+    samples.over_draws([=](Sample& s) {
+      return Values(beams[s.number].powers, s.network.blocks() * s.network.n);
+    });
+    samples.each([beams, start = start](Sample& s) {
+      const Network& network = s.network;
+      for (Index row = 0; row < network.rows(); ++row) {
+        if (!(network.of_stream(beams[s.number].powers, row) < OFF)) continue;
+        for (Index v = 0; v < network.vectors(network.links[network.link_of[row]].tx); ++v)
+          beams[s.number].rows.store(row, v,
+                                     start[s.number].rows.load(row, v) * REACTIVATION_AMPLITUDE);
+      }
+    });
+    fit_budget(samples, beams);
     candidate.iterate.has_previous = false;
-    reception.receive(beams);
+    receive(samples, beams);
   }
 
   Real tie_broken(Index place) const {

@@ -12,7 +12,7 @@ struct Updater {
   Matrix linear;    // B, in rows like those of beams
   Matrix steering;  // (Q + multiplier I)^-1 F^H, in the same rows
   Small grams, mixings;
-  Vector* link_discounts;
+  Vector *link_discounts, *strides;
 
   Updater(const Network& network, Reception& reception, Arena& arena)
       : network(network), reception(reception) {
@@ -23,6 +23,7 @@ struct Updater {
     grams = network.new_blocks(arena);
     mixings = network.new_blocks(arena);
     link_discounts = arena.take<Vector>(network.strips * network.per_ue);
+    strides = arena.take<Vector>(network.strips);
   }
 
   // Forms the upper triangle of Q_i, without the errors, in the workspace. Returns its trace.
@@ -169,7 +170,7 @@ struct Updater {
   INLINE void each_link(Index tx, const Beams* beams, Visit visit) const {
     const Range all = network.links_of(tx);
     for (Index l = all.from; l < all.to; ++l) {
-      bool wanted = !beams;
+      bool wanted = !beams || network.hardening;
       for (Index d = 0; d < network.n && !wanted; ++d)
         wanted = network.of_stream(beams->powers, l * network.n + d) != 0;
       if (wanted) visit(l);
@@ -177,10 +178,10 @@ struct Updater {
   }
 
   // core.updates.linear_term: B_ik = F_ik^H (weight targets) for every link.
-  void linear_term(const Vector* weights) {
+  void linear_term() {
     for (Index b = 0; b < network.blocks(); ++b)
       mixings[b].fill([&](Index a, Index d) {
-        return reception.targets[b](a, d) * weights[b / network.depth];
+        return reception.targets[b](a, d) * reception.weights[b / network.depth];
       });
     network.each_transmitter([&](Index tx, Workspace&) {
       each_link(tx, nullptr, [&](Index l) {
@@ -223,7 +224,7 @@ struct Updater {
   }
 
   // The exact update, searching from the guesses in `multipliers`. Needs `linear`.
-  // Without `updated`, it finds the multipliers alone and gets ready for `long_stride`.
+  // Without `updated`, it finds the multipliers alone and gets ready for `finish_stride`.
   void exact_update(const Beams& beams, Beams* updated) {
     constexpr Real LOOSE_STEP = Real(5e-3);
     const Real total_price = reception.total_price();
@@ -246,7 +247,8 @@ struct Updater {
     });
   }
 
-  // Gets ready for `long_stride` with the estimates in `multipliers`, raised to the least allowed.
+  // Gets ready for `finish_stride` with the estimates in `multipliers`, raised to the least
+  // allowed.
   void prepare_long_stride(const Beams& beams) {
     const Real total_price = reception.total_price();
     grams.zero(network.blocks());
@@ -266,9 +268,20 @@ struct Updater {
     });
   }
 
-  // core.updates.long_stride, with one stride per UE.
-  void long_stride(const Vector* weights, const Vector* strides, bool fair, const Beams& beams,
-                   Beams& updated) {
+  void set_strides(Real stride) {
+    for (Index g = 0; g < network.strips; ++g) strides[g] = splat(stride);
+  }
+
+  // The rest of a long stride, once `steering` and `grams` are formed.
+  void finish_stride(bool fair, const Beams& beams, Beams& updated) {
+    form_mixings(fair, true);
+    updated.rows.zero(network.rows());
+    mix_steering(&beams, updated);
+  }
+
+  // Puts the right side of each link's system in `mixings`. If it `solves`, by Woodbury's identity,
+  // they become the solution. Otherwise each link's own term is left in `grams`.
+  void form_mixings(bool fair, bool solves) {
     for (Index b = 0; b < network.blocks(); ++b) link_discounts[b] = splat(1);
     for (Index l = 0; has_discount && l < network.link_count; ++l) {
       const Link& link = network.links[l];
@@ -276,31 +289,12 @@ struct Updater {
     }
     network.each_strip([&](Index g, Workspace& space) {
       const Vector log_curvature = fair ? 1 / max(reception.rates[g], splat(RESOLUTION)) : Vector{};
-      form_mixings(g, weights[g], strides[g], log_curvature, space.scratch);
-    });
-    updated.rows.zero(network.rows());
-    mix_steering(&beams, updated);
-  }
-
-  // core.iteration.priced_update, with one stride for all. It overwrites `strides`.
-  void priced_update(const Vector* weights, Real stride, Vector* strides, bool fair,
-                     const Beams& beams, Beams& updated) {
-    reception.price_streams(beams);
-    for (Index group = 0; group < network.groups; ++group)
-      network.set_group(multipliers, group, reception.kkt_multiplier(group, beams, weights));
-    for (Index g = 0; g < network.strips; ++g) strides[g] = splat(stride);
-    has_discount = false;
-    prepare_long_stride(beams);
-    long_stride(weights, strides, fair, beams, updated);
-    updated.fit_budget([&](Index group) {
-      const bool fills = reception.kkt_multiplier(group, beams, weights) > 0 &&
-                         beams.sum_over(group, beams.powers) > FILLS_ABOVE;
-      return fills ? LEAST_FILLED : 1;
+      strip_mixings(g, log_curvature, solves, space.scratch);
     });
   }
 
-  void form_mixings(Index g, Vector weight, Vector stride, Vector log_curvature,
-                    Small scratch) const {
+  void strip_mixings(Index g, Vector log_curvature, bool solves, Small scratch) const {
+    const Vector weight = reception.weights[g], stride = strides[g];
     const Small removed = scratch[0];
     const Small system = scratch[1];
     const Small price = reception.prices[g];
@@ -317,10 +311,13 @@ struct Updater {
       mixing.fill(
           [&](Index r, Index c) { return removed(r, c) + price(r, c) * (1 - link_discounts[b]); });
       system.fill([](Index r, Index c) { return on_diagonal(r, c, splat(1)); });
-      accumulate(system, mixing, grams[b]);
+      if (solves)
+        accumulate(system, mixing, grams[b]);
+      else
+        copy(grams[b].data, mixing.data, network.n * network.n);
       mixing.fill([&](Index a, Index d) { return reception.targets[b](a, d) * weight; });
       accumulate(mixing, removed, reception.desired[b]);
-      solve_general(system, mixing);
+      if (solves) solve_general(system, mixing);
     }
   }
 
