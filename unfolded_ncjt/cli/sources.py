@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from ..core.problem import SAMPLE_OPTIONS
 from ..core.samples import BOUNDS
 from ..files.containers.paths import expand_paths, split_source
 from ..files.layouts.options import LAYOUT_OPTIONS, SAMPLE_SETTINGS
@@ -145,7 +146,13 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="multiply the channels by sqrt(N), to undo DeepMIMO's scaling (default: 1)",
     )
-    _add_sample_arguments(parser)
+    add(
+        "--wideband",
+        action="store_const",
+        const=True,
+        help="keep a file's subcarriers as samples of one network (default: each is a network of "
+        "its own)",
+    )
     _add_side_input_arguments(parser)
 
 
@@ -155,13 +162,6 @@ def _add_sample_arguments(parser: argparse.ArgumentParser) -> None:
         "Budgets and rates are means over the samples. The power and the noise are both per "
         "subcarrier or both over the band, as their ratio is the same.",
     ).add_argument
-    add(
-        "--wideband",
-        action="store_const",
-        const=True,
-        help="keep a file's subcarriers as samples of one network (default: each is a network of "
-        "its own)",
-    )
     add(
         "--subband",
         type=int,
@@ -253,6 +253,7 @@ def add_source_arguments(parser: argparse.ArgumentParser, networks: int) -> None
     )
     _add_coherence_arguments(parser)
     add_file_arguments(parser)
+    _add_sample_arguments(parser)
     add = parser.add_argument_group("drawing a scenario").add_argument
     add(
         "--scenario",
@@ -325,7 +326,8 @@ def given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]
 
 def file_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """Return the file flags as options of `load_problem`."""
-    options = given(arguments, [*FILE_ONLY, *POWERS])
+    settings = () if "file" in arguments else SAMPLE_OPTIONS  # `ncjt train` has its own
+    options = given(arguments, [name for name in (*FILE_ONLY, *POWERS) if name not in settings])
     if "sizes" in options:
         options["sizes"] = dict(options["sizes"])
     return options
