@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import unfolded_ncjt as ncjt
+from unfolded_ncjt.cli import main
 from unfolded_ncjt.scenarios.estimation import assign_pilots, serving_by_pilot
 from unfolded_ncjt.scenarios.square import positions
 from unfolded_ncjt.scenarios.varied import PROPAGATION_MODELS
@@ -120,3 +121,25 @@ def test_each_ap_serves_one_ue_on_each_pilot_and_those_it_is_master_of():
 def test_bad_settings_are_refused(given, message):
     with pytest.raises(ncjt.InputError, match=message):
         ncjt.SquareScenario(**given).sample(1)
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("--subband 4 --delay-spread-ns 30", {"tones": 16, "subband": 4, "delay_spread_ns": 30}),
+        ("--tones 3 --spacing-khz 15", {"tones": 3, "spacing_khz": 15}),
+        (
+            "--bound hardening --wrap-around --pilots 2 --serve-by-pilot",
+            {"draws": 50, "bound": "hardening", "pilots": 2}
+            | {"wrap_around": True, "serve_by_pilot": True},
+        ),
+    ],
+)
+def test_the_command_draws_what_python_does(flags, options, tmp_path):
+    words = f"generate --scenario square --networks 2 --ap-antennas 2 {flags} --out".split()
+    assert main([*words, str(tmp_path / "drawn.npz")]) == 0
+    found = ncjt.load_problem(tmp_path / "drawn.npz")
+    expected = ncjt.SquareScenario(ap_antennas=2, **options).sample(2, seed=0)
+    assert repr(found) == repr(expected)
+    assert found.channels.equal(expected.channels)
+    assert found.serving.equal(expected.serving)

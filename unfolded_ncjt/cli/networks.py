@@ -10,11 +10,12 @@ from typing import Any
 import torch
 
 from ..core.problem import Problem
-from ..files.layouts.options import ImportOptions
+from ..files.layouts.options import SAMPLE_SETTINGS, ImportOptions
 from ..files.loading import OpenProblem, open_problem
 from ..scenarios.paper import Scenario
 from ..support.checks import InputError, require_count
 from ..support.memory import require_supported_shape
+from .scenario_flags import BOOK_FLAGS, SAMPLE_FLAGS, with_default_samples
 from .sources import (
     ESTIMATION,
     FILE_ONLY,
@@ -76,10 +77,14 @@ def networks_from(arguments: argparse.Namespace, snr_db: float | None) -> Iterat
         def draw(_: int, end: int) -> Problem:
             return scenario.sample(end, arguments.seed or 0).to(dtype=dtype)
 
-        entry = (dtype or torch.complex128).itemsize
-        yield Networks(count, entry * count * math.prod(dimensions), draw)
+        per_entry = (dtype or torch.complex128).itemsize * (scenario.tones or scenario.draws or 1)
+        yield Networks(count, per_entry * count * math.prod(dimensions), draw)
         return
-    _refuse(arguments, SCENARIO_ONLY, "is for a drawn scenario, not for a file")
+    _refuse(
+        arguments,
+        [*SCENARIO_ONLY, *SAMPLE_FLAGS, *BOOK_FLAGS],
+        "is for a drawn scenario, not for a file",
+    )
     options |= file_options(arguments)
     options["sizes"] = {SIZE_AXES[n]: v for n, v in sizes.items()} | options.get("sizes", {})
     with open_problem(arguments.file, **options) as files:
@@ -93,7 +98,7 @@ def networks_from(arguments: argparse.Namespace, snr_db: float | None) -> Iterat
 
         count = min(shape[0], arguments.networks or shape[0])
         require_supported_shape(shape, "; are the axes in the right order?")
-        yield Networks(count, 16 * count * math.prod(shape[1:]), read, files)
+        yield Networks(count, 16 * count * files.samples * math.prod(shape[1:]), read, files)
 
 
 def _consecutive(aps: int, size: int) -> list[int]:
@@ -104,17 +109,21 @@ def _consecutive(aps: int, size: int) -> list[int]:
 def _scenario(
     arguments: argparse.Namespace, options: dict[str, Any], snr_db: float | None
 ) -> Scenario:
-    _refuse(arguments, FILE_ONLY, "is for a file, and none was given")
+    file_only = [name for name in FILE_ONLY if name not in SAMPLE_SETTINGS]
+    _refuse(arguments, file_only, "is for a file, and none was given")
     if isinstance(arguments.coherent, str):
         raise InputError(
             f"--coherent is {arguments.coherent!r}, but with no file of channels it takes one "
             "integer per AP, as in 0,0,1,1, or no value"
         )
     if arguments.scenario != "square":
-        _refuse(arguments, SQUARE_ONLY, "needs --scenario square")
+        _refuse(arguments, [*SQUARE_ONLY, *BOOK_FLAGS], "needs --scenario square")
     if arguments.pilots is None:
-        _refuse(arguments, ["pilot_power"], "needs --pilots")
-    options = options | given(arguments, ["spread", *SQUARE_ONLY, *ESTIMATION])
+        _refuse(arguments, ["pilot_power", "serve_by_pilot"], "needs --pilots")
+    if _stated(arguments, ["serve_by_pilot"]):
+        _refuse(arguments, ["cluster_size"], "cannot go with --serve-by-pilot")
+    options = options | _stated(arguments, ["spread", *SQUARE_ONLY, *ESTIMATION, *BOOK_FLAGS])
+    options |= with_default_samples(_stated(arguments, [*SAMPLE_SETTINGS, *SAMPLE_FLAGS]))
     options |= _scenario_powers(arguments, snr_db)
     return SCENARIOS[arguments.scenario or "paper"](**options)
 
@@ -135,6 +144,11 @@ def _scenario_powers(arguments: argparse.Namespace, snr_db: float | None) -> dic
     return powers
 
 
+def _stated(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """`given`, of those flags that the command has."""
+    return given(arguments, [name for name in names if name in arguments])
+
+
 def _refuse(arguments: argparse.Namespace, names: Iterable[str], reason: str) -> None:
-    for name in given(arguments, names):
+    for name in _stated(arguments, names):
         raise InputError(f"--{name.replace('_', '-')} {reason}")

@@ -17,6 +17,7 @@ from pydantic import (
 )
 from ruamel.yaml import YAML, YAMLError
 
+from ..scenarios.square import SquareScenario
 from ..support.atomic import PathLike
 from ..support.checks import InputError, require_choice, require_positive
 from ..support.torch_files import require_file
@@ -59,13 +60,20 @@ ARCHITECTURE = ("layers", "learn", "multiplier", "select_after", "width", "tied"
 SYNTHETIC = (
     *("aps", "ues", "ap_antennas", "ue_antennas", "cluster_size", "snr_db", "spread"),
     *("pilots", "nmse", "propagation"),
+    *("tones", "delay_spread_ns", "spacing_khz", "draws", "wrap_around", "serve_by_pilot"),
 )
 """The settings that describe synthetic networks."""
 GROUPS_AND_LIMITS = ("coherent", "group_size", "max_antenna_power", "antenna_power_factor")
 """The settings of coherent groups and antenna limits. A run stores only those that are set."""
+SAMPLES_AND_SQUARE = (
+    *("tones", "delay_spread_ns", "spacing_khz", "draws", "subband", "bound"),
+    *("wrap_around", "serve_by_pilot"),
+)
+"""The settings of samples and of the book's square. A run stores only those that are set."""
 PER_KIND = (
     *SYNTHETIC,
     *GROUPS_AND_LIMITS,
+    *("subband", "bound"),
     *("crowded_share", "square_share", "pilot_power", "estimated_share"),
     *("batch_size", "objective", "precision"),
 )
@@ -125,9 +133,12 @@ class TrainingConfig(BaseModel):
         propagation: "usual" for those two scenarios, "few-paths" for 1 to 6 paths in a sector,
             "scattered" for Rayleigh fading on squares of 150 to 1000 m, or "pairs" for as many UEs
             as APs, each near its own (default: usual).
+        wrap_around: whether `SquareScenario` joins its opposite edges (default: false).
+        serve_by_pilot: whether, in the steps on `SquareScenario` that have `pilots`, each AP serves
+            its strongest UE on each pilot, in place of `cluster_size` (default: false).
         mixture: a list of kinds of step, in YAML or Python only. Each has a relative `share` of the
-            steps, and may change the settings from `aps` to `antenna_power_factor`, and
-            `objective`, `batch_size` and `precision` (default: none).
+            steps, and may change the settings from `aps` to `bound`, and `objective`,
+            `batch_size` and `precision` (default: none).
 
     With `pilots` or `nmse`, the model sees estimates and is scored on the true channels. With both,
     each gets half of those steps. The `true_channels` of a file have the same effect.
@@ -151,6 +162,19 @@ class TrainingConfig(BaseModel):
             `spread` (default: a file's own, or else none).
         antenna_power_factor: the range of each antenna's limit as a multiple of its even share of
             the AP's budget, drawn log-uniformly (default: none).
+
+    These give each network samples, which are either tones or draws of its fading. `subband` and
+    `bound` apply to a file too, and replace its own.
+
+    Keyword Args:
+        tones: the range of the number of subcarriers, drawn log-uniformly (default: none).
+        delay_spread_ns: the range of their delay spread in ns, drawn log-uniformly (default: 100).
+        spacing_khz: their spacing in kHz (default: 360).
+        draws: the range of the number of fading draws, drawn log-uniformly (default: none).
+        subband: the range of the number of adjacent samples that share their precoders, drawn
+            log-uniformly (default: a file's own, or else 1).
+        bound: "instantaneous", or "hardening" if a UE knows only the mean of what it receives
+            (default: a file's own, or else instantaneous).
 
     These train on your own channels, in place of synthetic networks.
 
@@ -221,6 +245,8 @@ class TrainingConfig(BaseModel):
     crowded_share: Share = 0.4
     square_share: Share = 0.2
     propagation: Literal["usual", "few-paths", "scattered", "pairs"] = "usual"
+    wrap_around: bool = False
+    serve_by_pilot: bool = False
     mixture: tuple[Options, ...] = ()
 
     pilots: Counts | None = None
@@ -232,6 +258,13 @@ class TrainingConfig(BaseModel):
     group_size: Counts | None = None
     max_antenna_power: Number | None = Field(None, gt=0)
     antenna_power_factor: Numbers | None = None
+
+    tones: Counts | None = None
+    delay_spread_ns: Numbers | None = None
+    spacing_khz: Number | None = Field(None, gt=0)
+    draws: Counts | None = None
+    subband: Counts | None = None
+    bound: Literal["instantaneous", "hardening"] | None = None
 
     channels: Text | None = None
     read: Options = {}
@@ -269,7 +302,28 @@ class TrainingConfig(BaseModel):
         if self.shallow_share + self.steady_share + self.starts_share > 1:
             raise InputError("shallow_share, steady_share and starts_share add up to more than 1")
         self._check_groups_and_limits()
+        if self.channels is None and not self.mixture:
+            self._check_samples_and_square()
         self.kinds()
+
+    def _check_samples_and_square(self) -> None:
+        if self.delay_spread_ns:
+            require_positive("delay_spread_ns", self.delay_spread_ns[0])
+        for name in ("delay_spread_ns", "spacing_khz"):
+            if getattr(self, name) and not self.tones:
+                raise InputError(f"{name} needs tones, the number of subcarriers")
+        has_square = self.propagation == "usual" and self.square_share > 0
+        for name in ("wrap_around", "serve_by_pilot"):
+            if getattr(self, name) and not has_square:
+                raise InputError(f"{name} needs the usual propagation and a square_share above 0")
+        SquareScenario(  # refuses what does not go together
+            tones=self.tones and self.tones[1],
+            draws=self.draws and self.draws[1],
+            subband=max(self.subband or (1,)),
+            bound=self.bound or "instantaneous",
+            pilots=self.pilots and self.pilots[1],
+            serve_by_pilot=self.serve_by_pilot,
+        )
 
     def _check_groups_and_limits(self) -> None:
         if self.coherent and self.group_size:
@@ -286,8 +340,9 @@ class TrainingConfig(BaseModel):
             )
 
     def unused_settings(self) -> set[str]:
-        """Return those of `GROUPS_AND_LIMITS` that change nothing."""
+        """Return those of `GROUPS_AND_LIMITS` and `SAMPLES_AND_SQUARE` that change nothing."""
         unset = {name for name in GROUPS_AND_LIMITS if getattr(self, name) is None}
+        unset |= {name for name in SAMPLES_AND_SQUARE if not getattr(self, name)}
         return unset | {"coherent"} if self.coherent is False and self.channels is None else unset
 
     def kinds(self) -> list[tuple[float, "TrainingConfig"]]:

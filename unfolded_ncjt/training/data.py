@@ -34,15 +34,41 @@ class Batch(NamedTuple):
     precision: str
 
 
-def automatic_batch(aps: int, ues: int, ue_antennas: int, ap_antennas: int, scale: int) -> int:
+def automatic_batch(
+    aps: int, ues: int, ue_antennas: int, ap_antennas: int, scale: int, samples: int = 1
+) -> int:
     """Return a batch size that makes every step cost about `scale` times `WORK_PER_STEP`."""
     receive = ues * ue_antennas
-    work = aps * receive * (receive + 2 * min(ap_antennas, receive) + 60)
+    work = samples * aps * receive * (receive + 2 * min(ap_antennas, receive) + 60)
     return min(max(scale * WORK_PER_STEP // work, 2), scale * 64)
 
 
 def _log_uniform_count(generator: np.random.Generator, low: int, high: int) -> int:
     return min(high, int(math.exp(generator.uniform(math.log(low), math.log(high + 1)))))
+
+
+def _log_uniform(generator: np.random.Generator, ends: tuple[float, float]) -> float:
+    return math.exp(generator.uniform(*np.log(ends)))
+
+
+def _drawn_subband(config: TrainingConfig, samples: int, generator: np.random.Generator) -> int:
+    return _log_uniform_count(generator, *(min(end, samples) for end in config.subband or (1, 1)))
+
+
+def _drawn_samples(config: TrainingConfig, generator: np.random.Generator) -> dict[str, Any]:
+    """Draw the arguments of `Scenario` that give it samples, if the config has any."""
+    if (counts := config.tones or config.draws) is None:
+        return {}
+    samples = _log_uniform_count(generator, *counts)
+    drawn = {
+        "tones" if config.tones else "draws": samples,
+        "subband": _drawn_subband(config, samples, generator),
+        "delay_spread_ns": config.delay_spread_ns
+        and _log_uniform(generator, config.delay_spread_ns),
+        "spacing_khz": config.spacing_khz,
+        "bound": config.bound,
+    }
+    return {name: value for name, value in drawn.items() if value is not None}
 
 
 def _with_stated_groups_and_limits(problem: Problem, config: TrainingConfig) -> Problem:
@@ -61,7 +87,7 @@ def _with_drawn_groups_and_limits(
         size = _log_uniform_count(generator, *(min(end, aps) for end in config.group_size))
         changes["coherent"] = np.arange(aps) // size
     if config.antenna_power_factor:
-        factor = math.exp(generator.uniform(*np.log(config.antenna_power_factor)))
+        factor = _log_uniform(generator, config.antenna_power_factor)
         changes["max_antenna_power"] = factor * (problem.max_power / problem.ap_antennas)[..., None]
     return problem.replace(**changes) if changes else problem
 
@@ -132,10 +158,13 @@ class Synthetic:
             cluster_size=log_uniform(*(min(end, aps) for end in config.cluster_size)),
             snr_db=0,
             spread=config.spread if generator.random() < 0.4 else 1,
+            **_drawn_samples(config, generator),
         )
-        networks = networks or automatic_batch(
-            aps, scenario.ues, scenario.ue_antennas, scenario.ap_antennas, self.batch_scale
-        )
+        if isinstance(scenario, SquareScenario):
+            scenario = dataclasses.replace(scenario, wrap_around=config.wrap_around)
+        sizes = aps, scenario.ues, scenario.ue_antennas, scenario.ap_antennas
+        samples = scenario.tones or scenario.draws or 1
+        networks = networks or automatic_batch(*sizes, self.batch_scale, samples)
         seed = int(generator.integers(2**63))
         if (config.pilots or config.nmse) and generator.random() < config.estimated_share:
             # The pilots meet the noise too, so it is set before the channels are estimated.
@@ -145,6 +174,8 @@ class Synthetic:
                 scenario = dataclasses.replace(
                     scenario, pilots=pilots, pilot_power=config.pilot_power
                 )
+                if isinstance(scenario, SquareScenario):
+                    scenario = dataclasses.replace(scenario, serve_by_pilot=config.serve_by_pilot)
             elif config.nmse:
                 scenario = dataclasses.replace(scenario, nmse=generator.uniform(*config.nmse))
             return scenario.sample(networks, seed)
@@ -157,14 +188,23 @@ class FromFile:
     """A user's networks. The end of the file is held out, since neighbours are often alike."""
 
     def __init__(self, config: TrainingConfig, path: str, batch_scale: int = 1) -> None:
-        problem = load_problem(path, **config.read).as_batch()
+        samples = {"subband": config.subband and config.subband[1], "bound": config.bound}
+        read = config.read | {name: value for name, value in samples.items() if value}
+        problem = load_problem(path, **read).as_batch()
         problem = _with_stated_groups_and_limits(problem, config)
         self.needs_double = shares_budgets(problem) or _draws_shared_budgets(config)
         if len(problem) < 2:
-            raise InputError(f"{path} holds one network, but training needs at least two")
+            found = (
+                f"one network of {problem.samples} samples"
+                if problem.samples > 1
+                else "one network"
+            )
+            raise InputError(f"{path} holds {found}, but training needs at least two")
         held_out = min(max(round(config.held_out * len(problem)), 1), len(problem) - 1)
         self.training, self.held_out = problem[:-held_out], problem[-held_out:]
-        self.size = config.batch_size or automatic_batch(*problem.shape[1:], batch_scale)
+        self.size = config.batch_size or automatic_batch(
+            *problem.shape[1:], batch_scale, problem.samples
+        )
         self.batch_scale = batch_scale
         self.config = config
 
@@ -180,6 +220,10 @@ class FromFile:
 
     def _batch(self, problem: Problem, generator: np.random.Generator) -> Batch:
         problem = _with_drawn_groups_and_limits(problem, self.config, generator)
+        if self.config.subband:
+            problem = problem.replace(
+                subband=_drawn_subband(self.config, problem.samples, generator)
+            )
         return Batch(problem, self.config.objective, self.config.precision)
 
 

@@ -12,21 +12,27 @@ from typing import Any
 import filelock
 from ruamel.yaml import YAML
 
+from ..core.problem import Problem, stated_fields
+from ..core.rows import has_sample_axis
 from ..support.atomic import make_folder, replacing
 from ..support.checks import InputError
 from ..support.damage import reporting_damage
 from ..support.formats import require_readable_version
-from .config import GROUPS_AND_LIMITS, TrainingConfig, read_settings
+from .config import GROUPS_AND_LIMITS, SAMPLES_AND_SQUARE, TrainingConfig, read_settings
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 """Version 1 has no run.json, and ran with the batches of a CPU."""
 PLAIN_VERSION = 3
-"""The version of a run without coherent groups or antenna limits, which release 0.2 can resume."""
+"""The version of a run that uses nothing newer than release 0.2, which can then resume it."""
+GROUPS_VERSION = 4
+"""That of a run with groups or antenna limits, but without samples or the book's square."""
 OLD_SETTINGS = {"precision": "double", "objective": "sum", "pilots": None, "nmse": None}
-OLD_SETTINGS |= dict.fromkeys(GROUPS_AND_LIMITS)
+OLD_SETTINGS |= dict.fromkeys((*GROUPS_AND_LIMITS, *SAMPLES_AND_SQUARE))
+OLD_SETTINGS |= {"wrap_around": False, "serve_by_pilot": False}
 """The values that a run implies by leaving them out.
 
-`precision` is stored from version 2, the next three from 3, and the rest from 4 where they are set.
+`precision` is stored from version 2, and the next three from 3. The rest are stored where they are
+set: those of groups and limits from 4, and the others from 5.
 """
 FOLDER_VARIABLE = "NCJT_RUN_FOLDER"
 """This environment variable tells the processes that Lightning starts which folder to use."""
@@ -83,14 +89,14 @@ class RunFolder:
             raise InputError(f"{self.record_file} is damaged: it has the key {min(unknown)!r}")
         return RunRecord(**contents)
 
-    def write_record(
-        self, settings: dict[str, Any], record: RunRecord, has_groups_or_limits: bool
-    ) -> None:
-        """Write the settings and the record. `has_groups_or_limits` is true if the networks do."""
+    def write_record(self, settings: dict[str, Any], record: RunRecord, problem: Problem) -> None:
+        """Write the settings and the record. A `problem` of the run shows what a file brings."""
         parts = [settings, settings["read"], *settings["mixture"]]
         names = {name.replace("-", "_") for part in parts for name in part}
-        is_plain = not has_groups_or_limits and names.isdisjoint(GROUPS_AND_LIMITS)
-        version = PLAIN_VERSION if is_plain else FORMAT_VERSION
+        names |= stated_fields(problem).keys()
+        version = PLAIN_VERSION if names.isdisjoint(GROUPS_AND_LIMITS) else GROUPS_VERSION
+        if has_sample_axis(problem) or not names.isdisjoint((*SAMPLES_AND_SQUARE, "wideband")):
+            version = FORMAT_VERSION
         with replacing(self.record_file) as scratch:
             contents = {"format_version": version} | asdict(record)
             scratch.write_text(json.dumps(contents, indent=1) + "\n", encoding="utf-8")

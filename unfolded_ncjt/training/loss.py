@@ -43,12 +43,14 @@ LOSSES: dict[str, Loss] = {
 }
 
 
-def clip_outliers(gradient: Tensor) -> Tensor:
+def clip_outliers(gradient: Tensor, rows: int = 1) -> Tensor:
     """Shrink each network's gradient [B, ...] to at most `OUTLIER_FACTOR` times the median norm.
 
     Near a tie between a link's modes, one network's gradient is unbounded. Clipping the batch as a
-    whole would keep its direction and erase everyone else's.
+    whole would keep its direction and erase everyone else's. A network may have several adjacent
+    `rows`, one for each sample, and they shrink together.
     """
-    norms = torch.linalg.vector_norm(gradient.flatten(1), dim=1)
+    norms = torch.linalg.vector_norm(gradient.reshape(len(gradient) // rows, -1), dim=1)
     limit = OUTLIER_FACTOR * norms.quantile(0.5, interpolation="higher") + 1e-12
-    return gradient * (limit / torch.maximum(norms, limit)).view(-1, 1, 1, 1, 1)
+    factors = (limit / torch.maximum(norms, limit)).repeat_interleave(rows)
+    return gradient * factors.view(-1, *[1] * (gradient.ndim - 1))

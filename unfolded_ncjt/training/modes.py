@@ -73,22 +73,29 @@ def steady(model: UnfoldedModel, network: Network, callback: Callback) -> None:
 
 
 def _perturbed(network: Network, beams: Tensor) -> Tensor:
-    """Add an error of −35 to −10 dB to each stream, as if the channels had moved."""
-    size = 10 ** (-0.5 - 1.25 * torch.rand(len(beams), 1, 1, 1, device=beams.device))
+    """Add an error of −35 to −10 dB to each stream, as if the channels had moved.
+
+    Its size is drawn for each network, and the samples of a subband go on sharing their beams.
+    """
+    samples = network.samples
+    shares = torch.rand(len(beams) // samples.total, 1, 1, 1, device=beams.device)
+    size = 10 ** (-0.5 - 1.25 * shares.repeat_interleave(samples.total, 0))
     amplitudes = size * (stream_powers(beams) / beams.shape[-2]).sqrt()
-    moved = beams + torch.randn_like(beams) * amplitudes[..., None, :]
+    errors = samples.to_rows(torch.randn_like(samples.of_subbands(beams)))
+    moved = beams + errors * amplitudes[..., None, :]
     return feasible(network, fit_budget(network.links, moved))
 
 
 def best_start(model: UnfoldedModel, network: Network, callback: Callback) -> None:
     """Run each network from the best of a few starts only, so that the starts specialise."""
-    networks, device, plan = len(network.weights), network.weights.device, schedule_of(model)
+    samples, device, plan = network.samples, network.weights.device, schedule_of(model)
+    networks = len(network.weights) // samples.total
     starts = (1 + torch.randperm(START_KINDS)[:COMPARED_STARTS]).to(device)
     with torch.no_grad():
         copies = torch.arange(networks, device=device).repeat_interleave(COMPARED_STARTS)
-        repeated = network.take(copies)
+        repeated = network.take(samples.rows_of(copies))
         beams = unroll(model, repeated, plan, numbers=starts.repeat(networks)[:, None])
         beams = with_prices(repeated, beams)
-        scores = receive(repeated, beams).score(repeated).view(networks, COMPARED_STARTS)
-    best_starts = starts[scores.argmax(1, keepdim=True)]
+        scores = receive(repeated, beams).score(repeated)[:: samples.total]
+    best_starts = starts[scores.view(networks, COMPARED_STARTS).argmax(1, keepdim=True)]
     unroll(model, network, plan, callback, numbers=best_starts)

@@ -15,6 +15,7 @@ from ..core.linalg import counting_failures
 from ..core.objectives import METRICS, Objective, score
 from ..core.problem import Problem, as_scored, with_fields
 from ..core.rates import unchecked_rates
+from ..core.rows import by_network, in_rows
 from ..core.snr import suits_single_precision
 from ..methods import solve
 from ..support.checks import InputError, warn
@@ -76,7 +77,8 @@ class Training(lightning.LightningModule):
         self.best: dict[str, Any] = {}
 
     def _suitable_precision(self) -> str:
-        suited = torch.cat([suits_single_precision(batch.problem) for batch in self.validation])
+        problems = [batch.problem for batch in self.validation]
+        suited = torch.cat([by_network(x, suits_single_precision(in_rows(x))) for x in problems])
         asks_double = str(self.config.trainer.get("precision")).startswith("64")
         needs_double = self.source.needs_double or suited.double().mean() < 0.5
         return "double" if asks_double or needs_double else "single"
@@ -127,7 +129,8 @@ class Training(lightning.LightningModule):
     def _require_memory(self, problem: Problem, precision: str) -> None:
         """Linux may kill a process rather than fail an allocation, so ask before the step."""
         needed = step_bytes(self.model, problem, precision)
-        require_memory(f"a step on {problem}", needed, self.device, "lower batch_size")
+        advice = "lower batch_size" + ", or use fewer samples" * (problem.samples > 1)
+        require_memory(f"a step on {problem}", needed, self.device, advice)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         for group in optimizer.param_groups:

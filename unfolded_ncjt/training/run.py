@@ -13,7 +13,6 @@ import torch
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from torch import nn
 
-from ..core.problem import stated_fields
 from ..files.description import describe
 from ..support.atomic import PathLike
 from ..support.checks import InputError, warn
@@ -59,7 +58,8 @@ def train(
 
     - `model.pt` is the model of least loss on a fixed validation set, the untrained one included.
     - `last.ckpt` is Lightning's checkpoint, for resuming. `load_model` reads it too.
-    - `config.yaml` has every setting, but those of groups and antenna limits only if they are set.
+    - `config.yaml` has every setting, but those of groups, antenna limits, samples and the book's
+      square only if they are set.
     - `run.json` has the format version, and says which model and loss of your own the run has.
     - The event files give TensorBoard the validation score, its share of that of `rwmmse-lsa`, the
       score after each layer, the norm of the gradient, and the numbers of skipped steps and of
@@ -73,7 +73,8 @@ def train(
             `forward` has an argument `precision` or `objective`, it gets the run's. The output is
             scored after `make_feasible`, with a warning if it was infeasible. The module's random
             draws are seeded by the step, but you seed its initial weights. With `checkpoint`, those
-            weights are loaded into it first. To resume, pass the module again.
+            weights are loaded into it first. To resume, pass the module again. For a problem with
+            samples in S subbands, its precoders are [B, S, I, K, M, D].
         loss: a function from rates [B, K] in bit/s/Hz and weights [B, K] to one loss per network
             [B]. It also decides which model is the best. The default is −ln of the WSR, or of the
             geometric-mean or least rate under a fair `objective`. To resume, pass it again.
@@ -141,9 +142,7 @@ def _begin(module: Training, folder: RunFolder) -> None:
         else:
             warn(f"{folder.path} holds no checkpoint to resume, so this run starts afresh")
     log.info("Training in %s precision, into %s", module.config.precision, folder.path)
-    stated = stated_fields(module.validation[0].problem)
-    has_groups_or_limits = "coherent" in stated or "max_antenna_power" in stated
-    folder.write_record(_saveable_settings(module), record, has_groups_or_limits)
+    folder.write_record(_saveable_settings(module), record, module.validation[0].problem)
 
 
 def _fit(trainer: lightning.Trainer, module: Training, folder: RunFolder) -> None:
@@ -162,7 +161,7 @@ def _fit(trainer: lightning.Trainer, module: Training, folder: RunFolder) -> Non
             raise
         raise InputError(
             f"step {trainer.global_step} ran out of memory; lower batch_size, or the largest "
-            "aps, ues or antennas, and start again in a new folder"
+            "aps, ues, antennas, tones or draws, and start again in a new folder"
         ) from error
     if module.best:
         module.model.load_state_dict(module.best["weights"])

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,6 +17,7 @@ from ..core.problem import Problem, as_scored, by_kind, kinds_of, without_truth
 from ..core.rates import unchecked_rates
 from ..core.reception import propagate, reception_of
 from ..core.repricing import without_prices
+from ..core.rows import by_network, in_rows
 from ..solvers.fairness import without_unreachable
 from ..support.checks import InputError, warn
 from ..unfolded.layer import State
@@ -54,16 +56,17 @@ def rates_by_layer(
 def _unrolled_rates(
     model: UnfoldedModel, problem: Problem, precision: str, objective: str, mode: TrainingMode
 ) -> list[Tensor]:
-    network, reduction = reduce_for_objective(problem, precision, Objective.named(objective))
-    truth = None if problem.true_channels is None else reduction.reduced_channels(problem.truth)
+    rows = in_rows(problem)
+    network, reduction = reduce_for_objective(rows, precision, Objective.named(objective))
+    truth = None if rows.true_channels is None else reduction.reduced_channels(rows.truth)
     rates = []
 
     def callback(state: State, _: Tensor) -> None:
-        beams, reception = _clipped(state.iterate.beams), state.reception
+        beams, reception = _clipped(state.iterate.beams, problem.samples), state.reception
         if truth is not None:
             beams = without_prices(state.network, beams)
             reception = reception_of(propagate(truth, network.links, beams, None))
-        rates.append(reception.rates().double() * BITS_PER_NAT)
+        rates.append(by_network(problem, reception.rates()).double() * BITS_PER_NAT)
 
     mode(model, network, callback)
     return rates
@@ -85,7 +88,7 @@ def precoders_of(model: nn.Module, problem: Problem, precision: str, objective: 
     except RuntimeError as error:
         error.add_note(
             f"The model was given {problem}. Sizes vary from step to step, unless aps, ues, "
-            "ap_antennas and ue_antennas each have one value."
+            "ap_antennas, ue_antennas and any tones, draws and subband each have one value."
         )
         raise
     if not isinstance(output, Tensor):
@@ -119,7 +122,7 @@ def seeded(device: torch.device, *key: int) -> Iterator[None]:
         yield
 
 
-def _clipped(beams: Tensor) -> Tensor:
+def _clipped(beams: Tensor, rows: int = 1) -> Tensor:
     if beams.requires_grad and not beams.is_leaf:
-        beams.register_hook(clip_outliers)
+        beams.register_hook(partial(clip_outliers, rows=rows))
     return beams
