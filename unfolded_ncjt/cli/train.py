@@ -11,7 +11,7 @@ from ..training.interruptions import INTERRUPTED
 from . import sources
 from .scenario_flags import with_default_samples
 
-NOT_PLAIN_FLAGS = ("read", "trainer", "mixture", "coherent", "max_antenna_power", "bound")
+NOT_PLAIN_FLAGS = ("read", "trainer", "mixture", "coherent", "max_antenna_power")
 SETTINGS = [name for name in TrainingConfig.model_fields if name not in NOT_PLAIN_FLAGS]
 OPTIONAL_RANGES = (
     *("pilots", "nmse", "group_size", "antenna_power_factor"),
@@ -24,8 +24,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--config", help="a YAML file of settings, which flags override (default: none)"
     )
-    sources.add_file_arguments(parser)
-    parser.conflict_handler = "resolve"  # here --subband is a range
     descriptions = setting_descriptions()
     for name in SETTINGS:
         kind, flag = TrainingConfig.model_fields[name].annotation, f"--{name.replace('_', '-')}"
@@ -51,13 +49,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="options of Lightning's Trainer, such as devices=2 strategy=ddp (default: none)",
     )
+    sources.add_file_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     settings = sources.given(arguments, SETTINGS)
     read = sources.file_options(arguments)
     _sort_groups_and_limits(arguments.coherent, settings, read)
-    settings |= {name: read.pop(name) for name in ("subband", "bound") if name in read}
     if "channels" in settings:
         _move_to_file_options(settings, read)
     elif not (arguments.config or arguments.resume):  # either may name a file, or the samples
