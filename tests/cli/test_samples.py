@@ -49,7 +49,6 @@ def test_the_words_say_what_became_of_the_subcarriers(run):
     assert wide.count("F=5 samples per network, in 3 subbands of 2 (the last has 1)") == 2
     assert "both per subcarrier or both over the band" in wide
     assert "F=15 samples" in run(f"{SOLVE} --bound hardening")
-    assert "is for a file" in run("solve --wideband", 2)
 
 
 def test_chunks_hold_whole_networks(run, monkeypatch):

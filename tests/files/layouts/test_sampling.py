@@ -98,6 +98,14 @@ def test_each_file_with_draws_is_a_network(first_axes, shape, expected, tmp_path
     assert problem.noise_power[:, 0].tolist() == [1, 2][: expected[0]]
 
 
+def test_files_along_time_are_one_network_with_a_warning(tmp_path):
+    for number in range(2):
+        np.save(tmp_path / f"{number}.npy", WIDE[number])
+    reading = str(tmp_path / "*.npy"), "time batch ap ue ue_ant ap_ant"
+    with pytest.warns(UserWarning, match="all 2 files are taken for draws of one network"):
+        assert ncjt.load_problem(*reading, bound="hardening", noise_power=1).samples == 10
+
+
 def test_files_with_unequal_numbers_of_draws_are_refused(tmp_path):
     for draws in (2, 4):
         np.save(tmp_path / f"{draws}.npy", DRAWS[0, :draws])

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...support.checks import InputError
+from ...support.checks import InputError, warn
 from ..containers.variable import to_numpy
 from .axes import BATCH_AXES, Axes, totals
 from .readings import length, parts_named
@@ -63,6 +63,11 @@ def sampling_of(
                 f"draws, but their first axes have the lengths {list(lengths)}"
             )
         draws, outer = draws // len(lengths), ((rows[0]._replace(size=len(lengths)),), *outer[1:])
+    elif draws > len(lengths) > 1 and any(part.name == "time" for part in axes[0]):
+        warn(
+            f"all {len(lengths)} files are taken for draws of one network; if each is a set-up of "
+            "its own, name the first axis of --layout `batch`, which may occur twice"
+        )
     return Sampling(draws, "draw", outer)
 
 
