@@ -203,19 +203,13 @@ def run(arguments: argparse.Namespace) -> None:
         return solution
 
     with networks_from(arguments, arguments.snr_db) as networks:
-        if arguments.file and networks.count > 1 and COPIES * _file_bytes(networks) > free_bytes():
+        if arguments.file and networks.count > 1 and COPIES * networks.bytes > free_bytes():
             _solve_in_chunks(networks, solve_chunk, options, arguments)
         else:
             _solve_at_once(networks, solve_chunk, solver, arguments)
     print("\n".join(summary.lines()))
     if arguments.out is not None:
         print(f"wrote {arguments.out}")
-
-
-def _file_bytes(networks: Networks) -> int:
-    """The most memory that the channels of a file take, with all their samples."""
-    assert networks.files is not None
-    return 16 * networks.count * networks.files.samples * math.prod(networks.files.shape[1:])
 
 
 def _precoder_bytes(problem: Problem) -> int:
@@ -257,9 +251,7 @@ def _solve_in_chunks(
 ) -> None:
     """Read, solve and write a chunk of networks at a time, using at most half the free memory."""
     count, start = networks.count, options.get("start")
-    size = max(
-        1, min(MAX_CHUNK_BYTES, free_bytes() // (2 * COPIES)) * count // _file_bytes(networks)
-    )
+    size = max(1, min(MAX_CHUNK_BYTES, free_bytes() // (2 * COPIES)) * count // networks.bytes)
     if isinstance(start, Tensor) and len(start) != count:
         raise InputError(f"--start has {len(start)} networks, but there are {count}")
     # Ctrl-C must end the run, and not only the search in hand.
