@@ -9,6 +9,8 @@ import torch
 
 import unfolded_ncjt as ncjt
 
+import general
+
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
 TINY_TRAINING = {
@@ -169,3 +171,73 @@ def pairs(gains, noise=0.01):
     """Single-antenna links with the power gains [B, UE, AP]; AP k serves UE k alone."""
     channels = np.sqrt(gains).swapaxes(1, 2)[..., None, None]
     return ncjt.Problem(channels, noise, serving=np.eye(gains.shape[1], dtype=bool))
+
+
+SAMPLINGS = {
+    "subcarriers": {},
+    "subbands": {"subband": 2},
+    "hardening": {"bound": "hardening"},
+    "hardening in subbands": {"bound": "hardening", "subband": 2},
+}
+
+
+def sampled(sampling, kind="plain", networks=2, seed=0, samples=5, **changes):
+    """`shared` with one of the `SAMPLINGS`. Of five samples, the last subband has only one."""
+    flat = shared(kind, networks, seed, **changes)
+    generator, mean = np.random.default_rng([seed, 1]), flat.channels.numpy()[:, None]
+    fading = gaussian(generator, networks, samples, *mean.shape[2:])
+    return flat.replace(channels=0.8 * mean + 0.6 * abs(mean) * fading, **SAMPLINGS[sampling])
+
+
+def defined_rates(problem, precoders, receiver="sic", mode=None):
+    """The rates [B, K] of a problem with samples, from `general`."""
+    formula = general.rates if receiver == "sic" else general.linear_rates
+    groups, hardening = labels(problem, mode), problem.bound == "hardening"
+    fields = (problem.channels, precoders, problem.noise_power, problem.error_power)
+    return np.array(
+        [
+            formula(h + 0j, p, noise, groups, problem.subband, error, hardening)
+            for h, p, noise, error in zip(*map(np.asarray, fields), strict=True)
+        ]
+    )
+
+
+def antenna_powers(problem, precoders):
+    """The mean powers [B, I, M] of a problem with samples, from `general`."""
+    each = np.asarray(precoders).astype(complex)
+    return np.array([general.spent(p, problem.samples, problem.subband) for p in each])
+
+
+def assert_meets_constraints(problem, precoders, mode=None, serving=True):
+    """The budgets, the stream limits and the `serving` sets of a problem with samples."""
+    slack = 1 + (1e-6 if precoders.dtype == torch.complex64 else 1e-12)
+    powers = antenna_powers(problem, precoders)
+    assert (powers.sum(2) <= slack * problem.max_power.numpy()).all()
+    if problem.max_antenna_power is not None:
+        assert (powers <= slack * problem.max_antenna_power.numpy()).all()
+    ever = precoders.abs().amax(1, keepdim=True)
+    at_once = ever if problem.bound == "hardening" else precoders
+    assert (streams_per_ue(at_once, labels(problem, mode)) <= problem.ue_antennas).all()
+    assert not (serving and ever[:, 0][~problem.serving].any())
+
+
+def assert_truly_scored(problem, solution):
+    """The solution of a problem with samples is feasible, and has the rates that it states."""
+    precoders, (networks, *sizes) = solution.precoders, problem.channels.mT.shape
+    assert precoders.shape == (networks, -(-sizes[0] // problem.subband), *sizes[1:])
+    assert precoders.dtype == problem.channels.dtype
+    assert torch.equal((precoders != 0).any(-2).sum(-1), solution.streams)
+    assert solution.history.isfinite().all()
+    assert_meets_constraints(problem, precoders, solution.mode, solution.method != "rwmmse-lus")
+    expected = defined_rates(problem, precoders, mode=solution.mode)
+    tolerance = 1e-3 if precoders.dtype == torch.complex64 else 1e-7
+    np.testing.assert_allclose(solution.rates, expected, tolerance, tolerance)
+    wsr = (problem.weights.numpy() * expected).sum(1)
+    np.testing.assert_allclose(solution.wsr, wsr, tolerance, tolerance)
+
+
+def quick_only(cases, *quick):
+    """The `cases` as parameters, of which all but the `quick` ones are slow."""
+    cases = list(cases)
+    assert set(quick) <= set(cases)
+    return [pytest.param(*case, marks=[] if case in quick else pytest.mark.slow) for case in cases]

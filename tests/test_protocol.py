@@ -97,3 +97,15 @@ def test_coherent_groups_need_only_the_gram_matrices(ap_antennas, coherent, meth
 def test_antenna_limits_are_refused_with_the_reason():
     with pytest.raises(ncjt.InputError, match="max_antenna_power, since a Gram matrix"):
         exchange(small(), "mrt", max_antenna_power=0.1)
+
+
+def test_samples_are_refused_with_the_reason():
+    for option, value in (("subband", 2), ("bound", "hardening")):
+        with pytest.raises(ncjt.InputError, match=f"cannot follow {option}; it is for one sample"):
+            exchange(small(), "mrt", **{option: value})
+    _, decision, _ = exchange(small(), "mrt", subband=1, bound="instantaneous")
+    of_one_ap = small().channels[None, :, 0]
+    with pytest.raises(ncjt.InputError, match="no axis of samples"):
+        protocol.make_message(of_one_ap)
+    with pytest.raises(ncjt.InputError, match="no axis of samples"):
+        protocol.lift(of_one_ap, decision.replies[0])

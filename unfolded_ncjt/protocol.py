@@ -7,6 +7,8 @@ are accepted in their place.
 The UEs have :math:`n = \sum_k N_k` antennas in all, and :math:`\bar H` [n, M] stacks one AP's
 channels to all of them. A message is n² real numbers and a reply is n complex numbers per stream,
 however many antennas the AP has. For a single network, every shape below is without its B axis.
+
+The protocol is for one sample of each network. It takes neither subbands nor the hardening bound.
 """
 
 import math
@@ -18,7 +20,8 @@ from torch import Tensor
 
 from .core.channels import complex_dtype
 from .core.linalg import safe_rsqrt, safe_sqrt
-from .core.problem import Problem
+from .core.problem import SAMPLE_OPTIONS, Problem
+from .core.rows import has_sample_axis
 from .core.streams import live_streams
 from .methods import DEFAULT_METHOD, solve
 from .support.checks import InputError, as_tensor, count_tensor, require_finite
@@ -26,6 +29,9 @@ from .support.checks import InputError, as_tensor, count_tensor, require_finite
 __all__ = ["Decision", "Reply", "decide", "lift", "make_message"]
 GRAM_TOLERANCE = 1e-13
 """An eigenvalue of the unit-diagonal Gram matrix below this share of the largest is rounding."""
+ONE_SAMPLE = (
+    "; it is for one sample of each network, so use solve on the channels of several samples"
+)
 
 
 class Reply(NamedTuple):
@@ -110,7 +116,7 @@ def decide(
         coherent: which APs share a phase, as for `Problem`. Each AP's X gives every UE the very
             signal that Z does, so the signals of a group add as they were designed to.
         **options: the options of `solve`. The CU knows nothing of the APs' antennas, so a `start`
-            must be a name, and `max_antenna_power` is refused.
+            must be a name, and `max_antenna_power` is refused. So are `subband` and `bound`.
 
     Returns:
         A `Decision`, with a reply for each AP and the rates that they give.
@@ -126,6 +132,9 @@ def decide(
             "the protocol cannot meet max_antenna_power, since a Gram matrix does not show how "
             "power falls on an AP's antennas; use solve on the channels themselves"
         )
+    for name, default in SAMPLE_OPTIONS.items():
+        if options.pop(name, default) != default:
+            raise InputError(f"the protocol cannot follow {name}{ONE_SAMPLE}")
     packed = _stack_messages(messages)
     size = math.isqrt(packed.shape[-1])
     present = _present_rows(ue_antennas, size, packed.device)
@@ -185,9 +194,14 @@ def lift(channels: Any, reply: Reply, ue_antennas: Any = None) -> Tensor:
 
 
 def fronthaul_reals(problem: Problem, streams: Tensor) -> tuple[Tensor, Tensor]:
-    """Count the real numbers [B] that this protocol exchanges, and those of raw H and P."""
-    size, sent = problem.ue_antennas.sum(), streams.sum(-1)
-    return (size * (size + 2 * sent)).sum(-1), (2 * (size + sent) * problem.ap_antennas).sum(-1)
+    """Count the real numbers [B] that this protocol exchanges, and those of raw H and P.
+
+    It does not apply to several samples. Both counts are then those of every sample's H and every
+    subband's P.
+    """
+    size, sent = problem.ue_antennas.sum(), streams.sum((1, 3) if has_sample_axis(problem) else -1)
+    raw = (2 * (problem.samples * size + sent) * problem.ap_antennas).sum(-1)
+    return raw if problem.samples > 1 else (size * (size + 2 * sent)).sum(-1), raw
 
 
 def _stacked_rows(channels: Any, ue_antennas: Any) -> Tensor:
@@ -196,6 +210,7 @@ def _stacked_rows(channels: Any, ue_antennas: Any) -> Tensor:
     if values.ndim not in (3, 4) or values.numel() == 0:
         raise InputError(
             f"channels has shape {list(values.shape)}, but one AP's are [B, K, N, M] or [K, N, M]"
+            + f". The protocol has no axis of samples{ONE_SAMPLE}" * (values.ndim == 5)
         )
     require_finite("channels", values)
     rows = values.to(torch.complex128).flatten(-3, -2)

@@ -18,6 +18,7 @@ from ..core.problem import (
     kinds_of,
     limited_networks,
     require_problem,
+    samples_of,
     without_truth,
 )
 from ..core.receivers import RECEIVERS
@@ -68,6 +69,11 @@ def evaluate(
 
     Bare precoders are scored by the problem's `coherent`, and a `Solution` by its own `mode`. Both
     are held to the problem's `max_antenna_power`.
+
+    If the problem has samples, all precoders are [B, S, I, K, M, D] for its S subbands, and are
+    scored under its `bound`. Rates and powers are means over the samples, and a time is that of a
+    network with all its samples. The stream limits hold in each subband, and under hardening for
+    the streams of all samples together.
 
     A method may be given in any of these forms:
 
@@ -187,6 +193,9 @@ def compare(
         "receiver": receiver,
         "mode": groups_of(middle).mode,
         "antenna_limits": limited_networks(middle) is not None,
+        "samples": middle.samples,
+        "subband": samples_of(middle).subband,
+        "bound": middle.bound,
     }
     return Report(
         rows,

@@ -83,7 +83,7 @@ class Entry(NamedTuple):
 def _module_output(entry: Entry, batch: Problem) -> Tensor:
     module, name = entry.method, f"the answer of {entry.label!r}"
     batch = batch.to(next(module.parameters(), batch.channels).device)
-    bytes_each = max(working_bytes(batch.shape), network_bytes(batch))
+    bytes_each = max(batch.samples * working_bytes(batch.shape), network_bytes(batch))
     runs = chunks(len(batch), bytes_each, batch.channels.device)
     with evaluating(module):
         return torch.cat([shaped_precoders(name, batch[run], module(batch[run])) for run in runs])

@@ -149,7 +149,7 @@ def _scores(
     batch = in_mode(batch, mode).to(dtype=torch.complex128)
     precoders = precoders.to(torch.complex128)
     finite = precoders.isfinite().flatten(1).all(1)
-    precoders = torch.where(finite.view(-1, 1, 1, 1, 1), precoders, 0)
+    precoders = torch.where(finite.view(-1, *[1] * (precoders.ndim - 1)), precoders, 0)
     broken = {"not finite": ~finite} | violations(batch, precoders)
     feasible = ~torch.stack(list(broken.values())).any(0)
     reached = rates(batch, precoders, receiver=receiver)

@@ -53,10 +53,11 @@ class Panel:
     log_y: bool = False
 
 
-def draw(panels: Sequence[Panel], stem: Path, order: Sequence[str] = ()) -> None:
+def draw(panels: Sequence[Panel], stem: Path, order: Sequence[str] = (), caption: str = "") -> None:
     """Write the panels side by side, under one legend, to `stem`.png and `stem`.pdf.
 
-    A method's place in `order` sets its style, so that it looks alike in several figures.
+    A method's place in `order` sets its style, so that it looks alike in several figures. A
+    `caption` stands above all the panels.
     """
     methods = list(dict.fromkeys([*order, *(row["method"] for p in panels for row in p.rows)]))
     with matplotlib.rc_context(STYLE):
@@ -77,13 +78,15 @@ def draw(panels: Sequence[Panel], stem: Path, order: Sequence[str] = ()) -> None
                 ncols=min(len(panels) + 1, 4),
                 frameon=False,
             )
-        _save(figure, stem)
+        _save(figure, stem, caption)
 
 
-def draw_differences(rows: Rows, title: str, metric: str, stem: Path) -> None:
+def draw_differences(rows: Rows, title: str, metric: str, stem: Path, caption: str = "") -> None:
     """Plot each method's paired difference from the reference, with its interval."""
     with matplotlib.rc_context(STYLE):
-        figure = Figure(figsize=(5.6, 1.2 + 0.3 * len(rows)), layout="constrained")
+        figure = Figure(
+            figsize=(5.6, 1.2 + 0.3 * (len(rows) + bool(caption))), layout="constrained"
+        )
         axes = figure.subplots()
         axes.axvline(0, color="black", linewidth=0.6)
         for number, row in enumerate(rows):
@@ -94,7 +97,7 @@ def draw_differences(rows: Rows, title: str, metric: str, stem: Path) -> None:
         axes.set(title=title, xlabel=f"Difference in {name} (bit/s/Hz), with its 95% interval")
         axes.set_ylim(len(rows) - 0.5, -0.5)
         axes.grid(alpha=0.3)
-        _save(figure, stem)
+        _save(figure, stem, caption)
 
 
 def empirical_cdf(by_ue: Rows) -> list[Row]:
@@ -111,7 +114,9 @@ def empirical_cdf(by_ue: Rows) -> list[Row]:
     return corners
 
 
-def _save(figure: Figure, stem: Path) -> None:
+def _save(figure: Figure, stem: Path, caption: str) -> None:
+    if caption:
+        figure.suptitle(caption, fontsize="medium")
     for suffix in ("png", "pdf"):
         with replacing(stem.with_name(f"{stem.name}.{suffix}")) as scratch:
             figure.savefig(scratch, format=suffix, dpi=200)

@@ -57,8 +57,8 @@ class Report:
       of the `Solution`, and `backend` and `mode` are as it gives them.
     - `fronthaul_reals` is the real numbers that one of our methods exchanges per network, under the
       low-interaction protocol or that of `inap-admm`. `fronthaul_reals_raw` is what raw channels
-      and precoders would take. The protocol does not apply under antenna limits, where the two are
-      equal.
+      and precoders would take. The protocol does not apply under antenna limits or to several
+      samples, where the two are equal.
     - `receiver` is there only if it is "linear".
 
     Attributes:
@@ -147,6 +147,15 @@ class Report:
     def _is_linear(self) -> bool:
         return bool(self._setting["receiver"] == "linear")
 
+    @property
+    def _samples(self) -> str:
+        """What the rates are taken over, in words. It is empty for one sample."""
+        total, subband = self._setting["samples"], self._setting["subband"]
+        if total == 1:
+            return ""
+        shared = f" in subbands of {subband}" if subband > 1 else ", each with its own precoders"
+        return f"{self._setting['bound']} bound over {total} samples{shared}"
+
     def _columns(self) -> dict[str, tuple[str, str]]:
         """Return the key and the format of each column of the table, by its heading."""
         columns = {"SNR dB": ("snr_db", ".4g"), HEADINGS[self._metric]: (self._metric, ".2f")}
@@ -170,6 +179,11 @@ class Report:
             f"Share and difference are against {self.reference}, network by network.",
             "5th pct is the rate that 95% of the UEs exceed, and Nothing the share left without.",
         ]
+        if self._samples:
+            notes.append(
+                f"Rates are the {self._samples}.\n"
+                "Times and fronthaul are for all the samples of a network."
+            )
         if self._on_truth:
             notes.append("Methods saw the estimates, and are scored on the true channels.")
         if share := self._setting.get("pilot_share"):
@@ -185,10 +199,11 @@ class Report:
                 "under the low-interaction protocol, or inap-admm's own;\nraw channels and "
                 f"precoders would take {ours[-1]['fronthaul_reals_raw']:,.0f}"
             )
-            if self._setting["antenna_limits"]:
+            if self._samples or self._setting["antenna_limits"]:
+                where = "to several samples" if self._samples else "where an antenna has a limit"
                 counted = (
                     "of raw channels and precoders, since the\nlow-interaction protocol does not "
-                    "apply where an antenna has a limit"
+                    f"apply {where}"
                 )
             notes.append(
                 f"Fronthaul is real numbers per network {counted}. "
@@ -218,6 +233,7 @@ class Report:
 
         rows, snr = self._marked(self.rows), f"SNR {self._focus_snr_db:.4g} dB"
         title = snr + ", linear receivers" * self._is_linear
+        caption = self._samples.capitalize()
         order = list(dict.fromkeys(row["method"] for row in rows))
         far = {row["method"] for row in rows if (row["share"] or 0) < CLOSE_SHARE}
         close = [row for row in rows if row["method"] not in far]
@@ -228,7 +244,7 @@ class Report:
             f"Against {self.reference}",
         )
         score = Panel(rows, "snr_db", self._metric, "Linear receivers" * self._is_linear)
-        draw([score, share], folder / "wsr_vs_snr", order)
+        draw([score, share], folder / "wsr_vs_snr", order, caption)
         separator = "\n" if self._is_linear else " "
         at_middle = [row for row in rows if row["snr_db"] == self._focus_snr_db]
         draw_differences(
@@ -236,6 +252,7 @@ class Report:
             f"{title},{separator}against {self.reference}",
             self._metric,
             folder / "differences",
+            caption,
         )
         early = [
             r for r in self._marked(self._by_iteration) if r["iteration"] <= PLOTTED_ITERATIONS
@@ -245,13 +262,14 @@ class Report:
         note += (
             "\nThese rates assume successive cancellation, not linear receivers." * self._is_linear
         )
-        draw([Panel(early, "iteration", self._metric, note)], folder / "wsr_vs_iteration", order)
+        by_iteration = Panel(early, "iteration", self._metric, note)
+        draw([by_iteration], folder / "wsr_vs_iteration", order, caption)
         by_time = Panel(
             self._marked(self._by_time), "ms_per_network", self._metric, title, log_x=True
         )
-        draw([by_time], folder / "wsr_vs_time", order)
+        draw([by_time], folder / "wsr_vs_time", order, caption)
         cdf = Panel(self._marked(empirical_cdf(by_ue)), "rate", "cdf", title)
-        draw([cdf], folder / "rate_cdf", order)
+        draw([cdf], folder / "rate_cdf", order, caption)
 
 
 def _cell(row: Row, name: str, form: str) -> str:
