@@ -189,7 +189,9 @@ class FromFile:
 
     def __init__(self, config: TrainingConfig, path: str, batch_scale: int = 1) -> None:
         samples = {"subband": config.subband and config.subband[1], "bound": config.bound}
-        read = config.read | {name: value for name, value in samples.items() if value}
+        read: dict[str, Any] = config.read | {
+            name: value for name, value in samples.items() if value
+        }
         problem = load_problem(path, **read).as_batch()
         problem = _with_stated_groups_and_limits(problem, config)
         self.needs_double = shares_budgets(problem) or _draws_shared_budgets(config)

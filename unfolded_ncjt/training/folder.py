@@ -26,7 +26,12 @@ PLAIN_VERSION = 3
 """The version of a run that uses nothing newer than release 0.2, which can then resume it."""
 GROUPS_VERSION = 4
 """That of a run with groups or antenna limits, but without samples or the book's square."""
-OLD_SETTINGS = {"precision": "double", "objective": "sum", "pilots": None, "nmse": None}
+OLD_SETTINGS: dict[str, Any] = {
+    "precision": "double",
+    "objective": "sum",
+    "pilots": None,
+    "nmse": None,
+}
 OLD_SETTINGS |= dict.fromkeys((*GROUPS_AND_LIMITS, *SAMPLES_AND_SQUARE))
 OLD_SETTINGS |= {"wrap_around": False, "serve_by_pilot": False}
 """The values that a run implies by leaving them out.

@@ -2,6 +2,7 @@
 
 from torch import nn
 
+from ..core.layer_constants import FINAL_UPDATES
 from ..core.network import network_bytes
 from ..core.precision import dtype_of
 from ..core.problem import (
@@ -22,7 +23,8 @@ def step_bytes(model: nn.Module, problem: Problem, precision: str) -> int:
     needed = network_bytes(problem) // 2
     if isinstance(model, UnfoldedModel):
         of_layer = _layer_bytes(problem, model.architecture.width, precision)
-        needed += len(model.layers) * problem.samples * of_layer
+        layers = len(model.layers) + FINAL_UPDATES * shares_budgets(problem)
+        needed += layers * problem.samples * of_layer
     return len(problem) * needed
 
 
