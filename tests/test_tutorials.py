@@ -109,3 +109,21 @@ def test_larger_groups_give_more_rate_and_close_the_gap_to_linear_receivers(run)
     assert (scattered[1:-1] < sic[1:-1]).all()
     assert linear[0] < sic[0]
     assert linear[-1] == pytest.approx(sic[-1], rel=1e-6)
+
+
+def test_ues_take_turns_across_a_band(run):
+    names = run("plot_8_subbands")
+    greedy, fair = (solution.rates[0] for solution in names["solutions"].values())
+    assert greedy.min() < 1e-3
+    assert greedy.sum() > fair.sum() > 1.5 * names["rates_apart"].sum()
+    assert fair.min() > names["rates_apart"].min()
+    served = names["powers"]["Proportional fairness"] > 1e-3
+    assert served.any(1).all()
+    assert served.mean() < 0.5
+
+
+def test_designs_for_the_hardening_bound_beat_the_books_schemes(run):
+    local, central, proportional, max_min = run("plot_9_cell_free_book")["rates"].values()
+    assert proportional.mean() > 1.05 * central.mean() > 1.05 * local.mean()
+    assert proportional.quantile(0.05) > 0.95 * central.quantile(0.05)
+    assert max_min.quantile(0.05) > central.quantile(0.05)
