@@ -127,7 +127,8 @@ def sca_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> It
     """Solve up to `count` subproblems of each network, on the CPU and without gradients."""
     device = beams.device
     links = Links(network.links.serving.cpu(), network.links.per_transmitter, network.links.per_ue)
-    channels, weights, limit = (field.detach().cpu() for field in network[:3])
+    fields = network.channels, network.weights, network.stream_limit
+    channels, weights, limit = (field.detach().cpu() for field in fields)
     network = Network.of(channels, weights, limit, links)
     results = [
         _iterate_one(network.take(torch.tensor([index], device="cpu")), start[None], count)

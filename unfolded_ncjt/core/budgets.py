@@ -36,8 +36,6 @@ class Budgets(NamedTuple):
     Attributes:
         transmitters: which APs make up each transmitter.
         groups: which APs share a priced budget.
-        channels: [B, T, K, N, J·R], before the prices are applied.
-        error: ε [B, T, K, J·R] of each direction likewise, or None.
         limits: each antenna's limit c [B, I, M] as a share of its AP's budget, or None.
         prices: w [B, I, R]. Without `limits`, all directions of an AP have the same.
         first_prices: those that they began with, which give each price its scale.
@@ -45,23 +43,15 @@ class Budgets(NamedTuple):
 
     transmitters: Transmitters
     groups: Groups
-    channels: Tensor
-    error: Tensor | None
     limits: Tensor | None
     prices: Tensor
     first_prices: Tensor
 
     def take(self, index: Tensor) -> "Budgets":
         """Those of the networks at `index`."""
-        error, limits = (None if x is None else x[index] for x in (self.error, self.limits))
-        parts = self.channels[index], error, limits, self.prices[index], self.first_prices[index]
+        limits = None if self.limits is None else self.limits[index]
+        parts = limits, self.prices[index], self.first_prices[index]
         return Budgets(self.transmitters.take(index), self.groups, *parts)
-
-    def priced_channels(self) -> tuple[Tensor, Tensor | None]:
-        """F / √w and ε / w."""
-        inverse = self.transmitters.gather(self.prices.reciprocal(), 1)
-        error = None if self.error is None else self.error * inverse[:, :, None]
-        return self.channels * inverse.sqrt().to(self.channels.dtype)[:, :, None, None], error
 
     def powers(self, beams: Tensor) -> Tensor:
         """The true power [B, I, R] that priced `beams` send in each direction of each AP."""

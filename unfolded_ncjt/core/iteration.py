@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .linalg import inner
+from .linalg import inner, trace
 from .multiplier import (
     FULL_ABOVE_UPDATE,
     constrained_beams,
@@ -17,7 +17,7 @@ from .multiplier import (
 from .network import Network
 from .objectives import Objective
 from .quadratic import Quadratic
-from .reception import Reception, receive
+from .reception import Reception, propagate, receive, reception_of
 from .repricing import repriced, with_prices
 from .streams import select_streams
 from .updates import (
@@ -179,18 +179,39 @@ def group_benefits(network: Network, reception: Reception, receivers: Receivers)
     return network.links.mean_by_group(shares.unflatten(2, (network.links.per_ue, -1)).sum(3))
 
 
-@torch.no_grad()
-def benefit_and_cost(network: Network, beams: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The benefit [B] and the interference cost [B] of all streams, and the rates [B, K].
+class Balance(NamedTuple):
+    """What all streams of a network gain and cost together.
 
-    The cost is the benefit less the KKT estimates of the multipliers.
+    Attributes:
+        benefit: [B].
+        cost: [B], that of their interference: the benefit less the KKT estimates of the λ.
+        error_cost: [B], the part of it that is due to estimation errors.
+        rates: [B, K], in nats.
+        error_leakage: [B, K], the power that arrives through the errors.
     """
-    reception = receive(network, beams)
+
+    benefit: Tensor
+    cost: Tensor
+    error_cost: Tensor
+    rates: Tensor
+    error_leakage: Tensor
+
+
+@torch.no_grad()
+def balance(network: Network, beams: Tensor) -> Balance:
+    """Measure the `beams`."""
+    signals, mean = (
+        propagate(network.channels, network.links, beams, network.error),
+        network.samples.mean,
+    )
+    reception = reception_of(signals)
     weighted = with_marginal_weights(network, reception)
     problem, receivers = beam_problem(weighted, reception)
     benefit = group_benefits(weighted, reception, receivers).sum(1)
     kkt_estimate = kkt_multiplier(beams, problem.quadratic, problem.linear).sum(1)
-    return benefit, benefit - kkt_estimate, reception.rates()
+    leakage = 0 * network.weights if signals.error_leakage is None else signals.error_leakage.sum(2)
+    error_cost = mean((trace(receivers.prices) * leakage).sum(1))
+    return Balance(benefit, benefit - kkt_estimate, error_cost, reception.rates(), mean(leakage))
 
 
 def screening_iteration(

@@ -17,6 +17,7 @@ from .antenna_limits import usable_budgets
 from .budgets import Budgets, scaled
 from .iterates import Duals
 from .linalg import energy, orthonormal_rows, product, projected, safe_rsqrt, safe_sqrt
+from .link_channels import LinkChannels
 from .links import Links, masked
 from .objectives import Objective, initial_ue_multipliers
 from .precision import DOUBLE, rounding
@@ -38,28 +39,18 @@ class Network(NamedTuple):
     """A batch of networks with unit noise and unit budgets. Its beams are [B, K, L, R, N].
 
     Attributes:
-        channels: F [B, T, K, N, R] of each transmitter. For an AP, R = min(M, K·N) once reduced.
+        link_channels: the channels, with the links that may carry streams and any shared budgets.
         weights: α [B, K], the largest of each network being 1.
         stream_limit: N_k [B, K].
-        links: those that may carry streams.
-        served: the channel in each slot [B, K, L, N, R].
-        error: ε_ik = P_i e_ik / σ_k² [B, I, K], or None where the channels are known. With
-            `budgets`, each direction has its own, [B, T, K, R].
         objective: what is maximised. A fair one leaves out the UEs of weight 0.
         ue_multipliers: m [B, K] of a fair objective (see `objectives`), and otherwise None.
-        budgets: the true budgets, where they are shared. `channels`, `error` and the beams then
-            include their prices.
     """
 
-    channels: Tensor
+    link_channels: LinkChannels
     weights: Tensor
     stream_limit: Tensor
-    links: Links
-    served: Tensor
-    error: Tensor | None = None
     objective: Objective = Objective.SUM
     ue_multipliers: Tensor | None = None
-    budgets: Budgets | None = None
 
     @classmethod
     def of(
@@ -70,13 +61,46 @@ class Network(NamedTuple):
         links: Links,
         error: Tensor | None = None,
     ) -> "Network":
-        """Build the networks, picking the channels of the links out of all `channels`."""
-        return cls(channels, weights, stream_limit, links, links.pack(channels), error)
+        """Build the networks in which each AP is a transmitter with a budget of its own."""
+        return cls(LinkChannels(channels, error, links), weights, stream_limit)
+
+    @property
+    def channels(self) -> Tensor:
+        """F [B, T, K, N, R] of each transmitter. For an AP, R = min(M, K·N) once reduced."""
+        return self.link_channels.of_transmitters
+
+    @property
+    def shape(self) -> tuple[int, int, int, int, int]:
+        """That of `channels`, without forming them."""
+        return self.link_channels.shape
+
+    @property
+    def served(self) -> Tensor:
+        """The channel in each slot [B, K, L, N, R]."""
+        return self.link_channels.served
+
+    @property
+    def error(self) -> Tensor | None:
+        """ε_ik = P_i e_ik / σ_k² [B, I, K], or None where the channels are known.
+
+        With `budgets`, each direction has its own, [B, T, K, R].
+        """
+        return self.link_channels.error
+
+    @property
+    def links(self) -> Links:
+        """Those that may carry streams."""
+        return self.link_channels.links
+
+    @property
+    def budgets(self) -> Budgets | None:
+        """The true budgets, if shared. `channels`, `error` and the beams then include prices."""
+        return self.link_channels.budgets
 
     @property
     def aps(self) -> int:
         """The number of APs."""
-        return self.channels.shape[1] if self.budgets is None else self.budgets.transmitters.aps
+        return self.link_channels.of_aps.shape[1]
 
     @property
     def samples(self) -> Samples:
@@ -95,16 +119,9 @@ class Network(NamedTuple):
 
     def take(self, index: Tensor) -> "Network":
         """The networks at `index`."""
-        budgets = self.budgets and self.budgets.take(index)
-        links = budgets.transmitters.links if budgets else self.links.take(index)
-        error, ue_multipliers = (
-            None if x is None else x[index] for x in (self.error, self.ue_multipliers)
-        )
-        fields = self.channels[index], self.weights[index], self.stream_limit[index]
-        part = Network.of(*fields, links, error)
-        return part._replace(
-            objective=self.objective, ue_multipliers=ue_multipliers, budgets=budgets
-        )
+        ue_multipliers = None if self.ue_multipliers is None else self.ue_multipliers[index]
+        fields = self.link_channels.take(index), self.weights[index], self.stream_limit[index]
+        return Network(*fields, self.objective, ue_multipliers)
 
     def with_duals(self, duals: Duals) -> "Network":
         """The same networks with other dual variables."""
@@ -115,11 +132,7 @@ class Network(NamedTuple):
 
     def with_budgets(self, budgets: Budgets) -> "Network":
         """The same networks with the transmitters and the priced channels of `budgets`."""
-        (channels, error), links = budgets.priced_channels(), budgets.transmitters.links
-        served = links.pack(channels)
-        return self._replace(
-            channels=channels, links=links, served=served, error=error, budgets=budgets
-        )
+        return self._replace(link_channels=self.link_channels.with_budgets(budgets))
 
     def mean_error(self) -> Tensor | None:
         """ε [B, T, K], as a mean over each transmitter's directions where those differ."""
@@ -272,17 +285,14 @@ def joined(problem: Problem, network: Network, reduction: Reduction) -> tuple[Ne
 
     Those are the prices at which matched beams of equal power would meet the budgets.
     """
-    groups, serving, error = groups_of(problem), network.links.serving, network.error
+    groups, serving = groups_of(problem), network.links.serving
     transmitters = Transmitters.of(serving, groups, network.samples)
     gains = masked(energy(network.channels, 3), serving)
     of_links = network.samples.over_stream(groups.at_aps(groups.sum(gains.sum(3))))
     powers = network.samples.mean(masked(gains, safe_rsqrt(of_links).square()).sum(2))
-    if error is not None:
-        error = transmitters.gather(error[..., None].expand_as(gains))
     limits = None if (found := _antenna_limits(problem)) is None else found[1].to(powers)
-    channels = transmitters.gather(network.channels)
     ones = torch.ones_like(powers)
-    budgets = Budgets(transmitters, groups, channels, error, limits, ones, ones)
+    budgets = Budgets(transmitters, groups, limits, ones, ones)
     prices = budgets.floored(budgets.balancing(powers))
     budgets = budgets._replace(prices=prices, first_prices=prices)
     return network.with_budgets(budgets), reduction._replace(transmitters=transmitters)

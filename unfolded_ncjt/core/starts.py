@@ -124,9 +124,10 @@ def steered(
     """`regularised_zf` for any prices A_l, from A_l F_il [B, I, K, N, R] and tr A_l [B, K]."""
     links = network.links
     quadratic = Quadratic.of_priced(network, priced, traces)
-    senders = (links.sum_by_group(energy(network.served, (3, 4))) > 0).sum(1).clamp(min=1)
+    gains = links.samples.over_draws(links.sum_by_group(energy(network.served, (3, 4))))
+    senders = (gains > 0).sum(1).clamp(min=1)
     ridge = loading * ((traces.sum(1) / senders)[:, None] + ridge_share * quadratic.signal_trace())
-    ridge = links.samples.over_stream(ridge)
+    ridge = links.samples.over_subband(ridge)
     beams = quadratic.steered(torch.where(ridge > rounding(ridge).tiny, ridge, 1), directions)
     sent = links.used & links.samples.any_over_stream(traces > 0)[..., None]
     return full_power(links, unit_columns(masked(beams, sent), links.samples))
@@ -141,13 +142,13 @@ def random_start(
     All networks get the same draw, so none depends on its place in the batch. Each stream
     allocation of a network gets its own, so that UEs begin to take turns.
     """
-    links, (_, _, ues, antennas, _) = network.links, network.channels.shape
+    links, (_, _, ues, antennas, _) = network.links, network.shape
     aps, samples = links.groups, links.samples
 
     def normal(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
         shape = samples.allocations, *shape
         drawn = torch.randn(shape, generator=generator, dtype=dtype, device=generator.device)
-        return samples.in_every_network(drawn.to(network.channels.device), len(network.channels))
+        return samples.in_every_network(drawn.to(directions.device), len(directions))
 
     perturbed = network._replace(weights=network.weights * normal(ues).exp())
     beams = regularised_zf(perturbed, directions)

@@ -6,7 +6,7 @@ and give it to `threads`. The C++ is in src/, where network.hpp explains the lay
 """
 
 from .choice import BACKENDS, chosen
-from .iterations import advance, benefit_and_cost, unroll
+from .iterations import advance, balance, regularised_zf, unroll
 from .jobs import LayerSpec, Model, addresses
 from .problem import Answer, CompiledProblem, Start
 
@@ -19,7 +19,8 @@ __all__ = [
     "Start",
     "addresses",
     "advance",
-    "benefit_and_cost",
+    "balance",
     "chosen",
+    "regularised_zf",
     "unroll",
 ]

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ..core.acceleration import StepControl
 from ..core.iterates import Duals, Incumbent, Iterates
-from ..core.iteration import UpdateRule
+from ..core.iteration import Balance, UpdateRule
 from ..core.network import Network
+from ..support.memory import new_output
 from .jobs import AdvanceJob, Model, NetworkArrays, UnrollJob, addresses, contiguous
 from .threads import run
 
@@ -25,21 +26,22 @@ class _Described(NamedTuple):
     @classmethod
     def of(cls, network: Network, beams: Tensor | None = None) -> "_Described":
         links, budgets, duals = network.links, network.budgets, network.duals.map(_own_copy)
-        fields = network.channels, network.weights, network.error, network.stream_limit
+        of_aps, error = network.link_channels.of_aps, network.link_channels.ap_error
+        fields = of_aps, network.weights, error, network.stream_limit
         samples, sending = network.samples, None
         if beams is not None and samples.hardening:
             sending = samples.any_over_stream(beams.flatten(3).any(3))
         memory = [contiguous(field) for field in (*fields, links.serving, sending)]
-        counts = 0, 0
+        places = 1
         if budgets is not None:
             members = budgets.transmitters.members
             shared = members, links.group, budgets.groups.of_aps, budgets.limits
             memory += [*map(contiguous, (*shared, budgets.first_prices)), duals.budget_prices]
-            counts = network.aps, members.shape[2]
-        rows, *shape = network.channels.shape
+            places = members.shape[2]
+        rows, *shape = network.shape
         sizes: tuple[int, ...] = rows // samples.total, *shape, shape[3], links.per_ue, links.groups
-        sizes += budgets is not None, *samples
-        arrays = NetworkArrays(addresses(*memory[:6]), counts, addresses(*memory[6:]))
+        sizes += network.aps, places, budgets is not None, *samples
+        arrays = NetworkArrays(addresses(*memory[:6]), addresses(*memory[6:]))
         return cls(sizes, arrays, duals, memory)
 
 
@@ -67,31 +69,45 @@ def advance(
     return Iterates(new_beams, memory, history, described.duals, incumbent, progress)
 
 
-def benefit_and_cost(network: Network, beams: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """As `core.iteration.benefit_and_cost`."""
-    described, table = (
-        _Described.of(network, beams),
-        network.weights.new_empty(len(beams), 2 + beams.shape[1]),
-    )
+def balance(network: Network, beams: Tensor) -> Balance:
+    """As `core.iteration.balance`."""
+    described, ues = _Described.of(network, beams), beams.shape[1]
+    table = network.weights.new_empty(len(beams), 3 + 2 * ues)
     outputs = (*[None] * 8, described.duals.ue_multipliers, None, None, table)
     _call(described, (UpdateRule.PLAIN, 1, network.objective), (beams, None), outputs)
-    return table[:, 0], table[:, 1], table[:, 2:]
+    means = network.samples.mean(table)
+    return Balance(means[:, 0], means[:, 1], means[:, 2], table[:, 3:-ues], means[:, -ues:])
+
+
+def regularised_zf(network: Network) -> Tensor:
+    """As `core.starts.regularised_zf` with every stream on, where there are no subbands."""
+    return _unrolled(_Described.of(network), network, None, 2, None, None, None)
 
 
 def unroll(
     model: Model, steps: int, network: Network, given: Tensor | None
 ) -> tuple[Iterates, Tensor]:
     """Run a model from its start or the `given` beams. Also returns the rates, in bit/s/Hz."""
-    described, given = _Described.of(network), contiguous(given)
-    beams = network.served.new_empty(network.served.mT.shape)
+    described, (rows, ues) = _Described.of(network), network.weights.shape
     rates, history = (
-        beams.new_empty(len(beams), width, dtype=torch.float64)
-        for width in (beams.shape[1], model.numbers[2] + 1)
+        network.weights.new_empty(rows, width, dtype=torch.float64)
+        for width in (ues, model.numbers[2] + 1)
     )
-    arrays = ctypes.addressof(model), *addresses(given, beams, rates, history)
-    job = UnrollJob(described.sizes, described.arrays, network.objective, arrays)
-    run("ncjt_unroll", beams.dtype == torch.complex64, job, described.sizes, steps + 2)
+    beams = _unrolled(described, network, model, steps + 2, contiguous(given), rates, history)
     return Iterates(beams, (), history, described.duals), rates
+
+
+def _unrolled(
+    described: _Described, network: Network, model: Model | None, steps: int, *arrays: Tensor | None
+) -> Tensor:
+    rows, _, ues, antennas, rank = network.shape
+    beams = new_output(
+        network.link_channels.of_aps, (rows, ues, network.links.per_ue, rank, antennas)
+    )
+    pointers = model and ctypes.addressof(model), *addresses(beams, *arrays)
+    job = UnrollJob(described.sizes, described.arrays, network.objective, pointers)
+    run("ncjt_unroll", beams.dtype == torch.complex64, job, described.sizes, steps)
+    return beams
 
 
 def _own_copy(values: Tensor) -> Tensor:

@@ -22,14 +22,14 @@ STREAM_RULES = ("all", "even", "asked")
 """Both in the order of starts.hpp."""
 
 
-Sizes = Index * 12
+Sizes = Index * 14
 """As in network.hpp."""
 
 
 class NetworkArrays(ctypes.Structure):
     """As in loading.hpp, with `BudgetArrays` from budgets.hpp spelt out."""
 
-    _fields_ = (("arrays", Address * 6), ("counts", Index * 2), ("budgets", Address * 6))
+    _fields_ = (("arrays", Address * 6), ("budgets", Address * 6))
 
 
 class AdvanceJob(ctypes.Structure):

@@ -122,7 +122,7 @@ class CompiledProblem(NamedTuple):
         checks: bool = False,
     ) -> None:
         problem, (rows, *shape), samples = self.problem, self._sizes(), samples_of(self.problem)
-        sizes = rows // samples.total, *shape, shape[0], False, *samples
+        sizes = rows // samples.total, *shape, shape[0], shape[0], 1, False, *samples
         error = problem.error_power if has_error(problem) else None
         fields = (problem.channels, problem.noise_power, problem.max_power, problem.weights, error)
         layout = (problem.serving, problem.ap_antennas, problem.ue_antennas)

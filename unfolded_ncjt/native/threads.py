@@ -16,7 +16,7 @@ from .jobs import Address, Index
 BRIEF_PRODUCTS = 5e8
 """A job of fewer complex products takes a fraction of a second, so signals can wait for it."""
 POLL_SECONDS = 0.2
-STEP_OVERHEAD = 1e4
+STEP_OVERHEAD = 10_000
 SHARING_THRESHOLD = 6e5
 """A network whose steps take more products than this is split among idle threads."""
 
@@ -51,7 +51,7 @@ def _openmp_parallel() -> Any:
 
 def run(name: str, single: bool, job: ctypes.Structure, sizes: Sequence[int], steps: int) -> None:
     """Call `name` on networks of `sizes` as `jobs.Sizes`, which take about `steps` each."""
-    networks, aps, ues, antennas, _, rank, per_ue, _, _, samples, _, _ = sizes
+    networks, aps, ues, antennas, _, rank, per_ue, *_, samples, _, _ = sizes
     receivers = ues * antennas
     step = aps * rank**2 * (rank + receivers) + receivers**2 * per_ue * (rank + 16)
     step = step if samples == 1 else samples * (step + STEP_OVERHEAD)

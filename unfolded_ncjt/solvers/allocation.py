@@ -1,5 +1,6 @@
 """RWMMSE-LSA and RWMMSE-LUS: beamforming with stream allocation."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import reduce as fold
 
@@ -48,15 +49,12 @@ def random_starts(network: Network) -> int:
 
     In a small network one poor choice costs a large share of the rate, and a try is cheap.
     """
-    return min(
-        MOST_RANDOM_STARTS, SMALL_NETWORK // (network.aps * network.channels.shape[2:4].numel())
-    )
+    return min(MOST_RANDOM_STARTS, SMALL_NETWORK // (network.aps * math.prod(network.shape[2:4])))
 
 
 def _random_state(network: Network, generator: torch.Generator, back_off: bool) -> SolverState:
-    directions = eigenbeams(network)
-    beams = random_start(network, directions, generator, back_off)
-    return SolverState.starting_at(network, activate_every_ue(network, beams, directions))
+    beams = random_start(network, eigenbeams(network), generator, back_off)
+    return SolverState.starting_at(network, activate_every_ue(network, beams, True))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -159,7 +157,7 @@ class RwmmseLsa(WmmseMethod):
         run, stepper = self.pruned(network, start, backend), self.main_stepper(backend)
         if known is not None:
             priced = run.on(network)
-            floor = SolverState.starting_at(priced, with_prices(priced, known))
+            floor = SolverState.starting_at(priced, with_prices(priced, known), backend)
             among, until = floor.score > COMPETITIVE * run.score, int(run.iterations.max())
             run = better_of(run, iterate_until(network, floor, stepper, until, among=among))
         fair, samples = self.goal is not Objective.SUM, network.samples

@@ -7,7 +7,7 @@ from ..core.channels import link_gains
 from ..core.network import Network, without_antenna_limits
 from ..core.problem import Problem, samples_of, with_fields
 from ..core.rows import by_network, in_rows
-from ..core.starts import unit_columns
+from ..core.starts import eigenbeams, unit_columns
 from ..core.updates import fit_budget, stream_powers
 from ..support.checks import warn
 
@@ -35,16 +35,17 @@ def warn_of_left_out(given: Problem, reachable: Problem) -> None:
         )
 
 
-def activate_every_ue(network: Network, beams: Tensor, spare: Tensor | None = None) -> Tensor:
+def activate_every_ue(network: Network, beams: Tensor, adds_streams: bool) -> Tensor:
     """Change `beams` so that every UE of a fair objective receives something.
 
-    A stream that has faded keeps its direction. A UE without one gets those of `spare`.
+    A stream that has faded keeps its direction. A UE without one gets its eigenbeams, if the
+    caller `adds_streams`.
     """
     if network.ue_multipliers is None:
         return beams
     powers = network.samples.mean(stream_powers(beams).sum((2, 3)))[..., None, None, None]
-    if spare is not None:
-        beams = torch.where(powers > 0, beams, spare)
     silent = (powers < SILENT) & (network.weights > 0)[..., None, None, None]
+    if adds_streams and silent.any():
+        beams = torch.where(powers > 0, beams, eigenbeams(network))
     activated = unit_columns(beams, network.samples) * ACTIVATION_POWER**0.5
     return fit_budget(network.links, torch.where(silent, activated, beams * (powers > 0)))

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from ..core.iterates import NO_DUALS, Duals, Iterates, Memory, choose
 from ..core.network import Network
+from ..core.objectives import score
 from ..core.reception import receive
 from ..core.repricing import feasible
 from ..support.progress import report
-from .steps import Stepper
+from .steps import Stepper, measured
 
 WINDOW = 5
 """Iterations between two looks at the stopping rule."""
@@ -40,11 +41,16 @@ class SolverState:
     duals: Duals = NO_DUALS
 
     @classmethod
-    def starting_at(cls, network: Network, beams: Tensor) -> "SolverState":
+    def starting_at(cls, network: Network, beams: Tensor, backend: str = "torch") -> "SolverState":
         """The state before the first iteration, with the `beams` scaled to any shared budgets."""
         beams = feasible(network, beams)
-        score = receive(network, beams.detach()).score(network)
-        return cls.scoring(network, beams, score.detach())
+        if backend == "native":
+            rates = measured(network, beams, backend).rates
+        else:
+            rates = receive(network, beams.detach()).rates()
+        return cls.scoring(
+            network, beams, score(network.objective, network.weights, rates).detach()
+        )
 
     @classmethod
     def scoring(cls, network: Network, beams: Tensor, score: Tensor) -> "SolverState":

@@ -125,9 +125,8 @@ class ChunkSolution(NamedTuple):
     def scored(self, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
         """The precoders in the problem's precision, their rates and their stream counts."""
         found = self.precoders.to(problem.channels.dtype)
-        if self.rates is None or self.streams is None:
-            return found, unchecked_rates(problem, found), live_streams(found).sum(-1)
-        return found, self.rates, self.streams
+        rates = unchecked_rates(problem, found) if self.rates is None else self.rates
+        return found, rates, live_streams(found).sum(-1) if self.streams is None else self.streams
 
     def adopt(self, index: Tensor, problem: Problem, other: "ChunkSolution") -> None:
         """Overwrite the networks in `index` with the `other` solution, of those networks alone."""

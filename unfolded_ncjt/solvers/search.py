@@ -10,20 +10,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import native
 from ..core.iterates import Iterates
-from ..core.iteration import UpdateRule, benefit_and_cost
-from ..core.linalg import energy, ranks, trace
+from ..core.iteration import UpdateRule
+from ..core.linalg import energy, ranks
 from ..core.links import masked
 from ..core.network import Network
 from ..core.precision import DOUBLE
-from ..core.reception import propagate, reception_of
 from ..core.starts import backed_off
-from ..core.updates import fit_budget, mmse_receivers, stream_powers, with_marginal_weights
+from ..core.updates import fit_budget, stream_powers
 from ..support.memory import chunks, working_bytes
 from ..support.progress import report
 from .moves import LEAST_GAIN
-from .steps import wmmse_stepper
+from .steps import measured, wmmse_stepper
 
 
 class Plan(NamedTuple):
@@ -127,28 +125,17 @@ def needs_search(
     It will not where the two best starts agree, no UE with a strong channel is left out, and the
     cost of the streams' interference is a small part of their benefit.
     """
-    measure = native.benefit_and_cost if backend == "native" else benefit_and_cost
-    benefit, cost, rates = measure(network, beams)
-    gains = energy(network.served, (2, 3, 4))
+    benefit, cost, error_cost, rates, leakage = measured(network, beams, backend)
+    gains = energy(network.link_channels.of_aps, (3, 4))
     if network.budgets is not None:
-        gains = energy(network.links.pack(network.budgets.channels), (2, 3, 4))
-        if network.error is not None:  # no choice of streams avoids the errors
-            leakage, error_cost = _through_errors(network, beams)
-            gains, cost = gains / (1 + leakage), cost - error_cost
+        gains = network.budgets.transmitters.gather(gains[..., None]).sum(3)
+    gains = masked(gains, network.links.serving).sum(1)
+    if not network.has_own_budgets:  # no choice of streams avoids the errors
+        gains, cost = gains / (1 + leakage), cost - error_cost
     strong = network.samples.mean(gains) > STRONG_SNR * network.stream_limit
     starved = (rates < 1e-3) & strong & (network.weights > 0)
     disagree = second_best < (1 - AGREEMENT) * score
     return disagree | starved.any(1) | (cost > SMALL_INTERFERENCE * benefit)
-
-
-def _through_errors(network: Network, beams: Tensor) -> tuple[Tensor, Tensor]:
-    """The power [B, K] that arrives through the estimation errors, and its cost [B]."""
-    signals = propagate(network.channels, network.links, beams, network.error)
-    assert signals.error_leakage is not None
-    reception = reception_of(signals)
-    receivers = mmse_receivers(reception, with_marginal_weights(network, reception).weights)
-    leakage, mean = signals.error_leakage.sum(2), network.samples.mean
-    return mean(leakage), mean((trace(receivers.prices) * leakage).sum(1))
 
 
 def search(
@@ -161,13 +148,13 @@ def search(
 ) -> Iterates:
     """Go on from `beams` of that `score` while rounds pay. Returns the best that was found."""
     beams, score = beams.clone(), score.clone()
-    duals, (_, _, ues, antennas, _) = network.duals, network.channels.shape
+    duals, (_, _, ues, antennas, _) = network.duals, network.shape
     aps = network.links.groups
     plan = ONE_ANTENNA if antennas == 1 else SEVERAL_ANTENNAS
     plan = COHERENT if aps == 1 < network.aps else plan
     plan = plan if network.ue_multipliers is None else FAIR
     # The native path keeps only channels and beams for each candidate.
-    bytes_each = plan.candidates * working_bytes(network.channels.shape, slots=network.links.slots)
+    bytes_each = plan.candidates * working_bytes(network.shape, slots=network.links.slots)
     bytes_each //= 4 if backend == "native" else 1
     idle = torch.zeros_like(score)
     for number in range(plan.rounds):

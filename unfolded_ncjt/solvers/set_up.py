@@ -1,7 +1,7 @@
 """From a problem to reduced networks and their starts, and back from a run, on either backend."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from .. import native
 from ..core.links import Links
 from ..core.network import Network, Reduction, in_basis, normalise, reduce
-from ..core.objectives import Objective, history_in_bits
+from ..core.objectives import BITS_PER_NAT, Objective, history_in_bits
 from ..core.problem import Problem, groups_of, samples_of, shares_budgets
 from ..core.starts import eigenbeams
 from ..core.streams import even_streams, first_streams
@@ -18,6 +18,7 @@ from ..native import Start
 from .fairness import activate_every_ue
 from .loop import SolverState
 from .method import ChunkSolution, NetworkOptions, named_start
+from .steps import measured
 
 GIVEN = Start("given")
 
@@ -55,12 +56,21 @@ def sent_directions(
 
 
 def closed_forms(
-    problem: Problem, network: Network, starts: Sequence[Start], asked: Tensor | None = None
+    problem: Problem,
+    network: Network,
+    starts: Sequence[Start],
+    asked: Tensor | None = None,
+    backend: str = "torch",
 ) -> list[Tensor]:
-    """The beams of each start, in torch."""
-    directions = eigenbeams(network)
+    """The beams of each start, for networks that torch has reduced."""
+    directions = cache(partial(eigenbeams, network))
+    compiled = backend == "native" and network.samples.subband == 1
     return [
-        named_start(formula, network, sent_directions(problem, network, rule, asked, directions))
+        native.regularised_zf(network)
+        if compiled and (formula, rule) == ("rzf", "all")
+        else named_start(
+            formula, network, sent_directions(problem, network, rule, asked, directions())
+        )
         for formula, rule in starts
     ]
 
@@ -98,19 +108,33 @@ def set_up(
     else:
         network, reduction = (reduce if reduced else normalise)(problem, links=every_link)
         network, beams = given.with_start(network.with_objective(goal), reduction)
-        each = closed_forms(problem, network, starts, given.streams) if beams is None else [beams]
-        finish = partial(ChunkSolution.of, reduction=reduction, backend=backend, objective=goal)
+        each = (
+            closed_forms(problem, network, starts, given.streams, backend)
+            if beams is None
+            else [beams]
+        )
+        finish = partial(_lifted_in_torch, network, reduction, backend)
     network = network.with_objective(goal)
     if goal is not Objective.SUM:
-        spare = eigenbeams(network) if adds_streams else None
-        scores, each = None, [activate_every_ue(network, beams, spare) for beams in each]
+        scores, each = None, [activate_every_ue(network, beams, adds_streams) for beams in each]
     runs = [
-        SolverState.starting_at(network, beams)
+        SolverState.starting_at(network, beams, backend)
         if scores is None
         else SolverState.scoring(network, beams, scores[:, place])
         for place, beams in enumerate(each)
     ]
     return SetUp(network, runs, finish, reduction)
+
+
+def _lifted_in_torch(
+    network: Network, reduction: Reduction, backend: str, run: SolverState
+) -> ChunkSolution:
+    solution = ChunkSolution.of(run, reduction, backend, network.objective)
+    if backend == "torch":
+        return solution
+    return solution._replace(
+        rates=measured(run.on(network), run.beams, backend).rates * BITS_PER_NAT
+    )
 
 
 def _lifted(call: native.CompiledProblem, out: Tensor | None, run: SolverState) -> ChunkSolution:

@@ -10,7 +10,7 @@ from .. import native
 from ..core.acceleration import StepControl, accelerated_iteration
 from ..core.budgets import PRICE_STEP
 from ..core.iterates import Incumbent, Iterates, Memory, choose
-from ..core.iteration import UpdateRule, exact_iteration, screening_iteration
+from ..core.iteration import Balance, UpdateRule, balance, exact_iteration, screening_iteration
 from ..core.network import Network
 from ..core.objectives import Objective
 from ..core.reception import receive
@@ -24,6 +24,11 @@ Stepper = Callable[[Network, Tensor, Memory, int], Iterates]
 def wmmse_stepper(rule: UpdateRule, backend: str) -> Stepper:
     """The WMMSE iteration on a backend."""
     return partial(_steps, native.advance if backend == "native" else _advance, rule)
+
+
+def measured(network: Network, beams: Tensor, backend: str) -> Balance:
+    """The `balance` of the beams, on a backend."""
+    return (native.balance if backend == "native" else balance)(network, beams)
 
 
 def _steps(

@@ -79,7 +79,7 @@ def _round(
     if network.samples.allocations == 1:
         return best
     other = with_prices(network, found.beams, found.duals.budget_prices)
-    merged = SolverState.starting_at(network, better_by_subband(network, beams, other))
+    merged = SolverState.starting_at(network, better_by_subband(network, beams, other), backend)
     return better_of(
         best, iterate_until(network, merged, wmmse_stepper(ACCELERATED, backend), PLAN.final)
     )

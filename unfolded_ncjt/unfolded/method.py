@@ -149,7 +149,7 @@ class Unfolded(WithObjective):
             problem, given.start, "single" if single else "double"
         )
         model, steps = packed(self.model, self.plan, single), self.starts * len(self.plan.steps)
-        if beams is None and network.samples.share_streams:
+        if beams is None and network.samples.subband > 1:
             with torch.no_grad():
                 beams = start_of(self.model, network)
         found, rates = native.unroll(model, steps, network, beams)

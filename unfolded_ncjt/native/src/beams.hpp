@@ -2,6 +2,15 @@
 #pragma once
 #include "network.hpp"
 
+// Some adjacent numbers of one sample.
+struct Values {
+  Real* data;
+  Index count;
+
+  template <class T>
+  Values(T* first, Index items) : data((Real*)first), count(items * (sizeof(T) / sizeof(Real))) {}
+};
+
 struct Beams {
   const Network* network;
   Matrix rows;
@@ -20,6 +29,7 @@ struct Beams {
 
   Index count() const { return first_live[network->transmitters]; }
   Index count(Index tx) const { return first_live[tx + 1] - first_live[tx]; }
+  Values power_values() const { return Values(powers, network->blocks() * network->n); }
   Matrix of_link(Index link) const { return rows.from(link * network->n); }
   Rows live_rows(Index tx, Matrix matrix) const {
     return {matrix, count(tx), live + first_live[tx]};
@@ -88,25 +98,6 @@ struct Beams {
                    : gain;
       });
     }
-  }
-
-  // core.starts.unit_columns
-  void unit_columns() {
-    update_powers();
-    for (Index group = 0; group < network->groups; ++group)
-      scale(group, [](Index, Real power) { return power > TINY ? 1 / root(power) : 0; });
-  }
-
-  // core.starts.full_power, after each stream is multiplied by amplitude(row).
-  template <class Amplitude>
-  void full_power(Amplitude amplitude) {
-    for (Index group = 0; group < network->groups; ++group) {
-      scale(group, [&](Index row, Real) { return amplitude(row); });
-      const Real total = sum_over(group, powers);
-      const Real gain = total > TINY ? 1 / root(total) : 0;
-      scale(group, [=](Index, Real) { return gain; });
-    }
-    update_powers();
   }
 
   void assign(const Beams& other) {

@@ -4,7 +4,6 @@
 
 // The arrays of core.budgets.Budgets, as part of native.jobs.NetworkArrays.
 struct BudgetArrays {
-  Index aps, places;  // I and J
   const Index *members, *group_of_transmitter, *group_of_ap;
   const Real* limits;  // may be null
   const Real* first_prices;
@@ -17,41 +16,40 @@ struct Budgets {
   const BudgetArrays& arrays;
   Network& network;
   const Index width, size;
-  const Index* members = nullptr;
   const Real *limits = nullptr, *first_prices = nullptr;
   Real *prices, *powers, *next, *gains, *totals;
 
   Budgets(const BudgetArrays& arrays, Network& network, Arena& arena)
       : arrays(arrays),
         network(network),
-        width(network.is_shared ? network.max_rank / arrays.places : 0),
-        size(arrays.aps * width) {
+        width(network.width),
+        size(network.is_shared * network.aps * width) {
     Real** const values[] = {&prices, &powers, &next, &gains};
     for (Real** each : values) *each = arena.take<Real>(size);
     totals = arena.take<Real>(network.groups);
   }
 
   void load(Index index) {
-    members = arrays.members + index * network.transmitters * arrays.places;
+    network.members = arrays.members + index * network.transmitters * network.places;
     limits = arrays.limits ? arrays.limits + index * size : nullptr;
     first_prices = arrays.first_prices + index * size;
     copy(prices, arrays.prices + index * size, size);
+    for (Index place = 0; place < size; ++place) gains[place] = 1 / root(prices[place]);
+  }
+
+  // Call after `load`, once the transmitter has the channels of its APs.
+  void apply_first_prices(Index tx, Workspace& space) const {
+    for (Index v = 0; v < network.vectors(tx); ++v) network.inverse_prices_of(tx)[v] = splat(1);
+    network.scale_directions(tx, gather(tx, gains, space));
   }
 
   void save(Index index) const { copy(arrays.prices + index * size, prices, size); }
-
-  // The number of a transmitter's directions that belong to an AP.
-  Index rank(Index tx) const {
-    Index count = 0;
-    while (count < arrays.places && members[tx * arrays.places + count] < arrays.aps) ++count;
-    return count * width;
-  }
 
   // Calls visit(r, place) for each direction r of a transmitter, and its place among the APs'.
   template <class Visit>
   INLINE void each_direction(Index tx, Visit visit) const {
     for (Index r = 0, j = 0; r < network.ranks[tx]; ++j)
-      for (Index d = 0; d < width; ++d) visit(r++, members[tx * arrays.places + j] * width + d);
+      for (Index d = 0; d < width; ++d) visit(r++, network.member(tx, j) * width + d);
   }
 
   // core.transmitters.Transmitters.gather, for one transmitter and into the workspace.
@@ -162,7 +160,7 @@ struct Budgets {
   // core.budgets.Budgets.normalised, on `next`.
   void normalised() {
     clear(totals, network.groups);
-    for (Index ap = 0; ap < arrays.aps; ++ap) {
+    for (Index ap = 0; ap < network.aps; ++ap) {
       const Real* own = next + ap * width;
       Real least = own[0], above = 0;
       for (Index d = 1; d < width; ++d) least = min(least, own[d]);
@@ -170,7 +168,7 @@ struct Budgets {
         above += limits[ap * width + d] * (own[d] - least);
       totals[arrays.group_of_ap[ap]] += least + above;
     }
-    for (Index ap = 0; ap < arrays.aps; ++ap) {
+    for (Index ap = 0; ap < network.aps; ++ap) {
       const Real total = max(totals[arrays.group_of_ap[ap]], TINY);
       for (Index d = 0; d < width; ++d) next[ap * width + d] /= total;
     }

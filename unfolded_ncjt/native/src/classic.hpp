@@ -25,7 +25,7 @@ struct AdvanceJob {
   Real* ue_multipliers;  // in and out, for a fair objective
   Scalar* best_beams;    // in and out: the incumbent, or null if none is kept
   Real* best_scores;
-  Real* measured;  // if not null, no iteration runs, and `benefit_and_cost` fills it
+  Real* measured;  // if not null, no iteration runs, and `balance` fills it
 };
 
 struct ClassicSolver {
@@ -48,7 +48,7 @@ struct ClassicSolver {
     if (samples.is_stopped()) return;
     if (!job.previous && !job.measured) feasible(samples, beams);
     receive(samples, beams);
-    if (job.measured) return benefit_and_cost();
+    if (job.measured) return balance();
     if (guarded && !job.previous) assign(samples, previous, beams);
     if (job.best_beams && samples.is_shared() && !job.previous) {
       assign(samples, incumbent, beams);
@@ -120,18 +120,23 @@ struct ClassicSolver {
     return job.best_scores[first];
   }
 
-  // core.iteration.benefit_and_cost, as one row of numbers.
-  void benefit_and_cost() {
+  // core.iteration.balance, as one row of numbers for each sample.
+  void balance() {
     update_receivers(samples);
     price_streams(samples, beams);
     samples.each([this](Sample& s) {
-      Real* row = job.measured + (first + s.number) * (s.network.ues + 2);
-      row[0] = row[1] = 0;
+      const Reception& reception = s.reception;
+      const Index ues = s.network.ues;
+      Real* row = job.measured + (first + s.number) * (3 + 2 * ues);
+      clear(row, 3);
       for (Index group = 0; group < s.network.groups; ++group) {
-        row[0] += s.reception.of_groups[group].benefit;
-        row[1] += s.reception.of_groups[group].interference_cost;
+        row[0] += reception.of_groups[group].benefit;
+        row[1] += reception.of_groups[group].interference_cost;
       }
-      copy(row + 2, (Real*)s.reception.rates, s.network.ues);
+      for (Index g = 0; g < s.network.strips; ++g)
+        row[2] += sum(reception.error_leakage[g] * reception.price_traces[g]);
+      copy(row + 3, (Real*)reception.rates, ues);
+      copy(row + 3 + ues, (Real*)reception.error_leakage, ues);
     });
     samples.finish();
   }

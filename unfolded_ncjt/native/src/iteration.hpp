@@ -33,6 +33,38 @@ inline void fit_budget(Samples& samples, Beams* beams, Real full_above = 1) {
   fit_budget(samples, beams, [=](const Sample&, Index) { return full_above; });
 }
 
+// core.starts.unit_columns
+inline void unit_columns(Samples& samples, Beams* beams) {
+  samples.each([=](Sample& s) { beams[s.number].update_powers(); });
+  samples.over_draws([=](Sample& s) { return beams[s.number].power_values(); });
+  samples.each([=](Sample& s) {
+    for (Index group = 0; group < s.network.groups; ++group)
+      beams[s.number].scale(group,
+                            [](Index, Real power) { return power > TINY ? 1 / root(power) : 0; });
+  });
+}
+
+// core.starts.full_power, after each stream is multiplied by amplitude(sample, row).
+template <class Amplitude>
+void full_power(Samples& samples, Beams* beams, Amplitude amplitude) {
+  samples.each([=](Sample& s) {
+    Beams& own = beams[s.number];
+    for (Index group = 0; group < s.network.groups; ++group) {
+      own.scale(group, [&](Index row, Real) { return amplitude(s, row); });
+      own.totals[group] = own.sum_over(group, own.powers);
+    }
+  });
+  samples.over_draws([=](Sample& s) { return Values(beams[s.number].totals, s.network.groups); });
+  samples.each([=](Sample& s) {
+    Beams& own = beams[s.number];
+    for (Index group = 0; group < s.network.groups; ++group) {
+      const Real gain = own.totals[group] > TINY ? 1 / root(own.totals[group]) : 0;
+      own.scale(group, [=](Index, Real) { return gain; });
+    }
+    own.update_powers();
+  });
+}
+
 inline void mean_rates(Samples& samples) {
   samples.mean([](Sample& s) { return Values(s.reception.rates, s.network.strips); });
 }
@@ -140,8 +172,7 @@ inline void select_streams(Samples& samples, Beams* beams, bool aligned) {
     samples.each([=](Sample& s) { align_streams(s.updater, beams[s.number]); });
   }
   samples.each([=](Sample& s) { score_streams(s.updater, beams[s.number]); });
-  samples.over_stream(
-      [=](Sample& s) { return Values(beams[s.number].powers, s.network.blocks() * s.network.n); });
+  samples.over_stream([=](Sample& s) { return beams[s.number].power_values(); });
   samples.each([=](Sample& s) {
     if (aligned) drop_rounding(beams[s.number]);
     best_streams(beams[s.number]);

@@ -4,8 +4,8 @@
 
 // native.jobs.NetworkArrays: those of core.network.Network, contiguous and with the batch first.
 struct NetworkArrays {
-  const Scalar* channels;
-  const Real *weights, *errors;  // the errors may be null
+  const Scalar* channels;        // those of the APs
+  const Real *weights, *errors;  // the errors are the APs' too, and may be null
   const Index* limits;
   const bool* serving;
   const bool* sending;  // the slots [B, K, L] that have a stream in any sample it spans, or null
@@ -14,17 +14,19 @@ struct NetworkArrays {
   // Keeps only the links that have a stream in `beams`, unless that is null.
   void load(Index index, const Scalar* beams, Sample& sample) const {
     Network& network = sample.network;
-    Budgets& shared = sample.budgets;
     const Index count = network.transmitters;
     const Index ues = network.ues;
     const Index link_size = network.n * network.max_rank;
-    if (network.is_shared) shared.load(index);
+    if (network.is_shared) sample.budgets.load(index);
     network.set_groups(network.is_shared ? budgets.group_of_transmitter + index * count : nullptr);
     network.has_errors = errors;
-    network.each_transmitter([&](Index tx, Workspace&) {
-      const Index rank = network.is_shared ? shared.rank(tx) : network.max_rank;
-      load_channels(tx, rank, channels + (index * count + tx) * ues * link_size, network);
-      if (errors) load_errors(tx, (index * count + tx) * ues, network);
+    for (Index ap = 0; errors && ap < network.aps; ++ap)
+      network.set_lanes(network.ap_errors + ap * network.strips, 0,
+                        [&](Index k) { return errors[(index * network.aps + ap) * ues + k]; });
+    const Scalar* own = channels + index * network.aps * network.receivers * network.width;
+    network.each_transmitter([&](Index tx, Workspace& space) {
+      load_channels(tx, own, network);
+      if (network.is_shared) sample.budgets.apply_first_prices(tx, space);
     });
     network.set_lanes(network.weights, 0, [&](Index k) { return weights[index * ues + k]; });
     network.set_lanes(network.limits, 1, [&](Index k) { return limits[index * ues + k]; });
@@ -40,27 +42,23 @@ struct NetworkArrays {
     sample.scorer.reset();
   }
 
-  static void load_channels(Index tx, Index rank, const Scalar* entries, Network& network) {
+  // Puts the transmitter's APs side by side.
+  static void load_channels(Index tx, const Scalar* of_aps, Network& network) {
+    const Index width = network.width, places = network.places_used(tx), rank = places * width;
     bool triangular = rank == network.receivers;
     for (Index k = 0; k < network.ues; ++k)
-      for (Index a = 0; a < network.n; ++a, entries += network.max_rank) {
+      for (Index a = 0; a < network.n; ++a) {
         const Index p = a * network.ues + k;
         const Matrix row = network.adjoint(tx).from(p);
         row.store(0, (rank - 1) / LANES, Pack{});
-        for (Index r = 0; r < rank; ++r) row.set(0, r, conj(entries[r]));
+        for (Index j = 0; j < places; ++j) {
+          const Scalar* entries =
+              of_aps + (network.member(tx, j) * network.receivers + k * network.n + a) * width;
+          for (Index d = 0; d < width; ++d) row.set(0, j * width + d, conj(entries[d]));
+        }
         for (Index r = p + 1; triangular && r < rank; ++r)
-          triangular = entries[r].re == 0 && entries[r].im == 0;
+          triangular = row.at(0, r).re == 0 && row.at(0, r).im == 0;
       }
     network.finish_transmitter(tx, rank, triangular);
-  }
-
-  void load_errors(Index tx, Index first, Network& network) const {
-    if (!network.is_shared)
-      return network.set_lanes(network.errors + tx * network.strips, 0,
-                               [&](Index k) { return errors[first + k]; });
-    for (Index r = 0; r < network.ranks[tx]; ++r)
-      network.set_lanes(network.errors_at(tx, r), 0,
-                        [&](Index k) { return errors[(first + k) * network.max_rank + r]; });
-    network.mean_error(tx);
   }
 };

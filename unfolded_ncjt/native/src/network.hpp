@@ -23,6 +23,7 @@
 // The sizes B, T, K, N, M, R, L and G, which every structure of native.jobs begins with.
 struct Sizes {
   Index networks, transmitters, ues, n, antennas, rank, per_ue, groups;
+  Index aps, places;                  // I, and the most APs of a transmitter
   Index is_shared;                    // whether the budgets are; see core.budgets
   Index samples, subband, hardening;  // see core.samples; each network has `samples` rows
 
@@ -68,6 +69,7 @@ struct Workspace {
 // core.network.Network, for one sample at a time.
 struct Network {
   const Index transmitters, ues, n, receivers, max_rank, strips, per_ue, groups;
+  const Index aps, places, width;  // `width` is the number of directions of an AP
   const bool is_shared, has_samples, has_subbands, hardening;
   Team& team;
   Workspace* own;  // that of the thread which works on this sample
@@ -80,9 +82,10 @@ struct Network {
   Link* links;
   Index *link_of, *place_of;  // of each row of beams; see `of_stream`
   Vector *weights, *limits;
-  Vector* errors;  // in `strips` vectors for each transmitter
-  Vector*
-      direction_errors;  // likewise for each direction if `is_shared`, and `errors` is their mean
+  const Index* members = nullptr;  // the APs in the `places` of each transmitter, if `is_shared`
+  Vector* ap_errors;               // in `strips` vectors for each AP
+  Vector* errors;                  // likewise for each transmitter, as a mean over its directions
+  Vector* inverse_prices;          // of each direction of each transmitter, if `is_shared`
   bool has_errors = false;
 
   Network(Sizes s, Team& team, Workspace& own, Arena& arena)
@@ -94,6 +97,9 @@ struct Network {
         strips(s.strips()),
         per_ue(s.per_ue),
         groups(s.groups),
+        aps(s.aps),
+        places(s.places),
+        width(s.rank / s.places),
         is_shared(s.is_shared),
         has_samples(s.samples > 1),
         has_subbands(s.subband > 1),
@@ -112,8 +118,9 @@ struct Network {
     place_of = arena.take<Index>(most_rows());
     weights = arena.take<Vector>(strips);
     limits = arena.take<Vector>(strips);
-    errors = arena.take<Vector>(transmitters * strips);
-    direction_errors = arena.take<Vector>(is_shared * transmitters * max_rank * strips);
+    ap_errors = arena.take<Vector>(aps * strips);
+    errors = is_shared ? arena.take<Vector>(transmitters * strips) : ap_errors;
+    inverse_prices = arena.take<Vector>(is_shared * transmitters * vectors_for(max_rank));
     group_of = arena.take<Index>(transmitters);
     first_transmitter = arena.take<Index>(groups + 1);
     if (first_transmitter && !is_shared) set_groups(nullptr);
@@ -151,9 +158,15 @@ struct Network {
   }
   // Whether its system is smaller among the receive antennas; see core.quadratic.
   bool is_wide(Index tx) const { return is_shared && !has_subbands && ranks[tx] > receivers; }
-  Vector* errors_at(Index tx, Index r) const {
-    return direction_errors + (tx * max_rank + r) * strips;
+  Index member(Index tx, Index place) const {
+    return is_shared ? members[tx * places + place] : tx;
   }
+  Index places_used(Index tx) const {
+    Index count = 0;
+    while (count < places && member(tx, count) < aps) ++count;
+    return count;
+  }
+  Vector* inverse_prices_of(Index tx) const { return inverse_prices + tx * vectors_for(max_rank); }
   Matrix new_beams(Arena& arena) const { return Matrix::in(arena, most_rows(), max_rank); }
   Small new_blocks(Arena& arena) const { return Small::in(arena, strips * per_ue, n); }
   Vector* new_stream_values(Arena& arena) const { return arena.take<Vector>(strips * per_ue * n); }
@@ -178,20 +191,21 @@ struct Network {
   // Multiplies the channels by an amplitude for each direction.
   void scale_directions(Index tx, const Vector* amplitudes) const {
     for (Index p = 0; p < receivers; ++p) adjoint(tx).scale(p, vectors(tx), amplitudes);
-    for (Index r = 0; r < ranks[tx]; ++r) {
-      const Real amplitude = lane(amplitudes, r);
-      transposed(tx).scale(r, n * strips, amplitude);
-      for (Index g = 0; has_errors && g < strips; ++g) errors_at(tx, r)[g] *= amplitude * amplitude;
-    }
-    if (has_errors) mean_error(tx);
+    for (Index r = 0; r < ranks[tx]; ++r) transposed(tx).scale(r, n * strips, lane(amplitudes, r));
+    for (Index v = 0; v < vectors(tx); ++v)
+      inverse_prices_of(tx)[v] *= amplitudes[v] * amplitudes[v];
+    const Real share = 1 / Real(max<Index>(ranks[tx], 1));
+    if (has_errors) weighted_error(tx, [=](Index) { return share; }, errors + tx * strips);
   }
 
-  // core.network.Network.mean_error, into `errors`.
-  void mean_error(Index tx) const {
-    for (Index g = 0; g < strips; ++g) {
-      Vector total = {};
-      for (Index r = 0; r < ranks[tx]; ++r) total += errors_at(tx, r)[g];
-      errors[tx * strips + g] = total / Real(max<Index>(ranks[tx], 1));
+  // Adds up the errors of a transmitter's directions r, each times share(r), for every UE.
+  template <class Share>
+  INLINE void weighted_error(Index tx, Share share, Vector* out) const {
+    clear(out, strips);
+    for (Index r = 0, j = 0; r < ranks[tx]; ++j) {
+      Real total = 0;
+      for (Index d = 0; d < width; ++d, ++r) total += share(r) * lane(inverse_prices_of(tx), r);
+      for (Index g = 0; g < strips; ++g) out[g] += ap_errors[member(tx, j) * strips + g] * total;
     }
   }
 
@@ -243,11 +257,11 @@ struct Network {
     }
   }
 
-  // core.quadratic.error_cost of one direction. All are alike unless the budgets are shared.
-  Real error_cost(Index tx, Index r, const Vector* price_traces) const {
-    const Vector* own = is_shared ? errors_at(tx, r) : errors + tx * strips;
+  // core.quadratic.error_cost of one AP, before any price.
+  Real error_cost(Index ap, const Vector* price_traces) const {
     Vector cost = {};
-    for (Index g = 0; has_errors && g < strips; ++g) cost += own[g] * price_traces[g];
+    for (Index g = 0; has_errors && g < strips; ++g)
+      cost += ap_errors[ap * strips + g] * price_traces[g];
     return sum(cost);
   }
 

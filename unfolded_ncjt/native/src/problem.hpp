@@ -30,7 +30,6 @@ struct ProblemJob {
 
 // The networks may have samples, if no stream spans several.
 struct ProblemSolver {
-  static constexpr Model NO_MODEL = {};
   static constexpr BudgetArrays NOT_SHARED = {};
   const ProblemJob& job;
   Samples samples;
@@ -59,19 +58,16 @@ struct ProblemSolver {
   void solve(Index index) {
     first = index * samples.total;
     samples.each([this](Sample& s) { set_up(s); });
-    samples.finish();
-    bool declined = false;
-    for (Index f = 0; f < samples.total; ++f) declined |= job.declined[first + f];
-    for (Index f = 0; f < samples.total; ++f) job.declined[first + f] = declined;
-    if (declined || samples.is_stopped()) return;
+    if (samples.is_stopped() || (samples.total == 1 && job.declined[first])) return;
+    if (job.task != LIFT) link_modes(samples, closed_forms);
     if (job.task == UNFOLD) {
-      if (job.given) {
-        start(job.starts[0]);
+      start(job.starts[0], job.model->shaping);
+      if (job.given)
         samples.each([this](Sample& s) {
           best_streams(beams[s.number]);
           beams[s.number].update_powers();
         });
-      }
+      if (is_declined()) return;
       return finish(unfolded.run_schedule(beams, job.history + first * (job.model->depth + 1)));
     }
     if constexpr (!SINGLE) without_model();
@@ -81,7 +77,7 @@ struct ProblemSolver {
   void without_model() {
     if (job.task == LIFT) beams->load(job.beams, first);
     for (Index s = 0; s < job.start_count; ++s) {
-      start(job.starts[s]);
+      start(job.starts[s], NEUTRAL);
       receive(samples, beams);
       job.history[first * job.start_count + s] = samples[0].scorer.score();
       if (job.task == SET_UP) beams->save(job.beams, s * job.sizes.networks + first);
@@ -93,23 +89,26 @@ struct ProblemSolver {
       finish(beams);
   }
 
-  // A model's own start is formed here too, while the sample is in the cache.
+  // One of several samples goes on though it is declined, so that the others need not wait for it.
   void set_up(Sample& s) const {
     Reduction& reduction = reductions[s.number];
-    ClosedForms& forms = closed_forms[s.number];
     reduction.normalise(first + s.number);
     job.declined[reduction.index] = job.checks_precision && !reduction.suits_single_precision();
-    if (job.declined[reduction.index]) return;
+    if (samples.total == 1 && job.declined[first]) return;
     reduction.reduce();
-    if (samples.is_stopped()) return;
     s.scorer.reset();
-    if (job.task != LIFT) forms.link_modes();
-    if (job.task != UNFOLD || job.given) return;
-    forms.choose_streams(ALL_STREAMS, nullptr);
-    forms.regularised_zf(job.model->shaping, beams[s.number]);
   }
 
-  void start(Start how) {
+  // Declines all samples if one is.
+  bool is_declined() {
+    samples.finish();
+    bool declined = false;
+    for (Index f = 0; f < samples.total; ++f) declined |= job.declined[first + f];
+    for (Index f = 0; f < samples.total; ++f) job.declined[first + f] = declined;
+    return declined || samples.is_stopped();
+  }
+
+  void start(Start how, const Shaping& shaping) {
     if (how.formula == GIVEN) {
       samples.each([this](Sample& s) {
         const Reduction& reduction = reductions[s.number];
@@ -118,16 +117,23 @@ struct ProblemSolver {
       });
       return fit_budget(samples, beams);
     }
+    if (how.formula == REGULARISED_ZF)
+      return regularised_zf(samples, closed_forms, shaping, how.stream_rule, job.asked_streams,
+                            beams);
     if constexpr (!SINGLE) {
       ClosedForms& forms = *closed_forms;
+      const bool is_local = how.formula >= LOCAL_RZF;
       forms.choose_streams(how.stream_rule, job.asked_streams);
-      if (how.formula == REGULARISED_ZF) return forms.regularised_zf(NEUTRAL, *beams);
-      if (how.formula >= LOCAL_RZF)
-        return forms.local_mmse(how.formula == LOCAL_MMSE, job.uplink_power, job.power_exponent,
-                                *beams);
-      forms.eigenbeams(*beams);
+      if (is_local)
+        forms.local_mmse(how.formula == LOCAL_MMSE, job.uplink_power, job.power_exponent, *beams);
+      else
+        forms.match(*beams);
+      unit_columns(samples, beams);
       if (how.formula == LOCAL_EZF && !forms.local_ezf(*beams)) job.declined[first] = true;
-      beams->full_power([](Index) { return Real(1); });
+      full_power(samples, beams, [&](const Sample& s, Index row) {
+        return is_local ? s.network.of_link(forms.of_aps, s.network.links[s.network.link_of[row]])
+                        : 1;
+      });
     }
   }
 

@@ -96,13 +96,11 @@ struct Reception {
   }
 
   void weigh_errors(Index s, Index tx, const Beams& beams) const {
-    Vector* errors = stream_errors + s * network.strips;
-    const Real power = max(network.of_stream(beams.powers, beams.live[s]), LEAST_NORMAL);
-    clear(errors, network.strips);
-    for (Index r = 0; r < network.ranks[tx]; ++r) {
-      const Real share = norm(beams.rows.at(beams.live[s], r)) / power;
-      for (Index g = 0; g < network.strips; ++g) errors[g] += network.errors_at(tx, r)[g] * share;
-    }
+    const Index row = beams.live[s];
+    const Real inverse = 1 / max(network.of_stream(beams.powers, row), LEAST_NORMAL);
+    network.weighted_error(
+        tx, [=, rows = beams.rows](Index r) { return norm(rows.at(row, r)) * inverse; },
+        stream_errors + s * network.strips);
   }
 
   // core.reception.Signals.scaled

@@ -25,15 +25,6 @@ struct Sample {
         updater(network, reception, arena) {}
 };
 
-// Some adjacent numbers of one sample.
-struct Values {
-  Real* data;
-  Index count;
-
-  template <class T>
-  Values(T* first, Index items) : data((Real*)first), count(items * (sizeof(T) / sizeof(Real))) {}
-};
-
 // core.samples.Samples, with the samples themselves.
 //
 // A long network does not fit in the cache. So `each` only queues its step, and a sample goes

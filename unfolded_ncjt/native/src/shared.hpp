@@ -9,9 +9,9 @@ struct UnrollJob {
   Sizes sizes;
   NetworkArrays network;
   Index objective;
-  const Model* model;
-  const Scalar* given;  // beams to begin with; null for the plain start of each sample
+  const Model* model;  // null for no more than `regularised_zf`
   Scalar* beams;
+  const Scalar* given;  // beams to begin with, or null for the model's start
   double *rates, *history;
 };
 
@@ -27,30 +27,28 @@ struct UnrollSolver {
         samples(job.sizes, job.network.budgets, job.objective, team, own, arena),
         closed_forms(arena.make(samples.total,
                                 [&](Index f) { return ClosedForms(samples[f], nullptr, arena); })),
-        unfolded(*job.model, samples, closed_forms, arena),
+        unfolded(job.model ? *job.model : NO_MODEL, samples, closed_forms, arena),
         beams(samples.new_beams(arena)) {}
 
   void solve(Index index) {
     const Index first = index * samples.total;
     samples.each([this, first](Sample& s) { job.network.load(first + s.number, nullptr, s); });
-    samples.each([this, first](Sample& s) {
-      start(first + s.number, closed_forms[s.number], beams[s.number]);
-    });
+    link_modes(samples, closed_forms);
+    if (job.given)
+      samples.each([this, first](Sample& s) { beams[s.number].load(job.given, first + s.number); });
+    else
+      regularised_zf(samples, closed_forms, job.model ? job.model->shaping : NEUTRAL, ALL_STREAMS,
+                     nullptr, beams);
     if (samples.is_stopped()) return;
-    const Beams* answer =
-        unfolded.run_schedule(beams, job.history + first * (job.model->depth + 1));
+    const Beams* answer = beams;
+    if (job.model) {
+      answer = unfolded.run_schedule(beams, job.history + first * (job.model->depth + 1));
+      save_rates(samples, job.rates + first * job.sizes.ues);
+    }
     samples.each([this, first, answer](Sample& s) {
       answer[s.number].save(job.beams, first + s.number);
       if (s.network.is_shared) s.budgets.save(first + s.number);
     });
-    save_rates(samples, job.rates + first * job.sizes.ues);
     samples.finish();
-  }
-
-  void start(Index row, ClosedForms& forms, Beams& out) const {
-    forms.link_modes();
-    if (job.given) return out.load(job.given, row);
-    forms.choose_streams(ALL_STREAMS, nullptr);
-    forms.regularised_zf(job.model->shaping, out);
   }
 };

@@ -2,8 +2,8 @@
 // baselines.local_mmse and unfolded.starts.
 #pragma once
 #include "eigen.hpp"
+#include "iteration.hpp"
 #include "reduction.hpp"
-#include "samples.hpp"
 
 // These are in the order of native.jobs.FORMULAS and native.jobs.STREAM_RULES.
 enum Formula : Index { GIVEN, MATCHED, LOCAL_EZF, REGULARISED_ZF, LOCAL_RZF, LOCAL_MMSE };
@@ -38,9 +38,8 @@ struct ClosedForms {
     for (Vector** each : values) *each = network.new_stream_values(arena);
   }
 
-  // core.starts.link_modes, with each mode's gain and each link's.
-  void link_modes() {
-    const Index n = network.n;
+  // Puts each link's F F^H in the updater's `grams`.
+  void form_grams() {
     const Small grams = updater.grams;
     has_gains = false;
     grams.zero(network.blocks());
@@ -50,6 +49,12 @@ struct ClosedForms {
         network.overlaps(link, network.adjoint(link), network.adjoint(link), grams);
       });
     });
+  }
+
+  // Finds the `modes` of those, with each mode's gain and each link's.
+  void decompose() {
+    const Index n = network.n;
+    const Small grams = updater.grams;
     network.each(network.blocks(), [&](Index b, Workspace&) {
       link_gains[b] = grams[b].trace();
       principal_axes(grams[b], modes[b]);
@@ -116,13 +121,12 @@ struct ClosedForms {
     }
   }
 
-  // core.starts.eigenbeams, of the streams that were chosen.
-  void eigenbeams(Beams& beams) const {
+  // The matched beams of the streams that were chosen.
+  void match(Beams& beams) const {
     for (Index l = 0; l < network.link_count; ++l) {
       const Link& link = network.links[l];
       network.combine(link, network.adjoint(link), updater.mixings, beams.of_link(l));
     }
-    beams.unit_columns();
   }
 
   // core.starts.local_ezf, from the eigenbeams in `beams`. Returns whether they were of full rank.
@@ -152,9 +156,9 @@ struct ClosedForms {
     return !failed;
   }
 
-  // core.starts.steered: the unit beams (Q + ridge(ap, tr Q) I)^-1 F^H mixings, for the prices and
-  // the interference discount that are set. Q counts the errors if it `has_errors`, but tr Q does
-  // not.
+  // core.starts.steered, before any scaling: (Q + ridge(ap, tr Q) I)^-1 F^H mixings, for the prices
+  // and the interference discount that are set. Q counts the errors if it `has_errors`, but tr Q
+  // does not.
   template <class Ridge>
   void steered(Beams& beams, bool has_errors, Ridge ridge) const {
     network.each_transmitter([&](Index ap, Workspace& space) {
@@ -164,12 +168,10 @@ struct ClosedForms {
       updater.form_steering(ap, nullptr, shift > TINY ? shift : 1, space);
     });
     updater.mix_steering(nullptr, beams);
-    beams.unit_columns();
   }
 
-  // core.starts.regularised_zf if the shaping is NEUTRAL, and otherwise
-  // unfolded.starts.plain_start.
-  void regularised_zf(const Shaping& shaping, Beams& beams) {
+  // The directions of `regularised_zf`. It leaves each stream's amplitude in `preferences`.
+  void steer_modes(const Shaping& shaping, Beams& beams) {
     const Index n = network.n;
     Real senders = 0;
     for (Index b = 0; b < network.blocks(); ++b) of_aps[b] = splat(1);
@@ -195,7 +197,6 @@ struct ClosedForms {
     steered(beams, true, [&](Index, Real size) {
       return Real(shaping.loading * (noise_term + shaping.ridge_share * size));
     });
-    beams.full_power([&](Index row) { return network.of_stream(preferences, row); });
   }
 
   // Sets a strip's prices by the shaping, and leaves each stream's amplitude in `preferences`.
@@ -235,8 +236,8 @@ struct ClosedForms {
     reception.price_traces[g] = price.trace();
   }
 
-  // The beams of baselines.local_mmse.Rzf, or with `everyone` those of L-MMSE. An `uplink_power` of
-  // 0 stands for the default.
+  // The directions of baselines.local_mmse.Rzf, or with `everyone` those of L-MMSE. It leaves each
+  // link's amplitude in `of_aps`. An `uplink_power` of 0 stands for the default.
   void local_mmse(bool everyone, double uplink_power, double exponent, Beams& beams) {
     const Index strips = network.strips;
     const Index* ue_antennas = reduction->problem.ue_antennas;
@@ -276,7 +277,26 @@ struct ClosedForms {
             updater.discount[ap * strips + g] * network.errors[ap * strips + g] * network.limits[g];
       return max<Real>(LEAST_MULTIPLIER * size, 1) + sum(through_errors);
     });
-    beams.full_power(
-        [&](Index row) { return network.of_link(of_aps, network.links[network.link_of[row]]); });
   }
 };
+
+// core.starts.link_modes. In a subband, only the gains are of use.
+inline void link_modes(Samples& samples, ClosedForms* forms) {
+  samples.each([=](Sample& s) { forms[s.number].form_grams(); });
+  samples.over_stream([](Sample& s) { return of_blocks(s, s.updater.grams); });
+  samples.each([=](Sample& s) { forms[s.number].decompose(); });
+}
+
+// core.starts.regularised_zf if the shaping is NEUTRAL, and otherwise unfolded.starts.plain_start.
+// It needs `link_modes`, and takes no subbands.
+inline void regularised_zf(Samples& samples, ClosedForms* forms, const Shaping& shaping, Index rule,
+                           const Index* asked, Beams* beams) {
+  samples.each([=, &shaping](Sample& s) {
+    forms[s.number].choose_streams(rule, asked);
+    forms[s.number].steer_modes(shaping, beams[s.number]);
+  });
+  unit_columns(samples, beams);
+  full_power(samples, beams, [=](const Sample& s, Index row) {
+    return s.network.of_stream(forms[s.number].preferences, row);
+  });
+}

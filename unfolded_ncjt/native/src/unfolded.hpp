@@ -20,6 +20,8 @@ struct Model {
   Shaping shaping;
 };
 
+constexpr Model NO_MODEL = {};
+
 // One of unfolded.unrolling.Candidates.
 struct Candidate {
   Iterate iterate;
@@ -73,9 +75,6 @@ struct Unfolded {
   // `history` has a row for each sample.
   const Beams* run_schedule(const Beams* plain, double* history) {
     Index count = model.steps[0].starts;
-    samples.over_stream([this](Sample& s) {
-      return Values(closed_forms[s.number].link_gains, s.network.blocks());
-    });
     if (samples.is_shared())
       copy(start_prices, samples.finish().budgets.prices, samples[0].budgets.size);
     for (Index r = 0; r < count; ++r) initial(candidates[r], r, plain);
@@ -162,22 +161,16 @@ struct Unfolded {
       return s.network.of_link(closed_forms[s.number].link_gains, s.network.links[l]);
     };
     const double* depths = model.start_rows + 4 * number;
-    samples.each([=](Sample& s) {
-      for (Index group = 0; group < s.network.groups; ++group)
-        beams[s.number].scale(group, [&](Index row, Real) {
-          return amplitude(gain_of(s, s.network.link_of[row]), depths[1]);
-        });
-      beams[s.number].update_totals();
+    full_power(samples, beams, [=](const Sample& s, Index row) {
+      return amplitude(gain_of(s, s.network.link_of[row]), depths[1]);
     });
-    samples.over_draws([=](Sample& s) { return Values(beams[s.number].totals, s.network.groups); });
     samples.each([=](Sample& s) {
       for (Index group = 0; group < s.network.groups; ++group) {
         const Range links = s.network.links_of_group(group);
-        const Real total = beams[s.number].totals[group];
         double gain = 0;
         for (Index l = links.from; l < links.to; ++l) gain += gain_of(s, l);
-        const Real factor = total > TINY ? amplitude(gain, depths[0]) / root(total) : 0;
-        beams[s.number].scale(group, [=](Index, Real) { return factor; });
+        beams[s.number].scale(
+            group, [factor = amplitude(gain, depths[0])](Index, Real) { return factor; });
       }
     });
   }
@@ -228,9 +221,7 @@ struct Unfolded {
     Beams* beams = candidate.iterate.beams;
     varied(plain, candidate.number, start);
     assign(samples, beams, candidate.incumbent);
-    samples.over_draws([=](Sample& s) {
-      return Values(beams[s.number].powers, s.network.blocks() * s.network.n);
-    });
+    samples.over_draws([=](Sample& s) { return beams[s.number].power_values(); });
     samples.each([beams, start = start](Sample& s) {
       const Network& network = s.network;
       for (Index row = 0; row < network.rows(); ++row) {

@@ -98,15 +98,24 @@ struct Updater {
 
   // Adds the cost of errors to Q, or for a wide transmitter puts it in `diagonal`. Returns its sum.
   Real add_errors(Index tx, Workspace& space) const {
-    Real cost = network.error_cost(tx, 0, reception.price_traces), total = 0;
-    for (Index r = 0; r < network.ranks[tx]; ++r) {
-      if (network.is_shared) total += cost = network.error_cost(tx, r, reception.price_traces);
-      if (network.is_wide(tx))
-        lane(space.diagonal, r) = cost;
-      else
-        space.quadratic.row(r)[r] += cost;
+    if (!network.is_shared) {
+      const Real cost = network.error_cost(tx, reception.price_traces);
+      for (Index r = 0; r < network.ranks[tx]; ++r) space.quadratic.row(r)[r] += cost;
+      return cost * Real(network.max_rank);
     }
-    return network.is_shared ? total : cost * Real(network.max_rank);
+    Real total = 0;
+    for (Index r = 0, j = 0; r < network.ranks[tx]; ++j) {
+      const Real of_ap = network.error_cost(network.member(tx, j), reception.price_traces);
+      for (Index d = 0; d < network.width; ++d, ++r) {
+        const Real cost = of_ap * lane(network.inverse_prices_of(tx), r);
+        total += cost;
+        if (network.is_wide(tx))
+          lane(space.diagonal, r) = cost;
+        else
+          space.quadratic.row(r)[r] += cost;
+      }
+    }
+    return total;
   }
 
   // core.multiplier.least_multiplier
