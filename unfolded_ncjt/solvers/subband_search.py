@@ -5,6 +5,8 @@ weights and multipliers the subbands do not affect each other, so each can take 
 answers. Muting other UEs in each subband also lets UEs begin to take turns.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -18,11 +20,11 @@ from ..core.repricing import with_prices
 from ..core.updates import fit_budget, stream_powers, with_marginal_weights
 from ..support.progress import report
 from .loop import SolverState, better_of, iterate_until
-from .search import Perturbations, Plan, settled
+from .search import MUTING_DB, Perturbations, Plan, settled
 from .steps import wmmse_stepper
 
 ACCELERATED = UpdateRule.ACCELERATED
-PLAN = Plan(1, 0, (ACCELERATED, ACCELERATED), warmup=14, settling=10, final=10, rounds=8)
+PLAN = Plan(1, 0, (ACCELERATED, ACCELERATED), warmup=14, settling=10, final=10, rounds=7)
 PATIENCE = 3
 """A search ends after so many idle rounds in a row."""
 LEAST_ROUND_GAIN = 2e-3
@@ -36,29 +38,54 @@ def search_subbands(
     generator: torch.Generator,
     backend: str,
 ) -> Iterates:
-    """As `search.search`. The first round mutes nobody, and only switches streams on again."""
+    """As `search.search`. The first rounds are those of `turn_counts`, and the rest are random."""
     samples, idle = network.samples, torch.zeros_like(score)
     run = SolverState.scoring(network, beams, score)
-    for number in range(PLAN.rounds):
+    turns = turn_counts(network)
+    for number in range(rounds := len(turns) + PLAN.rounds):
         active = (idle < PATIENCE).nonzero()[:, 0]
         if len(active) == 0:
             break
-        report(stage=f"search, round {number + 1} of at most {PLAN.rounds}")
+        report(stage=f"search, round {number + 1} of at most {rounds}")
         drawn = Perturbations.draw(
             samples.allocations, 0, network.links.groups, beams.shape[1], generator
         )
-        muting = drawn.muting if number else torch.ones_like(drawn.muting)
-        drawn = drawn._replace(redrawn=torch.zeros_like(drawn.redrawn), muting=muting)
+        drawn = drawn._replace(redrawn=torch.zeros_like(drawn.redrawn))
+        if number < len(turns):
+            drawn = _in_turns(drawn, turns[number])
         perturbations = Perturbations(
             *(samples.in_every_network(x.to(beams.device), len(active)) for x in drawn)
         )
         part, old = run.on(network).take(active), run.score[active]
         found = _round(part, run.beams[active], old, start[active], perturbations, backend)
         gain = found.score / old.clamp(min=DOUBLE.tiny) - 1
-        idle[active] = (idle[active] + 1) * (gain <= LEAST_ROUND_GAIN)
+        idle[active] = (idle[active] + (number >= len(turns))) * (gain <= LEAST_ROUND_GAIN)
         run = run.moved(active, Iterates(found.beams, (), found.history, found.duals))
         run = run.logged(active, found.score[:, None])
     return Iterates(run.beams, (), run.score[:, None], run.duals)
+
+
+def turn_counts(network: Network) -> list[int]:
+    """In how many turns the first rounds serve the UEs. One turn only switches streams on again.
+
+    A fair objective also tries two turns, and as many as there are UEs for each AP antenna.
+    """
+    if network.ue_multipliers is None:
+        return [1]
+    _, aps, ues, _, rank = network.link_channels.of_aps.shape
+    most = min(ues, network.samples.allocations)
+    return sorted({min(count, most) for count in (1, 2, math.ceil(ues / (aps * rank)))})
+
+
+def _in_turns(drawn: Perturbations, turns: int) -> Perturbations:
+    """Mute each UE in all but every `turns`-th subband. With several turns, all start anew."""
+    subbands, ues = (torch.arange(size, device="cpu") for size in drawn.muting.shape)
+    muted = (subbands[:, None] - ues) % turns > 0
+    return drawn._replace(
+        redrawn=torch.full_like(drawn.redrawn, turns > 1),
+        backoff=torch.ones_like(drawn.backoff),
+        muting=10 ** (-MUTING_DB / 20 * muted.double()),
+    )
 
 
 def _round(
