@@ -74,7 +74,8 @@ def against_snr(name: str, column: str, symbol: str) -> Callable[..., dict[str, 
 def sweep(**sizes: tuple[int, ...]) -> list[Scenario]:
     """Return the paper's scenario at each SNR, for each value of one size."""
     ((name, values),) = sizes.items()
-    return [replace(Scenario(snr_db=snr), **{name: value}) for value in values for snr in SNRS_DB]
+    changes: list[dict[str, Any]] = [{name: value} for value in values]
+    return [replace(Scenario(snr_db=snr), **change) for change in changes for snr in SNRS_DB]
 
 
 def _sca_figures(rows: list[Row]) -> dict[str, list[Panel]]:
