@@ -14,7 +14,7 @@ Compare the book's precoders with designs for its own hardening bound.
 # its rate is the *hardening bound*, which we take over draws of the fading.
 #
 # To be quick, we keep the book's density on a quarter of its area. Set ``FULL_SIZE`` to get its 100
-# APs, 40 UEs and 10 pilots on a square kilometre, which takes minutes for each network. More
+# APs, 40 UEs and 10 pilots on a square kilometre, which takes a minute or more per network. More
 # ``networks`` give smoother curves.
 
 import matplotlib.pyplot as plt
