@@ -170,6 +170,7 @@ class RwmmseLsa(WmmseMethod):
             else:
                 with torch.no_grad():
                     among = needs_search(run.on(network), run.beams, run.score, run.score, backend)
+                among |= random_starts(network) > 0
             run = self.searched(network, run, among, self.generator(0), backend)
         run = self.finished(network, run, backend)
         for number in range(1, self.restarts + 1):

@@ -50,9 +50,10 @@ def search_subbands(
         drawn = Perturbations.draw(
             samples.allocations, 0, network.links.groups, beams.shape[1], generator
         )
-        drawn = drawn._replace(redrawn=torch.zeros_like(drawn.redrawn))
         if number < len(turns):
             drawn = _in_turns(drawn, turns[number])
+        elif (number - len(turns)) % 2 == 0:  # muting alone gains more often
+            drawn = drawn._replace(redrawn=torch.zeros_like(drawn.redrawn))
         perturbations = Perturbations(
             *(samples.in_every_network(x.to(beams.device), len(active)) for x in drawn)
         )
