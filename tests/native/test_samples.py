@@ -9,7 +9,7 @@ from unfolded_ncjt.native import threads
 from both_paths import assert_both_paths_agree
 from common import random_model, small
 
-GRAPH = random_model(4, "graph", width=19, tied=True)
+GRAPH = random_model(4, "graph", width=19, tied=True, general=True)
 RUNS = {
     "plain": ("wmmse", {"max_iterations": 4}),
     "accelerated": ("rwmmse", {"max_iterations": 8, "accelerate": True, "start": "rzf"}),

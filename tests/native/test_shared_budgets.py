@@ -14,7 +14,7 @@ from unfolded_ncjt.solvers.steps import wmmse_stepper
 from both_paths import assert_both_paths_agree
 from common import random_model, small
 
-GRAPH = random_model(4, "graph", width=19, tied=True)
+GRAPH = random_model(4, "graph", width=19, tied=True, general=True)
 RUNS = {
     "plain": ("wmmse", {"max_iterations": 7}),
     "accelerated": ("rwmmse", {"max_iterations": 12, "accelerate": True}),

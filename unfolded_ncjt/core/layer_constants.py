@@ -9,6 +9,8 @@ LARGEST_MEMORY = 16.0
 """The cap on a controller's memory, which bounds its recurrence for any depth and weights."""
 WIDER = 1e4
 """The features for extreme SNRs reach this many times further than the usual ones."""
+SAMPLE_FLOOR = 1e-5
+"""It is added to a value and to its mean over the samples, so that their ratio stays smooth."""
 
 STRIDE_LOGIT = 3.0
 """The logit of the untrained stride, θ ≈ 0.95."""

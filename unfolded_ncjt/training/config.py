@@ -55,7 +55,7 @@ def _path_text(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-ARCHITECTURE = ("layers", "learn", "multiplier", "select_after", "width", "tied")
+ARCHITECTURE = ("layers", "learn", "multiplier", "select_after", "width", "tied", "general")
 """The settings that build the library's model."""
 SYNTHETIC = (
     *("aps", "ues", "ap_antennas", "ue_antennas", "cluster_size", "snr_db", "spread"),
@@ -70,12 +70,14 @@ SAMPLES_AND_SQUARE = (
     *("wrap_around", "serve_by_pilot"),
 )
 """The settings of samples and of the book's square. A run stores only those that are set."""
+OF_GENERAL_MODELS = ("general", "depth")
+"""A run stores these too only where they are set."""
 PER_KIND = (
     *SYNTHETIC,
     *GROUPS_AND_LIMITS,
     *("subband", "bound"),
     *("crowded_share", "square_share", "pilot_power", "estimated_share"),
-    *("batch_size", "objective", "precision"),
+    *("batch_size", "objective", "precision", "depth"),
 )
 """The settings that an entry of `mixture` may change."""
 Integer = Annotated[int, BeforeValidator(_not_a_bool)]
@@ -112,6 +114,8 @@ class TrainingConfig(BaseModel):
             the way through).
         width: the number of hidden units of a controller (default: 32).
         tied: whether the layers share one graph controller (default: false).
+        general: whether a graph model also sees the features of shared budgets and of samples.
+            It may be added to a `checkpoint` (default: false).
 
     These describe the synthetic networks, which are drawn afresh at each step. A range is one
     value, or its low and its high end. The networks of one step have the same size.
@@ -138,7 +142,7 @@ class TrainingConfig(BaseModel):
             its strongest UE on each pilot, in place of `cluster_size` (default: false).
         mixture: a list of kinds of step, in YAML or Python only. Each has a relative `share` of the
             steps, and may change the settings from `aps` to `bound`, and `objective`,
-            `batch_size` and `precision` (default: none).
+            `batch_size`, `depth` and `precision` (default: none).
 
     With `pilots` or `nmse`, the model sees estimates and is scored on the true channels. With both,
     each gets half of those steps. The `true_channels` of a file have the same effect.
@@ -200,6 +204,8 @@ class TrainingConfig(BaseModel):
         weight_decay: the optimiser's weight decay (default: 0).
         gradient_clip: the largest norm of a step's gradient (default: 0.05).
         layer_loss: the weight of the mean loss of the earlier layers (default: 0.05).
+        depth: the number of layers that every step runs, in place of the model's own and of the
+            next three shares. It is meant for an entry of `mixture` (default: none).
         shallow_share: the share of the steps that leave layers out. With the next two shares it may
             add up to at most 1 (default: 0).
         steady_share: the share of the steps that train the steady layer, which runs beyond the
@@ -234,6 +240,7 @@ class TrainingConfig(BaseModel):
     select_after: Count | None = None
     width: Count = 32
     tied: bool = False
+    general: bool = False
 
     aps: Counts = (1, 16)
     ues: Counts = (2, 24)
@@ -278,6 +285,7 @@ class TrainingConfig(BaseModel):
     weight_decay: Number = Field(0.0, ge=0)
     gradient_clip: Number = Field(0.05, gt=0)
     layer_loss: Number = Field(0.05, ge=0)
+    depth: Count | None = Field(None, le=1000)
     shallow_share: Share = 0.0
     steady_share: Share = 0.0
     starts_share: Share = 0.0
@@ -340,9 +348,11 @@ class TrainingConfig(BaseModel):
             )
 
     def unused_settings(self) -> set[str]:
-        """Return those of `GROUPS_AND_LIMITS` and `SAMPLES_AND_SQUARE` that change nothing."""
+        """Return those settings that change nothing, of the ones that release 0.2 lacks."""
         unset = {name for name in GROUPS_AND_LIMITS if getattr(self, name) is None}
-        unset |= {name for name in SAMPLES_AND_SQUARE if not getattr(self, name)}
+        unset |= {
+            name for name in (*SAMPLES_AND_SQUARE, *OF_GENERAL_MODELS) if not getattr(self, name)
+        }
         return unset | {"coherent"} if self.coherent is False and self.channels is None else unset
 
     def kinds(self) -> list[tuple[float, "TrainingConfig"]]:

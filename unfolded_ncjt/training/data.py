@@ -27,11 +27,12 @@ TRAINING, VALIDATION = 0, 1
 
 
 class Batch(NamedTuple):
-    """Networks, with the objective and the precision that their entry of `mixture` gives them."""
+    """Networks, with the settings that their entry of `mixture` gives them."""
 
     problem: Problem
     objective: str
     precision: str
+    depth: int | None = None
 
 
 def automatic_batch(
@@ -136,7 +137,7 @@ class Synthetic:
         problem = _with_stated_groups_and_limits(problem, kind)
         # A generator of their own leaves the networks the same with groups and limits as without.
         problem = _with_drawn_groups_and_limits(problem, kind, generator.spawn(1)[0])
-        return Batch(problem, kind.objective, kind.precision)
+        return Batch(problem, kind.objective, kind.precision, kind.depth)
 
     def _draw(
         self, config: TrainingConfig, generator: np.random.Generator, networks: int | None
@@ -226,7 +227,7 @@ class FromFile:
             problem = problem.replace(
                 subband=_drawn_subband(self.config, problem.samples, generator)
             )
-        return Batch(problem, self.config.objective, self.config.precision)
+        return Batch(problem, self.config.objective, self.config.precision, self.config.depth)
 
 
 Source = Synthetic | FromFile

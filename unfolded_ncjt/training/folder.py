@@ -18,7 +18,13 @@ from ..support.atomic import make_folder, replacing
 from ..support.checks import InputError
 from ..support.damage import reporting_damage
 from ..support.formats import require_readable_version
-from .config import GROUPS_AND_LIMITS, SAMPLES_AND_SQUARE, TrainingConfig, read_settings
+from .config import (
+    GROUPS_AND_LIMITS,
+    OF_GENERAL_MODELS,
+    SAMPLES_AND_SQUARE,
+    TrainingConfig,
+    read_settings,
+)
 
 FORMAT_VERSION = 5
 """Version 1 has no run.json, and ran with the batches of a CPU."""
@@ -33,7 +39,7 @@ OLD_SETTINGS: dict[str, Any] = {
     "nmse": None,
 }
 OLD_SETTINGS |= dict.fromkeys((*GROUPS_AND_LIMITS, *SAMPLES_AND_SQUARE))
-OLD_SETTINGS |= {"wrap_around": False, "serve_by_pilot": False}
+OLD_SETTINGS |= {"wrap_around": False, "serve_by_pilot": False, "general": False, "depth": None}
 """The values that a run implies by leaving them out.
 
 `precision` is stored from version 2, and the next three from 3. The rest are stored where they are
@@ -100,7 +106,9 @@ class RunFolder:
         names = {name.replace("-", "_") for part in parts for name in part}
         names |= stated_fields(problem).keys()
         version = PLAIN_VERSION if names.isdisjoint(GROUPS_AND_LIMITS) else GROUPS_VERSION
-        if has_sample_axis(problem) or not names.isdisjoint((*SAMPLES_AND_SQUARE, "wideband")):
+        if has_sample_axis(problem) or not names.isdisjoint(
+            (*SAMPLES_AND_SQUARE, *OF_GENERAL_MODELS, "wideband")
+        ):
             version = FORMAT_VERSION
         with replacing(self.record_file) as scratch:
             contents = {"format_version": version} | asdict(record)

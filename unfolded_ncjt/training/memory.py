@@ -18,12 +18,12 @@ from ..support.memory import graph_bytes
 from ..unfolded.model import UnfoldedModel
 
 
-def step_bytes(model: nn.Module, problem: Problem, precision: str) -> int:
+def step_bytes(model: nn.Module, problem: Problem, precision: str, depth: int | None = None) -> int:
     """Estimate the peak of a step on this batch. The graph of a user's own model is not known."""
     needed = network_bytes(problem) // 2
     if isinstance(model, UnfoldedModel):
         of_layer = _layer_bytes(problem, model.architecture.width, precision)
-        layers = len(model.layers) + FINAL_UPDATES * shares_budgets(problem)
+        layers = (depth or len(model.layers)) + FINAL_UPDATES * shares_budgets(problem)
         needed += layers * problem.samples * of_layer
     return len(problem) * needed
 

@@ -4,6 +4,7 @@ Each mode calls `callback` on its first state and after each layer that the loss
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -27,8 +28,10 @@ OUTDATED_SHARE = 0.35
 COMPARED_STARTS = 4
 
 
-def choose_mode(config: TrainingConfig) -> TrainingMode:
-    """Draw a mode from torch's generator, with the shares of the config."""
+def choose_mode(config: TrainingConfig, depth: int | None = None) -> TrainingMode:
+    """Draw a mode from torch's generator with the shares of the config, unless given a `depth`."""
+    if depth is not None:
+        return partial(standard, depth=depth)
     shares = {
         shallow: config.shallow_share,
         steady: config.steady_share,
@@ -41,9 +44,11 @@ def choose_mode(config: TrainingConfig) -> TrainingMode:
     return standard
 
 
-def standard(model: UnfoldedModel, network: Network, callback: Callback) -> None:
-    """Run all the model's layers once."""
-    unroll(model, network, schedule_of(model), callback)
+def standard(
+    model: UnfoldedModel, network: Network, callback: Callback, depth: int | None = None
+) -> None:
+    """Run all the model's layers once, or as many as `depth`."""
+    unroll(model, network, schedule_of(model, depth), callback)
 
 
 def shallow(model: UnfoldedModel, network: Network, callback: Callback) -> None:

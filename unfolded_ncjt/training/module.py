@@ -98,12 +98,12 @@ class Training(lightning.LightningModule):
 
     @in_full_precision
     def training_step(self, batch: Batch, _: int) -> Tensor:
-        problem, objective, precision = batch
+        problem, objective, precision, depth = batch
         precision = self.config.precision if precision == "auto" else precision
-        self._require_memory(problem, precision)
+        self._require_memory(problem, precision, depth)
         key = self.config.seed, TRAINING, self.next_batch, self.global_rank
         with seeded(self.device, *key), counting_failures() as failures:
-            mode = choose_mode(self.config)
+            mode = choose_mode(self.config, depth)
             rates = rates_by_layer(self.model, problem, precision, objective, mode)
         self.failures = self.failures + failures.count
         self.next_batch += 1
@@ -126,9 +126,9 @@ class Training(lightning.LightningModule):
         """Return the user's own loss if there is one, and else that of the objective."""
         return LOSSES[objective] if self.loss is LOSSES[self.config.objective] else self.loss
 
-    def _require_memory(self, problem: Problem, precision: str) -> None:
+    def _require_memory(self, problem: Problem, precision: str, depth: int | None) -> None:
         """Linux may kill a process rather than fail an allocation, so ask before the step."""
-        needed = step_bytes(self.model, problem, precision)
+        needed = step_bytes(self.model, problem, precision, depth)
         advice = "lower batch_size" + ", or use fewer samples" * (problem.samples > 1)
         require_memory(f"a step on {problem}", needed, self.device, advice)
 
@@ -190,7 +190,7 @@ class Training(lightning.LightningModule):
     def reference_score(self) -> float:
         """Return the mean score of `rwmmse-lsa` on the validation set."""
         scores = []
-        for problem, objective, _ in self.validation:
+        for problem, objective, *_ in self.validation:
             problem = with_fields(problem, weights=counted_weights(problem, objective))
             precoders = solve(problem, objective=objective).precoders
             delivered = unchecked_rates(as_scored(problem), precoders)
@@ -206,7 +206,7 @@ class Training(lightning.LightningModule):
         with evaluating(model), seeded(device, VALIDATION):
             if not self.best and not has_standard_forward(model):
                 warn_if_infeasible(model, problems, self.config.objective)
-            for problem, (_, objective, _) in zip(problems, self.validation, strict=True):
+            for problem, (_, objective, *_) in zip(problems, self.validation, strict=True):
                 rates = rates_by_layer(model, problem, "double", objective)
                 weights = counted_weights(problem, objective)
                 losses.append(self.loss_for(objective)(rates[-1], weights).flatten())

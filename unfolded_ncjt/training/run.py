@@ -20,7 +20,7 @@ from ..support.memory import is_out_of_memory, keep_freed_memory
 from ..support.settings import in_full_precision, standard_settings
 from ..support.torch_files import load_weights_only
 from ..unfolded.checkpoints import load_model
-from ..unfolded.model import UnfoldedModel, is_standard
+from ..unfolded.model import UnfoldedModel, generalised, is_standard
 from .config import ARCHITECTURE, TrainingConfig, read_settings
 from .data import GPU_BATCH_SCALE, FromFile, source_for
 from .devices import report_devices, uses_gpu
@@ -224,6 +224,8 @@ def _initial_model(config: TrainingConfig, given: nn.Module | None) -> nn.Module
         model = given if config.checkpoint is None else load_model(config.checkpoint, into=given)
     elif config.checkpoint is not None:
         model = load_model(config.checkpoint)
+        if config.general and isinstance(model, UnfoldedModel):
+            model = generalised(model)
     else:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(config.seed)

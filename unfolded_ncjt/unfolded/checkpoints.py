@@ -20,11 +20,11 @@ from .migration import migrate_weights
 from .model import Architecture, UnfoldedModel, has_standard_layers, is_standard
 
 FORMAT = "unfolded-ncjt checkpoint"
-FORMAT_VERSION = 3
-"""The version written for learn="graph". Any other model is still written as version 1.
+FORMAT_VERSION = 4
+"""A model is written in the first version that can hold it, which for any graph model is 3.
 
 Version 2 added graph controllers and `tied`. Version 3 renames two parameters and stores a tied
-controller once; see `migration`.
+controller once; see `migration`. Version 4 adds `general`.
 """
 WEIGHTS_FORMAT = "unfolded-ncjt weights"
 """A module of the user's own. The file holds its `state_dict`, and never its code."""
@@ -52,7 +52,10 @@ def pack(model: nn.Module, training: dict[str, Any] | None = None) -> dict[str, 
 
 def _standard_head(model: UnfoldedModel) -> dict[str, Any]:
     architecture = dataclasses.asdict(model.architecture)
-    version = FORMAT_VERSION if architecture["learn"] == "graph" else 1
+    version = FORMAT_VERSION
+    if not architecture["general"]:
+        version = 3 if architecture["learn"] == "graph" else 1
+        del architecture["general"]
     if version == 1:
         del architecture["tied"]
     return {"format": FORMAT, "format_version": version, "architecture": architecture}

@@ -15,10 +15,11 @@ from torch import Tensor, nn
 from .. import native
 from .checkpoints import is_frozen
 from .features import GRAPH_FEATURES, GRAPH_SCALES, SCALES
+from .general_features import GENERAL_FEATURES, GENERAL_SCALES
 from .layer import exponents_of
-from .model import UnfoldedModel, is_standard, steady_layer
+from .model import UnfoldedModel, is_standard, shaping_of, steady_layer
 from .schedule import Schedule
-from .starts import NEUTRAL, Shaping, initial_start_table, start_rows
+from .starts import NEUTRAL, initial_start_table, start_rows
 
 PADDING = 16
 """Widths are padded to a multiple of this, as controller.hpp expects."""
@@ -36,20 +37,24 @@ def is_compilable(model: UnfoldedModel) -> bool:
     return unhooked and is_standard(model)
 
 
-def packed(model: UnfoldedModel, plan: Schedule, single: bool) -> native.Model:
+def packed(
+    model: UnfoldedModel, plan: Schedule, single: bool, traits: tuple[bool, ...]
+) -> native.Model:
     """Pack a model. Only frozen ones are cached, since a user's may have changed meanwhile."""
     if not is_frozen(model):
-        return _pack(model, plan, single)
+        return _pack(model, plan, single, traits)
     cached = _cache.setdefault(model, {})
-    if (found := cached.get((plan, single))) is None:
+    if (found := cached.get((plan, single, traits))) is None:
         if len(cached) >= CACHE_SIZE:
             cached.clear()
-        found = cached[plan, single] = _pack(model, plan, single)
+        found = cached[plan, single, traits] = _pack(model, plan, single, traits)
     return found
 
 
 @torch.no_grad()
-def _pack(model: UnfoldedModel, plan: Schedule, single: bool) -> native.Model:
+def _pack(
+    model: UnfoldedModel, plan: Schedule, single: bool, traits: tuple[bool, ...]
+) -> native.Model:
     shape, dtype = model.architecture, torch.float32 if single else torch.float64
     width = -(-shape.width // PADDING) * PADDING if shape.learn in ("features", "graph") else 0
     pieces: dict[Any, Tensor] = {}
@@ -70,11 +75,13 @@ def _pack(model: UnfoldedModel, plan: Schedule, single: bool) -> native.Model:
     steps = torch.tensor([*plan.steps, (0, 1, plan.ends_selected, 0)], device="cpu")
     # torch aligns what it allocates to whole vectors.
     parameters = torch.cat([*pieces.values()]).to(dtype)
-    scales = torch.tensor([*(SCALES | GRAPH_SCALES).values()], dtype=dtype, device="cpu")
+    scales = torch.tensor(
+        [*(SCALES | GRAPH_SCALES | GENERAL_SCALES).values()], dtype=dtype, device="cpu"
+    )
     table = initial_start_table() if model.start_table is None else model.start_table
     numbers = torch.arange(plan.steps[0].starts, device="cpu")
     rows = start_rows(table.to("cpu", torch.float64), numbers)
-    shaping = NEUTRAL if model.shaping is None else Shaping.of(model.shaping.double())
+    shaping = shaping_of(model, rows.new_tensor(traits), rows) or NEUTRAL
     loading = 1 if model.log_loading is None else model.log_loading.double().exp()
     described = native.Model(
         (width, shape.multiplier == "exact", len(plan.steps)),
@@ -107,6 +114,7 @@ def _of_layer(layer: Any, width: int) -> Tensor:
 
 
 def _of_controller(controller: nn.Module | None, width: int) -> Tensor:
-    shapes = {"embed": (GRAPH_FEATURES, width)} | dict.fromkeys(SQUARE_MATRICES, (width, width))
+    shapes = {"embed": (GRAPH_FEATURES, width), "embed_general": (GENERAL_FEATURES, width)}
+    shapes |= dict.fromkeys(SQUARE_MATRICES, (width, width))
     shapes["output"] = width, PADDING
     return torch.cat([_padded(_weight(controller, name), *size) for name, size in shapes.items()])

@@ -9,6 +9,7 @@ from ..core.layer_constants import LARGEST_MEMORY, OUTPUT_BOUND
 from ..core.precision import rounding
 from ..support.checks import InputError
 from .features import FEATURES, GRAPH_FEATURES, Observation, ap_means
+from .general_features import GENERAL_FEATURES
 
 
 class Steps(NamedTuple):
@@ -162,9 +163,10 @@ class GraphController(nn.Module):
     interfere with it, and a stream from its victims, the UEs that it interferes with. It fades
     where that cost is small beside the cost of the UE's noise, or beside the stream's own benefit.
     With the added weights at zero this is `Controller`, which is how the compiled path runs that.
+    A `general` one also embeds the `general_features`, where a problem has them.
     """
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, general: bool = False) -> None:
         super().__init__()
         self.embed = Linear(GRAPH_FEATURES, width)
         self.own = Linear(width, width)
@@ -175,12 +177,17 @@ class GraphController(nn.Module):
         self.recall = Linear(width, width, bias=False)
         self.output = Linear(width, GRAPH_OUTPUTS, bias=False)
         nn.init.zeros_(self.output.weight)
+        self.embed_general = Linear(GENERAL_FEATURES, width, bias=False) if general else None
+        if self.embed_general is not None:
+            nn.init.zeros_(self.embed_general.weight)
 
     def forward(
         self, features: Tensor, observed: Observation, stage: Tensor, memory: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """The outputs [B, K, L, N, GRAPH_OUTPUTS], and the memory [B, K, L, N, width]."""
-        hidden = self.embed(features) + stage.to(features)
+        hidden = self.embed(features[..., :GRAPH_FEATURES]) + stage.to(features)
+        if self.embed_general is not None and features.shape[-1] > GRAPH_FEATURES:
+            hidden = hidden + self.embed_general(features[..., GRAPH_FEATURES:])
         if memory is not None:
             hidden = hidden + self.recall(memory.clamp(max=LARGEST_MEMORY))
         hidden = hidden.relu()

@@ -162,7 +162,7 @@ def link_gains(network: Network) -> Tensor:
 
 def features(network: Network, reception: Reception, observed: Observation) -> Tensor:
     """The input [B, K, L, N, FEATURES] of a controller, each roughly centred and of unit size."""
-    return _on_log_scale(_ratios(network, reception.sample_rates(), reception, observed), observed)
+    return on_log_scale(_ratios(network, reception.sample_rates(), reception, observed), observed)
 
 
 def graph_features(
@@ -193,7 +193,7 @@ def graph_features(
     }
     ratios |= _error_ratios(network, observed, gain / antennas + ratio_floor)
     ratios |= _fairness_ratios(network.ue_multipliers, weights, network.samples.mean(rates))
-    logs = _on_log_scale(ratios, observed)
+    logs = on_log_scale(ratios, observed)
     return torch.cat([logs, conditions[:, None, None, None].expand(*logs.shape[:-1], -1)], -1)
 
 
@@ -254,11 +254,11 @@ def _fairness_ratios(ue_multipliers: Tensor | None, weights: Tensor, rates: Tens
     }
 
 
-def _on_log_scale(ratios: Ratios, observed: Observation) -> Tensor:
-    """The ratios are stacked first, so that each operation serves all of them in one call."""
+def on_log_scale(ratios: Ratios, observed: Observation, scales: Tensor = _SCALES) -> Tensor:
+    """Turn ratios into features. They are stacked first, so that one call serves them all."""
     sides = zip(*ratios.values(), strict=True)
     above, below = (torch.stack([x.expand_as(observed.power) for x in side], -1) for side in sides)
     stacked = above / below
-    floor, slope, offset = _SCALES.to(stacked, non_blocking=True)[:, : len(ratios)]
+    floor, slope, offset = scales.to(stacked, non_blocking=True)[:, : len(ratios)]
     # Held within [0, 1e6], a feature is bounded, and so is its slope.
     return torch.addcmul(offset / 3, slope / 3, (stacked.clamp(0, 1e6) + floor).log())

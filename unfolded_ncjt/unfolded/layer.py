@@ -25,6 +25,7 @@ from ..core.updates import (
 )
 from .controller import GRAPH_OUTPUTS, OUTPUTS, GraphController, Steps, run_controller, to_steps
 from .features import Observation, features, graph_features, observe
+from .general_features import general_features
 
 
 class Iterate(NamedTuple):
@@ -129,6 +130,9 @@ class Layer(nn.Module):
         if self.stage is not None and self.controller is not None:
             move = 0 * observed.power if previous is None else stream_powers(beams - previous)
             inputs = graph_features(network, state.reception, observed, weights, move, conditions)
+            if self.controller.embed_general is not None and not network.has_own_budgets:
+                further = general_features(network, beams, state.reception, observed)
+                inputs = torch.cat([inputs, further], -1)
             outputs, memory = self.controller(inputs, observed, self.stage, state.iterate.memory)
         elif self.controller is not None:
             inputs = features(network, state.reception, observed)

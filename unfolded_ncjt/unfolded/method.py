@@ -23,6 +23,7 @@ from ..support.checks import InputError, extremes, require_choice, require_count
 from ..support.derivatives import is_followed
 from .checkpoints import frozen_model
 from .compiled import is_compilable, packed
+from .general_features import traits_of
 from .model import UnfoldedModel, reduce_for_objective, require_depth, schedule_of, start_of, unroll
 from .schedule import Schedule
 
@@ -127,7 +128,7 @@ class Unfolded(WithObjective):
         def run(
             part: Problem, options: NetworkOptions, single: bool
         ) -> tuple[ChunkSolution, Tensor]:
-            model = packed(self.model, self.plan, single)
+            model = packed(self.model, self.plan, single, traits_of(False, samples_of(part)))
             steps, checks = self.starts * len(self.plan.steps), single and self.precision == "auto"
             compiled = native.CompiledProblem(part, self.goal, given=options.start)
             answer = compiled.unfold(model, steps, options.out, single, checks)
@@ -148,7 +149,11 @@ class Unfolded(WithObjective):
         network, reduction, beams = self.set_up(
             problem, given.start, "single" if single else "double"
         )
-        model, steps = packed(self.model, self.plan, single), self.starts * len(self.plan.steps)
+        traits = traits_of(network.budgets is not None, network.samples)
+        model, steps = (
+            packed(self.model, self.plan, single, traits),
+            self.starts * len(self.plan.steps),
+        )
         if beams is None and network.samples.subband > 1:
             with torch.no_grad():
                 beams = start_of(self.model, network)

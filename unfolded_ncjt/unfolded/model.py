@@ -21,6 +21,7 @@ from ..support.checks import InputError, few_values, require_choice, require_cou
 from ..support.memory import keep_freed_memory
 from ..support.settings import in_full_precision
 from .controller import Controller, GraphController
+from .general_features import TRAITS, network_traits
 from .layer import Layer
 from .migration import migrate_weights
 from .schedule import Schedule, schedule
@@ -43,13 +44,15 @@ class Architecture:
     select_after: int
     width: int
     tied: bool = False
+    general: bool = False
 
     def __post_init__(self) -> None:
         require_choice("value of learn", self.learn, LEARNED)
         require_choice("multiplier", self.multiplier, MULTIPLIERS)
-        require_flag("tied", self.tied)
-        if self.tied and self.learn != "graph":
-            raise InputError(f'tied needs learn="graph", not {self.learn!r}')
+        for name in ("tied", "general"):
+            require_flag(name, getattr(self, name))
+            if getattr(self, name) and self.learn != "graph":
+                raise InputError(f'{name} needs learn="graph", not {self.learn!r}')
         limits = {"layers": MAX_LAYERS, "select_after": self.layers, "width": MAX_WIDTH}
         for name, most in limits.items():
             value = getattr(self, name)
@@ -87,6 +90,10 @@ class UnfoldedModel(nn.Module):
         width: The number of hidden units of a controller, at most 1024.
         tied: Whether the layers share one controller, which each tells how far along they are.
             It needs `learn="graph"`.
+        general: Whether the controllers also see what coherent groups, antenna limits and samples
+            add: the load and the price of a stream's budgets, and how its sample compares with the
+            others. The start then learns a shift for each of them. It needs `learn="graph"`. Every
+            model runs on such problems, with or without it.
         controller: A class or function that makes a controller of your own, in place of
             `Controller(width)`. It is called once for each layer, without arguments, and needs
             `learn="features"`. See `Controller` for what the module takes and returns.
@@ -101,20 +108,24 @@ class UnfoldedModel(nn.Module):
         width: int = 32,
         *,
         tied: bool = False,
+        general: bool = False,
         controller: Callable[[], nn.Module] | None = None,
     ) -> None:
         super().__init__()
         require_count("layers", layers, 1)
         if select_after is None:
             select_after = (3 * layers + 1) // 4
-        self.architecture = Architecture(layers, learn, multiplier, select_after, width, tied)
+        self.architecture = Architecture(
+            layers, learn, multiplier, select_after, width, tied, general
+        )
         if controller is not None and (learn != "features" or isinstance(controller, nn.Module)):
             raise InputError(
                 'controller needs learn="features", and must make a module: give its class or a '
                 "function, not an instance"
             )
         graph, exact = learn == "graph", multiplier == "exact"
-        make = controller or functools.partial(GraphController if graph else Controller, width)
+        standard = functools.partial(GraphController, general=general) if graph else Controller
+        make = controller or functools.partial(standard, width)
         self.log_loading = None if learn == "nothing" else nn.Parameter(torch.zeros(()))
         shared = make() if tied else None
         self.layers = nn.ModuleList(
@@ -130,6 +141,7 @@ class UnfoldedModel(nn.Module):
         self.steady = Layer(True, make(), exact, selects=False) if graph else None
         self.shaping = nn.Parameter(torch.zeros(7)) if graph else None
         self.start_table = nn.Parameter(initial_start_table().to(self.shaping)) if graph else None
+        self.shaping_shifts = nn.Parameter(torch.zeros(len(TRAITS), 7)) if general else None
 
     @in_full_precision
     def forward(
@@ -246,8 +258,26 @@ def unroll(
 def start_of(model: UnfoldedModel, network: Network) -> Tensor:
     """The model's plain start."""
     loading = 1.0 if model.log_loading is None else model.log_loading.to(network.weights).exp()
-    shaping = None if model.shaping is None else Shaping.of(model.shaping.to(network.weights))
-    return plain_start(network, loading, shaping)
+    traits = None if network.has_own_budgets else network_traits(network)
+    return plain_start(network, loading, shaping_of(model, traits, network.weights))
+
+
+def shaping_of(model: UnfoldedModel, traits: Tensor | None, like: Tensor) -> Shaping | None:
+    """How the model shapes its start for a problem with these `traits`, if it does."""
+    if model.shaping is None:
+        return None
+    learned = model.shaping.to(like)
+    if model.shaping_shifts is not None and traits is not None:
+        learned = learned + traits @ model.shaping_shifts.to(like)
+    return Shaping.of(learned)
+
+
+def generalised(model: UnfoldedModel) -> UnfoldedModel:
+    """A general model that gives the answers of this one, until it is trained further."""
+    with torch.random.fork_rng(devices=[]):
+        wider = UnfoldedModel(**asdict(model.architecture) | {"general": True})
+    wider.load_state_dict(wider.state_dict() | model.state_dict())
+    return wider
 
 
 def steady_layer(model: UnfoldedModel) -> nn.Module:

@@ -70,6 +70,18 @@ struct Budgets {
     for (Index place = 0; place < size; ++place) powers[place] /= prices[place];
   }
 
+  // Puts each direction's load in `gains`, and its first price over its price in `next`.
+  void find_loads() const {
+    for (Index first = 0; first < size; first += width) {
+      Real total = 0;
+      for (Index place = first; place < first + width; ++place) total += powers[place];
+      for (Index place = first; place < first + width; ++place) {
+        gains[place] = limits ? max(total, powers[place] / (limits[place] + RATIO_FLOOR)) : total;
+        next[place] = first_prices[place] / prices[place];
+      }
+    }
+  }
+
   // core.budgets.limiting_gains, into `gains`.
   void limiting_gains() {
     for (Index first = 0; first < size; first += width) {

@@ -153,7 +153,7 @@ struct GraphController {
       return lane(memory[live[s]], unit);
     };
     fill(hidden, rows, weights.first_bias);
-    add_product(rows, FEATURES, feature, weights.embed, hidden);
+    add_product(rows, observer.count, feature, weights.embed, hidden);
     if (has_memory) add_product(rows, width, recalled, weights.recall, hidden);
     for (Vector* unit = hidden[rows.from]; unit < hidden[rows.to]; ++unit)
       *unit = max(*unit, Vector{});

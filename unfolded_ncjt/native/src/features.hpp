@@ -1,32 +1,43 @@
 // The input of a controller. The features are numbered in the order of unfolded.features.SCALES
-// and unfolded.features.GRAPH_SCALES, and the conditions follow them.
+// and unfolded.features.GRAPH_SCALES, and the conditions follow them. Where budgets are shared,
+// those of unfolded.general_features come last.
 #pragma once
-#include "objectives.hpp"
+#include "samples.hpp"
 
-constexpr Index RATIOS = 26, CONDITIONS = 4, FEATURES = RATIOS + CONDITIONS;
+constexpr Index RATIOS = 26, CONDITIONS = 4, GRAPH_FEATURES = RATIOS + CONDITIONS;
+constexpr Index GENERAL_RATIOS = 5, TRAITS = 4, FEATURES = GRAPH_FEATURES + GENERAL_RATIOS + TRAITS;
 
 struct Observer {
   const Network& network;
   const Reception& reception;
   const Scorer& scorer;
+  const Budgets& budgets;
+  const Index count;                    // of the features that this network has
   const Real* scales;                   // each ratio's floor, slope and offset
   Vector* features;                     // FEATURES for each (block, stream)
   Vector *ue_parts, *ap_parts, *moves;  // per stream
   Vector *ap_benefit, *ap_powers, *sample_powers, *estimates, *link_errors;  // per block
 
-  Observer(const Network& network, const Reception& reception, const Scorer& scorer,
-           const Real* scales, Arena& arena)
-      : network(network), reception(reception), scorer(scorer), scales(scales) {
-    features = arena.take<Vector>(network.strips * network.per_ue * network.n * FEATURES);
-    Vector** const values[] = {&ue_parts,  &ap_parts,      &moves,     &ap_benefit,
-                               &ap_powers, &sample_powers, &estimates, &link_errors};
+  Vector *sample_benefits, *loaded, *at_first_prices;  // per block, and twice per stream
+
+  Observer(const Sample& sample, const Real* scales, Arena& arena)
+      : network(sample.network),
+        reception(sample.reception),
+        scorer(sample.scorer),
+        budgets(sample.budgets),
+        count(network.is_shared || network.has_samples ? FEATURES : GRAPH_FEATURES),
+        scales(scales) {
+    features = arena.take<Vector>(network.strips * network.per_ue * network.n * count);
+    Vector** const values[] = {&ue_parts,        &ap_parts,      &moves,          &ap_benefit,
+                               &ap_powers,       &sample_powers, &estimates,      &link_errors,
+                               &sample_benefits, &loaded,        &at_first_prices};
     for (Vector** each : values) *each = network.new_stream_values(arena);
   }
 
   // Where a stream's features begin among the lanes. They are LANES apart.
   Index first_feature(Index row) const {
     const Index place = network.place_of[row];
-    return place / LANES * FEATURES * LANES + place % LANES;
+    return place / LANES * count * LANES + place % LANES;
   }
 
   // unfolded.features.graph_features. `previous` may be null.
@@ -57,9 +68,39 @@ struct Observer {
         network.of_stream(moves, beams.live[s]) = sum(move);
       }
     }
+    if (count == FEATURES) measure_general(beams);
     const Real mean_level = scorer.objective == SUM ? 0 : scorer.mean_level();
     network.each_strip(
         [&](Index g, Workspace&) { strip_features(g, beams, link_gains, mean_level, conditions); });
+  }
+
+  // Needs the `powers` of any shared budgets.
+  void measure_general(const Beams& beams) {
+    clear(sample_benefits, network.blocks());
+    for (Index group = 0; group < network.groups; ++group) {
+      const Real benefit = reception.group_benefits(group, beams);
+      const Range links = network.links_of_group(group);
+      for (Index l = links.from; l < links.to; ++l)
+        network.of_link(sample_benefits, network.links[l]) = benefit;
+    }
+    if (!network.is_shared) return;
+    budgets.find_loads();
+    weigh_directions(beams, budgets.gains, loaded);
+    weigh_directions(beams, budgets.next, at_first_prices);
+  }
+
+  // Adds up each stream's power in each direction, times that direction's entry of `values`.
+  void weigh_directions(const Beams& beams, const Real* values, Vector* out) const {
+    clear(out, network.blocks() * network.n);
+    for (Index tx = 0; tx < network.transmitters; ++tx) {
+      const Vector* factors = budgets.gather(tx, values, *network.own);
+      for (Index s = beams.first_live[tx]; s < beams.first_live[tx + 1]; ++s) {
+        Vector total = {};
+        for (Index v = 0; v < network.vectors(tx); ++v)
+          total += norm(beams.rows.load(beams.live[s], v)) * factors[v];
+        network.of_stream(out, beams.live[s]) = sum(total);
+      }
+    }
   }
 
   void strip_features(Index g, const Beams& beams, const Vector* link_gains, Real mean_level,
@@ -72,12 +113,18 @@ struct Observer {
     const bool fair = scorer.objective != SUM;
     Vector all_shares = {}, current[FEATURES];
     auto set = [&](Index f, Vector ratio) __attribute__((noinline)) {
-      const Real* scale = scales + 3 * f;
+      const Real* scale = scales + 3 * (f < RATIOS ? f : f - CONDITIONS);
       current[f] =
           (scale[1] * logarithm(clamp(ratio, 0, Real(1e6)) + scale[0]) + scale[2]) * Real(1.0 / 3);
     };
     for (Index s = blocks.from * n; s < blocks.to * n; ++s) all_shares += reception.shares[s];
     for (Index c = 0; c < CONDITIONS; ++c) current[RATIOS + c] = splat(conditions[c]);
+    const bool is_general = count == FEATURES;
+    const bool traits[TRAITS] = {network.is_shared, network.has_samples, network.has_subbands,
+                                 network.hardening};
+    for (Index t = 0; is_general && t < TRAITS; ++t)
+      current[FEATURES - TRAITS + t] = splat(traits[t]);
+    if (is_general) set(32, reception.sample_rates[g] / (reception.rates[g] + RATIO_FLOOR));
     set(9, interference);
     set(10, weight);
     set(11, reception.sample_rates[g] / antennas);
@@ -96,6 +143,10 @@ struct Observer {
       set(15, ap_benefits);
       set(18, gain / WIDER);
       set(22, link_errors[b] / (gain + RATIO_FLOOR));
+      if (is_general) {
+        set(30, sample_powers[b] / (ap_powers[b] + RATIO_FLOOR));
+        set(31, sample_benefits[b] / ap_benefits);
+      }
       for (Index d = 0, s = b * n; d < n; ++d, ++s) {
         const Vector power = beams.powers[s];
         const Vector share = reception.shares[s];
@@ -115,9 +166,13 @@ struct Observer {
         set(20, column_inner(reception.desired[b], reception.desired[b], d) /
                     (power * link_gains[b] + RATIO_FLOOR));
         set(21, moves[s] / (power + RATIO_FLOOR));
+        if (is_general) {
+          set(33, network.is_shared ? loaded[s] / (power + RATIO_FLOOR) : ap_powers[b]);
+          set(34, network.is_shared ? power / (at_first_prices[s] + RATIO_FLOOR) : splat(1));
+        }
         ue_parts[s] = share / (all_shares + RATIO_FLOOR);
         ap_parts[s] = power / (sample_powers[b] + RATIO_FLOOR);
-        copy(features + s * FEATURES, current, FEATURES);
+        for (Index f = 0; f < count; ++f) features[s * count + f] = current[f];
       }
     }
   }

@@ -32,7 +32,7 @@ struct SampleLayer {
       : network(sample.network),
         reception(sample.reception),
         updater(sample.updater),
-        observer(network, reception, sample.scorer, scales, arena),
+        observer(sample, scales, arena),
         controller(network, reception, observer, width, arena) {
     Vector** const values[] = {&gains, &gained_powers, &weights};
     for (Vector** each : values) *each = network.new_stream_values(arena);
@@ -163,6 +163,7 @@ struct Layer {
                Iterate& iterate) {
     samples.each([](Sample& s) { s.scorer.updated_ue_multipliers(); });
     update_receivers(samples);
+    if (samples.is_shared()) measure_powers(samples, iterate.beams);
     price_streams(samples, iterate.beams);
     samples.each([this, &spec, parameters, link_gains, iterate](Sample& s) {
       control(s, spec, parameters, link_gains[s.number], iterate);
