@@ -116,9 +116,11 @@ def observe(network: Network, beams: Tensor, signals: Signals, reception: Recept
 
     At a stationary point benefit = interference cost + λ·power, which gives the estimate of λ.
     Nothing here is subtracted from the prices, so A = α N⁻¹S Uᴴ will do, without the MSE weights.
+    What is measured of a stream is a mean over the samples that it spans.
     """
     links, weights, ratio_floor = network.links, network.weights, rounding(beams).ratio_floor
-    power, desired = stream_powers(beams), reception.desired
+    over_stream, desired = links.samples.over_stream, reception.desired
+    power = links.samples.over_draws(stream_powers(beams))
     whitened, filters = filters_of(reception)
     prices = weights[..., None, None] * (whitened @ filters.mH)
     left, right = (
@@ -126,12 +128,13 @@ def observe(network: Network, beams: Tensor, signals: Signals, reception: Recept
         torch.stack([filters, whitened, filters]),
     )
     share, snr, noise = inner(left, right, 3).unflatten(3, power.shape[2:]).unbind()
-    share = share.clamp(0, 1)
+    share, snr, noise = map(over_stream, (share.clamp(0, 1), snr, noise))
     benefit = weights[..., None, None] * share
     costs_by_ue = inner(signals.leaked, prices @ signals.leaked, 2)
     noise_price = trace(prices)
     if signals.error_leakage is not None:
         costs_by_ue = costs_by_ue + signals.error_leakage * noise_price[..., None]
+    costs_by_ue, noise_price = over_stream(costs_by_ue), over_stream(noise_price)
     interference_cost = costs_by_ue.sum(1).view_as(power)
     of_links = torch.stack([benefit, interference_cost, power], 3).sum(4)
     ap_benefit, ap_cost, ap_power = links.mean_by_group(of_links).unbind(2)

@@ -12,10 +12,10 @@ struct Observer {
   const Reception& reception;
   const Scorer& scorer;
   const Budgets& budgets;
-  const Index count;                    // of the features that this network has
-  const Real* scales;                   // each ratio's floor, slope and offset
-  Vector* features;                     // FEATURES for each (block, stream)
-  Vector *ue_parts, *ap_parts, *moves;  // per stream
+  const Index count;   // of the features that this network has
+  const Real* scales;  // each ratio's floor, slope and offset
+  Vector* features;    // FEATURES for each (block, stream)
+  Vector *powers, *snrs, *noises, *ue_parts, *ap_parts, *moves;              // per stream
   Vector *ap_benefit, *ap_powers, *sample_powers, *estimates, *link_errors;  // per block
 
   Vector *sample_benefits, *loaded, *at_first_prices;  // per block, and twice per stream
@@ -28,9 +28,10 @@ struct Observer {
         count(network.is_shared || network.has_samples ? FEATURES : GRAPH_FEATURES),
         scales(scales) {
     features = arena.take<Vector>(network.strips * network.per_ue * network.n * count);
-    Vector** const values[] = {&ue_parts,        &ap_parts,      &moves,          &ap_benefit,
-                               &ap_powers,       &sample_powers, &estimates,      &link_errors,
-                               &sample_benefits, &loaded,        &at_first_prices};
+    Vector** const values[] = {&powers,        &snrs,           &noises,      &ue_parts,
+                               &ap_parts,      &moves,          &ap_benefit,  &ap_powers,
+                               &sample_powers, &estimates,      &link_errors, &sample_benefits,
+                               &loaded,        &at_first_prices};
     for (Vector** each : values) *each = network.new_stream_values(arena);
   }
 
@@ -40,6 +41,17 @@ struct Observer {
     return place / LANES * count * LANES + place % LANES;
   }
 
+  // Fills `powers`, `snrs` and `noises`.
+  void measure(const Beams& beams) const {
+    const Index n = network.n;
+    copy(powers, beams.powers, network.blocks() * n);
+    for (Index b = 0; b < network.blocks(); ++b)
+      for (Index d = 0; d < n; ++d) {
+        snrs[b * n + d] = column_inner(reception.desired[b], reception.whitened[b], d);
+        noises[b * n + d] = column_inner(reception.filters[b], reception.filters[b], d);
+      }
+  }
+
   // unfolded.features.graph_features. `previous` may be null.
   void graph_features(const Beams& beams, const Beams* previous, const Real* multipliers,
                       const Vector* link_gains, const Real* conditions) {
@@ -47,7 +59,7 @@ struct Observer {
     Vector* const of_links[] = {ap_benefit, ap_powers, sample_powers, estimates, link_errors};
     for (Vector* values : of_links) clear(values, network.blocks());
     for (Index group = 0; group < network.groups; ++group) {
-      const Real power = beams.sum_over(group, beams.powers);
+      const Real power = beams.sum_over(group, powers);
       const Range links = network.links_of_group(group);
       for (Index l = links.from; l < links.to; ++l) {
         const Link& link = network.links[l];
@@ -119,12 +131,15 @@ struct Observer {
     };
     for (Index s = blocks.from * n; s < blocks.to * n; ++s) all_shares += reception.shares[s];
     for (Index c = 0; c < CONDITIONS; ++c) current[RATIOS + c] = splat(conditions[c]);
+    auto relative = [](Vector own, Vector mean) {
+      return (own + SAMPLE_FLOOR) / (mean + SAMPLE_FLOOR);
+    };
     const bool is_general = count == FEATURES;
     const bool traits[TRAITS] = {network.is_shared, network.has_samples, network.has_subbands,
                                  network.hardening};
     for (Index t = 0; is_general && t < TRAITS; ++t)
       current[FEATURES - TRAITS + t] = splat(traits[t]);
-    if (is_general) set(32, reception.sample_rates[g] / (reception.rates[g] + RATIO_FLOOR));
+    if (is_general) set(32, relative(reception.sample_rates[g], reception.rates[g]));
     set(9, interference);
     set(10, weight);
     set(11, reception.sample_rates[g] / antennas);
@@ -144,22 +159,22 @@ struct Observer {
       set(18, gain / WIDER);
       set(22, link_errors[b] / (gain + RATIO_FLOOR));
       if (is_general) {
-        set(30, sample_powers[b] / (ap_powers[b] + RATIO_FLOOR));
-        set(31, sample_benefits[b] / ap_benefits);
+        set(30, relative(sample_powers[b], ap_powers[b]));
+        set(31, relative(sample_benefits[b], ap_benefit[b]));
       }
       for (Index d = 0, s = b * n; d < n; ++d, ++s) {
-        const Vector power = beams.powers[s];
+        const Vector power = powers[s];
         const Vector share = reception.shares[s];
         const Vector interference_cost = reception.interference_costs[s];
         const Vector benefit = weight * share + RATIO_FLOOR;
-        const Vector snr = column_inner(reception.desired[b], reception.whitened[b], d);
+        const Vector snr = snrs[s];
         set(0, power);
         set(1, snr);
         set(2, share);
         set(3, 1 - share);
         set(4, (interference_cost + estimates[b] * power) / benefit);
         set(5, interference_cost / benefit);
-        set(6, column_inner(reception.filters[b], reception.filters[b], d) / (share + RATIO_FLOOR));
+        set(6, noises[s] / (share + RATIO_FLOOR));
         set(7, weight * share / ap_benefits);
         set(16, power * WIDER);
         set(17, snr / WIDER);
@@ -167,8 +182,9 @@ struct Observer {
                     (power * link_gains[b] + RATIO_FLOOR));
         set(21, moves[s] / (power + RATIO_FLOOR));
         if (is_general) {
-          set(33, network.is_shared ? loaded[s] / (power + RATIO_FLOOR) : ap_powers[b]);
-          set(34, network.is_shared ? power / (at_first_prices[s] + RATIO_FLOOR) : splat(1));
+          set(33, network.is_shared ? loaded[s] / (beams.powers[s] + RATIO_FLOOR) : ap_powers[b]);
+          set(34,
+              network.is_shared ? beams.powers[s] / (at_first_prices[s] + RATIO_FLOOR) : splat(1));
         }
         ue_parts[s] = share / (all_shares + RATIO_FLOOR);
         ap_parts[s] = power / (sample_powers[b] + RATIO_FLOOR);

@@ -163,8 +163,7 @@ struct Layer {
                Iterate& iterate) {
     samples.each([](Sample& s) { s.scorer.updated_ue_multipliers(); });
     update_receivers(samples);
-    if (samples.is_shared()) measure_powers(samples, iterate.beams);
-    price_streams(samples, iterate.beams);
+    observe(iterate.beams);
     samples.each([this, &spec, parameters, link_gains, iterate](Sample& s) {
       control(s, spec, parameters, link_gains[s.number], iterate);
     });
@@ -180,6 +179,26 @@ struct Layer {
     exchange(samples, iterate.previous, beams);
     exchange(samples, beams, updated);
     iterate.has_previous = !spec.selects;
+  }
+
+  // unfolded.features.observe
+  void observe(const Beams* beams) {
+    samples.each([this, beams](Sample& s) { parts[s.number].observer.measure(beams[s.number]); });
+    price_streams(samples, beams);
+    if (samples.is_shared()) measure_powers(samples, beams);
+    auto of_streams = [](const Sample& s, Vector* values) {
+      return Values(values, s.network.blocks() * s.network.n);
+    };
+    samples.over_draws([&](Sample& s) { return of_streams(s, parts[s.number].observer.powers); });
+    samples.over_stream([&](Sample& s) { return of_streams(s, parts[s.number].observer.snrs); });
+    samples.over_stream([&](Sample& s) { return of_streams(s, parts[s.number].observer.noises); });
+    samples.over_stream([&](Sample& s) { return of_streams(s, s.reception.shares); });
+    samples.over_stream([&](Sample& s) { return of_streams(s, s.reception.interference_costs); });
+    samples.over_stream(
+        [](Sample& s) { return Values(s.reception.price_traces, s.network.strips); });
+    samples.over_stream([](Sample& s) {
+      return Values(s.reception.costs_by_ue, s.reception.streams * s.network.strips);
+    });
   }
 
   // Runs the controller on one sample.
