@@ -5,6 +5,7 @@ import torch
 
 import unfolded_ncjt as ncjt
 from unfolded_ncjt.native import threads
+from unfolded_ncjt.unfolded import combs
 
 from both_paths import assert_both_paths_agree
 from common import random_model, small
@@ -100,3 +101,19 @@ def test_threads_that_share_one_network_give_the_same(monkeypatch, name):
     finally:
         torch.set_num_threads(before)
     assert all(first.equal(second) for first, second in zip(shared, alone, strict=True))
+
+
+@pytest.mark.parametrize("options", [{}, {"starts": 2}])
+def test_a_long_band_is_solved_as_combs_on_both_paths(monkeypatch, options):
+    problem = sampled(small(2, ap_antennas=3), samples=35)
+    whole = ncjt.solve(problem, "unfolded", **options)
+    monkeypatch.setattr(combs, "ENTRIES_PER_COMB", 1)
+    assert_both_paths_agree(problem, "unfolded", options)
+    found = ncjt.solve(problem, "unfolded", **options)
+    third = ncjt.solve(problem.replace(channels=problem.channels[:, 2::3]), "unfolded", **options)
+    torch.testing.assert_close(found.precoders[:, 2::3], third.precoders)
+    torch.testing.assert_close(found.wsr, whole.wsr, rtol=0.01, atol=0)
+    with torch.no_grad():
+        torch.testing.assert_close(
+            ncjt.load_model()(problem, **options), found.precoders, rtol=0, atol=1e-5
+        )

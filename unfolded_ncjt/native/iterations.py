@@ -40,7 +40,7 @@ class _Described(NamedTuple):
             places = members.shape[2]
         rows, *shape = network.shape
         sizes: tuple[int, ...] = rows // samples.total, *shape, shape[3], links.per_ue, links.groups
-        sizes += network.aps, places, budgets is not None, *samples
+        sizes += network.aps, places, budgets is not None, *samples, 1
         arrays = NetworkArrays(addresses(*memory[:6]), addresses(*memory[6:]))
         return cls(sizes, arrays, duals, memory)
 

@@ -22,7 +22,7 @@ STREAM_RULES = ("all", "even", "asked")
 """Both in the order of starts.hpp."""
 
 
-Sizes = Index * 14
+Sizes = Index * 15
 """As in network.hpp."""
 
 

@@ -63,15 +63,29 @@ class CompiledProblem(NamedTuple):
         return answer
 
     def unfold(
-        self, model: Model, steps: int, out: Tensor | None, single: bool, checks: bool
+        self, model: Model, steps: int, out: Tensor | None, single: bool, checks: bool, combs: int
     ) -> Answer:
-        """Run a model. With `checks`, decline the networks that do not suit single precision."""
+        """Run a model. With `checks`, decline the networks that do not suit single precision.
+
+        Each network's samples are solved as so many `combs`; see `unfolded.combs`.
+        """
         answer = self._answer(out, model.numbers[2] + 1)
         start = Start("rzf" if self.given is None else "given")
         self._run(
-            Task.UNFOLD, [start], answer, model=model, steps=steps, single=single, checks=checks
+            Task.UNFOLD,
+            [start],
+            answer,
+            model=model,
+            steps=steps,
+            single=single,
+            checks=checks,
+            combs=combs,
         )
-        return answer
+        if combs == 1:
+            return answer
+        samples = samples_of(self.problem)
+        rates, scores = samples.mean(answer.rates), samples.mean(answer.scores)
+        return answer._replace(rates=rates, scores=scores, declined=samples.max(answer.declined))
 
     def set_up(self, starts: Sequence[Start]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return the reduced channels, beams [S, B, K, L, R, N], scores [B, S] and `declined`."""
@@ -120,9 +134,10 @@ class CompiledProblem(NamedTuple):
         steps: int = 2,
         single: bool = False,
         checks: bool = False,
+        combs: int = 1,
     ) -> None:
         problem, (rows, *shape), samples = self.problem, self._sizes(), samples_of(self.problem)
-        sizes = rows // samples.total, *shape, shape[0], shape[0], 1, False, *samples
+        sizes = rows // samples.total * combs, *shape, shape[0], shape[0], 1, False, *samples, combs
         error = problem.error_power if has_error(problem) else None
         fields = (problem.channels, problem.noise_power, problem.max_power, problem.weights, error)
         layout = (problem.serving, problem.ap_antennas, problem.ue_antennas)

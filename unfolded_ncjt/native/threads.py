@@ -51,10 +51,10 @@ def _openmp_parallel() -> Any:
 
 def run(name: str, single: bool, job: ctypes.Structure, sizes: Sequence[int], steps: int) -> None:
     """Call `name` on networks of `sizes` as `jobs.Sizes`, which take about `steps` each."""
-    networks, aps, ues, antennas, _, rank, per_ue, *_, samples, _, _ = sizes
+    networks, aps, ues, antennas, _, rank, per_ue, *_, samples, _, _, combs = sizes
     receivers = ues * antennas
     step = aps * rank**2 * (rank + receivers) + receivers**2 * per_ue * (rank + 16)
-    step = step if samples == 1 else samples * (step + STEP_OVERHEAD)
+    step = step if samples == 1 else samples // combs * (step + STEP_OVERHEAD)
     brief = networks * steps * (step + STEP_OVERHEAD) < BRIEF_PRODUCTS
     threads = torch.get_num_threads()
     shares_network = 2 * networks <= threads and step > SHARING_THRESHOLD

@@ -1,7 +1,7 @@
 """The unfolded model as a method of `solve`."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import torch
@@ -22,6 +22,7 @@ from ..support.atomic import PathLike
 from ..support.checks import InputError, extremes, require_choice, require_count
 from ..support.derivatives import is_followed
 from .checkpoints import frozen_model
+from .combs import by_comb, comb_count
 from .compiled import is_compilable, packed
 from .general_features import traits_of
 from .model import UnfoldedModel, reduce_for_objective, require_depth, schedule_of, start_of, unroll
@@ -97,7 +98,9 @@ class Unfolded(WithObjective):
         return self.starts * super().bytes_each(problem)
 
     def chunk_cost(self, problem: Problem, given: NetworkOptions) -> int:
-        in_one_call = not self.refine and not is_reduced_in_torch(problem) and problem.samples == 1
+        in_one_call = not self.refine and not is_reduced_in_torch(problem)
+        if problem.samples > 1:  # each thread holds a whole comb or band
+            in_one_call = in_one_call and comb_count(problem, self.goal) > 1
         if not in_one_call or self.path(problem, given) == "torch":
             return self.bytes_each(problem)
         return problem.channels.nbytes // len(problem)
@@ -131,7 +134,8 @@ class Unfolded(WithObjective):
             model = packed(self.model, self.plan, single, traits_of(False, samples_of(part)))
             steps, checks = self.starts * len(self.plan.steps), single and self.precision == "auto"
             compiled = native.CompiledProblem(part, self.goal, given=options.start)
-            answer = compiled.unfold(model, steps, options.out, single, checks)
+            combs = 1 if options.start is not None else comb_count(part, self.goal)
+            answer = compiled.unfold(model, steps, options.out, single, checks, combs)
             return ChunkSolution.of_answer(answer, part, self.goal, False), answer.declined
 
         solution, declined = run(problem, given, self.tries_single(problem))
@@ -200,6 +204,14 @@ class Unfolded(WithObjective):
         self, problem: Problem, start: Tensor | None, precision: str
     ) -> tuple[Tensor, Tensor]:
         """The model's precoders, and its objective [B, T + 1] from the start on."""
+        combs = 1 if start is not None else comb_count(problem, self.goal)
+        precoders, history = by_comb(problem, combs, partial(self.layers_of, start, precision))
+        return precoders, samples_of(problem).mean(history)
+
+    def layers_of(
+        self, start: Tensor | None, precision: str, problem: Problem
+    ) -> tuple[Tensor, Tensor]:
+        """`unrolled`, for networks that stay whole."""
         network, reduction, beams = self.set_up(problem, start, precision)
         history: list[Tensor] = []
         with counting_failures() as failures:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, TypeGuard
 
 import torch
@@ -20,6 +20,7 @@ from ..solvers.fairness import without_unreachable
 from ..support.checks import InputError, few_values, require_choice, require_count, require_flag
 from ..support.memory import keep_freed_memory
 from ..support.settings import in_full_precision
+from .combs import by_comb, comb_count
 from .controller import Controller, GraphController
 from .general_features import TRAITS, network_traits
 from .layer import Layer
@@ -176,7 +177,7 @@ class UnfoldedModel(nn.Module):
             keep_freed_memory()
         plan, goal = schedule_of(self, layers, starts), Objective.named(objective)
 
-        def precoders_of(batch: Problem) -> Tensor:
+        def of_combs(batch: Problem) -> tuple[Tensor]:
             network, reduction = reduce_for_objective(batch, precision, goal)
             with counting_failures() as failures:
                 beams = unroll(self, network, plan)
@@ -184,9 +185,9 @@ class UnfoldedModel(nn.Module):
                 count = few_values(torch.as_tensor(failures.count, device="cpu"))
                 warn_of_failures(sum(count or ()))
             lifted = reduction.lift(beams + zero_of_parameters(self))
-            return for_linear_receivers(batch, lifted.to(batch.channels.dtype))
+            return (for_linear_receivers(batch, lifted.to(batch.channels.dtype)),)
 
-        return on_rows(problem, precoders_of)
+        return on_rows(problem, lambda rows: by_comb(rows, comb_count(rows, goal), of_combs)[0])
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # Every `load_state_dict` passes here, also that of a module which contains this one.
@@ -275,7 +276,7 @@ def shaping_of(model: UnfoldedModel, traits: Tensor | None, like: Tensor) -> Sha
 def generalised(model: UnfoldedModel) -> UnfoldedModel:
     """A general model that gives the answers of this one, until it is trained further."""
     with torch.random.fork_rng(devices=[]):
-        wider = UnfoldedModel(**asdict(model.architecture) | {"general": True})
+        wider = UnfoldedModel(**asdict(replace(model.architecture, general=True)))
     wider.load_state_dict(wider.state_dict() | model.state_dict())
     return wider
 

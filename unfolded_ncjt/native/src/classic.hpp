@@ -41,7 +41,8 @@ struct ClassicSolver {
   }
 
   void solve(Index index) {
-    first = index * samples.total;
+    samples.begin(index);
+    first = samples.row(0);
     const bool inexact = job.objective != SUM || !samples.has_own_budgets();
     const bool guarded = job.rule == ACCELERATED || (job.rule == PLAIN && inexact);
     samples.each([this](Sample& s) { load(s); });
@@ -63,7 +64,7 @@ struct ClassicSolver {
   }
 
   void load(Sample& s) const {
-    const Index row = first + s.number, ues = s.network.ues;
+    const Index row = samples.row(s), ues = s.network.ues;
     job.network.load(row, job.beams, s);
     if (job.ue_multipliers)
       copy((Real*)s.scorer.ue_multipliers, job.ue_multipliers + row * ues, ues);
@@ -73,7 +74,7 @@ struct ClassicSolver {
   }
 
   void save(Sample& s, bool guarded) const {
-    const Index row = first + s.number, ues = s.network.ues;
+    const Index row = samples.row(s), ues = s.network.ues;
     if (job.ue_multipliers)
       copy(job.ue_multipliers + row * ues, (Real*)s.scorer.ue_multipliers, ues);
     if (s.network.is_shared) s.budgets.save(row);
@@ -91,7 +92,7 @@ struct ClassicSolver {
   void iterate(bool guarded, bool is_first) {
     if (guarded)
       samples.each([this](Sample& s) {
-        Real* last_steps = job.ue_steps + (first + s.number) * s.network.ues;
+        Real* last_steps = job.ue_steps + samples.row(s) * s.network.ues;
         s.scorer.updated_ue_multipliers(s.network.is_shared ? last_steps : nullptr);
       });
     bool is_received = false;
@@ -127,7 +128,7 @@ struct ClassicSolver {
     samples.each([this](Sample& s) {
       const Reception& reception = s.reception;
       const Index ues = s.network.ues;
-      Real* row = job.measured + (first + s.number) * (3 + 2 * ues);
+      Real* row = job.measured + samples.row(s) * (3 + 2 * ues);
       clear(row, 3);
       for (Index group = 0; group < s.network.groups; ++group) {
         row[0] += reception.of_groups[group].benefit;

@@ -96,15 +96,15 @@ inline void receive(Samples& samples, const Beams* beams) {
   mean_rates(samples);
 }
 
-// Writes the rates last received to each row of `out`, in bit/s/Hz.
+// Writes the rates last received to the samples' rows of `out`, in bit/s/Hz.
 inline void save_rates(Samples& samples, double* out) {
   if (SINGLE && !samples.hardening) {
     samples.each([](Sample& s) { s.reception.precise_rates(); });
     mean_rates(samples);
   }
-  samples.each([=](Sample& s) {
+  samples.each([=, &samples](Sample& s) {
     for (Index k = 0; k < s.network.ues; ++k)
-      out[s.number * s.network.ues + k] = lane(s.reception.rates, k) / 0.6931471805599453;
+      out[samples.row(s) * s.network.ues + k] = lane(s.reception.rates, k) / 0.6931471805599453;
   });
 }
 

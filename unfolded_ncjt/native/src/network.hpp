@@ -26,6 +26,7 @@ struct Sizes {
   Index aps, places;                  // I, and the most APs of a transmitter
   Index is_shared;                    // whether the budgets are; see core.budgets
   Index samples, subband, hardening;  // see core.samples; each network has `samples` rows
+  Index combs;  // see unfolded.combs; `networks` counts the combs of all networks
 
   Index receivers() const { return ues * n; }
   Index strips() const { return vectors_for(ues); }

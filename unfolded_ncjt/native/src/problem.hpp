@@ -56,7 +56,8 @@ struct ProblemSolver {
   // Declines a network whose inverse is singular or, with `checks_precision`, whose SNR is beyond
   // single precision.
   void solve(Index index) {
-    first = index * samples.total;
+    samples.begin(index);
+    first = samples.row(0);
     samples.each([this](Sample& s) { set_up(s); });
     if (samples.is_stopped() || (samples.total == 1 && job.declined[first])) return;
     if (job.task != LIFT) link_modes(samples, closed_forms);
@@ -68,7 +69,7 @@ struct ProblemSolver {
           beams[s.number].update_powers();
         });
       if (is_declined()) return;
-      return finish(unfolded.run_schedule(beams, job.history + first * (job.model->depth + 1)));
+      return finish(unfolded.run_schedule(beams, job.history));
     }
     if constexpr (!SINGLE) without_model();
   }
@@ -92,7 +93,7 @@ struct ProblemSolver {
   // One of several samples goes on though it is declined, so that the others need not wait for it.
   void set_up(Sample& s) const {
     Reduction& reduction = reductions[s.number];
-    reduction.normalise(first + s.number);
+    reduction.normalise(samples.row(s));
     job.declined[reduction.index] = job.checks_precision && !reduction.suits_single_precision();
     if (samples.total == 1 && job.declined[first]) return;
     reduction.reduce();
@@ -103,8 +104,8 @@ struct ProblemSolver {
   bool is_declined() {
     samples.finish();
     bool declined = false;
-    for (Index f = 0; f < samples.total; ++f) declined |= job.declined[first + f];
-    for (Index f = 0; f < samples.total; ++f) job.declined[first + f] = declined;
+    for (Index f = 0; f < samples.total; ++f) declined |= job.declined[samples.row(f)];
+    for (Index f = 0; f < samples.total; ++f) job.declined[samples.row(f)] = declined;
     return declined || samples.is_stopped();
   }
 
@@ -143,7 +144,7 @@ struct ProblemSolver {
       job.problem.single ? reduction.lift<float>(answer[s.number], job.precoders, job.streams)
                          : reduction.lift<double>(answer[s.number], job.precoders, job.streams);
     });
-    save_rates(samples, job.rates + first * job.sizes.ues);
+    save_rates(samples, job.rates);
     samples.finish();
   }
 

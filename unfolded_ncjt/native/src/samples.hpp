@@ -31,14 +31,19 @@ struct Sample {
 // through all queued steps at once when a mean or a result is needed. A step must therefore
 // capture by value, and whatever it reads must only be changed by other steps or after `finish`.
 struct Samples {
-  const Index total, subband;
+  const Index most;  // the samples that there is room for
+  Index total;
+  const Index subband;
   const bool hardening;
 
   Samples(Sizes sizes, const BudgetArrays& shared, Index objective, Team& team, Workspace& own,
           Arena& arena)
-      : total(sizes.samples),
+      : most((sizes.samples + sizes.combs - 1) / sizes.combs),
+        total(most),
         subband(sizes.subband),
         hardening(sizes.hardening),
+        band(sizes.samples),
+        combs(sizes.combs),
         team(team),
         own(own),
         first(0, sizes, shared, objective, team, own, arena),
@@ -46,6 +51,15 @@ struct Samples {
           return Sample(f + 1, sizes, shared, objective, team, own, arena);
         })) {}
 
+  // Turns to that network of the job, or to that comb.
+  void begin(Index index) {
+    first_row = index / combs * band + index % combs;
+    total = (band - index % combs + combs - 1) / combs;
+  }
+
+  // The row of a sample in the job's arrays.
+  Index row(Index f) const { return first_row + f * combs; }
+  Index row(const Sample& sample) const { return row(sample.number); }
   Sample& operator[](Index f) { return f ? others[f - 1] : first; }
   bool is_stopped() const { return team.is_stopped(); }
   bool is_shared() const { return first.network.is_shared; }
@@ -54,7 +68,7 @@ struct Samples {
   Index stream_span() const { return hardening ? total : subband; }
 
   Beams* new_beams(Arena& arena) {
-    return arena.make(total, [&](Index f) { return Beams::in((*this)[f].network, arena); });
+    return arena.make(most, [&](Index f) { return Beams::in((*this)[f].network, arena); });
   }
 
   // Has step(sample) run on every sample.
@@ -116,6 +130,8 @@ struct Samples {
     double captures[12];
   };
 
+  const Index band, combs;
+  Index first_row = 0;
   Team& team;
   Workspace& own;
   Sample first;

@@ -31,23 +31,23 @@ struct UnrollSolver {
         beams(samples.new_beams(arena)) {}
 
   void solve(Index index) {
-    const Index first = index * samples.total;
-    samples.each([this, first](Sample& s) { job.network.load(first + s.number, nullptr, s); });
+    samples.begin(index);
+    samples.each([this](Sample& s) { job.network.load(samples.row(s), nullptr, s); });
     link_modes(samples, closed_forms);
     if (job.given)
-      samples.each([this, first](Sample& s) { beams[s.number].load(job.given, first + s.number); });
+      samples.each([this](Sample& s) { beams[s.number].load(job.given, samples.row(s)); });
     else
       regularised_zf(samples, closed_forms, job.model ? job.model->shaping : NEUTRAL, ALL_STREAMS,
                      nullptr, beams);
     if (samples.is_stopped()) return;
     const Beams* answer = beams;
     if (job.model) {
-      answer = unfolded.run_schedule(beams, job.history + first * (job.model->depth + 1));
-      save_rates(samples, job.rates + first * job.sizes.ues);
+      answer = unfolded.run_schedule(beams, job.history);
+      save_rates(samples, job.rates);
     }
-    samples.each([this, first, answer](Sample& s) {
-      answer[s.number].save(job.beams, first + s.number);
-      if (s.network.is_shared) s.budgets.save(first + s.number);
+    samples.each([this, answer](Sample& s) {
+      answer[s.number].save(job.beams, samples.row(s));
+      if (s.network.is_shared) s.budgets.save(samples.row(s));
     });
     samples.finish();
   }

@@ -72,8 +72,9 @@ struct Unfolded {
   }
 
   // unfolded.unrolling.run_schedule. The beams that it returns are the last that were received.
-  // `history` has a row for each sample.
-  const Beams* run_schedule(const Beams* plain, double* history) {
+  // The scores go to the samples' rows of `histories`.
+  const Beams* run_schedule(const Beams* plain, double* histories) {
+    double* history = histories + samples.row(0) * (model.depth + 1);
     Index count = model.steps[0].starts;
     if (samples.is_shared())
       copy(start_prices, samples.finish().budgets.prices, samples[0].budgets.size);
@@ -87,7 +88,7 @@ struct Unfolded {
       count = best_candidates(count, end < model.depth ? model.steps[end].starts : 1);
     }
     for (Index f = 1; f < samples.total; ++f)
-      copy(history + f * (model.depth + 1), history, model.depth + 1);
+      copy(histories + samples.row(f) * (model.depth + 1), history, model.depth + 1);
     if (last_is_best) return candidates[0].iterate.beams;
     set_prices(candidates[0].budget_prices);
     receive(samples, candidates[0].incumbent);
