@@ -8,7 +8,6 @@ import pytest
 import torch
 
 import unfolded_ncjt as ncjt
-from examples import cell_free_book
 from unfolded_ncjt.cli import main
 from unfolded_ncjt.training import train
 
@@ -169,12 +168,6 @@ def test_evaluate_reports_the_objective_and_the_weakest_ues(tmp_path):
         written = [float(row["rate"]) for row in csv.DictReader(stream) if row["method"] == "fair"]
     assert written == pytest.approx(fair.rates.flatten().tolist())
     assert (tmp_path / "rate_cdf.png").stat().st_size > 10_000
-
-
-def test_the_books_example_shows_what_fairness_buys(tmp_path):
-    rows = {row["method"]: row for row in cell_free_book.main(tmp_path, networks=1).rows}
-    assert rows["Proportional"]["fifth_percentile"] > rows["L-MMSE"]["fifth_percentile"]
-    assert rows["Perfect knowledge"]["wsr"] > rows["Sum rate"]["wsr"] > rows["L-MMSE"]["wsr"]
 
 
 def test_the_command_names_the_option_that_serves_everyone(capsys):

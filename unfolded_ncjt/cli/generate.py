@@ -5,7 +5,7 @@ import argparse
 from ..files.description import describe
 from ..files.own_formats.problems import save_problem
 from ..files.own_formats.storage import require_output
-from . import scenario_flags, sources
+from . import sources
 from .networks import problem_from
 
 
@@ -14,7 +14,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", required=True, help="the .npz or .mat file to write (required)")
     sources.add_snr_argument(parser)
     sources.add_source_arguments(parser, networks=100)
-    scenario_flags.add_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:

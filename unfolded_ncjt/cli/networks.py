@@ -120,10 +120,10 @@ def _scenario(
         _refuse(arguments, [*SQUARE_ONLY, *BOOK_FLAGS], "needs --scenario square")
     if arguments.pilots is None:
         _refuse(arguments, ["pilot_power", "serve_by_pilot"], "needs --pilots")
-    if _stated(arguments, ["serve_by_pilot"]):
+    if given(arguments, ["serve_by_pilot"]):
         _refuse(arguments, ["cluster_size"], "cannot go with --serve-by-pilot")
-    options = options | _stated(arguments, ["spread", *SQUARE_ONLY, *ESTIMATION, *BOOK_FLAGS])
-    options |= with_default_samples(_stated(arguments, [*SAMPLE_SETTINGS, *SAMPLE_FLAGS]))
+    options = options | given(arguments, ["spread", *SQUARE_ONLY, *ESTIMATION, *BOOK_FLAGS])
+    options |= with_default_samples(given(arguments, [*SAMPLE_SETTINGS, *SAMPLE_FLAGS]))
     options |= _scenario_powers(arguments, snr_db)
     return SCENARIOS[arguments.scenario or "paper"](**options)
 
@@ -144,11 +144,6 @@ def _scenario_powers(arguments: argparse.Namespace, snr_db: float | None) -> dic
     return powers
 
 
-def _stated(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
-    """`given`, of those flags that the command has."""
-    return given(arguments, [name for name in names if name in arguments])
-
-
 def _refuse(arguments: argparse.Namespace, names: Iterable[str], reason: str) -> None:
-    for name in _stated(arguments, names):
+    for name in given(arguments, names):
         raise InputError(f"--{name.replace('_', '-')} {reason}")

@@ -25,6 +25,7 @@ from ..files.layouts.side_inputs import (
 from ..scenarios.paper import Scenario
 from ..scenarios.square import SquareScenario
 from ..support.checks import InputError
+from . import scenario_flags
 
 SCENARIOS = {"paper": Scenario, "square": SquareScenario}
 SIZE_AXES = {"aps": "ap", "ues": "ue", "ap_antennas": "ap_ant", "ue_antennas": "ue_ant"}
@@ -316,6 +317,7 @@ def add_source_arguments(parser: argparse.ArgumentParser, networks: int) -> None
         help="in place of --pilots, the estimation error's share of each link's gain (default: "
         "no error)",
     )
+    scenario_flags.add_arguments(parser)
 
 
 def given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
