@@ -39,6 +39,13 @@ def test_the_example_runs(page):
     assert names["problem"].shape[1:] == (4, 8, 4, 64)
 
 
+def test_the_examples_with_samples_run():
+    names = {}
+    exec("".join(re.findall(r"```python\n(.*?)```", read("docs/samples.md"), re.DOTALL)), names)
+    assert names["solution"].precoders.shape == (2, 4, 4, 8, 64, 4)
+    assert names["precoders"].shape == (1, 50, 9, 4, 4, 1)
+
+
 @pytest.mark.parametrize("page", PAGES)
 def test_links_and_anchors_exist(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page)):
