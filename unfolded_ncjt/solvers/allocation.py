@@ -28,7 +28,7 @@ from .method import (
 )
 from .moves import try_moves
 from .narrowband import narrowband_precoders
-from .search import needs_search, search
+from .search import search, streams_compete
 from .set_up import SetUp, set_up
 from .steps import Stepper, wmmse_stepper
 from .subband_search import search_subbands
@@ -40,6 +40,12 @@ ITERATIONS_PER_START = DEFAULT_WARMUP + 1 + SETTLING
 SMALL_NETWORK = 96
 """Up to this I·K·N, a network is always searched. If there is no search, it gets random starts."""
 MOST_RANDOM_STARTS = 8
+SLIGHT_INTERFERENCE = 0.11
+"""Below this share of the benefit, interference leaves a second start nothing to find."""
+HIGH_RATE = 4.5
+"""That holds up to so many nats per UE antenna, since at a high SNR any interference is slight."""
+AGREEMENT = 0.01
+"""A network is searched if its first two starts end further apart than this share."""
 COMPETITIVE = 0.5
 """Precoders for single samples are iterated on where they reach this share of the best score."""
 
@@ -133,22 +139,39 @@ class RwmmseLsa(WmmseMethod):
         if self.start is None and self.max_iterations > ITERATIONS_PER_START and not self.searches:
             more = range(random_starts(network))
             starts = [*starts, *(_random_state(network, generator, False) for _ in more)]
-        compared, spare = (starts[:2], starts[2:]) if self.searches else (starts, [])
-        runs = [self.pruned(network, start, backend) for start in compared]
-        run = fold(better_of, runs)
-        if self.searches:
-            second_best = torch.stack([run.score for run in runs]).amin(0)
-            with torch.no_grad():
-                among = needs_search(run.on(network), run.beams, run.score, second_best, backend)
-            among |= random_starts(network) > 0
+        run = self.pruned(network, starts[0], backend)
+        if not self.searches:
+            run = fold(
+                better_of, [self.pruned(network, start, backend) for start in starts[1:]], run
+            )
+        else:
+            run, among = self.with_second_start(network, run, starts[1:2], backend)
             # Even shares of the streams win only where streams compete.
-            for start in spare if among.any() else []:
-                run = better_of(run, self.pruned(network, start, backend, among))
+            for start in starts[2:] if among.any() else []:
+                run = better_of(run, self.pruned(network, start, backend, among), among)
             run = self.searched(network, run, among, generator, backend)
         run = self.finished(network, run, backend)
         for number in range(1, self.restarts + 1):
             run = better_of(run, self.restarted(network, number, backend))
         return run
+
+    def with_second_start(
+        self, network: Network, run: SolverState, second: list[SolverState], backend: str
+    ) -> tuple[SolverState, Tensor]:
+        """Compare `run` with the `second` start, if any. Also says which networks [B] to search."""
+        always = torch.full_like(run.converged, random_starts(network) > 0)
+        doubtful = always | (self.goal is not Objective.SUM)
+        if not doubtful.all():
+            doubtful = streams_compete(run.on(network), run.beams, backend, SLIGHT_INTERFERENCE)
+            doubtful |= run.score > HIGH_RATE * (network.weights * network.stream_limit).sum(1)
+        if not doubtful.any():
+            return run, always
+        for start in second:
+            other = self.pruned(network, start, backend, doubtful)
+            scores = run.score, other.score
+            always |= doubtful & (torch.minimum(*scores) < (1 - AGREEMENT) * torch.maximum(*scores))
+            run = better_of(run, other, doubtful)
+        return run, always | streams_compete(run.on(network), run.beams, backend)
 
     def allocate_samples(
         self, network: Network, start: SolverState, known: Tensor | None, backend: str
@@ -168,8 +191,7 @@ class RwmmseLsa(WmmseMethod):
                 run = iterate_until(network, run, stepper, until)
                 among = torch.ones_like(run.converged)
             else:
-                with torch.no_grad():
-                    among = needs_search(run.on(network), run.beams, run.score, run.score, backend)
+                among = streams_compete(run.on(network), run.beams, backend)
                 among |= random_starts(network) > 0
             run = self.searched(network, run, among, self.generator(0), backend)
         run = self.finished(network, run, backend)

@@ -104,9 +104,9 @@ def pad_history(history: Tensor, width: int) -> Tensor:
     return torch.cat([history, history[:, -1:].expand(-1, width - history.shape[1])], 1)
 
 
-def better_of(first: SolverState, second: SolverState) -> SolverState:
-    """For each network, the run with the higher score. Near-ties go to the first."""
-    wins = second.score > first.score * (1 + 1e-9)
+def better_of(first: SolverState, second: SolverState, among: Tensor | bool = True) -> SolverState:
+    """For each network `among` [B], the run with the higher score. Near-ties go to the first."""
+    wins = (second.score > first.score * (1 + 1e-9)) & among
     width = max(first.history.shape[1], second.history.shape[1])
     return SolverState(
         choose(wins, second.beams, first.beams),

@@ -63,7 +63,6 @@ MOST_TOUCHED = 0.8
 """A candidate redraws up to this share of the APs, and mutes up to this share of the UEs."""
 MUTING_DB = 40
 REACTIVATION_DB = 15
-AGREEMENT = 0.01
 SMALL_INTERFERENCE = 0.15
 STRONG_SNR = 100
 
@@ -117,13 +116,14 @@ class Perturbations(NamedTuple):
         return fit_budget(links, masked(mixed, self.muting))
 
 
-def needs_search(
-    network: Network, beams: Tensor, score: Tensor, second_best: Tensor, backend: str
+@torch.no_grad()
+def streams_compete(
+    network: Network, beams: Tensor, backend: str, above: float = SMALL_INTERFERENCE
 ) -> Tensor:
-    """The networks [B] in which a search may pay, given the best start's `beams` and `score`.
+    """The networks [B] in which other starts or a search may find better than these `beams`.
 
-    It will not where the two best starts agree, no UE with a strong channel is left out, and the
-    cost of the streams' interference is a small part of their benefit.
+    They will not where no UE with a strong channel is left out, and the cost of the streams'
+    interference is not `above` a small share of their benefit.
     """
     benefit, cost, error_cost, rates, leakage = measured(network, beams, backend)
     gains = energy(network.link_channels.of_aps, (3, 4))
@@ -134,8 +134,7 @@ def needs_search(
         gains, cost = gains / (1 + leakage), cost - error_cost
     strong = network.samples.mean(gains) > STRONG_SNR * network.stream_limit
     starved = (rates < 1e-3) & strong & (network.weights > 0)
-    disagree = second_best < (1 - AGREEMENT) * score
-    return disagree | starved.any(1) | (cost > SMALL_INTERFERENCE * benefit)
+    return starved.any(1) | (cost > above * benefit)
 
 
 def search(
