@@ -37,3 +37,4 @@ REACTIVATION_AMPLITUDE = 0.3
 TIE_MARGIN = 1e-5
 """A later start or answer must be better by this share, so that rounding decides nothing."""
 MAX_STARTS = 256
+MAX_WIDTH = 1024

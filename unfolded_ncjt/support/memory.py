@@ -114,14 +114,14 @@ def chunks_of(mask: Tensor, bytes_each: int) -> list[Tensor]:
 
 
 def new_output(like: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """An uninitialised complex tensor.
+    """A complex tensor of zeros.
 
     NumPy asks Linux for huge pages and torch does not. That spares a large result most of its
-    page faults.
+    page faults, and the system's fresh pages need no clearing.
     """
     if like.device.type != "cpu":
-        return like.new_empty(shape)
-    return torch.from_numpy(np.empty(shape, f"c{like.element_size()}"))
+        return like.new_zeros(shape)
+    return torch.from_numpy(np.zeros(shape, f"c{like.element_size()}"))
 
 
 def free_bytes(device: torch.device | None = None) -> int:

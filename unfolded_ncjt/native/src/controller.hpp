@@ -32,29 +32,66 @@ struct RealMatrix {
   }
 };
 
+// out[m] += the sum over t of left(i, term(t)) right[term(t)], for the first TILE rows m,
+// of which m is the i-th.
+template <class Term, class Left>
+INLINE void add_tile(Range rows, Index terms, Term term, Left left, RealMatrix right,
+                     RealMatrix out) {
+  constexpr int WIDE = 2;
+  for (Index v = 0; v < out.vectors; v += WIDE) {
+    Vector totals[TILE][WIDE] = {};
+    for (Index t = 0; t < terms; ++t) {
+      const Index p = term(t);
+      UNROLLED
+      for (int i = 0; i < TILE; ++i) {
+        const Real factor = left(i, p);
+        UNROLLED
+        for (int j = 0; j < WIDE; ++j) totals[i][j] += factor * right[p][v + j];
+      }
+    }
+    UNROLLED
+    for (int i = 0; i < TILE; ++i) {
+      UNROLLED
+      for (int j = 0; j < WIDE; ++j)
+        if (rows.from + i < rows.to) out[rows.from + i][v + j] += totals[i][j];
+    }
+  }
+}
+
 // out[m] += the sum over p of left(m, p) right[p], for the given rows m.
 template <class Left>
 __attribute__((noinline)) void add_product(Range rows, Index terms, Left left, RealMatrix right,
                                            RealMatrix out) {
-  constexpr int WIDE = 2;
   for (Index m = rows.from; m < rows.to; m += TILE)
-    for (Index v = 0; v < out.vectors; v += WIDE) {
-      Vector totals[TILE][WIDE] = {};
-      for (Index p = 0; p < terms; ++p) {
-        UNROLLED
-        for (int i = 0; i < TILE; ++i) {
-          const Real factor = left(min(m + i, rows.to - 1), p);
-          UNROLLED
-          for (int j = 0; j < WIDE; ++j) totals[i][j] += factor * right[p][v + j];
-        }
-      }
+    add_tile(
+        {m, rows.to}, terms, [](Index t) { return t; },
+        [&](int i, Index p) { return left(min(m + i, rows.to - 1), p); }, right, out);
+}
+
+// The same for rows that come out of a ReLU. It leaves out the units that are off in a whole tile,
+// which most are. With a `list`, the rows of `left` are those that it names.
+__attribute__((noinline)) inline void add_sparse_product(Range rows, RealMatrix left,
+                                                         RealMatrix right, RealMatrix out,
+                                                         const Index* list = nullptr) {
+  int active[MAX_WIDTH];
+  for (Index m = rows.from; m < rows.to; m += TILE) {
+    const Vector* own[TILE];
+    for (int i = 0; i < TILE; ++i) {
+      const Index row = min(m + i, rows.to - 1);
+      own[i] = left[list ? list[row] : row];
+    }
+    Index count = 0;
+    for (Index v = 0; v < left.vectors; ++v) {
+      const Bits is_on = own[0][v] + own[1][v] + own[2][v] + own[3][v] != 0;
       UNROLLED
-      for (int i = 0; i < TILE; ++i) {
-        UNROLLED
-        for (int j = 0; j < WIDE; ++j)
-          if (m + i < rows.to) out[m + i][v + j] += totals[i][j];
+      for (int place = 0; place < LANES; ++place) {
+        active[count] = int(v * LANES + place);
+        count -= is_on[place];
       }
     }
+    auto entry = [&](int i, Index p) { return lane(own[i], p); };
+    add_tile({m, rows.to}, count, [&](Index t) { return active[t]; }, entry, right, out);
+  }
 }
 
 // One layer's weights, as unfolded.compiled lays them out. Each matrix has a row per input.
@@ -132,7 +169,7 @@ struct GraphController {
     in_runs(network.ues, [&](Range rows) { gather_at_ues(rows, weights, streams); });
     in_runs(network.groups, [&](Range rows) {
       fill(at_aps, rows, weights.second_bias);
-      add_product(rows, width, of_aps.entries(), weights.from_ap, at_aps);
+      add_sparse_product(rows, of_aps, weights.from_ap, at_aps);
     });
     in_runs(streams, [&](Range rows) { update_and_output(rows, weights, beams, memory); });
   }
@@ -149,12 +186,9 @@ struct GraphController {
     auto feature = [all = observer.features, firsts = first_features](Index s, Index f) {
       return lane(all + f, firsts[s]);
     };
-    auto recalled = [memory, live = beams.live](Index s, Index unit) {
-      return lane(memory[live[s]], unit);
-    };
     fill(hidden, rows, weights.first_bias);
     add_product(rows, observer.count, feature, weights.embed, hidden);
-    if (has_memory) add_product(rows, width, recalled, weights.recall, hidden);
+    if (has_memory) add_sparse_product(rows, memory, weights.recall, hidden, beams.live);
     for (Vector* unit = hidden[rows.from]; unit < hidden[rows.to]; ++unit)
       *unit = max(*unit, Vector{});
   }
@@ -169,9 +203,9 @@ struct GraphController {
       const Real share = 1 / lane(cost_incurred, ue);
       for (Index v = 0; v < interferers.vectors; ++v) interferers[ue][v] *= share;
     }
-    add_product(rows, width, of_ues.entries(), weights.from_ue, at_ues);
-    add_product(rows, width, interferers.entries(), weights.from_interferers, at_ues);
-    add_product(rows, width, of_ues.entries(), weights.from_victims, victims);
+    add_sparse_product(rows, of_ues, weights.from_ue, at_ues);
+    add_sparse_product(rows, interferers, weights.from_interferers, at_ues);
+    add_sparse_product(rows, of_ues, weights.from_victims, victims);
   }
 
   void update_and_output(Range rows, const Weights& weights, const Beams& beams,
@@ -190,14 +224,14 @@ struct GraphController {
       for (Index v = 0; v < mixed.vectors; ++v)
         mixed[s][v] = mixed[s][v] * share + at_ues[link.ue][v] + at_aps[link.group][v];
     }
-    add_product(rows, width, hidden.entries(), weights.own, mixed);
+    add_sparse_product(rows, hidden, weights.own, mixed);
     for (Index s = rows.from; s < rows.to; ++s)
       for (Index v = 0; v < mixed.vectors; ++v) {
         mixed[s][v] = hidden[s][v] + max(mixed[s][v], Vector{});
         memory[beams.live[s]][v] = min(mixed[s][v], splat(LARGEST_MEMORY));
       }
     fill(outputs, rows, weights.scalars);
-    add_product(rows, width, mixed.entries(), weights.output, outputs);
+    add_sparse_product(rows, mixed, weights.output, outputs);
     for (Index s = rows.from; s < rows.to; ++s)
       for (Index v = 0; v < vectors_for(NOISE + 1); ++v)
         outputs[s][v] = OUTPUT_BOUND * (2 * sigmoid(outputs[s][v] * (2 / OUTPUT_BOUND)) - 1);

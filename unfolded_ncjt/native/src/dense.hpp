@@ -69,14 +69,15 @@ INLINE void tile(Range rows, Index v, Range terms, Left left, Matrix right, Pack
 }
 
 // store(m, v, the sum over the terms p of left(m, p) right[p][v]) for the rows m and vectors v.
-template <Conjugate HOW = AS_IS, class Left, class Store>
+// It takes `HEIGHT` rows at a time.
+template <Conjugate HOW = AS_IS, int HEIGHT = TILE, class Left, class Store>
 INLINE void product(Range rows, Range vectors, Range terms, Left left, Matrix right, Store store) {
-  for (Index m = rows.from; m < rows.to; m += TILE)
+  for (Index m = rows.from; m < rows.to; m += HEIGHT)
     for (Index v = vectors.from; v < vectors.to; ++v) {
-      Pack totals[TILE];
+      Pack totals[HEIGHT];
       tile<HOW>({m, rows.to}, v, terms, left, right, totals);
       UNROLLED
-      for (int i = 0; i < TILE; ++i)
+      for (int i = 0; i < HEIGHT; ++i)
         if (m + i < rows.to) store(m + i, v, totals[i]);
     }
 }

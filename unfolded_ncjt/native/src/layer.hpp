@@ -103,16 +103,18 @@ struct SampleLayer {
 
   // unfolded.layer.interference_discount, from `sum_leakage`.
   void interference_discount(Real of_unresolved, Real of_power) const {
-    const Index strips = network.strips;
-    network.each(network.groups, [&](Index group, Workspace&) {
-      Vector* discount = updater.discount + group * strips;
-      const Vector* powers = leaked_powers + group * strips;
-      // In short loops of their own, the series of several strips overlap.
-      for (Index g = 0; g < strips; ++g)
-        discount[g] = LEAST_UNRESOLVED + max(1 - discount[g] / (powers[g] + RATIO_FLOOR), Vector{});
-      for (Index g = 0; g < strips; ++g) discount[g] = of_unresolved * logarithm(discount[g]);
-      for (Index g = 0; g < strips; ++g) discount[g] += of_power * logarithm(1 + powers[g]);
-      for (Index g = 0; g < strips; ++g) discount[g] = exponential(discount[g]);
+    constexpr Index RUN = 64;
+    const Index all = network.groups * network.strips;
+    network.each((all + RUN - 1) / RUN, [&](Index run, Workspace&) {
+      Vector* __restrict discount = updater.discount + run * RUN;
+      const Vector* __restrict powers = leaked_powers + run * RUN;
+      const Index count = min(RUN, all - run * RUN);
+      // In short loops of their own, the series of several vectors overlap.
+      for (Index v = 0; v < count; ++v)
+        discount[v] = LEAST_UNRESOLVED + max(1 - discount[v] / (powers[v] + RATIO_FLOOR), Vector{});
+      for (Index v = 0; v < count; ++v) discount[v] = of_unresolved * logarithm(discount[v]);
+      for (Index v = 0; v < count; ++v) discount[v] += of_power * logarithm(1 + powers[v]);
+      for (Index v = 0; v < count; ++v) discount[v] = exponential(discount[v]);
     });
   }
 

@@ -272,7 +272,7 @@ struct Network {
     const Small mixing = mixings[link.block];
     auto entry = [=, place = link.lane](Index d, Index a) { return lane_of(mixing(a, d), place); };
     sized(n, [=, count = vectors(link.tx)](auto n) {
-      product({0, n}, {0, count}, {0, n}, entry, in, into(out));
+      product<AS_IS, HEIGHT_FOR<decltype(n)>>({0, n}, {0, count}, {0, n}, entry, in, into(out));
     });
   }
 

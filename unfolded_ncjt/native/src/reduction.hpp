@@ -96,12 +96,12 @@ struct Reduction {
     const Matrix rows = span(ap);
     const double amplitude = root(max_power(ap));
     const Input* entries = (const Input*)problem.channels + 2 * first_entry(ap, 0);
+    if (antennas % LANES) rows.zero(network.receivers);
     for (Index k = 0; k < network.ues; ++k) {
       const Finer scale =
           Finer(min(amplitude * noise_scales[k], sizeof(Finer) == 4 ? 3e38 : 1e308));
       for (Index a = 0; a < network.n; ++a, entries += 2 * antennas) {
         const Matrix row = rows.from(a * network.ues + k);
-        row.store(0, (antennas - 1) / LANES, Pack{});
         Real* __restrict re = row.data, * __restrict im = row.data + row.width;
         for (Index m = 0; m < antennas; ++m) {
           re[m] = Real(scale * entries[2 * m]);
@@ -237,13 +237,12 @@ struct Reduction {
     });
   }
 
-  // core.network.Reduction.lift. Also counts each link's `streams`.
+  // core.network.Reduction.lift. The `precoders` hold zeros. It also counts each link's `streams`.
   template <class Output>
   void lift(const Beams& beams, void* precoders, Index* streams) const {
     const Index n = network.n;
     network.each_transmitter([&](Index ap, Workspace& space) {
       Index* counts = streams + (index * network.transmitters + ap) * network.ues;
-      clear((Complex<Output>*)precoders + first_entry(ap, 0), network.receivers * antennas);
       clear(counts, network.ues);
       const Rows live = beams.live_rows(ap, beams.rows);
       const Rows lifted = reduces && live.count > 0 ? in_antennas(ap, live, space) : live;

@@ -31,6 +31,12 @@ struct Fixed {
   constexpr operator Index() const { return N; }
 };
 
+// The rows of a tile for a matrix of N rows, where that may be a `Fixed` size.
+template <class Size>
+constexpr int HEIGHT_FOR = 4;
+template <Index N>
+constexpr int HEIGHT_FOR<Fixed<N>> = N;
+
 // Calls work(n), with n as a constant for the usual sizes, so that its loops unroll.
 template <class Work>
 INLINE void sized(Index n, Work work) {

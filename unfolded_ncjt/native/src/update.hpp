@@ -33,6 +33,7 @@ struct Updater {
     const Index length = network.n * network.strips;
     const Matrix priced = space.priced;
     const Matrix out = space.quadratic;
+    if (is_scalar(tx)) return scalar_quadratic(tx, out);
     sized(network.n, [&](auto n) { price_channels(tx, priced, space.scratch, n); });
     if (network.is_wide(tx)) return inner(priced, network.transposed(tx), rank, length);
     if (2 * rank <= LANES || rank <= 2) {  // too few columns for a vector, so the UEs fill it
@@ -53,6 +54,19 @@ struct Updater {
     Real size = 0;
     for (Index r = 0; r < rank; ++r) size += out.at(r, r).re;
     return size;
+  }
+
+  // With one antenna at each end, the matrices are numbers, and a vector holds several UEs.
+  bool is_scalar(Index tx) const { return network.n == 1 && network.ranks[tx] == 1; }
+
+  Real scalar_quadratic(Index tx, Matrix out) const {
+    const Vector* factors = discount + network.group_of[tx] * network.strips;
+    Vector total = {};
+    for (Index g = 0; g < network.strips; ++g)
+      total += reception.prices.data[g].re * (has_discount ? factors[g] : splat(1)) *
+               norm(network.transposed(tx).load(0, g));
+    out.store(0, 0, Pack{});
+    return out.row(0)[0] = sum(total);
   }
 
   template <class Priced>
@@ -130,6 +144,11 @@ struct Updater {
   void form_steering(Index tx, const Beams* beams, Real shift, Workspace& space) const {
     const Index n = network.n;
     const Index rank = network.ranks[tx];
+    if (is_scalar(tx))
+      return each_link(
+          tx, beams, [&, inverse = 1 / (space.quadratic.at(0, 0).re + shift)](Index l) {
+            steering.store(l, 0, network.adjoint(network.links[l]).load(0, 0) * inverse);
+          });
     Index count = 0;
     each_link(tx, beams, [&](Index l) {
       for (Index a = 0; a < n; ++a, ++count) {
