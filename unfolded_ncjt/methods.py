@@ -148,7 +148,8 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
         seed: for the allocating methods, the seed of all their random draws, 0 by default.
         checkpoint: for `unfolded`: "default", "fast", "fair", a path or an `UnfoldedModel`. Under a
             fair objective, "default" and "fast" run "fair" at twice their depth.
-        layers: for `unfolded`, the depth to run. The default is the model's own.
+        layers: for `unfolded`, the depth to run. The default is the model's own. With "auto", each
+            network gets the depth and the starts that it needs, and `iterations` gives that depth.
         starts: for `unfolded`, the number of starts of which the best is kept, 1 by default.
         refine: for `unfolded`, the accelerated iterations of `rwmmse` that follow the model, 0 by
             default. They never lower the objective.

@@ -81,20 +81,26 @@ def balance(network: Network, beams: Tensor) -> Balance:
 
 def regularised_zf(network: Network) -> Tensor:
     """As `core.starts.regularised_zf` with every stream on, where there are no subbands."""
-    return _unrolled(_Described.of(network), network, None, 2, None, None, None)
+    return _unrolled(_Described.of(network), network, None, 2, None, None, None, None)
 
 
 def unroll(
-    model: Model, steps: int, network: Network, given: Tensor | None
-) -> tuple[Iterates, Tensor]:
-    """Run a model from its start or the `given` beams. Also returns the rates, in bit/s/Hz."""
+    model: Model, steps: int, network: Network, given: Tensor | None, measures: bool
+) -> tuple[Iterates, Tensor, Tensor | None]:
+    """Run a model from its start or the `given` beams. Also returns the rates, in bit/s/Hz.
+
+    If it `measures`, the last result is `unfolded.auto_depth.interference_share`.
+    """
     described, (rows, ues) = _Described.of(network), network.weights.shape
     rates, history = (
         network.weights.new_empty(rows, width, dtype=torch.float64)
         for width in (ues, model.numbers[2] + 1)
     )
-    beams = _unrolled(described, network, model, steps + 2, contiguous(given), rates, history)
-    return Iterates(beams, (), history, described.duals), rates
+    shares = rates.new_empty(rows) if measures else None
+    beams = _unrolled(
+        described, network, model, steps + 2, contiguous(given), rates, history, shares
+    )
+    return Iterates(beams, (), history, described.duals), rates, shares
 
 
 def _unrolled(

@@ -50,7 +50,7 @@ class UnrollJob(ctypes.Structure):
         ("sizes", Sizes),
         ("network", NetworkArrays),
         ("objective", Index),
-        ("arrays", Address * 5),
+        ("arrays", Address * 6),
     )
 
 
@@ -77,7 +77,7 @@ class ProblemJob(ctypes.Structure):
         ("numbers", Index * 4),
         ("starts", Index * 6),
         ("options", Double * 2),
-        ("arrays", Address * 10),
+        ("arrays", Address * 11),
     )
 
 

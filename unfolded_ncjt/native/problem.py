@@ -28,6 +28,7 @@ class Answer(NamedTuple):
     `rates` are in bit/s/Hz, and `scores` [B, T + 1] in nats, as the iterations have them. A network
     is `declined` [B] if it does not suit single precision or has a singular zero-forcing inverse.
     Its other fields then hold nothing, and the caller has to solve it in another way.
+    `interference` [B] is as in `unfolded.auto_depth.interference_share`, if it was asked for.
     """
 
     precoders: Tensor
@@ -35,6 +36,7 @@ class Answer(NamedTuple):
     rates: Tensor
     scores: Tensor
     declined: Tensor
+    interference: Tensor | None = None
 
 
 class CompiledProblem(NamedTuple):
@@ -63,13 +65,22 @@ class CompiledProblem(NamedTuple):
         return answer
 
     def unfold(
-        self, model: Model, steps: int, out: Tensor | None, single: bool, checks: bool, combs: int
+        self,
+        model: Model,
+        steps: int,
+        out: Tensor | None,
+        single: bool,
+        checks: bool,
+        combs: int,
+        measures: bool,
     ) -> Answer:
         """Run a model. With `checks`, decline the networks that do not suit single precision.
 
         Each network's samples are solved as so many `combs`; see `unfolded.combs`.
         """
         answer = self._answer(out, model.numbers[2] + 1)
+        if measures:
+            answer = answer._replace(interference=answer.rates.new_zeros(len(answer.rates)))
         start = Start("rzf" if self.given is None else "given")
         self._run(
             Task.UNFOLD,
@@ -85,7 +96,10 @@ class CompiledProblem(NamedTuple):
             return answer
         samples = samples_of(self.problem)
         rates, scores = samples.mean(answer.rates), samples.mean(answer.scores)
-        return answer._replace(rates=rates, scores=scores, declined=samples.max(answer.declined))
+        shares = None if answer.interference is None else samples.mean(answer.interference)
+        return Answer(
+            answer.precoders, answer.streams, rates, scores, samples.max(answer.declined), shares
+        )
 
     def set_up(self, starts: Sequence[Start]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return the reduced channels, beams [S, B, K, L, R, N], scores [B, S] and `declined`."""
@@ -95,7 +109,9 @@ class CompiledProblem(NamedTuple):
         beams = new_output(like, (len(starts), networks, ues, per_ue, rank, antennas))
         scores = self.problem.weights.new_empty(networks, len(starts))
         declined = self.problem.serving.new_empty(networks)
-        self._run(Task.SET_UP, starts, (None, None, None, scores, declined), (channels, beams))
+        self._run(
+            Task.SET_UP, starts, (None, None, None, scores, declined, None), (channels, beams)
+        )
         return channels, beams, scores, declined
 
     def lift(self, beams: Tensor, out: Tensor | None) -> Answer:
@@ -144,7 +160,7 @@ class CompiledProblem(NamedTuple):
         arrays = [contiguous(field) for field in (*fields, *layout)]
         given = None if self.given is None else self.given.to(problem.channels.dtype)
         inputs = contiguous(self.asked), contiguous(given)
-        *outputs, declined = answer
+        *outputs, declined, interference = answer
         kinds = [(FORMULAS.index(formula), STREAM_RULES.index(rule)) for formula, rule in starts]
         job = ProblemJob(
             sizes,
@@ -156,7 +172,7 @@ class CompiledProblem(NamedTuple):
             (
                 *addresses(*inputs),
                 model and ctypes.addressof(model),
-                *addresses(declined, *outputs, *reduced),
+                *addresses(declined, *outputs, interference, *reduced),
             ),
         )
         run("ncjt_problem", single, job, sizes, steps + sizes[4] // sizes[5])

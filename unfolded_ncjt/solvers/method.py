@@ -81,7 +81,10 @@ class NetworkOptions(NamedTuple):
 
 
 class ChunkSolution(NamedTuple):
-    """A method's answer for one chunk. `rates` and `streams` are derived where left out."""
+    """A method's answer for one chunk. `rates` and `streams` are derived where left out.
+
+    `interference` is what `unfolded.auto_depth` decides by, where a model's run has measured it.
+    """
 
     precoders: Tensor
     history: Tensor
@@ -92,6 +95,7 @@ class ChunkSolution(NamedTuple):
     streams: Tensor | None = None
     upper_bound: Tensor | None = None
     exchanged: Tensor | None = None
+    interference: Tensor | None = None
 
     @classmethod
     def of(
@@ -116,11 +120,13 @@ class ChunkSolution(NamedTuple):
         cls, answer: native.Answer, problem: Problem, objective: Objective, converged: bool
     ) -> "ChunkSolution":
         """What one call of the compiled path gave."""
-        precoders, streams, rates, scores, declined = answer
+        precoders, streams, rates, scores, declined, interference = answer
         history = history_in_bits(objective, problem.weights, scores)
         depth = streams.new_full(declined.shape, scores.shape[1] - 1)
         stopped = torch.full_like(declined, converged)
-        return cls(precoders, history, depth, stopped, "native", rates, streams)
+        return cls(
+            precoders, history, depth, stopped, "native", rates, streams, interference=interference
+        )
 
     def scored(self, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
         """The precoders in the problem's precision, their rates and their stream counts."""
@@ -133,6 +139,8 @@ class ChunkSolution(NamedTuple):
         assert self.rates is not None and self.streams is not None
         self.precoders[index], self.rates[index], self.streams[index] = other.scored(problem)
         self.history[index] = other.history
+        if self.interference is not None and other.interference is not None:
+            self.interference[index] = other.interference
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -138,7 +138,7 @@ def _lifted_in_torch(
 
 
 def _lifted(call: native.CompiledProblem, out: Tensor | None, run: SolverState) -> ChunkSolution:
-    precoders, streams, rates, _, _ = call.lift(run.beams, out)
+    precoders, streams, rates, *_ = call.lift(run.beams, out)
     history = history_in_bits(call.objective, call.problem.weights, run.history)
     return ChunkSolution(
         precoders, history, run.iterations, run.converged, "native", rates, streams

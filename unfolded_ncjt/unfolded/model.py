@@ -8,7 +8,7 @@ from typing import Any, TypeGuard
 import torch
 from torch import Tensor, nn
 
-from ..core.layer_constants import MAX_STARTS
+from ..core.layer_constants import MAX_STARTS, MAX_WIDTH
 from ..core.linalg import counting_failures
 from ..core.network import Network, Reduction, reduce
 from ..core.objectives import Objective
@@ -17,9 +17,11 @@ from ..core.problem import Problem, require_problem
 from ..core.rates import for_linear_receivers
 from ..core.rows import on_rows
 from ..solvers.fairness import without_unreachable
+from ..solvers.method import ChunkSolution
 from ..support.checks import InputError, few_values, require_choice, require_count, require_flag
 from ..support.memory import keep_freed_memory
 from ..support.settings import in_full_precision
+from .auto_depth import AUTO, Effort, at_auto_depth
 from .combs import by_comb, comb_count
 from .controller import Controller, GraphController
 from .general_features import TRAITS, network_traits
@@ -32,7 +34,6 @@ from .unrolling import Callback, Candidates, run_schedule
 LEARNED = ("nothing", "scalars", "features", "graph")
 MULTIPLIERS = ("estimated", "exact")
 MAX_LAYERS = 1000
-MAX_WIDTH = 1024
 
 
 @dataclass(frozen=True)
@@ -151,7 +152,7 @@ class UnfoldedModel(nn.Module):
         precision: str = "double",
         objective: str = "sum",
         *,
-        layers: int | None = None,
+        layers: int | str | None = None,
         starts: int = 1,
     ) -> Tensor:
         """Compute feasible precoders, with gradients to the parameters and to the problem.
@@ -163,7 +164,8 @@ class UnfoldedModel(nn.Module):
             layers: The depth to run at, by default the model's own and at most 1000. A smaller
                 one leaves layers out, but never the one that selects. A larger one adds steady
                 layers, repeats the selection now and then, and keeps the best answer. A model
-                without a steady layer repeats its last.
+                without a steady layer repeats its last. With "auto", each network gets the depth
+                and the starts that it needs, as from `solve`.
             starts: The number of starts, at most 256. After each 3/16 of the depth the worse half
                 is dropped, and the best by the objective is returned.
 
@@ -175,9 +177,9 @@ class UnfoldedModel(nn.Module):
         require_depth(layers, starts)
         if torch.is_grad_enabled():  # a user's own training loop
             keep_freed_memory()
-        plan, goal = schedule_of(self, layers, starts), Objective.named(objective)
+        goal = Objective.named(objective)
 
-        def of_combs(batch: Problem) -> tuple[Tensor]:
+        def of_combs(plan: Schedule, batch: Problem) -> tuple[Tensor]:
             network, reduction = reduce_for_objective(batch, precision, goal)
             with counting_failures() as failures:
                 beams = unroll(self, network, plan)
@@ -187,7 +189,26 @@ class UnfoldedModel(nn.Module):
             lifted = reduction.lift(beams + zero_of_parameters(self))
             return (for_linear_receivers(batch, lifted.to(batch.channels.dtype)),)
 
-        return on_rows(problem, lambda rows: by_comb(rows, comb_count(rows, goal), of_combs)[0])
+        def precoders_of(rows: Problem, plan: Schedule) -> Tensor:
+            return by_comb(rows, comb_count(rows, goal), functools.partial(of_combs, plan))[0]
+
+        def at_own_depth(rows: Problem) -> Tensor:
+            def attempt(index: Tensor | None, effort: Effort) -> ChunkSolution:
+                part = rows if index is None else rows[index]
+                found, none = (
+                    precoders_of(part, schedule_of(self, *effort)),
+                    part.weights.new_zeros(len(part)),
+                )
+                return ChunkSolution(found, none[:, None], none, none)
+
+            counted = rows if goal is Objective.SUM else without_unreachable(rows, rows.serving)
+            return at_auto_depth(counted, goal, len(self.layers), attempt).precoders
+
+        if isinstance(layers, str):
+            return on_rows(problem, at_own_depth)
+        return on_rows(
+            problem, functools.partial(precoders_of, plan=schedule_of(self, layers, starts))
+        )
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # Every `load_state_dict` passes here, also that of a module which contains this one.
@@ -206,8 +227,14 @@ def zero_of_parameters(model: UnfoldedModel) -> Tensor | float:
     return 0 * torch.stack(followed).sum() if followed else 0.0
 
 
-def require_depth(layers: int | None, starts: int) -> None:
+def require_depth(layers: int | str | None, starts: int) -> None:
     """Refuse a number of layers or starts that is out of range."""
+    if isinstance(layers, str):
+        if layers != AUTO:
+            raise InputError(f'layers must be an integer of at least 1 or "auto", not {layers!r}')
+        if starts != 1:
+            raise InputError('layers="auto" chooses the number of starts too, so leave out starts')
+        layers = None
     for name, value, most in (("layers", layers, MAX_LAYERS), ("starts", starts, MAX_STARTS)):
         if value is not None or name == "starts":
             require_count(name, value, 1)

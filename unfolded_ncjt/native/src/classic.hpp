@@ -134,8 +134,7 @@ struct ClassicSolver {
         row[0] += reception.of_groups[group].benefit;
         row[1] += reception.of_groups[group].interference_cost;
       }
-      for (Index g = 0; g < s.network.strips; ++g)
-        row[2] += sum(reception.error_leakage[g] * reception.price_traces[g]);
+      row[2] = reception.cost_of_errors();
       copy(row + 3, (Real*)reception.rates, ues);
       copy(row + 3 + ues, (Real*)reception.error_leakage, ues);
     });

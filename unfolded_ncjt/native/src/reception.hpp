@@ -79,8 +79,12 @@ struct Reception {
     };
     for (Index a = 0; a < n; ++a) {
       const Index reached = network.triangular[tx] ? min(rank, (a + 1) * network.ues) : rank;
-      product(network.team, live, {a * strips, (a + 1) * strips}, {0, reached}, beam,
-              network.transposed(tx), into(leaked));
+      const Range vectors = {a * strips, (a + 1) * strips};
+      if (live.to - live.from == 1)
+        product<AS_IS, 1>(live, vectors, {0, reached}, beam, network.transposed(tx), into(leaked));
+      else
+        product(network.team, live, vectors, {0, reached}, beam, network.transposed(tx),
+                into(leaked));
     }
     for (Index s = live.from; s < live.to; ++s) {
       const Index row = beams.live[s];
@@ -152,6 +156,17 @@ struct Reception {
   void covariances(Index g, Square<Lanes> noisy, Square<Lanes> all) const {
     const Index strips = network.strips;
     const Range blocks = network.blocks_of(g);
+    if (network.n == 1) {
+      Complex<Lanes> squares = {};
+      for (Index s = 0; s < streams; ++s) {
+        const Complex<Lanes> entry = converted<Lanes>(leaked.load(s, g));
+        squares = {squares.re + entry.re * entry.re, squares.im + entry.im * entry.im};
+      }
+      noisy(0, 0) = all(0, 0) = {squares.re + squares.im, Lanes{}};
+      for (Index b = blocks.from; b < blocks.to; ++b)
+        all(0, 0).re += norm(converted<Lanes>(desired[b](0, 0)));
+      return;
+    }
     for (Index a = 0; a < network.n; ++a)
       for (Index first = 0; first <= a; first += 2) {
         const Index second = min(first + 1, a);
@@ -216,6 +231,13 @@ struct Reception {
     Vector traces = {};
     for (Index g = 0; g < network.strips; ++g) traces += price_traces[g];
     return sum(traces);
+  }
+
+  // The part of the streams' interference cost that is due to estimation errors.
+  Real cost_of_errors() const {
+    Vector costs = {};
+    for (Index g = 0; g < network.strips; ++g) costs += error_leakage[g] * price_traces[g];
+    return sum(costs);
   }
 
   // Fills `shares`, `interference_costs` and `costs_by_ue`, as in unfolded.features.Observation,

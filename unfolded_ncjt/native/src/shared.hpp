@@ -13,6 +13,7 @@ struct UnrollJob {
   Scalar* beams;
   const Scalar* given;  // beams to begin with, or null for the model's start
   double *rates, *history;
+  double* interference;  // may be null
 };
 
 struct UnrollSolver {
@@ -43,6 +44,7 @@ struct UnrollSolver {
     const Beams* answer = beams;
     if (job.model) {
       answer = unfolded.run_schedule(beams, job.history);
+      if (job.interference) interference_share(samples, answer, job.interference);
       save_rates(samples, job.rates);
     }
     samples.each([this, answer](Sample& s) {

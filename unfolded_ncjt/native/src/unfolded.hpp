@@ -33,6 +33,26 @@ struct Candidate {
   bool has_incumbent;
 };
 
+// unfolded.auto_depth.interference_share of the beams last received, into each sample's row.
+inline void interference_share(Samples& samples, const Beams* beams, double* out) {
+  samples.each([](Sample& s) {
+    copy(s.scorer.ue_multipliers, s.scorer.initial_ue_multipliers, s.network.strips);
+  });
+  update_receivers(samples);
+  price_streams(samples, beams);
+  samples.finish();
+  double benefit = 0, cost = 0;
+  for (Index f = 0; f < samples.total; ++f) {
+    const Reception& reception = samples[f].reception;
+    for (Index group = 0; group < samples[f].network.groups; ++group) {
+      benefit += reception.of_groups[group].benefit;
+      cost += reception.of_groups[group].interference_cost;
+    }
+    cost -= reception.cost_of_errors();
+  }
+  for (Index f = 0; f < samples.total; ++f) out[samples.row(f)] = benefit > 0 ? cost / benefit : 0;
+}
+
 struct Unfolded {
   const Model& model;
   Samples& samples;

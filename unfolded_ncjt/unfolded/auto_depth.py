@@ -1,0 +1,167 @@
+"""`layers="auto"`: each network goes through ever larger runs, until one is enough for it.
+
+The gain of a run's last layer does not tell easy networks from hard ones. The cost of the streams'
+interference does, as a share of their benefit, which is also what sets off the solver's search.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.channels import link_gains
+from ..core.iteration import balance
+from ..core.network import network_bytes, reduce
+from ..core.objectives import Objective, score
+from ..core.problem import Problem, samples_of, shares_budgets
+from ..core.repricing import with_prices
+from ..solvers.loop import pad_history
+from ..solvers.method import ChunkSolution
+from ..solvers.search import SMALL_INTERFERENCE, STRONG_SNR
+from ..support.derivatives import is_followed
+from ..support.memory import chunks
+
+AUTO = "auto"
+HIGHEST_BRIEF_RATE = 14
+"""The brief run has not learned to serve a UE at more bit/s/Hz per antenna than this."""
+STARVED_RATE = 0.01
+CROWDED = 0.6
+"""Above this share of interference, a network has many local optima and goes to the search."""
+UNSETTLED_GAIN = 0.03
+"""So does one in which the plain run gains this share over the brief one."""
+CROWDED_WITHOUT_BRIEF = 0.3
+"""The share that counts as crowded where there is no brief run to compare with."""
+UNEQUAL_RATES = 0.01
+"""Max-min has not settled while the least weighted rate is this share below their median."""
+
+
+class Effort(NamedTuple):
+    """The size of one run."""
+
+    layers: int
+    starts: int = 1
+
+
+BRIEF = Effort(2)
+SEARCH = Effort(30, 10)
+SEARCH_ONE_ANTENNA = Effort(16, 8)
+"""With N = 1 the question is who sends, which more starts answer and more layers do not."""
+SEARCH_FAIR = Effort(60, 4)
+SEARCH_SAMPLES = Effort(60)
+"""A start would have to be better in all subbands at once, so a band gets depth alone."""
+Run = Callable[[Tensor | None, Effort], ChunkSolution]
+"""Solves the rows with these numbers, or with None all of them."""
+
+
+def search_effort(problem: Problem, goal: Objective) -> Effort:
+    """The largest run that a network of this problem may get."""
+    if samples_of(problem).total > 1:
+        return SEARCH_SAMPLES
+    if goal is not Objective.SUM:
+        return SEARCH_FAIR
+    return SEARCH_ONE_ANTENNA if problem.shape[3] == 1 else SEARCH
+
+
+def at_auto_depth(problem: Problem, goal: Objective, own: int, run: Run) -> ChunkSolution:
+    """Solve a problem in rows with a model of `own` layers. Each network keeps its best answer.
+
+    The runs are brief, plain and a search. Prices and fair weights need some layers to settle, so
+    only the WSR under the APs' own budgets has a brief one.
+    """
+    plain, search = Effort(own if goal is Objective.SUM else 2 * own), search_effort(problem, goal)
+    has_own_budgets = samples_of(problem).total == 1 and not shares_budgets(problem)
+    if goal is not Objective.SUM or not has_own_budgets or own <= BRIEF.layers:
+        best = _measured(problem, goal, run(None, plain))
+        assert best.rates is not None and best.interference is not None
+        hard = best.interference > CROWDED_WITHOUT_BRIEF
+        if goal is Objective.MAX_MIN:
+            hard = hard | _has_unequal_rates(problem, best.rates)
+        return _improved(problem, goal, best, hard, search, run)._replace(interference=None)
+
+    best = _measured(problem, goal, run(None, BRIEF))
+    assert best.rates is not None and best.interference is not None
+    interference, rates = best.interference, best.rates.detach()
+    too_fast = (rates > HIGHEST_BRIEF_RATE * problem.ue_antennas).any(1)
+    doubtful = (interference > SMALL_INTERFERENCE) | too_fast | _starves_a_ue(problem, rates)
+    if doubtful.any():
+        crowded, brief = interference > CROWDED, score(goal, problem.weights.detach(), rates)
+        best = _improved(problem, goal, best, doubtful & ~crowded, plain, run)
+        assert best.rates is not None
+        unsettled = score(goal, problem.weights, best.rates) > brief * (1 + UNSETTLED_GAIN)
+        best = _improved(problem, goal, best, crowded | unsettled, search, run)
+    return best._replace(interference=None)
+
+
+@torch.no_grad()
+def interference_share(problem: Problem, goal: Objective, precoders: Tensor) -> Tensor:
+    """The cost [B] of the streams' interference over their benefit, less what errors cost."""
+    network, reduction = reduce(problem)
+    beams = with_prices(network, reduction.project(precoders))
+    benefit, cost, error_cost, _, _ = balance(network.with_objective(goal), beams)
+    return (cost - error_cost) / benefit.clamp(min=torch.finfo(benefit.dtype).tiny)
+
+
+def _measured(problem: Problem, goal: Objective, found: ChunkSolution) -> ChunkSolution:
+    precoders, rates, streams = found.scored(problem)
+    share = found.interference
+    share = interference_share(problem, goal, precoders) if share is None else share
+    return found._replace(precoders=precoders, rates=rates, streams=streams, interference=share)
+
+
+def _starves_a_ue(problem: Problem, rates: Tensor) -> Tensor:
+    """Whether each network [B] leaves out a UE with a strong channel."""
+    starved = (rates < STARVED_RATE) & (problem.weights > 0)
+    suspects = starved.any(1)
+    if not suspects.any():
+        return suspects
+    part = problem[suspects]
+    gains = (link_gains(part.channels) * part.serving * part.max_power[..., None]).sum(1)
+    strong = gains > STRONG_SNR * part.noise_power * part.ue_antennas
+    return suspects.masked_scatter(suspects, (starved[suspects] & strong).any(1))
+
+
+def _has_unequal_rates(problem: Problem, rates: Tensor) -> Tensor:
+    counted = problem.weights > 0
+    levels = torch.where(counted, rates / problem.weights, torch.nan).detach()
+    least = score(Objective.MAX_MIN, problem.weights, rates)
+    return least < (1 - UNEQUAL_RATES) * levels.nanmedian(1).values
+
+
+def _improved(
+    problem: Problem, goal: Objective, best: ChunkSolution, among: Tensor, effort: Effort, run: Run
+) -> ChunkSolution:
+    """Give the networks `among` [B] a run of that `effort`, and keep its answer where it wins."""
+    samples = samples_of(problem)
+    networks = among[:: samples.total].nonzero()[:, 0]
+    if len(networks) == 0:
+        return best
+    bytes_each = effort.starts * samples.total * network_bytes(problem)
+    for chunk in chunks(len(networks), bytes_each, among.device):
+        rows = samples.rows_of(networks[chunk])
+        best = _merged(problem[rows], goal, best, rows, run(rows, effort))
+    return best
+
+
+def _merged(
+    part: Problem, goal: Objective, best: ChunkSolution, rows: Tensor, found: ChunkSolution
+) -> ChunkSolution:
+    assert best.rates is not None and best.streams is not None
+    precoders, rates, streams = found.scored(part)
+    wins = score(goal, part.weights, rates) > score(goal, part.weights, best.rates[rows])
+    width = max(best.history.shape[1], found.history.shape[1])
+    history, depth = pad_history(found.history, width), found.history.shape[1] - 1
+    history[:, depth:] = history[:, depth:].maximum(best.history[rows, -1:])
+    return best._replace(
+        precoders=_put(best.precoders, rows[wins], precoders[wins]),
+        rates=_put(best.rates, rows[wins], rates[wins]),
+        streams=_put(best.streams, rows[wins], streams[wins]),
+        history=_put(pad_history(best.history, width), rows, history),
+        iterations=_put(best.iterations, rows, found.iterations),
+    )
+
+
+def _put(old: Tensor, rows: Tensor, new: Tensor) -> Tensor:
+    """In place unless a derivative follows, since all the precoders of a batch are large."""
+    put = old.index_put if is_followed(old, new) else old.index_put_
+    return put((rows,), new.to(old.dtype))

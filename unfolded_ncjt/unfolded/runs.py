@@ -1,0 +1,168 @@
+"""One run of a model by a schedule, on the backend and in the precision that suit a problem."""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import native
+from ..core.linalg import counting_failures
+from ..core.network import Network, Reduction
+from ..core.objectives import Objective, history_in_bits
+from ..core.precision import warn_of_failures
+from ..core.problem import Problem, needs_gradient, samples_of, shares_budgets
+from ..core.snr import suits_single_precision
+from ..core.streams import strongest_streams
+from ..solvers.method import ChunkSolution, NetworkOptions
+from ..support.checks import extremes
+from ..support.derivatives import is_followed
+from .combs import by_comb, comb_count
+from .compiled import packed
+from .general_features import traits_of
+from .model import UnfoldedModel, reduce_for_objective, start_of, unroll
+from .schedule import Schedule
+
+
+class ModelRun(NamedTuple):
+    """A `model`, its `plan`, the `goal` and the option `precision`.
+
+    If it `measures`, the compiled path also returns the answer's share of interference.
+    """
+
+    model: UnfoldedModel
+    plan: Schedule
+    goal: Objective
+    precision: str
+    measures: bool = False
+
+    @property
+    def steps(self) -> int:
+        """A bound on the layers that one network goes through."""
+        return self.plan.steps[0].starts * len(self.plan.steps)
+
+    def tries_single(self, problem: Problem) -> bool:
+        """Whether it computes in single precision where the networks allow."""
+        return tries_single(problem, self.precision)
+
+    def solve(self, problem: Problem, given: NetworkOptions, backend: str) -> ChunkSolution:
+        """Solve a chunk."""
+        if backend == "torch":
+            return self.in_torch(problem, given)
+        if is_reduced_in_torch(problem):
+            return self.compiled_layers(problem, given)
+        return self.compiled(problem, given)
+
+    def compiled(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
+        """Run the native path. With "auto", networks unfit for single precision rerun in double."""
+
+        def run(
+            part: Problem, options: NetworkOptions, single: bool
+        ) -> tuple[ChunkSolution, Tensor]:
+            model = packed(self.model, self.plan, single, traits_of(False, samples_of(part)))
+            checks = single and self.precision == "auto"
+            compiled = native.CompiledProblem(part, self.goal, given=options.start)
+            combs = 1 if options.start is not None else comb_count(part, self.goal)
+            answer = compiled.unfold(
+                model, self.steps, options.out, single, checks, combs, self.measures
+            )
+            return ChunkSolution.of_answer(answer, part, self.goal, False), answer.declined
+
+        solution, declined = run(problem, given, self.tries_single(problem))
+        all_declined, any_declined = extremes(declined)
+        if all_declined and samples_of(problem).total == 1:  # so nothing was written
+            return run(problem, given, False)[0]
+        if any_declined:
+            rest, options = problem[declined], given._replace(out=None).part(declined)
+            solution.adopt(declined, rest, run(rest, options, False)[0])
+        return solution
+
+    def compiled_layers(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
+        """Run the layers on the native path, and reduce and lift the networks in torch."""
+        single = self.tries_single(problem)
+        network, reduction, beams = self.set_up(
+            problem, given.start, "single" if single else "double"
+        )
+        traits = traits_of(network.budgets is not None, network.samples)
+        model = packed(self.model, self.plan, single, traits)
+        if beams is None and network.samples.subband > 1:
+            with torch.no_grad():
+                beams = start_of(self.model, network)
+        found, rates, interference = native.unroll(model, self.steps, network, beams, self.measures)
+        precoders = reduction.lift(found.beams, found.duals.budget_prices).to(
+            problem.channels.dtype
+        )
+        history = history_in_bits(self.goal, problem.weights, found.history)
+        return _after_layers(precoders, history)._replace(
+            backend="native", rates=rates, interference=interference
+        )
+
+    def set_up(
+        self, problem: Problem, start: Tensor | None, precision: str
+    ) -> tuple[Network, Reduction, Tensor | None]:
+        """The reduced networks, and any `start` as beams, with each UE's N_k strongest streams."""
+        network, reduction = reduce_for_objective(problem, precision, self.goal)
+        network, beams = NetworkOptions(start=start).with_start(network, reduction)
+        return network, reduction, None if beams is None else strongest_streams(network, beams)
+
+    def in_torch(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
+        """Run the torch path. With "auto", the precision is chosen network by network."""
+        single = torch.full((len(problem),), self.tries_single(problem), device="cpu")
+        if self.precision == "auto" and single[0]:
+            single = suits_single_precision(problem)
+        count, start = int(single.sum()), given.start
+        # The model's parameters alone are no reason to keep a graph.
+        followed = needs_gradient(problem) or is_followed(start)
+        with torch.set_grad_enabled(followed and torch.is_grad_enabled()):
+            if count in (0, len(problem)):
+                precoders, history = self.unrolled(problem, start, "single" if count else "double")
+            else:
+                order = single.int().argsort(descending=True, stable=True)
+                parts = [
+                    self.unrolled(problem[index], given.part(index).start, precision)
+                    for index, precision in ((order[:count], "single"), (order[count:], "double"))
+                ]
+                precoders, history = (
+                    torch.cat(x)[order.argsort()] for x in zip(*parts, strict=True)
+                )
+        return _after_layers(precoders, history)
+
+    def unrolled(
+        self, problem: Problem, start: Tensor | None, precision: str
+    ) -> tuple[Tensor, Tensor]:
+        """The model's precoders, and its objective [B, T + 1] from the start on."""
+        combs = 1 if start is not None else comb_count(problem, self.goal)
+        precoders, history = by_comb(problem, combs, partial(self.layers_of, start, precision))
+        return precoders, samples_of(problem).mean(history)
+
+    def layers_of(
+        self, start: Tensor | None, precision: str, problem: Problem
+    ) -> tuple[Tensor, Tensor]:
+        """`unrolled`, for networks that stay whole."""
+        network, reduction, beams = self.set_up(problem, start, precision)
+        history: list[Tensor] = []
+        with counting_failures() as failures:
+            beams = unroll(
+                self.model, network, self.plan, lambda _, score: history.append(score), beams
+            )
+        warn_of_failures(int(failures.count))
+        scores = torch.stack(history, 1).double()
+        values = history_in_bits(self.goal, reduction.weights.detach(), scores)
+        return reduction.lift(beams).to(problem.channels.dtype), values
+
+
+def tries_single(problem: Problem, precision: str) -> bool:
+    """Whether the option `precision` takes single precision for the networks that suit it."""
+    if precision == "auto":
+        return problem.channels.dtype == torch.complex64 and not is_reduced_in_torch(problem)
+    return precision == "single"
+
+
+def is_reduced_in_torch(problem: Problem) -> bool:
+    """Whether the compiled path has only the layers of such a problem, and not its set-up."""
+    return shares_budgets(problem) or samples_of(problem).share_streams
+
+
+def _after_layers(precoders: Tensor, history: Tensor) -> ChunkSolution:
+    depth = history.new_full((len(history),), history.shape[1] - 1, dtype=torch.int64)
+    return ChunkSolution(precoders, history, depth, depth < 0)
