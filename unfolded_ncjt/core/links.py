@@ -92,6 +92,15 @@ class Links:
         others = ~torch.eye(self.serving.shape[2], dtype=torch.bool, device=self.serving.device)
         return self.used[:, None] & others[..., None]
 
+    @cached_property
+    def of_subbands(self) -> "Links":
+        """The same links with one row for each subband."""
+        if self.samples.subband == 1:
+            return self
+        first = self.samples.of_subbands
+        grouping = None if self.group is None else (first(self.group), self.groups)
+        return Links(first(self.serving), self.per_transmitter, self.per_ue, grouping)
+
     def pack(self, values: Tensor) -> Tensor:
         """[B, T, K, ...] → [B, K, L, ...], with zeros in the empty slots."""
         return masked(rows_at(values.flatten(0, 2), self._dense_rows), self.used)

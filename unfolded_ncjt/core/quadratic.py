@@ -99,8 +99,7 @@ class Quadratic(NamedTuple):
         """
         links, served = self.network.links, self.network.served
         if self.matrix is not None:
-            means = links.samples.over_subband(served)
-            return links.at_transmitters(partial(solve_positive, self.dense(ridge)), means.mH)
+            return self._solved(ridge, served.mH)
         spread = self.network.channels.flatten(2, 3).mH / self._diagonal(ridge)[..., None]
         systems = add_identity(self.priced @ spread, 1.0)
         batch, ues, slots, antennas, _ = served.shape
@@ -116,7 +115,21 @@ class Quadratic(NamedTuple):
         network = self.network
         if self.matrix is None:
             return self.steering(ridge) @ network.samples.over_draws(network.served @ eigenbeams)
-        return network.links.at_transmitters(partial(solve_positive, self.dense(ridge)), eigenbeams)
+        return self._solved(ridge, eigenbeams)
+
+    def of_subbands(self, ridge: Tensor) -> Tensor:
+        """Q + λI once for each subband, where Q is formed."""
+        assert self.matrix is not None
+        samples = self.network.samples
+        return add_diagonal(
+            samples.of_subbands(self.matrix), samples.subband_means(self._diagonal(ridge))
+        )
+
+    def _solved(self, ridge: Tensor, right: Tensor) -> Tensor:
+        """(Q + λI)⁻¹ times each subband's mean of `right` [B, K, L, R, N]."""
+        links, solve = self.network.links, partial(solve_positive, self.of_subbands(ridge))
+        solved = links.of_subbands.at_transmitters(solve, links.samples.subband_means(right))
+        return links.samples.to_rows(solved.mT).mT
 
     def _diagonal(self, ridge: Tensor) -> Tensor:
         return ridge[..., None] + (0 if self.through_errors is None else self.through_errors)

@@ -74,6 +74,8 @@ class Samples(NamedTuple):
 
     def subband_means(self, values: Tensor) -> Tensor:
         """[B·F, ...] → [B·subbands, ...]."""
+        if self.subband == 1:
+            return values
         sums = self._padded(values).sum(2)
         return (sums / self._sizes(sums)).flatten(0, 1)
 

@@ -26,9 +26,9 @@ DEEPEST_BACKOFF_DB = 35
 """An AP that is backed off this far can still return to full power within a few iterations."""
 
 
-def link_modes(grams: Tensor) -> Tensor:
+def link_modes(grams: Tensor, may_wait: bool = False) -> Tensor:
     """From FFᴴ, the left singular vectors [..., N, N], strongest first; zero beyond the rank."""
-    gains, vectors = principal_axes(grams)
+    gains, vectors = principal_axes(grams, may_wait)
     return vectors * (gains > rounding(gains).rank_tolerance * gains[..., :1])[..., None, :]
 
 
@@ -51,8 +51,8 @@ def eigenmodes(network: Network) -> tuple[Tensor, Tensor]:
 def stacked_modes(stacked: Tensor, count: int) -> Tensor:
     """The `count` strongest right singular vectors [..., R, count], times their singular values."""
     if stacked.shape[-2] <= max(stacked.shape[-1], count):
-        return stacked.mH @ link_modes(gram(stacked))[..., :count]
-    modes = link_modes(gram(stacked.mH))[..., :count]
+        return stacked.mH @ link_modes(gram(stacked), may_wait=True)[..., :count]
+    modes = link_modes(gram(stacked.mH), may_wait=True)[..., :count]
     modes = modes * safe_sqrt(stream_powers(stacked @ modes))[..., None, :]
     return torch.nn.functional.pad(modes, (0, count - modes.shape[-1]))
 
@@ -127,7 +127,6 @@ def steered(
     gains = links.samples.over_draws(links.sum_by_group(energy(network.served, (3, 4))))
     senders = (gains > 0).sum(1).clamp(min=1)
     ridge = loading * ((traces.sum(1) / senders)[:, None] + ridge_share * quadratic.signal_trace())
-    ridge = links.samples.over_subband(ridge)
     beams = quadratic.steered(torch.where(ridge > rounding(ridge).tiny, ridge, 1), directions)
     sent = links.used & links.samples.any_over_stream(traces > 0)[..., None]
     return full_power(links, unit_columns(masked(beams, sent), links.samples))

@@ -14,7 +14,7 @@ from .linalg import (
     product,
     solve_positive,
 )
-from .links import Links, rows_at
+from .links import Links
 from .network import Network
 from .objectives import (
     OPTIMISM,
@@ -142,10 +142,8 @@ def solved_by_link(quadratic: Quadratic, ridge: Tensor, own: Tensor, right: Tens
     """
     links, served = quadratic.network.links, quadratic.network.served
     stacked, adjoint = links.samples.stacked, links.samples.stacked(served).mH
-    shared = links.samples.of_subbands(quadratic.dense(links.samples.over_subband(ridge)))
-    index = links.samples.of_subbands(links.transmitter)
-    offsets = torch.arange(len(index), device=index.device)[:, None, None] * shared.shape[1]
-    systems = rows_at(shared.flatten(0, 1), index + offsets) + adjoint @ stacked(own @ served)
+    systems = links.of_subbands.of_transmitter(quadratic.of_subbands(ridge))
+    systems = systems + adjoint @ stacked(own @ served)
     return links.samples.to_rows(solve_positive(systems, adjoint @ stacked(right)).mT).mT
 
 
