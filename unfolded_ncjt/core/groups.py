@@ -26,7 +26,7 @@ class Groups(NamedTuple):
     @property
     def mode(self) -> str:
         """The kind of transmission, one of `MODES`."""
-        if self.total == len(self.of_aps):
+        if self.total == self.of_aps.shape[0]:
             return "ncjt"
         return "cjt" if self.total == 1 else "partial"
 
@@ -47,7 +47,7 @@ class Groups(NamedTuple):
 
     def sum(self, values: Tensor) -> Tensor:
         """Add up each group's APs: [B, I, ...] → [B, G, ...]."""
-        if self.total == len(self.of_aps):
+        if self.total == self.of_aps.shape[0]:
             return values
         sums = values.new_zeros(len(values), self.total, *values.shape[2:])
         return sums.index_add_(1, self.of_aps, values)
@@ -64,7 +64,7 @@ class Groups(NamedTuple):
 
     def at_aps(self, values: Tensor) -> Tensor:
         """Give each AP the values of its group: [B, G, ...] → [B, I, ...]."""
-        return values if self.total == len(self.of_aps) else values.index_select(1, self.of_aps)
+        return values if self.total == self.of_aps.shape[0] else values.index_select(1, self.of_aps)
 
 
 def checked_groups(coherent: Any, aps: int, device: torch.device) -> tuple[Tensor, Groups]:

@@ -184,8 +184,8 @@ class Problem:
     @property
     def shape(self) -> tuple[int, int, int, int, int]:
         """(B, I, K, N, M), with B = 1 for a single network."""
-        sizes: Any = (len(self), *self.channels.shape[-4:])
-        return sizes
+        sizes: Any = self.channels.shape
+        return (sizes[0] if len(sizes) > 4 else 1, sizes[-4], sizes[-3], sizes[-2], sizes[-1])
 
     @property
     def samples(self) -> int:
@@ -231,7 +231,7 @@ class Problem:
         super().__setattr__(name, value)
 
     def __len__(self) -> int:
-        return self.channels.shape[0] if self.batched else 1
+        return self.shape[0]
 
     def __getitem__(self, index: Any) -> "Problem":
         """Some of the networks. An integer gives one network, with a B axis only for samples."""
@@ -319,13 +319,15 @@ def samples_of(problem: Problem) -> Samples:
 def groups_of(problem: Problem) -> Groups:
     """The problem's coherent groups."""
     groups = problem._groups
-    if groups.of_aps.device == problem.coherent.device:
+    if groups.of_aps is problem.coherent or groups.of_aps.device == problem.coherent.device:
         return groups
     return groups._replace(of_aps=groups.of_aps.to(problem.coherent.device))
 
 
 def in_mode(problem: Problem, mode: str | None) -> Problem:
     """The problem with the groups that `mode` stands for. None keeps its own."""
+    if mode is None:
+        return problem
     own = groups_of(problem)
     groups = own.in_mode(mode)
     return (
@@ -343,7 +345,7 @@ def limited_networks(problem: Problem) -> Tensor | None:
 
 def shares_budgets(problem: Problem) -> bool:
     """Whether it is coherent or has antenna limits, so that its budgets need prices."""
-    return groups_of(problem).mode != "ncjt" or limited_networks(problem) is not None
+    return problem._groups.mode != "ncjt" or limited_networks(problem) is not None
 
 
 def kinds_of(problem: Problem) -> list[Tensor] | None:
