@@ -276,7 +276,7 @@ def _solve_chunk(solver: Method, problem: Problem, given: NetworkOptions) -> Chu
     if given.start is not None:
         outcome = at_least_the_start(solver, problem, given.start, outcome)
     found, rates, streams = outcome.scored(problem)
-    if (turned := for_linear_receivers(problem, found)) is not found:
+    if not outcome.is_decoupled and (turned := for_linear_receivers(problem, found)) is not found:
         found, streams = turned, live_streams(turned).sum(-1)
     return outcome._replace(precoders=found, rates=rates, streams=streams)
 

@@ -38,5 +38,6 @@ def at_least_the_start(
         precoders=choose(better, start, found),
         rates=choose(better, start_rates, rates),
         streams=choose(better, live_streams(start).sum(-1), streams),
+        is_decoupled=False,
         history=choose(allowed, history.maximum(floor), history),
     )

@@ -84,6 +84,7 @@ class ChunkSolution(NamedTuple):
     """A method's answer for one chunk. `rates` and `streams` are derived where left out.
 
     `interference` is what `unfolded.auto_depth` decides by, where a model's run has measured it.
+    `is_decoupled` says that coherent streams suit a linear receiver already.
     """
 
     precoders: Tensor
@@ -96,6 +97,7 @@ class ChunkSolution(NamedTuple):
     upper_bound: Tensor | None = None
     exchanged: Tensor | None = None
     interference: Tensor | None = None
+    is_decoupled: bool = False
 
     @classmethod
     def of(

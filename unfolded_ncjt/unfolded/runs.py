@@ -94,7 +94,7 @@ class ModelRun(NamedTuple):
         )
         history = history_in_bits(self.goal, problem.weights, found.history)
         return _after_layers(precoders, history)._replace(
-            backend="native", rates=rates, interference=interference
+            backend="native", rates=rates, interference=interference, is_decoupled=True
         )
 
     def set_up(
