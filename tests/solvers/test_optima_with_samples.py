@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import unfolded_ncjt as ncjt
+from benchmarks.wide_networks import WIDE, wide
 
-import textbook
 from common import assert_truly_scored, gaussian, quick_only, water_filling
 
 
@@ -86,31 +86,6 @@ def test_under_hardening_one_link_inverts_its_channel_with_regularisation():
     mse = (0.1 / (gains + 0.1)).mean()
     solution = ncjt.solve(ncjt.Problem(channels, 0.1, bound="hardening"))
     assert solution.wsr.item() == pytest.approx(-np.log2(mse), 1e-3)
-
-
-# Networks, (APs, UEs, M, N, APs per UE, SNR in dB), subband, objective, and the best known mean of
-# the WSR, the geometric-mean rate or the least rate.
-WIDE = {
-    "faint": (6, (4, 6, 2, 1, 2, -5), 1, "sum", 2.853),
-    "subbands": (4, (4, 8, 16, 2, 2, 10), 4, "sum", 55.341),
-    "crowded subbands": (4, (3, 14, 4, 2, 2, 20), 4, "sum", 37.255),
-    "proportional": (4, (3, 14, 4, 2, 2, 20), 1, "proportional", 2.483),
-    "max-min": (6, (6, 10, 1, 1, 2, 20), 1, "max-min", 1.12),
-}
-
-
-def wide(name):
-    """The paper's networks on 16 subcarriers, with 12 paths of exponentially distributed delay."""
-    networks, sizes, subband, _, _ = WIDE[name]
-    generator = np.random.default_rng([0, 200 + list(WIDE).index(name)])
-    drawn = [textbook.draw(generator, *sizes) for _ in range(networks)]
-    flat, noise, serving = map(np.array, zip(*drawn, strict=True))
-    delays = generator.exponential(0.03, (*serving.shape, 12))
-    turns = np.exp(-2j * np.pi * delays[..., None] * np.arange(16))
-    paths = gaussian(generator, *delays.shape, *flat.shape[3:]) / np.sqrt(12)
-    gains = (abs(flat) ** 2).mean((3, 4), keepdims=True)
-    channels = np.einsum("bikpf,bikpnm->bfiknm", turns, paths) * np.sqrt(gains)[:, None]
-    return ncjt.Problem(channels, noise[:, None], serving=serving, subband=subband)
 
 
 @pytest.mark.slow
