@@ -58,7 +58,8 @@ def test_evaluate_by_itself_shows_an_easy_and_a_hard_network(tmp_path, capsys, m
     monkeypatch.setattr("unfolded_ncjt.cli.evaluate.DEFAULT_SNRS_DB", [0.0])
     assert main(["evaluate", "--out", str(tmp_path)]) == 0
     lines = capsys.readouterr().out.splitlines()
-    shares = {line.split("|")[1].strip(): line.split("|")[6] for line in lines[2:10]}
+    shares = {line.split("|")[1].strip(): line.split("|")[6] for line in lines[2:11]}
+    assert next(iter(shares)) == "Unfolded, auto"
     trained, before = (
         float(shares[f"{n}, 8 layers"].strip(" %")) for n in ("Unfolded", "Untrained")
     )
@@ -77,7 +78,7 @@ def test_evaluate_reports_what_solve_gives(ncjt_command, tmp_path):
     wsr = ncjt.solve(problem, "unfolded", checkpoint="fast").wsr.numpy()
     row = rows[5, "Unfolded, 3 layers"]
     low, high = stats.ttest_1samp(wsr, 0).confidence_interval(0.95)
-    assert len(rows) == 12
+    assert len(rows) == 14
     assert float(row["wsr"]) == pytest.approx(wsr.mean())
     assert float(row["wsr_ci95"]) == pytest.approx((high - low) / 2)
     assert float(row["share"]) == pytest.approx(wsr.mean() / ncjt.solve(problem).wsr.mean().item())

@@ -45,9 +45,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="NAME[:OPTION=VALUE,...]",
-        help="the methods to compare, with options as in rwmmse:streams=1, from "
-        f"{', '.join(METHODS)} (default: the model, its untrained layers, ezf, rwmmse, and "
-        "rwmmse-lsa both converged and cut to the model's depth)",
+        help="the methods to compare, with options as in unfolded:layers=auto, from "
+        f"{', '.join(METHODS)} (default: the model with layers=auto and at its own depth, its "
+        "untrained layers, ezf, rwmmse, and rwmmse-lsa both converged and cut to that depth)",
     )
     add(
         "--precoders",

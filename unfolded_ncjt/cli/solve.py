@@ -24,6 +24,7 @@ from ..solvers.method import STARTS, Method
 from ..support.checks import InputError
 from ..support.memory import free_bytes, require_memory
 from ..support.progress import progress_bar
+from ..unfolded.auto_depth import AUTO
 from . import sources
 from .networks import Networks, networks_from
 from .summary import Summary
@@ -154,9 +155,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--layers",
-        type=int,
-        metavar="N",
-        help="for unfolded, the depth to run (default: the model's own)",
+        type=_depth,
+        metavar="N|auto",
+        help="for unfolded, the depth to run, or auto to give each network the depth and the "
+        "starts that it needs (default: the model's own)",
     )
     add(
         "--starts",
@@ -182,6 +184,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _depth(text: str) -> int | str:
+    try:
+        return text if text == AUTO else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give a whole number or auto, not {text!r}") from None
+
+
 def run(arguments: argparse.Namespace) -> None:
     options = sources.given(arguments, METHOD_OPTIONS)
     if arguments.arithmetic is not None:
@@ -194,7 +203,7 @@ def run(arguments: argparse.Namespace) -> None:
     options["progress"] = sys.stderr.isatty() if arguments.progress is None else arguments.progress
     if arguments.method == "brnb" and arguments.progress is None:
         del options["progress"]  # its bar is on by default, since it may run for hours
-    summary = Summary()
+    summary = Summary(counts_depths=arguments.layers == AUTO)
 
     def solve_chunk(problem: Problem, **overrides: Any) -> Solution:
         began = time.perf_counter()

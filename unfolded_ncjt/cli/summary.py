@@ -1,5 +1,6 @@
 """The summary that `ncjt solve` prints."""
 
+from collections import Counter
 from collections.abc import Iterator
 
 import torch
@@ -25,7 +26,8 @@ UNSERVED_SHARE_TO_REPORT = 0.1
 class Summary:
     """Collects a few statistics of each network, since a solution may come in chunks."""
 
-    def __init__(self) -> None:
+    def __init__(self, counts_depths: bool = False) -> None:
+        self.counts_depths = counts_depths
         self.statistics: dict[str, list[Tensor]] = {}
         self.seconds = 0.0
 
@@ -47,6 +49,8 @@ class Summary:
         span = f"(from {wsr.min():.3f} to {wsr.max():.3f})"
         yield f"{self.method}: mean WSR {wsr.mean():.3f} bit/s/Hz {span}"
         yield f"{self._iterations_text()}, {self.seconds:.3g} s on the {self.backend} path"
+        if self.counts_depths:
+            yield self._depths_text()
         if self.samples is not None:
             yield f"rates are taken over {self.samples}"
         if self.method != "sdr":
@@ -70,6 +74,8 @@ class Summary:
     def _iterations_text(self) -> str:
         iterations, converged = self["iterations"].mean(), self["converged"]
         count = f"{int(converged.sum())} of {len(converged)}"
+        if self.counts_depths:
+            return f"{iterations:.1f} layers on average"
         if self.method == "unfolded":
             return f"{iterations:.0f} layers"
         if self.method == "sdr":
@@ -77,6 +83,13 @@ class Summary:
         if iterations == 0 and self.method != "brnb" and converged.all():
             return "closed form"
         return f"{iterations:.1f} iterations on average, {count} converged"
+
+    def _depths_text(self) -> str:
+        depths = sorted(Counter(self["iterations"].tolist()).items())
+        return ", ".join(
+            f"{count:,} network{'s' * (count > 1)} got {depth:.0f} layer{'s' * (depth > 1)}"
+            for depth, count in depths
+        )
 
     def _rate_lines(self) -> Iterator[str]:
         """The WSR on the true channels, and how the weakest UEs fare."""

@@ -92,8 +92,8 @@ def evaluate(
     Args:
         problem: the networks.
         methods: a dict from labels to methods, or a list of names. The default is that of `ncjt
-            evaluate`: `ezf`, `rwmmse`, `rwmmse-lsa` both converged and stopped at the model's
-            depth, and the default model both untrained and trained.
+            evaluate`: the default model with `layers="auto"`, `ezf`, `rwmmse`, `rwmmse-lsa` both
+            converged and stopped at the model's depth, and its layers both untrained and trained.
         reference: the label that shares and differences refer to. The default is that of
             `rwmmse-lsa` without options if it takes part, and otherwise the first.
         snr_db: one or more mean SNRs in dB to run at. By default the problem keeps its own noise.

@@ -37,7 +37,11 @@ def run_default_comparison(folder: Path) -> str:
         [entry.label, *(cell for report in reports.values() for cell in _cells(report.rows[place]))]
         for place, entry in enumerate(entries)
     ]
-    notes = [f"{name}: {_described(scenario)}." for name, scenario in SCENARIOS.items()]
+    notes = [
+        f"{name}: {_described(SCENARIOS[name])}. "
+        f"Auto chose {report.rows[0]['iterations']:.1f} layers on average."
+        for name, report in reports.items()
+    ]
     notes.append(
         f"Means over {NETWORK_COUNT} networks, in bit/s/Hz and ms each. Shares are of {CONVERGED}."
     )

@@ -17,9 +17,11 @@ from ..support.atomic import PathLike
 from ..support.checks import InputError
 from ..support.memory import chunks, working_bytes
 from ..support.modules import evaluating
+from ..unfolded.auto_depth import AUTO
 from ..unfolded.method import Unfolded
 from ..unfolded.model import has_standard_forward, untrained
 
+AUTO_DEPTH = "Unfolded, auto"
 CONVERGED = "RWMMSE-LSA, converged"
 PERFECT_KNOWLEDGE = "Perfect knowledge"
 Stored = Tensor | np.ndarray | Solution
@@ -124,13 +126,15 @@ def _entry(label: Any, method: Any) -> Entry:
 
 
 def default_entries(checkpoint: PathLike, refine: int, objective: str) -> list[Entry]:
-    """Return the classic methods, and the model both untrained and trained."""
+    """Return the model at "auto", the classic methods, and its layers untrained and trained."""
     method = Unfolded(checkpoint=checkpoint, objective=objective)
     model, layers = method.model, len(method.plan.steps)
     depth, run = layers + refine, {"layers": layers, "refine": refine}
-    name = f"{layers} layers" + (f" + {refine} exact" if refine else "")
+    refined = f" + {refine} exact" if refine else ""
+    name = f"{layers} layers{refined}"
     truncated = {"max_iterations": depth, "tolerance": 0}
     return [
+        Entry(AUTO_DEPTH + refined, "unfolded", {"checkpoint": model} | run | {"layers": AUTO}),
         Entry("Local EZF", "ezf", {}),
         Entry("RWMMSE", "rwmmse", {}),
         Entry(CONVERGED, "rwmmse-lsa", {}),

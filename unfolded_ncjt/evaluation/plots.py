@@ -13,12 +13,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from ..support.atomic import replacing
+from .entries import AUTO_DEPTH
 from .tables import Row, Rows
 
 # Okabe and Ito's colours stay apart for colour-blind readers; markers and dashes do so in grey.
 COLOURS = ("#777777", "#E69F00", "#000000", "#56B4E9", "#009E73", "#D55E00", "#0072B2", "#CC79A7")
 MARKERS = "vsoD^*PX"
 DASHES = (":", "-.", "-", "--", ":", "--", "-", "-.")
+AUTO_STYLE = {"color": "#882255", "marker": "h", "markersize": 7, "linestyle": "-", "zorder": 3}
+"""The model at its chosen depth has the one filled marker, and takes no place among the others."""
 CDF_STEPS = 500
 AXIS_LABELS = {
     "snr_db": "SNR (dB)",
@@ -89,10 +92,11 @@ def draw_differences(rows: Rows, title: str, metric: str, stem: Path, caption: s
         )
         axes = figure.subplots()
         axes.axvline(0, color="black", linewidth=0.6)
+        methods = [row["method"] for row in rows]
         for number, row in enumerate(rows):
-            spread = row["difference_ci95"]
-            axes.errorbar(row["difference"], number, xerr=spread, capsize=3, **_marks(number))
-        axes.set_yticks(range(len(rows)), [row["method"] for row in rows])
+            spread, style = row["difference_ci95"], _style(row["method"], methods)
+            axes.errorbar(row["difference"], number, xerr=spread, capsize=3, **style)
+        axes.set_yticks(range(len(rows)), methods)
         name = "WSR" if metric == "wsr" else metric.replace("_", " ")
         axes.set(title=title, xlabel=f"Difference in {name} (bit/s/Hz), with its 95% interval")
         axes.set_ylim(len(rows) - 0.5, -0.5)
@@ -122,11 +126,16 @@ def _save(figure: Figure, stem: Path, caption: str) -> None:
             figure.savefig(scratch, format=suffix, dpi=200)
 
 
-def _marks(number: int) -> dict[str, Any]:
-    """Return a method's colour and marker. Colours that repeat get other markers."""
+def _style(method: str, methods: list[str]) -> dict[str, Any]:
+    """Return a method's colour, dashes and marker. Colours that repeat get other markers."""
+    if method == next((name for name in methods if name.startswith(AUTO_DEPTH)), None):
+        return AUTO_STYLE
+    number = methods.index(method)
+    number -= any(name.startswith(AUTO_DEPTH) for name in methods[:number])
     marker = MARKERS[(number + number // len(COLOURS)) % len(MARKERS)]
     return {
         "color": COLOURS[number % len(COLOURS)],
+        "linestyle": DASHES[number % len(DASHES)],
         "marker": marker,
         "markersize": 7 if marker == "*" else 5,
         "markerfacecolor": "none",
@@ -135,23 +144,22 @@ def _marks(number: int) -> dict[str, Any]:
 
 def _draw_panel(axes: Axes, panel: Panel, methods: list[str]) -> dict[str, Any]:
     lines = {}
-    for number, method in enumerate(methods):
+    for method in methods:
         rows = [r for r in panel.rows if r["method"] == method and r[panel.y] is not None]
         if not rows:
             continue
-        style = number % len(COLOURS)
+        style = _style(method, methods)
         xs, ys = [row[panel.x] for row in rows], [row[panel.y] for row in rows]
         (lines[method],) = axes.plot(
             xs,
             ys,
-            linestyle=DASHES[style],
             linewidth=1.3,
             markevery=0.12 if len(rows) > 12 else None,
-            **_marks(number),
+            **style,
         )
         spreads = [row.get(f"{panel.y}_ci95") or 0 for row in rows]
         if any(spreads):
-            axes.errorbar(xs, ys, spreads, fmt="none", color=COLOURS[style], linewidth=0.8)
+            axes.errorbar(xs, ys, spreads, fmt="none", color=style["color"], linewidth=0.8)
     axes.set(title=panel.title, xlabel=AXIS_LABELS[panel.x], ylabel=AXIS_LABELS[panel.y])
     if panel.x == "iteration":
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..support.atomic import PathLike, make_folder
 from ..support.checks import InputError, require_choice
+from .entries import AUTO_DEPTH
 from .statistics import mean_and_interval
 from .tables import Row, aligned, write_csv, write_json
 
@@ -262,6 +263,8 @@ class Report:
         note += (
             "\nThese rates assume successive cancellation, not linear receivers." * self._is_linear
         )
+        if any(row["method"].startswith(AUTO_DEPTH) for row in early):
+            note += "\nAuto shows each network's last run, which may have several starts."
         by_iteration = Panel(early, "iteration", self._metric, note)
         draw([by_iteration], folder / "wsr_vs_iteration", order, caption)
         by_time = Panel(
