@@ -65,6 +65,14 @@ def test_three_trained_layers_beat_eight_untrained_ones(run):
             assert method(depth).streams.sum(1).max() <= 2
 
 
+def test_auto_goes_deeper_as_the_network_fills_and_keeps_its_rate(run):
+    names = run("plot_3b_choosing_the_depth")
+    depths, shares = names["depths"], names["shares"]
+    assert depths[0] < 4 and depths[-1] > 20
+    assert min(shares["auto"]) > 97
+    assert shares["auto"][-1] > shares[8][-1] > shares[2][-1]
+
+
 def test_a_short_training_helps_at_every_snr(run):
     report = run("plot_4_train_and_evaluate")["report"]
     for snr_db in (0, 10, 20):
