@@ -21,6 +21,7 @@ from ..scenarios.square import SquareScenario
 from ..support.atomic import PathLike
 from ..support.checks import InputError, require_choice, require_positive
 from ..support.torch_files import require_file
+from ..unfolded.auto_depth import AUTO
 
 
 def _not_a_bool(value: Any) -> Any:
@@ -48,6 +49,12 @@ def _as_groups(value: Any) -> Any:
         raise ValueError("expected true, false or one integer per AP; for a size, set group_size")
     if not isinstance(value, bool) and not all(type(label) is int for label in value):
         raise ValueError("expected one integer per AP, equal within a group")
+    return value
+
+
+def _not_auto(value: Any) -> Any:
+    if isinstance(value, str) and value == AUTO:
+        raise ValueError('training needs a number; afterwards, solve with layers="auto"')
     return value
 
 
@@ -82,6 +89,7 @@ PER_KIND = (
 """The settings that an entry of `mixture` may change."""
 Integer = Annotated[int, BeforeValidator(_not_a_bool)]
 Count = Annotated[Integer, Field(ge=1)]
+Depth = Annotated[Count, BeforeValidator(_not_auto)]
 Number = Annotated[float, BeforeValidator(_not_a_bool)]
 Share = Annotated[Number, Field(ge=0, le=1)]
 Counts = Annotated[tuple[Count, Count], BeforeValidator(_as_pair), AfterValidator(_ordered)]
@@ -234,7 +242,7 @@ class TrainingConfig(BaseModel):
     seed: Integer = Field(0, ge=0, lt=2**32)
 
     checkpoint: Text | None = None
-    layers: Count = 5
+    layers: Depth = 5
     learn: Literal["nothing", "scalars", "features", "graph"] = "features"
     multiplier: Literal["estimated", "exact"] = "estimated"
     select_after: Count | None = None
@@ -285,7 +293,7 @@ class TrainingConfig(BaseModel):
     weight_decay: Number = Field(0.0, ge=0)
     gradient_clip: Number = Field(0.05, gt=0)
     layer_loss: Number = Field(0.05, ge=0)
-    depth: Count | None = Field(None, le=1000)
+    depth: Depth | None = Field(None, le=1000)
     shallow_share: Share = 0.0
     steady_share: Share = 0.0
     starts_share: Share = 0.0

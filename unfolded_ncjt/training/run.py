@@ -20,7 +20,7 @@ from ..support.memory import is_out_of_memory, keep_freed_memory
 from ..support.settings import in_full_precision, standard_settings
 from ..support.torch_files import load_weights_only
 from ..unfolded.checkpoints import load_model
-from ..unfolded.model import UnfoldedModel, generalised, is_standard
+from ..unfolded.model import UnfoldedModel, generalised, has_standard_forward, is_standard
 from .config import ARCHITECTURE, TrainingConfig, read_settings
 from .data import GPU_BATCH_SCALE, FromFile, source_for
 from .devices import report_devices, uses_gpu
@@ -97,6 +97,7 @@ def train(
     keeps_double = is_own and torch.get_default_dtype() == torch.float64
     with standard_settings():
         model = _initial_model(config, model)
+    _warn_of_unused_depths(config, model)
     with training_settings(torch.float64 if keeps_double else torch.float32):
         return _run(config, model, loss or LOSSES[config.objective])
 
@@ -242,6 +243,15 @@ def _initial_model(config: TrainingConfig, given: nn.Module | None) -> nn.Module
             owner = "checkpoint to fine-tune" if given is None else "model given"
             raise InputError(f"{name} is {asked!r}, but the {owner} has {found!r}")
     return model
+
+
+def _warn_of_unused_depths(config: TrainingConfig, model: nn.Module) -> None:
+    """Only our own `forward` can be run at another depth, or from other starts."""
+    kinds = [kind for _, kind in config.kinds()]
+    names = ("depth", "shallow_share", "steady_share", "starts_share")
+    unused = [name for name in names if any(getattr(kind, name) for kind in kinds)]
+    if unused and not has_standard_forward(model):
+        warn(f"{', '.join(unused)} is ignored, as your model's own forward decides what runs")
 
 
 def _hide_advice_that_does_not_apply() -> None:
