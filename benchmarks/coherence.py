@@ -13,7 +13,6 @@ import torch
 
 import unfolded_ncjt as ncjt
 from unfolded_ncjt.evaluation.tables import aligned
-from unfolded_ncjt.unfolded.model import untrained
 
 from .coherent_networks import COHERENT, book, coherent
 from .conic_memory import status_bytes
@@ -38,19 +37,14 @@ def solved(name: str, **changes: Any) -> tuple[ncjt.Problem, ncjt.Solution]:
 
 
 def quality() -> str:
-    """Each method's mean WSR as a percentage of the best known."""
-    models = [ncjt.load_model(name) for name in ("default", "fast")]
-    models = [version for model in models for version in (model, untrained(model))]
+    """The solver's mean WSR as a percentage of the best known. The models are in `quality.py`."""
     lines = []
     for name, f in COHERENT.items():
-        problem, solution = solved(name)
-        solutions = [solution, *(ncjt.solve(problem, "unfolded", checkpoint=m) for m in models)]
         sizes = f"{f.aps} {f.ues} {f.ue_antennas} {f.ap_antennas} {f.cluster_size}"
         sizes += "" if f.snr_db is None else f" {f.snr_db}"
-        shares = [f"{100 * s.wsr.mean() / f.best_known:.1f}" for s in solutions]
-        lines.append([name, sizes, str(f.group_size), *shares])
-    titles = ["rwmmse-lsa", "default", "untrained", "fast", "untrained"]
-    return aligned(["Family", "I K N M L dB", "Group", *titles], lines)
+        share = f"{100 * solved(name)[1].wsr.mean() / f.best_known:.1f}"
+        lines.append([name, sizes, str(f.group_size), share])
+    return aligned(["Family", "I K N M L dB", "Group", "rwmmse-lsa"], lines)
 
 
 def linear_loss(problem: ncjt.Problem, solution: ncjt.Solution) -> str:

@@ -39,6 +39,9 @@ COHERENT = {
     "coherent antennas": Family(8, 6, 10, 8, 1, 3, 20, 6, True, 79.916),
     "book": Family(3, 100, 40, 4, 1, 10, None, 100, False, 294.948),
 }
+MAX_MIN_NETWORKS = 4
+MAX_MIN_OPTIMA = {"coherent scalar": 2.5627, "coherent antennas": 7.6423}
+"""The mean least rate of a family's first networks, certified by bisection on cone programmes."""
 PILOTS = 10
 PILOT_MW, AP_MW, NOISE_DBM = 100, 200.0, -94
 

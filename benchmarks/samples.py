@@ -11,24 +11,22 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
 import unfolded_ncjt as ncjt
 from unfolded_ncjt.evaluation.tables import aligned
-from unfolded_ncjt.unfolded.method import Unfolded
-from unfolded_ncjt.unfolded.model import untrained
 
 from .coherence import GROWTH, METHODS
 from .conic_memory import status_bytes
+from .quality import scores
 from .speed import format_time
 from .timing import in_turns
-from .wide_networks import WIDE, wide
+from .wide_networks import PILOT_POWER, PILOTS, WIDE, hardening, wide
 
 Draw = Callable[[int], ncjt.Problem]
 MODELS = ("default", "fast")
 TONES, DRAWS = 273, 200
 FEW_TONES, FEW_DRAWS = 32, 50
-PILOTS, PILOT_POWER, COHERENCE_BLOCK = 5, 0.1, 200
+COHERENCE_BLOCK = 200
 SCHEMES: dict[str, dict[str, Any]] = {
     "`l-mmse`": {"method": "l-mmse", "uplink_power": PILOT_POWER},
     "`mmse`": {"method": "mmse", "uplink_power": PILOT_POWER},
@@ -42,27 +40,6 @@ def band(tones: int) -> ncjt.Problem:
     return ncjt.Scenario(tones=tones).sample(1, 0, torch.complex64)
 
 
-def hardening(draws: int) -> ncjt.Problem:
-    """The cell-free book's running example on a quarter of its area, with so many draws."""
-    scenario = ncjt.SquareScenario(
-        aps=25,
-        ues=10,
-        ap_antennas=4,
-        ue_antennas=1,
-        side_m=500,
-        wrap_around=True,
-        noise_power=10 ** (-94 / 10) / 1000,
-        max_power=0.2,
-        coherent=True,
-        pilots=PILOTS,
-        pilot_power=PILOT_POWER,
-        serve_by_pilot=True,
-        draws=draws,
-        bound="hardening",
-    )
-    return scenario.sample(1, seed=0)
-
-
 def separate(problem: ncjt.Problem) -> ncjt.Problem:
     """A network of its own for the centre of each subband, and so for each sample by default."""
     centres = problem.channels[:, (problem.subband - 1) // 2 :: problem.subband]
@@ -71,50 +48,23 @@ def separate(problem: ncjt.Problem) -> ncjt.Problem:
     return ncjt.Problem(centres.flatten(0, 1), *fields)
 
 
-def scores(rates: Tensor, objective: str) -> Tensor:
-    """The score [B] of rates [B, K] whose weights are 1."""
-    if objective == "sum":
-        return rates.sum(1)
-    return rates.log().mean(1).exp() if objective == "proportional" else rates.amin(1)
-
-
-def model_scores(problem: ncjt.Problem, name: str, objective: str) -> list[Tensor]:
-    """The scores of a shipped model, and those of as many untrained layers."""
-    solve = partial(ncjt.solve, problem, "unfolded", objective=objective)
-    trained = solve(checkpoint=name)
-    # Under a fair objective, a name can stand for another model and depth.
-    model = Unfolded(checkpoint=name, objective=objective).model
-    plain = solve(checkpoint=untrained(model), layers=int(trained.iterations.max()))
-    return [scores(solution.rates, objective) for solution in (trained, plain)]
-
-
 def quality() -> str:
-    """Each mean score as a percentage of the best known.
+    """The solver's mean score as a percentage of the best known. The models are in `quality.py`.
 
-    "5th" is the 5th percentile of a model's share of `rwmmse-lsa`, network by network, and "gain"
-    is its lead in points over untrained layers. "Separate" is `rwmmse-lsa` on `separate` networks.
+    "Separate" is `rwmmse-lsa` on `separate` networks.
     """
     lines = []
     for name, f in WIDE.items():
-        problem, percent = wide(name), 100 / f.best_known
-        solver = scores(ncjt.solve(problem, objective=f.objective).rates, f.objective)
-        precoders = ncjt.solve(separate(problem), objective=f.objective).precoders
-        apart = scores(ncjt.rates(problem, precoders.unflatten(0, (len(problem), -1))), f.objective)
-        sizes = f"{f.aps} {f.ues} {f.ue_antennas} {f.ap_antennas} {f.cluster_size} {f.snr_db}"
-        line = [
-            name,
-            sizes,
-            str(f.subband),
-            *(f"{percent * x.mean():.1f}" for x in (apart, solver)),
+        problem = wide(name)
+        whole = ncjt.solve(problem, objective=f.objective).precoders
+        apart = ncjt.solve(separate(problem), objective=f.objective).precoders
+        shares = [
+            f"{100 * scores(problem, precoders, f.objective).mean() / f.best_known:.1f}"
+            for precoders in (apart.unflatten(0, (len(problem), -1)), whole)
         ]
-        for model in MODELS:
-            trained, plain = model_scores(problem, model, f.objective)
-            line.append(f"{percent * trained.mean():.1f}")
-            line.append(f"{100 * (trained / solver).quantile(0.05):.1f}")
-            line.append(f"{percent * (trained - plain).mean():+.1f}")
-        lines.append(line)
-    titles = [title for model in MODELS for title in (model, "5th", "gain")]
-    return aligned(["Family", "I K N M L dB", "Subband", "separate", "rwmmse-lsa", *titles], lines)
+        sizes = f"{f.aps} {f.ues} {f.ue_antennas} {f.ap_antennas} {f.cluster_size} {f.snr_db}"
+        lines.append([name, sizes, str(f.subband), *shares])
+    return aligned(["Family", "I K N M L dB", "Subband", "separate", "rwmmse-lsa"], lines)
 
 
 def speed() -> str:

@@ -18,13 +18,17 @@ import torch
 import unfolded_ncjt as ncjt
 from unfolded_ncjt.evaluation.tables import aligned
 
+from .coherent_networks import coherent
 from .hard_networks import hard
+from .quality import AUTO
 from .timing import Work, baseline, in_turns, warm_seconds
+from .wide_networks import wide
 
 Lines = Iterator[list[str]]
 PAPER = ncjt.Scenario()
 FAST: dict[str, Any] = {"method": "unfolded", "checkpoint": "fast"}
 CALLS = 100
+FAMILY_BATCH = 48
 PEAK_MEMORY = """
 import psutil, unfolded_ncjt as ncjt
 scenario, networks, options = ncjt.{scenario}, {networks}, {options!r}
@@ -76,6 +80,12 @@ def against_the_textbook() -> Lines:
     )
     pairs = ncjt.Problem(channels, noise, serving=parts[0].serving[0])
     yield ["textbook, 30 iterations", format_time(warm_seconds(baseline)), ""]
+    converged = ncjt.solve(single).wsr.mean()
+    for name in ("default", "fast"):
+        options: dict[str, Any] = AUTO | {"checkpoint": name}
+        share = ncjt.solve(single, **options).wsr.mean() / converged
+        case = f"`auto` of `{name}`, complex64, 1024 networks, {share:.1%} of the solver's WSR"
+        yield speed_up(case, solving(single, **options), 1024)
     yield speed_up("`fast`, complex64, 1024 networks", solving(single, **FAST), 1024)
     yield speed_up("`fast`, complex64, one per call", solving(single[0], CALLS, **FAST), CALLS)
     yield speed_up("`fast`, complex128, 128 networks", solving(double, **FAST), 128, turns=3)
@@ -85,6 +95,20 @@ def against_the_textbook() -> Lines:
     yield speed_up('`fast`, 512 "far apart" networks', solving(pairs, **FAST), 512)
     case = "`rwmmse-lsa`, 128 networks, against 200 iterations"
     yield speed_up(case, solving(double), 128, partial(baseline, 200), 3)
+
+
+def other_kinds() -> Lines:
+    """Time a coherent and a wideband family, repeated to fill a batch, against `rwmmse-lsa`."""
+    for family, few in (
+        ("coherent paper", coherent("coherent paper")),
+        ("subbands", wide("subbands")),
+    ):
+        problem = few[torch.arange(FAMILY_BATCH) % len(few)].to(dtype=torch.complex64)
+        for name, options in (("auto", AUTO), ("fast", FAST)):
+            solver = partial(ncjt.solve, problem)
+            seconds, ratio = in_turns(partial(solver, **options), solver, 3)
+            case = f'`{name}`, complex64, {FAMILY_BATCH} "{family}" networks'
+            yield [case, format_time(seconds / FAMILY_BATCH), f"{1 / ratio:.1f}× `rwmmse-lsa`"]
 
 
 def in_torch() -> Lines:
@@ -159,7 +183,7 @@ def main() -> None:
     parser.add_argument("--brief", action="store_true", help="only the first two groups of rows")
     parts = [against_the_textbook(), against_the_model()]
     if not parser.parse_args().brief:
-        parts += [other_sizes(), in_torch(), memory(), first_call()]
+        parts += [other_kinds(), other_sizes(), in_torch(), memory(), first_call()]
     backend = ncjt.solve(PAPER.sample(1), "unfolded").backend
     print(f"{backend} path, {torch.get_num_threads()} threads, torch {torch.__version__}")
     print(aligned(["Case", "Per network", "Speed"], [line for part in parts for line in part]))

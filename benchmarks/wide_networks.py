@@ -39,6 +39,7 @@ WIDE = {
 SUBCARRIERS, PATHS = 16, 12
 SPREAD = 0.03
 """The mean delay times the spacing of the subcarriers, such as 83 ns at 360 kHz."""
+PILOTS, PILOT_POWER = 5, 0.1
 
 
 def wide(name: str, seed: int = 0) -> ncjt.Problem:
@@ -52,3 +53,24 @@ def wide(name: str, seed: int = 0) -> ncjt.Problem:
     gains = (abs(flat) ** 2).mean((3, 4), keepdims=True)
     channels = np.einsum("bikpf,bikpnm->bfiknm", turns, paths) * np.sqrt(gains)[:, None]
     return ncjt.Problem(channels, noise[:, None], serving=serving, subband=family.subband)
+
+
+def hardening(draws: int, networks: int = 1) -> ncjt.Problem:
+    """The cell-free book's running example on a quarter of its area, with so many draws."""
+    scenario = ncjt.SquareScenario(
+        aps=25,
+        ues=10,
+        ap_antennas=4,
+        ue_antennas=1,
+        side_m=500,
+        wrap_around=True,
+        noise_power=10 ** (-94 / 10) / 1000,
+        max_power=0.2,
+        coherent=True,
+        pilots=PILOTS,
+        pilot_power=PILOT_POWER,
+        serve_by_pilot=True,
+        draws=draws,
+        bound="hardening",
+    )
+    return scenario.sample(networks, seed=0)
