@@ -5,7 +5,7 @@ import torch
 
 import unfolded_ncjt as ncjt
 from unfolded_ncjt.core.objectives import OBJECTIVES
-from unfolded_ncjt.unfolded.auto_depth import BRIEF, SEARCH
+from unfolded_ncjt.unfolded.auto_depth import BRIEF, SEARCH, SEARCH_ALIGNING
 
 from common import assert_feasible, small
 
@@ -44,6 +44,11 @@ def test_easy_networks_get_two_layers_and_hard_ones_the_search():
     assert (solution.wsr >= 0.97 * ncjt.solve(MIXED).wsr).all()
     torch.testing.assert_close(solution.history[:, -1], solution.wsr)
     torch.testing.assert_close(solution.rates, ncjt.rates(MIXED, solution.precoders))
+
+
+def test_crowded_ues_of_many_antennas_get_the_longest_search():
+    crowded = ncjt.Scenario(3, 6, 3, 3, 2, snr_db=25).sample(1, seed=0)
+    assert auto(crowded).iterations == SEARCH_ALIGNING.layers
 
 
 def test_the_decision_depends_on_that_network_alone():

@@ -44,7 +44,9 @@ class Effort(NamedTuple):
 
 
 BRIEF = Effort(2)
-SEARCH = Effort(30, 10)
+SEARCH = Effort(32, 8)
+SEARCH_ALIGNING = Effort(60, 8)
+"""Crowded UEs of three or more antennas can align their interference, which takes many rounds."""
 SEARCH_ONE_ANTENNA = Effort(16, 8)
 """With N = 1 the question is who sends, which more starts answer and more layers do not."""
 SEARCH_FAIR = Effort(60, 4)
@@ -55,7 +57,7 @@ Run = Callable[[Tensor | None, Effort], ChunkSolution]
 
 
 def search_effort(problem: Problem, goal: Objective) -> Effort:
-    """The largest run that a network of this problem may get."""
+    """The search for this problem. None has more starts."""
     if samples_of(problem).total > 1:
         return SEARCH_SAMPLES
     if goal is not Objective.SUM:
@@ -89,7 +91,9 @@ def at_auto_depth(problem: Problem, goal: Objective, own: int, run: Run) -> Chun
         best = _improved(problem, goal, best, doubtful & ~crowded, plain, run)
         assert best.rates is not None
         unsettled = score(goal, problem.weights, best.rates) > brief * (1 + UNSETTLED_GAIN)
-        best = _improved(problem, goal, best, crowded | unsettled, search, run)
+        aligning = crowded & (problem.shape[3] > 2)
+        best = _improved(problem, goal, best, (crowded | unsettled) & ~aligning, search, run)
+        best = _improved(problem, goal, best, aligning, SEARCH_ALIGNING, run)
     return best._replace(interference=None)
 
 
