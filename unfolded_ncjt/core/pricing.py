@@ -31,7 +31,9 @@ NEGLIGIBLE_SHARE = 1e-4
 """A stream whose MSE is within this of 1 has faded, and its place is free."""
 IDLE_PRICE = 0.02
 """An AP with power to spare aims its beam as if it paid this share of the mean multiplier."""
-ENTRY_POWERS = (1, 1 / 4, 1 / 16)
+REMOVAL_RIDGE = 1e-9
+"""It keeps a covariance positive once a stream is taken out of it."""
+ENTRY_POWERS = (1.0, 1 / 4, 1 / 16)
 """The powers tried for a new stream, as parts of an equal share of its AP's budget."""
 
 
@@ -70,7 +72,7 @@ def price_new_streams(network: Network, beams: Tensor) -> NewStreams:
     others = ~torch.eye(ues, dtype=torch.bool, device=beams.device)
     leaving_signal = _received(network, leaving).sum(-1, keepdim=True)
     total, interference = (
-        cholesky(add_identity(covariance[:, None] - removed @ removed.mH, 1e-9))
+        cholesky(add_identity(covariance[:, None] - removed @ removed.mH, REMOVAL_RIDGE))
         for covariance, removed in (
             (reception.covariances[:, :, 1], leaving_signal),
             (reception.covariances[:, :, 0], leaving_signal * others[..., None, None]),

@@ -6,7 +6,7 @@ and give it to `threads`. The C++ is in src/, where network.hpp explains the lay
 """
 
 from .choice import BACKENDS, chosen
-from .iterations import advance, balance, regularised_zf, unroll
+from .iterations import advance, balance, price_new_streams, regularised_zf, unroll
 from .jobs import LayerSpec, Model, addresses
 from .problem import Answer, CompiledProblem, Start
 
@@ -21,6 +21,7 @@ __all__ = [
     "advance",
     "balance",
     "chosen",
+    "price_new_streams",
     "regularised_zf",
     "unroll",
 ]

@@ -10,8 +10,9 @@ from ..core.acceleration import StepControl
 from ..core.iterates import Duals, Incumbent, Iterates
 from ..core.iteration import Balance, UpdateRule
 from ..core.network import Network
+from ..core.pricing import NewStreams
 from ..support.memory import new_output
-from .jobs import AdvanceJob, Model, NetworkArrays, UnrollJob, addresses, contiguous
+from .jobs import AdvanceJob, Model, NetworkArrays, PricingJob, UnrollJob, addresses, contiguous
 from .threads import run
 
 
@@ -77,6 +78,19 @@ def balance(network: Network, beams: Tensor) -> Balance:
     _call(described, (UpdateRule.PLAIN, 1, network.objective), (beams, None), outputs)
     means = network.samples.mean(table)
     return Balance(means[:, 0], means[:, 1], means[:, 2], table[:, 3:-ues], means[:, -ues:])
+
+
+def price_new_streams(network: Network, beams: Tensor) -> NewStreams:
+    """As `core.pricing.price_new_streams`."""
+    described, given, slots = _Described.of(network), contiguous(beams), beams.shape[:3]
+    kept = torch.zeros_like(
+        beams[..., 0, :], dtype=torch.bool, memory_format=torch.contiguous_format
+    )
+    found = NewStreams(network.weights.new_empty(slots), beams.new_zeros(beams.shape[:4]), kept)
+    arrays = addresses(given, described.duals.ue_multipliers, *found)
+    job = PricingJob(described.sizes, described.arrays, network.objective, arrays)
+    run("ncjt_price", False, job, described.sizes, 2)
+    return found
 
 
 def regularised_zf(network: Network) -> Tensor:

@@ -54,6 +54,17 @@ class UnrollJob(ctypes.Structure):
     )
 
 
+class PricingJob(ctypes.Structure):
+    """As in pricing.hpp."""
+
+    _fields_ = (
+        ("sizes", Sizes),
+        ("network", NetworkArrays),
+        ("objective", Index),
+        ("arrays", Address * 5),
+    )
+
+
 class LayerSpec(ctypes.Structure):
     """As in layer.hpp."""
 

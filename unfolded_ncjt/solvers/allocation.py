@@ -246,7 +246,7 @@ class RwmmseLsa(WmmseMethod):
         if not self.moves or network.samples.total > 1:
             return iterate_until(network, run, stepper, budget, tolerance)
         run = iterate_until(network, run, stepper, budget, tolerance or Iterative.tolerance)
-        run = try_moves(network, run, stepper, budget)
+        run = try_moves(network, run, stepper, budget, backend)
         if tolerance == 0:
             run = replace(run, converged=torch.zeros_like(run.converged))
         return iterate_until(network, run, stepper, budget, tolerance, among=~run.converged)

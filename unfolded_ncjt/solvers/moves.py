@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .. import native
 from ..core.network import Network
 from ..core.pricing import NewStreams, price_new_streams, switch_on
 from .loop import WINDOW, SolverState
@@ -17,14 +18,17 @@ PATIENCE = 4
 LEAST_GAIN = 1e-4
 
 
-def try_moves(network: Network, run: SolverState, stepper: Stepper, until: int) -> SolverState:
+def try_moves(
+    network: Network, run: SolverState, stepper: Stepper, until: int, backend: str
+) -> SolverState:
     """Try each network's best untried new stream, again and again, up to `until` iterations in all.
 
     A network that takes a move is no longer `converged`.
     """
     if not (run.iterations + TRIAL <= until).any():
         return run
-    new_streams = price_new_streams(run.on(network), run.beams)
+    price = native.price_new_streams if backend == "native" else price_new_streams
+    new_streams = price(run.on(network), run.beams)
     failures = torch.zeros_like(run.iterations)
     while True:
         promising = (new_streams.gain.amax((1, 2)) > 0) & (failures < PATIENCE)
@@ -47,7 +51,7 @@ def try_moves(network: Network, run: SolverState, stepper: Stepper, until: int) 
             moved = active[rises]
             run = run.moved(moved, found, rises)
             run = replace(run, converged=run.converged.index_fill(0, moved, False))
-            fresh = price_new_streams(run.on(network).take(moved), found.beams[rises])
+            fresh = price(run.on(network).take(moved), found.beams[rises])
             for field, values in zip(new_streams, fresh, strict=True):
                 field[moved] = values
 

@@ -4,6 +4,7 @@
 // the same name, and its comment begins with the dotted path of that twin. Where the twin returns
 // its result, the function here leaves it in arrays that were allocated beforehand.
 #include "classic.hpp"
+#include "pricing.hpp"
 #include "problem.hpp"
 #include "shared.hpp"
 
@@ -62,5 +63,8 @@ void ncjt_unroll(Team* team) { work<UnrollSolver, UnrollJob>(*team); }
 // The classic iterations are always in double precision.
 void ncjt_advance([[maybe_unused]] Team* team) {
   if constexpr (!SINGLE) work<ClassicSolver, AdvanceJob>(*team);
+}
+void ncjt_price([[maybe_unused]] Team* team) {
+  if constexpr (!SINGLE) work<PricingSolver, PricingJob>(*team);
 }
 }

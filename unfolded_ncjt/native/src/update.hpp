@@ -271,7 +271,7 @@ struct Updater {
       if (updated)
         transpose({space.solution, network.ranks[tx]}, beams.live_rows(tx, updated->rows));
       else
-        form_grams(tx, beams, space);
+        form_grams(tx, &beams, space);
     });
   }
 
@@ -284,13 +284,13 @@ struct Updater {
       if (beams.count(tx) == 0) return;
       const Real least = least_multiplier(quadratic_term(tx, space), total_price);
       multipliers[tx] = max(multipliers[tx], least);
-      form_grams(tx, beams, space);
+      form_grams(tx, &beams, space);
     });
   }
 
-  void form_grams(Index tx, const Beams& beams, Workspace& space) const {
-    form_steering(tx, &beams, multipliers[tx], space);
-    each_link(tx, &beams, [&](Index l) {
+  void form_grams(Index tx, const Beams* beams, Workspace& space) const {
+    form_steering(tx, beams, multipliers[tx], space);
+    each_link(tx, beams, [&](Index l) {
       const Link& link = network.links[l];
       network.overlaps(link, network.adjoint(link), steering.from(l * network.n), grams);
     });
