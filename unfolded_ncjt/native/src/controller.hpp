@@ -39,7 +39,12 @@ INLINE void add_tile(Range rows, Index terms, Term term, Left left, RealMatrix r
                      RealMatrix out) {
   constexpr int WIDE = 2;
   for (Index v = 0; v < out.vectors; v += WIDE) {
-    Vector totals[TILE][WIDE] = {};
+    Vector totals[TILE][WIDE];
+    UNROLLED
+    for (int i = 0; i < TILE; ++i) {
+      UNROLLED
+      for (int j = 0; j < WIDE; ++j) totals[i][j] = out[min(rows.from + i, rows.to - 1)][v + j];
+    }
     for (Index t = 0; t < terms; ++t) {
       const Index p = term(t);
       UNROLLED
@@ -52,8 +57,7 @@ INLINE void add_tile(Range rows, Index terms, Term term, Left left, RealMatrix r
     UNROLLED
     for (int i = 0; i < TILE; ++i) {
       UNROLLED
-      for (int j = 0; j < WIDE; ++j)
-        if (rows.from + i < rows.to) out[rows.from + i][v + j] += totals[i][j];
+      for (int j = 0; j < WIDE; ++j) out[min(rows.from + i, rows.to - 1)][v + j] = totals[i][j];
     }
   }
 }

@@ -126,8 +126,8 @@ struct Observer {
     Vector all_shares = {}, current[FEATURES];
     auto set = [&](Index f, Vector ratio) __attribute__((noinline)) {
       const Real* scale = scales + 3 * (f < RATIOS ? f : f - CONDITIONS);
-      current[f] =
-          (scale[1] * logarithm(clamp(ratio, 0, Real(1e6)) + scale[0]) + scale[2]) * Real(1.0 / 3);
+      current[f] = (scale[1] * logarithm<SHORT>(clamp(ratio, 0, Real(1e6)) + scale[0]) + scale[2]) *
+                   Real(1.0 / 3);
     };
     for (Index s = blocks.from * n; s < blocks.to * n; ++s) all_shares += reception.shares[s];
     for (Index c = 0; c < CONDITIONS; ++c) current[RATIOS + c] = splat(conditions[c]);

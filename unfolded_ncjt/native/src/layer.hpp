@@ -112,9 +112,9 @@ struct SampleLayer {
       // In short loops of their own, the series of several vectors overlap.
       for (Index v = 0; v < count; ++v)
         discount[v] = LEAST_UNRESOLVED + max(1 - discount[v] / (powers[v] + RATIO_FLOOR), Vector{});
-      for (Index v = 0; v < count; ++v) discount[v] = of_unresolved * logarithm(discount[v]);
-      for (Index v = 0; v < count; ++v) discount[v] += of_power * logarithm(1 + powers[v]);
-      for (Index v = 0; v < count; ++v) discount[v] = exponential(discount[v]);
+      for (Index v = 0; v < count; ++v) discount[v] = of_unresolved * logarithm<SHORT>(discount[v]);
+      for (Index v = 0; v < count; ++v) discount[v] += of_power * logarithm<SHORT>(1 + powers[v]);
+      for (Index v = 0; v < count; ++v) discount[v] = exponential<SHORT>(discount[v]);
     });
   }
 

@@ -96,10 +96,19 @@ struct Reduction {
     const Matrix rows = span(ap);
     const double amplitude = root(max_power(ap));
     const Input* entries = (const Input*)problem.channels + 2 * first_entry(ap, 0);
+    auto scale_of = [=, scales = noise_scales](Index k) {
+      return Finer(min(amplitude * scales[k], sizeof(Finer) == 4 ? 3e38 : 1e308));
+    };
+    if (antennas == 1 && network.n == 1) {  // the general loops would take four times as long
+      for (Index k = 0, ues = network.ues; k < ues; ++k)
+        rows.store(k, 0,
+                   {Vector{Real(scale_of(k) * entries[2 * k])},
+                    Vector{Real(-scale_of(k) * entries[2 * k + 1])}});
+      return;
+    }
     if (antennas % LANES) rows.zero(network.receivers);
     for (Index k = 0; k < network.ues; ++k) {
-      const Finer scale =
-          Finer(min(amplitude * noise_scales[k], sizeof(Finer) == 4 ? 3e38 : 1e308));
+      const Finer scale = scale_of(k);
       for (Index a = 0; a < network.n; ++a, entries += 2 * antennas) {
         const Matrix row = rows.from(a * network.ues + k);
         Real* __restrict re = row.data, * __restrict im = row.data + row.width;

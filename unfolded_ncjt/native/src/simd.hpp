@@ -89,7 +89,11 @@ constexpr Real LEAST_NORMAL = Real(SINGLE ? 1.2e-38 : 2.3e-308);
 constexpr Real ROUNDING = Real(SINGLE ? 1e-7 : 1e-16);
 constexpr Real LN2 = Real(0.6931471805599453);
 
+// In double precision, a `SHORT` series is right to 1e-11, which is enough for a layer's steps.
+enum Series : bool { FULL, SHORT };
+
 // ln x for positive normal x: x = 2^e m with m near 1, and ln m = 2 atanh((m - 1) / (m + 1)).
+template <Series LENGTH = FULL>
 INLINE Vector logarithm(Vector x) {
   const Bits exponent = ((Bits)x - (Bits)splat(Real(0.7071067811865476))) >> MANTISSA;
   const Vector mantissa = (Vector)((Bits)x - exponent * ((Bits{} + 1) << MANTISSA));
@@ -98,7 +102,7 @@ INLINE Vector logarithm(Vector x) {
   // The even and the odd terms are summed apart, which halves the chain of dependent steps.
   Vector even = {}, odd = {};
   UNROLLED
-  for (int power = SINGLE ? 9 : 17; power > 0; power -= 4) {
+  for (int power = SINGLE ? 5 : LENGTH == SHORT ? 9 : 17; power > 0; power -= 4) {
     even = even * (square * square) + Real(2.0 / power);
     odd = odd * (square * square) + Real(2.0 / (power + 2));
   }
@@ -108,15 +112,16 @@ INLINE Vector logarithm(Vector x) {
 }
 
 // e^x = 2^e e^r with |r| below ln 2 / 2, for x held within the range of the type.
+template <Series LENGTH = FULL>
 INLINE Vector exponential(Vector x) {
   x = SINGLE ? clamp(x, -85, 85) : clamp(x, -700, 700);
   const Vector rounded = x * (1 / LN2) + ROUNDER;
   const Vector rest = x - (rounded - ROUNDER) * LN2;
   const Vector square = rest * rest;
   Vector even = {}, odd = {};
-  double factorial = SINGLE ? 5040 : 6227020800;
+  double factorial = SINGLE ? 5040 : LENGTH == SHORT ? 362880 : 6227020800;
   UNROLLED
-  for (int power = SINGLE ? 7 : 13; power > 0; power -= 2) {
+  for (int power = SINGLE ? 7 : LENGTH == SHORT ? 9 : 13; power > 0; power -= 2) {
     odd = odd * square + Real(1 / factorial);
     even = even * square + Real(power / factorial);
     factorial /= max(power * (power - 1), 1);
@@ -127,7 +132,7 @@ INLINE Vector exponential(Vector x) {
 }
 
 INLINE Vector raised(Vector x, Real exponent) { return exponential(exponent * logarithm(x)); }
-INLINE Vector sigmoid(Vector x) { return 1 / (1 + exponential(-x)); }
+INLINE Vector sigmoid(Vector x) { return 1 / (1 + exponential<SHORT>(-x)); }
 INLINE Real logarithm(Real x) { return logarithm(splat(x))[0]; }
 INLINE Real exponential(Real x) { return exponential(splat(x))[0]; }
 
