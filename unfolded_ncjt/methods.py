@@ -15,18 +15,10 @@ from .baselines.inap_admm import InapAdmm
 from .baselines.local_mmse import LocalMmse, Rzf
 from .baselines.sca import Sca
 from .baselines.sdr import Sdr
+from .core.kinds import kinds_of, shares_budgets
 from .core.objectives import OBJECTIVES, Objective, score, value_of
 from .core.precoders import precoder_shape
-from .core.problem import (
-    Problem,
-    groups_of,
-    has_error,
-    in_mode,
-    kinds_of,
-    require_problem,
-    shares_budgets,
-    without_truth,
-)
+from .core.problem import Problem, groups_of, has_error, in_mode, require_problem, without_truth
 from .core.rates import for_linear_receivers, require_no_overflow
 from .core.rows import by_network, by_subband, has_sample_axis, in_rows
 from .core.solution import OPTIONAL_FIELDS, Solution

@@ -9,11 +9,12 @@ from torch import Tensor
 from .. import native
 from ..core.feasibility import scaled_as_a_whole, within_budgets
 from ..core.iterates import choose
+from ..core.kinds import limited_networks
 from ..core.linalg import columns, gram, trace
 from ..core.network import Network, by_ap, without_antenna_limits
 from ..core.objectives import Objective
 from ..core.precision import DOUBLE
-from ..core.problem import Problem, groups_of, limited_networks, samples_of
+from ..core.problem import Problem, groups_of, samples_of
 from ..core.rates import unchecked_rates
 from ..core.rows import separately
 from ..core.starts import eigenbeams, link_modes, unit_columns

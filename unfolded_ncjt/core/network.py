@@ -16,21 +16,13 @@ from ..support.memory import working_bytes
 from .antenna_limits import usable_budgets
 from .budgets import Budgets, scaled
 from .iterates import Duals
+from .kinds import limited_networks, shares_budgets
 from .linalg import energy, orthonormal_rows, product, projected, safe_rsqrt, safe_sqrt
 from .link_channels import LinkChannels
 from .links import Links, masked
 from .objectives import Objective, initial_ue_multipliers
 from .precision import DOUBLE, rounding
-from .problem import (
-    Problem,
-    groups_of,
-    has_error,
-    limited_networks,
-    samples_of,
-    serving_links,
-    shares_budgets,
-    with_fields,
-)
+from .problem import Problem, groups_of, has_error, samples_of, serving_links, with_fields
 from .samples import Samples
 from .transmitters import Transmitters
 

@@ -7,7 +7,8 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from .problem import PER_NETWORK_FIELDS, Problem, by_kind, samples_of, serving_links, with_fields
+from .kinds import by_kind
+from .problem import PER_NETWORK_FIELDS, Problem, samples_of, serving_links, with_fields
 from .samples import NARROWBAND
 
 

@@ -9,18 +9,10 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from ..core.kinds import kinds_of, limited_networks
 from ..core.objectives import METRICS, Objective
 from ..core.precoders import shaped_precoders
-from ..core.problem import (
-    Problem,
-    groups_of,
-    in_mode,
-    kinds_of,
-    limited_networks,
-    require_problem,
-    samples_of,
-    without_truth,
-)
+from ..core.problem import Problem, groups_of, in_mode, require_problem, samples_of, without_truth
 from ..core.receivers import RECEIVERS
 from ..core.snr import mean_snr_db, with_snr
 from ..core.solution import Solution

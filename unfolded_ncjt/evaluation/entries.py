@@ -19,7 +19,8 @@ from ..support.memory import chunks, working_bytes
 from ..support.modules import evaluating
 from ..unfolded.auto_depth import AUTO
 from ..unfolded.method import Unfolded
-from ..unfolded.model import has_standard_forward, untrained
+from ..unfolded.model import untrained
+from ..unfolded.standard import has_standard_forward
 
 AUTO_DEPTH = "Unfolded, auto"
 CONVERGED = "RWMMSE-LSA, converged"

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from ..core.feasibility import unchecked_feasible, violations
+from ..core.kinds import limited_networks
 from ..core.objectives import METRICS, Objective, score
 from ..core.precoders import shaped_precoders
-from ..core.problem import Problem, as_scored, groups_of, in_mode, limited_networks, without_truth
+from ..core.problem import Problem, as_scored, groups_of, in_mode, without_truth
 from ..core.rates import rates
 from ..core.solution import Solution
 from ..protocol import fronthaul_reals

@@ -1,6 +1,5 @@
 """RWMMSE-LSA and RWMMSE-LUS: beamforming with stream allocation."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import reduce as fold
 
@@ -12,7 +11,6 @@ from ..core.links import Links
 from ..core.network import Network, network_bytes
 from ..core.objectives import Objective
 from ..core.problem import Problem, samples_of, serving_links
-from ..core.repricing import with_prices
 from ..core.starts import eigenbeams, random_start, regularised_zf
 from ..core.streams import strongest_streams
 from ..native import Start
@@ -27,8 +25,8 @@ from .method import (
     checked_start,
 )
 from .moves import try_moves
-from .narrowband import narrowband_precoders
-from .search import search, streams_compete
+from .sample_allocation import allocate_samples
+from .search import search, smallness, streams_compete
 from .set_up import SetUp, set_up
 from .steps import Stepper, wmmse_stepper
 from .subband_search import search_subbands
@@ -37,8 +35,6 @@ DEFAULT_WARMUP = 14
 SETTLING = 2 * WINDOW
 """Iterations after selection before the starts are compared."""
 ITERATIONS_PER_START = DEFAULT_WARMUP + 1 + SETTLING
-SMALL_NETWORK = 96
-"""Up to this I·K·N, a network is always searched. If there is no search, it gets random starts."""
 MOST_RANDOM_STARTS = 8
 SLIGHT_INTERFERENCE = 0.11
 """Below this share of the benefit, interference leaves a second start nothing to find."""
@@ -46,8 +42,6 @@ HIGH_RATE = 4.5
 """That holds up to so many nats per UE antenna, since at a high SNR any interference is slight."""
 AGREEMENT = 0.01
 """A network is searched if its first two starts end further apart than this share."""
-COMPETITIVE = 0.5
-"""Precoders for single samples are iterated on where they reach this share of the best score."""
 
 
 def random_starts(network: Network) -> int:
@@ -55,7 +49,7 @@ def random_starts(network: Network) -> int:
 
     In a small network one poor choice costs a large share of the rate, and a try is cheap.
     """
-    return min(MOST_RANDOM_STARTS, SMALL_NETWORK // (network.aps * math.prod(network.shape[2:4])))
+    return min(MOST_RANDOM_STARTS, smallness(network))
 
 
 def _random_state(network: Network, generator: torch.Generator, back_off: bool) -> SolverState:
@@ -99,10 +93,7 @@ class RwmmseLsa(WmmseMethod):
         """The run that each network ends with."""
         if begun.network.samples.total == 1:
             return self.allocate(begun.network, begun.runs, backend)
-        known = None
-        if self.start is None and self.searches and begun.reduction is not None:
-            known = begun.reduction.project(narrowband_precoders(self, problem))
-        return self.allocate_samples(begun.network, begun.runs[0], known, backend)
+        return allocate_samples(self, problem, begun, backend)
 
     def starting_states(
         self, problem: Problem, given: NetworkOptions, backend: str, every_link: Links | None
@@ -150,16 +141,13 @@ class RwmmseLsa(WmmseMethod):
             for start in starts[2:] if among.any() else []:
                 run = better_of(run, self.pruned(network, start, backend, among), among)
             run = self.searched(network, run, among, generator, backend)
-        run = self.finished(network, run, backend)
-        for number in range(1, self.restarts + 1):
-            run = better_of(run, self.restarted(network, number, backend))
-        return run
+        return self.with_restarts(network, self.finished(network, run, backend), backend)
 
     def with_second_start(
         self, network: Network, run: SolverState, second: list[SolverState], backend: str
     ) -> tuple[SolverState, Tensor]:
         """Compare `run` with the `second` start, if any. Also says which networks [B] to search."""
-        always = torch.full_like(run.converged, random_starts(network) > 0)
+        always = torch.full_like(run.converged, smallness(network) > 0)
         doubtful = always | (self.goal is not Objective.SUM)
         if not doubtful.all():
             doubtful = streams_compete(run.on(network), run.beams, backend, SLIGHT_INTERFERENCE)
@@ -173,31 +161,11 @@ class RwmmseLsa(WmmseMethod):
             run = better_of(run, other, doubtful)
         return run, always | streams_compete(run.on(network), run.beams, backend)
 
-    def allocate_samples(
-        self, network: Network, start: SolverState, known: Tensor | None, backend: str
-    ) -> SolverState:
-        """Solve for all samples together, and never end below the beams that are `known`."""
-        run, stepper = self.pruned(network, start, backend), self.main_stepper(backend)
-        if known is not None:
-            priced = run.on(network)
-            floor = SolverState.starting_at(priced, with_prices(priced, known), backend)
-            among, until = floor.score > COMPETITIVE * run.score, int(run.iterations.max())
-            run = better_of(run, iterate_until(network, floor, stepper, until, among=among))
-        fair, samples = self.goal is not Objective.SUM, network.samples
-        # Where each sample has been searched by itself, nothing is left to find.
-        if self.searches and (known is None or fair or samples.share_streams):
-            if fair and samples.allocations > 1:  # the search starts from settled multipliers
-                until = min(2 * ITERATIONS_PER_START, self.max_iterations - 2 * WINDOW)
-                run = iterate_until(network, run, stepper, until)
-                among = torch.ones_like(run.converged)
-            else:
-                among = streams_compete(run.on(network), run.beams, backend)
-                among |= random_starts(network) > 0
-            run = self.searched(network, run, among, self.generator(0), backend)
-        run = self.finished(network, run, backend)
+    def with_restarts(self, network: Network, run: SolverState, backend: str) -> SolverState:
+        """The best of a finished `run` and of the `restarts`."""
         for number in range(1, self.restarts + 1):
             run = better_of(run, self.restarted(network, number, backend))
-        return run if known is None else better_of(run, replace(floor, converged=run.converged))
+        return run
 
     def restarted(self, network: Network, number: int, backend: str) -> SolverState:
         """A whole run from a random start, in every other one of which the APs are backed off."""

@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from ..core.iteration import UpdateRule
+from ..core.kinds import shares_budgets
 from ..core.network import Network, network_bytes
 from ..core.objectives import Objective
-from ..core.problem import Problem, expand, groups_of, shares_budgets
+from ..core.problem import Problem, expand, groups_of
 from ..core.starts import eigenbeams
 from ..core.streams import streams_sent
 from ..native import Start

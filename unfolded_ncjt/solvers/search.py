@@ -4,6 +4,7 @@ Where streams compete, the WSR has many local optima, and saddles on which every
 power. No small step leaves them, so each round tries several large ones side by side.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -65,6 +66,7 @@ MUTING_DB = 40
 REACTIVATION_DB = 15
 SMALL_INTERFERENCE = 0.15
 STRONG_SNR = 100
+SMALL_NETWORK = 96
 
 
 class Perturbations(NamedTuple):
@@ -114,6 +116,11 @@ class Perturbations(NamedTuple):
         of_start = torch.where(redrawn, links.of_group(self.backoff)[..., None], reactivation)
         mixed = (beams * ~redrawn[..., None]).addcmul_(start, of_start[..., None, :])
         return fit_budget(links, masked(mixed, self.muting))
+
+
+def smallness(network: Network) -> int:
+    """How often I·K·N goes into `SMALL_NETWORK`. A network that fits at all is always searched."""
+    return SMALL_NETWORK // (network.aps * math.prod(network.shape[2:4]))
 
 
 @torch.no_grad()

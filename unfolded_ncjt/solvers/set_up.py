@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from .. import native
+from ..core.kinds import shares_budgets
 from ..core.links import Links
 from ..core.network import Network, Reduction, in_basis, normalise, reduce
 from ..core.objectives import BITS_PER_NAT, Objective, history_in_bits
-from ..core.problem import Problem, groups_of, samples_of, shares_budgets
+from ..core.problem import Problem, groups_of, samples_of
 from ..core.starts import eigenbeams
 from ..core.streams import even_streams, first_streams
 from ..native import Start

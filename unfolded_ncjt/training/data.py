@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..core.problem import Problem, shares_budgets
+from ..core.kinds import shares_budgets
+from ..core.problem import Problem
 from ..files.loading import load_problem
 from ..scenarios.paper import Scenario
 from ..scenarios.square import SquareScenario

@@ -2,17 +2,11 @@
 
 from torch import nn
 
+from ..core.kinds import limited_networks, shares_budgets
 from ..core.layer_constants import FINAL_UPDATES
 from ..core.network import network_bytes
 from ..core.precision import dtype_of
-from ..core.problem import (
-    Problem,
-    groups_of,
-    limited_networks,
-    samples_of,
-    serving_links,
-    shares_budgets,
-)
+from ..core.problem import Problem, groups_of, samples_of, serving_links
 from ..core.transmitters import Transmitters
 from ..support.memory import graph_bytes
 from ..unfolded.model import UnfoldedModel

@@ -23,7 +23,8 @@ from ..support.memory import require_memory
 from ..support.modules import evaluating
 from ..support.settings import in_full_precision
 from ..unfolded.checkpoints import LIGHTNING_KEY, pack, write_checkpoint
-from ..unfolded.model import UnfoldedModel, has_standard_forward, is_standard
+from ..unfolded.model import UnfoldedModel
+from ..unfolded.standard import has_standard_forward, is_standard
 from .config import ARCHITECTURE, TrainingConfig
 from .data import TRAINING, VALIDATION, Batch, Source
 from .interruptions import set_loop_counters

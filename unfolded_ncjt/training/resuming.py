@@ -9,7 +9,7 @@ import torch
 from ..support.checks import InputError
 from ..support.torch_files import load_weights_only
 from ..unfolded.checkpoints import checked_contents, require_fit, restore
-from ..unfolded.model import is_standard
+from ..unfolded.standard import is_standard
 from .folder import OLD_SETTINGS, RunFolder, RunRecord
 from .loss import LOSSES
 from .module import Training

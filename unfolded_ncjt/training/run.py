@@ -20,7 +20,8 @@ from ..support.memory import is_out_of_memory, keep_freed_memory
 from ..support.settings import in_full_precision, standard_settings
 from ..support.torch_files import load_weights_only
 from ..unfolded.checkpoints import load_model
-from ..unfolded.model import UnfoldedModel, generalised, has_standard_forward, is_standard
+from ..unfolded.model import UnfoldedModel, generalised
+from ..unfolded.standard import has_standard_forward, is_standard
 from .config import ARCHITECTURE, TrainingConfig, read_settings
 from .data import GPU_BATCH_SCALE, FromFile, source_for
 from .devices import report_devices, uses_gpu

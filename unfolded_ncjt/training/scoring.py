@@ -10,10 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from ..core.feasibility import unchecked_feasible, violations
+from ..core.kinds import by_kind, kinds_of
 from ..core.objectives import BITS_PER_NAT, Objective
 from ..core.precision import dtype_of
 from ..core.precoders import shaped_precoders
-from ..core.problem import Problem, as_scored, by_kind, kinds_of, without_truth
+from ..core.problem import Problem, as_scored, without_truth
 from ..core.rates import unchecked_rates
 from ..core.reception import propagate, reception_of
 from ..core.repricing import without_prices
@@ -21,7 +22,8 @@ from ..core.rows import by_network, in_rows
 from ..solvers.fairness import without_unreachable
 from ..support.checks import InputError, warn
 from ..unfolded.layer import State
-from ..unfolded.model import UnfoldedModel, has_standard_forward, reduce_for_objective
+from ..unfolded.model import UnfoldedModel, reduce_for_objective
+from ..unfolded.standard import has_standard_forward
 from .loss import clip_outliers
 from .modes import TrainingMode, standard
 

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from ..core.channels import link_gains
 from ..core.iteration import balance
+from ..core.kinds import shares_budgets
 from ..core.network import network_bytes, reduce
 from ..core.objectives import Objective, score
-from ..core.problem import Problem, samples_of, shares_budgets
+from ..core.problem import Problem, samples_of
 from ..core.repricing import with_prices
 from ..solvers.loop import pad_history
 from ..solvers.method import ChunkSolution

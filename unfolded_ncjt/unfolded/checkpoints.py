@@ -17,7 +17,8 @@ from ..support.formats import require_readable_version
 from ..support.settings import standard_settings
 from ..support.torch_files import load_weights_only
 from .migration import migrate_weights
-from .model import Architecture, UnfoldedModel, has_standard_layers, is_standard
+from .model import Architecture, UnfoldedModel
+from .standard import has_standard_layers, is_standard
 
 FORMAT = "unfolded-ncjt checkpoint"
 FORMAT_VERSION = 4

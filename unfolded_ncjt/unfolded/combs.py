@@ -11,8 +11,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..core.kinds import shares_budgets
 from ..core.objectives import Objective
-from ..core.problem import Problem, samples_of, shares_budgets, with_fields
+from ..core.problem import Problem, samples_of, with_fields
 from ..core.samples import Samples
 
 LEAST_TEETH = 16

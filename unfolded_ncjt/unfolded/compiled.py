@@ -17,8 +17,9 @@ from .checkpoints import is_frozen
 from .features import GRAPH_FEATURES, GRAPH_SCALES, SCALES
 from .general_features import GENERAL_FEATURES, GENERAL_SCALES
 from .layer import exponents_of
-from .model import UnfoldedModel, is_standard, shaping_of, steady_layer
+from .model import UnfoldedModel, shaping_of, steady_layer
 from .schedule import Schedule
+from .standard import is_standard
 from .starts import NEUTRAL, initial_start_table, start_rows
 
 PADDING = 16

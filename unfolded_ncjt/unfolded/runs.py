@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from .. import native
+from ..core.kinds import shares_budgets
 from ..core.linalg import counting_failures
 from ..core.network import Network, Reduction
 from ..core.objectives import Objective, history_in_bits
 from ..core.precision import warn_of_failures
-from ..core.problem import Problem, needs_gradient, samples_of, shares_budgets
+from ..core.problem import Problem, needs_gradient, samples_of
 from ..core.snr import suits_single_precision
 from ..core.streams import strongest_streams
 from ..solvers.method import ChunkSolution, NetworkOptions

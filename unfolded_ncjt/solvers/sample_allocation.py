@@ -1,0 +1,77 @@
+"""The course of RWMMSE-LSA on networks with several samples."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ..core.network import Network
+from ..core.objectives import Objective
+from ..core.problem import Problem, samples_of
+from ..core.repricing import with_prices
+from ..core.rows import separately
+from .loop import WINDOW, SolverState, better_of, iterate_until
+from .method import Method, NetworkOptions
+from .search import smallness, streams_compete
+from .set_up import SetUp
+
+if TYPE_CHECKING:
+    from .allocation import RwmmseLsa
+
+COMPETITIVE = 0.5
+"""Precoders for single samples are iterated on where they reach this share of the best score."""
+BEFORE_FAIR_SEARCH = 10 * WINDOW
+"""The iterations in which the UE multipliers settle, before UEs try to take turns."""
+
+
+def allocate_samples(
+    method: "RwmmseLsa", problem: Problem, begun: SetUp, backend: str
+) -> SolverState:
+    """Solve for all samples together. With a search, it never ends below `narrowband_precoders`."""
+    network, floor = begun.network, None
+    run = method.pruned(network, begun.runs[0], backend)
+    if method.start is None and method.searches and begun.reduction is not None:
+        priced, known = (
+            run.on(network),
+            begun.reduction.project(narrowband_precoders(method, problem)),
+        )
+        floor = SolverState.starting_at(priced, with_prices(priced, known), backend)
+        among, until = floor.score > COMPETITIVE * run.score, int(run.iterations.max())
+        stepper = method.main_stepper(backend)
+        run = better_of(run, iterate_until(network, floor, stepper, until, among=among))
+    # Where each sample has been searched by itself, nothing is left to find.
+    is_searched = (
+        floor is not None and method.goal is Objective.SUM and not network.samples.share_streams
+    )
+    if method.searches and not is_searched:
+        run = _searched(method, network, run, backend)
+    run = method.with_restarts(network, method.finished(network, run, backend), backend)
+    return run if floor is None else better_of(run, replace(floor, converged=run.converged))
+
+
+def _searched(method: "RwmmseLsa", network: Network, run: SolverState, backend: str) -> SolverState:
+    if method.goal is not Objective.SUM and network.samples.allocations > 1:
+        until = min(BEFORE_FAIR_SEARCH, method.max_iterations - 2 * WINDOW)
+        run = iterate_until(network, run, method.main_stepper(backend), until)
+        among = torch.ones_like(run.converged)
+    else:
+        among = streams_compete(run.on(network), run.beams, backend) | (smallness(network) > 0)
+    return method.searched(network, run, among, method.generator(0), backend)
+
+
+def narrowband_precoders(method: Method, problem: Problem) -> Tensor:
+    """Precoders for each row of the `problem`, from the `method` on the centre of its subband.
+
+    Samples by themselves say little about a fair objective or the hardening bound. There one sample
+    stands for the whole network, which is cheap, and right where the samples are alike.
+    """
+    samples, rows = samples_of(problem), torch.arange(len(problem), device=problem.channels.device)
+    span = samples.subband
+    if samples.hardening or method.goal is not Objective.SUM:
+        span = samples.total
+    place = rows % samples.total
+    first = place // span * span
+    centres = rows - place + (first + (first + span).clamp(max=samples.total) - 1) // 2
+    solved, of_rows = centres.unique(return_inverse=True)
+    return method.run(separately(problem[solved]), NetworkOptions()).precoders[of_rows]
