@@ -15,7 +15,7 @@ from .baselines.inap_admm import InapAdmm
 from .baselines.local_mmse import LocalMmse, Rzf
 from .baselines.sca import Sca
 from .baselines.sdr import Sdr
-from .core.kinds import kinds_of, shares_budgets
+from .core.kinds import shares_budgets
 from .core.objectives import OBJECTIVES, Objective, score, value_of
 from .core.precoders import precoder_shape
 from .core.problem import Problem, groups_of, has_error, in_mode, require_problem, without_truth
@@ -255,7 +255,7 @@ def _solve_chunk(solver: Method, problem: Problem, given: NetworkOptions) -> Chu
     if has_sample_axis(problem):
         of_rows = given.in_rows(problem)
         return _from_rows(problem, given, of_rows, _solve_chunk(solver, in_rows(problem), of_rows))
-    if (kinds := kinds_of(problem)) is not None:
+    if (kinds := solver.kinds(problem, given)) is not None:
         given = given._replace(out=None)
         parts = [_solve_chunk(solver, problem[index], given.part(index)) for index in kinds]
         whole = _joined(parts)._replace(precoders=torch.cat([part.precoders for part in parts]))

@@ -1,12 +1,13 @@
-"""Which networks of a problem share budgets, and so take another path than the rest."""
+"""Which networks of a problem take another path than the rest, and so are solved apart."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from ..support.derivatives import is_followed
 from .antenna_limits import may_bind
-from .problem import Problem, groups_of
+from .problem import Problem, groups_of, samples_of
 
 
 def limited_networks(problem: Problem) -> Tensor | None:
@@ -27,15 +28,39 @@ def kinds_of(problem: Problem) -> list[Tensor] | None:
 
     The two take different paths, and are kept apart so that neither depends on the other.
     """
-    limited = limited_networks(problem)
-    if limited is None or limited.all():
+    return split(limited_networks(problem))
+
+
+def split(mask: Tensor | None) -> list[Tensor] | None:
+    """The indices at which a `mask` [B] holds and at which it does not, if both exist."""
+    if mask is None or mask.all():
         return None
-    return [mask.nonzero()[:, 0] for mask in (limited, ~limited)]
+    return [part.nonzero()[:, 0] for part in (mask, ~mask)]
 
 
-def by_kind(problem: Problem, compute: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
-    """`compute(problem, *inputs)`, for each of `kinds_of` by itself. All have a B axis."""
-    if (kinds := kinds_of(problem)) is None:
+def flat_rows(problem: Problem) -> Tensor | None:
+    """The rows [B] of the networks whose samples are all equal, or None if there is none.
+
+    Such a network is a narrowband one, unless a derivative is to tell its samples apart.
+    """
+    samples = samples_of(problem)
+    if samples.total == 1 or is_followed(problem.channels):
+        return None
+    channels = problem.channels.unflatten(0, (-1, samples.total))
+    flat = (channels[:, 0] == channels[:, -1]).flatten(1).all(1)
+    if flat.any():
+        flat = (channels == channels[:, :1]).flatten(1).all(1)
+    return flat.repeat_interleave(samples.total) if flat.any() else None
+
+
+def by_kind(
+    problem: Problem,
+    compute: Callable[..., Tensor],
+    *inputs: Tensor,
+    kinds: list[Tensor] | None = None,
+) -> Tensor:
+    """`compute(problem, *inputs)`, for each of `kinds_of` by itself, or of the `kinds` given."""
+    if (kinds := kinds or kinds_of(problem)) is None:
         return compute(problem, *inputs)
     parts = [compute(problem[index], *(x[index] for x in inputs)) for index in kinds]
     return torch.cat(parts)[torch.cat(kinds).argsort()]

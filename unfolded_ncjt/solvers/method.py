@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import native
 from ..core.iteration import priced_for
+from ..core.kinds import kinds_of
 from ..core.network import Network, Reduction, network_bytes
 from ..core.objectives import OBJECTIVES, Objective, history_in_bits
 from ..core.precoders import checked_precoders
@@ -195,6 +196,10 @@ class Method(ABC):
     def goal(self) -> Objective:
         """What the method maximises."""
         return Objective.SUM
+
+    def kinds(self, problem: Problem, given: NetworkOptions) -> list[Tensor] | None:
+        """The rows of a chunk that have to be run apart, if there are such."""
+        return kinds_of(problem)
 
     def usable_links(self, problem: Problem, given: NetworkOptions) -> Tensor:
         """The links [B, I, K] that may carry a stream."""

@@ -7,8 +7,10 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from ..core.kinds import flat_rows, split
 from ..core.precision import DTYPES
 from ..core.problem import Problem
+from ..core.rows import separately
 from ..core.streams import streams_sent
 from ..solvers.fixed import Rwmmse
 from ..solvers.given_start import at_least_the_start
@@ -77,6 +79,10 @@ class Unfolded(WithObjective):
     def prepare(self, problem: Problem) -> NetworkOptions:
         return NetworkOptions(start=checked_start(self.start, problem, None))
 
+    def kinds(self, problem: Problem, given: NetworkOptions) -> list[Tensor] | None:
+        flat = flat_rows(problem) if given.start is None else None
+        return super().kinds(problem, given) or split(flat)
+
     def usable_links(self, problem: Problem, given: NetworkOptions) -> Tensor:
         if given.start is None:
             return problem.serving
@@ -104,6 +110,8 @@ class Unfolded(WithObjective):
 
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         backend = self.path(problem, given)
+        if given.start is None and flat_rows(problem) is not None:
+            problem = separately(problem)
 
         def attempt(rows: Tensor | None, effort: Effort) -> ChunkSolution:
             plan = schedule_of(self.model, *effort)

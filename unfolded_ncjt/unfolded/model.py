@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..core.kinds import by_kind, flat_rows, split
 from ..core.layer_constants import MAX_STARTS, MAX_WIDTH
 from ..core.linalg import counting_failures
 from ..core.network import Network, Reduction, reduce
@@ -15,7 +16,7 @@ from ..core.objectives import Objective
 from ..core.precision import dtype_of, warn_of_failures
 from ..core.problem import Problem, require_problem
 from ..core.rates import for_linear_receivers
-from ..core.rows import on_rows
+from ..core.rows import on_rows, separately
 from ..solvers.fairness import without_unreachable
 from ..solvers.method import ChunkSolution
 from ..support.checks import InputError, few_values, require_choice, require_count, require_flag
@@ -204,11 +205,15 @@ class UnfoldedModel(nn.Module):
             counted = rows if goal is Objective.SUM else without_unreachable(rows, rows.serving)
             return at_auto_depth(counted, goal, len(self.layers), attempt).precoders
 
-        if isinstance(layers, str):
-            return on_rows(problem, at_own_depth)
-        return on_rows(
-            problem, functools.partial(precoders_of, plan=schedule_of(self, layers, starts))
-        )
+        def of_rows(rows: Problem) -> Tensor:
+            if (kinds := split(flat := flat_rows(rows))) is not None:
+                return by_kind(rows, of_rows, kinds=kinds)
+            rows = rows if flat is None else separately(rows)
+            if isinstance(layers, str):
+                return at_own_depth(rows)
+            return precoders_of(rows, schedule_of(self, layers, starts))
+
+        return on_rows(problem, of_rows)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # Every `load_state_dict` passes here, also that of a module which contains this one.
