@@ -53,6 +53,7 @@ def test_solve_reads_a_layout_and_dbm(ncjt_command):
     torch.testing.assert_close(ncjt.load_solution("s.mat").rates, expected.rates)
 
 
+@pytest.mark.slow
 def test_evaluate_by_itself_shows_an_easy_and_a_hard_network(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("unfolded_ncjt.evaluation.default_comparison.NETWORK_COUNT", 4)
     monkeypatch.setattr("unfolded_ncjt.cli.evaluate.DEFAULT_SNRS_DB", [0.0])

@@ -31,6 +31,7 @@ def rows_of(path):
         return list(csv.DictReader(stream))
 
 
+@pytest.mark.slow
 def test_every_experiment_writes_its_plots_data_and_claims(tmp_path, capsys):
     assert main(["reproduce", "--networks=1", "--out", str(tmp_path)]) == 0
     for name in (*experiments.EXPERIMENTS, "convergence"):

@@ -53,7 +53,7 @@ def test_a_limit_on_the_address_space(monkeypatch, capsys):
 
 
 def test_an_allocation_that_fails_all_the_same_is_reported(monkeypatch):
-    monkeypatch.setattr(memory.np, "empty", lambda *_: torch.empty(2**50))
+    monkeypatch.setattr(memory.np, "zeros", lambda *_: torch.empty(2**50))
     with pytest.raises(ncjt.InputError, match="ran out of memory"):
         ncjt.solve(ncjt.Problem(np.ones((24, 3, 2, 1, 5))), "ezf")
 

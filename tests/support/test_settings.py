@@ -84,7 +84,9 @@ def under_shared_budgets():
     ]
 
 
-@pytest.mark.parametrize("setting", ["meta", torch.float64, torch.bfloat16])
+@pytest.mark.parametrize(
+    "setting", ["meta", torch.float64, pytest.param(torch.bfloat16, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("part", ["auto", "torch", "other calls", "shared budgets"])
 def test_the_default_device_and_dtype_change_nothing(part, setting, tmp_path):
     def results():

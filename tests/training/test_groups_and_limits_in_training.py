@@ -3,6 +3,7 @@
 import json
 import math
 import shutil
+from itertools import product
 from pathlib import Path
 
 import pytest
@@ -17,7 +18,7 @@ from unfolded_ncjt.training.data import FromFile, Synthetic
 from unfolded_ncjt.training.memory import step_bytes
 from unfolded_ncjt.training.scoring import rates_by_layer, seeded
 
-from common import TINY_TRAINING, same_weights, small
+from common import TINY_TRAINING, quick_only, same_weights, small
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 QUIET = {"enable_progress_bar": False, "accelerator": "cpu", "logger": False}
@@ -41,6 +42,7 @@ def version(folder):
     ],
     ids=["coherent", "antenna limits"],
 )
+@pytest.mark.slow
 def test_a_short_training_raises_the_score(settings, networks, tmp_path, caplog):
     with caplog.at_level("INFO", "unfolded_ncjt.training"):
         path = run(tmp_path, steps=40, validate_every=20, learning_rate=0.02, **settings)
@@ -88,9 +90,14 @@ def test_bad_settings_are_refused(settings, message):
         TrainingConfig(**settings)
 
 
-@pytest.mark.parametrize("objective", ["sum", "proportional", "max-min"])
-@pytest.mark.parametrize("coherent", [False, True, [0, 1, 0]])
-@pytest.mark.parametrize("nmse", [None, 0.1])
+@pytest.mark.parametrize(
+    "objective, coherent, nmse",
+    quick_only(
+        product(["sum", "proportional", "max-min"], [False, True, [0, 1, 0]], [None, 0.1]),
+        ("sum", False, None),
+        ("max-min", [0, 1, 0], 0.1),
+    ),
+)
 def test_a_step_scores_what_the_model_delivers(objective, coherent, nmse):
     problem = small(nmse=nmse, coherent=coherent).replace(max_antenna_power=SOME_LIMITED)
     model = ncjt.load_model("fast")

@@ -124,6 +124,7 @@ def terminate_once_saved(command, folder, **options):
     return status, torch.load(folder / "last.ckpt", weights_only=True)["global_step"]
 
 
+@pytest.mark.slow
 def test_sigterm_saves_the_step_in_hand_and_exits_143(tmp_path):
     flags = [*FLAGS, "--steps=50", "--validate-every=50", "--trainer", "accelerator=cpu"]
     stopped, unbroken = tmp_path / "stopped", tmp_path / "unbroken"

@@ -109,7 +109,7 @@ def test_each_part_of_a_mixture_draws_from_its_own_ranges():
     book |= {"wrap_around": True, "serve_by_pilot": True, "objective": "proportional"}
     source = Synthetic(TrainingConfig(**TINY_TRAINING | BRIEF, mixture=[{}, band, book]))
     found = {"sum": set(), "max-min": set(), "proportional": set()}
-    for problem, objective, _ in (source.batch(step, 0) for step in range(60)):
+    for problem, objective, *_ in (source.batch(step, 0) for step in range(60)):
         found[objective].add((problem.samples, problem.subband, problem.bound))
         if objective == "max-min":  # such short delays leave the band flat
             torch.testing.assert_close(*problem.channels[:, :2].unbind(1), rtol=1e-2, atol=0)
