@@ -10,6 +10,7 @@ from torch import Tensor
 from ..core.kinds import flat_rows, split
 from ..core.precision import DTYPES
 from ..core.problem import Problem
+from ..core.rates import for_linear_receivers
 from ..core.rows import separately
 from ..core.streams import streams_sent
 from ..solvers.fixed import Rwmmse
@@ -130,6 +131,8 @@ class Unfolded(WithObjective):
         stopping: dict[str, Any] = {"max_iterations": self.refine, "tolerance": 0}
         classic = Rwmmse(accelerate=True, backend=backend, objective=self.objective, **stopping)
         start = outcome.precoders
+        if not outcome.is_decoupled:  # so that both backends end with the same phases
+            start = for_linear_receivers(problem, start)
         refined = classic.run(problem, NetworkOptions(start=start))
         refined = at_least_the_start(classic, problem, start, refined)
         # The layers of some networks may end before those of others.
