@@ -93,9 +93,9 @@ def test_bad_settings_are_refused(settings, message):
 @pytest.mark.parametrize(
     "objective, coherent, nmse",
     quick_only(
-        product(["sum", "proportional", "max-min"], [False, True, [0, 1, 0]], [None, 0.1]),
+        product(["sum", "proportional", "max-min"], [False, True, (0, 1, 0)], [None, 0.1]),
         ("sum", False, None),
-        ("max-min", [0, 1, 0], 0.1),
+        ("max-min", (0, 1, 0), 0.1),
     ),
 )
 def test_a_step_scores_what_the_model_delivers(objective, coherent, nmse):
