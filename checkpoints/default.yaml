@@ -1,6 +1,5 @@
 # After default-first.yaml. The last three kinds of step mend what that leaves weak.
 # OMP_NUM_THREADS=1 ncjt train --config checkpoints/default.yaml --out runs/default
-# The shipped weights are those of its last.ckpt, since the validation set is too small to choose by.
 checkpoint: runs/default-first/last.ckpt
 learn: graph
 layers: 8

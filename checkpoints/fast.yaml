@@ -1,6 +1,5 @@
 # After fast-first.yaml. The last three kinds of step mend what that leaves weak.
 # OMP_NUM_THREADS=1 ncjt train --config checkpoints/fast.yaml --out runs/fast
-# The shipped weights are those of its last.ckpt, since the validation set is too small to choose by.
 checkpoint: runs/fast-first/model.pt
 learn: graph
 layers: 3

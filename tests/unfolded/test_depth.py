@@ -101,7 +101,7 @@ def test_two_layers_follow_a_channel_that_has_moved():
     change = torch.randn(
         CROWDED.shape, dtype=last.dtype, generator=torch.Generator().manual_seed(0)
     )
-    moved = CROWDED.replace(channels=CROWDED.channels * (1 + 0.04 * change))
+    moved = CROWDED.replace(channels=CROWDED.channels * (1 + 0.05 * change))
     solution = unfolded(moved, start=last, layers=2)
     assert_feasible(moved, solution)
     torch.testing.assert_close(solution.history[:, 0], ncjt.rates(moved, last).sum(1))
@@ -114,9 +114,9 @@ def test_a_start_that_breaks_every_limit_is_made_feasible():
 
 
 def test_refining_takes_long_strides():
-    start, stopping = unfolded(CROWDED).precoders, {"max_iterations": 20, "tolerance": 0}
+    start, stopping = unfolded(CROWDED, layers=4).precoders, {"max_iterations": 20, "tolerance": 0}
     plain = ncjt.solve(CROWDED, "rwmmse", start=start, **stopping)
-    assert unfolded(CROWDED, refine=20).wsr.mean() > 1.005 * plain.wsr.mean()
+    assert unfolded(CROWDED, layers=4, refine=20).wsr.mean() > 1.005 * plain.wsr.mean()
 
 
 @pytest.mark.parametrize(("objective", "share"), [("proportional", 0.95), ("max-min", 0.85)])
