@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import unfolded_ncjt as ncjt
+from benchmarks.hard_networks import hard
 from unfolded_ncjt.core.objectives import OBJECTIVES
 from unfolded_ncjt.unfolded.auto_depth import BRIEF, SEARCH, SEARCH_ALIGNING
 
@@ -49,6 +50,10 @@ def test_easy_networks_get_two_layers_and_hard_ones_the_search():
 def test_crowded_ues_of_many_antennas_get_the_longest_search():
     crowded = ncjt.Scenario(3, 6, 3, 3, 2, snr_db=25).sample(1, seed=0)
     assert auto(crowded).iterations == SEARCH_ALIGNING.layers
+
+
+def test_a_high_snr_is_never_left_to_the_brief_run():
+    assert (auto(hard("few paths")).iterations > BRIEF.layers).all()
 
 
 def test_the_decision_depends_on_that_network_alone():

@@ -103,18 +103,18 @@ def unroll(
 ) -> tuple[Iterates, Tensor, Tensor | None]:
     """Run a model from its start or the `given` beams. Also returns the rates, in bit/s/Hz.
 
-    If it `measures`, the last result is `unfolded.auto_depth.interference_share`.
+    If it `measures`, the last result is `unfolded.auto_depth.difficulty_of`.
     """
     described, (rows, ues) = _Described.of(network), network.weights.shape
     rates, history = (
         network.weights.new_empty(rows, width, dtype=torch.float64)
         for width in (ues, model.numbers[2] + 1)
     )
-    shares = rates.new_empty(rows) if measures else None
+    difficulty = rates.new_empty(rows, 2) if measures else None
     beams = _unrolled(
-        described, network, model, steps + 2, contiguous(given), rates, history, shares
+        described, network, model, steps + 2, contiguous(given), rates, history, difficulty
     )
-    return Iterates(beams, (), history, described.duals), rates, shares
+    return Iterates(beams, (), history, described.duals), rates, difficulty
 
 
 def _unrolled(

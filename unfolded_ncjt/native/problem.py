@@ -28,7 +28,7 @@ class Answer(NamedTuple):
     `rates` are in bit/s/Hz, and `scores` [B, T + 1] in nats, as the iterations have them. A network
     is `declined` [B] if it does not suit single precision or has a singular zero-forcing inverse.
     Its other fields then hold nothing, and the caller has to solve it in another way.
-    `interference` [B] is as in `unfolded.auto_depth.interference_share`, if it was asked for.
+    `difficulty` [B, 2] is as in `unfolded.auto_depth.difficulty_of`, if it was asked for.
     """
 
     precoders: Tensor
@@ -36,7 +36,7 @@ class Answer(NamedTuple):
     rates: Tensor
     scores: Tensor
     declined: Tensor
-    interference: Tensor | None = None
+    difficulty: Tensor | None = None
 
 
 class CompiledProblem(NamedTuple):
@@ -80,7 +80,7 @@ class CompiledProblem(NamedTuple):
         """
         answer = self._answer(out, model.numbers[2] + 1)
         if measures:
-            answer = answer._replace(interference=answer.rates.new_zeros(len(answer.rates)))
+            answer = answer._replace(difficulty=answer.rates.new_zeros(len(answer.rates), 2))
         start = Start("rzf" if self.given is None else "given")
         self._run(
             Task.UNFOLD,
@@ -96,9 +96,14 @@ class CompiledProblem(NamedTuple):
             return answer
         samples = samples_of(self.problem)
         rates, scores = samples.mean(answer.rates), samples.mean(answer.scores)
-        shares = None if answer.interference is None else samples.mean(answer.interference)
+        difficulty = None if answer.difficulty is None else samples.mean(answer.difficulty)
         return Answer(
-            answer.precoders, answer.streams, rates, scores, samples.max(answer.declined), shares
+            answer.precoders,
+            answer.streams,
+            rates,
+            scores,
+            samples.max(answer.declined),
+            difficulty,
         )
 
     def set_up(self, starts: Sequence[Start]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -160,7 +165,7 @@ class CompiledProblem(NamedTuple):
         arrays = [contiguous(field) for field in (*fields, *layout)]
         given = None if self.given is None else self.given.to(problem.channels.dtype)
         inputs = contiguous(self.asked), contiguous(given)
-        *outputs, declined, interference = answer
+        *outputs, declined, difficulty = answer
         kinds = [(FORMULAS.index(formula), STREAM_RULES.index(rule)) for formula, rule in starts]
         job = ProblemJob(
             sizes,
@@ -172,7 +177,7 @@ class CompiledProblem(NamedTuple):
             (
                 *addresses(*inputs),
                 model and ctypes.addressof(model),
-                *addresses(declined, *outputs, interference, *reduced),
+                *addresses(declined, *outputs, difficulty, *reduced),
             ),
         )
         run("ncjt_problem", single, job, sizes, steps + sizes[4] // sizes[5])

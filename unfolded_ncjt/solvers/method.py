@@ -84,7 +84,7 @@ class NetworkOptions(NamedTuple):
 class ChunkSolution(NamedTuple):
     """A method's answer for one chunk. `rates` and `streams` are derived where left out.
 
-    `interference` is what `unfolded.auto_depth` decides by, where a model's run has measured it.
+    `difficulty` is what `unfolded.auto_depth` decides by, where a model's run has measured it.
     `is_decoupled` says that coherent streams suit a linear receiver already.
     """
 
@@ -97,7 +97,7 @@ class ChunkSolution(NamedTuple):
     streams: Tensor | None = None
     upper_bound: Tensor | None = None
     exchanged: Tensor | None = None
-    interference: Tensor | None = None
+    difficulty: Tensor | None = None
     is_decoupled: bool = False
 
     @classmethod
@@ -123,12 +123,12 @@ class ChunkSolution(NamedTuple):
         cls, answer: native.Answer, problem: Problem, objective: Objective, converged: bool
     ) -> "ChunkSolution":
         """What one call of the compiled path gave."""
-        precoders, streams, rates, scores, declined, interference = answer
+        precoders, streams, rates, scores, declined, difficulty = answer
         history = history_in_bits(objective, problem.weights, scores)
         depth = streams.new_full(declined.shape, scores.shape[1] - 1)
         stopped = torch.full_like(declined, converged)
         return cls(
-            precoders, history, depth, stopped, "native", rates, streams, interference=interference
+            precoders, history, depth, stopped, "native", rates, streams, difficulty=difficulty
         )
 
     def scored(self, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
@@ -142,8 +142,8 @@ class ChunkSolution(NamedTuple):
         assert self.rates is not None and self.streams is not None
         self.precoders[index], self.rates[index], self.streams[index] = other.scored(problem)
         self.history[index] = other.history
-        if self.interference is not None and other.interference is not None:
-            self.interference[index] = other.interference
+        if self.difficulty is not None and other.difficulty is not None:
+            self.difficulty[index] = other.difficulty
 
 
 @dataclass(frozen=True, kw_only=True)

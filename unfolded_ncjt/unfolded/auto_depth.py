@@ -13,6 +13,7 @@ from torch import Tensor
 from ..core.channels import link_gains
 from ..core.iteration import balance
 from ..core.kinds import shares_budgets
+from ..core.linalg import energy
 from ..core.network import network_bytes, reduce
 from ..core.objectives import Objective, score
 from ..core.problem import Problem, samples_of
@@ -24,8 +25,8 @@ from ..support.derivatives import is_followed
 from ..support.memory import chunks
 
 AUTO = "auto"
-HIGHEST_BRIEF_RATE = 14
-"""The brief run has not learned to serve a UE at more bit/s/Hz per antenna than this."""
+HIGHEST_BRIEF_SNR_DB = 35
+"""Above this mean SNR, array gain included, interference costs little even where beams are poor."""
 STARVED_RATE = 0.01
 CROWDED = 0.6
 """Above this share of interference, a network has many local optima and goes to the search."""
@@ -76,17 +77,17 @@ def at_auto_depth(problem: Problem, goal: Objective, own: int, run: Run) -> Chun
     has_own_budgets = samples_of(problem).total == 1 and not shares_budgets(problem)
     if goal is not Objective.SUM or not has_own_budgets or own <= BRIEF.layers:
         best = _measured(problem, goal, run(None, plain))
-        assert best.rates is not None and best.interference is not None
-        hard = best.interference > CROWDED_WITHOUT_BRIEF
+        assert best.rates is not None and best.difficulty is not None
+        hard = best.difficulty[:, 0] > CROWDED_WITHOUT_BRIEF
         if goal is Objective.MAX_MIN:
             hard = hard | _has_unequal_rates(problem, best.rates)
-        return _improved(problem, goal, best, hard, search, run)._replace(interference=None)
+        return _improved(problem, goal, best, hard, search, run)._replace(difficulty=None)
 
     best = _measured(problem, goal, run(None, BRIEF))
-    assert best.rates is not None and best.interference is not None
-    interference, rates = best.interference, best.rates.detach()
-    too_fast = (rates > HIGHEST_BRIEF_RATE * problem.ue_antennas).any(1)
-    doubtful = (interference > SMALL_INTERFERENCE) | too_fast | _starves_a_ue(problem, rates)
+    assert best.rates is not None and best.difficulty is not None
+    (interference, snr), rates = best.difficulty.unbind(1), best.rates.detach()
+    doubtful = (interference > SMALL_INTERFERENCE) | (snr > 10 ** (HIGHEST_BRIEF_SNR_DB / 10))
+    doubtful = doubtful | _starves_a_ue(problem, rates)
     if doubtful.any():
         crowded, brief = interference > CROWDED, score(goal, problem.weights.detach(), rates)
         best = _improved(problem, goal, best, doubtful & ~crowded, plain, run)
@@ -95,23 +96,29 @@ def at_auto_depth(problem: Problem, goal: Objective, own: int, run: Run) -> Chun
         aligning = crowded & (problem.shape[3] > 2)
         best = _improved(problem, goal, best, (crowded | unsettled) & ~aligning, search, run)
         best = _improved(problem, goal, best, aligning, SEARCH_ALIGNING, run)
-    return best._replace(interference=None)
+    return best._replace(difficulty=None)
 
 
 @torch.no_grad()
-def interference_share(problem: Problem, goal: Objective, precoders: Tensor) -> Tensor:
-    """The cost [B] of the streams' interference over their benefit, less what errors cost."""
+def difficulty_of(problem: Problem, goal: Objective, precoders: Tensor) -> Tensor:
+    """Two numbers [B, 2]: the share of interference, and the mean SNR.
+
+    The first is the cost of the streams' interference over their benefit, less what errors cost.
+    The second is the geometric mean over the UEs of 1 + Σ_i ‖F_ik‖² / N_k.
+    """
     network, reduction = reduce(problem)
     beams = with_prices(network, reduction.project(precoders))
     benefit, cost, error_cost, _, _ = balance(network.with_objective(goal), beams)
-    return (cost - error_cost) / benefit.clamp(min=torch.finfo(benefit.dtype).tiny)
+    share = (cost - error_cost) / benefit.clamp(min=torch.finfo(benefit.dtype).tiny)
+    snrs = energy(network.served, (2, 3, 4)) / network.stream_limit
+    return torch.stack([share, snrs.log1p().mean(1).exp()], 1)
 
 
 def _measured(problem: Problem, goal: Objective, found: ChunkSolution) -> ChunkSolution:
     precoders, rates, streams = found.scored(problem)
-    share = found.interference
-    share = interference_share(problem, goal, precoders) if share is None else share
-    return found._replace(precoders=precoders, rates=rates, streams=streams, interference=share)
+    if (difficulty := found.difficulty) is None:
+        difficulty = difficulty_of(problem, goal, precoders)
+    return found._replace(precoders=precoders, rates=rates, streams=streams, difficulty=difficulty)
 
 
 def _starves_a_ue(problem: Problem, rates: Tensor) -> Tensor:

@@ -28,7 +28,7 @@ from .schedule import Schedule
 class ModelRun(NamedTuple):
     """A `model`, its `plan`, the `goal` and the option `precision`.
 
-    If it `measures`, the compiled path also returns the answer's share of interference.
+    If it `measures`, the compiled path also returns the `difficulty` that it has found.
     """
 
     model: UnfoldedModel
@@ -89,13 +89,13 @@ class ModelRun(NamedTuple):
         if beams is None and network.samples.subband > 1:
             with torch.no_grad():
                 beams = start_of(self.model, network)
-        found, rates, interference = native.unroll(model, self.steps, network, beams, self.measures)
+        found, rates, difficulty = native.unroll(model, self.steps, network, beams, self.measures)
         precoders = reduction.lift(found.beams, found.duals.budget_prices).to(
             problem.channels.dtype
         )
         history = history_in_bits(self.goal, problem.weights, found.history)
         return _after_layers(precoders, history)._replace(
-            backend="native", rates=rates, interference=interference, is_decoupled=True
+            backend="native", rates=rates, difficulty=difficulty, is_decoupled=True
         )
 
     def set_up(

@@ -25,7 +25,7 @@ struct ProblemJob {
   void* precoders;
   Index* streams;
   double *rates, *history;
-  double* interference;     // may be null
+  double* difficulty;       // may be null
   Scalar *reduced, *beams;  // [B, I, K, N, R], and [starts, B, K, L, R, N]
 };
 
@@ -145,7 +145,7 @@ struct ProblemSolver {
       job.problem.single ? reduction.lift<float>(answer[s.number], job.precoders, job.streams)
                          : reduction.lift<double>(answer[s.number], job.precoders, job.streams);
     });
-    if (job.interference) interference_share(samples, answer, job.interference);
+    if (job.difficulty) unfolded.difficulty_of(answer, job.difficulty);
     save_rates(samples, job.rates);
     samples.finish();
   }

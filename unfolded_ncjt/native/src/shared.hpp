@@ -13,7 +13,7 @@ struct UnrollJob {
   Scalar* beams;
   const Scalar* given;  // beams to begin with, or null for the model's start
   double *rates, *history;
-  double* interference;  // may be null
+  double* difficulty;  // may be null
 };
 
 // core.receivers.decoupled, for the beams last received. It leaves the result in `turned`.
@@ -76,7 +76,7 @@ struct UnrollSolver {
     const Beams* answer = beams;
     if (job.model) {
       answer = unfolded.run_schedule(beams, job.history);
-      if (job.interference) interference_share(samples, answer, job.interference);
+      if (job.difficulty) unfolded.difficulty_of(answer, job.difficulty);
       if (job.sizes.groups < job.sizes.aps && job.sizes.n > 1) {
         decoupled(samples, answer, beams);
         answer = beams;

@@ -33,26 +33,6 @@ struct Candidate {
   bool has_incumbent;
 };
 
-// unfolded.auto_depth.interference_share of the beams last received, into each sample's row.
-inline void interference_share(Samples& samples, const Beams* beams, double* out) {
-  samples.each([](Sample& s) {
-    copy(s.scorer.ue_multipliers, s.scorer.initial_ue_multipliers, s.network.strips);
-  });
-  update_receivers(samples);
-  price_streams(samples, beams);
-  samples.finish();
-  double benefit = 0, cost = 0;
-  for (Index f = 0; f < samples.total; ++f) {
-    const Reception& reception = samples[f].reception;
-    for (Index group = 0; group < samples[f].network.groups; ++group) {
-      benefit += reception.of_groups[group].benefit;
-      cost += reception.of_groups[group].interference_cost;
-    }
-    cost -= reception.cost_of_errors();
-  }
-  for (Index f = 0; f < samples.total; ++f) out[samples.row(f)] = benefit > 0 ? cost / benefit : 0;
-}
-
 struct Unfolded {
   const Model& model;
   Samples& samples;
@@ -113,6 +93,37 @@ struct Unfolded {
     set_prices(candidates[0].budget_prices);
     receive(samples, candidates[0].incumbent);
     return candidates[0].incumbent;
+  }
+
+  // unfolded.auto_depth.difficulty_of of the beams last received, into each sample's row.
+  void difficulty_of(const Beams* beams, double* out) const {
+    samples.each([](Sample& s) {
+      copy(s.scorer.ue_multipliers, s.scorer.initial_ue_multipliers, s.network.strips);
+    });
+    update_receivers(samples);
+    price_streams(samples, beams);
+    samples.finish();
+    double benefit = 0, cost = 0;
+    for (Index f = 0; f < samples.total; ++f) {
+      const Reception& reception = samples[f].reception;
+      for (Index group = 0; group < samples[f].network.groups; ++group) {
+        benefit += reception.of_groups[group].benefit;
+        cost += reception.of_groups[group].interference_cost;
+      }
+      cost -= reception.cost_of_errors();
+    }
+    for (Index f = 0; f < samples.total; ++f) {
+      const Network& network = samples[f].network;
+      Vector logs = {};
+      for (Index g = 0; g < network.strips; ++g) {
+        Vector gain = {};
+        for (Index b = network.blocks_of(g).from; b < network.blocks_of(g).to; ++b)
+          gain += closed_forms[f].link_gains[b];
+        logs += logarithm(1 + gain / network.limits[g]);
+      }
+      out[2 * samples.row(f)] = benefit > 0 ? cost / benefit : 0;
+      out[2 * samples.row(f) + 1] = exponential(sum(logs) / Real(network.ues));
+    }
   }
 
   void set_prices(const Real* prices) const {
