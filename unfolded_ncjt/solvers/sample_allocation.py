@@ -1,7 +1,6 @@
 """The course of RWMMSE-LSA on networks with several samples."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -15,9 +14,7 @@ from .loop import WINDOW, SolverState, better_of, iterate_until
 from .method import Method, NetworkOptions
 from .search import smallness, streams_compete
 from .set_up import SetUp
-
-if TYPE_CHECKING:
-    from .allocation import RwmmseLsa
+from .stages import Allocating
 
 COMPETITIVE = 0.5
 """Precoders for single samples are iterated on where they reach this share of the best score."""
@@ -26,7 +23,7 @@ BEFORE_FAIR_SEARCH = 10 * WINDOW
 
 
 def allocate_samples(
-    method: "RwmmseLsa", problem: Problem, begun: SetUp, backend: str
+    method: Allocating, problem: Problem, begun: SetUp, backend: str
 ) -> SolverState:
     """Solve for all samples together. With a search, it never ends below `narrowband_precoders`."""
     network, floor = begun.network, None
@@ -50,7 +47,7 @@ def allocate_samples(
     return run if floor is None else better_of(run, replace(floor, converged=run.converged))
 
 
-def _searched(method: "RwmmseLsa", network: Network, run: SolverState, backend: str) -> SolverState:
+def _searched(method: Allocating, network: Network, run: SolverState, backend: str) -> SolverState:
     if method.goal is not Objective.SUM and network.samples.allocations > 1:
         until = min(BEFORE_FAIR_SEARCH, method.max_iterations - 2 * WINDOW)
         run = iterate_until(network, run, method.main_stepper(backend), until)
