@@ -16,7 +16,7 @@ from ..core.precoders import checked_precoders
 from ..core.problem import Problem, groups_of, samples_of
 from ..core.rates import unchecked_rates
 from ..core.repricing import feasible, with_prices, without_prices
-from ..core.rows import has_sample_axis, repeated, to_rows
+from ..core.rows import repeated, to_rows
 from ..core.starts import local_ezf, matched, regularised_zf
 from ..core.streams import live_streams, streams_sent
 from ..core.updates import fit_budget
@@ -55,8 +55,6 @@ class NetworkOptions(NamedTuple):
 
     def in_rows(self, problem: Problem) -> "NetworkOptions":
         """Those of each row of the `problem`. Subbands have no `out` that rows could write to."""
-        if not has_sample_axis(problem):
-            return self
         streams, start, out, min_rates, numbers = self
         streams, min_rates, numbers = (
             None if x is None else repeated(problem, x) for x in (streams, min_rates, numbers)
