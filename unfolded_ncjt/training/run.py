@@ -19,7 +19,7 @@ from ..support.checks import InputError, warn
 from ..support.memory import is_out_of_memory, keep_freed_memory
 from ..support.settings import in_full_precision, standard_settings
 from ..support.torch_files import load_weights_only
-from ..unfolded.checkpoints import load_model
+from ..unfolded.checkpoints import SHIPPED, checked_contents, load_model
 from ..unfolded.model import UnfoldedModel, generalised
 from ..unfolded.standard import has_standard_forward, is_standard
 from .config import ARCHITECTURE, TrainingConfig, read_settings
@@ -217,6 +217,16 @@ def _saveable_settings(module: Training) -> dict[str, Any]:
     return saved
 
 
+def _checkpoint_to_build_from(config: TrainingConfig, checkpoint: str) -> str | Path:
+    """A shipped model may have changed since a run began, so a resumed one takes its own file."""
+    if config.resume and config.out is not None and checkpoint in SHIPPED:
+        last = RunFolder(Path(config.out)).last
+        if last.exists():
+            stored = checked_contents(load_weights_only(last, "checkpoint"), last)
+            return last if "architecture" in stored else checkpoint
+    return checkpoint
+
+
 def _initial_model(config: TrainingConfig, given: nn.Module | None) -> nn.Module:
     if not isinstance(given, nn.Module | None):
         raise InputError(
@@ -225,7 +235,7 @@ def _initial_model(config: TrainingConfig, given: nn.Module | None) -> nn.Module
     if given is not None:
         model = given if config.checkpoint is None else load_model(config.checkpoint, into=given)
     elif config.checkpoint is not None:
-        model = load_model(config.checkpoint)
+        model = load_model(_checkpoint_to_build_from(config, config.checkpoint))
         if config.general and isinstance(model, UnfoldedModel):
             model = generalised(model)
     else:
@@ -240,7 +250,8 @@ def _initial_model(config: TrainingConfig, given: nn.Module | None) -> nn.Module
         return model
     for name in stated:
         asked, found = getattr(config, name), getattr(model.architecture, name)
-        if asked not in (None, found):
+        # Leaving `general` off does not ask for its removal.
+        if asked not in (None, found) and (asked or name != "general"):
             owner = "checkpoint to fine-tune" if given is None else "model given"
             raise InputError(f"{name} is {asked!r}, but the {owner} has {found!r}")
     return model

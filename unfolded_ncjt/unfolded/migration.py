@@ -8,10 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..support.checks import warn
 from .layer import Layer
 
 RENAMED = {"heeding": "discount_exponents", "traits": "start_table"}
 """The parameters that format version 2 had under other names."""
+GENERAL_ONLY = ("shaping_shifts", "embed_general.weight")
+"""The endings of the keys that only a general model has."""
 
 
 def migrate_weights(model: nn.Module, weights: dict[str, Any], prefix: str) -> None:
@@ -27,6 +30,26 @@ def migrate_weights(model: nn.Module, weights: dict[str, Any], prefix: str) -> N
                 weights[owner + new] = weights.pop(owner + old)
         if isinstance(part, Layer) and path.startswith("layers.") and f"{owner}stage" in weights:
             _match_tying(part, weights, f"{owner}controller.", f"{prefix}layers.0.controller.")
+    if f"{prefix}shaping" in weights:
+        _match_generality(model, weights, prefix)
+
+
+def _match_generality(model: nn.Module, weights: dict[str, Any], prefix: str) -> None:
+    """The shipped graph models are general and those of release 0.2 are not, yet each fits both.
+
+    Zeros leave a general model the same answers as the other kind.
+    """
+    own = {prefix + name: x for name, x in model.named_parameters() if name.endswith(GENERAL_ONLY)}
+    stored = [key for key in weights if key.startswith(prefix) and key.endswith(GENERAL_ONLY)]
+    if not stored:
+        weights.update({key: torch.zeros_like(weight) for key, weight in own.items()})
+    elif not own:
+        for key in stored:
+            del weights[key]
+        warn(
+            "these weights are a general model's, and what they learned of coherent groups, "
+            "antenna limits and samples is left out; build the model with general=True to keep it"
+        )
 
 
 def _match_tying(layer: Layer, weights: dict[str, Any], own: str, first: str) -> None:
