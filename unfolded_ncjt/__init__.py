@@ -3,6 +3,9 @@
 The names below, and those that `protocol` and `training` export, are the public API.
 """
 
+# Before torch, which swallows a Ctrl-C that comes while it imports NumPy.
+import numpy as _numpy  # noqa: F401
+
 from . import protocol
 from .core.exact_layer import iterate
 from .core.feasibility import make_feasible
