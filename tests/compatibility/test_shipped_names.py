@@ -37,3 +37,15 @@ def test_a_run_that_fine_tunes_a_shipped_model_resumes(
     train(out=tmp_path, resume=True, steps=2)
     assert torch.load(tmp_path / "last.ckpt", weights_only=True)["global_step"] == 2
     assert ncjt.load_model(tmp_path / "last.ckpt").architecture.general != began_with_old_weights
+
+
+def test_a_run_that_was_given_a_shipped_model_resumes_with_todays(tmp_path):
+    """Today's has more parameters than the optimiser of that run."""
+    settings = {name: value for name, value in TINY_TRAINING.items() if name != "layers"}
+    for folder, resumed in (("old", OLD / "fast.pt"), ("new", "fast")):
+        old, out = ncjt.load_model(OLD / "fast.pt"), tmp_path / folder
+        train(**settings | {"steps": 2, "out": out}, model=old)
+        train(out=out, resume=True, steps=4, model=ncjt.load_model(resumed))
+    expected, found = (ncjt.load_model(tmp_path / x / "last.ckpt") for x in ("old", "new"))
+    for name, weight in expected.named_parameters():
+        torch.testing.assert_close(found.get_parameter(name), weight)

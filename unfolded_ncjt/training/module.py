@@ -23,6 +23,7 @@ from ..support.memory import require_memory
 from ..support.modules import evaluating
 from ..support.settings import in_full_precision
 from ..unfolded.checkpoints import LIGHTNING_KEY, pack, write_checkpoint
+from ..unfolded.migration import migrate_optimiser
 from ..unfolded.model import UnfoldedModel
 from ..unfolded.standard import has_standard_forward, is_standard
 from .config import ARCHITECTURE, TrainingConfig
@@ -252,6 +253,7 @@ class Training(lightning.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.restore_progress(checkpoint)
+        migrate_optimiser(self.model, checkpoint["optimizer_states"][0])
         parts = self.trainer.accumulate_grad_batches
         self.next_batch = checkpoint["global_step"] * parts
         set_loop_counters(checkpoint, self.config.validate_every, parts)

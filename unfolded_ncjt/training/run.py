@@ -53,7 +53,8 @@ def train(
     same weights on the same machine and thread count. However often a run is interrupted and
     resumed, it ends with the weights of an unbroken run. Resuming with another model or loss is
     refused, and so is a change of any setting but `steps`, `trainer`, `workers` and
-    `max_bad_steps`. If there is nothing to resume, the run warns and starts afresh.
+    `max_bad_steps`, except that a model may become `general`. If there is nothing to resume, the
+    run warns and starts afresh.
 
     The run folder holds these files:
 

@@ -52,6 +52,16 @@ def _match_generality(model: nn.Module, weights: dict[str, Any], prefix: str) ->
         )
 
 
+def migrate_optimiser(model: nn.Module, saved: dict[str, Any]) -> None:
+    """Renumber in place the state of an optimiser whose model was not general, if this one is."""
+    names = [name for name, _ in model.named_parameters()]
+    known = [number for number, name in enumerate(names) if not name.endswith(GENERAL_ONLY)]
+    group = saved["param_groups"][0]
+    if len(group["params"]) == len(known) < len(names):
+        saved["state"] = {known[number]: state for number, state in saved["state"].items()}
+        group["params"] = list(range(len(names)))
+
+
 def _match_tying(layer: Layer, weights: dict[str, Any], own: str, first: str) -> None:
     """Version 2 stored a tied controller under every layer, and version 3 under the first alone."""
     shared = {
