@@ -120,11 +120,13 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
             only.
         objective: for `wmmse`, `rwmmse`, the allocating methods and `unfolded`: "sum" (the
             default), "proportional" or "max-min". `sdr` takes "max-min" in place of `min_rates`.
-        max_iterations: for the iterative methods, 500 by default and 200 under a fair objective.
+        max_iterations: for the iterative methods, 500 by default. Under a fair objective, that of
+            the allocating methods is 200.
             For `sdr` it is the steps of the bisection, 100 by default. For `brnb` it is the rounds
             of up to 4,096 boxes each, 1000 by default.
         tolerance: for the iterative methods, the share of the score that may be left to gain: 1e-4
-            by default, and 1e-3 under a fair objective. 0 runs exactly `max_iterations`. For `sdr`
+            by default, and 1e-3 for the allocating methods under a fair objective. 0 runs exactly
+            `max_iterations`. For `sdr`
             it is the relative width at which the bisection ends, 1e-4 by default. For `brnb` it is
             the gap between `wsr` and `upper_bound`, 0.01 bit/s/Hz by default, and relative where
             the WSR is below 1.
