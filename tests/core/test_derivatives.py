@@ -108,7 +108,11 @@ def assert_derivatives(call, values, varied, modes=("backward", "dual"), **fixed
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script.*")
 
 
-@pytest.mark.parametrize("varied", [FIELDS, FIELDS[1:]], ids=["channels", "reduced"])
+@pytest.mark.parametrize(
+    "varied",
+    [FIELDS, pytest.param(FIELDS[1:], marks=pytest.mark.slow)],
+    ids=["channels", "reduced"],
+)
 @pytest.mark.parametrize("name", CALLS)
 def test_both_modes_give_the_finite_difference(name, varied):
     assert_derivatives(CALLS[name], point(), varied)

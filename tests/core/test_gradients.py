@@ -41,7 +41,7 @@ def test_gradcheck_where_the_power_constraint_is_slack(ap_antennas):
 
 
 @pytest.mark.parametrize("method", ["ezf", "rwmmse", "rwmmse-lsa", "unfolded"])
-@pytest.mark.parametrize("through_channels", [True, False])
+@pytest.mark.parametrize("through_channels", [pytest.param(True, marks=pytest.mark.slow), False])
 def test_gradcheck_through_solve(method, through_channels):
     inputs = leaves(gaussian(np.random.default_rng(2), 2, 2, 2, 5))
     inputs[0].requires_grad_(through_channels)

@@ -87,7 +87,9 @@ def under_shared_budgets():
 @pytest.mark.parametrize(
     "setting", ["meta", torch.float64, pytest.param(torch.bfloat16, marks=pytest.mark.slow)]
 )
-@pytest.mark.parametrize("part", ["auto", "torch", "other calls", "shared budgets"])
+@pytest.mark.parametrize(
+    "part", ["auto", pytest.param("torch", marks=pytest.mark.slow), "other calls", "shared budgets"]
+)
 def test_the_default_device_and_dtype_change_nothing(part, setting, tmp_path):
     def results():
         if part == "shared budgets":

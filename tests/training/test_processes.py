@@ -83,6 +83,7 @@ def test_sharded_evaluation_equals_that_of_one_process(tmp_path):
                 assert sharded[key] == (alone[key] if is_text else pytest.approx(alone[key], 1e-9))
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_and_ends_where_an_unbroken_one_does(tmp_path):
     flags = [*FLAGS, "--steps=60", "--trainer", "accelerator=cpu"]
     killed, unbroken = tmp_path / "killed", tmp_path / "unbroken"

@@ -59,7 +59,9 @@ def assert_holds(problem, name, expected):
 
 @pytest.mark.parametrize("name", OWN)
 @pytest.mark.parametrize("save", SAVERS)
-@pytest.mark.parametrize("layout", [NAMES, "ap_ant ue subcarrier ap batch"])
+@pytest.mark.parametrize(
+    "layout", [NAMES, pytest.param("ap_ant ue subcarrier ap batch", marks=pytest.mark.slow)]
+)
 def test_each_source_follows_the_layout_less_the_axes_it_lacks(name, save, layout):
     channels, noise = channels_as(layout), {} if "noise" in name else {"noise_power": 1}
     for extra in ("", "batch", "subcarrier", "batch subcarrier"):

@@ -18,6 +18,7 @@ def test_the_preset_agrees_with_sionnas_own_channel_application():
     torch.testing.assert_close(ours, received.permute(0, 3, 4, 1, 2).flatten(0, 2))
 
 
+@pytest.mark.slow
 def test_the_umi_example_runs(tmp_path):
     from examples import sionna_umi
 
