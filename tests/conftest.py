@@ -3,9 +3,26 @@
 import os
 import signal
 
+import pytest
+
 # A shell's background job inherits an ignored SIGINT, and so would the processes that tests start.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # The idle threads of two test processes would spin in each other's way.
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_NUM_THREADS"] = "1"
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "this_processor: cannot run on the emulated ARM build")
+
+
+@pytest.fixture(autouse=True)
+def readable_default_device():
+    """In torch 2.6, `get_default_device` fails after `set_default_device(None)`."""
+    import torch  # not at the top, since it reads OMP_NUM_THREADS as it loads
+
+    yield
+    state = vars(torch._GLOBAL_DEVICE_CONTEXT)
+    if state.get("device_context", True) is None:
+        del state["device_context"]

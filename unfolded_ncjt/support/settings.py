@@ -111,7 +111,7 @@ def standard_settings() -> Iterator[None]:
     and type instead, since a user's modules may run inside it.
     """
     dtype = torch.get_default_dtype()
-    on_cpu = torch.get_default_device().type == "cpu"
+    on_cpu = torch.empty(0).is_cpu  # torch 2.6 fails to get a default device that was set to None
     torch.set_default_dtype(torch.float32)
     try:
         with _FULL_PRECISION, contextlib.nullcontext() if on_cpu else torch.device("cpu"):
