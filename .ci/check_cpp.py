@@ -2,14 +2,14 @@
 
 import subprocess
 
-from unfolded_ncjt.native import build
+from unfolded_ncjt.native import build, compilers
 
 WARNINGS = ["-fsyntax-only", "-Wall", "-Wextra", "-Werror"]
 
-for capability in ("DEFAULT", *build.INSTRUCTION_SETS):
+for capability in ("DEFAULT", *compilers.INSTRUCTION_SETS):
     for single in (False, True):
         arguments = [
-            *build.flags(capability, single),
+            *compilers.flags(capability, single),
             *WARNINGS,
             str(build.SOURCES / "library.cpp"),
         ]

@@ -11,7 +11,7 @@ import unfolded_ncjt as ncjt
 from unfolded_ncjt.core.iteration import UpdateRule
 from unfolded_ncjt.core.network import reduce
 from unfolded_ncjt.core.starts import eigenbeams, random_start
-from unfolded_ncjt.native import build, threads
+from unfolded_ncjt.native import build, compilers, threads
 from unfolded_ncjt.solvers.steps import wmmse_stepper
 
 from common import assert_feasible, random_model, small
@@ -153,13 +153,14 @@ def test_views_of_any_kind_are_read_correctly():
 
 
 @pytest.mark.slow
+@pytest.mark.this_processor
 @pytest.mark.parametrize(("lanes", "single"), [(2, False), (8, False), (4, True)])
 def test_the_vectors_of_other_processors_agree(lanes, single, monkeypatch):
     layout = f"-DWIDEST_VECTOR={lanes * (4 if single else 8)}"
-    flags, usual = build.flags, build.library
-    monkeypatch.setattr(build, "flags", lambda *how: [*flags(*how), layout, "-O1"])
+    flags, usual = compilers.flags, build.library
+    monkeypatch.setattr(compilers, "flags", lambda *how: [*flags(*how), layout, "-O1"])
     library = build.build("DEFAULT", single)
-    monkeypatch.setattr(build, "flags", flags)
+    monkeypatch.setattr(compilers, "flags", flags)
     monkeypatch.setattr(build, "library", lambda kind: library if kind == single else usual(kind))
     for problem in (small(ues=9, ue_antennas=3, ap_antennas=41), small(ap_antennas=3)):
         for name in () if single else ("rwmmse-lsa", "random", "several starts", "ezf"):
@@ -170,9 +171,10 @@ def test_the_vectors_of_other_processors_agree(lanes, single, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.this_processor
 def test_the_compiler_of_the_fast_extra_builds_it(monkeypatch, tmp_path):
     pytest.importorskip("ziglang")
-    monkeypatch.setattr(build.shutil, "which", lambda _: None)
+    monkeypatch.setattr(compilers.shutil, "which", lambda _: None)
     monkeypatch.setenv("NCJT_CACHE", str(tmp_path))
     library = build.build(torch.backends.cpu.get_cpu_capability())
     assert not isinstance(library, build.Unavailable), library.reason
@@ -181,6 +183,7 @@ def test_the_compiler_of_the_fast_extra_builds_it(monkeypatch, tmp_path):
         assert_same_rates(small(ues=9, ue_antennas=3, ap_antennas=37), name, 1e-7)
 
 
+@pytest.mark.this_processor
 @pytest.mark.parametrize("has_openmp", [True, False])
 def test_threads_follow_torch_and_change_nothing(monkeypatch, has_openmp):
     problem, results, asked = small(9), [], []
@@ -217,6 +220,7 @@ def test_it_steps_aside_for_gradients_own_layers_and_the_switch(monkeypatch):
     assert ncjt.solve(problem, "unfolded").backend == "torch"
 
 
+@pytest.mark.this_processor
 def test_without_a_compiler_it_says_so_and_uses_torch(tmp_path):
     settings = {"NCJT_CXX": str(tmp_path / "absent"), "NCJT_CACHE": str(tmp_path)}
     command = [sys.executable, "-m", "unfolded_ncjt", "solve", "--method=unfolded", "--networks=1"]
@@ -226,7 +230,8 @@ def test_without_a_compiler_it_says_so_and_uses_torch(tmp_path):
     assert "absent failed" in done.stderr
 
 
+@pytest.mark.this_processor
 def test_a_cached_library_needs_no_compiler(monkeypatch):
     build.library(False)
-    monkeypatch.setattr(build, "compilers", list)
+    monkeypatch.setattr(compilers, "candidates", list)
     assert not isinstance(build.build(torch.backends.cpu.get_cpu_capability()), build.Unavailable)

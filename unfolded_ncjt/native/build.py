@@ -4,14 +4,12 @@ import contextlib
 import ctypes
 import functools
 import hashlib
-import importlib.util
 import logging
 import os
 import platform
-import shlex
 import shutil
 import subprocess
-import sys
+import sysconfig
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
@@ -21,39 +19,20 @@ import torch
 
 from ..support.atomic import make_folder, replacing
 from ..support.checks import InputError
-from .constants import definitions
+from . import compilers
 
 log = logging.getLogger(__name__)
 SOURCES = Path(__file__).parent / "src"
-SUFFIX = ".dll" if sys.platform == "win32" else ".so"
-FLAGS = (
-    "-std=c++17 -O3 -shared -fPIC -fvisibility-inlines-hidden -fno-exceptions -fno-rtti "
-    "-fno-math-errno -ffp-contract=fast -Wno-psabi"
-)
-INSTRUCTION_SETS = {"AVX512": "-march=x86-64-v4", "AVX2": "-march=x86-64-v3"}
-"""By torch's name for what the processor has. Any other gets the compiler's baseline."""
+SUFFIXES = {"win32": ".dll", "darwin": ".dylib"}
+TIMEOUT = 1800
+"""In seconds. On Windows, Zig first builds its C runtime, which takes minutes of one core."""
+INSTALL_ZIG = '`pip install ".[fast]"` in the project folder brings one'
 
 
 class Unavailable(NamedTuple):
     """Why there is no native path."""
 
     reason: str
-
-
-def compilers() -> list[list[str]]:
-    """The commands to try: NCJT_CXX alone if it is set, or else the system's and then Zig's."""
-    if named := os.environ.get("NCJT_CXX"):
-        return [shlex.split(named)]
-    found = [[path] for name in ("g++", "clang++") if (path := shutil.which(name))]
-    if importlib.util.find_spec("ziglang") is not None:
-        # As a C driver, Zig does not first build a C++ library that is not used.
-        found.append([sys.executable, "-m", "ziglang", "cc"])
-    return found
-
-
-def flags(capability: str, single: bool) -> list[str]:
-    """The compiler's arguments for an instruction set, with the constants of the torch code."""
-    return [*FLAGS.split(), *INSTRUCTION_SETS.get(capability, "").split(), *definitions(single)]
 
 
 @functools.cache
@@ -67,57 +46,82 @@ def library(single: bool) -> ctypes.CDLL | Unavailable:
 
 def build(capability: str, single: bool = False) -> ctypes.CDLL | Unavailable:
     """Load the library from the cache, or compile it into the cache."""
-    arguments = flags(capability, single)
-    digest = hashlib.sha256(repr((arguments, platform.machine(), platform.libc_ver())).encode())
-    for source in sorted(SOURCES.iterdir()):
+    if cached := _load(compilers.flags(capability, single)):
+        return cached
+    try:
+        candidates = compilers.candidates()
+    except ValueError:
+        return Unavailable(f"NCJT_CXX has an unclosed quote or escape: {compilers.named()}")
+    reason = f"no C++ compiler was found; {INSTALL_ZIG}"
+    for compiler in candidates:
+        try:
+            arguments = compilers.safe_flags(compiler, capability, single)
+            # A library without AVX has its own name, so a better compiler replaces it once found.
+            return _load(arguments) or _compile(compiler, arguments)
+        except (OSError, subprocess.SubprocessError) as error:
+            reason = f"{' '.join(compiler)} failed: {_cause(error)[:200]}"
+    return Unavailable(reason)
+
+
+def _suffix() -> str:
+    return SUFFIXES.get(compilers.SYSTEM, ".so")
+
+
+def _stem(arguments: list[str]) -> Path:
+    """The start of a library's path in the cache, which several kinds of machine may share."""
+    # Elsewhere, libc_ver would open Python's own program, which the Microsoft Store's forbids.
+    libc = platform.libc_ver() if compilers.SYSTEM == "linux" else None
+    # Under emulation, Python's architecture is not the machine's.
+    machine = platform.machine(), sysconfig.get_platform(), libc
+    digest = hashlib.sha256(repr((arguments, machine, compilers.named())).encode())
+    for source in sorted(SOURCES.glob("*.?pp")):
         digest.update(source.read_bytes())
     folder = Path(os.environ.get("NCJT_CACHE") or platformdirs.user_cache_dir("unfolded-ncjt"))
-    stem = folder.absolute() / f"{sys.platform}-{digest.hexdigest()[:20]}"
-    for cached in stem.parent.glob(f"{stem.name}-*{SUFFIX}"):
+    return folder.absolute() / f"{compilers.SYSTEM}-{digest.hexdigest()[:20]}"
+
+
+def _named_by_contents(stem: Path, library: Path) -> Path:
+    checksum = hashlib.sha256(library.read_bytes()).hexdigest()[:16]
+    return stem.with_name(f"{stem.name}-{checksum}{_suffix()}")
+
+
+def _load(arguments: list[str]) -> ctypes.CDLL | None:
+    stem = _stem(arguments)
+    for cached in stem.parent.glob(f"{stem.name}-*{_suffix()}"):
         # The loader maps a file without checking it, and dies of one that was cut off.
         with contextlib.suppress(OSError):
             if cached == _named_by_contents(stem, cached):
                 return ctypes.CDLL(str(cached))
             cached.unlink()
-    return _compile(arguments, stem)
+    return None
 
 
-def _named_by_contents(stem: Path, library: Path) -> Path:
-    checksum = hashlib.sha256(library.read_bytes()).hexdigest()[:16]
-    return stem.with_name(f"{stem.name}-{checksum}{SUFFIX}")
+def _compile(compiler: list[str], arguments: list[str]) -> ctypes.CDLL:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        built = Path(scratch) / f"library{_suffix()}"
+        command = compilers.command(compiler, arguments, SOURCES / "library.cpp", built)
+        subprocess.run(command, check=True, capture_output=True, cwd=scratch, timeout=TIMEOUT)
+        if compilers.WITHOUT_AVX in arguments:
+            log.warning(
+                "the native path is built without AVX, since GCC's AVX code crashes on Windows. "
+                "A compiler such as Clang or Zig makes it faster; %s",
+                INSTALL_ZIG,
+            )
+        cached = _named_by_contents(_stem(arguments), built)
+        try:
+            make_folder(cached.parent)
+            with replacing(cached) as copy:
+                shutil.copyfile(built, copy)
+        except InputError as error:
+            # Windows does not replace a library that another process has just built and loaded.
+            if theirs := _load(arguments):
+                return theirs
+            log.warning("the compiled library is not cached: %s", error)
+            return ctypes.CDLL(str(built))
+        return ctypes.CDLL(str(cached))
 
 
-def _compile(arguments: list[str], stem: Path) -> ctypes.CDLL | Unavailable:
-    reason = 'no C++ compiler was found; `pip install ".[fast]"` in the project folder brings one'
-    for compiler in compilers():
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-            built = Path(scratch) / f"library{SUFFIX}"
-            spelt = _for_zig(arguments) if "ziglang" in compiler else arguments
-            command = [*compiler, *spelt, str(SOURCES / "library.cpp"), "-o", str(built)]
-            try:
-                subprocess.run(command, check=True, capture_output=True, cwd=scratch, timeout=600)
-                return ctypes.CDLL(str(_keep(built, _named_by_contents(stem, built))))
-            except (OSError, subprocess.SubprocessError) as error:
-                said = (getattr(error, "stderr", None) or b"").decode(errors="replace").strip()
-                line = next((line for line in said.splitlines() if "error" in line), str(error))
-                reason = f"{shlex.join(compiler)} failed: {line[:200]}"
-    return Unavailable(reason)
-
-
-def _for_zig(arguments: list[str]) -> list[str]:
-    """Zig has its own names for instruction sets, and without one it takes this very processor."""
-    targets = [word for word in arguments if word.startswith("-march=")]
-    target = targets[0].removeprefix("-march=").replace("-", "_") if targets else "baseline"
-    return [f"-mcpu={target}", *(word for word in arguments if word not in targets)]
-
-
-def _keep(built: Path, cached: Path) -> Path:
-    """Move the library to the cache. If that is read-only, it serves this process alone."""
-    try:
-        make_folder(cached.parent)
-        with replacing(cached) as scratch:
-            shutil.copyfile(built, scratch)
-    except InputError as error:
-        log.warning("the compiled library is not cached: %s", error)
-        return built
-    return cached
+def _cause(error: Exception) -> str:
+    """The compiler's first error, or else the first thing that it said."""
+    lines = (getattr(error, "stderr", None) or b"").decode(errors="replace").strip().splitlines()
+    return next((line for line in lines if "error" in line), lines[0] if lines else str(error))

@@ -12,6 +12,16 @@
 #include <sys/mman.h>
 #endif
 
+#if defined(_WIN32) && defined(__AVX__) && !defined(__clang__)
+#error "GCC misaligns AVX registers on the stack of Windows (GCC bug 54412); use Clang or Zig"
+#endif
+
+#if defined(_WIN32)
+#define EXPORTED extern "C" __declspec(dllexport)
+#else
+#define EXPORTED extern "C" __attribute__((visibility("default")))
+#endif
+
 // A network of many samples would otherwise spend a fifth of its time on page faults.
 static void ask_for_huge_pages([[maybe_unused]] char* block, [[maybe_unused]] Index size) {
 #if defined(MADV_HUGEPAGE)
@@ -56,15 +66,13 @@ static void work(Team& team) {
   if (!done) __atomic_store_n(&team.out_of_memory, 1, __ATOMIC_RELAXED);
 }
 
-extern "C" {
-void ncjt_problem(Team* team) { work<ProblemSolver, ProblemJob>(*team); }
-void ncjt_unroll(Team* team) { work<UnrollSolver, UnrollJob>(*team); }
+EXPORTED void ncjt_problem(Team* team) { work<ProblemSolver, ProblemJob>(*team); }
+EXPORTED void ncjt_unroll(Team* team) { work<UnrollSolver, UnrollJob>(*team); }
 
 // The classic iterations are always in double precision.
-void ncjt_advance([[maybe_unused]] Team* team) {
+EXPORTED void ncjt_advance([[maybe_unused]] Team* team) {
   if constexpr (!SINGLE) work<ClassicSolver, AdvanceJob>(*team);
 }
-void ncjt_price([[maybe_unused]] Team* team) {
+EXPORTED void ncjt_price([[maybe_unused]] Team* team) {
   if constexpr (!SINGLE) work<PricingSolver, PricingJob>(*team);
-}
 }
