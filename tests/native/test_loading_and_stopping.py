@@ -8,6 +8,8 @@ import torch
 import unfolded_ncjt as ncjt
 from unfolded_ncjt.native import build, threads
 
+pytestmark = pytest.mark.this_processor
+
 
 def test_a_cut_off_library_is_not_loaded_but_built_again(tmp_path, monkeypatch):
     whole = build.Path(build.library(False)._name)
