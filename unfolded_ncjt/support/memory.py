@@ -100,7 +100,7 @@ def chunk_bytes(device: torch.device) -> int:
 
 def chunks(networks: int, bytes_each: int, device: torch.device) -> list[slice]:
     """Cut a batch into nearly equal runs that each fit `chunk_bytes`."""
-    if networks * bytes_each < UNCHECKED_BYTES:
+    if networks * bytes_each < UNCHECKED_BYTES or torch.compiler.is_compiling():
         return [slice(0, networks)]
     count = -(-networks // max(1, chunk_bytes(device) // bytes_each))
     size = -(-networks // count)
@@ -139,7 +139,7 @@ def require_memory(
     advice: str = "use fewer networks at a time",
 ) -> None:
     """Refuse, before anything is allocated, work that needs more bytes than are free."""
-    if needed < UNCHECKED_BYTES:
+    if needed < UNCHECKED_BYTES or torch.compiler.is_compiling():
         return
     free = free_bytes(device)
     if needed > free:
