@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib
 import threading
 import weakref
 from collections.abc import Callable, Iterator
@@ -83,18 +84,36 @@ def _hold_until_backward_ends(_: object) -> None:
     torch.autograd.Variable._execution_engine.queue_callback(at_end)
 
 
+def _keep_saved_tensors() -> None:
+    """Stop Inductor from reusing the memory of what it has saved for the backward pass.
+
+    It overwrites the real view of a complex tensor that it still needs (seen in torch 2.13), and
+    the gradient is then wrong. torch reads the setting after our code is traced, so it stays off.
+    """
+    importlib.import_module("torch._functorch.config").donated_buffer = False  # type: ignore[attr-defined]
+
+
+# This is `torch.compiler.assume_constant_result`, less a second of imports: it runs while tracing.
+_keep_saved_tensors._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
 def in_full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Run a public call without TF32 or autocast, and the backward pass of its tensors too."""
 
+    def without_autocast(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        for device in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(device):
+                with torch.autocast(device, enabled=False):
+                    return without_autocast(*arguments, **keywords)
+        return function(*arguments, **keywords)
+
     @functools.wraps(function)
     def precise(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        if torch.compiler.is_compiling():
-            return function(*arguments, **keywords)
-        with _FULL_PRECISION, contextlib.ExitStack() as stack:
-            for device in ("cpu", "cuda"):
-                if torch.is_autocast_enabled(device):
-                    stack.enter_context(torch.autocast(device, enabled=False))
-            result = function(*arguments, **keywords)
+        if torch.compiler.is_compiling():  # a compiled graph cannot switch TF32
+            _keep_saved_tensors()
+            return without_autocast(*arguments, **keywords)
+        with _FULL_PRECISION:
+            result = without_autocast(*arguments, **keywords)
         for field in (result, *getattr(result, "__dict__", {}).values()):
             if isinstance(field, Tensor):
                 precise_backward(field)
