@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..support.checks import InputError, as_tensor, refuse_where, require_finite
+from ..support.devices import lacks_double, side_dtype
 from ..support.memory import require_supported_size
 
 MAX_SNR = 1e30
@@ -36,9 +37,9 @@ def complex_dtype(dtype: torch.dtype) -> torch.dtype:
 
 
 def link_gains(channels: Tensor) -> Tensor:
-    """‖H_ik‖²_F in double precision: [..., I, K, N, M] → [..., I, K]. Samples are averaged."""
+    """‖H_ik‖²_F in `side_dtype`: [..., I, K, N, M] → [..., I, K]. Samples are averaged."""
     entries = torch.view_as_real(channels.detach().resolve_conj())
-    gains = torch.linalg.vector_norm(entries, dim=(-3, -2, -1), dtype=torch.float64).square()
+    gains = torch.linalg.vector_norm(entries, dim=(-3, -2, -1), dtype=side_dtype(entries)).square()
     return gains.mean(1) if channels.ndim == 6 else gains
 
 
@@ -54,6 +55,8 @@ def total_energy(channels: Tensor) -> float:
 
 def require_computable(channels: Tensor, noise: Tensor, power: Tensor, error: Tensor) -> None:
     """Refuse channels that are not finite, and SNRs at which the arithmetic would overflow."""
+    if lacks_double(channels.device):
+        channels, noise, power, error = (x.cpu() for x in (channels, noise, power, error))
     channels = channels.detach()
     entries = torch.view_as_real(channels.resolve_conj())
     norms = torch.linalg.vector_norm(entries, dim=(-3, -2, -1)).double()

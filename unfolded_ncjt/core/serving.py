@@ -8,7 +8,7 @@ from torch import Tensor
 from ..support.checks import (
     InputError,
     as_tensor,
-    real_tensor,
+    checked_reals,
     refuse_where,
     require_count,
     require_finite,
@@ -21,9 +21,9 @@ def serving_mask(serving: Any, device: torch.device) -> Tensor:
     """Check a user's mask and copy it, so that the links stay as they were counted."""
     given = as_tensor("serving", True if serving is None else serving)
     if given.dtype != torch.bool:
-        values = real_tensor("serving", given, device)
+        values = checked_reals("serving", given)[0]
         refuse_where("serving", values, (values != 0) & (values != 1), "it must be true or false")
-    return given.to(device, torch.bool, copy=True)
+    return given.to(torch.bool, copy=True).to(device)
 
 
 def strongest_aps(channels: Any, cluster_size: int) -> Tensor:

@@ -13,6 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .derivatives import in_transform
+from .devices import moved
+from .tracing import is_traced
+
 MOST_LISTED_VALUES = 128
 
 
@@ -45,6 +49,8 @@ def as_tensor(name: str, value: Any) -> Tensor:
     """Return `value` as a tensor, sharing its memory where torch can."""
     if isinstance(value, Tensor):
         return value
+    if torch.compiler.is_compiling():
+        return torch.from_numpy(np.asarray(value))
     try:
         array = np.asarray(value)
     except (ValueError, TypeError, RuntimeError) as error:
@@ -62,7 +68,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
 
 def refuse_where(name: str, values: Tensor, bad: Tensor, requirement: str) -> None:
     """Raise an `InputError` that names the first entry of `values` at which `bad` is true."""
-    if bad.is_meta or not bad.any():
+    if is_traced(bad) or not bad.any():
         return
     first = int(bad.flatten().to(torch.uint8).argmax())
     index = tuple(int(position) for position in np.unravel_index(first, tuple(bad.shape)))
@@ -74,21 +80,34 @@ def require_finite(name: str, values: Tensor) -> None:
     """Refuse NaN and infinity."""
     values = values.detach()
     # The sum is a cheap first check that needs no mask as large as the input.
-    if not values.is_meta and not values.sum().isfinite():
+    if not is_traced(values) and not values.sum().isfinite():
         refuse_where(name, values, ~values.isfinite(), "every entry must be finite")
 
 
-def real_tensor(name: str, value: Any, device: torch.device) -> Tensor:
-    """Return finite, non-negative real numbers as a float64 tensor."""
-    return real_range(name, value, device)[0]
+def real_tensor(
+    name: str, value: Any, device: torch.device, dtype: torch.dtype = torch.float64
+) -> Tensor:
+    """Return finite, non-negative real numbers as a tensor."""
+    return real_range(name, value, device, dtype)[0]
 
 
-def real_range(name: str, value: Any, device: torch.device) -> tuple[Tensor, float, float]:
+def real_range(
+    name: str, value: Any, device: torch.device, dtype: torch.dtype = torch.float64
+) -> tuple[Tensor, float, float]:
     """Return what `real_tensor` does, together with its least and largest value."""
-    values = as_tensor(name, value)
+    # A Python number is known even while code is traced.
+    if type(value) in (int, float) and (value == 0 or 1e-30 < value < 1e30):
+        return torch.full((), float(value), dtype=dtype, device=device), value, value
+    values, low, high = checked_reals(name, as_tensor(name, value))
+    return narrowed(name, values, device, dtype), low, high
+
+
+def checked_reals(name: str, values: Tensor) -> tuple[Tensor, float, float]:
+    """Return what `real_range` does, but leave the `values` on their device."""
     if values.is_complex():
         raise InputError(f"{name} must be real, not complex")
-    values = values.to(device, torch.float64)
+    if values.dtype != torch.float64:
+        values = values.to(torch.float64 if values.is_cpu or values.is_cuda else torch.float32)
     low, high = extremes(values)
     if not 0 <= low <= high < math.inf:
         require_finite(name, values)
@@ -96,19 +115,30 @@ def real_range(name: str, value: Any, device: torch.device) -> tuple[Tensor, flo
     return values, low, high
 
 
+def narrowed(name: str, values: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Move real `values`, which are not negative, and refuse any that `dtype` cannot hold."""
+    if values.dtype == torch.float64 and dtype == torch.float32:
+        limits = torch.finfo(dtype)
+        lost = ((values > 0) & (values < limits.tiny)) | ((values > limits.max) & values.isfinite())
+        refuse_where(name, values, lost, f"{device} holds it in single precision; use other units")
+    return moved(values, device, dtype)
+
+
 def extremes(values: Tensor) -> tuple[float, float]:
-    """Return the least and the largest value. Both are NaN if one is, or if there are none."""
+    """Return the least and the largest value. Both are NaN if one is, or if none can be read."""
+    if is_traced(values) or values.numel() == 0:
+        return math.nan, math.nan
     if listed := few_values(values):
         return (math.nan, math.nan) if math.isnan(sum(listed)) else (min(listed), max(listed))
-    if values.is_meta or values.numel() == 0:
-        return math.nan, math.nan
     low, high = values.detach().aminmax() if values.ndim else (values.detach(),) * 2
     return low.item(), high.item()
 
 
 def few_values(values: Tensor) -> list[Any] | None:
     """Return a small CPU tensor as a flat list, which is faster to check, and otherwise None."""
-    if type(values) is not Tensor or not values.is_cpu or values.numel() > MOST_LISTED_VALUES:
+    if is_traced(values) or type(values) is not Tensor:
+        return None
+    if not values.is_cpu or values.numel() > MOST_LISTED_VALUES:
         return None
     try:
         listed = [values.tolist()]
@@ -122,10 +152,22 @@ def few_values(values: Tensor) -> list[Any] | None:
 def count_tensor(name: str, value: Any, device: torch.device) -> Tensor:
     """Return whole, non-negative numbers as an int64 tensor."""
     given = as_tensor(name, value)
-    values = real_tensor(name, given, device)
+    values = checked_reals(name, given)[0]
     if given.is_floating_point():
         refuse_where(name, values, values != values.round(), "it must be a whole number")
-    return values.clamp(max=2**31).long()
+    return values.clamp(max=2**31).long().to(device)
+
+
+def fixed_numbers(name: str, value: Any, checked: Tensor) -> tuple[int, ...]:
+    """Return the whole numbers of an argument that decides sizes, from its `checked` tensor [n]."""
+    if not is_traced(checked):
+        # Inside torch.func, torch 2.6 can read single values only.
+        return tuple(map(int, checked) if in_transform() else checked.tolist())
+    if isinstance(value, Tensor) and is_traced(value):
+        raise InputError(f"{name} must be given as Python integers, since it cannot be traced")
+    listed = value.tolist() if hasattr(value, "tolist") else value
+    found = tuple([int(x) for x in listed]) if isinstance(listed, Iterable) else (int(listed),)
+    return found * (len(checked) // len(found))
 
 
 def broadcast(name: str, values: Tensor, shape: tuple[int, ...], axes: str) -> Tensor:
