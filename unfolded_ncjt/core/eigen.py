@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from ..support.derivatives import is_followed
+from ..support.devices import factorised
+from ..support.tracing import constant
 from .precision import rounding
 
 LARGEST = 8
@@ -32,7 +34,7 @@ def principal_axes(matrices: Tensor, may_wait: bool = False) -> tuple[Tensor, Te
         return fixed.real[..., 0], torch.ones_like(fixed)
     if size > LARGEST or (may_wait and fixed.is_cpu):
         # eigh raises on NaN, which has to reach the checks on the result instead.
-        values, vectors = torch.linalg.eigh(torch.where(fixed.isfinite(), fixed, 0))
+        values, vectors = factorised(torch.linalg.eigh, torch.where(fixed.isfinite(), fixed, 0))
     else:
         values, vectors = _jacobi(fixed)
     values, order = values.sort(dim=-1, descending=True, stable=True)
@@ -57,38 +59,66 @@ def _to_first_order(values: Tensor, vectors: Tensor, change: Tensor) -> Tensor:
 
 
 def _jacobi(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Each round turns disjoint pairs of axes at once, so that it is one matrix product."""
+    """Each round turns disjoint pairs of axes at once: X ← JᴴX J and Vᴴ ← JᴴVᴴ.
+
+    X and Vᴴ stand side by side, with the batch as their last axis, along which torch vectorises.
+    An odd size gets an axis of zeros, which never turns.
+    """
     size = matrices.shape[-1]
+    even, limits = size + size % 2, torch.finfo(matrices.dtype)
     turned = matrices.resolve_conj().reshape(-1, size, size)
-    identity = torch.eye(size, dtype=turned.dtype, device=turned.device)
-    template = identity.flatten().expand(len(turned), -1)
-    vectors = identity.expand_as(turned)
-    limits = torch.finfo(turned.dtype)
-    negligible = (
-        torch.view_as_real(turned).abs().amax((1, 2, 3))[:, None] * (limits.eps / 4) + limits.tiny
-    )
-    zero = negligible.new_zeros(())
-    rounds = _rounds(size, turned.device).unbind()
+    largest = torch.view_as_real(turned).flatten(1).abs().amax(1)
+    negligible = largest * (limits.eps / 4) + limits.tiny
+    turned = torch.nn.functional.pad(turned, (0, even - size, 0, even - size)).movedim(0, 2)
+    identity = torch.eye(even, dtype=turned.dtype, device=turned.device)
+    both = torch.cat([turned, identity[..., None].expand_as(turned)], 1).contiguous()
+    unturned, zero = identity[:2, :1].expand(-1, both.shape[2]), negligible.new_zeros(())
+    tables = constant(ROUNDS[even], turned, torch.int64)
+    rounds = [row.split([3 * even // 2, even, 2 * even, 6 * even]) for row in tables.unbind()]
     for _ in range(SWEEPS[size][turned.dtype == torch.complex128]):
-        for entries in rounds:
-            first, second, off, _ = turned.flatten(1).index_select(1, entries).chunk(4, 1)
-            length = off.real.hypot(off.imag)  # several times faster than abs
-            slope = torch.where(length > negligible, length / (second.real - first.real), zero)
+        for entries, other_rows, other_columns, places in rounds:
+            chosen = both.flatten(0, 1).index_select(0, entries)
+            (first, second, across), off = chosen.real.chunk(3), chosen[even:]
+            length = across.hypot(off.imag)  # several times faster than abs
+            slope = torch.where(length > negligible, length / (second - first), zero)
             angle = slope.add_(slope).atan_().mul_(0.5)
-            cosine, sine = angle.cos(), off * angle.sin().div_(length.maximum(negligible))
-            parts = torch.cat([cosine, cosine, sine, -sine.conj()], 1)
-            rotation = template.index_copy(1, entries, parts).view_as(turned)
-            turned = rotation.mH.bmm(turned).bmm(rotation)
-            vectors = vectors.bmm(rotation)
-    values = turned.diagonal(dim1=1, dim2=2).real
-    return values.reshape(matrices.shape[:-1]), vectors.view(matrices.shape)
+            sine = off * angle.sin().div_(length.maximum(negligible))
+            sines = torch.cat([sine, -sine])
+            factors = torch.cat([unturned, angle.cos(), sines, sines.conj()]).index_select(
+                0, places
+            )
+            own_row, other_row, own_column, other_column = factors.split(
+                [even, even, 2 * even, 2 * even]
+            )
+            both = (both * own_row[:, None]).addcmul(
+                both.index_select(0, other_rows), other_row[:, None]
+            )
+            both = (both * own_column).addcmul(both.index_select(1, other_columns), other_column)
+    values = both.diagonal().real[:, :size]
+    vectors = both[:size, even : even + size].movedim(2, 0).mH
+    return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
 
 
-def _rounds(size: int, device: torch.device) -> Tensor:
-    """A round robin of the axes. Each row lists the flat entries pp, qq, pq and qp of its pairs."""
-    circle = size - 1 + size % 2
-    centre = torch.arange(circle, device=device)[:, None]
-    distance = torch.arange(size % 2, (circle + 1) // 2, device=device)
-    p = (centre + distance) % circle
-    q = torch.where(distance == 0, size - 1, (centre - distance) % circle)
-    return torch.cat([p, q, p, q], 1) * size + torch.cat([p, q, q, p], 1)
+def _round(size: int, centre: int) -> list[int]:
+    """The indices that `_jacobi` takes in one round of a round robin of an even number of axes.
+
+    They are the entries pp, qq and pq of its pairs; each row's and each column's partner; and the
+    place of each factor in [1, 0, cosines, sines, −sines, and the conjugates of those two].
+    """
+    half, circle = size // 2, size - 1
+    ps = [(centre + distance) % circle for distance in range(half)]
+    qs = [circle] + [(centre - distance) % circle for distance in range(1, half)]
+    entries = [2 * size * p + q for p, q in zip(ps + qs + ps, ps + qs + qs, strict=True)]
+    places = [(ps + qs).index(axis) for axis in range(size)]
+    partners = [(qs + ps)[place] for place in places]
+    cosines = [2 + place % half for place in places]
+    of_rows = [2 + 2 * half + place for place in places]
+    of_columns = [2 + (4 * half + place if place < half else place) for place in places]
+    factors = cosines + of_rows + cosines + [0] * size + of_columns + [1] * size
+    return entries + partners + partners + [*range(size, 2 * size)] + factors
+
+
+ROUNDS = {
+    size: tuple(tuple(_round(size, centre)) for centre in range(size - 1))
+    for size in range(2, LARGEST + 1, 2)
+}
