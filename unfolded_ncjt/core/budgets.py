@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .groups import Groups
+from .indexing import taken
 from .linalg import energy, safe_sqrt
 from .precision import rounding
 from .transmitters import Transmitters
@@ -49,8 +50,8 @@ class Budgets(NamedTuple):
 
     def take(self, index: Tensor) -> "Budgets":
         """Those of the networks at `index`."""
-        limits = None if self.limits is None else self.limits[index]
-        parts = limits, self.prices[index], self.first_prices[index]
+        limits = None if self.limits is None else taken(self.limits, index)
+        parts = limits, taken(self.prices, index), taken(self.first_prices, index)
         return Budgets(self.transmitters.take(index), self.groups, *parts)
 
     def powers(self, beams: Tensor) -> Tensor:

@@ -4,12 +4,12 @@ They are several times as large as the APs' own, and change with every price. Th
 forms its own, so a solver that runs there never needs them.
 """
 
-from functools import cached_property
-
 from torch import Tensor
 
 from ..support.derivatives import is_followed
+from ..support.tracing import cached_attribute
 from .budgets import Budgets
+from .indexing import taken
 from .links import Links
 
 
@@ -32,7 +32,7 @@ class LinkChannels:
         """Those of the networks at `index`."""
         budgets = self.budgets and self.budgets.take(index)
         links = budgets.transmitters.links if budgets else self.links.take(index)
-        error = None if self.ap_error is None else self.ap_error[index]
+        error = None if self.ap_error is None else taken(self.ap_error, index)
         return LinkChannels(self.of_aps[index], error, links, budgets)
 
     def with_budgets(self, budgets: Budgets) -> "LinkChannels":
@@ -48,7 +48,7 @@ class LinkChannels:
         _, transmitters, places = self.budgets.transmitters.members.shape
         return rows, transmitters, ues, antennas, places * rank
 
-    @cached_property
+    @cached_attribute
     def of_transmitters(self) -> Tensor:
         """[B, T, K, N, R]."""
         if self.budgets is None:
@@ -56,12 +56,12 @@ class LinkChannels:
         scale = self.budgets.prices.rsqrt().to(self.of_aps.dtype)[:, :, None, None]
         return self.budgets.transmitters.gather(self.of_aps * scale)
 
-    @cached_property
+    @cached_attribute
     def served(self) -> Tensor:
         """The channel in each slot [B, K, L, N, R]."""
         return self.links.pack(self.of_transmitters)
 
-    @cached_property
+    @cached_attribute
     def error(self) -> Tensor | None:
         """ε [B, I, K], or with `budgets` that of each direction, [B, T, K, R]."""
         if self.budgets is None or self.ap_error is None:

@@ -1,18 +1,22 @@
 """Where the serving links are kept, so that no work is spent on the others."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..support.checks import few_values
+from ..support.tracing import cached_attribute, is_traced
+from .indexing import rows_added, rows_at
 from .samples import NARROWBAND, Samples
 
 
 def most_links(serving: Tensor) -> tuple[int, int]:
-    """The most links at any AP and at any UE of a mask [..., I, K]. It reads from the device."""
-    if serving.is_meta:
+    """The most links at any AP and at any UE of a mask [..., I, K].
+
+    It reads from the device. A traced mask may have every link.
+    """
+    if is_traced(serving):
         return serving.shape[-1], serving.shape[-2]
     aps, ues = serving.shape[-2:]
     if serving.numel() == aps * ues and (listed := few_values(serving)):
@@ -71,28 +75,28 @@ class Links:
         _, aps, ues = self.serving.shape
         return max(aps * self.per_transmitter, ues * self.per_ue)
 
-    @cached_property
+    @cached_attribute
     def transmitter(self) -> Tensor:
         """The transmitter in each slot [B, K, L]. An empty slot names one that does not serve."""
         return _members(self.serving.mT, self.per_ue)
 
-    @cached_property
+    @cached_attribute
     def used(self) -> Tensor:
         """Whether each slot holds a link [B, K, L]."""
         return self.serving.mT.gather(2, self.transmitter)
 
-    @cached_property
+    @cached_attribute
     def slot(self) -> Tensor:
         """The slot of each link [B, I, K]; −1 where there is no link."""
         return torch.where(self.serving, _places(self.serving.mT, self.per_ue).mT, -1)
 
-    @cached_property
+    @cached_attribute
     def interfering(self) -> Tensor:
         """For each UE, the slots that hold the links of the others [B, K, K, L]."""
         others = ~torch.eye(self.serving.shape[2], dtype=torch.bool, device=self.serving.device)
         return self.used[:, None] & others[..., None]
 
-    @cached_property
+    @cached_attribute
     def of_subbands(self) -> "Links":
         """The same links with one row for each subband."""
         if self.samples.subband == 1:
@@ -107,8 +111,7 @@ class Links:
 
     def unpack(self, values: Tensor) -> Tensor:
         """[B, K, L, ...] → [B, T, K, ...], with zeros for the links that have no slot."""
-        dense = values.new_zeros(self.serving.numel(), *values.shape[3:])
-        dense.index_copy_(0, self._dense_rows.flatten(), values.flatten(0, 2))
+        dense = rows_added(values.flatten(0, 2), self._dense_rows, self.serving.numel())
         return dense.unflatten(0, self.serving.shape)
 
     def of_transmitter(self, values: Tensor) -> Tensor:
@@ -156,31 +159,31 @@ class Links:
         mapped = apply(gathered).mT
         return rows_at(mapped.reshape(-1, matrices.shape[-1], mapped.shape[-1]), self._to_ues).mT
 
-    @cached_property
+    @cached_attribute
     def _transmitter_rows(self) -> Tensor:
         batch, aps, _ = self.serving.shape
         return self.transmitter + _offsets(batch, aps, self.transmitter)[:, None, None]
 
-    @cached_property
+    @cached_attribute
     def _group_rows(self) -> Tensor:
         if self.group is None:
             return self._transmitter_rows
         offsets = _offsets(len(self.group), self.groups, self.group)
         return self.of_transmitter(self.group) + offsets[:, None, None]
 
-    @cached_property
+    @cached_attribute
     def _dense_rows(self) -> Tensor:
         ues = self.serving.shape[2]
         return self._transmitter_rows * ues + _offsets(ues, 1, self.transmitter)[:, None]
 
-    @cached_property
+    @cached_attribute
     def _to_transmitters(self) -> tuple[Tensor, Tensor]:
         batch, _, ues = self.serving.shape
         ue = _members(self.serving, self.per_transmitter)
         rows = self.slot.clamp(min=0) + _offsets(batch * ues, self.per_ue, ue).view(batch, 1, ues)
         return rows.gather(2, ue), self.serving.gather(2, ue)
 
-    @cached_property
+    @cached_attribute
     def _to_ues(self) -> Tensor:
         place = _places(self.serving, self.per_transmitter).mT.gather(2, self.transmitter)
         return self._transmitter_rows * self.per_transmitter + place * self.used
@@ -208,10 +211,4 @@ def _offsets(count: int, stride: int, like: Tensor) -> Tensor:
 
 
 def _sums(values: Tensor, rows: Tensor, count: int) -> Tensor:
-    sums = values.new_zeros(len(values) * count, *values.shape[3:])
-    return sums.index_add_(0, rows.flatten(), values.flatten(0, 2)).unflatten(0, (-1, count))
-
-
-def rows_at(values: Tensor, index: Tensor) -> Tensor:
-    """`values[index]`, by the call that is quickest."""
-    return values.index_select(0, index.flatten()).unflatten(0, index.shape)
+    return rows_added(values.flatten(0, 2), rows, len(values) * count).unflatten(0, (-1, count))

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..support.checks import InputError, require_choice, require_count
+from .indexing import selected
 
 BOUNDS = ("instantaneous", "hardening")
 
@@ -28,6 +29,11 @@ class Samples(NamedTuple):
     total: int = 1
     subband: int = 1
     hardening: bool = False
+
+    @classmethod
+    def of(cls, total: int, subband: int, bound: str) -> "Samples":
+        """Those of a network of `total` samples, for the arguments `subband` and `bound`."""
+        return cls(total, min(int(subband), total), bound == "hardening" and total > 1)
 
     @property
     def subbands(self) -> int:
@@ -94,7 +100,7 @@ class Samples(NamedTuple):
         if self.subband == 1:
             return values
         of_samples = torch.arange(self.total, device=values.device) // self.subband
-        return values.unflatten(0, (-1, self.subbands)).index_select(1, of_samples).flatten(0, 1)
+        return selected(values.unflatten(0, (-1, self.subbands)), 1, of_samples).flatten(0, 1)
 
     def of_subbands(self, values: Tensor) -> Tensor:
         """Undo `to_rows`."""
@@ -124,7 +130,7 @@ class Samples(NamedTuple):
     def _sizes(self, like: Tensor) -> Tensor:
         """The samples in each subband, to broadcast to `like` [B, subbands, ...]."""
         firsts = torch.arange(0, self.total, self.subband, device=like.device)
-        sizes = (self.total - firsts).clamp(max=self.subband).to(like.dtype.to_real())
+        sizes = (self.total - firsts).clamp(max=self.subband).to(like.real.dtype)
         return sizes.view(-1, *[1] * (like.ndim - 2))
 
 
@@ -136,8 +142,7 @@ def checked_samples(channels: Tensor, subband: Any, bound: Any) -> Samples:
     require_count("subband", subband, 1)
     require_choice("bound", bound, BOUNDS)
     if channels.ndim == 6:
-        total = channels.shape[1]
-        return Samples(total, min(int(subband), total), bound == "hardening" and total > 1)
+        return Samples.of(channels.shape[1], subband, bound)
     if subband > 1 or bound == "hardening":
         asked = f"subband={subband}" if subband > 1 else 'bound="hardening"'
         hint = "; if its first axis holds the samples of one network, give channels[None]"

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.indexing import taken
 from ..core.layer_constants import FREQUENCY, LEAST_PREFERENCE, OFF, REACTIVATION_AMPLITUDE
 from ..core.linalg import add_identity, columns, gram, trace
 from ..core.links import masked
@@ -42,7 +43,7 @@ def initial_start_table() -> Tensor:
 
 def start_rows(table: Tensor, numbers: Tensor) -> Tensor:
     """The rows [B, 4] of the starts with these `numbers`. Start 0 is plain, with a row of zeros."""
-    return table[(numbers - 1) % START_KINDS] * (numbers > 0)[:, None]
+    return taken(table, (numbers - 1) % START_KINDS) * (numbers > 0)[:, None]
 
 
 class Shaping(NamedTuple):

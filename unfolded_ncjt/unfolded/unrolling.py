@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.indexing import taken
 from ..core.iterates import Incumbent, choose
 from ..core.iteration import balancing_update
 from ..core.layer_constants import FINAL_UPDATES, LAYER_PRICE_STEP, TIE_MARGIN
@@ -70,10 +71,10 @@ class Candidates(NamedTuple):
 
     def take(self, index: Tensor) -> "Candidates":
         """The candidates at `index`."""
-        iterate = Iterate(*(None if field is None else field[index] for field in self.iterate))  # type: ignore[arg-type]
-        incumbent = self.incumbent and Incumbent(*(field[index] for field in self.incumbent))
-        network = self.network.take(index)
-        return Candidates(network, iterate, self.start[index], self.conditions[index], incumbent)
+        iterate = Iterate(*(None if x is None else taken(x, index) for x in self.iterate))  # type: ignore[arg-type]
+        incumbent = self.incumbent and Incumbent(*(taken(x, index) for x in self.incumbent))
+        start, conditions = taken(self.start, index), taken(self.conditions, index)
+        return Candidates(self.network.take(index), iterate, start, conditions, incumbent)
 
     def with_incumbent(self, beams: Tensor, score: Tensor) -> "Candidates":
         """Make the `beams` the incumbent wherever their `score` beats it."""
