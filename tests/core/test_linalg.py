@@ -5,7 +5,16 @@ import pytest
 import torch
 
 from unfolded_ncjt.core.eigen import principal_axes
-from unfolded_ncjt.core.linalg import add_identity, gram, orthonormal_rows, solve_positive
+from unfolded_ncjt.core.indexing import rows_at
+from unfolded_ncjt.core.linalg import (
+    add_identity,
+    gram,
+    inverse_forms,
+    log_determinant_of,
+    orthonormal_rows,
+    solve_positive,
+    whitener,
+)
 
 from common import gaussian
 
@@ -52,6 +61,37 @@ def test_orthonormal_rows_span_the_rows_and_lengthen_nothing(dtype, error):
     basis = orthonormal_rows(rows.to(dtype)).to(rows.dtype)
     assert ((rows @ basis.mH @ basis - rows).norm(dim=2) <= error * rows.norm(dim=2)).all()
     assert torch.linalg.matrix_norm(basis, 2).max() <= 1
+
+
+@pytest.mark.parametrize("dtype", [torch.complex128, torch.complex64])
+def test_orthonormal_rows_do_not_depend_on_their_batch(dtype):
+    """The first matrix needs one pass, and the second two."""
+    rows = torch.tensor(gaussian(np.random.default_rng(0), 2, 4, 32)).to(dtype)
+    rows[1, 3] = rows[1, 0] + 1e-2 * rows[1, 3]
+    basis = orthonormal_rows(rows)
+    assert torch.equal(basis[:1], orthonormal_rows(rows[:1]))
+    assert (gram(basis) - torch.eye(4)).abs().max() < 100 * torch.finfo(dtype).eps
+
+
+BY_HAND = {
+    "solve": lambda matrices, right: solve_positive(matrices, right, whitener(matrices)),
+    "forms": lambda matrices, right: inverse_forms(matrices, right, whitener(matrices)),
+    "determinant": lambda matrices, _: log_determinant_of(matrices, whitener(matrices)),
+    "rows": lambda matrices, right: rows_at(matrices @ right, torch.tensor([[1, 0, 1]])),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*(torch.jit.script|_vmap_internals)")  # inside gradcheck
+@pytest.mark.parametrize("name", BY_HAND)
+def test_a_backward_pass_by_hand_gives_the_finite_differences(name):
+    generator = np.random.default_rng(2)
+    rows = torch.tensor(gaussian(generator, 2, 3, 4), requires_grad=True)
+
+    def call(rows):  # both arguments come from the same tensor
+        return BY_HAND[name](add_identity(gram(rows), 1.0), rows[..., :2])
+
+    assert torch.autograd.gradcheck(call, rows, check_forward_ad=True, check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(call, rows)
 
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script")  # forward mode uses it inside torch

@@ -8,7 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..support.backward import with_backward
+from ..support.derivatives import is_followed
+from ..support.devices import factorised
+from ..support.tracing import is_traced
 from .precision import rounding
+
+WELL_CONDITIONED = 4.0
+"""One pass of Cholesky QR will do for n unit rows whose Gram matrix has tr G⁻¹ / n below this."""
 
 
 class Failures:
@@ -35,7 +42,13 @@ _COUNTING = _Counting()
 
 @contextlib.contextmanager
 def counting_failures() -> Iterator[Failures]:
-    """Count the failures of `cholesky` in this block and thread, less those of an inner block."""
+    """Count the failures of `cholesky` in this block and thread, less those of an inner block.
+
+    Compiled code counts none.
+    """
+    if torch.compiler.is_compiling():
+        yield Failures()
+        return
     outer, _COUNTING.failures = _COUNTING.failures, (failures := Failures())
     try:
         yield failures
@@ -66,9 +79,26 @@ def _sum_parts(parts: Tensor, dim: int | tuple[int, ...]) -> Tensor:
     return real + imaginary
 
 
+def diagonal(matrices: Tensor, first: int, second: int) -> Tensor:
+    """`torch.diagonal` of two axes, counted from the front.
+
+    Compiled code takes it of the real pairs. Inductor loses track of a write to a complex diagonal
+    (seen in torch 2.13 and 2.16), and the backward pass has one.
+    """
+    if not (torch.compiler.is_compiling() and matrices.is_complex()):
+        return matrices.diagonal(dim1=first, dim2=second)
+    pairs = torch.view_as_real(matrices.resolve_conj()).diagonal(dim1=first, dim2=second)
+    return torch.complex(*pairs.unbind(-2))
+
+
+def real_diagonal(matrices: Tensor) -> Tensor:
+    """The real parts [..., n] of the diagonals."""
+    return diagonal(matrices, matrices.ndim - 2, matrices.ndim - 1).real
+
+
 def trace(matrices: Tensor) -> Tensor:
     """The real part of the trace."""
-    return matrices.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+    return real_diagonal(matrices).sum(-1)
 
 
 def hermitian_part(matrices: Tensor) -> Tensor:
@@ -92,61 +122,92 @@ def add_diagonal(matrices: Tensor, diagonals: Tensor) -> Tensor:
 
 def cholesky(matrices: Tensor) -> Tensor:
     """The lower factor, without the read-back to the host that an error check needs."""
-    factor, status = torch.linalg.cholesky_ex(matrices)
+    if torch.compiler.is_compiling():
+        return _compiled_cholesky(matrices)
+    factor, status = factorised(torch.linalg.cholesky_ex, matrices)
     if _COUNTING.failures is not None:
         _COUNTING.failures.statuses.append(status)
     return factor
 
 
+def _compiled_cholesky(matrices: Tensor) -> Tensor:
+    """L + L Φ(L⁻¹ dA L⁻ᴴ), where dA is zero in value, and Φ is the lower half of a matrix.
+
+    torch's own backward pass writes to a complex `diagonal`.
+    """
+    factor = factorised(torch.linalg.cholesky_ex, matrices.detach())[0]
+    if not is_followed(matrices):
+        return factor
+    inverse = _inverted(factor)
+    change = inverse @ hermitian_part(matrices - matrices.detach()) @ inverse.mH
+    return factor + factor @ (change.tril() + change.tril(-1)) / 2
+
+
 def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:
     """(L Lᴴ)⁻¹ B."""
-    half = torch.linalg.solve_triangular(factor, right, upper=False)
-    return torch.linalg.solve_triangular(factor.mH, half, upper=True)
+    half = factorised(torch.linalg.solve_triangular, factor, right, upper=False)
+    return factorised(torch.linalg.solve_triangular, factor.mH, half, upper=True)
 
 
-def whitener(matrices: Tensor, factor: Tensor | None = None) -> Tensor:
-    """T = L⁻¹ for positive definite A = L Lᴴ, without gradient. The `factor` L may be known."""
-    factor = cholesky(matrices.detach()) if factor is None else factor.detach()
+def whitener(matrices: Tensor) -> Tensor:
+    """T = L⁻¹ for positive definite A = L Lᴴ."""
+    return _inverted(cholesky(matrices))
+
+
+def _inverted(factor: Tensor) -> Tensor:
     identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-    return torch.linalg.solve_triangular(factor, identity, upper=False, left=False)
+    return factorised(torch.linalg.solve_triangular, factor, identity, upper=False, left=False)
 
 
-def solve_positive(matrices: Tensor, right: Tensor, factor: Tensor | None = None) -> Tensor:
-    """A⁻¹B for positive definite A, whose `factor` may be known."""
-    return _Solve.apply(matrices, right, whitener(matrices, factor))
+def solve_general(matrices: Tensor, right: Tensor) -> Tensor:
+    """A⁻¹B for any invertible A, without the read-back that an error check needs."""
+    return factorised(torch.linalg.solve_ex, matrices, right)[0]
 
 
-class _Solve(torch.autograd.Function):
-    """X = Tᴴ(T B), with dX = A⁻¹(dB − dA X), so that the backward pass is products alone."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(matrices: Tensor, right: Tensor, whitening: Tensor) -> Tensor:
-        return product(whitening.mH, product(whitening, right))
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
-        ctx.save_for_backward(inputs[0], inputs[2], output)
-        ctx.save_for_forward(inputs[0], inputs[2], output)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
-        matrices, whitening, solution = ctx.saved_tensors
-        # With gradients on, a second derivative may follow.
-        solve = _Solve.apply if torch.is_grad_enabled() else _Solve.forward
-        solved = solve(matrices, gradient, whitening)
-        return (solved @ solution.mH).neg_(), solved, None
-
-    @staticmethod
-    def jvp(ctx: Any, *changes: Tensor) -> Tensor:
-        matrices, whitening, solution = ctx.saved_tensors
-        return _Solve.apply(matrices, changes[1] - changes[0] @ solution, whitening)
+def solve_positive(matrices: Tensor, right: Tensor, whitening: Tensor | None = None) -> Tensor:
+    """A⁻¹B = Tᴴ(T B) for positive definite A with the batch axes of B. T is its `whitener`."""
+    return _solve_positive(matrices, right, whitening)
 
 
-def gram(rows: Tensor) -> Tensor:
+def _solve_backward(
+    gradient: Tensor, matrices: Tensor, whitening: Tensor, solution: Tensor
+) -> tuple[Tensor, Tensor]:
+    solved = solve_positive(matrices, gradient, whitening)
+    return (solved @ solution.mH).neg_(), solved
+
+
+@with_backward(_solve_backward)
+def _solve_positive(
+    matrices: Tensor, right: Tensor, known: Tensor | None
+) -> tuple[Tensor, tuple[Any, ...]]:
+    whitening = whitener(matrices) if known is None else known
+    # It is transposed, as in `product`. With one batch axis, `bmm` takes half the calls.
+    *batch, size, count = right.shape
+    flat, rows = whitening.reshape(-1, size, size), right.mT.reshape(-1, count, size)
+    solution = rows.bmm(flat.mT).bmm(flat.conj()).view(*batch, count, size).mT
+    return solution, (matrices, whitening, solution)
+
+
+def _inverse_forms_backward(
+    gradient: Tensor, vectors: Tensor, whitening: Tensor
+) -> tuple[Tensor, Tensor]:
+    solved = whitening.mH @ (whitening @ vectors)
+    weighted = solved * gradient.unsqueeze(-2).to(solved.dtype)
+    return (weighted @ solved.mH).neg_(), weighted + weighted
+
+
+@with_backward(_inverse_forms_backward)
+def inverse_forms(
+    matrices: Tensor, vectors: Tensor, whitening: Tensor
+) -> tuple[Tensor, tuple[Any, ...]]:
+    """xᴴA⁻¹x = ‖T x‖² of each column, where `whitening` is the `whitener` T of A."""
+    return energy(whitening @ vectors, -2), (vectors, whitening)
+
+
+@with_backward(lambda gradient, rows: ((gradient + gradient.mH) @ rows,))
+def gram(rows: Tensor) -> tuple[Tensor, tuple[Any, ...]]:
     """X Xᴴ."""
-    return rows @ rows.mH
+    return rows @ rows.mH, (rows,)
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
@@ -158,19 +219,25 @@ def product(left: Tensor, right: Tensor) -> Tensor:
 
 
 def orthonormal_rows(rows: Tensor) -> Tensor:
-    """Gram–Schmidt on the rows of [..., n, M], as two passes of shifted Cholesky QR.
+    """Gram–Schmidt on the rows of [..., n, M], as up to two passes of shifted Cholesky QR.
 
     On CUDA, torch's `qr` takes the matrices one by one. The shift makes sure that the factor
     exists: a row that depends on earlier ones comes out near zero, and no vector is lengthened.
     """
-    limits = torch.finfo(rows.dtype)
     # At unit length, a weak row is not lost in the shift.
-    rows = rows * energy(rows, -1).clamp(min=limits.tiny).rsqrt()[..., None]
-    for _ in range(2):
-        overlaps = gram(rows)
-        shift = 4 * limits.eps * (1 + energy(overlaps, (-2, -1)).sqrt())
-        rows = whitener(add_identity(overlaps, shift)) @ rows
-    return rows
+    rows = rows * energy(rows, -1).clamp(min=torch.finfo(rows.dtype).tiny).rsqrt()[..., None]
+    rows, whitening = _cholesky_qr(rows)
+    will_do = energy(whitening, (-2, -1)) < WELL_CONDITIONED * rows.shape[-2]
+    if will_do.is_cpu and not is_traced(will_do) and torch.equal(will_do, torch.ones_like(will_do)):
+        return rows
+    return torch.where(will_do[..., None, None], rows, _cholesky_qr(rows)[0])
+
+
+def _cholesky_qr(rows: Tensor) -> tuple[Tensor, Tensor]:
+    overlaps = gram(rows)
+    shift = 4 * torch.finfo(rows.dtype).eps * (1 + energy(overlaps, (-2, -1)).sqrt())
+    whitening = whitener(add_identity(overlaps, shift))
+    return whitening @ rows, whitening
 
 
 def projected(rows: Tensor, vectors: Tensor) -> Tensor:
@@ -183,7 +250,13 @@ def projected(rows: Tensor, vectors: Tensor) -> Tensor:
 
 def log_determinant(factor: Tensor) -> Tensor:
     """ln det(L Lᴴ)."""
-    return 2 * factor.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
+    return 2 * real_diagonal(factor).log().sum(-1)
+
+
+@with_backward(lambda gradient, whitening: (gram(whitening.mH) * gradient[..., None, None],))
+def log_determinant_of(matrices: Tensor, whitening: Tensor) -> tuple[Tensor, tuple[Any, ...]]:
+    """ln det A, where `whitening` is its `whitener`."""
+    return -log_determinant(whitening), (whitening,)
 
 
 def safe_sqrt(values: Tensor) -> Tensor:

@@ -7,7 +7,16 @@ import torch
 from torch import Tensor
 
 from .iterates import choose
-from .linalg import add_identity, cholesky, energy, gram, log_determinant, product, trace
+from .linalg import (
+    add_identity,
+    diagonal,
+    energy,
+    gram,
+    log_determinant_of,
+    product,
+    trace,
+    whitener,
+)
 from .links import Links, masked
 from .network import Network
 from .objectives import score, utility
@@ -50,18 +59,18 @@ class Reception(NamedTuple):
         desired: S_k [B, K, N, L·N].
         covariances: [B, K, 2, N, N]. The first is that of noise and interference,
             N_k = (1 + Σ error_leakage) I + (leaked)(leaked)ᴴ. The second is C_k = N_k + S_k S_kᴴ.
-        factors: their Cholesky factors.
+        whiteners: the inverses of their Cholesky factors.
         samples: which rows are one network. Under hardening, they all have the same reception.
     """
 
     desired: Tensor
     covariances: Tensor
-    factors: Tensor
+    whiteners: Tensor
     samples: Samples
 
     def sample_rates(self) -> Tensor:
         """ln det C_k − ln det N_k [B, K] in each sample, in nats."""
-        interference, total = log_determinant(self.factors).unbind(2)
+        interference, total = log_determinant_of(self.covariances, self.whiteners).unbind(2)
         return (total - interference).clamp(min=0)
 
     def rates(self) -> Tensor:
@@ -70,8 +79,8 @@ class Reception(NamedTuple):
 
     def where(self, mask: Tensor, other: "Reception") -> "Reception":
         """This reception in the rows of a `mask` [B], and the `other` elsewhere."""
-        desired, covariances, factors = map(partial(choose, mask), self[:3], other[:3])
-        return Reception(desired, covariances, factors, self.samples)
+        desired, covariances, whiteners = map(partial(choose, mask), self[:3], other[:3])
+        return Reception(desired, covariances, whiteners, self.samples)
 
     def score(self, network: Network) -> Tensor:
         """The network's objective as a rate [B], in nats."""
@@ -92,7 +101,7 @@ def propagate(channels: Tensor, links: Links, beams: Tensor, error: Tensor | Non
     used, interfering = (
         x.repeat_interleave(beams.shape[-1], -1) for x in (links.used, links.interfering)
     )
-    desired = received.diagonal(dim1=1, dim2=3).movedim(-1, 1) * used[:, :, None]
+    desired = diagonal(received, 1, 3).movedim(-1, 1) * used[:, :, None]
     error_leakage = None
     if error is not None:
         error_leakage = _through_errors(links, beams, error)
@@ -100,7 +109,8 @@ def propagate(channels: Tensor, links: Links, beams: Tensor, error: Tensor | Non
     leaked = received * interfering[:, :, None]
     if links.samples.hardening:
         mean = links.samples.mean(desired)
-        leaked = leaked.diagonal_scatter((desired - mean).movedim(1, -1), dim1=1, dim2=3)
+        own = torch.eye(ues, dtype=leaked.dtype, device=leaked.device)[:, None, :, None]
+        leaked = leaked.addcmul((desired - mean)[:, :, :, None], own)
         desired = mean
     return Signals(desired.contiguous(), leaked.flatten(3), error_leakage, links.samples)
 
@@ -128,7 +138,7 @@ def reception_of(signals: Signals, assumed: Tensor | None = None) -> Reception:
     if error_leakage is not None:
         noise = noise + factor * samples.over_draws(error_leakage.sum(2))
     covariances = add_identity(torch.stack([interference, total], 2), noise[..., None])
-    return Reception(desired, covariances, cholesky(covariances), samples)
+    return Reception(desired, covariances, whitener(covariances), samples)
 
 
 def receive(network: Network, beams: Tensor) -> Reception:

@@ -12,6 +12,7 @@ from .linalg import (
     hermitian_part,
     links_of,
     product,
+    solve_general,
     solve_positive,
 )
 from .links import Links
@@ -71,9 +72,9 @@ def with_updated_multipliers(
 
 def filters_of(reception: Reception) -> tuple[Tensor, Tensor]:
     """N_k⁻¹S_k and U_k = C_k⁻¹S_k, each [B, K, N, L·N]."""
-    desired, covariances, factors, _ = reception
+    desired, covariances, whiteners, _ = reception
     both = desired[:, :, None].expand(-1, -1, 2, -1, -1)
-    whitened, filters = solve_positive(covariances, both, factors).unbind(2)
+    whitened, filters = solve_positive(covariances, both, whiteners).unbind(2)
     return whitened, filters
 
 
@@ -132,7 +133,7 @@ def long_stride(
         return solved_by_link(quadratic, ridge, own, right)
     steering = quadratic.steering(ridge)
     systems = add_identity(own @ links.samples.over_draws(product(served, steering)), 1.0)
-    return product(steering, torch.linalg.solve_ex(systems, right).result)
+    return product(steering, solve_general(systems, right))
 
 
 def solved_by_link(quadratic: Quadratic, ridge: Tensor, own: Tensor, right: Tensor) -> Tensor:

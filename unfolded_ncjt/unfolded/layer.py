@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ..core.iteration import BeamProblem, priced_update
 from ..core.layer_constants import FULL_ABOVE_GAINS, LEAST_UNRESOLVED, LONGEST_STRIDE, STRIDE_LOGIT
-from ..core.linalg import energy, inner, solve_positive
+from ..core.linalg import energy, inverse_forms
 from ..core.multiplier import FULL_ABOVE_UPDATE, least_multiplier
 from ..core.network import Network
 from ..core.precision import rounding
@@ -77,9 +77,9 @@ def interference_discount(
     The exponents a and b come from `learned`, and are 0 before training.
     """
     links, leaked, ratio_floor = network.links, signals.leaked, rounding(signals.leaked).ratio_floor
-    whitened = solve_positive(reception.covariances[:, :, 1], leaked, reception.factors[:, :, 1])
+    shares = inverse_forms(reception.covariances[:, :, 1], leaked, reception.whiteners[:, :, 1])
     powers = energy(leaked, 2)
-    of_streams = torch.stack([inner(leaked, whitened, 2).clamp(0, 1) * powers, powers], 1)
+    of_streams = torch.stack([shares.clamp(max=1) * powers, powers], 1)
     of_links = of_streams.unflatten(3, (*links.used.shape[1:], -1)).sum(-1).permute(0, 3, 4, 1, 2)
     resolved, power = links.samples.over_draws(links.sum_by_group(of_links)).unbind(2)
     a, b = exponents_of(learned.to(power))
