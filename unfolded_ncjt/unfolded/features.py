@@ -18,6 +18,7 @@ from ..core.objectives import initial_ue_multipliers, rate_deficits
 from ..core.precision import rounding
 from ..core.reception import Reception, Signals
 from ..core.updates import filters_of, stream_powers
+from ..support.tracing import constant
 
 SCALES = {
     "power": (1e-6, 1, 3),
@@ -55,9 +56,10 @@ FEATURES = len(SCALES)
 CONDITIONS = 4
 """The number of a layer's conditions, which follow the ratios among the features."""
 GRAPH_FEATURES = FEATURES + len(GRAPH_SCALES) + CONDITIONS
-_SCALES = torch.tensor([*(SCALES | GRAPH_SCALES).values()], dtype=torch.float64, device="cpu").T
-Ratios = dict[str, tuple[Tensor, Tensor]]
-"""The numerator and the denominator of each feature, in the order of the scales."""
+Ratios = dict[str, Tensor]
+"""The ratio of each feature, in the order of the scales. Each broadcasts to [B, K, L, N]."""
+Scales = tuple[tuple[float, float, float], ...]
+_SCALES = tuple((SCALES | GRAPH_SCALES).values())
 
 
 class Observation(NamedTuple):
@@ -183,18 +185,18 @@ def graph_features(
     """
     rates, ratio_floor = reception.sample_rates(), rounding(observed.power).ratio_floor
     ratios = _ratios(network, rates, reception, observed)
-    (gain, antennas), (interference, _) = ratios["link gain"], ratios["UE's interference"]
+    gain, interference = ratios["link gain"], ratios["UE's interference"]
+    whole_gain = gain * network.stream_limit[..., None, None]
     received = energy(reception.desired, 2).view_as(observed.power)
-    one = rates.new_ones(())
     ratios |= {
-        "faint power": (WIDER * observed.power, one),
-        "high SINR": (observed.snr, WIDER * one),
-        "strong link gain": (gain, WIDER * antennas),
-        "strong interference": (interference, WIDER * antennas),
-        "link gain in use": (received, observed.power * gain + ratio_floor),
-        "last move": (move, observed.power + ratio_floor),
+        "faint power": WIDER * observed.power,
+        "high SINR": observed.snr / WIDER,
+        "strong link gain": gain / WIDER,
+        "strong interference": interference / WIDER,
+        "link gain in use": received / (observed.power * whole_gain + ratio_floor),
+        "last move": move / (observed.power + ratio_floor),
     }
-    ratios |= _error_ratios(network, observed, gain / antennas + ratio_floor)
+    ratios |= _error_ratios(network, observed, gain + ratio_floor)
     ratios |= _fairness_ratios(network.ue_multipliers, weights, network.samples.mean(rates))
     logs = on_log_scale(ratios, observed)
     return torch.cat([logs, conditions[:, None, None, None].expand(*logs.shape[:-1], -1)], -1)
@@ -211,57 +213,56 @@ def _ratios(network: Network, rates: Tensor, reception: Reception, observed: Obs
     cost = observed.interference_cost.addcmul(multiplier, observed.power)
     padding = observed.power.shape[-1] - antennas
     interference = trace(reception.covariances[:, :, 0])[..., None, None] - padding
-    one = torch.ones_like(ap_power)
     return {
-        "power": (observed.power, one),
-        "snr": (observed.snr, one),
-        "share": (observed.share, one),
-        "mse": (1 - observed.share, one),
-        "cost over benefit": (cost, benefit),
-        "interference cost over benefit": (observed.interference_cost, benefit),
-        "noise over share": (observed.noise, observed.share + ratio_floor),
-        "benefit within its AP": (observed.benefit, ap_benefit),
-        "link gain": (link_gains(network)[..., None], antennas),
-        "UE's interference": (interference, antennas),
-        "UE's weight": (network.weights[..., None, None], one),
-        "UE's rate": (rates[..., None, None], antennas),
-        "UE's share": (observed.share.sum((2, 3), keepdim=True), antennas),
-        "AP's multiplier over benefit": (multiplier, ap_benefit),
-        "AP's power": (ap_power, one),
-        "AP's benefit": (ap_benefit, one),
+        "power": observed.power,
+        "snr": observed.snr,
+        "share": observed.share,
+        "mse": 1 - observed.share,
+        "cost over benefit": cost / benefit,
+        "interference cost over benefit": observed.interference_cost / benefit,
+        "noise over share": observed.noise / (observed.share + ratio_floor),
+        "benefit within its AP": observed.benefit / ap_benefit,
+        "link gain": link_gains(network)[..., None] / antennas,
+        "UE's interference": interference / antennas,
+        "UE's weight": network.weights[..., None, None],
+        "UE's rate": rates[..., None, None] / antennas,
+        "UE's share": observed.share.sum((2, 3), keepdim=True) / antennas,
+        "AP's multiplier over benefit": multiplier / ap_benefit,
+        "AP's power": ap_power,
+        "AP's benefit": ap_benefit,
     }
 
 
 def _error_ratios(network: Network, observed: Observation, gain: Tensor) -> Ratios:
     """A link's estimation error over its gain, and the power that errors leak to its UE."""
-    one = gain.new_ones(())
     if (error := network.mean_error()) is None or observed.error_leakage is None:
-        return dict.fromkeys(("link's error", "UE's noise through errors"), (0 * one, one))
+        return dict.fromkeys(("link's error", "UE's noise through errors"), gain.new_zeros(()))
     error_leakage = network.samples.over_draws(observed.error_leakage.sum(2))
     return {
-        "link's error": (network.links.pack(error)[..., None], gain),
-        "UE's noise through errors": (error_leakage[..., None, None], one),
+        "link's error": network.links.pack(error)[..., None] / gain,
+        "UE's noise through errors": error_leakage[..., None, None],
     }
 
 
 def _fairness_ratios(ue_multipliers: Tensor | None, weights: Tensor, rates: Tensor) -> Ratios:
     """R_k / α_k over its geometric mean under m, and m_k over its first value."""
-    one = rates.new_ones(())
     if ue_multipliers is None:
-        return dict.fromkeys(("UE's lead", "UE's multiplier"), (one, one))
+        return dict.fromkeys(("UE's lead", "UE's multiplier"), rates.new_ones(()))
     lead = (-rate_deficits(ue_multipliers, weights, rates)).clamp(max=2).exp()
     first = initial_ue_multipliers(weights) + rounding(rates).ratio_floor
     return {
-        "UE's lead": (lead[..., None, None], one),
-        "UE's multiplier": (ue_multipliers[..., None, None], first[..., None, None]),
+        "UE's lead": lead[..., None, None],
+        "UE's multiplier": (ue_multipliers / first)[..., None, None],
     }
 
 
-def on_log_scale(ratios: Ratios, observed: Observation, scales: Tensor = _SCALES) -> Tensor:
+def on_log_scale(ratios: Ratios, observed: Observation, scales: Scales = _SCALES) -> Tensor:
     """Turn ratios into features. They are stacked first, so that one call serves them all."""
-    sides = zip(*ratios.values(), strict=True)
-    above, below = (torch.stack([x.expand_as(observed.power) for x in side], -1) for side in sides)
-    stacked = above / below
-    floor, slope, offset = scales.to(stacked, non_blocking=True)[:, : len(ratios)]
+    shape = observed.power.shape
+    # torch stacks along the first axis ten times as quickly as along the last.
+    stacked = torch.stack([x if x.shape == shape else x.expand(shape) for x in ratios.values()])
+    table = constant(scales[: len(ratios)], stacked, stacked.dtype)
+    floor, slope, offset = table.T.view(3, -1, 1, 1, 1, 1).unbind()
     # Held within [0, 1e6], a feature is bounded, and so is its slope.
-    return torch.addcmul(offset / 3, slope / 3, (stacked.clamp(0, 1e6) + floor).log())
+    logs = (stacked.clamp(0, 1e6) + floor).log()
+    return torch.addcmul(offset / 3, slope / 3, logs).movedim(0, -1)

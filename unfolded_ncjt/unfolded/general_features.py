@@ -26,7 +26,7 @@ GENERAL_SCALES = {
 TRAITS = ("shared budgets", "samples", "subbands", "hardening")
 """What a problem may have. Each is a feature of 0 or 1, and shifts the learned start."""
 GENERAL_FEATURES = len(GENERAL_SCALES) + len(TRAITS)
-_SCALES = torch.tensor([*GENERAL_SCALES.values()], dtype=torch.float64, device="cpu").T
+_SCALES = tuple(GENERAL_SCALES.values())
 
 
 def traits_of(shares_budgets: bool, samples: Samples) -> tuple[bool, ...]:
@@ -48,12 +48,12 @@ def general_features(
     in_sample = links.sum_by_group(torch.stack([observed.power, observed.benefit], 3).sum(4))
     means = torch.stack([observed.ap_power, observed.ap_benefit], 2) + SAMPLE_FLOOR
     power, benefit = links.of_group((in_sample + SAMPLE_FLOOR) / means).split(1, 3)
-    rates, one = reception.sample_rates()[..., None, None] + SAMPLE_FLOOR, power.new_ones(())
+    rates = reception.sample_rates()[..., None, None] + SAMPLE_FLOOR
     load, price = _of_budgets(network, beams, observed)
     ratios = {
-        "AP's power in this sample": (power, one),
-        "AP's benefit in this sample": (benefit, one),
-        "UE's rate in this sample": (rates, network.samples.mean(rates)),
+        "AP's power in this sample": power,
+        "AP's benefit in this sample": benefit,
+        "UE's rate in this sample": rates / network.samples.mean(rates),
         "budget's load": load,
         "budget's price": price,
     }
@@ -61,16 +61,13 @@ def general_features(
     return torch.cat([logs, network_traits(network).expand(*logs.shape[:-1], -1)], -1)
 
 
-def _of_budgets(
-    network: Network, beams: Tensor, observed: Observation
-) -> tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor]]:
+def _of_budgets(network: Network, beams: Tensor, observed: Observation) -> tuple[Tensor, Tensor]:
     """How full the budgets are that each stream draws on, and their price over the first price.
 
     Both are means over the stream's directions. An antenna counts the fuller of its two budgets.
     """
-    one = observed.power.new_ones(())
     if (budgets := network.budgets) is None:
-        return (network.links.of_group(observed.ap_power)[..., None], one), (one, one)
+        return network.links.of_group(observed.ap_power)[..., None], observed.power.new_ones(())
     powers, ratio_floor = budgets.powers(beams), rounding(beams).ratio_floor
     loads = powers.sum(2, keepdim=True).expand_as(powers)
     if budgets.limits is not None:
@@ -79,4 +76,4 @@ def _of_budgets(
     of_links = network.links.of_transmitter(budgets.transmitters.gather(of_directions))
     loaded, at_first_prices = (of_links @ energy(beams[..., None], -1)).unbind(3)
     power = stream_powers(beams)
-    return (loaded, power + ratio_floor), (power, at_first_prices + ratio_floor)
+    return loaded / (power + ratio_floor), power / (at_first_prices + ratio_floor)
