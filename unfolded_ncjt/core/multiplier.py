@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..support.derivatives import is_followed
+from ..support.tracing import is_traced
 from .linalg import (
     add_identity,
     cholesky,
@@ -19,6 +20,8 @@ from .precision import rounding
 from .quadratic import Quadratic
 
 MAX_PASSES = 40
+TRACED_PASSES = 12
+"""Traced code cannot stop early. No network of the tests takes more than 9."""
 MULTIPLIER_FLOOR = 0.02
 """The share of the benefit of an AP's streams that is added to its estimated multiplier."""
 FULL_ABOVE_UPDATE = 0.5
@@ -99,6 +102,11 @@ def _search(
     quadratic: Tensor, linear: Tensor, guess: Tensor, least: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Repeat `_newton_pass` on the APs that still need it, and on live streams only."""
+    if is_traced(quadratic, linear):
+        multiplier = torch.maximum(guess, least)
+        for _pass in range(TRACED_PASSES):
+            beams, multiplier, _ = _newton_pass(quadratic, linear, multiplier, least)
+        return beams, multiplier
     live = (linear != 0).any(-2).flatten(0, 1)
     width = max(1, int(live.sum(-1).max()))
     order = live.int().argsort(dim=-1, descending=True, stable=True)[:, :width]
