@@ -18,9 +18,17 @@ from .baselines.sdr import Sdr
 from .core.kinds import shares_budgets
 from .core.objectives import OBJECTIVES, Objective, score, value_of
 from .core.precoders import precoder_shape
-from .core.problem import Problem, groups_of, has_error, in_mode, require_problem, without_truth
+from .core.problem import (
+    Problem,
+    groups_of,
+    has_error,
+    has_sample_axis,
+    in_mode,
+    require_problem,
+    without_truth,
+)
 from .core.rates import for_linear_receivers, require_no_overflow
-from .core.rows import by_network, by_subband, has_sample_axis, in_rows
+from .core.rows import by_network, by_subband, in_rows
 from .core.solution import OPTIONAL_FIELDS, Solution
 from .core.streams import live_streams
 from .solvers.allocation import RwmmseLsa, RwmmseLus

@@ -20,8 +20,7 @@ from torch import Tensor
 
 from .core.channels import complex_dtype
 from .core.linalg import safe_rsqrt, safe_sqrt
-from .core.problem import SAMPLE_OPTIONS, Problem
-from .core.rows import has_sample_axis
+from .core.problem import SAMPLE_OPTIONS, Problem, has_sample_axis
 from .core.streams import live_streams
 from .methods import DEFAULT_METHOD, solve
 from .support.checks import InputError, as_tensor, count_tensor, require_finite

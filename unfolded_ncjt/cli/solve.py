@@ -11,8 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from ..core.precoders import precoder_shape
-from ..core.problem import Problem
-from ..core.rows import has_sample_axis
+from ..core.problem import Problem, has_sample_axis
 from ..core.solution import Solution
 from ..files.description import describe
 from ..files.layouts.axes import totals

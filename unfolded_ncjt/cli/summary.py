@@ -8,9 +8,8 @@ from torch import Tensor
 
 from ..core.objectives import METRICS, Objective, score
 from ..core.precoders import precoder_shape
-from ..core.problem import Problem, groups_of
+from ..core.problem import Problem, groups_of, has_sample_axis
 from ..core.rates import rates as rates_of
-from ..core.rows import has_sample_axis
 from ..core.solution import Solution
 from ..core.streams import live_streams
 from ..evaluation.statistics import share_with_nothing

@@ -22,7 +22,7 @@ def violations(problem: Problem, precoders: Tensor) -> dict[str, Tensor]:
 
     The problem has a B axis. The APs of a coherent group share their streams.
     """
-    precoders = precoders.detach().to(torch.complex128)
+    precoders = precoders.detach().to(problem.weights.dtype.to_complex())
     of_links, streams = streams_sent(problem, precoders)
     powers = by_network(problem, _mean_powers(problem, to_rows(problem, precoders), (2, 4)))
     limits = torch.inf if problem.max_antenna_power is None else problem.max_antenna_power
@@ -84,6 +84,7 @@ def _mean_powers(problem: Problem, rows: Tensor, axes: tuple[int, ...]) -> Tenso
 
 def _gains(powers: Tensor, limits: Tensor) -> Tensor:
     """The amplitude gains that bring `powers` down to their `limits`."""
-    over = powers.double() > limits
-    gains = safe_sqrt(torch.where(over, limits, 1) / torch.where(over, powers.double(), 1))
+    finer = powers.to(limits.dtype)
+    over = finer > limits
+    gains = safe_sqrt(torch.where(over, limits, 1) / torch.where(over, finer, 1))
     return torch.where(over, gains * (1 - rounding(powers).headroom), 1).to(powers.dtype)

@@ -1,27 +1,50 @@
 """Coherent groups: which APs share a phase, and so may send the same streams."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..support.checks import InputError, as_tensor, refuse_where, require_choice
+from ..support.checks import InputError, as_tensor, fixed_numbers, refuse_where, require_choice
+from .indexing import added, along, selected
 
 MODES = ("ncjt", "partial", "cjt")
 
 
 class Groups(NamedTuple):
-    """The group of each AP [I], numbered from 0 to `total` − 1 in the order of their first APs."""
+    """The coherent groups of a problem.
+
+    Attributes:
+        of_aps: the group of each AP [I], numbered from 0 in the order of their first APs.
+        total: the number of groups.
+        labels: what the user calls each AP's group.
+    """
 
     of_aps: Tensor
     total: int
+    labels: tuple[int, ...]
 
     @classmethod
-    def of(cls, labels: Tensor) -> "Groups":
-        """Number the groups that a user's `labels` [I] describe."""
+    def of(cls, labels: Sequence[int], device: torch.device | str) -> "Groups":
+        """Number the groups that a user's `labels` describe."""
         numbers: dict[int, int] = {}
-        of_aps = [numbers.setdefault(label, len(numbers)) for label in labels.tolist()]
-        return cls(labels.new_tensor(of_aps), len(numbers))
+        of_aps = [numbers.setdefault(label, len(numbers)) for label in labels]
+        return cls(torch.tensor(of_aps, device=device), len(numbers), tuple(labels))
+
+    @classmethod
+    def uniform(cls, aps: int, together: bool, device: torch.device) -> "Groups":
+        """One group of all APs if they are `together`, and otherwise one for each."""
+        of_aps = torch.arange(aps, device=device)
+        return cls(of_aps * 0, 1, (0,) * aps) if together else cls(of_aps, aps, tuple(range(aps)))
+
+    @property
+    def sizes(self) -> list[int]:
+        """The number of APs in each group."""
+        sizes = dict.fromkeys(self.labels, 0)
+        for label in self.labels:
+            sizes[label] += 1
+        return [*sizes.values()]
 
     @property
     def mode(self) -> str:
@@ -41,22 +64,18 @@ class Groups(NamedTuple):
                 'the mode is "partial", but the problem is not partly coherent; give it the groups '
                 "as Problem(..., coherent=groups)"
             )
-        if mode == "cjt":
-            return Groups(torch.zeros_like(self.of_aps), 1)
-        return Groups(torch.arange(len(self.of_aps), device=self.of_aps.device), len(self.of_aps))
+        return Groups.uniform(len(self.labels), mode == "cjt", self.of_aps.device)
 
     def sum(self, values: Tensor) -> Tensor:
         """Add up each group's APs: [B, I, ...] → [B, G, ...]."""
         if self.total == self.of_aps.shape[0]:
             return values
-        sums = values.new_zeros(len(values), self.total, *values.shape[2:])
-        return sums.index_add_(1, self.of_aps, values)
+        return added(values, 1, self.of_aps, self.total)
 
     def max(self, values: Tensor) -> Tensor:
         """The largest of each group's values, which are not negative: [B, I, ...] → [B, G, ...]."""
-        index = self.of_aps.view(1, -1, *[1] * (values.ndim - 2)).expand_as(values)
         zeros = values.new_zeros(len(values), self.total, *values.shape[2:])
-        return zeros.scatter_reduce(1, index, values, "amax")
+        return zeros.scatter_reduce(1, along(self.of_aps, 1, values), values, "amax")
 
     def any(self, mask: Tensor) -> Tensor:
         """Whether a mask holds at any AP of each group: [B, I, ...] → [B, G, ...]."""
@@ -64,17 +83,17 @@ class Groups(NamedTuple):
 
     def at_aps(self, values: Tensor) -> Tensor:
         """Give each AP the values of its group: [B, G, ...] → [B, I, ...]."""
-        return values if self.total == self.of_aps.shape[0] else values.index_select(1, self.of_aps)
+        return values if self.total == self.of_aps.shape[0] else selected(values, 1, self.of_aps)
 
 
 def checked_groups(coherent: Any, aps: int, device: torch.device) -> tuple[Tensor, Groups]:
     """Check the argument `coherent`, and return it as one integer per AP, with its groups."""
-    given = None if coherent is None or coherent is False else as_tensor("coherent", coherent)
-    if given is None or (given.dtype == torch.bool and given.ndim == 0):
-        together = given is not None and bool(given)
-        labels = torch.arange(aps, device=device)
-        labels = labels * 0 if together else labels
-        return labels, Groups(labels, 1 if together else aps)
+    if coherent is None or isinstance(coherent, bool):
+        groups = Groups.uniform(aps, bool(coherent), device)
+        return groups.of_aps, groups
+    given = as_tensor("coherent", coherent)
+    if given.dtype == torch.bool and given.ndim == 0:
+        return checked_groups(bool(given), aps, device)
     if given.dtype == torch.bool or given.is_complex() or given.shape != (aps,):
         found = f"has shape {list(given.shape)}" if given.ndim else f"is {given.item()}"
         raise InputError(
@@ -84,6 +103,5 @@ def checked_groups(coherent: Any, aps: int, device: torch.device) -> tuple[Tenso
     if given.is_floating_point():
         whole = given.isfinite() & (given == given.round())
         refuse_where("coherent", given, ~whole, "it must be a whole number")
-    labels = given.detach().long()
-    of_aps, total = Groups.of(labels)
-    return labels.to(device, copy=True), Groups(of_aps.to(device), total)
+    groups = Groups.of(fixed_numbers("coherent", coherent, given.detach().long()), device)
+    return torch.tensor(groups.labels, device=device), groups

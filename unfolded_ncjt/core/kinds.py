@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from ..support.derivatives import is_followed
+from ..support.tracing import is_traced
 from .antenna_limits import may_bind
-from .problem import Problem, groups_of, samples_of
+from .iterates import choose
+from .problem import Problem, binding, groups_of, samples_of, with_fields
 
 
 def limited_networks(problem: Problem) -> Tensor | None:
@@ -15,7 +17,8 @@ def limited_networks(problem: Problem) -> Tensor | None:
     if problem.max_antenna_power is None:
         return None
     limited = may_bind(problem.max_antenna_power, problem.max_power, problem.ap_antennas)
-    return limited if limited.any() else None
+    any_limited = binding(problem) != "none" if is_traced(limited) else limited.any()
+    return limited if any_limited else None
 
 
 def shares_budgets(problem: Problem) -> bool:
@@ -41,10 +44,11 @@ def split(mask: Tensor | None) -> list[Tensor] | None:
 def flat_rows(problem: Problem) -> Tensor | None:
     """The rows [B] of the networks whose samples are all equal, or None if there is none.
 
-    Such a network is a narrowband one, unless a derivative is to tell its samples apart.
+    Such a network is a narrowband one, unless a derivative is to tell its samples apart, or traced
+    code cannot look at them.
     """
     samples = samples_of(problem)
-    if samples.total == 1 or is_followed(problem.channels):
+    if samples.total == 1 or is_followed(problem.channels) or is_traced(problem.channels):
         return None
     channels = problem.channels.unflatten(0, (-1, samples.total))
     flat = (channels[:, 0] == channels[:, -1]).flatten(1).all(1)
@@ -59,7 +63,17 @@ def by_kind(
     *inputs: Tensor,
     kinds: list[Tensor] | None = None,
 ) -> Tensor:
-    """`compute(problem, *inputs)`, for each of `kinds_of` by itself, or of the `kinds` given."""
+    """`compute(problem, *inputs)`, for each of `kinds_of` by itself, or of the `kinds` given.
+
+    Traced code cannot split a batch. If that has both kinds, it runs all of it as each.
+    """
+    if kinds is None and is_traced(problem.max_antenna_power, problem.max_power):
+        found = compute(problem, *inputs)
+        if binding(problem) != "some" or (limited := limited_networks(problem)) is None:
+            return found
+        return choose(
+            limited, found, compute(with_fields(problem, max_antenna_power=None), *inputs)
+        )
     if (kinds := kinds or kinds_of(problem)) is None:
         return compute(problem, *inputs)
     parts = [compute(problem[index], *(x[index] for x in inputs)) for index in kinds]

@@ -11,10 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..support.checks import InputError
 from ..support.derivatives import is_followed
+from ..support.devices import lacks_double
 from ..support.memory import working_bytes
+from ..support.tracing import is_traced
 from .antenna_limits import usable_budgets
 from .budgets import Budgets, scaled
+from .indexing import taken
 from .iterates import Duals
 from .kinds import limited_networks, shares_budgets
 from .linalg import energy, orthonormal_rows, product, projected, safe_rsqrt, safe_sqrt
@@ -111,9 +115,9 @@ class Network(NamedTuple):
 
     def take(self, index: Tensor) -> "Network":
         """The networks at `index`."""
-        ue_multipliers = None if self.ue_multipliers is None else self.ue_multipliers[index]
-        fields = self.link_channels.take(index), self.weights[index], self.stream_limit[index]
-        return Network(*fields, self.objective, ue_multipliers)
+        ue_multipliers = None if self.ue_multipliers is None else taken(self.ue_multipliers, index)
+        fields = taken(self.weights, index), self.stream_limit[index]
+        return Network(self.link_channels.take(index), *fields, self.objective, ue_multipliers)
 
     def with_duals(self, duals: Duals) -> "Network":
         """The same networks with other dual variables."""
@@ -196,7 +200,11 @@ class Reduction(NamedTuple):
 def scaled_channels(channels: Tensor, scale: Tensor, dtype: torch.dtype) -> Tensor:
     """Each link times its `scale` [B, I, K], rounded to `dtype` once the units are gone."""
     finer = torch.promote_types(channels.dtype, dtype)
+    if finer == torch.complex128 and lacks_double(channels.device):
+        raise InputError(f'{channels.device} has no double precision; give precision="single"')
     scale = scale.clamp(max=torch.finfo(finer).max).to(finer)
+    if is_traced(scale):  # vmap may map the scale and not the channels
+        return (channels.to(finer) * scale[..., None, None]).to(dtype)
     return channels.to(finer, copy=True).mul_(scale[..., None, None]).to(dtype)
 
 
@@ -246,8 +254,11 @@ def by_ap(
         # V turns with H, and has no derivative where H loses rank. The full space is exact too.
         network, reduction = in_basis(problem, channels, None, links)
         return network, reduction._replace(span=samples.to_rows(stacked))
-    basis = samples.to_rows(orthonormal_rows(stacked.detach()).conj_physical_()).mT
-    rows = (rows @ basis).tril() if samples.subband == 1 else rows @ basis
+    basis = samples.to_rows(orthonormal_rows(stacked.detach()).conj().resolve_conj()).mT
+    rows = rows @ basis
+    # The compiled path skips the zeros. In single precision, too much lies above the diagonal.
+    if samples.subband == 1 and dtype == torch.complex128:
+        rows = rows.tril()
     return in_basis(problem, rows.unflatten(2, (ues, ue_antennas)), basis, links)
 
 
@@ -257,7 +268,7 @@ def network_bytes(problem: Problem, links: Links | None = None, reduced: bool = 
     batch, _, ues, ue_antennas, ap_antennas = problem.shape
     needed = working_bytes(problem.shape, reduced, links.slots, subband)
     if shares_budgets(problem):
-        members, links, _ = Transmitters.of(links.serving, groups_of(problem))
+        members, links, _ = Transmitters.of(links, groups_of(problem))
         if reduced and limited_networks(problem) is None:
             ap_antennas = min(ap_antennas, subband * ues * ue_antennas)
         shape = batch, members.shape[1], ues, ue_antennas, members.shape[2] * ap_antennas
@@ -278,7 +289,7 @@ def joined(problem: Problem, network: Network, reduction: Reduction) -> tuple[Ne
     Those are the prices at which matched beams of equal power would meet the budgets.
     """
     groups, serving = groups_of(problem), network.links.serving
-    transmitters = Transmitters.of(serving, groups, network.samples)
+    transmitters = Transmitters.of(network.links, groups)
     gains = masked(energy(network.channels, 3), serving)
     of_links = network.samples.over_stream(groups.at_aps(groups.sum(gains.sum(3))))
     powers = network.samples.mean(masked(gains, safe_rsqrt(of_links).square()).sum(2))

@@ -6,23 +6,36 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..support.checks import InputError, as_tensor, broadcast, count_tensor, extremes, refuse_where
+from ..support.checks import (
+    InputError,
+    as_tensor,
+    broadcast,
+    count_tensor,
+    fixed_numbers,
+    refuse_where,
+)
+from ..support.tracing import is_traced
 from .channels import complex_dtype
 
 
-def antenna_counts(channels: Tensor, name: str, value: Any) -> Tensor:
-    """Check the argument `name`, "ap_antennas" [I] or "ue_antennas" [K], against the padding."""
+def antenna_counts(channels: Tensor, name: str, value: Any) -> tuple[Tensor, tuple[int, ...]]:
+    """Check the argument `name`, "ap_antennas" [I] or "ue_antennas" [K], against the padding.
+
+    Returns the counts as a tensor and as integers.
+    """
     axis, owner_axis, antenna_axis = ("I", -4, -1) if name == "ap_antennas" else ("K", -3, -2)
     owners, most = channels.shape[owner_axis], channels.shape[antenna_axis]
     if value is None:
-        return torch.full((owners,), most, device=channels.device)
+        return torch.full((owners,), most, device=channels.device), (most,) * owners
     counts = broadcast(name, count_tensor(name, value, channels.device), (owners,), axis)
-    if extremes(counts) != (most, most):
+    listed = fixed_numbers(name, value, counts)
+    if listed != (most,) * owners:
         refuse_where(name, counts, (counts < 1) | (counts > most), f"it must be 1 to {most}")
         padding = torch.arange(most, device=channels.device) >= counts[:, None]
-        if (channels.movedim((owner_axis, antenna_axis), (0, 1))[padding] != 0).any():
+        by_owner = channels.movedim((owner_axis, antenna_axis), (0, 1))
+        if not is_traced(channels) and (by_owner[padding] != 0).any():
             raise InputError(f"channels is not zero beyond the antennas that {name} gives")
-    return counts
+    return counts, listed
 
 
 def pad_links(links: Sequence[Sequence[Any]]) -> tuple[Tensor, list[int], list[int]]:

@@ -5,8 +5,8 @@ from typing import Any
 from torch import Tensor
 
 from ..support.checks import InputError, as_tensor, require_finite
-from .problem import Problem, samples_of
-from .rows import has_sample_axis
+from ..support.devices import lacks_double, moved
+from .problem import Problem, has_sample_axis, samples_of
 
 
 def precoder_shape(problem: Problem) -> tuple[int, ...]:
@@ -25,7 +25,10 @@ def checked_precoders(name: str, problem: Problem, value: Any) -> Tensor:
 
 def shaped_precoders(name: str, problem: Problem, value: Any) -> Tensor:
     """`checked_precoders`, whatever their values."""
-    precoders = as_tensor(name, value).to(problem.channels.device)
+    precoders, device = as_tensor(name, value), problem.channels.device
+    precoders = moved(
+        precoders, device, problem.channels.dtype if lacks_double(device) else precoders.dtype
+    )
     expected = precoder_shape(problem)[not problem.batched : -1]
     if precoders.shape[:-1] != expected or precoders.shape[-1] == 0:
         axes = "B, " * problem.batched + "subbands, " * has_sample_axis(problem) + "I, K, M, N"

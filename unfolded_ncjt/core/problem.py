@@ -10,13 +10,16 @@ from ..support.checks import (
     InputError,
     as_tensor,
     broadcast,
+    narrowed,
     real_range,
     real_tensor,
     refuse_where,
     require_choice,
 )
 from ..support.derivatives import is_followed
-from .antenna_limits import checked_antenna_limits
+from ..support.devices import lacks_double, moved, side_dtype
+from ..support.tracing import is_traced, require_when_run
+from .antenna_limits import Binding, binding_of, checked_antenna_limits
 from .channels import MAX_SNR, checked_channels, require_computable, total_energy
 from .groups import Groups, checked_groups
 from .links import Links, most_links
@@ -30,6 +33,7 @@ PER_NETWORK_FIELDS = (
     *ESTIMATE_FIELDS,
     "max_antenna_power",
 )
+REAL_FIELDS = ("noise_power", "max_power", "weights", "error_power", "max_antenna_power")
 FIELDS = (*PER_NETWORK_FIELDS, "ap_antennas", "ue_antennas", "coherent")
 SAMPLE_OPTIONS = {"subband": 1, "bound": "instantaneous"}
 """The arguments that are not tensors, with their defaults."""
@@ -48,7 +52,8 @@ class Problem:
     counts. Precoders are [B, S, I, K, M, N], for S = ceil(F / subband) subbands.
 
     Each argument is checked once and becomes a read-only attribute of the same name, as a tensor of
-    its full shape. `len(problem)` is B, and `problem[index]` gives some of the networks.
+    its full shape. `len(problem)` is B, and `problem[index]` gives some of the networks. A
+    problem is a pytree of torch, whose leaves are the tensors that have a B axis.
 
     Args:
         channels: [B, I, K, N, M], in NumPy or torch. They are not copied, and results follow their
@@ -90,6 +95,8 @@ class Problem:
     max_antenna_power: Tensor | None
     subband: int
     bound: str
+    _lacks_batch_axis = False
+    """torch.vmap takes the B axis from a problem with samples too, which leaves five axes."""
 
     def __init__(
         self,
@@ -111,21 +118,22 @@ class Problem:
         self.channels = checked_channels(channels)
         self._samples = checked_samples(self.channels, subband, bound)
         self.subband, self.bound = int(subband), bound
-        device = self.channels.device
-        noise, least_noise, _ = real_range("noise_power", noise_power, device)
+        device, real = self.channels.device, side_dtype(self.channels)
+        noise, least_noise, _ = real_range("noise_power", noise_power, device, real)
         if not least_noise > 0:
             refuse_where("noise_power", noise, noise == 0, "it must be positive")
-        power, _, most_power = real_range("max_power", max_power, device)
+        power, _, most_power = real_range("max_power", max_power, device, real)
         self.noise_power = expand(self, "noise_power", noise, "K")
         self.max_power = expand(self, "max_power", power, "I")
-        self.weights = expand(self, "weights", real_tensor("weights", weights, device), "K")
+        self.weights = expand(self, "weights", real_tensor("weights", weights, device, real), "K")
         self.serving = expand(self, "serving", serving_mask(serving, device), "IK")
-        self.ap_antennas = antenna_counts(self.channels, "ap_antennas", ap_antennas)
-        self.ue_antennas = antenna_counts(self.channels, "ue_antennas", ue_antennas)
-        error, _, largest_error = real_range("error_power", error_power, device)
+        self.ap_antennas, of_aps = antenna_counts(self.channels, "ap_antennas", ap_antennas)
+        self.ue_antennas, of_ues = antenna_counts(self.channels, "ue_antennas", ue_antennas)
+        self._antennas = of_aps, of_ues
+        error, _, largest_error = real_range("error_power", error_power, device, real)
         self.error_power = expand(self, "error_power", error, "IK")
-        self._has_error = largest_error > 0 or error.requires_grad or is_followed(error)
-        if not self.channels.is_meta:
+        self._has_error = largest_error != 0 or error.requires_grad or is_followed(error)
+        if not is_traced(self.channels, noise, power, error):
             most_gain = total_energy(self.channels) + largest_error
             if not most_gain * most_power / least_noise <= MAX_SNR:
                 require_computable(
@@ -133,10 +141,11 @@ class Problem:
                 )
         self._most_links = most_links(self.serving)
         self.coherent, self._groups = checked_groups(coherent, self.shape[1], device)
-        limits = checked_antenna_limits(max_antenna_power, device)
+        limits = checked_antenna_limits(max_antenna_power, device, real)
         self.max_antenna_power = (
             None if limits is None else expand(self, "max_antenna_power", limits, "IM")
         )
+        self._binding = binding_of(self.max_antenna_power, self.max_power, self.ap_antennas)
         self.true_channels = None if true_channels is None else self._checked_truth(true_channels)
 
     @classmethod
@@ -179,18 +188,18 @@ class Problem:
     @property
     def batched(self) -> bool:
         """Whether the tensors have a B axis."""
-        return self.channels.ndim > 4
+        return self.channels.ndim > 4 and not self._lacks_batch_axis
 
     @property
     def shape(self) -> tuple[int, int, int, int, int]:
         """(B, I, K, N, M), with B = 1 for a single network."""
         sizes: Any = self.channels.shape
-        return (sizes[0] if len(sizes) > 4 else 1, sizes[-4], sizes[-3], sizes[-2], sizes[-1])
+        return (sizes[0] if self.batched else 1, sizes[-4], sizes[-3], sizes[-2], sizes[-1])
 
     @property
     def samples(self) -> int:
         """F, the samples of each network. It is 1 where the channels have no axis for them."""
-        return self.channels.shape[1] if self.channels.ndim == 6 else 1
+        return self.channels.shape[-5] if has_sample_axis(self) else 1
 
     @property
     def truth(self) -> "Problem":
@@ -206,23 +215,58 @@ class Problem:
     def to(
         self, device: torch.device | str | None = None, dtype: torch.dtype | None = None
     ) -> "Problem":
-        """Move the problem to a device, or its channels to complex64 or complex128."""
+        """Move the problem to a device, or its channels to complex64 or complex128.
+
+        Powers and weights are float64, except beside complex64 channels on a device other than the
+        CPU and CUDA, where they are float32.
+        """
         if isinstance(device, torch.dtype):
             device, dtype = None, device
         if dtype not in (None, torch.complex64, torch.complex128):
             raise InputError(f"dtype must be torch.complex64 or torch.complex128, not {dtype}")
-        moved = self._map(lambda field: field.to(device=device), FIELDS)
-        return moved._map(lambda channels: channels.to(dtype=dtype), ["channels", "true_channels"])
+        place = self.channels.device if device is None else torch.device(device)
+        kind = dtype or self.channels.dtype
+        if lacks_double(place) and kind == torch.complex128:
+            raise InputError(
+                f"{place} has no double precision; use problem.to({str(place)!r}, torch.complex64)"
+            )
+        result = self._map(lambda x: moved(x, place, kind), ["channels", "true_channels"])
+        result = result._map(
+            lambda x: x.to(place), ["serving", "ap_antennas", "ue_antennas", "coherent"]
+        )
+        real, given = (
+            side_dtype(result.channels),
+            {name: getattr(self, name) for name in REAL_FIELDS},
+        )
+        return with_fields(
+            result, **{n: narrowed(n, x, place, real) for n, x in given.items() if x is not None}
+        )
 
     def replace(self, **changes: Any) -> "Problem":
         """A problem with some constructor arguments changed."""
         for name in changes:
             require_choice("Problem argument", name, (*FIELDS, *SAMPLE_OPTIONS))
-        return Problem(**(stated_fields(self) | changes))
+        if not is_traced(self.serving):
+            return Problem(**(stated_fields(self) | changes))
+        if self._lacks_batch_axis:
+            raise InputError("inside torch.vmap, a problem with samples cannot be replaced")
+        # What can no longer be read is taken over.
+        known: dict[str, Any] = dict(
+            zip(("ap_antennas", "ue_antennas"), self._antennas, strict=True)
+        )
+        stated = stated_fields(self) | known
+        if "coherent" in stated:
+            stated["coherent"] = self._groups.labels
+        changed = Problem(**(stated | changes))
+        if "serving" in changes or changed.serving.shape != self.serving.shape:
+            return changed
+        return with_fields(changed, _most_links=link_counts(self))
 
     def as_batch(self) -> "Problem":
         """The same problem with a B axis."""
-        return self if self.batched else self._map(lambda field: field.unsqueeze(0))
+        if self.batched:
+            return self
+        return with_fields(self._map(lambda field: field.unsqueeze(0)), _lacks_batch_axis=False)
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Everything downstream relies on the checks made at construction.
@@ -238,13 +282,13 @@ class Problem:
         if isinstance(index, tuple):
             raise InputError("a Problem is indexed by network only")
         part = self.as_batch()._map(lambda field: field[index])
-        if self.channels.ndim == 6 and part.channels.ndim == 5:
+        if has_sample_axis(self) and part.channels.ndim == 5:
             part = part._map(lambda field: field.unsqueeze(0))
         if len(part) == 0:
             raise InputError(f"the index {index!r} selects no network")
-        if part.serving.is_cpu:  # elsewhere the count of the whole batch will do
-            vars(part)["_most_links"] = most_links(part.serving)
-        return part
+        if not part.serving.is_cpu or is_traced(part.serving):  # the whole batch's count will do
+            return part
+        return with_fields(part, _most_links=most_links(part.serving))
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{axis}={size}" for axis, size in zip("BIKNM", self.shape, strict=True))
@@ -252,7 +296,7 @@ class Problem:
             self._groups.mode, ""
         )
         sizes += "" if self.max_antenna_power is None else ", antenna limits"
-        if self.channels.ndim == 6:
+        if has_sample_axis(self):
             sizes += f", F={self.samples}" + f" in subbands of {self.subband}" * (self.subband > 1)
             sizes += ", hardening" * (self.bound == "hardening")
         return f"Problem({sizes}, {self.channels.dtype}, {self.channels.device})"
@@ -270,7 +314,9 @@ class Problem:
                 f"true_channels has shape {list(truth.shape)}, but channels has "
                 f"{list(self.channels.shape)}"
             )
-        truth = truth.to(self.channels)
+        truth = moved(truth, self.channels.device, self.channels.dtype)
+        if is_traced(truth):
+            return truth
         known = {name: getattr(self, name) for name in FIELDS if name not in ESTIMATE_FIELDS}
         known["channels"] = truth
         try:
@@ -285,6 +331,16 @@ def with_fields(problem: Problem, **fields: Any) -> Problem:
     changed = object.__new__(type(problem))
     vars(changed).update(vars(problem), **fields)
     return changed
+
+
+def has_sample_axis(problem: Problem) -> bool:
+    """Whether its channels have an axis F."""
+    return problem.channels.ndim == 6 or problem._lacks_batch_axis
+
+
+def binding(problem: Problem) -> Binding:
+    """In how many networks an antenna's limit may bind, as found when the problem was made."""
+    return "none" if problem.max_antenna_power is None else problem._binding
 
 
 def has_error(problem: Problem) -> bool:
@@ -330,9 +386,9 @@ def in_mode(problem: Problem, mode: str | None) -> Problem:
         return problem
     own = groups_of(problem)
     groups = own.in_mode(mode)
-    return (
-        problem if groups is own else with_fields(problem, coherent=groups.of_aps, _groups=groups)
-    )
+    if groups.total == own.total:
+        return problem
+    return with_fields(problem, coherent=groups.of_aps, _groups=groups)
 
 
 def expand(problem: Problem, name: str, values: Tensor, axes: str) -> Tensor:
@@ -353,15 +409,28 @@ def expand(problem: Problem, name: str, values: Tensor, axes: str) -> Tensor:
     return full[0] if "B" in axes and not batched else full
 
 
-def serving_links(problem: Problem) -> Links:
-    """The links of a problem that has a B axis.
+def link_counts(problem: Problem) -> tuple[int, int]:
+    """The most serving links at any AP and at any UE.
 
-    They were counted when it was made, so that nothing waits for the device here.
+    They were counted when the problem was made, so that nothing waits for the device here. Traced
+    code is for any serving sets of the same cluster size, in which an AP may serve every UE.
     """
     serving = problem.serving
+    if is_traced(serving):
+        return serving.shape[-1], problem._most_links[1]
     changed_in_place = not serving.is_inference() and serving._version > 0
-    most = most_links(serving) if changed_in_place else problem._most_links
-    return Links(serving, *most, samples=problem._samples)
+    return most_links(serving) if changed_in_place else problem._most_links
+
+
+def serving_links(problem: Problem) -> Links:
+    """The links of a problem that has a B axis."""
+    links = Links(problem.serving, *link_counts(problem), samples=problem._samples)
+    # torch.compile cannot see that a mask was changed in place.
+    require_when_run(
+        lambda: (problem.serving.sum(-2) <= links.per_ue).all(),
+        "serving has larger clusters than when its Problem was made",
+    )
+    return links
 
 
 def needs_gradient(problem: Problem) -> bool:

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from ..support.checks import InputError, extremes, require_choice
 from ..support.derivatives import is_followed
+from ..support.devices import lacks_double, moved
 from ..support.memory import chunks, require_memory
 from ..support.settings import in_full_precision
+from ..support.tracing import is_traced
 from .links import Links
 from .network import network_bytes, scaled_channels
 from .objectives import BITS_PER_NAT
@@ -22,6 +24,7 @@ from .problem import (
     in_mode,
     require_problem,
     samples_of,
+    serving_links,
     with_fields,
 )
 from .receivers import RECEIVERS, decoupled, linear_rates
@@ -65,7 +68,8 @@ def rates(
         mode: None follows the problem's `coherent`, and so does "partial". With "ncjt" every AP
             sends streams of its own, so that :math:`S_k = [H_{1k} P_{1k}, \dots, H_{Ik} P_{Ik}]`.
             With "cjt" all send the same ones, so that :math:`S_k = \sum_i H_{ik} P_{ik}`.
-        precision: that of the arithmetic, "double" or "single".
+        precision: that of the arithmetic, "double" or "single". For a device without double
+            precision, "double" is computed on the CPU.
         receiver: "sic" for successive cancellation, or "linear" for an MMSE filter per stream, to
             which the UE's other streams are noise too.
 
@@ -76,16 +80,28 @@ def rates(
     require_choice("receiver", receiver, RECEIVERS)
     given = checked_precoders("precoders", problem, precoders)
     batch, dtype = in_mode(problem.as_batch(), mode), dtype_of(precision)
-    sending = sending_links(batch, to_rows(batch, given.detach().flatten(-2).any(-1)))
-    bytes_each = network_bytes(with_fields(batch, max_antenna_power=None), sending)
-    require_memory("scoring this problem", bytes_each, given.device)
+    if dtype == torch.complex128 and lacks_double(given.device):
+        batch, given = batch.to("cpu"), given.cpu()
     parts = [
-        unchecked_rates(batch[run], given[run], dtype, receiver)
-        for run in chunks(len(batch), bytes_each, given.device)
+        unchecked_rates(part, precoders, dtype, receiver)
+        for part, precoders in _chunks(batch, given)
     ]
-    result = torch.cat(parts).to(problem.channels.real.dtype)
+    result = moved(torch.cat(parts), problem.channels.device, problem.channels.real.dtype)
     require_no_overflow(result)
     return result if problem.batched else result[0]
+
+
+def _chunks(problem: Problem, precoders: Tensor) -> list[tuple[Problem, Tensor]]:
+    """Cut a batch into parts that fit in memory. Traced code keeps it whole."""
+    if is_traced(problem.channels, precoders):
+        return [(problem, precoders)]
+    sending = sending_links(problem, to_rows(problem, precoders.detach().flatten(-2).any(-1)))
+    bytes_each = network_bytes(with_fields(problem, max_antenna_power=None), sending)
+    require_memory("scoring this problem", bytes_each, precoders.device)
+    runs = chunks(len(problem), bytes_each, precoders.device)
+    if len(runs) == 1:  # a slice would cost a copy in the backward pass
+        return [(problem, precoders)]
+    return [(problem[run], precoders[run]) for run in runs]
 
 
 def unchecked_rates(
@@ -104,8 +120,9 @@ def for_linear_receivers(problem: Problem, precoders: Tensor) -> Tensor:
     """Coherent precoders with their streams `decoupled`. Any others are returned as they are."""
     if groups_of(problem).mode == "ncjt" or precoders.shape[-1] == 1:
         return precoders
-    reception, slots = _received(problem, precoders, torch.complex128, only_sending=True)
-    beams = slots.pack(precoders).to(torch.complex128)
+    dtype = torch.complex128 if problem.weights.dtype == torch.float64 else torch.complex64
+    reception, slots = _received(problem, precoders, dtype, only_sending=True)
+    beams = slots.pack(precoders).to(dtype)
     headroom = 1 - rounding(precoders).headroom
     return (slots.unpack(decoupled(reception, beams)) * headroom).to(precoders.dtype)
 
@@ -119,13 +136,20 @@ def _received(
     if has_error(problem):
         error = (problem.error_power / problem.noise_power[:, None]).to(channels.real.dtype)
     slots: Links | Transmitters
-    slots = links = sending_links(problem, precoders.detach().flatten(3).any(3))
+    most = None
+    if not is_traced(precoders):
+        links = sending_links(problem, precoders.detach().flatten(3).any(3))
+    elif only_sending:
+        links = serving_links(problem)
+    else:  # any link may send, so each group is one transmitter
+        every_link = torch.ones_like(precoders[..., 0, 0], dtype=torch.bool)
+        links, most = Links.of(every_link, samples_of(problem)), groups.total
+    slots = links
     if groups.mode != "ncjt":
-        sending = links.serving
         # A silent AP can add to its group's signal to first order.
         if is_followed(precoders) and not only_sending:
-            sending = groups.at_aps(groups.any(sending))
-        slots = Transmitters.of(sending, groups, links.samples)
+            links = Links.of(groups.at_aps(groups.any(links.serving)), links.samples)
+        slots = Transmitters.of(links, groups, most)
         if error is not None:
             error = slots.gather(error[..., None].expand(-1, -1, -1, channels.shape[4]))
         channels, links = slots.gather(channels), slots.links
@@ -140,7 +164,7 @@ def sending_links(problem: Problem, sending: Tensor) -> Links:
 
 def require_no_overflow(result: Tensor) -> None:
     """Refuse to hand back rates [B, K] that left the range of double precision."""
-    if math.isfinite(sum(extremes(result))):
+    if is_traced(result) or math.isfinite(sum(extremes(result))):
         return
     finite = result.isfinite().all(-1)
     if not finite.all():

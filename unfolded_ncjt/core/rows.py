@@ -8,27 +8,29 @@ from collections.abc import Callable
 from torch import Tensor
 
 from .kinds import by_kind
-from .problem import PER_NETWORK_FIELDS, Problem, samples_of, serving_links, with_fields
+from .problem import (
+    PER_NETWORK_FIELDS,
+    Problem,
+    has_sample_axis,
+    link_counts,
+    samples_of,
+    with_fields,
+)
 from .samples import NARROWBAND
-
-
-def has_sample_axis(problem: Problem) -> bool:
-    """Whether its channels are [B, F, I, K, N, M]."""
-    return problem.channels.ndim == 6
 
 
 def in_rows(problem: Problem) -> Problem:
     """The problem with a B axis, on which each sample has a row."""
+    problem = problem.as_batch()
     if not has_sample_axis(problem):
-        return problem.as_batch()
+        return problem
     fields = {name: getattr(problem, name) for name in PER_NETWORK_FIELDS}
     rows = {
         name: values.flatten(0, 1) if values.ndim == 6 else repeated(problem, values)
         for name, values in fields.items()
         if values is not None
     }
-    links = serving_links(problem)
-    return with_fields(problem, **rows, _most_links=(links.per_transmitter, links.per_ue))
+    return with_fields(problem, **rows, _most_links=link_counts(problem))
 
 
 def repeated(problem: Problem, values: Tensor) -> Tensor:

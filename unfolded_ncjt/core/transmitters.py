@@ -4,15 +4,18 @@ UEs that the same APs serve share a transmitter, and so its matrix and its facto
 transmitter is an AP, and none of this is needed.
 """
 
-import functools
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..support.tracing import is_traced
 from .groups import Groups
-from .links import Links, masked, most_links, rows_at
-from .samples import NARROWBAND, Samples
+from .indexing import rows_added, rows_at
+from .links import Links, masked, most_links
+
+CODE_PRIME = 2**31 - 1
+CODE_SEEDS = (1_103_515_245, 1_664_525, 22_695_477)
 
 
 class Transmitters(NamedTuple):
@@ -29,16 +32,28 @@ class Transmitters(NamedTuple):
     aps: int
 
     @classmethod
-    def of(cls, serving: Tensor, groups: Groups, samples: Samples = NARROWBAND) -> "Transmitters":
-        """Find the transmitters of the links in `serving` [B, I, K]. It reads from the device."""
+    def of(cls, of_aps: Links, groups: Groups, most: int | None = None) -> "Transmitters":
+        """Find the transmitters of the links `of_aps`. It reads their sizes from the device.
+
+        Traced code leaves room for any links of that cluster size, or for `most` transmitters.
+        """
+        serving = of_aps.serving
         batch, aps, ues = serving.shape
         # Equal sets of APs are recognised by the sum of their random codes.
-        keys = groups.sum(serving * _codes(aps).to(serving.device)[:, None])
+        keys = groups.sum(serving * _codes(aps, serving.device)[:, None])
         ordered, order = keys.sort(dim=2)
         is_new = ordered != torch.nn.functional.pad(ordered, (1, 0))[..., :-1]
         numbers = is_new.flatten(1).cumsum(1).view_as(keys) - 1
         sizes = groups.sum(serving.long())
-        count, places = (max(int(x.max()), 1) for x in (numbers + 1, sizes))
+        per_ue = min(groups.total, of_aps.per_ue)
+        if is_traced(serving):
+            subsets = sum([min(2**size - 1, ues) for size in groups.sizes])
+            count, places = (
+                most or min(subsets, ues * per_ue),
+                min(max(groups.sizes), of_aps.per_ue),
+            )
+        else:
+            count, places = (max(int(x.max()), 1) for x in (numbers + 1, sizes))
         of_pairs = torch.where(keys > 0, numbers.scatter(2, order, numbers), count)
         served = serving.new_zeros(batch, count + 1, ues).scatter(1, of_pairs, True)[:, :count]
 
@@ -53,8 +68,8 @@ class Transmitters(NamedTuple):
         # Spare transmitters count to the last group, which keeps the order.
         group = torch.nn.functional.pad(groups.of_aps, (0, 1), value=groups.total - 1)
         grouping = group[members[..., 0]], groups.total
-        links = Links(served.contiguous(), *most_links(served), grouping, samples)
-        return cls(members, links, aps)
+        counts = (ues, per_ue) if is_traced(serving) else most_links(served)
+        return cls(members, Links(served.contiguous(), *counts, grouping, of_aps.samples), aps)
 
     def take(self, index: Tensor) -> "Transmitters":
         """Those of the networks at `index`."""
@@ -68,8 +83,7 @@ class Transmitters(NamedTuple):
     def sum_by_ap(self, values: Tensor) -> Tensor:
         """Add up what the transmitters have of each AP: [B, T, J·R] → [B, I, R]."""
         rows = values.reshape(self.members.numel(), -1)
-        sums = rows.new_zeros(len(values) * (self.aps + 1), rows.shape[1])
-        sums = sums.index_add_(0, self._rows(self.members).flatten(), rows)
+        sums = rows_added(rows, self._rows(self.members), len(values) * (self.aps + 1))
         return sums.unflatten(0, (len(values), -1))[:, :-1]
 
     def pack(self, values: Tensor) -> Tensor:
@@ -81,8 +95,8 @@ class Transmitters(NamedTuple):
         """Undo `pack`, with zeros for the links that do not serve."""
         rows, used = self._link_rows()
         parts = masked(beams.unflatten(3, (used.shape[3], -1)), used).flatten(0, 3)
-        dense = parts.new_zeros(len(beams) * self.aps * beams.shape[1], *parts.shape[1:])
-        return dense.index_add_(0, rows.flatten(), parts).unflatten(0, (len(beams), self.aps, -1))
+        dense = rows_added(parts, rows, len(beams) * self.aps * beams.shape[1])
+        return dense.unflatten(0, (len(beams), self.aps, -1))
 
     def _rows(self, members: Tensor) -> Tensor:
         networks = torch.arange(len(members), device=members.device)
@@ -97,8 +111,9 @@ class Transmitters(NamedTuple):
         return rows * len(ues) + ues.view(-1, 1, 1), used
 
 
-@functools.cache
-def _codes(aps: int) -> Tensor:
-    generator = torch.Generator("cpu").manual_seed(0)
-    with torch.inference_mode(False):
-        return torch.randint(1, 2**50, (aps,), generator=generator, device="cpu")
+def _codes(aps: int, device: torch.device) -> Tensor:
+    """Numbers [I] up to 2⁴⁹ that look random: a hash by repeated squaring."""
+    codes = torch.arange(1, aps + 1, device=device) * CODE_SEEDS[0]
+    for seed in CODE_SEEDS:
+        codes = (codes % CODE_PRIME).square() + seed
+    return (codes % CODE_PRIME << 18) + codes // CODE_PRIME % 2**18 + 1

@@ -5,8 +5,7 @@ import math
 import torch
 
 from ..core.channels import link_gains
-from ..core.problem import Problem, groups_of, has_error, samples_of
-from ..core.rows import has_sample_axis
+from ..core.problem import Problem, groups_of, has_error, has_sample_axis, samples_of
 from ..core.snr import mean_snr_db
 
 POWERS_TEXT = (

@@ -14,8 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..core.problem import Problem, groups_of, samples_of
-from ..core.rows import has_sample_axis
+from ..core.problem import Problem, groups_of, has_sample_axis, samples_of
 from ..core.solution import Solution
 from ..core.streams import live_streams
 from ..support.checks import InputError, as_tensor, warn

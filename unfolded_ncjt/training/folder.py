@@ -12,8 +12,7 @@ from typing import Any
 import filelock
 from ruamel.yaml import YAML
 
-from ..core.problem import Problem, stated_fields
-from ..core.rows import has_sample_axis
+from ..core.problem import Problem, has_sample_axis, stated_fields
 from ..support.atomic import make_folder, replacing
 from ..support.checks import InputError
 from ..support.damage import reporting_damage

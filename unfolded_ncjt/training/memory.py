@@ -31,7 +31,7 @@ def _layer_bytes(problem: Problem, width: int, precision: str) -> int:
         slots = ues * serving_links(problem).per_ue
         of_subbands = _subband_entries(problem.shape, slots, subband)
         return graph_bytes(problem.shape, slots, width, dtype) + dtype.itemsize * of_subbands
-    members, links, _ = Transmitters.of(problem.serving, groups_of(problem))
+    members, links, _ = Transmitters.of(serving_links(problem), groups_of(problem))
     if limited_networks(problem) is None:
         ap_antennas = min(ap_antennas, subband * receive)
     transmitters, directions = members.shape[1], members.shape[2] * ap_antennas
