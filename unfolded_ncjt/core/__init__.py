@@ -6,3 +6,5 @@ most APs that serve a UE (see `links`). "Beams" are precoders in that space, [B,
 of their columns is a stream, which is "live" if it is not zero. Rates are in nats until they are
 handed to the user. Where a network has several `samples`, B counts the rows, one per sample.
 """
+
+from . import pytree as pytree  # it registers `Problem` with torch

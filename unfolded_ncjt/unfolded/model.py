@@ -20,15 +20,17 @@ from ..core.rows import on_rows, separately
 from ..solvers.fairness import without_unreachable
 from ..solvers.method import ChunkSolution
 from ..support.checks import InputError, few_values, require_choice, require_count, require_flag
+from ..support.devices import lacks_double
 from ..support.memory import keep_freed_memory
 from ..support.settings import in_full_precision
+from ..support.tracing import is_traced
 from .auto_depth import AUTO, Effort, at_auto_depth
 from .combs import by_comb, comb_count
 from .controller import Controller, GraphController
 from .general_features import TRAITS, network_traits
 from .layer import Layer
 from .migration import migrate_weights
-from .schedule import Schedule, schedule
+from .schedule import Schedule, cached_schedule, schedule
 from .starts import Shaping, initial_start_table, plain_start
 from .unrolling import Callback, Candidates, run_schedule
 
@@ -72,10 +74,11 @@ class UnfoldedModel(nn.Module):
     update, so the output is feasible for any weights. The parameters are real, and one set of them
     serves any number of APs, UEs and antennas.
 
-    `torch.func.grad` and `torch.func.functional_call` work on the model, and hooks fire on all its
-    inner modules. Calling the model always runs in torch. `solve` runs it on the compiled path,
-    unless it has hooks or parts of your own. That path has the graph layer alone, and runs a
-    simpler model as a graph model with zeros for the weights that it lacks.
+    `torch.func.grad`, `torch.func.functional_call`, `torch.vmap`, `torch.export` and
+    `torch.compile` work on the model, and hooks fire on all its inner modules. Calling the model
+    always runs in torch. `solve` runs it on the compiled path, unless it has hooks or parts of your
+    own. That path has the graph layer alone, and runs a simpler model as a graph model with zeros
+    for the weights that it lacks.
 
     Args:
         layers: The number of layers, at most 1000.
@@ -176,49 +179,70 @@ class UnfoldedModel(nn.Module):
         """
         require_problem(problem)
         require_depth(layers, starts)
-        if torch.is_grad_enabled():  # a user's own training loop
+        if (
+            torch.is_grad_enabled() and not torch.compiler.is_compiling()
+        ):  # a user's own training loop
             keep_freed_memory()
         goal = Objective.named(objective)
-
-        def of_combs(plan: Schedule, batch: Problem) -> tuple[Tensor]:
-            network, reduction = reduce_for_objective(batch, precision, goal)
-            with counting_failures() as failures:
-                beams = unroll(self, network, plan)
-            if beams.is_cpu:  # elsewhere, reading the count would wait for the device
-                count = few_values(torch.as_tensor(failures.count, device="cpu"))
-                warn_of_failures(sum(count or ()))
-            lifted = reduction.lift(beams + zero_of_parameters(self))
-            return (for_linear_receivers(batch, lifted.to(batch.channels.dtype)),)
-
-        def precoders_of(rows: Problem, plan: Schedule) -> Tensor:
-            return by_comb(rows, comb_count(rows, goal), functools.partial(of_combs, plan))[0]
-
-        def at_own_depth(rows: Problem) -> Tensor:
-            def attempt(index: Tensor | None, effort: Effort) -> ChunkSolution:
-                part = rows if index is None else rows[index]
-                found, none = (
-                    precoders_of(part, schedule_of(self, *effort)),
-                    part.weights.new_zeros(len(part)),
-                )
-                return ChunkSolution(found, none[:, None], none, none)
-
-            counted = rows if goal is Objective.SUM else without_unreachable(rows, rows.serving)
-            return at_auto_depth(counted, goal, len(self.layers), attempt).precoders
-
-        def of_rows(rows: Problem) -> Tensor:
-            if (kinds := split(flat := flat_rows(rows))) is not None:
-                return by_kind(rows, of_rows, kinds=kinds)
-            rows = rows if flat is None else separately(rows)
-            if isinstance(layers, str):
-                return at_own_depth(rows)
-            return precoders_of(rows, schedule_of(self, layers, starts))
-
-        return on_rows(problem, of_rows)
+        if isinstance(layers, str) and lacks_double(problem.channels.device):
+            raise InputError('layers="auto" scores in double precision; use solve on this device')
+        if isinstance(layers, str) and is_traced(problem.channels):
+            raise InputError('layers="auto" cannot be traced, as it reads the rates; give a number')
+        return on_rows(problem, functools.partial(_of_rows, self, precision, goal, layers, starts))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # Every `load_state_dict` passes here, also that of a module which contains this one.
         migrate_weights(self, state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+def _of_rows(
+    model: UnfoldedModel,
+    precision: str,
+    goal: Objective,
+    layers: int | str | None,
+    starts: int,
+    rows: Problem,
+) -> Tensor:
+    """`forward`, on a problem in rows."""
+    if (kinds := split(flat := flat_rows(rows))) is not None:
+        of_kind = functools.partial(_of_rows, model, precision, goal, layers, starts)
+        return by_kind(rows, of_kind, kinds=kinds)
+    rows = rows if flat is None else separately(rows)
+    if isinstance(layers, str):
+        return _at_auto_depth(model, precision, goal, rows)
+    return _by_plan(model, precision, goal, schedule_of(model, layers, starts), rows)
+
+
+def _at_auto_depth(model: UnfoldedModel, precision: str, goal: Objective, rows: Problem) -> Tensor:
+    def attempt(index: Tensor | None, effort: Effort) -> ChunkSolution:
+        part = rows if index is None else rows[index]
+        found = _by_plan(model, precision, goal, schedule_of(model, *effort), part)
+        none = part.weights.new_zeros(len(part))
+        return ChunkSolution(found, none[:, None], none, none)
+
+    counted = rows if goal is Objective.SUM else without_unreachable(rows, rows.serving)
+    return at_auto_depth(counted, goal, len(model.layers), attempt).precoders
+
+
+def _by_plan(
+    model: UnfoldedModel, precision: str, goal: Objective, plan: Schedule, rows: Problem
+) -> Tensor:
+    of_combs = functools.partial(_of_combs, model, precision, goal, plan)
+    return by_comb(rows, comb_count(rows, goal), of_combs)[0]
+
+
+def _of_combs(
+    model: UnfoldedModel, precision: str, goal: Objective, plan: Schedule, rows: Problem
+) -> tuple[Tensor]:
+    network, reduction = reduce_for_objective(rows, precision, goal)
+    with counting_failures() as failures:
+        beams = unroll(model, network, plan)
+    if beams.is_cpu and not is_traced(beams):  # elsewhere, the count would wait for the device
+        count = few_values(torch.as_tensor(failures.count, device="cpu"))
+        warn_of_failures(sum(count or ()))
+    lifted = reduction.lift(beams + zero_of_parameters(model))
+    return (for_linear_receivers(rows, lifted.to(rows.channels.dtype)),)
 
 
 def zero_of_parameters(model: UnfoldedModel) -> Tensor | float:
@@ -228,8 +252,8 @@ def zero_of_parameters(model: UnfoldedModel) -> Tensor | float:
     """
     if model.steady is None or not torch.is_grad_enabled():
         return 0.0
-    followed = [weight.sum() for weight in model.parameters() if weight.requires_grad]
-    return 0 * torch.stack(followed).sum() if followed else 0.0
+    followed = [weight.flatten() for weight in model.parameters() if weight.requires_grad]
+    return 0 * torch.cat(followed).sum() if followed else 0.0
 
 
 def require_depth(layers: int | str | None, starts: int) -> None:
@@ -253,7 +277,8 @@ def schedule_of(
     """The model's schedule. By default it runs the model's own layers, from one start."""
     own = len(model.layers)
     select_after = min(model.architecture.select_after, own)
-    return schedule(own, select_after, int(layers or own), int(starts), continues)
+    made = schedule if torch.compiler.is_compiling() else cached_schedule
+    return made(own, select_after, int(layers or own), int(starts), continues)
 
 
 def reduce_for_objective(

@@ -33,7 +33,6 @@ class Schedule(NamedTuple):
     ends_selected: bool
 
 
-@functools.lru_cache(maxsize=256)
 def schedule(own: int, select_after: int, depth: int, starts: int, continues: bool) -> Schedule:
     """The schedule of `depth` steps for a model that has `own` layers.
 
@@ -51,6 +50,9 @@ def schedule(own: int, select_after: int, depth: int, starts: int, continues: bo
         )
         selected = (selected and not reactivates) or layer == select_after - 1
     return Schedule(tuple(steps), 0 if continues else max(0, 1 - depth / own), selected)
+
+
+cached_schedule = functools.lru_cache(maxsize=256)(schedule)
 
 
 def _layers(own: int, select_after: int, depth: int) -> list[int]:
