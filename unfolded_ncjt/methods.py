@@ -39,6 +39,7 @@ from .solvers.loop import pad_history
 from .solvers.method import ChunkSolution, Method, NetworkOptions
 from .support.checks import InputError, extremes, require_choice
 from .support.derivatives import in_transform
+from .support.devices import lacks_double
 from .support.memory import UNCHECKED_BYTES, chunks, is_out_of_memory, new_output, require_memory
 from .support.progress import progress_bar, report
 from .support.settings import in_full_precision
@@ -172,6 +173,8 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
     solver = configure(method, options)
     try:
         with progress_bar(method, len(problem), solver.progress and not solver.draws_own_bar):
+            if lacks_double(device := problem.channels.device):
+                return _moved(_solve(problem.to("cpu"), method, solver), device)
             return _solve(problem, method, solver)
     except (RuntimeError, MemoryError) as error:
         if not is_out_of_memory(error):
@@ -180,6 +183,13 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
             f"solving {problem} by {method} ran out of memory; use fewer networks at a time, or "
             "fewer APs, UEs or antennas"
         ) from None
+
+
+def _moved(solution: Solution, device: torch.device) -> Solution:
+    fields: dict[str, Any] = {
+        name: x.to(device) for name, x in vars(solution).items() if torch.is_tensor(x)
+    }
+    return dataclasses.replace(solution, **fields)
 
 
 def _solve(problem: Problem, method: str, solver: Method) -> Solution:

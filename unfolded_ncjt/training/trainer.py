@@ -10,6 +10,7 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ..support.checks import InputError, require_choice
+from ..support.devices import lacks_double
 from ..support.torch_files import load_weights_only
 from ..unfolded.checkpoints import write_checkpoint
 from .config import TrainingConfig
@@ -68,7 +69,7 @@ def build_trainer(config: TrainingConfig, folder: RunFolder) -> lightning.Traine
     }
     plugins = [SafeCheckpoints(), *_as_list(options.pop("plugins", None))]
     try:
-        return lightning.Trainer(
+        trainer = lightning.Trainer(
             max_steps=config.steps,
             max_epochs=-(-config.steps // config.validate_every),
             default_root_dir=folder.path,
@@ -78,6 +79,11 @@ def build_trainer(config: TrainingConfig, folder: RunFolder) -> lightning.Traine
         )
     except (MisconfigurationException, ValueError, TypeError) as error:
         raise InputError(f"Lightning refuses the trainer options: {error}") from None
+    if lacks_double(device := trainer.strategy.root_device):
+        raise InputError(
+            f"training validates in double precision, which {device} lacks; use accelerator=cpu"
+        )
+    return trainer
 
 
 def _as_list(value: Any) -> list[Any]:

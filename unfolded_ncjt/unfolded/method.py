@@ -1,5 +1,6 @@
 """The unfolded model as a method of `solve`."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -19,6 +20,7 @@ from ..solvers.loop import SolverState
 from ..solvers.method import ChunkSolution, NetworkOptions, WithObjective, checked_start, joining
 from ..support.atomic import PathLike
 from ..support.checks import InputError, require_choice, require_count
+from ..support.devices import lacks_double
 from .auto_depth import AUTO, Effort, at_auto_depth, search_effort
 from .checkpoints import frozen_model
 from .combs import comb_count
@@ -63,7 +65,12 @@ class Unfolded(WithObjective):
     def model(self) -> UnfoldedModel:
         """The model that `checkpoint` names."""
         given = "fair" if self._runs_fair_model else self.checkpoint
-        return given if isinstance(given, UnfoldedModel) else frozen_model(given)
+        if not isinstance(given, UnfoldedModel):
+            return frozen_model(given)
+        weight = next(given.parameters(), None)
+        # `solve` has moved a problem from such a device to the CPU.
+        on_cpu = weight is not None and lacks_double(weight.device)
+        return copy.deepcopy(given).cpu() if on_cpu else given
 
     @cached_property
     def plan(self) -> Schedule:
