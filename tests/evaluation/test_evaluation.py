@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from unfolded_ncjt.cli import main
 from unfolded_ncjt.evaluation import device_check
 
 import textbook
-from common import Steered, arrays, small
+from common import Steered, arrays, random_model, small
 
 PROBLEM = small(5, ap_antennas=4)
 
@@ -129,6 +130,7 @@ def test_bad_entries_are_refused(methods, options, message):
         ncjt.evaluate(PROBLEM, methods, **options)
 
 
+@pytest.mark.slow
 def test_the_command_takes_methods_and_precoders_as_matlab_saves_them(
     tmp_path, monkeypatch, capsys
 ):
@@ -155,6 +157,20 @@ def test_the_command_takes_methods_and_precoders_as_matlab_saves_them(
     assert "see --precoders-layout" in capsys.readouterr().err
     assert main([*line, "--precoders-layout", "(ap ap_ant) ue batch"]) == 0
     assert json.loads((tmp_path / "s" / "results.json").read_text())["summary"][1]["share"] == 1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*torch.jit.*")
+def test_the_benchmark_times_a_compiled_step_and_checks_its_gradient(tmp_path, capsys, monkeypatch):
+    ncjt.save_model(random_model(1), tmp_path / "model.pt")
+    line = ["benchmark", "--networks=8", "--device=cpu", f"--checkpoint={tmp_path / 'model.pt'}"]
+    assert main([*line, "--compile", "aot_eager"]) == 0
+    assert re.search(r"torch.compile, aot_eager .* yes .\nCompiling took", capsys.readouterr().out)
+    monkeypatch.setattr(torch, "compile", lambda loss, **_: lambda problem: 2 * loss(problem))
+    with pytest.raises(SystemExit, match="1"):
+        main([*line, "--compile"])
+    assert main([*line, "--compile", "inducter"]) == 2
+    assert "did you mean 'inductor'" in capsys.readouterr().err
 
 
 def test_the_benchmark_passes_a_sound_device_and_fails_a_faulty_one(monkeypatch, capsys):

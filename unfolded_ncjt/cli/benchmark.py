@@ -4,10 +4,11 @@ import argparse
 
 import torch
 
-from ..evaluation.device_check import check_device
+from ..core.problem import Problem
+from ..evaluation.device_check import Check, check_compiler, check_device
 from ..evaluation.tables import aligned
 from ..scenarios.paper import Scenario
-from ..support.checks import require_count
+from ..support.checks import InputError, require_choice, require_count
 from . import sources
 
 CPU_NETWORKS, GPU_NETWORKS = 256, 2048
@@ -17,7 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "The exit status is 1 if the device disagrees with the CPU."
     add = parser.add_argument
     default = "cuda" if torch.cuda.is_available() else "cpu"
-    add("--device", default=default, help="cpu, cuda or cuda:N (default: cuda if there is one)")
+    add(
+        "--device", default=default, help="cpu, cuda, cuda:N or mps (default: cuda if there is one)"
+    )
     add("--checkpoint", default="fast", help="default, fast or a path (default: fast)")
     add(
         "--networks",
@@ -25,16 +28,62 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="B",
         help=f"the number of networks (default: {CPU_NETWORKS}, or {GPU_NETWORKS} on a GPU)",
     )
+    add(
+        "--compile",
+        nargs="?",
+        const="inductor",
+        metavar="BACKEND",
+        help="also time a training step under torch.compile, which takes minutes to compile: "
+        "inductor, another backend of torch, or none (default: inductor on CUDA, and else none)",
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
-    device, networks = sources.device_from(arguments), arguments.networks
+    device, networks = _device(arguments), arguments.networks
     if networks is None:
         networks = CPU_NETWORKS if device.type == "cpu" else GPU_NETWORKS
     require_count("--networks", networks, 1)
-    name = "the CPU" if device.type == "cpu" else torch.cuda.get_device_name(device)
+    backend = arguments.compile or ("inductor" if device.type == "cuda" else "none")
+    if backend != "none":
+        require_choice("--compile backend", backend, [*torch.compiler.list_backends(()), "none"])
+    names = {"cpu": "the CPU", "mps": "Apple's GPU"}
+    name = names.get(device.type) or torch.cuda.get_device_name(device)
     print(f"{name}, torch {torch.__version__}, {torch.get_num_threads()} CPU threads", flush=True)
-    checks = list(check_device(Scenario().sample(networks, 0), device, arguments.checkpoint))
+    problem = Scenario().sample(networks, 0)
+    checks = list(check_device(problem, device, arguments.checkpoint))
+    print(_table("On the paper's network", checks))
+    print("The error is relative, in the mean WSR or the gradient, against double on the CPU.")
+    if backend == "none":
+        print("Add --compile to time the training step under torch.compile too.")
+    else:
+        checks += _compiled(problem, device, arguments.checkpoint, backend)
+    if not all(check.agrees for check in checks):
+        raise SystemExit(1)
+
+
+def _device(arguments: argparse.Namespace) -> torch.device:
+    if arguments.device != "mps":
+        return sources.device_from(arguments)
+    if not torch.backends.mps.is_available():
+        raise InputError("--device is mps, but torch sees no such GPU")
+    return torch.device("mps")
+
+
+def _compiled(problem: Problem, device: torch.device, checkpoint: str, backend: str) -> list[Check]:
+    print(f"\nCompiling the training step with {backend}, which may take minutes", flush=True)
+    try:
+        eager, compiled, seconds = check_compiler(problem, device, checkpoint, backend)
+    except RuntimeError as error:  # such as for want of a C++ compiler, or of Triton
+        print(f"torch.compile failed here: {str(error).strip()[:500]}")
+        return []
+    print(_table("Forward and backward, single", [eager, compiled]))
+    saved = eager.networks * (1 / eager.per_second - 1 / compiled.per_second)
+    verdict = f"it pays after {seconds / saved:,.0f} steps" if saved > 0 else "it does not pay"
+    print(f"Compiling took {seconds:,.0f} s, so {verdict}.")
+    return [eager, compiled]
+
+
+def _table(title: str, checks: list[Check]) -> str:
     lines = [
         [
             c.task,
@@ -45,7 +94,4 @@ def run(arguments: argparse.Namespace) -> None:
         ]
         for c in checks
     ]
-    print(aligned(["On the paper's network", "Batch", "Networks/s", "Error", "Agrees"], lines))
-    print("The error is relative, in the mean WSR or the gradient, against double on the CPU.")
-    if not all(check.agrees for check in checks):
-        raise SystemExit(1)
+    return aligned([title, "Batch", "Networks/s", "Error", "Agrees"], lines)

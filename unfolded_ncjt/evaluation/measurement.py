@@ -167,3 +167,5 @@ def synchronize(device: torch.device) -> None:
     """Wait for a GPU, whose calls return before their work is done."""
     if device.type == "cuda":
         torch.cuda.synchronize(device)
+    elif device.type == "mps":
+        torch.mps.synchronize()
