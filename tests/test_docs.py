@@ -39,6 +39,15 @@ def test_the_example_runs(page):
     assert names["problem"].shape[1:] == (4, 8, 4, 64)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*(torch.jit|LeafSpec).*")  # from inside torch
+def test_the_example_of_tracing_gives_the_models_precoders():
+    names = {}
+    exec(*re.findall(r"```python\n(.*?)```", read("docs/tracing.md"), re.DOTALL), names)
+    for name in ("mapped", "exported", "compiled"):
+        assert (names[name] - names["model"](names["others"])).abs().max() < 1e-8
+
+
 def test_the_examples_with_samples_run():
     names = {}
     exec("".join(re.findall(r"```python\n(.*?)```", read("docs/samples.md"), re.DOTALL)), names)
