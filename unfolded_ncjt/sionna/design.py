@@ -1,0 +1,103 @@
+"""Running a method or a module so that no link gets more streams than it has slots."""
+
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..core.feasibility import make_feasible
+from ..core.problem import Problem
+from ..methods import TABLE, configure, solve
+from ..support.checks import InputError, require_choice
+from ..unfolded.model import UnfoldedModel
+
+MODEL_OPTIONS = ("objective", "layers", "starts")
+"""Those that a model takes both when it is called and in `solve`."""
+ALLOCATING = ("rwmmse-lsa", "rwmmse-lus")
+
+
+def require_options(method: str | nn.Module, options: dict[str, Any]) -> None:
+    """Refuse an unknown method, and options that it does not take."""
+    if isinstance(method, UnfoldedModel):
+        for name in options:
+            require_choice("option for a model", name, MODEL_OPTIONS)
+        configure("unfolded", options | {"checkpoint": method})
+    elif not isinstance(method, nn.Module):
+        configure(method, options)
+    elif options:
+        raise InputError(f"a module of your own takes no options, but got {', '.join(options)}")
+
+
+def design(
+    problem: Problem, slots: Tensor, method: str | nn.Module, options: dict[str, Any]
+) -> Tensor:
+    """Precoders [B, S, I, K, M, ·] that have at most `slots` [B, I, K] streams on a link."""
+    if isinstance(method, nn.Module) and not isinstance(method, UnfoldedModel):
+        return make_feasible(problem, method(problem))
+    # A `Problem` limits a UE's streams only by its antennas.
+    short = (problem.serving & (slots < problem.shape[3])).flatten(1).any(1)
+    if not short.any():
+        return _run(problem, method, options)
+    if short.all():
+        return _within_slots(problem, slots, method, options)
+    parts = [design(problem[part], slots[part], method, options) for part in (~short, short)]
+    return torch.cat(parts)[short.int().argsort(stable=True).argsort()]
+
+
+def _run(problem: Problem, method: str | UnfoldedModel, options: dict[str, Any]) -> Tensor:
+    if isinstance(method, str):
+        return solve(problem, method, **options).precoders
+    if torch.is_grad_enabled() and any(weight.requires_grad for weight in method.parameters()):
+        if "start" not in options:
+            return method(problem, **options)
+        # Only `solve` takes a start, and it keeps a graph only if an input asks for one.
+        options["start"].requires_grad_()
+    return solve(problem, "unfolded", checkpoint=method, **options).precoders
+
+
+def _within_slots(
+    problem: Problem, slots: Tensor, method: str | UnfoldedModel, options: dict[str, Any]
+) -> Tensor:
+    """Begin with the streams that fit, and never switch on another."""
+    name = method if isinstance(method, str) else "unfolded"
+    slots = slots.clamp(max=problem.shape[3])
+    if any(field.name == "streams" for field in dataclasses.fields(TABLE[name])):
+        streams = _even_share(problem, slots) if options.get("stream_limit", True) else slots
+        return _run(problem, method, {"streams": streams} | options)
+    if name != "unfolded" and name not in ALLOCATING:
+        return _run(problem, method, options)
+
+    for option, harmless in {"starts": 1, "restarts": 0, "moves": False, "start": None}.items():
+        given = options.get(option, harmless)
+        if not (isinstance(given, int | None) and given == harmless):
+            _refuse_search(option)
+    if options.get("layers") == "auto":
+        _refuse_search('layers="auto"')
+    if name == "unfolded":
+        start = solve(problem, "rzf", streams=_even_share(problem, slots)).precoders
+        return _run(problem, method, options | {"start": start})
+    start = solve(problem, "rzf", streams=slots, stream_limit=False).precoders
+    return _run(problem, method, options | {"start": start, "moves": False})
+
+
+def _refuse_search(option: str) -> None:
+    raise InputError(
+        f"{option} may switch on more streams than stream_management and tx_power allow; leave it "
+        "out, or give each link as many streams as its receiver has antennas"
+    )
+
+
+def _even_share(problem: Problem, slots: Tensor) -> Tensor:
+    """Deal each UE's N streams [B, I, K] out to its transmitters in turn, the strongest first."""
+    antennas = problem.shape[3]
+    gains = problem.channels.detach().abs().square().sum((1, 4, 5)) * problem.max_power[..., None]
+    transmitters = int(problem.coherent.max()) + 1
+    gains = (gains.detach() * problem.serving).unflatten(1, (transmitters, -1)).sum(2)
+    aps = slots.shape[1] // transmitters
+    places = gains.argsort(dim=1, descending=True, stable=True).argsort(1)
+    rounds = torch.arange(antennas, device=slots.device)
+    is_open = (rounds < slots[:, ::aps, :, None]) & (gains > 0)[..., None]
+    turns = torch.where(is_open, rounds * transmitters + places[..., None], antennas * transmitters)
+    last = turns.transpose(1, 2).flatten(2).kthvalue(antennas, 2).values
+    return (is_open & (turns <= last[:, None, :, None])).sum(3).repeat_interleave(aps, 1)
