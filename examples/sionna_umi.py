@@ -6,7 +6,7 @@ Draw urban microcell (UMi) channels with Sionna, fine-tune a model on them, and 
 Sionna's regularised zero-forcing (RZF).
 
 The script needs the ``sionna`` extra, and is not run when the manual is built. It prints each
-method's mean WSR, which the page on :doc:`channels </channels>` lists. Its files go to
+method's mean WSR, which the page on :doc:`Sionna </sionna>` lists. Its files go to
 ``runs/umi``, or to a new folder that you name after the command:
 
 .. code-block:: bash

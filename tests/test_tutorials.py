@@ -135,3 +135,28 @@ def test_designs_for_the_hardening_bound_beat_the_books_schemes(run):
     assert proportional.mean() > 1.05 * central.mean() > 1.05 * local.mean()
     assert proportional.quantile(0.05) > 0.95 * central.quantile(0.05)
     assert max_min.quantile(0.05) > central.quantile(0.05)
+
+
+def test_the_model_delivers_more_bits_than_tuned_rzf_except_at_low_snr(run):
+    pytest.importorskip("sionna")
+    names = run("plot_10_sionna_link")
+    ours, theirs = (throughput.mean(1) for throughput in names["throughputs"].values())
+    assert 0.9 < ours[0] / theirs[0] < 1.1
+    assert (ours[2:] > 1.1 * theirs[2:]).all()
+    assert all(0 < share < 0.15 for share in names["lost"].values())
+    for name, precode in names["precoders"].items():
+        for snr_db, delivered in zip(names["SNRS_DB"], names["throughputs"][name], strict=True):
+            no = 10 ** (-snr_db / 10)
+            shannon = (1 + names["sinr_of"](precode(no), no)).log2().sum(1).mean((1, 2))
+            assert (delivered < shannon).all()
+            assert delivered.mean() > 0.6 * shannon.mean()
+
+
+@pytest.mark.filterwarnings("ignore:.*(torch.jit|LeafSpec).*")  # from inside torch
+def test_the_mapped_slopes_and_the_exported_program_are_right(run):
+    names = run("plot_11_vmap_and_export")
+    mean_wsr, level = names["mean_wsr"], names["levels"][3]
+    assert float(names["wsr"][3]) == pytest.approx(float(mean_wsr(level)))
+    slope = (mean_wsr(level + 1e-5) - mean_wsr(level - 1e-5)) / 2e-5
+    assert float(names["slopes"][3]) == pytest.approx(float(slope), rel=1e-4)
+    assert names["difference"] < 1e-6
