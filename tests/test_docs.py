@@ -2,6 +2,7 @@
 
 import importlib
 import re
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = ["README.md", "checkpoints/README.md"]
 PAGES += sorted(f"docs/{page.name}" for page in ROOT.glob("docs/*.md"))
 PUBLIC_MODULES = ["unfolded_ncjt", "unfolded_ncjt.protocol", "unfolded_ncjt.training"]
+PUBLIC_MODULES += ["unfolded_ncjt.sionna"] if find_spec("sionna") else []
 
 
 def read(page):
@@ -55,6 +57,14 @@ def test_the_examples_with_samples_run():
     assert names["precoders"].shape == (1, 50, 9, 4, 4, 1)
 
 
+def test_the_examples_with_sionna_run():
+    pytest.importorskip("sionna")
+    names = {}
+    exec("".join(re.findall(r"```python\n(.*?)```", read("docs/sionna.md"), re.DOTALL)), names)
+    assert names["h_eff"].shape == (3, 4, 2, 2, 4, 1, 24)
+    assert all(weight.grad.isfinite().all() for weight in names["block"].parameters())
+
+
 @pytest.mark.parametrize("page", PAGES)
 def test_links_and_anchors_exist(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page)):
@@ -73,6 +83,8 @@ def test_the_reference_has_exactly_the_public_names():
                 listed.add(name)
             elif directive in ("autoclass", "autoexception", "autofunction", "data"):
                 listed.add(f"{module}.{name}")
+    if not find_spec("sionna"):
+        listed = {name for name in listed if not name.startswith("unfolded_ncjt.sionna")}
     assert listed == {
         f"{module}.{name}"
         for module in PUBLIC_MODULES

@@ -10,14 +10,16 @@ from sphinx.application import Sphinx
 from sphinx.util.typing import ExtensionMetadata
 
 import unfolded_ncjt
-from unfolded_ncjt import protocol, training
+from unfolded_ncjt import protocol, sionna, training
 
 PUBLIC = {
     name: f"{module.__name__}.{name}"
-    for module in (unfolded_ncjt, protocol, training)
+    for module in (unfolded_ncjt, protocol, sionna, training)
     for name in module.__all__
 }
-NAME = re.compile(r"(?P<prefix>(?:(?:ncjt|unfolded_ncjt|protocol|training)\.)*)(?P<name>\w+)")
+NAME = re.compile(
+    r"(?P<prefix>(?:(?:ncjt|unfolded_ncjt|protocol|sionna|training)\.)*)(?P<name>\w+)"
+)
 ORDINARY_WORDS = {"rates", "protocol", "train", "evaluate"}
 """Without a prefix, these may as well be a field or a command."""
 LINKS_AND_TITLES = (nodes.reference, pending_xref, nodes.title)
