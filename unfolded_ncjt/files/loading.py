@@ -33,6 +33,7 @@ class OpenProblem(NamedTuple):
         axes: the axes that the channels have in the files. Problem files give none.
         containers: the open files.
         samples: F, the samples of each network.
+        reader: the reader of the channels' array. Problem files have none.
     """
 
     shape: tuple[int, ...]
@@ -40,6 +41,7 @@ class OpenProblem(NamedTuple):
     axes: Axes
     containers: list[Container]
     samples: int = 1
+    reader: ProblemReader | None = None
 
 
 def load_problem(
@@ -145,7 +147,7 @@ def open_problem(
             raise _missing_layout_error(containers, found.channels.outline())
         reader = ProblemReader(found, layout, checked)
         yield OpenProblem(
-            reader.shape, reader.read, reader.channels.axes, containers, reader.samples
+            reader.shape, reader.read, reader.channels.axes, containers, reader.samples, reader
         )
 
 

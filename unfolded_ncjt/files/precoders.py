@@ -4,7 +4,7 @@ They are found and rearranged as channels are, with their streams in the place o
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
@@ -20,6 +20,7 @@ from ..core.streams import live_streams
 from ..support.checks import InputError, as_tensor, warn
 from .containers.container import Container
 from .containers.paths import Paths, expand_paths
+from .containers.variable import map_cells
 from .layouts.axes import (
     BATCH_AXES,
     Arranged,
@@ -220,11 +221,11 @@ def _padded(cells: Array, groups: Groups, from_matlab: bool) -> tuple[Array, Arr
     The second array is 1 where the first has an entry of a cell.
     """
     filled: list[Array] = []
-    _map_cells(cells, lambda cell: filled.append(cell) if cell.size else None)
+    map_cells(cells, lambda cell: filled.append(cell) if cell.size else None)
     if not filled:
         raise InputError("all of their cells are empty")
     blank = np.zeros_like(max(filled, key=np.ndim))
-    flat = flatten_cells(_map_cells(cells, lambda x: x if x.size else blank), groups, from_matlab)
+    flat = flatten_cells(map_cells(cells, lambda x: x if x.size else blank), groups, from_matlab)
     inner = groups[flat.ndim :]
 
     def shape_of(cell: Array) -> tuple[int, ...]:
@@ -246,16 +247,6 @@ def _padded(cells: Array, groups: Groups, from_matlab: bool) -> tuple[Array, Arr
             part = (*index, *map(slice, shape))
             values[part], is_given[part] = flat[index].reshape(shape), 1
     return values, is_given
-
-
-def _map_cells(cells: Array, change: Callable[[Array], Any]) -> Any:
-    """Apply `change` to each array within cells, at any depth."""
-    if cells.dtype != object or cells.size == 0:
-        return change(cells)
-    changed = np.empty(cells.shape, object)
-    for index in np.ndindex(cells.shape):
-        changed[index] = _map_cells(np.asarray(cells[index]), change)
-    return changed
 
 
 def _by_subband(arranged: Arranged, channels: Mapping[str, int], problem: Problem) -> Array:

@@ -122,6 +122,16 @@ def cell_array(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
     return cells
 
 
+def map_cells(cells: NDArray[Any], change: Callable[[NDArray[Any]], Any]) -> Any:
+    """Apply `change` to each array within cells, at any depth."""
+    if cells.dtype != object or cells.size == 0:
+        return change(cells)
+    changed = np.empty(cells.shape, object)
+    for index in np.ndindex(cells.shape):
+        changed[index] = map_cells(np.asarray(cells[index]), change)
+    return changed
+
+
 def _complex_fields(dtype: np.dtype[Any]) -> tuple[str, str] | None:
     """The names of the real and imaginary fields, if the type is such a compound."""
     names = {name.lower(): name for name in dtype.names or ()}

@@ -172,6 +172,12 @@ class ProblemReader:
                 )
         return build_problem(channels, self.options, arguments, self.preset, self.sampling)
 
+    def arranged(self, array: Any) -> Any:
+        """Rearrange any array with the layout of the channels as [rows, I, K, N, M]."""
+        found = replace(self.found, channels=Variable.from_array(array))
+        reader, _ = _reader_for(found, self.layout, self.options)
+        return reader.read(0, reader.shape[0]).channels
+
     def _warn_of_ambiguity(self, alternatives: dict[str, str]) -> None:
         networks, aps, ues, ue_antennas, ap_antennas = self.shape
         reading = f"B={networks}, I={aps}, K={ues}, N={ue_antennas} and M={ap_antennas}"
