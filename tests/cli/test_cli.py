@@ -4,6 +4,7 @@ import csv
 import importlib
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -156,3 +157,9 @@ def test_the_help_of_every_flag_gives_its_default(command):
     assert "(default:" in parser.format_help()
     lacking = [a.dest for a in parser._actions if not re.search(r"\((default:|required)", a.help)]
     assert lacking == []
+
+
+def test_matlab_prints_only_the_folder_of_the_function(ncjt_command):
+    status, out, err = ncjt_command("matlab")
+    assert (status, err) == (0, "")
+    assert Path(out.removesuffix("\n"), "ncjt_solve.m").is_file()

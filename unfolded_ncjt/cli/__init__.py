@@ -22,6 +22,7 @@ COMMANDS = {
     "generate": "write a scenario's networks to a file",
     "reproduce": "run the paper's experiments",
     "benchmark": "check a GPU against the CPU, and print its throughput",
+    "matlab": "print the folder of ncjt_solve, the function for MATLAB and Octave",
 }
 MAX_SIMILAR_WARNINGS = 3
 

@@ -190,12 +190,18 @@ def _depth(text: str) -> int | str:
         raise argparse.ArgumentTypeError(f"give a whole number or auto, not {text!r}") from None
 
 
-def run(arguments: argparse.Namespace) -> None:
+def method_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The method's flags as options of `solve`."""
     options = sources.given(arguments, METHOD_OPTIONS)
     if arguments.arithmetic is not None:
         options["precision"] = arguments.arithmetic  # --precision is that of the channels
     if "." in options.get("start", ""):
         options["start"] = load_solution(options["start"]).precoders
+    return options
+
+
+def run(arguments: argparse.Namespace) -> None:
+    options = method_options(arguments)
     solver = configure(arguments.method, options)
     device = sources.device_from(arguments)
     sources.refuse_overwriting_input(arguments)
@@ -224,7 +230,7 @@ def _precoder_bytes(problem: Problem) -> int:
     return math.prod(precoder_shape(problem)) * problem.channels.element_size()
 
 
-def _description(problem: Problem, networks: Networks) -> str:
+def description(problem: Problem, networks: Networks) -> str:
     """`describe`, and a hint where a file's subcarriers were folded into the batch."""
     subcarriers = totals(networks.files.axes).get("subcarrier", 1) if networks.files else 1
     if subcarriers == 1 or has_sample_axis(problem):
@@ -233,19 +239,25 @@ def _description(problem: Problem, networks: Networks) -> str:
     return f"{describe(problem)}\n{hint}"
 
 
-def _solve_at_once(
-    networks: Networks,
-    solve_chunk: Callable[..., Solution],
-    solver: Method,
-    arguments: argparse.Namespace,
-) -> None:
+def read_whole(networks: Networks, solver: Method, arguments: argparse.Namespace) -> Problem:
+    """All the networks as one problem, if there is memory for them and --out can be written."""
     if not arguments.file:  # a refusal must not wait for the draw
         working = solver.bytes_each(networks.read(0, 1))
         require_memory(f"solving {networks.count:,} networks", 2 * networks.bytes + working)
     problem = networks.read(0, networks.count)
     if arguments.out is not None:
         require_output(arguments.out, _precoder_bytes(problem))
-    print(_description(problem, networks), flush=True)
+    return problem
+
+
+def _solve_at_once(
+    networks: Networks,
+    solve_chunk: Callable[..., Solution],
+    solver: Method,
+    arguments: argparse.Namespace,
+) -> None:
+    problem = read_whole(networks, solver, arguments)
+    print(description(problem, networks), flush=True)
     solution = solve_chunk(problem)
     if arguments.out is not None:
         save_solution(solution, arguments.out)
@@ -277,7 +289,7 @@ def _solve_in_chunks(
             try:
                 problem = networks.read(first, end)
                 if first == 0:
-                    text = _description(problem, networks)
+                    text = description(problem, networks)
                     print(f"{count:,} networks, in chunks. The first has\n{text}", flush=True)
                 solution = solve_chunk(problem, **overrides)
             except InputError as error:
