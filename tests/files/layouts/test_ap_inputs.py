@@ -78,6 +78,21 @@ def test_a_vector_that_fits_the_aps_and_the_antennas_brings_a_warning():
     assert problem.max_antenna_power[0, 0].tolist() == [1, 2, 3]
 
 
+@pytest.mark.parametrize("suffix", [".mat", ".npz"])
+@pytest.mark.parametrize("layout", ["ap_ant ue ap batch", "batch ap ue ap_ant"])
+def test_so_does_a_column_in_a_file_until_its_axis_is_named(layout, suffix, tmp_path):
+    column, path = np.array([[1.0], [2.0], [3.0]]), tmp_path / f"h{suffix}"
+    variables = {"H": H[..., :3] if layout == LAYOUT else H[..., :3].T, "P": column}
+    savemat(path, variables) if suffix == ".mat" else np.savez(path, **variables)
+    with pytest.warns(ncjt.InputWarning, match="both the APs and their antennas"):
+        load(path, layout, max_antenna_power="P")
+    for axis, expected in (("ap", column), ("ap_ant", column.T)):
+        problem = load(path, layout, max_antenna_power="P", max_antenna_power_layout=axis)
+        assert (problem.max_antenna_power.numpy() == expected).all()
+    passed = load(path, layout, max_antenna_power=column)
+    assert (passed.max_antenna_power.numpy() == column).all()
+
+
 @pytest.mark.parametrize("source", ["list", "cells", "structs"])
 def test_each_ap_may_have_limits_of_its_own_length(source, tmp_path):
     links = cell_array([link for row in LINKS for link in row]).reshape(3, 3)

@@ -50,7 +50,9 @@ def arrange_antenna_limits(
     sizes = {leaf.size for leaf in leaves}
     are_vectors = all(len(squeezed(leaf.shape)) < 2 and leaf.size > 0 for leaf in leaves)
     if cells.dtype != object or not are_vectors or max(sizes) > antennas:
-        is_vector = cells.shape in [(aps,), (1, aps)] and aps == antennas > 1
+        # A column is [I, 1] to `Problem`, but in any other source it may be a plain vector.
+        column = [] if side.origin in ("option", "problem file") else [(aps, 1)]
+        is_vector = cells.shape in [(aps,), (1, aps), *column] and aps == antennas > 1
         if is_vector and layout is None and side.axes is None and np.unique(cells).size > 1:
             warn(
                 f"{name} has {aps} values, which fits both the APs and their antennas; say which "
