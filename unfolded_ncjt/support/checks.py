@@ -126,10 +126,10 @@ def narrowed(name: str, values: Tensor, device: torch.device, dtype: torch.dtype
 
 def extremes(values: Tensor) -> tuple[float, float]:
     """Return the least and the largest value. Both are NaN if one is, or if none can be read."""
-    if is_traced(values) or values.numel() == 0:
-        return math.nan, math.nan
     if listed := few_values(values):
         return (math.nan, math.nan) if math.isnan(sum(listed)) else (min(listed), max(listed))
+    if is_traced(values) or values.numel() == 0:
+        return math.nan, math.nan
     low, high = values.detach().aminmax() if values.ndim else (values.detach(),) * 2
     return low.item(), high.item()
 

@@ -28,6 +28,8 @@ def side_dtype(channels: Tensor) -> torch.dtype:
 
 def moved(values: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """`values.to(device, dtype)`, converted on the side that has both types."""
+    if values.dtype == dtype and values.device == device:
+        return values
     if lacks_double(values.device):
         return values.to(device).to(dtype)
     return values.to(dtype).to(device)

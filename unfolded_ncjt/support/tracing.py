@@ -19,7 +19,10 @@ def is_traced(*tensors: Tensor | None) -> bool:
         torch._C._functorch.is_batchedtensor(x) for tensor in tensors for x in wrappings(tensor)
     ):
         return True
-    return any(x is not None and (x.is_meta or isinstance(x, FakeTensor)) for x in tensors)
+    for x in tensors:  # noqa: SIM110, since a generator is slow for the checks of one network
+        if x is not None and (x.is_meta or isinstance(x, FakeTensor)):
+            return True
+    return False
 
 
 def wrappings(tensor: Tensor | None) -> Iterator[Tensor]:
