@@ -41,9 +41,15 @@ def decoupled(reception: Reception, beams: Tensor) -> Tensor:
     samples, slots = reception.samples, beams.shape[2]
     live = samples.any_over_stream((beams != 0).any(3))
     desired, filters = (links_of(x, slots) for x in (reception.desired, filters_of(reception)[1]))
-    # The MSE matrix is I − SᴴC⁻¹S. Streams that are off are sorted last, and stay off.
-    shares = samples.over_stream(hermitian_part(desired.mH @ filters))
+    return turned_streams(beams, samples.over_stream(hermitian_part(desired.mH @ filters)), live)
+
+
+def turned_streams(beams: Tensor, shares: Tensor, live: Tensor) -> Tensor:
+    """Turn streams [..., R, N] to the eigenvectors of `shares` = SᴴC⁻¹S [..., N, N].
+
+    The MSE matrix is I − SᴴC⁻¹S. Streams that are not `live` [..., N] are put last, and stay off.
+    """
     shares = add_diagonal(shares, live.to(beams.real) - 1)
-    places = torch.arange(live.shape[3], device=live.device)
-    kept = places < live.sum(3, keepdim=True)
+    places = torch.arange(live.shape[-1], device=live.device)
+    kept = places < live.sum(-1, keepdim=True)
     return beams @ (principal_axes(shares, may_wait=True)[1] * kept[..., None, :])

@@ -4,7 +4,7 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
-from ..core.eigen import principal_axes
+from ..core.receivers import turned_streams
 from ..support.derivatives import is_followed
 from .grid import Grid
 
@@ -31,12 +31,7 @@ def turned(channels: Tensor, precoders: Tensor, grid: Grid) -> Tensor:
     desired = grid.own(h) @ beams[:, subbands]
     shares = desired.mH @ torch.linalg.solve(covariances[:, :, grid.receivers], desired)
     total = shares.new_zeros(*beams.shape[:4], *shares.shape[4:]).index_add(1, subbands, shares)
-    live = (beams != 0).any(4)
-    axes = principal_axes(
-        total / grid.subband + torch.diag_embed(live.double() - 1), may_wait=True
-    )[1]
-    kept = torch.arange(live.shape[4], device=h.device) < live.sum(4, keepdim=True)
-    return (beams @ (axes * kept[..., None, :])).to(precoders.dtype)
+    return turned_streams(beams, total / grid.subband, (beams != 0).any(4)).to(precoders.dtype)
 
 
 def with_idle_streams(h_eff: Tensor, noise: Tensor, grid: Grid) -> Tensor:
