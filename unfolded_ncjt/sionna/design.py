@@ -1,13 +1,17 @@
 """Running a method or a module so that no link gets more streams than it has slots."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ..core.channels import link_gains
 from ..core.feasibility import make_feasible
-from ..core.problem import Problem
+from ..core.kinds import by_kind, split
+from ..core.linalg import ranks
+from ..core.problem import Problem, groups_of
 from ..methods import TABLE, configure, solve
 from ..support.checks import InputError, require_choice
 from ..unfolded.model import UnfoldedModel
@@ -41,8 +45,8 @@ def design(
         return _run(problem, method, options)
     if short.all():
         return _within_slots(problem, slots, method, options)
-    parts = [design(problem[part], slots[part], method, options) for part in (~short, short)]
-    return torch.cat(parts)[short.int().argsort(stable=True).argsort()]
+    of_kind = partial(design, method=method, options=options)
+    return by_kind(problem, of_kind, slots, kinds=split(short))
 
 
 def _run(problem: Problem, method: str | UnfoldedModel, options: dict[str, Any]) -> Tensor:
@@ -90,14 +94,12 @@ def _refuse_search(option: str) -> None:
 
 def _even_share(problem: Problem, slots: Tensor) -> Tensor:
     """Deal each UE's N streams [B, I, K] out to its transmitters in turn, the strongest first."""
-    antennas = problem.shape[3]
-    gains = problem.channels.detach().abs().square().sum((1, 4, 5)) * problem.max_power[..., None]
-    transmitters = int(problem.coherent.max()) + 1
-    gains = (gains.detach() * problem.serving).unflatten(1, (transmitters, -1)).sum(2)
-    aps = slots.shape[1] // transmitters
-    places = gains.argsort(dim=1, descending=True, stable=True).argsort(1)
+    antennas, groups = problem.shape[3], groups_of(problem)
+    gains = link_gains(problem.channels) * problem.max_power.detach()[..., None]
+    gains, transmitters = groups.sum(gains * problem.serving), groups.total
+    aps, places = slots.shape[1] // transmitters, ranks(gains, 1)
     rounds = torch.arange(antennas, device=slots.device)
     is_open = (rounds < slots[:, ::aps, :, None]) & (gains > 0)[..., None]
     turns = torch.where(is_open, rounds * transmitters + places[..., None], antennas * transmitters)
     last = turns.transpose(1, 2).flatten(2).kthvalue(antennas, 2).values
-    return (is_open & (turns <= last[:, None, :, None])).sum(3).repeat_interleave(aps, 1)
+    return groups.at_aps((is_open & (turns <= last[:, None, :, None])).sum(3))

@@ -11,6 +11,7 @@ from einops import rearrange, reduce, repeat
 from torch import Tensor
 
 from ..core.problem import Problem
+from ..core.serving import serving_mask
 from ..support.checks import (
     InputError,
     as_tensor,
@@ -164,12 +165,8 @@ def networks_of(
     error = broadcast("err_var", real_tensor("err_var", err_var, h.device), h.shape, CHANNEL_AXES)
     weights = real_tensor("weights", weights, h.device)
     weights = broadcast("weights", weights, (batch, grid.ues), "batch_size, num_rx")
-    allowed = real_tensor("serving", True if serving is None else serving, h.device)
-    refuse_where("serving", allowed, (allowed != 0) & (allowed != 1), "it must be true or false")
-    shape = (batch, transmitters * grid.aps, grid.ues)
-    allowed = broadcast(
-        "serving", allowed > 0, shape, "batch_size, num_tx * num_aps_per_tx, num_rx"
-    )
+    allowed, shape = serving_mask(serving, h.device), (batch, transmitters * grid.aps, grid.ues)
+    allowed = broadcast("serving", allowed, shape, "batch_size, num_tx * num_aps_per_tx, num_rx")
 
     if all(map(_is_constant, (h, error, noise, power), (5, 5, 3, 1))):
         h, error, noise, power = h[..., :1, :], error[..., :1, :], noise[..., :1, :], power[:, :1]
