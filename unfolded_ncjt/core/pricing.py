@@ -16,6 +16,7 @@ from .linalg import (
     inner,
     log_determinant,
     product,
+    solve_general,
     trace,
 )
 from .links import Links, masked
@@ -136,7 +137,7 @@ def _best_directions(network: Network, steering: Tensor, prices: Tensor, total: 
     own_term = add_identity(-prices[:, :, None] @ grams, 1.0)
     identity = torch.eye(total.shape[-1], dtype=total.dtype, device=total.device)
     whitening = torch.linalg.solve_triangular(total, identity, upper=False)[:, :, None]
-    mixing = torch.linalg.solve_ex(own_term, whitening.mH.expand_as(own_term)).result
+    mixing = solve_general(own_term, whitening.mH.expand_as(own_term))
     axes = principal_axes(hermitian_part(whitening @ grams @ mixing), may_wait=True)[1]
     return unit_columns(steering @ (mixing @ axes[..., :1]))[..., 0]
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..support.derivatives import is_followed
 from ..support.memory import require_memory
 from .budgets import Budgets
-from .linalg import add_diagonal, columns, energy, gram, solve_positive, whitener
+from .linalg import add_diagonal, columns, energy, gram, solve_general, solve_positive, whitener
 from .precision import rounding
 
 MAX_STEPS = 80
@@ -136,4 +136,4 @@ def _solved(system: Tensor, right: Tensor) -> Tensor:
         system * scale[:, None] * scale[..., None],
         10 * torch.full_like(scale, rounding(scale).resolution),
     )
-    return scale * torch.linalg.solve_ex(unit, scale * right).result
+    return scale * solve_general(unit, scale * right)
