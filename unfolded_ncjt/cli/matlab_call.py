@@ -16,8 +16,7 @@ from scipy.io import savemat
 from torch import Tensor
 
 from ..core.precoders import precoder_shape
-from ..core.problem import Problem
-from ..core.rows import has_sample_axis
+from ..core.problem import Problem, has_sample_axis
 from ..core.solution import Solution
 from ..files.containers.detection import open_container
 from ..files.containers.variable import cell_array, to_numpy
