@@ -179,10 +179,8 @@ class UnfoldedModel(nn.Module):
         """
         require_problem(problem)
         require_depth(layers, starts)
-        if (
-            torch.is_grad_enabled() and not torch.compiler.is_compiling()
-        ):  # a user's own training loop
-            keep_freed_memory()
+        if torch.is_grad_enabled() and not torch.compiler.is_compiling():
+            keep_freed_memory()  # for a user's own training loop
         goal = Objective.named(objective)
         if isinstance(layers, str) and lacks_double(problem.channels.device):
             raise InputError('layers="auto" scores in double precision; use solve on this device')
