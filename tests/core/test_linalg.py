@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from unfolded_ncjt.core import eigen
 from unfolded_ncjt.core.eigen import principal_axes
 from unfolded_ncjt.core.indexing import rows_at
 from unfolded_ncjt.core.linalg import (
@@ -40,9 +41,12 @@ def hermitian_cases(size):
     )
 
 
-@pytest.mark.parametrize("size", range(1, 10))
+@pytest.mark.parametrize(
+    ("size", "largest"), [*((size, 8) for size in range(1, 10)), (9, 16), (12, 16), (16, 16)]
+)
 @pytest.mark.parametrize(("dtype", "error"), [(torch.complex128, 1e-8), (torch.complex64, 2e-3)])
-def test_principal_axes_match_lapack(size, dtype, error):
+def test_principal_axes_match_lapack(size, largest, dtype, error, monkeypatch):
+    monkeypatch.setattr(eigen, "LARGEST", largest)  # at 16, the CPU sweeps as a GPU does
     matrices = hermitian_cases(size)
     values, vectors = principal_axes(matrices.to(dtype))
     values, vectors = values.double(), vectors.to(matrices.dtype)

@@ -10,7 +10,7 @@ from unfolded_ncjt.support import devices
 from unfolded_ncjt.training import train
 
 from common import TINY_TRAINING, quick_only, random_model, sampled, shared, small
-from single_device import single_device
+from stand_in import single_device
 
 PROBLEMS = {
     "plain": lambda: small(),

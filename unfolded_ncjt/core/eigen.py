@@ -1,6 +1,6 @@
-"""Eigenvectors of many small Hermitian matrices, by a fixed number of Jacobi sweeps.
+"""Eigenvectors of many small Hermitian matrices, in a fixed number of operations.
 
-On CUDA, torch's `eigh` waits for the device. These sweeps never do, and take any batch size.
+On CUDA, torch's `eigh` waits for the device. These never do, and take any batch size.
 """
 
 import torch
@@ -9,11 +9,15 @@ from torch import Tensor
 from ..support.derivatives import is_followed
 from ..support.devices import factorised
 from ..support.tracing import constant
+from .linalg import add_identity, energy, gram, hermitian_part, real_diagonal, solve_positive
 from .precision import rounding
 
-LARGEST = 8
+LARGEST, LARGEST_ON_GPU = 8, 16
 """Above this size the rotations are too many, and torch's `eigh` takes over."""
+SQUARINGS = 22, 36
+"""In single and double precision, so many tell two eigenvalues apart that are not a `tie`."""
 SWEEPS = {2: (1, 1), 3: (3, 5), 4: (3, 5), 5: (4, 6), 6: (5, 7), 7: (5, 9), 8: (5, 9)}
+SWEEPS |= dict.fromkeys(range(LARGEST + 1, LARGEST_ON_GPU + 1), (8, 14))
 """By size, in single and in double precision.
 
 Double precision reaches rounding error. Single precision leaves angles below 1e-3, which misplace
@@ -32,19 +36,61 @@ def principal_axes(matrices: Tensor, may_wait: bool = False) -> tuple[Tensor, Te
     fixed = matrices.detach()
     if size == 1:
         return fixed.real[..., 0], torch.ones_like(fixed)
-    if size > LARGEST or (may_wait and fixed.is_cpu):
+    if (may_wait or size > LARGEST) if fixed.is_cpu else size > LARGEST_ON_GPU:
         # eigh raises on NaN, which has to reach the checks on the result instead.
         values, vectors = factorised(torch.linalg.eigh, torch.where(fixed.isfinite(), fixed, 0))
     else:
         values, vectors = _jacobi(fixed)
     values, order = values.sort(dim=-1, descending=True, stable=True)
     vectors = vectors.gather(-1, order[..., None, :].expand_as(vectors))
-    # The ramp breaks ties between entries of equal size the same way everywhere.
-    ramp = torch.linspace(1, 1 - 1e-3 * (size - 1), size, dtype=values.dtype, device=values.device)
-    largest = (vectors.real.hypot(vectors.imag) * ramp[:, None]).max(-2, keepdim=True).indices
     if is_followed(matrices):
         vectors = _to_first_order(values, vectors, matrices - fixed)
-    return values, vectors * vectors.gather(-2, largest).sgn().conj()
+    return values, _with_real_peaks(vectors)
+
+
+def strongest_axes(matrices: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The first `count` of the `principal_axes` of matrices ⪰ 0 of any size.
+
+    A GPU finds each as the limit of repeated squaring, and then projects it out. That is far less
+    work than rotating all the axes.
+    """
+    if matrices.is_cpu or count >= matrices.shape[-1]:
+        values, vectors = principal_axes(matrices, may_wait=True)
+        return values[..., :count], vectors[..., :count]
+    rest, found = matrices.detach(), []
+    for _ in range(count):
+        axis = _strongest_axis(rest)
+        found.append(((axis.mH @ rest @ axis).real[..., 0], axis))
+        others = add_identity(-gram(axis), 1.0)
+        rest = hermitian_part(others @ rest @ others)
+    values, vectors = (torch.cat(parts, -1) for parts in zip(*found, strict=True))
+    if is_followed(matrices):
+        change, limits = matrices - matrices.detach(), rounding(values)
+        # Each vector v also turns towards the rest, by (λ I − rest)⁻¹ of its change there.
+        outward = add_identity(-gram(vectors), 1.0) @ change @ vectors
+        shifts = values.clamp(min=0) + limits.tie * values[..., :1] + limits.tiny
+        turns = solve_positive(add_identity(-rest[..., None, :, :], shifts), outward.mT[..., None])
+        vectors = _to_first_order(values, vectors, change) + turns[..., 0].mT
+    return values, _with_real_peaks(vectors)
+
+
+def _strongest_axis(matrices: Tensor) -> Tensor:
+    """The first eigenvector [..., n, 1], to which each column of a high power is parallel."""
+    tiny = torch.finfo(matrices.dtype).tiny
+    for _ in range(SQUARINGS[1 if matrices.dtype == torch.complex128 else 0]):
+        scale = energy(matrices, (-2, -1)).clamp(min=tiny).rsqrt()
+        matrices = gram(matrices * scale[..., None, None])
+    longest = real_diagonal(matrices).argmax(-1)[..., None, None]
+    column = matrices.gather(-1, longest.expand_as(matrices[..., :1]))
+    return column * energy(column, -2).clamp(min=tiny).rsqrt()[..., None]
+
+
+def _with_real_peaks(vectors: Tensor) -> Tensor:
+    # The ramp breaks ties between entries of equal size the same way everywhere.
+    size, sizes = vectors.shape[-2], vectors.detach().real.hypot(vectors.detach().imag)
+    ramp = torch.linspace(1, 1 - 1e-3 * (size - 1), size, dtype=sizes.dtype, device=sizes.device)
+    largest = (sizes * ramp[:, None]).max(-2, keepdim=True).indices
+    return vectors * vectors.gather(-2, largest).sgn().conj()
 
 
 def _to_first_order(values: Tensor, vectors: Tensor, change: Tensor) -> Tensor:
@@ -75,7 +121,7 @@ def _jacobi(matrices: Tensor) -> tuple[Tensor, Tensor]:
     unturned, zero = identity[:2, :1].expand(-1, both.shape[2]), negligible.new_zeros(())
     tables = constant(ROUNDS[even], turned, torch.int64)
     rounds = [row.split([3 * even // 2, even, 2 * even, 6 * even]) for row in tables.unbind()]
-    for _ in range(SWEEPS[size][turned.dtype == torch.complex128]):
+    for _ in range(SWEEPS[size][1 if turned.dtype == torch.complex128 else 0]):
         for entries, other_rows, other_columns, places in rounds:
             chosen = both.flatten(0, 1).index_select(0, entries)
             (first, second, across), off = chosen.real.chunk(3), chosen[even:]
@@ -120,5 +166,5 @@ def _round(size: int, centre: int) -> list[int]:
 
 ROUNDS = {
     size: tuple(tuple(_round(size, centre)) for centre in range(size - 1))
-    for size in range(2, LARGEST + 1, 2)
+    for size in range(2, LARGEST_ON_GPU + 1, 2)
 }

@@ -44,7 +44,7 @@ def make_feasible(problem: Problem, precoders: Any) -> Tensor:
     """
     require_problem(problem)
     result = unchecked_feasible(
-        problem.as_batch(), checked_precoders("precoders", problem, precoders)
+        problem.as_batch(), checked_precoders("precoders", problem, precoders, may_wait=False)
     )
     return result if problem.batched else result[0]
 

@@ -86,7 +86,9 @@ class BeamProblem(NamedTuple):
         """The λ [B, T] of each transmitter, from the `multiplier` of each group."""
         return self.quadratic.network.links.to_transmitters(multiplier).maximum(self.least)
 
-    def solve(self, beams: Tensor, guess: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def solve(
+        self, beams: Tensor, guess: Tensor | None = None, may_wait: bool = True
+    ) -> tuple[Tensor, Tensor]:
         """The minimiser within each AP's own budget, and its multiplier.
 
         The search starts from `guess`, or else from the KKT estimate at the old `beams`.
@@ -95,7 +97,9 @@ class BeamProblem(NamedTuple):
             with torch.no_grad():
                 guess = kkt_multiplier(beams, self.quadratic, self.linear)
         links = self.quadratic.network.links
-        return constrained_beams(links, self.quadratic.dense(), self.linear, guess, self.least)
+        return constrained_beams(
+            links, self.quadratic.dense(), self.linear, guess, self.least, may_wait
+        )
 
 
 def beam_problem(network: Network, reception: Reception) -> tuple[BeamProblem, Receivers]:

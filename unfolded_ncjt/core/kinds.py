@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..support.derivatives import is_followed
-from ..support.tracing import is_traced
+from ..support.tracing import is_readable, is_traced
 from .antenna_limits import may_bind
 from .iterates import choose
 from .problem import Problem, binding, groups_of, samples_of, with_fields
@@ -17,7 +17,7 @@ def limited_networks(problem: Problem) -> Tensor | None:
     if problem.max_antenna_power is None:
         return None
     limited = may_bind(problem.max_antenna_power, problem.max_power, problem.ap_antennas)
-    any_limited = binding(problem) != "none" if is_traced(limited) else limited.any()
+    any_limited = limited.any() if is_readable(limited) else binding(problem) != "none"
     return limited if any_limited else None
 
 
@@ -36,7 +36,7 @@ def kinds_of(problem: Problem) -> list[Tensor] | None:
 
 def split(mask: Tensor | None) -> list[Tensor] | None:
     """The indices at which a `mask` [B] holds and at which it does not, if both exist."""
-    if mask is None or mask.all():
+    if mask is None or mask.all() or not mask.any():
         return None
     return [part.nonzero()[:, 0] for part in (mask, ~mask)]
 
@@ -45,16 +45,14 @@ def flat_rows(problem: Problem) -> Tensor | None:
     """The rows [B] of the networks whose samples are all equal, or None if there is none.
 
     Such a network is a narrowband one, unless a derivative is to tell its samples apart, or traced
-    code cannot look at them.
+    code cannot look at them. On a GPU, the mask may be empty for a part of a batch.
     """
     samples = samples_of(problem)
     if samples.total == 1 or is_followed(problem.channels) or is_traced(problem.channels):
         return None
-    channels = problem.channels.unflatten(0, (-1, samples.total))
-    flat = (channels[:, 0] == channels[:, -1]).flatten(1).all(1)
-    if flat.any():
-        flat = (channels == channels[:, :1]).flatten(1).all(1)
-    return flat.repeat_interleave(samples.total) if flat.any() else None
+    if not problem.channels.is_cpu:
+        return samples.are_equal(problem.channels) if problem._has_flat else None
+    return flat if (flat := samples.are_equal(problem.channels)).any() else None
 
 
 def by_kind(
@@ -65,9 +63,10 @@ def by_kind(
 ) -> Tensor:
     """`compute(problem, *inputs)`, for each of `kinds_of` by itself, or of the `kinds` given.
 
-    Traced code cannot split a batch. If that has both kinds, it runs all of it as each.
+    Traced code cannot split a batch, and a GPU would have to wait. If a batch has both kinds
+    there, all of it runs as each.
     """
-    if kinds is None and is_traced(problem.max_antenna_power, problem.max_power):
+    if kinds is None and not is_readable(problem.max_antenna_power, problem.max_power):
         found = compute(problem, *inputs)
         if binding(problem) != "some" or (limited := limited_networks(problem)) is None:
             return found

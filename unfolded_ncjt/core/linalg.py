@@ -11,11 +11,13 @@ from torch import Tensor
 from ..support.backward import with_backward
 from ..support.derivatives import is_followed
 from ..support.devices import factorised
-from ..support.tracing import is_traced
+from ..support.tracing import is_readable
 from .precision import rounding
 
 WELL_CONDITIONED = 4.0
 """One pass of Cholesky QR will do for n unit rows whose Gram matrix has tr G⁻¹ / n below this."""
+LARGEST_LU = 16
+"""On CUDA, torch hands the LU factors of larger matrices to MAGMA, and the host waits for that."""
 
 
 class Failures:
@@ -164,6 +166,24 @@ def solve_general(matrices: Tensor, right: Tensor) -> Tensor:
     return factorised(torch.linalg.solve_ex, matrices, right)[0]
 
 
+def solve_by_blocks(matrices: Tensor, right: Tensor, block: int) -> Tensor:
+    """`solve_general` for A = I + P G, where P is block diagonal, and both P and G are ⪰ 0.
+
+    On a GPU it eliminates a few blocks of `block` rows at a time. Each Schur complement has the
+    same form, so no pivot is needed from another block.
+    """
+    size = matrices.shape[-1]
+    parts = -(-size // max(LARGEST_LU // block * block, block))
+    if matrices.is_cpu or parts == 1:
+        return solve_general(matrices, right)
+    first = -(-size // block // parts) * block
+    top, bottom = torch.cat([matrices, right], -1).split([first, size - first], -2)
+    top = solve_general(top[..., :first], top[..., first:])
+    bottom = bottom[..., first:] - bottom[..., :first] @ top
+    rest = solve_by_blocks(bottom[..., : size - first], bottom[..., size - first :], block)
+    return torch.cat([top[..., size - first :] - top[..., : size - first] @ rest, rest], -2)
+
+
 def solve_positive(matrices: Tensor, right: Tensor, whitening: Tensor | None = None) -> Tensor:
     """A⁻¹B = Tᴴ(T B) for positive definite A with the batch axes of B. T is its `whitener`."""
     return _solve_positive(matrices, right, whitening)
@@ -228,7 +248,7 @@ def orthonormal_rows(rows: Tensor) -> Tensor:
     rows = rows * energy(rows, -1).clamp(min=torch.finfo(rows.dtype).tiny).rsqrt()[..., None]
     rows, whitening = _cholesky_qr(rows)
     will_do = energy(whitening, (-2, -1)) < WELL_CONDITIONED * rows.shape[-2]
-    if will_do.is_cpu and not is_traced(will_do) and torch.equal(will_do, torch.ones_like(will_do)):
+    if is_readable(will_do) and torch.equal(will_do, torch.ones_like(will_do)):
         return rows
     return torch.where(will_do[..., None, None], rows, _cholesky_qr(rows)[0])
 

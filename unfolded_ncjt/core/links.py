@@ -1,6 +1,7 @@
 """Where the serving links are kept, so that no work is spent on the others."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -31,6 +32,15 @@ def most_links(serving: Tensor) -> tuple[int, int]:
     return max(int(per_transmitter), 1), max(int(per_ue), 1)
 
 
+class TransmitterSizes(NamedTuple):
+    """How many transmitters a network has at most, their APs, and the `most_links` of theirs."""
+
+    total: int
+    places: int
+    per_transmitter: int
+    per_ue: int
+
+
 class Links:
     """The links in `serving` [B, T, K] between transmitters and UEs, stored in slots.
 
@@ -42,6 +52,7 @@ class Links:
     The transmitters of a group share a budget. `grouping` is the group of each [B, T], and the
     number G of groups. Without it, every AP is one transmitter and one group, so T = G = I.
     `samples` says which of the B rows are one network, and so share their budgets too.
+    `joined` has room for the transmitters that these APs form, where that is known beforehand.
     """
 
     def __init__(
@@ -51,7 +62,9 @@ class Links:
         per_ue: int,
         grouping: tuple[Tensor, int] | None = None,
         samples: Samples = NARROWBAND,
+        joined: TransmitterSizes | None = None,
     ) -> None:
+        self.joined = joined
         self.samples = samples
         self.serving = serving
         self.per_transmitter = per_transmitter

@@ -61,15 +61,18 @@ def estimated_multiplier(
 
 
 def constrained_beams(
-    links: Links, quadratic: Tensor, linear: Tensor, guess: Tensor, least: Tensor
+    links: Links, quadratic: Tensor, linear: Tensor, guess: Tensor, least: Tensor, may_wait: bool
 ) -> tuple[Tensor, Tensor]:
     """Minimise tr ZᴴQZ − 2 Re tr ZᴴB subject to ‖Z‖² ≤ 1, for each AP.
 
     Returns Z = (Q + λI)⁻¹B [B, K, L, R, N] and λ [B, I]. The search for λ carries no gradient.
     One more step from its root does: that step is zero, and its derivative is the implicit one.
+    On a GPU, the search ends early only if the caller `may_wait` to learn that it can.
     """
     stacked = columns(links.by_transmitter(linear))
-    beams, multiplier = _search(quadratic.detach(), stacked.detach(), guess.detach(), least)
+    is_fixed = is_traced(quadratic, linear) or not (may_wait or linear.is_cpu)
+    search = _fixed_search if is_fixed else _search
+    beams, multiplier = search(quadratic.detach(), stacked.detach(), guess.detach(), least)
     if is_followed(quadratic, linear):
         beams, multiplier, _ = _newton_pass(quadratic, stacked, multiplier, least)
     return links.by_ue(links_of(beams, links.per_transmitter)), multiplier
@@ -98,15 +101,19 @@ def _newton_pass(
     return beams - shift[..., None, None] * descent, following, last
 
 
+def _fixed_search(
+    quadratic: Tensor, linear: Tensor, guess: Tensor, least: Tensor
+) -> tuple[Tensor, Tensor]:
+    multiplier = torch.maximum(guess, least)
+    for _pass in range(TRACED_PASSES):
+        beams, multiplier, _ = _newton_pass(quadratic, linear, multiplier, least)
+    return beams, multiplier
+
+
 def _search(
     quadratic: Tensor, linear: Tensor, guess: Tensor, least: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Repeat `_newton_pass` on the APs that still need it, and on live streams only."""
-    if is_traced(quadratic, linear):
-        multiplier = torch.maximum(guess, least)
-        for _pass in range(TRACED_PASSES):
-            beams, multiplier, _ = _newton_pass(quadratic, linear, multiplier, least)
-        return beams, multiplier
     live = (linear != 0).any(-2).flatten(0, 1)
     width = max(1, int(live.sum(-1).max()))
     order = live.int().argsort(dim=-1, descending=True, stable=True)[:, :width]

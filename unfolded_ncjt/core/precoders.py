@@ -16,10 +16,14 @@ def precoder_shape(problem: Problem) -> tuple[int, ...]:
     return networks, *subbands, aps, ues, ap_antennas, ue_antennas
 
 
-def checked_precoders(name: str, problem: Problem, value: Any) -> Tensor:
-    """Return finite precoders [B, I, K, M, D], or [B, S, I, K, M, D] by subband, on its device."""
+def checked_precoders(name: str, problem: Problem, value: Any, may_wait: bool = True) -> Tensor:
+    """Return finite precoders [B, I, K, M, D], or [B, S, I, K, M, D] by subband, on its device.
+
+    Values on a GPU are looked at only if the caller `may_wait` for it.
+    """
     precoders = shaped_precoders(name, problem, value)
-    require_finite(name, precoders if problem.batched else precoders[0])
+    if may_wait or precoders.is_cpu:
+        require_finite(name, precoders if problem.batched else precoders[0])
     return precoders
 
 

@@ -18,14 +18,15 @@ from ..support.checks import (
 )
 from ..support.derivatives import is_followed
 from ..support.devices import lacks_double, moved, side_dtype
-from ..support.tracing import is_traced, require_when_run
+from ..support.tracing import is_readable, is_traced, require_when_run
 from .antenna_limits import Binding, binding_of, checked_antenna_limits
 from .channels import MAX_SNR, checked_channels, require_computable, total_energy
 from .groups import Groups, checked_groups
-from .links import Links, most_links
+from .links import Links, TransmitterSizes, most_links
 from .padding import antenna_counts, pad_links
 from .samples import Samples, checked_samples
 from .serving import serving_mask
+from .transmitters import Transmitters
 
 ESTIMATE_FIELDS = ("error_power", "true_channels")
 PER_NETWORK_FIELDS = (
@@ -95,8 +96,13 @@ class Problem:
     max_antenna_power: Tensor | None
     subband: int
     bound: str
+    _groups: Groups
+    _binding: Binding
     _lacks_batch_axis = False
     """torch.vmap takes the B axis from a problem with samples too, which leaves five axes."""
+    _transmitter_sizes: TransmitterSizes | None = None
+    _has_flat = False
+    """These two are found by `surveyed`, for a problem on a GPU."""
 
     def __init__(
         self,
@@ -140,13 +146,13 @@ class Problem:
                     self.channels, self.noise_power, self.max_power, self.error_power
                 )
         self._most_links = most_links(self.serving)
-        self.coherent, self._groups = checked_groups(coherent, self.shape[1], device)
-        limits = checked_antenna_limits(max_antenna_power, device, real)
-        self.max_antenna_power = (
-            None if limits is None else expand(self, "max_antenna_power", limits, "IM")
+        sharing = with_groups_and_limits(
+            self, coherent=coherent, max_antenna_power=max_antenna_power
         )
-        self._binding = binding_of(self.max_antenna_power, self.max_power, self.ap_antennas)
+        vars(self).update(vars(sharing))
         self.true_channels = None if true_channels is None else self._checked_truth(true_channels)
+        if not self.channels.is_cpu:
+            vars(self).update(vars(surveyed(self)))
 
     @classmethod
     def from_links(
@@ -230,17 +236,18 @@ class Problem:
             raise InputError(
                 f"{place} has no double precision; use problem.to({str(place)!r}, torch.complex64)"
             )
-        result = self._map(lambda x: moved(x, place, kind), ["channels", "true_channels"])
+        result = self if place == self.channels.device else surveyed(self, place.type != "cpu")
+        result = result._map(lambda x: moved(x, place, kind), ["channels", "true_channels"])
         result = result._map(
             lambda x: x.to(place), ["serving", "ap_antennas", "ue_antennas", "coherent"]
         )
+        groups = self._groups._replace(of_aps=self._groups.of_aps.to(place))
         real, given = (
             side_dtype(result.channels),
             {name: getattr(self, name) for name in REAL_FIELDS},
         )
-        return with_fields(
-            result, **{n: narrowed(n, x, place, real) for n, x in given.items() if x is not None}
-        )
+        reals = {n: narrowed(n, x, place, real) for n, x in given.items() if x is not None}
+        return with_fields(result, **reals, _groups=groups)
 
     def replace(self, **changes: Any) -> "Problem":
         """A problem with some constructor arguments changed."""
@@ -286,9 +293,12 @@ class Problem:
             part = part._map(lambda field: field.unsqueeze(0))
         if len(part) == 0:
             raise InputError(f"the index {index!r} selects no network")
-        if not part.serving.is_cpu or is_traced(part.serving):  # the whole batch's count will do
-            return part
-        return with_fields(part, _most_links=most_links(part.serving))
+        if is_readable(part.serving):
+            return with_fields(
+                part, _most_links=most_links(part.serving), _binding=_binding_now(part)
+            )
+        part = with_sizes_of(self, part)  # the whole batch's will do, and nothing waits for them
+        return with_fields(part, _binding=_binding_now(part)) if part._binding == "some" else part
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{axis}={size}" for axis, size in zip("BIKNM", self.shape, strict=True))
@@ -333,6 +343,21 @@ def with_fields(problem: Problem, **fields: Any) -> Problem:
     return changed
 
 
+def with_groups_and_limits(problem: Problem, **changes: Any) -> Problem:
+    """`replace` for `coherent` and `max_antenna_power`, which checks no other argument again."""
+    fields: dict[str, Any] = {}
+    device = problem.weights.device
+    if "coherent" in changes:
+        found = checked_groups(changes["coherent"], problem.shape[1], device)
+        fields["coherent"], fields["_groups"] = found
+    if "max_antenna_power" in changes:
+        limits = checked_antenna_limits(changes["max_antenna_power"], device, problem.weights.dtype)
+        limits = None if limits is None else expand(problem, "max_antenna_power", limits, "IM")
+        fields["max_antenna_power"] = limits
+        fields["_binding"] = binding_of(limits, problem.max_power, problem.ap_antennas)
+    return with_fields(problem, **fields)
+
+
 def has_sample_axis(problem: Problem) -> bool:
     """Whether its channels have an axis F."""
     return problem.channels.ndim == 6 or problem._lacks_batch_axis
@@ -340,7 +365,46 @@ def has_sample_axis(problem: Problem) -> bool:
 
 def binding(problem: Problem) -> Binding:
     """In how many networks an antenna's limit may bind, as found when the problem was made."""
-    return "none" if problem.max_antenna_power is None else problem._binding
+    if problem.max_antenna_power is None:
+        return "none"
+    changed = _is_changed(problem.max_antenna_power) or _is_changed(problem.max_power)
+    return _binding_now(problem) if changed else problem._binding
+
+
+def _binding_now(problem: Problem) -> Binding:
+    return binding_of(problem.max_antenna_power, problem.max_power, problem.ap_antennas)
+
+
+def _is_changed(values: Tensor) -> bool:
+    """Whether it has been written to in place, so that what was read of it may no longer hold."""
+    return not is_traced(values) and not values.is_inference() and values._version > 0
+
+
+def surveyed(problem: Problem, for_gpu: bool = True) -> Problem:
+    """The problem, with all that decides the sizes and the path of a run read from its tensors.
+
+    That is done once, as it comes to a GPU, so that no later call has to wait for the device.
+    """
+    if is_traced(problem.channels, problem.serving):
+        return problem
+    problem = with_sizes_of(problem, problem)
+    samples, sizes, has_flat = problem._samples, None, False
+    if for_gpu and (problem._groups.mode != "ncjt" or problem.max_antenna_power is not None):
+        links = Links(problem.as_batch().serving, *problem._most_links)
+        sizes = Transmitters.of(links, problem._groups).sizes
+    if for_gpu and samples.total > 1:
+        has_flat = bool(samples.are_equal(problem.channels.flatten(0, -5)).any())
+    return with_fields(problem, _transmitter_sizes=sizes, _has_flat=has_flat)
+
+
+def with_sizes_of(source: Problem, problem: Problem) -> Problem:
+    """Give a `problem` whose tensors are copied from the `source` what is known of those."""
+    return with_fields(
+        problem,
+        _most_links=link_counts(source),
+        _binding=binding(source),
+        _transmitter_sizes=None if _is_changed(source.serving) else source._transmitter_sizes,
+    )
 
 
 def has_error(problem: Problem) -> bool:
@@ -374,10 +438,7 @@ def samples_of(problem: Problem) -> Samples:
 
 def groups_of(problem: Problem) -> Groups:
     """The problem's coherent groups."""
-    groups = problem._groups
-    if groups.of_aps is problem.coherent or groups.of_aps.device == problem.coherent.device:
-        return groups
-    return groups._replace(of_aps=groups.of_aps.to(problem.coherent.device))
+    return problem._groups
 
 
 def in_mode(problem: Problem, mode: str | None) -> Problem:
@@ -388,7 +449,7 @@ def in_mode(problem: Problem, mode: str | None) -> Problem:
     groups = own.in_mode(mode)
     if groups.total == own.total:
         return problem
-    return with_fields(problem, coherent=groups.of_aps, _groups=groups)
+    return with_fields(problem, coherent=groups.of_aps, _groups=groups, _transmitter_sizes=None)
 
 
 def expand(problem: Problem, name: str, values: Tensor, axes: str) -> Tensor:
@@ -418,13 +479,14 @@ def link_counts(problem: Problem) -> tuple[int, int]:
     serving = problem.serving
     if is_traced(serving):
         return serving.shape[-1], problem._most_links[1]
-    changed_in_place = not serving.is_inference() and serving._version > 0
-    return most_links(serving) if changed_in_place else problem._most_links
+    return most_links(serving) if _is_changed(serving) else problem._most_links
 
 
 def serving_links(problem: Problem) -> Links:
     """The links of a problem that has a B axis."""
-    links = Links(problem.serving, *link_counts(problem), samples=problem._samples)
+    is_known = not (is_traced(problem.serving) or _is_changed(problem.serving))
+    joined = problem._transmitter_sizes if is_known else None
+    links = Links(problem.serving, *link_counts(problem), samples=problem._samples, joined=joined)
     # torch.compile cannot see that a mask was changed in place.
     require_when_run(
         lambda: (problem.serving.sum(-2) <= links.per_ue).all(),

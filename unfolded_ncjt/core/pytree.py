@@ -16,7 +16,15 @@ from ..support.tracing import is_traced
 from .antenna_limits import Binding, binding_of
 from .groups import Groups
 from .links import most_links
-from .problem import PER_NETWORK_FIELDS, Problem, binding, has_sample_axis, link_counts, with_fields
+from .problem import (
+    PER_NETWORK_FIELDS,
+    Problem,
+    binding,
+    has_sample_axis,
+    link_counts,
+    surveyed,
+    with_fields,
+)
 from .samples import Samples
 
 
@@ -78,7 +86,7 @@ def unflatten(leaves: Any, structure: Structure) -> Problem:
     samples = channels.shape[-5] if structure.has_samples else 1
     counts = len(structure.ue_antennas), structure.cluster_size
     budgets = fields["max_antenna_power"], fields["max_power"]
-    return with_fields(
+    problem = with_fields(
         empty,
         **fields,
         ap_antennas=ap_antennas,
@@ -94,6 +102,7 @@ def unflatten(leaves: Any, structure: Structure) -> Problem:
         _has_error=structure.has_error or (not is_traced(error) and bool(error.any())),
         _binding=structure.binding if is_traced(*budgets) else binding_of(*budgets, ap_antennas),
     )
+    return problem if channels.is_cpu else surveyed(problem)
 
 
 def _flatten_with_names(problem: Problem) -> tuple[list[tuple[Any, Tensor]], Structure]:

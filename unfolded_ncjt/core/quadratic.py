@@ -10,7 +10,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .linalg import add_diagonal, add_identity, inner, product, solve_general, solve_positive, trace
+from .linalg import (
+    add_diagonal,
+    add_identity,
+    inner,
+    product,
+    solve_by_blocks,
+    solve_positive,
+    trace,
+)
 from .network import Network
 
 
@@ -106,7 +114,7 @@ class Quadratic(NamedTuple):
         identity = torch.eye(ues * antennas, dtype=served.dtype, device=served.device)
         own_rows = identity.view(ues, 1, antennas, -1).mT.expand(batch, -1, slots, -1, -1)
         found = links.at_transmitters(
-            lambda right: spread @ solve_general(systems, right), own_rows
+            lambda right: spread @ solve_by_blocks(systems, right, antennas), own_rows
         )
         return found * links.used[..., None, None]
 

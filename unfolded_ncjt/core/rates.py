@@ -1,6 +1,7 @@
 """Scoring anyone's precoders."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -24,13 +25,15 @@ from .problem import (
     in_mode,
     require_problem,
     samples_of,
-    serving_links,
     with_fields,
 )
 from .receivers import RECEIVERS, decoupled, linear_rates
 from .reception import Reception, propagate, reception_of
 from .rows import by_network, in_rows, to_rows
-from .transmitters import Transmitters
+from .transmitters import Transmitters, room_for_all
+
+Assumed = Callable[[Problem], Links] | None
+"""The links that may send, taken for precoders on a GPU. With None, the host waits to read them."""
 
 
 @in_full_precision
@@ -60,6 +63,8 @@ def rates(
     :math:`S_k` is its mean over the samples, and :math:`N_k` is the mean of all else that arrives,
     including the deviation of the UE's own streams from :math:`S_k`.
 
+    On a GPU it reads nothing back. So precoders that are not finite give NaN there, and no error.
+
     Args:
         problem: the networks.
         precoders: [B, I, K, M, D], for any number D of columns, or [B, S, I, K, M, D] for the S
@@ -78,16 +83,17 @@ def rates(
     """
     require_problem(problem)
     require_choice("receiver", receiver, RECEIVERS)
-    given = checked_precoders("precoders", problem, precoders)
+    given = checked_precoders("precoders", problem, precoders, may_wait=False)
     batch, dtype = in_mode(problem.as_batch(), mode), dtype_of(precision)
     if dtype == torch.complex128 and lacks_double(given.device):
         batch, given = batch.to("cpu"), given.cpu()
     parts = [
-        unchecked_rates(part, precoders, dtype, receiver)
+        unchecked_rates(part, precoders, dtype, receiver, every_link)
         for part, precoders in _chunks(batch, given)
     ]
     result = moved(torch.cat(parts), problem.channels.device, problem.channels.real.dtype)
-    require_no_overflow(result)
+    if given.is_cpu:
+        require_no_overflow(result)
     return result if problem.batched else result[0]
 
 
@@ -95,7 +101,10 @@ def _chunks(problem: Problem, precoders: Tensor) -> list[tuple[Problem, Tensor]]
     """Cut a batch into parts that fit in memory. Traced code keeps it whole."""
     if is_traced(problem.channels, precoders):
         return [(problem, precoders)]
-    sending = sending_links(problem, to_rows(problem, precoders.detach().flatten(-2).any(-1)))
+    if precoders.is_cpu:
+        sending = sending_links(problem, to_rows(problem, precoders.detach().flatten(-2).any(-1)))
+    else:
+        sending = every_link(problem)
     bytes_each = network_bytes(with_fields(problem, max_antenna_power=None), sending)
     require_memory("scoring this problem", bytes_each, precoders.device)
     runs = chunks(len(problem), bytes_each, precoders.device)
@@ -109,51 +118,58 @@ def unchecked_rates(
     precoders: Tensor,
     dtype: torch.dtype = torch.complex128,
     receiver: str = "sic",
+    assumed: Assumed = None,
 ) -> Tensor:
     """`rates`, for arguments that are known to be good and have a B axis."""
-    reception, _ = _received(in_rows(problem), to_rows(problem, precoders), dtype)
+    reception, _ = _received(in_rows(problem), to_rows(problem, precoders), dtype, assumed)
     nats = reception.rates() if receiver == "sic" else linear_rates(reception)
     return by_network(problem, nats) * BITS_PER_NAT
 
 
-def for_linear_receivers(problem: Problem, precoders: Tensor) -> Tensor:
+def for_linear_receivers(problem: Problem, precoders: Tensor, assumed: Assumed = None) -> Tensor:
     """Coherent precoders with their streams `decoupled`. Any others are returned as they are."""
     if groups_of(problem).mode == "ncjt" or precoders.shape[-1] == 1:
         return precoders
     dtype = torch.complex128 if problem.weights.dtype == torch.float64 else torch.complex64
-    reception, slots = _received(problem, precoders, dtype, only_sending=True)
+    reception, slots = _received(problem, precoders, dtype, assumed, only_sending=True)
     beams = slots.pack(precoders).to(dtype)
     headroom = 1 - rounding(precoders).headroom
     return (slots.unpack(decoupled(reception, beams)) * headroom).to(precoders.dtype)
 
 
 def _received(
-    problem: Problem, precoders: Tensor, dtype: torch.dtype, only_sending: bool = False
+    problem: Problem,
+    precoders: Tensor,
+    dtype: torch.dtype,
+    assumed: Assumed,
+    only_sending: bool = False,
 ) -> tuple[Reception, Links | Transmitters]:
     """What the UEs receive of precoders [B, I, K, M, D], and the slots that the streams are in."""
     channels = scaled_channels(problem.channels, problem.noise_power.rsqrt()[:, None], dtype)
     groups, error = groups_of(problem), None
     if has_error(problem):
         error = (problem.error_power / problem.noise_power[:, None]).to(channels.real.dtype)
-    slots: Links | Transmitters
-    most = None
-    if not is_traced(precoders):
+    if is_traced(precoders) or (assumed is not None and not precoders.is_cpu):
+        links = (assumed or every_link)(problem)
+    else:
         links = sending_links(problem, precoders.detach().flatten(3).any(3))
-    elif only_sending:
-        links = serving_links(problem)
-    else:  # any link may send, so each group is one transmitter
-        every_link = torch.ones_like(precoders[..., 0, 0], dtype=torch.bool)
-        links, most = Links.of(every_link, samples_of(problem)), groups.total
-    slots = links
-    if groups.mode != "ncjt":
         # A silent AP can add to its group's signal to first order.
-        if is_followed(precoders) and not only_sending:
+        if groups.mode != "ncjt" and is_followed(precoders) and not only_sending:
             links = Links.of(groups.at_aps(groups.any(links.serving)), links.samples)
-        slots = Transmitters.of(links, groups, most)
+    slots: Links | Transmitters = links
+    if groups.mode != "ncjt":
+        slots = Transmitters.of(links, groups)
         if error is not None:
             error = slots.gather(error[..., None].expand(-1, -1, -1, channels.shape[4]))
         channels, links = slots.gather(channels), slots.links
     return reception_of(propagate(channels, links, slots.pack(precoders).to(dtype), error)), slots
+
+
+def every_link(problem: Problem) -> Links:
+    """All the links of a problem with a B axis, whether or not they serve."""
+    _, aps, ues, _, _ = problem.shape
+    mask, joined = torch.ones_like(problem.serving), room_for_all(groups_of(problem), ues)
+    return Links(mask, ues, aps, samples=samples_of(problem), joined=joined)
 
 
 def sending_links(problem: Problem, sending: Tensor) -> Links:

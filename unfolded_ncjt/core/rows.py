@@ -7,14 +7,15 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from .kinds import by_kind
+from .iterates import choose
+from .kinds import by_kind, flat_rows, split
 from .problem import (
     PER_NETWORK_FIELDS,
     Problem,
     has_sample_axis,
-    link_counts,
     samples_of,
     with_fields,
+    with_sizes_of,
 )
 from .samples import NARROWBAND
 
@@ -30,7 +31,7 @@ def in_rows(problem: Problem) -> Problem:
         for name, values in fields.items()
         if values is not None
     }
-    return with_fields(problem, **rows, _most_links=link_counts(problem))
+    return with_sizes_of(problem, with_fields(problem, **rows))
 
 
 def repeated(problem: Problem, values: Tensor) -> Tensor:
@@ -60,6 +61,17 @@ def on_rows(problem: Problem, compute: Callable[..., Tensor], *precoders: Tensor
     given = [to_rows(problem, each) for each in precoders]
     result = by_subband(problem, by_kind(in_rows(problem), compute, *given))
     return result if problem.batched else result[0]
+
+
+def by_flatness(rows: Problem, compute: Callable[[Problem], Tensor]) -> Tensor:
+    """`compute(rows)`, where each of the `flat_rows` is a network of its own."""
+    if (flat := flat_rows(rows)) is None:
+        return compute(rows)
+    if not flat.is_cpu:
+        return choose(flat, compute(separately(rows)), compute(rows))
+    if (kinds := split(flat)) is None:
+        return compute(separately(rows))
+    return by_kind(rows, lambda part: by_flatness(part, compute), kinds=kinds)
 
 
 def separately(rows: Problem) -> Problem:

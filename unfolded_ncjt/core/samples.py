@@ -78,6 +78,14 @@ class Samples(NamedTuple):
             return values
         return values.unflatten(0, (-1, self.total)).amax(1).repeat_interleave(self.total, 0)
 
+    def are_equal(self, values: Tensor) -> Tensor:
+        """Whether each row [B·F] is of a network whose rows all have the same `values`."""
+        values = values.unflatten(0, (-1, self.total))
+        equal = (values[:, 0] == values[:, -1]).flatten(1).all(1)
+        if not equal.is_cpu or equal.any():
+            equal = (values == values[:, :1]).flatten(1).all(1)
+        return equal.repeat_interleave(self.total)
+
     def subband_means(self, values: Tensor) -> Tensor:
         """[B·F, ...] → [B·subbands, ...]."""
         if self.subband == 1:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .eigen import principal_axes
+from .eigen import principal_axes, strongest_axes
 from .linalg import (
     columns,
     energy,
@@ -26,9 +26,9 @@ DEEPEST_BACKOFF_DB = 35
 """An AP that is backed off this far can still return to full power within a few iterations."""
 
 
-def link_modes(grams: Tensor, may_wait: bool = False) -> Tensor:
-    """From FFᴴ, the left singular vectors [..., N, N], strongest first; zero beyond the rank."""
-    gains, vectors = principal_axes(grams, may_wait)
+def link_modes(grams: Tensor, count: int | None = None) -> Tensor:
+    """From FFᴴ, all N or `count` left singular vectors, strongest first; zero beyond the rank."""
+    gains, vectors = principal_axes(grams) if count is None else strongest_axes(grams, count)
     return vectors * (gains > rounding(gains).rank_tolerance * gains[..., :1])[..., None, :]
 
 
@@ -51,8 +51,8 @@ def eigenmodes(network: Network) -> tuple[Tensor, Tensor]:
 def stacked_modes(stacked: Tensor, count: int) -> Tensor:
     """The `count` strongest right singular vectors [..., R, count], times their singular values."""
     if stacked.shape[-2] <= max(stacked.shape[-1], count):
-        return stacked.mH @ link_modes(gram(stacked), may_wait=True)[..., :count]
-    modes = link_modes(gram(stacked.mH), may_wait=True)[..., :count]
+        return stacked.mH @ link_modes(gram(stacked), count)
+    modes = link_modes(gram(stacked.mH), count)
     modes = modes * safe_sqrt(stream_powers(stacked @ modes))[..., None, :]
     return torch.nn.functional.pad(modes, (0, count - modes.shape[-1]))
 

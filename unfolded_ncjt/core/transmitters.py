@@ -12,7 +12,7 @@ from torch import Tensor
 from ..support.tracing import is_traced
 from .groups import Groups
 from .indexing import rows_added, rows_at
-from .links import Links, masked, most_links
+from .links import Links, TransmitterSizes, masked, most_links
 
 CODE_PRIME = 2**31 - 1
 CODE_SEEDS = (1_103_515_245, 1_664_525, 22_695_477)
@@ -32,11 +32,8 @@ class Transmitters(NamedTuple):
     aps: int
 
     @classmethod
-    def of(cls, of_aps: Links, groups: Groups, most: int | None = None) -> "Transmitters":
-        """Find the transmitters of the links `of_aps`. It reads their sizes from the device.
-
-        Traced code leaves room for any links of that cluster size, or for `most` transmitters.
-        """
+    def of(cls, of_aps: Links, groups: Groups) -> "Transmitters":
+        """Find the transmitters of the links `of_aps`. It reads their sizes, unless known."""
         serving = of_aps.serving
         batch, aps, ues = serving.shape
         # Equal sets of APs are recognised by the sum of their random codes.
@@ -45,15 +42,10 @@ class Transmitters(NamedTuple):
         is_new = ordered != torch.nn.functional.pad(ordered, (1, 0))[..., :-1]
         numbers = is_new.flatten(1).cumsum(1).view_as(keys) - 1
         sizes = groups.sum(serving.long())
-        per_ue = min(groups.total, of_aps.per_ue)
-        if is_traced(serving):
-            subsets = sum([min(2**size - 1, ues) for size in groups.sizes])
-            count, places = (
-                most or min(subsets, ues * per_ue),
-                min(max(groups.sizes), of_aps.per_ue),
-            )
-        else:
-            count, places = (max(int(x.max()), 1) for x in (numbers + 1, sizes))
+        known = of_aps.joined
+        if known is None and is_traced(serving):
+            known = room_for_any(groups, ues, of_aps.per_ue)
+        count, places = known[:2] if known else [max(int(x.max()), 1) for x in (numbers + 1, sizes)]
         of_pairs = torch.where(keys > 0, numbers.scatter(2, order, numbers), count)
         served = serving.new_zeros(batch, count + 1, ues).scatter(1, of_pairs, True)[:, :count]
 
@@ -68,8 +60,14 @@ class Transmitters(NamedTuple):
         # Spare transmitters count to the last group, which keeps the order.
         group = torch.nn.functional.pad(groups.of_aps, (0, 1), value=groups.total - 1)
         grouping = group[members[..., 0]], groups.total
-        counts = (ues, per_ue) if is_traced(serving) else most_links(served)
+        counts = known[2:] if known else most_links(served)
         return cls(members, Links(served.contiguous(), *counts, grouping, of_aps.samples), aps)
+
+    @property
+    def sizes(self) -> TransmitterSizes:
+        """The room that they take."""
+        _, total, places = self.members.shape
+        return TransmitterSizes(total, places, self.links.per_transmitter, self.links.per_ue)
 
     def take(self, index: Tensor) -> "Transmitters":
         """Those of the networks at `index`."""
@@ -109,6 +107,19 @@ class Transmitters(NamedTuple):
         networks, ues = (torch.arange(size, device=aps.device) for size in aps.shape[:2])
         rows = networks.view(-1, 1, 1, 1) * self.aps + aps * used
         return rows * len(ues) + ues.view(-1, 1, 1), used
+
+
+def room_for_any(groups: Groups, ues: int, cluster_size: int) -> TransmitterSizes:
+    """The sizes that will do for any serving sets of up to `cluster_size` APs."""
+    per_ue = min(groups.total, cluster_size)
+    subsets = sum([min(2**size - 1, ues) for size in groups.sizes])
+    places = min(max(groups.sizes), cluster_size)
+    return TransmitterSizes(min(subsets, ues * per_ue), places, ues, per_ue)
+
+
+def room_for_all(groups: Groups, ues: int) -> TransmitterSizes:
+    """The sizes where every AP serves every UE, so that each group is one transmitter."""
+    return TransmitterSizes(groups.total, max(groups.sizes), ues, groups.total)
 
 
 def _codes(aps: int, device: torch.device) -> Tensor:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+CPU = torch.device("cpu")
 WITHOUT_DOUBLE = ("mps",)
 """They also lack the factorisations of complex matrices, or get them wrong without an error."""
 
@@ -33,6 +34,13 @@ def moved(values: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     if lacks_double(values.device):
         return values.to(device).to(dtype)
     return values.to(dtype).to(device)
+
+
+def sent(values: Tensor, device: torch.device) -> Tensor:
+    """Copy a CPU tensor to the `device`, without waiting for the work that is queued there."""
+    if device.type == "cuda":
+        values = values.contiguous().pin_memory()
+    return values.to(device, non_blocking=True)
 
 
 def factorised(function: Callable[..., Any], *matrices: Tensor, **options: Any) -> Any:

@@ -25,6 +25,11 @@ def is_traced(*tensors: Tensor | None) -> bool:
     return False
 
 
+def is_readable(*tensors: Tensor | None) -> bool:
+    """Whether a branch or a size may read the tensors for free: not traced, and not on a GPU."""
+    return not is_traced(*tensors) and all(x is None or x.is_cpu for x in tensors)
+
+
 def wrappings(tensor: Tensor | None) -> Iterator[Tensor]:
     """The tensor as each transform of torch.func sees it, from the innermost to none at all."""
     while tensor is not None:

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from ..support.atomic import PathLike, replacing
 from ..support.checks import InputError, require_choice, require_finite
+from ..support.devices import CPU
 from ..support.formats import require_readable_version
 from ..support.settings import standard_settings
 from ..support.torch_files import load_weights_only
@@ -223,23 +224,23 @@ def _misfit(module: nn.Module, weights: Any) -> str | None:
     return None
 
 
-def frozen_model(checkpoint: PathLike) -> UnfoldedModel:
-    """A model for inference, shared between calls until its file changes."""
+def frozen_model(checkpoint: PathLike, device: torch.device = CPU) -> UnfoldedModel:
+    """A model for inference on a `device`, shared between calls until its file changes."""
     if isinstance(checkpoint, str) and checkpoint in SHIPPED:
-        return _load_frozen(checkpoint)
+        return _load_frozen(checkpoint, device)
     path = locate(checkpoint)
     try:
         status = path.stat()
     except OSError:
         return load_model(path)
-    return _load_frozen(path.absolute(), status.st_ino, status.st_mtime_ns, status.st_size)
+    return _load_frozen(path.absolute(), device, status.st_ino, status.st_mtime_ns, status.st_size)
 
 
-@functools.lru_cache(maxsize=8)
-def _load_frozen(path: PathLike, *identity: int) -> UnfoldedModel:
+@functools.lru_cache(maxsize=16)
+def _load_frozen(path: PathLike, device: torch.device, *identity: int) -> UnfoldedModel:
     # Tensors made in inference mode could not serve a later call that needs gradients.
     with torch.inference_mode(False):
-        model = load_model(path).requires_grad_(False)
+        model = load_model(path).requires_grad_(False).to(device)
     _frozen.add(model)
     return model
 

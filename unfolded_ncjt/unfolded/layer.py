@@ -150,7 +150,7 @@ class Layer(nn.Module):
         receivers = mmse_receivers(reception, weighted.weights)
         if self.exact and network.has_own_budgets:
             problem = BeamProblem.of(network, receivers.prices, receivers.targets)
-            updated, multiplier = problem.solve(beams)
+            updated, multiplier = problem.solve(beams, may_wait=False)
         elif self.exact:
             problem = BeamProblem.of(weighted, receivers.prices, receivers.targets)
             no_stride = torch.zeros_like(weights)

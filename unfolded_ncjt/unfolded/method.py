@@ -20,7 +20,7 @@ from ..solvers.loop import SolverState
 from ..solvers.method import ChunkSolution, NetworkOptions, WithObjective, checked_start, joining
 from ..support.atomic import PathLike
 from ..support.checks import InputError, require_choice, require_count
-from ..support.devices import lacks_double
+from ..support.devices import CPU, lacks_double
 from .auto_depth import AUTO, Effort, at_auto_depth, search_effort
 from .checkpoints import frozen_model
 from .combs import comb_count
@@ -64,9 +64,13 @@ class Unfolded(WithObjective):
     @cached_property
     def model(self) -> UnfoldedModel:
         """The model that `checkpoint` names."""
+        return self.model_for(CPU)
+
+    def model_for(self, device: torch.device) -> UnfoldedModel:
+        """The same for a problem on a `device`. A model from a file is kept there."""
         given = "fair" if self._runs_fair_model else self.checkpoint
         if not isinstance(given, UnfoldedModel):
-            return frozen_model(given)
+            return frozen_model(given, device)
         weight = next(given.parameters(), None)
         # `solve` has moved a problem from such a device to the CPU.
         on_cpu = weight is not None and lacks_double(weight.device)
@@ -117,13 +121,14 @@ class Unfolded(WithObjective):
         return problem.channels.nbytes // len(problem)
 
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
-        backend = self.path(problem, given)
-        if given.start is None and flat_rows(problem) is not None:
+        backend, device = self.path(problem, given), problem.channels.device
+        model = self.model if device == CPU else self.model_for(device)
+        if given.start is None and (flat := flat_rows(problem)) is not None and flat.all():
             problem = separately(problem)
 
         def attempt(rows: Tensor | None, effort: Effort) -> ChunkSolution:
             plan = schedule_of(self.model, *effort)
-            run = ModelRun(self.model, plan, self.goal, self.precision, measures=rows is None)
+            run = ModelRun(model, plan, self.goal, self.precision, measures=rows is None)
             if rows is None:
                 return run.solve(problem, given, backend)
             return run.solve(problem[rows], NetworkOptions(), backend)
@@ -131,7 +136,7 @@ class Unfolded(WithObjective):
         if self.layers == AUTO:
             outcome = at_auto_depth(problem, self.goal, len(self.model.layers), attempt)
         else:
-            run = ModelRun(self.model, self.plan, self.goal, self.precision)
+            run = ModelRun(model, self.plan, self.goal, self.precision)
             outcome = run.solve(problem, given, backend)
         if self.refine == 0:
             return outcome

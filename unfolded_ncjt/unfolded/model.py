@@ -8,22 +8,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..core.kinds import by_kind, flat_rows, split
 from ..core.layer_constants import MAX_STARTS, MAX_WIDTH
 from ..core.linalg import counting_failures
 from ..core.network import Network, Reduction, reduce
 from ..core.objectives import Objective
 from ..core.precision import dtype_of, warn_of_failures
-from ..core.problem import Problem, require_problem
+from ..core.problem import Problem, require_problem, serving_links
 from ..core.rates import for_linear_receivers
-from ..core.rows import on_rows, separately
+from ..core.rows import by_flatness, on_rows
 from ..solvers.fairness import without_unreachable
 from ..solvers.method import ChunkSolution
 from ..support.checks import InputError, few_values, require_choice, require_count, require_flag
 from ..support.devices import lacks_double
 from ..support.memory import keep_freed_memory
 from ..support.settings import in_full_precision
-from ..support.tracing import is_traced
+from ..support.tracing import is_readable, is_traced
 from .auto_depth import AUTO, Effort, at_auto_depth
 from .combs import by_comb, comb_count
 from .controller import Controller, GraphController
@@ -203,13 +202,10 @@ def _of_rows(
     rows: Problem,
 ) -> Tensor:
     """`forward`, on a problem in rows."""
-    if (kinds := split(flat := flat_rows(rows))) is not None:
-        of_kind = functools.partial(_of_rows, model, precision, goal, layers, starts)
-        return by_kind(rows, of_kind, kinds=kinds)
-    rows = rows if flat is None else separately(rows)
     if isinstance(layers, str):
-        return _at_auto_depth(model, precision, goal, rows)
-    return _by_plan(model, precision, goal, schedule_of(model, layers, starts), rows)
+        return by_flatness(rows, functools.partial(_at_auto_depth, model, precision, goal))
+    plan = schedule_of(model, layers, starts)
+    return by_flatness(rows, functools.partial(_by_plan, model, precision, goal, plan))
 
 
 def _at_auto_depth(model: UnfoldedModel, precision: str, goal: Objective, rows: Problem) -> Tensor:
@@ -236,11 +232,11 @@ def _of_combs(
     network, reduction = reduce_for_objective(rows, precision, goal)
     with counting_failures() as failures:
         beams = unroll(model, network, plan)
-    if beams.is_cpu and not is_traced(beams):  # elsewhere, the count would wait for the device
+    if is_readable(beams):  # elsewhere, the count would wait for the device
         count = few_values(torch.as_tensor(failures.count, device="cpu"))
         warn_of_failures(sum(count or ()))
     lifted = reduction.lift(beams + zero_of_parameters(model))
-    return (for_linear_receivers(rows, lifted.to(rows.channels.dtype)),)
+    return (for_linear_receivers(rows, lifted.to(rows.channels.dtype), serving_links),)
 
 
 def zero_of_parameters(model: UnfoldedModel) -> Tensor | float:

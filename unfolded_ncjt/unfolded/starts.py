@@ -41,6 +41,9 @@ def initial_start_table() -> Tensor:
     return torch.stack([*depths, angles.cos(), angles.sin()], 1)
 
 
+INITIAL_STARTS = tuple(map(tuple, initial_start_table().tolist()))
+
+
 def start_rows(table: Tensor, numbers: Tensor) -> Tensor:
     """The rows [B, 4] of the starts with these `numbers`. Start 0 is plain, with a row of zeros."""
     return taken(table, (numbers - 1) % START_KINDS) * (numbers > 0)[:, None]

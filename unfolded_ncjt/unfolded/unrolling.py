@@ -14,9 +14,10 @@ from ..core.network import Network
 from ..core.objectives import Objective
 from ..core.repricing import repriced, with_prices, without_prices
 from ..core.updates import with_updated_multipliers
+from ..support.tracing import constant
 from .layer import Iterate, State
 from .schedule import Schedule
-from .starts import initial_start_table, reactivated, start_rows, varied
+from .starts import INITIAL_STARTS, reactivated, start_rows, varied
 
 Callback = Callable[[State, Tensor], None]
 """It is called with each state, and with the best score [B] that each network has so far."""
@@ -61,7 +62,8 @@ class Candidates(NamedTuple):
                 network.take(owner),
                 numbers.flatten().repeat_interleave(samples.total),
             )
-            table = initial_start_table() if table is None else table
+            if table is None:
+                table = constant(INITIAL_STARTS, beams, network.weights.dtype)
             rows = start_rows(table.to(network.weights), numbers)
             beams, codes = varied(network, beams[owner], numbers, rows), rows[:, 2:]
         of_run = (network.objective is Objective.MAX_MIN, left_out)
