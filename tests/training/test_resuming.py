@@ -150,8 +150,8 @@ def test_version_2_of_the_run_folder_resumes_and_a_newer_one_is_refused(tmp_path
     assert model.log_ridge != 4
     train(out=folder, resume=True, model=model, loss=own_loss)
     assert saved(folder / "last.ckpt")["training"]["step"] == 10
-    (folder / "run.json").write_text(json.dumps({"format_version": 6}))
-    with pytest.raises(ncjt.InputError, match="format version 6, newer than"):
+    (folder / "run.json").write_text(json.dumps({"format_version": 7}))
+    with pytest.raises(ncjt.InputError, match="format version 7, newer than"):
         train(out=folder, resume=True)
 
 
@@ -162,6 +162,15 @@ def test_version_3_of_the_run_folder_resumes_with_its_objective_and_pilots(tmp_p
     train(out=folder, resume=True, steps=6)
     record = saved(folder / "last.ckpt")["training"]
     assert (record["step"], record["config"]["pilots"]) == (6, [2, 2])
+
+
+def test_version_6_of_the_run_folder_resumes_with_its_shapes_and_its_fused_optimiser(tmp_path):
+    folder = shutil.copytree(FOLDER.with_name("run-v6"), tmp_path / "run")
+    with pytest.raises(ncjt.InputError, match="shapes is None, but the run to resume had 64"):
+        train(out=folder, resume=True, shapes=None)
+    train(out=folder, resume=True, steps=6, replay=False)
+    record = saved(folder / "last.ckpt")["training"]
+    assert (record["step"], record["config"]["shapes"]) == (6, 64)
 
 
 def test_resuming_where_there_is_no_run_is_announced(tmp_path):

@@ -18,8 +18,8 @@ from ..support.checks import (
     require_positive,
 )
 from ..support.memory import require_memory, require_supported_shape
-from .estimation import from_pilots, with_nmse
-from .fading import PATHS, Array, Draw, rayleigh, with_draws, with_tones
+from .estimation import assign_pilots, from_pilots, with_nmse
+from .fading import PATHS, Array, Draw, Randomness, SetUp, faded, with_draws, with_tones
 
 
 @dataclass(frozen=True)
@@ -163,7 +163,8 @@ class Scenario:
         generator = np.random.default_rng(seed)
         noise_generator, fading_generator = generator.spawn(2)
         for index in range(networks):
-            draw = self._with_samples(self._draw(generator), fading_generator)
+            draw = faded(self._set_up(generator), sizes[2:], generator)
+            draw = self._with_samples(draw, fading_generator)
             channels[index], serving[index] = draw.channels, self._serving(draw.gains)
             factors[index] = self.spread ** generator.uniform(-0.5, 0.5, factors.shape[1])
             if estimated:
@@ -200,7 +201,7 @@ class Scenario:
             what, advice = f"{what} of {samples} {kind}", f"{advice}, or fewer {kind}"
         require_memory(what, kept + working, advice=advice)
 
-    def _with_samples(self, draw: Draw, generator: np.random.Generator) -> Draw:
+    def _with_samples(self, draw: Draw, generator: Randomness) -> Draw:
         if self.tones:
             spread = 1e-6 * self.delay_spread_ns * self.spacing_khz
             return with_tones(draw, self.tones, spread, generator)
@@ -220,9 +221,9 @@ class Scenario:
         if self.pilots is None:
             return with_nmse(draw, self.nmse or 0, generator)
         noise = self._noise(draw.channels[None], self._serving(draw.gains)).item()
-        return from_pilots(draw, self.pilots, self.pilot_power / noise, generator)
+        chosen = assign_pilots(draw.gains, self.pilots)
+        return from_pilots(draw, chosen, self.pilots, self.pilot_power / noise, generator)
 
-    def _draw(self, generator: np.random.Generator) -> Draw:
+    def _set_up(self, generator: np.random.Generator) -> SetUp:
         kilometres = generator.uniform(0.1, 0.3, (self.aps, self.ues))
-        gains = 10 ** (-(128.1 + 37.6 * np.log10(kilometres)) / 10)
-        return rayleigh(gains, (self.ue_antennas, self.ap_antennas), generator)
+        return SetUp(10 ** (-(128.1 + 37.6 * np.log10(kilometres)) / 10))

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ..support.checks import InputError, require_flag, require_number
 from .estimation import serving_by_pilot
-from .fading import Array, Draw, gaussian
+from .fading import Array, SetUp
 from .paper import Scenario
 
 HEIGHT_M = 10.0
@@ -66,7 +66,7 @@ class SquareScenario(Scenario):
             return offsets - self.side_m * np.round(offsets / self.side_m)
         return offsets
 
-    def _draw(self, generator: np.random.Generator) -> Draw:
+    def _set_up(self, generator: np.random.Generator) -> SetUp:
         aps, ues = (positions(generator, count, self.side_m) for count in (self.aps, self.ues))
         offsets = self._offsets(aps, ues)
         factor = _factor(2 ** (-abs(self._offsets(ues, ues)) / DECORRELATION_M))
@@ -77,14 +77,8 @@ class SquareScenario(Scenario):
         rays = (*offsets.shape, RAYS)
         bearings = np.angle(offsets) + generator.uniform(0, 2 * np.pi, (self.aps, 1))
         scatter = np.deg2rad(self.angular_spread_deg) * generator.standard_normal(rays)
-        departing = _steering(bearings[..., None] + scatter, self.ap_antennas)
-        arriving = _steering(generator.uniform(0, 2 * np.pi, rays), self.ue_antennas)
-
-        def fade(generator: np.random.Generator) -> Array:
-            amplitudes = gaussian(generator, rays) * np.sqrt(gains / RAYS)[..., None]
-            return (arriving * amplitudes[..., None]).swapaxes(-1, -2) @ departing
-
-        return Draw(fade(generator), gains, fade, departing)
+        arrivals = generator.uniform(0, 2 * np.pi, rays)
+        return SetUp(gains, np.sin(bearings[..., None] + scatter), np.sin(arrivals))
 
 
 def positions(generator: np.random.Generator, count: int, side: float) -> NDArray[np.complex128]:
@@ -103,8 +97,3 @@ def _factor(correlation: Array) -> Array:
         values, vectors = np.linalg.eigh(correlation)
         root = vectors * np.sqrt(values.clip(min=0)) @ vectors.T
         return root / np.linalg.norm(root, axis=1, keepdims=True)
-
-
-def _steering(angles: NDArray[np.float64], antennas: int) -> NDArray[np.complex128]:
-    """Return the response [..., antennas] of a half-wavelength linear array."""
-    return np.exp(1j * np.pi * np.sin(angles)[..., None] * np.arange(antennas))

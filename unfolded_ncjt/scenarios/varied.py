@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .fading import Array, Draw, gaussian, rayleigh
+from .fading import Array, SetUp
 from .paper import Scenario
 from .square import positions
 
@@ -14,34 +14,28 @@ def _log_uniform(generator: np.random.Generator, low: float, high: float) -> flo
 class FewPaths(Scenario):
     """One to six paths of falling strength in a sector, and UE antennas of unequal gain."""
 
-    def _draw(self, generator: np.random.Generator) -> Draw:
+    def _set_up(self, generator: np.random.Generator) -> SetUp:
         links, paths = (self.aps, self.ues), int(generator.integers(1, 7))
         gains = 10 ** (-generator.uniform(5, 35) * generator.random(links) / 10)
-        sines = _log_uniform(generator, 0.15, 1) * generator.uniform(-1, 1, (*links, paths, 1))
-        steering = np.exp(1j * np.pi * sines * np.arange(self.ap_antennas))
+        sines = _log_uniform(generator, 0.15, 1) * generator.uniform(-1, 1, (*links, paths))
         strengths = np.outer(
             _log_uniform(generator, 0.02, 1) ** np.linspace(0, 1, self.ue_antennas),
             generator.uniform(0.2, 0.8) ** np.arange(paths),
         )
         strengths /= np.sqrt(np.square(strengths).sum() / self.ue_antennas)
-
-        def fade(generator: np.random.Generator) -> Array:
-            amplitudes = gaussian(generator, (*links, self.ue_antennas, paths)) * strengths
-            return amplitudes @ steering * np.sqrt(gains)[..., None, None]
-
-        return Draw(fade(generator), gains, fade)
+        return SetUp(gains, sines, strengths=strengths[None, None])
 
 
 class Scattered(Scenario):
     """Rayleigh fading on a square, whose gains spread over 30 to 90 dB."""
 
-    def _draw(self, generator: np.random.Generator) -> Draw:
+    def _set_up(self, generator: np.random.Generator) -> SetUp:
         metres = self._distances(generator)
         exponent, shadowing_db = generator.uniform(3, 4), generator.uniform(2, 8)
         gains = metres**-exponent * 10 ** (
             shadowing_db * generator.standard_normal(metres.shape) / 10
         )
-        return rayleigh(gains, (self.ue_antennas, self.ap_antennas), generator)
+        return SetUp(gains)
 
     def _distances(self, generator: np.random.Generator) -> Array:
         side = _log_uniform(generator, 150, 1000)

@@ -79,6 +79,8 @@ SAMPLES_AND_SQUARE = (
 """The settings of samples and of the book's square. A run stores only those that are set."""
 OF_GENERAL_MODELS = ("general", "depth")
 """A run stores these too only where they are set."""
+FOR_GPUS = ("shapes", "replay")
+"""And these."""
 PER_KIND = (
     *SYNTHETIC,
     *GROUPS_AND_LIMITS,
@@ -151,6 +153,9 @@ class TrainingConfig(BaseModel):
         mixture: a list of kinds of step, in YAML or Python only. Each has a relative `share` of the
             steps, and may change the settings from `aps` to `bound`, and `objective`,
             `batch_size`, `depth` and `precision` (default: none).
+        shapes: the number of different sizes that the steps take turns with. If it is set, the
+            fading is drawn on the device that trains (default: new sizes at each step, but 64 on a
+            GPU).
 
     With `pilots` or `nmse`, the model sees estimates and is scored on the true channels. With both,
     each gets half of those steps. The `true_channels` of a file have the same effect.
@@ -223,6 +228,8 @@ class TrainingConfig(BaseModel):
         precision: that of the steps: "single", "double" or "auto", which is single unless most
             validation networks have too high an SNR for it, or the run has coherent APs or antenna
             limits (default: auto).
+        replay: whether a GPU replays the steps as CUDA graphs, which spares it the wait for Python
+            (default: false).
         workers: the processes that draw networks ahead of the step (default: none on a CPU, and up
             to 4 on a GPU).
         max_bad_steps: the number of non-finite steps in a row that stops the run. Each such step is
@@ -263,6 +270,7 @@ class TrainingConfig(BaseModel):
     wrap_around: bool = False
     serve_by_pilot: bool = False
     mixture: tuple[Options, ...] = ()
+    shapes: Count | None = None
 
     pilots: Counts | None = None
     pilot_power: Number = Field(0.1, gt=0)
@@ -298,6 +306,7 @@ class TrainingConfig(BaseModel):
     steady_share: Share = 0.0
     starts_share: Share = 0.0
     precision: Literal["auto", "single", "double"] = "auto"
+    replay: bool = False
     workers: Integer | None = Field(None, ge=0)
     max_bad_steps: Count = 10
     validate_every: Count = 100
@@ -358,9 +367,8 @@ class TrainingConfig(BaseModel):
     def unused_settings(self) -> set[str]:
         """Return those settings that change nothing, of the ones that release 0.2 lacks."""
         unset = {name for name in GROUPS_AND_LIMITS if getattr(self, name) is None}
-        unset |= {
-            name for name in (*SAMPLES_AND_SQUARE, *OF_GENERAL_MODELS) if not getattr(self, name)
-        }
+        later = *SAMPLES_AND_SQUARE, *OF_GENERAL_MODELS, *FOR_GPUS
+        unset |= {name for name in later if not getattr(self, name)}
         return unset | {"coherent"} if self.coherent is False and self.channels is None else unset
 
     def kinds(self) -> list[tuple[float, "TrainingConfig"]]:

@@ -8,14 +8,10 @@ import lightning
 import torch
 from lightning.pytorch.plugins.environments import LSFEnvironment, MPIEnvironment, SLURMEnvironment
 
+from ..support.checks import InputError
 from .config import TrainingConfig
 
 log = logging.getLogger(__name__)
-
-
-def uses_gpu(config: TrainingConfig) -> bool:
-    """Tell whether the run will be on CUDA."""
-    return torch.cuda.is_available() and config.trainer.get("accelerator") != "cpu"
 
 
 def default_devices(options: dict[str, Any]) -> dict[str, Any]:
@@ -25,19 +21,28 @@ def default_devices(options: dict[str, Any]) -> dict[str, Any]:
     """
     # Apple's GPUs have no double precision, so "auto" would pick a device that cannot run.
     chosen = {"accelerator": "cuda" if torch.cuda.is_available() else "cpu"}
-    processes = int(os.environ.get("WORLD_SIZE", "1"))
-    if "devices" in options:
-        return chosen
     if local := int(os.environ.get("LOCAL_WORLD_SIZE", "0")):  # torchrun sets it
-        return chosen | {"devices": local, "num_nodes": max(processes // local, 1)}
+        nodes = max(int(os.environ.get("WORLD_SIZE", "1")) // local, 1)
+        return chosen | {"devices": local, "num_nodes": nodes}
+    if SLURMEnvironment.detect() and int(os.environ["SLURM_NTASKS"]) > 1:
+        return chosen | _slurm_devices()
     asked = options.get("strategy", "auto") != "auto" or options.get("num_nodes", 1) != 1
-    return chosen | {"devices": "auto" if asked or processes > 1 or _has_cluster_ranks() else 1}
+    launched = int(os.environ.get("WORLD_SIZE", "1")) > 1
+    launched = launched or LSFEnvironment.detect() or MPIEnvironment.detect()
+    return chosen | {"devices": "auto" if asked or launched else 1}
 
 
-def _has_cluster_ranks() -> bool:
-    if SLURMEnvironment.detect():
-        return int(os.environ["SLURM_NTASKS"]) > 1
-    return LSFEnvironment.detect() or MPIEnvironment.detect()
+def _slurm_devices() -> dict[str, int]:
+    """One device for each task of the job."""
+    tasks, nodes = int(os.environ["SLURM_NTASKS"]), int(os.environ.get("SLURM_NNODES", "1"))
+    # SLURM writes 2(x3) for three nodes of two tasks, and lists unequal nodes with commas.
+    if tasks % nodes or "," in os.environ.get("SLURM_TASKS_PER_NODE", ""):
+        raise InputError(
+            f"the {nodes} nodes of this SLURM job share its {tasks} tasks unequally; "
+            "ask for them with --ntasks-per-node"
+        )
+    os.environ.setdefault("SLURM_NTASKS_PER_NODE", str(tasks // nodes))  # Lightning insists on it
+    return {"devices": tasks // nodes, "num_nodes": nodes}
 
 
 def report_devices(trainer: lightning.Trainer, config: TrainingConfig) -> None:
@@ -51,7 +56,8 @@ def report_devices(trainer: lightning.Trainer, config: TrainingConfig) -> None:
             trainer.world_size,
             "" if launched or forks else "; each new one runs this script again",
         )
-    if uses_gpu(config) and trainer.num_devices < (gpus := torch.cuda.device_count()):
+    on_gpu = trainer.strategy.root_device.type == "cuda"
+    if on_gpu and trainer.num_devices < (gpus := torch.cuda.device_count()):
         log.log(
             logging.INFO if "devices" in config.trainer else logging.WARNING,
             "Training on %d of the %d GPUs; the trainer option devices=%d takes them all",

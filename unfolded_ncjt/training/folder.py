@@ -14,10 +14,11 @@ from ruamel.yaml import YAML
 
 from ..core.problem import Problem, has_sample_axis, stated_fields
 from ..support.atomic import make_folder, replacing
-from ..support.checks import InputError
+from ..support.checks import InputError, warn
 from ..support.damage import reporting_damage
 from ..support.formats import require_readable_version
 from .config import (
+    FOR_GPUS,
     GROUPS_AND_LIMITS,
     OF_GENERAL_MODELS,
     SAMPLES_AND_SQUARE,
@@ -25,12 +26,14 @@ from .config import (
     read_settings,
 )
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 """Version 1 has no run.json, and ran with the batches of a CPU."""
 PLAIN_VERSION = 3
 """The version of a run that uses nothing newer than release 0.2, which can then resume it."""
 GROUPS_VERSION = 4
 """That of a run with groups or antenna limits, but without samples or the book's square."""
+SAMPLES_VERSION = 5
+"""That of any other run without the settings for GPUs."""
 OLD_SETTINGS: dict[str, Any] = {
     "precision": "double",
     "objective": "sum",
@@ -39,10 +42,11 @@ OLD_SETTINGS: dict[str, Any] = {
 }
 OLD_SETTINGS |= dict.fromkeys((*GROUPS_AND_LIMITS, *SAMPLES_AND_SQUARE))
 OLD_SETTINGS |= {"wrap_around": False, "serve_by_pilot": False, "general": False, "depth": None}
+OLD_SETTINGS |= {"shapes": None, "replay": False}
 """The values that a run implies by leaving them out.
 
 `precision` is stored from version 2, and the next three from 3. The rest are stored where they are
-set: those of groups and limits from 4, and the others from 5.
+set: those of groups and limits from 4, the last two from 6, and the others from 5.
 """
 FOLDER_VARIABLE = "NCJT_RUN_FOLDER"
 """This environment variable tells the processes that Lightning starts which folder to use."""
@@ -82,6 +86,12 @@ class RunFolder:
             return {}
         return OLD_SETTINGS | read_settings(self.settings)
 
+    def was_requeued(self) -> bool:
+        """Tell whether this is a SLURM job that has started again, on the run that it left here."""
+        restarted = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
+        by_lightning = "SLURM_JOB_ID" in os.environ and any(self.path.glob("hpc_ckpt_*.ckpt"))
+        return self.settings.exists() and (restarted or by_lightning)
+
     def saved_record(self) -> RunRecord | None:
         """Read run.json. Return None if there is no run, or one of version 1."""
         if not self.record_file.exists():
@@ -108,6 +118,8 @@ class RunFolder:
         if has_sample_axis(problem) or not names.isdisjoint(
             (*SAMPLES_AND_SQUARE, *OF_GENERAL_MODELS, "wideband")
         ):
+            version = SAMPLES_VERSION
+        if not names.isdisjoint(FOR_GPUS):
             version = FORMAT_VERSION
         with replacing(self.record_file) as scratch:
             contents = {"format_version": version} | asdict(record)
@@ -157,6 +169,8 @@ def run_folder(config: TrainingConfig) -> Iterator[RunFolder]:
 def _new_folder() -> Path:
     if int(os.environ.get("WORLD_SIZE", os.environ.get("SLURM_NTASKS", "1"))) > 1:
         raise InputError("under a launcher, set out so that all processes use one run folder")
+    if os.environ.get("SLURM_RESTART_COUNT", "0") != "0":
+        warn("this job was requeued, but starts afresh; set out, so that it finds its run again")
     parent, numbers = make_folder("runs"), itertools.count(1)
     while True:
         path = parent / f"run-{next(numbers)}"

@@ -1,4 +1,4 @@
-"""Saving a run so that it can go on: at each validation, on Ctrl-C and on SIGTERM."""
+"""Saving a run so that it can go on: at each validation, and on a signal."""
 
 import logging
 import os
@@ -6,12 +6,14 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
 import lightning
 import torch
 from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 log = logging.getLogger(__name__)
@@ -25,11 +27,14 @@ class CheckpointSaver(Checkpoint):
 
     On Ctrl-C and SIGTERM, Lightning saves nothing and exits with 1 and 0. For SIGTERM it also
     starts a collective operation inside the handler. Ours only notes the signal, and all processes
-    act on it after the current step.
+    act on it after the current step. The signal to requeue a SLURM job waits for that too, since
+    Lightning would save in the middle of the step.
 
     Attributes:
         is_child: whether Lightning started this process by running the script again.
-        signals: those that this process has received.
+        signals: those that this process has received, and that stop it.
+        requeue: Lightning's answer to the signal to requeue, where it has one.
+        is_requeued: whether that signal has come, and is still to be answered.
     """
 
     def __init__(self, path: Path | None, epoch_steps: int, is_child: bool) -> None:
@@ -37,6 +42,8 @@ class CheckpointSaver(Checkpoint):
         self.epoch_steps = epoch_steps
         self.is_child = is_child
         self.signals: set[int] = set()
+        self.requeue: Callable[[], object] | None = None
+        self.is_requeued = False
 
     def setup(self, trainer: lightning.Trainer, pl_module: Any, stage: str) -> None:
         if _spawns(trainer):
@@ -45,6 +52,11 @@ class CheckpointSaver(Checkpoint):
 
     def on_train_start(self, trainer: lightning.Trainer, pl_module: Any) -> None:
         _handle(signal.SIGTERM, self.note_signal)  # Lightning puts the earlier one back at its end
+        cluster = trainer._accelerator_connector.cluster_environment
+        if isinstance(cluster, SLURMEnvironment) and cluster.auto_requeue:
+            number = cluster.requeue_signal
+            if number and callable(earlier := _handle(number, self.note_requeue)):
+                self.requeue = partial(earlier, number, None)
 
     def on_train_epoch_start(self, trainer: lightning.Trainer, pl_module: Any) -> None:
         if trainer.global_step == 0:
@@ -59,6 +71,8 @@ class CheckpointSaver(Checkpoint):
         step = trainer.global_step
         stepped = pl_module.next_batch == step * trainer.accumulate_grad_batches
         validation_follows = step % self.epoch_steps == 0 or step == trainer.max_steps
+        if stepped and not validation_follows:
+            self._requeue_if_told(trainer)
         if stepped and not validation_follows and self._told_to_stop(trainer):
             self._save(trainer)
             pl_module.report_failures()
@@ -66,6 +80,7 @@ class CheckpointSaver(Checkpoint):
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, pl_module: Any) -> None:
         self._save(trainer)
+        self._requeue_if_told(trainer)
         if self._told_to_stop(trainer):
             self._stop(trainer)
 
@@ -83,6 +98,16 @@ class CheckpointSaver(Checkpoint):
         if number == signal.SIGINT and number in self.signals:
             self.exit()
         self.signals.add(number)
+
+    def note_requeue(self, *_: Any) -> None:
+        """Handle the signal to requeue."""
+        self.is_requeued = True
+
+    def _requeue_if_told(self, trainer: lightning.Trainer) -> None:
+        if self.requeue and trainer.strategy.reduce_boolean_decision(self.is_requeued, all=False):
+            self._save(trainer)
+            self.requeue()  # SLURM then ends the job with SIGTERM
+            self.is_requeued = False
 
     def exit(self) -> NoReturn:
         """Exit with the status of the signal."""

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch.utils.data import DataLoader, Dataset, Sampler
 
-from ..core.problem import groups_of
+from ..core.problem import groups_of, surveyed
 from ..support.checks import warn
 from ..support.settings import standard_settings
 from .data import Batch, Source
@@ -24,13 +24,15 @@ SHARED_MEMORY_ADVICE = "enlarge /dev/shm, as with docker run --shm-size=2g, or s
 class Batches(Dataset[Batch]):
     """One process's batches, by their number in the whole run."""
 
-    def __init__(self, source: Source, rank: int) -> None:
+    def __init__(self, source: Source, rank: int, for_gpu: bool) -> None:
         self.source = source
         self.rank = rank
+        self.for_gpu = for_gpu
 
     @standard_settings()
     def __getitem__(self, number: int) -> Batch:
-        return self.source.batch(number, self.rank)
+        batch = self.source.batch(number, self.rank)
+        return batch._replace(problem=surveyed(batch.problem)) if self.for_gpu else batch
 
 
 class RestOfEpoch(Sampler[int]):
@@ -125,6 +127,7 @@ def _leave_signals_to_the_run(worker: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
     if hasattr(signal, "sigwaitinfo"):
+        signal.signal(signal.SIGUSR1, signal.SIG_IGN)
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
         threading.Thread(target=_exit_on_sigterm_from, args=[os.getppid()], daemon=True).start()
 

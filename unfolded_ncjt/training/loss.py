@@ -51,6 +51,8 @@ def clip_outliers(gradient: Tensor, rows: int = 1) -> Tensor:
     `rows`, one for each sample, and they shrink together.
     """
     norms = torch.linalg.vector_norm(gradient.reshape(len(gradient) // rows, -1), dim=1)
-    limit = OUTLIER_FACTOR * norms.quantile(0.5, interpolation="higher") + 1e-12
+    # Those without a gradient do not count, as on a GPU they may be the other kind of a batch.
+    middle = ((len(norms) + (norms == 0).sum(0, keepdim=True)) // 2).clamp(max=len(norms) - 1)
+    limit = OUTLIER_FACTOR * norms.sort().values.gather(0, middle) + 1e-12
     factors = (limit / torch.maximum(norms, limit)).repeat_interleave(rows)
     return gradient * factors.view(-1, *[1] * (gradient.ndim - 1))

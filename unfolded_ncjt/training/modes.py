@@ -4,7 +4,7 @@ Each mode calls `callback` on its first state and after each layer that the loss
 """
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -28,53 +28,57 @@ OUTDATED_SHARE = 0.35
 COMPARED_STARTS = 4
 
 
-def choose_mode(config: TrainingConfig, depth: int | None = None) -> TrainingMode:
-    """Draw a mode from torch's generator with the shares of the config, unless given a `depth`."""
-    if depth is not None:
-        return partial(standard, depth=depth)
-    shares = {
-        shallow: config.shallow_share,
-        steady: config.steady_share,
-        best_start: config.starts_share,
-    }
-    left = float(torch.rand(())) if any(shares.values()) else 1
-    for mode, share in shares.items():
-        if (left := left - share) < 0:
-            return mode
-    return standard
+def choose_mode(config: TrainingConfig, layers: int, depth: int | None = None) -> TrainingMode:
+    """Draw a mode for a model of so many `layers` from torch's generator, unless given a `depth`.
+
+    Whatever decides its operations is drawn here, so that equal modes can share a CUDA graph.
+    """
+    shares = config.shallow_share, config.steady_share, config.starts_share
+    left = float(torch.rand(())) if any(shares) and depth is None else 1
+    if (left := left - config.shallow_share) < 0:
+        return Standard(int(torch.randint(MIN_LAYERS, layers, ())) if layers > MIN_LAYERS else None)
+    if (left := left - config.steady_share) < 0:
+        outdated = bool(torch.rand(()) < OUTDATED_SHARE)
+        further = int(torch.randint(SETTLING, ())) * bool(torch.rand(()) < 0.6)
+        return Steady(layers + further, outdated)
+    return best_start if left - config.starts_share < 0 else Standard(depth)
 
 
-def standard(
-    model: UnfoldedModel, network: Network, callback: Callback, depth: int | None = None
-) -> None:
+@dataclass(frozen=True)
+class Standard:
     """Run all the model's layers once, or as many as `depth`."""
-    unroll(model, network, schedule_of(model, depth), callback)
+
+    depth: int | None = None
+
+    def __call__(self, model: UnfoldedModel, network: Network, callback: Callback) -> None:
+        unroll(model, network, schedule_of(model, self.depth), callback)
 
 
-def shallow(model: UnfoldedModel, network: Network, callback: Callback) -> None:
-    """Run the model at a random depth below its own."""
-    own = len(model.layers)
-    depth = int(torch.randint(MIN_LAYERS, own, ())) if own > MIN_LAYERS else own
-    unroll(model, network, schedule_of(model, depth), callback)
+STANDARD = Standard()
 
 
-def steady(model: UnfoldedModel, network: Network, callback: Callback) -> None:
-    """Run a few steady layers, from a point in a deep run or from an outdated answer."""
-    outdated, states = bool(torch.rand(()) < OUTDATED_SHARE), []
-    depth = len(model.layers) + int(torch.randint(SETTLING, ())) * bool(torch.rand(()) < 0.6)
-    with torch.no_grad():
-        unroll(model, network, schedule_of(model, depth), lambda state, _: states.append(state))
-        last, iterate = states[-1].network, states[-1].iterate
-        if outdated:
-            iterate = Iterate(_perturbed(last, iterate.beams))
-    network = last._replace(ue_multipliers=network.ue_multipliers) if outdated else last
-    conditions = Candidates.initial(network, iterate.beams, None, None, 0).conditions
-    for _ in range(STEADY_WINDOW // 2 if outdated else STEADY_WINDOW):
-        callback(state := State.of(network, iterate), conditions)
-        network, _ = with_updated_multipliers(network, state.reception)
-        iterate = steady_layer(model)(network, state, conditions)
-        network, iterate = after_layer(network, iterate, is_last=False)
-    callback(State.of(network, iterate), conditions)
+@dataclass(frozen=True)
+class Steady:
+    """Run a few steady layers, from the answer at a `depth`, which may be made `outdated`."""
+
+    depth: int
+    outdated: bool
+
+    def __call__(self, model: UnfoldedModel, network: Network, callback: Callback) -> None:
+        states, plan = [], schedule_of(model, self.depth)
+        with torch.no_grad():
+            unroll(model, network, plan, lambda state, _: states.append(state))
+            last, iterate = states[-1].network, states[-1].iterate
+            if self.outdated:
+                iterate = Iterate(_perturbed(last, iterate.beams))
+        network = last._replace(ue_multipliers=network.ue_multipliers) if self.outdated else last
+        conditions = Candidates.initial(network, iterate.beams, None, None, 0).conditions
+        for _ in range(STEADY_WINDOW // 2 if self.outdated else STEADY_WINDOW):
+            callback(state := State.of(network, iterate), conditions)
+            network, _ = with_updated_multipliers(network, state.reception)
+            iterate = steady_layer(model)(network, state, conditions)
+            network, iterate = after_layer(network, iterate, is_last=False)
+        callback(State.of(network, iterate), conditions)
 
 
 def _perturbed(network: Network, beams: Tensor) -> Tensor:
@@ -95,7 +99,7 @@ def best_start(model: UnfoldedModel, network: Network, callback: Callback) -> No
     """Run each network from the best of a few starts only, so that the starts specialise."""
     samples, device, plan = network.samples, network.weights.device, schedule_of(model)
     networks = len(network.weights) // samples.total
-    starts = (1 + torch.randperm(START_KINDS)[:COMPARED_STARTS]).to(device)
+    starts = 1 + torch.randperm(START_KINDS, device=device)[:COMPARED_STARTS]
     with torch.no_grad():
         copies = torch.arange(networks, device=device).repeat_interleave(COMPARED_STARTS)
         repeated = network.take(samples.rows_of(copies))

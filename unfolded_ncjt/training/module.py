@@ -11,7 +11,6 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from ..core.linalg import counting_failures
 from ..core.objectives import METRICS, Objective, score
 from ..core.problem import Problem, as_scored, with_fields
 from ..core.rates import unchecked_rates
@@ -27,18 +26,21 @@ from ..unfolded.migration import migrate_optimiser
 from ..unfolded.model import UnfoldedModel
 from ..unfolded.standard import has_standard_forward, is_standard
 from .config import ARCHITECTURE, TrainingConfig
-from .data import TRAINING, VALIDATION, Batch, Source
+from .data import FADING, TRAINING, VALIDATION, Batch, Source
 from .interruptions import set_loop_counters
 from .loader import Batches, RestOfEpoch, build_loader
 from .loss import LOSSES, Loss
 from .memory import step_bytes
-from .modes import choose_mode, steady
+from .modes import STANDARD, TrainingMode, choose_mode
+from .optimisers import build_optimiser, fuses, skip_if
+from .replay import Replay
 from .scoring import counted_weights, rates_by_layer, seeded, warn_if_infeasible
+from .step import StepLoss, Task
 
 log = logging.getLogger(__name__)
 WARMUP_SHARE = 0.05
-STEADY_LAYER_LOSS = 0.5
-"""It replaces `layer_loss` in the steady mode, since any steady layer may be a run's last."""
+READ_EVERY = 10
+"""A GPU is asked which steps it has skipped only this often, when Lightning logs anyway."""
 
 
 def learning_rate_factor(step: int, steps: int) -> float:
@@ -54,6 +56,7 @@ class Training(lightning.LightningModule):
         classic_wsr: the mean validation score of `rwmmse-lsa`, which shares refer to.
         first: the validation scores before the first step.
         failures: the factorisations that failed since the last report, kept on the device.
+        unread: whether each step since the last count was skipped, likewise.
         best: the checkpoint of the best model so far. It is empty before the first validation.
     """
 
@@ -75,6 +78,8 @@ class Training(lightning.LightningModule):
         self.skipped = 0
         self.skipped_in_a_row = 0
         self.failures: Tensor | int = 0
+        self.unread: dict[int, Tensor] = {}
+        self.replay: Replay | None = None
         self.first: dict[str, float] = {}
         self.best: dict[str, Any] = {}
 
@@ -88,41 +93,37 @@ class Training(lightning.LightningModule):
     def train_dataloader(self) -> DataLoader[Batch]:
         length = self.config.validate_every * self.trainer.accumulate_grad_batches
         order = RestOfEpoch(partial(getattr, self, "next_batch"), length)
-        batches = Batches(self.source, self.global_rank)
+        batches = Batches(self.source, self.global_rank, self.device.type != "cpu")
         return build_loader(batches, order, self.config.workers, self.device)
 
+    def transfer_batch_to_device(self, batch: Batch, device: torch.device, _: int) -> Batch:
+        with seeded(device, self.config.seed, FADING, self.next_batch, self.global_rank):
+            return batch.on(device)
+
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        weights, decay = self.model.parameters(), self.config.weight_decay
-        if self.config.optimizer == "sgd":
-            return torch.optim.SGD(weights, self.peak_rate, momentum=0.9, weight_decay=decay)
-        adam = torch.optim.AdamW if self.config.optimizer == "adamw" else torch.optim.Adam
-        return adam(weights, self.peak_rate, betas=(0.9, 0.98), weight_decay=decay)
+        return build_optimiser(self.model, self.config, self.peak_rate, self.device)
 
     @in_full_precision
     def training_step(self, batch: Batch, _: int) -> Tensor:
-        problem, objective, precision, depth = batch
+        problem, objective, precision, depth, *_rest = batch
         precision = self.config.precision if precision == "auto" else precision
         self._require_memory(problem, precision, depth)
-        key = self.config.seed, TRAINING, self.next_batch, self.global_rank
-        with seeded(self.device, *key), counting_failures() as failures:
-            mode = choose_mode(self.config, depth)
-            rates = rates_by_layer(self.model, problem, precision, objective, mode)
-        self.failures = self.failures + failures.count
+        with seeded(self.device, self.config.seed, TRAINING, self.next_batch, self.global_rank):
+            mode: TrainingMode = STANDARD
+            if has_standard_forward(self.model):
+                mode = choose_mode(self.config, len(self.model.layers), depth)
+            task = Task(objective, precision, mode, self.config.layer_loss)
+            step = StepLoss(self.model, self.loss_for(objective), task)
+            total, last, failures = (
+                step.replayed(problem, self.replay) if self.replay else step(problem)
+            )
+        self.failures = self.failures + failures
         self.next_batch += 1
-        if not rates[-1].requires_grad:
-            raise InputError("the model's precoders carry no gradient to its parameters")
-        rates = rates[1:] or rates  # the start of our layers is not scored
-        weights, loss = counted_weights(problem, objective), self.loss_for(objective)
-        losses = torch.stack([loss(layer, weights).mean() for layer in rates])
-        earlier = losses[:-1].sum() / max(1, len(losses) - 1)
-        layer_loss = STEADY_LAYER_LOSS if mode is steady else self.config.layer_loss
-        total = losses[-1] + layer_loss * earlier
         if isinstance(self.model, UnfoldedModel) and self.trainer.world_size > 1:
             # DDP needs a gradient for every parameter, even of a layer that this mode leaves out.
             total = total + 0 * sum(weight.sum() for weight in self.model.parameters())
-        self.log("train/loss", losses[-1].detach().float(), batch_size=len(problem))
-        # A non-finite loss makes the shared gradient NaN, so that every process skips the step.
-        return total * (1 + 0 * total.detach())
+        self.log("train/loss", last.float(), batch_size=len(problem))
+        return total
 
     def loss_for(self, objective: str) -> Loss:
         """Return the user's own loss if there is one, and else that of the objective."""
@@ -138,27 +139,35 @@ class Training(lightning.LightningModule):
         for group in optimizer.param_groups:
             group["lr"] = self.peak_rate * learning_rate_factor(self.global_step, self.config.steps)
         norm = torch.nn.utils.clip_grad_norm_(self.model.parameters(), self.config.gradient_clip)
-        if norm.isfinite():
-            self.skipped_in_a_row = 0
-            self.log("train/gradient_norm", norm.float())
-        else:
-            self._skip(optimizer)
-        self.log("train/skipped_steps", float(self.skipped))
-        self.log("train/learning_rate", optimizer.param_groups[0]["lr"])
+        self.unread[self.global_step] = is_bad = ~norm.isfinite()
+        skip_if(optimizer, is_bad)
+        if norm.is_cpu or (self.global_step + 1) % READ_EVERY == 0:
+            self.count_bad_steps()
+        self.log("train/gradient_norm", norm.float())
+        # Lightning would copy a number to the device, and wait for that.
+        rate = optimizer.param_groups[0]["lr"]
+        for name, value in (("skipped_steps", self.skipped), ("learning_rate", rate)):
+            self.log(f"train/{name}", norm.new_full((), value))
 
-    def _skip(self, optimizer: torch.optim.Optimizer) -> None:
-        optimizer.zero_grad(set_to_none=True)
-        self.skipped += 1
-        self.skipped_in_a_row += 1
-        log.warning("step %d is not finite: skipped (%d so far)", self.global_step, self.skipped)
-        if self.skipped_in_a_row >= self.config.max_bad_steps:
-            self.report_failures()
-            raise InputError(
-                f"training stopped after {self.skipped_in_a_row} non-finite steps in a row; check "
-                f"the loss and the learning rate. The best model so far is {self.export}"
-            )
+    def count_bad_steps(self) -> None:
+        """Read which steps were skipped since the last call, and stop after too many in a row."""
+        unread, self.unread = self.unread, {}
+        flags = torch.stack([*unread.values()]).tolist() if unread else []
+        for step, is_bad in zip(unread, flags, strict=True):
+            self.skipped += is_bad
+            self.skipped_in_a_row = self.skipped_in_a_row + 1 if is_bad else 0
+            if is_bad:
+                log.warning("step %d is not finite: skipped (%d so far)", step, self.skipped)
+            if self.skipped_in_a_row >= self.config.max_bad_steps:
+                self.report_failures()
+                raise InputError(
+                    f"training stopped after {self.skipped_in_a_row} non-finite steps in a row; "
+                    f"check the loss and the learning rate. The best model so far is {self.export}"
+                )
 
     def on_train_start(self) -> None:
+        if self.config.replay and self.device.type != "cpu":
+            self.replay = Replay(self.device, [*self.model.buffers()])
         if self.classic_wsr is None:
             wsr = self.reference_score() if self.global_rank == 0 else None
             self.classic_wsr = self.trainer.strategy.broadcast(wsr)
@@ -167,6 +176,7 @@ class Training(lightning.LightningModule):
         self.write_best()
 
     def on_train_epoch_end(self) -> None:
+        self.count_bad_steps()
         self.log("share", self.validate()["share"], prog_bar=True, logger=False)
         self.report_failures()
 
@@ -247,6 +257,7 @@ class Training(lightning.LightningModule):
             write_checkpoint(self.best, self.export)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.count_bad_steps()
         checkpoint[LIGHTNING_KEY] = pack(self.model, self.provenance({}))
         checkpoint["progress"] = (self.skipped, self.skipped_in_a_row, self.first, self.best)
         checkpoint["classic_wsr"] = self.classic_wsr
@@ -254,6 +265,8 @@ class Training(lightning.LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.restore_progress(checkpoint)
         migrate_optimiser(self.model, checkpoint["optimizer_states"][0])
+        for group in checkpoint["optimizer_states"][0]["param_groups"]:
+            group["fused"] = fuses(self.model, self.trainer.strategy.root_device)
         parts = self.trainer.accumulate_grad_batches
         self.next_batch = checkpoint["global_step"] * parts
         set_loop_counters(checkpoint, self.config.validate_every, parts)

@@ -15,7 +15,7 @@ from .loss import LOSSES
 from .module import Training
 from .scoring import seeded
 
-MAY_CHANGE = ("out", "resume", "trainer", "steps", "max_bad_steps", "workers")
+MAY_CHANGE = ("out", "resume", "trainer", "steps", "max_bad_steps", "workers", "replay")
 
 
 def record_of(module: Training) -> RunRecord:

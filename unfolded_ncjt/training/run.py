@@ -23,8 +23,8 @@ from ..unfolded.checkpoints import SHIPPED, checked_contents, load_model
 from ..unfolded.model import UnfoldedModel, generalised
 from ..unfolded.standard import has_standard_forward, is_standard
 from .config import ARCHITECTURE, TrainingConfig, read_settings
-from .data import GPU_BATCH_SCALE, FromFile, source_for
-from .devices import report_devices, uses_gpu
+from .data import GPU_BATCH_SCALE, GPU_SHAPES, FromFile, source_for
+from .devices import report_devices
 from .folder import RunFolder, RunRecord, run_folder
 from .interruptions import exiting_on_signals
 from .loss import LOSSES, Loss
@@ -52,16 +52,16 @@ def train(
     A step's networks depend only on the seed, the step and the process, so the same seed gives the
     same weights on the same machine and thread count. However often a run is interrupted and
     resumed, it ends with the weights of an unbroken run. Resuming with another model or loss is
-    refused, and so is a change of any setting but `steps`, `trainer`, `workers` and
+    refused, and so is a change of any setting but `steps`, `trainer`, `workers`, `replay` and
     `max_bad_steps`, except that a model may become `general`. If there is nothing to resume, the
-    run warns and starts afresh.
+    run warns and starts afresh. A SLURM job that is requeued resumes by itself.
 
     The run folder holds these files:
 
     - `model.pt` is the model of least loss on a fixed validation set, the untrained one included.
     - `last.ckpt` is Lightning's checkpoint, for resuming. `load_model` reads it too.
-    - `config.yaml` has every setting, but those of groups, antenna limits, samples and the book's
-      square only if they are set.
+    - `config.yaml` has every setting, but those of groups, antenna limits, samples, the book's
+      square and GPUs only if they are set.
     - `run.json` has the format version, and says which model and loss of your own the run has.
     - The event files give TensorBoard the validation score, its share of that of `rwmmse-lsa`, the
       score after each layer, the norm of the gradient, and the numbers of skipped steps and of
@@ -110,7 +110,7 @@ def _run(config: TrainingConfig, model: nn.Module, loss: Loss) -> Path:
         config = config.model_copy(update=dataclasses.asdict(model.architecture))
     with run_folder(config) as folder, contextlib.ExitStack() as stack:
         trainer = build_trainer(config, folder)
-        module = _set_up(model, config, loss, folder)
+        module = _set_up(model, config, loss, folder, trainer.strategy.root_device)
         if trainer.is_global_zero:
             stack.enter_context(folder.locked(config.resume))
             _begin(module, folder)
@@ -125,9 +125,16 @@ def _run(config: TrainingConfig, model: nn.Module, loss: Loss) -> Path:
     return folder.export
 
 
-def _set_up(model: nn.Module, config: TrainingConfig, loss: Loss, folder: RunFolder) -> Training:
-    """Build the Lightning module. A resumed run keeps its batch size, even on another device."""
-    scale = GPU_BATCH_SCALE if uses_gpu(config) else 1
+def _set_up(
+    model: nn.Module, config: TrainingConfig, loss: Loss, folder: RunFolder, device: torch.device
+) -> Training:
+    """Build the Lightning module. A resumed run keeps its batches, even on another device."""
+    on_gpu = device.type != "cpu"
+    scale = GPU_BATCH_SCALE if on_gpu else 1
+    if on_gpu and config.channels is None and "shapes" not in config.model_fields_set:
+        config = config.model_copy(update={"shapes": GPU_SHAPES})
+    if config.replay and not on_gpu:
+        warn("replay is ignored, as it needs a GPU")
     if config.resume and folder.settings.exists():
         scale = (folder.saved_record() or RunRecord()).batch_scale
     return Training(model, config, source_for(config, scale), loss, folder.export)
@@ -193,6 +200,8 @@ def _resolve(given: TrainingConfig | PathLike | None, settings: dict[str, Any]) 
         merged = {} if given is None else read_settings(given)
     merged = _overridden(merged, settings)
     config = TrainingConfig(**merged)
+    if config.out is not None and RunFolder(Path(config.out)).was_requeued():
+        config = TrainingConfig(**(merged := merged | {"resume": True}))
     if not config.resume:
         return config
     if config.out is None:

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from ..core.feasibility import unchecked_feasible, violations
-from ..core.kinds import by_kind, kinds_of
+from ..core.kinds import by_kind
 from ..core.objectives import BITS_PER_NAT, Objective
 from ..core.precision import dtype_of
 from ..core.precoders import shaped_precoders
-from ..core.problem import Problem, as_scored, without_truth
+from ..core.problem import Problem, as_scored, binding, serving_links, without_truth
 from ..core.rates import unchecked_rates
 from ..core.reception import propagate, reception_of
 from ..core.repricing import without_prices
@@ -25,7 +25,7 @@ from ..unfolded.layer import State
 from ..unfolded.model import UnfoldedModel, reduce_for_objective
 from ..unfolded.standard import has_standard_forward
 from .loss import clip_outliers
-from .modes import TrainingMode, standard
+from .modes import STANDARD, TrainingMode
 
 
 def rates_by_layer(
@@ -33,7 +33,7 @@ def rates_by_layer(
     problem: Problem,
     precision: str,
     objective: str = "sum",
-    mode: TrainingMode = standard,
+    mode: TrainingMode = STANDARD,
 ) -> list[Tensor]:
     """Return the rates [B, K] in bit/s/Hz of the start and after each layer.
 
@@ -44,12 +44,13 @@ def rates_by_layer(
     if not has_standard_forward(model):
         precoders = _clipped(precoders_of(model, problem, precision, objective))
         feasible = unchecked_feasible(problem, precoders)
-        return [unchecked_rates(as_scored(problem), feasible, dtype=dtype_of(precision)).double()]
-    if kinds_of(problem) is None:
+        scored, dtype = as_scored(problem), dtype_of(precision)
+        return [unchecked_rates(scored, feasible, dtype, assumed=serving_links).double()]
+    if binding(problem) != "some":
         return _unrolled_rates(model, problem, precision, objective, mode)
 
     def of_kind(part: Problem) -> Tensor:
-        with torch.random.fork_rng(devices=[]):  # so that the mode draws one depth for both kinds
+        with torch.random.fork_rng(devices=[]):  # so that the mode draws the same for both kinds
             return torch.stack(_unrolled_rates(model, part, precision, objective, mode), 1)
 
     return list(by_kind(problem, of_kind).unbind(1))

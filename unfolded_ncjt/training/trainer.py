@@ -77,6 +77,8 @@ def build_trainer(config: TrainingConfig, folder: RunFolder) -> lightning.Traine
             plugins=plugins,
             **(defaults | options),
         )
+        if cluster := getattr(trainer.strategy, "cluster_environment", None):
+            cluster.validate_settings(trainer.num_devices, trainer.num_nodes)
     except (MisconfigurationException, ValueError, TypeError) as error:
         raise InputError(f"Lightning refuses the trainer options: {error}") from None
     if lacks_double(device := trainer.strategy.root_device):
