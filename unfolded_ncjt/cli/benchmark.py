@@ -1,21 +1,24 @@
 """`ncjt benchmark`."""
 
 import argparse
+import math
 
 import torch
 
 from ..core.problem import Problem
 from ..evaluation.device_check import Check, check_compiler, check_device
 from ..evaluation.tables import aligned
+from ..evaluation.throughput import batch_sizes, throughputs
 from ..scenarios.paper import Scenario
 from ..support.checks import InputError, require_choice, require_count
+from ..support.devices import lacks_double
 from . import sources
 
 CPU_NETWORKS, GPU_NETWORKS = 256, 2048
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "The exit status is 1 if the device disagrees with the CPU."
+    parser.epilog = "The exit status is 1 if the device disagrees with the CPU, or a replay fails."
     add = parser.add_argument
     default = "cuda" if torch.cuda.is_available() else "cpu"
     add(
@@ -26,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--networks",
         type=int,
         metavar="B",
-        help=f"the number of networks (default: {CPU_NETWORKS}, or {GPU_NETWORKS} on a GPU)",
+        help=f"the largest batch (default: {CPU_NETWORKS}, or {GPU_NETWORKS} on a GPU)",
     )
     add(
         "--compile",
@@ -34,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         const="inductor",
         metavar="BACKEND",
         help="also time a training step under torch.compile, which takes minutes to compile: "
-        "inductor, another backend of torch, or none (default: inductor on CUDA, and else none)",
+        "inductor, another backend of torch, or none (default: none)",
     )
 
 
@@ -43,7 +46,7 @@ def run(arguments: argparse.Namespace) -> None:
     if networks is None:
         networks = CPU_NETWORKS if device.type == "cpu" else GPU_NETWORKS
     require_count("--networks", networks, 1)
-    backend = arguments.compile or ("inductor" if device.type == "cuda" else "none")
+    backend = arguments.compile or "none"
     if backend != "none":
         require_choice("--compile backend", backend, [*torch.compiler.list_backends(()), "none"])
     names = {"cpu": "the CPU", "mps": "Apple's GPU"}
@@ -53,11 +56,12 @@ def run(arguments: argparse.Namespace) -> None:
     checks = list(check_device(problem, device, arguments.checkpoint))
     print(_table("On the paper's network", checks))
     print("The error is relative, in the mean WSR or the gradient, against double on the CPU.")
+    replays = lacks_double(device) or _by_batch_size(problem, device, arguments.checkpoint)
     if backend == "none":
         print("Add --compile to time the training step under torch.compile too.")
     else:
         checks += _compiled(problem, device, arguments.checkpoint, backend)
-    if not all(check.agrees for check in checks):
+    if not (replays and all(check.agrees for check in checks)):
         raise SystemExit(1)
 
 
@@ -67,6 +71,19 @@ def _device(arguments: argparse.Namespace) -> torch.device:
     if not torch.backends.mps.is_available():
         raise InputError("--device is mps, but torch sees no such GPU")
     return torch.device("mps")
+
+
+def _by_batch_size(problem: Problem, device: torch.device, checkpoint: str) -> bool:
+    """Print the throughputs, and tell whether every replay worked."""
+    sizes = batch_sizes(len(problem))
+    columns = [throughputs(problem[:size], device, checkpoint) for size in sizes]
+
+    def shown(speed: float | None) -> str:
+        return "no memory" if speed is None else "FAILED" if math.isnan(speed) else f"{speed:,.0f}"
+
+    lines = [[name, *(shown(column[name]) for column in columns)] for name in columns[0]]
+    print("\n" + aligned(["Networks/s, single, in a batch of", *map(str, sizes)], lines))
+    return not any("FAILED" in line for line in lines)
 
 
 def _compiled(problem: Problem, device: torch.device, checkpoint: str, backend: str) -> list[Check]:

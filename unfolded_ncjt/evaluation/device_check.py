@@ -133,8 +133,13 @@ def _error(found: Tensor, expected: Tensor) -> float:
 
 
 def _seconds(task: Task, problem: Problem) -> float:
-    synchronize(problem.channels.device)
+    return seconds_of(partial(task, problem), problem.channels.device)
+
+
+def seconds_of(work: Callable[[], object], device: torch.device) -> float:
+    """The time from an idle device until it has done the `work`."""
+    synchronize(device)
     began = time.perf_counter()
-    task(problem)
-    synchronize(problem.channels.device)
+    work()
+    synchronize(device)
     return time.perf_counter() - began
