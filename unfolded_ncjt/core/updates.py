@@ -170,9 +170,8 @@ def fit_budget(links: Links, beams: Tensor, full_above: Tensor | float = 1.0) ->
     A fading stream is held at a tiny power, so that it never underflows and can come back.
     """
     powers = stream_powers(beams)
-    fixed, limits = powers.detach(), torch.finfo(powers.dtype)
-    lifted = (
-        (rounding(powers).least_stream_power / fixed.clamp(min=limits.tiny)).clamp(min=1).sqrt()
-    )
-    gains = budget_scale(links, powers, full_above) * torch.where(fixed > 0, lifted, 1)
+    least = rounding(powers).least_stream_power
+    # A held stream has lost its amplitude, and the derivative must lose it too.
+    held = torch.where(powers > 0, powers, least).clamp(torch.finfo(powers.dtype).tiny, least)
+    gains = budget_scale(links, powers, full_above) / (held / least).sqrt()
     return beams * gains[..., None, :]
