@@ -76,3 +76,8 @@ def test_make_feasible_meets_every_constraint_and_leaves_feasible_precoders_alon
     assert torch.autograd.gradcheck(lambda x: ncjt.make_feasible(problem, x), wild, fast_mode=True)
     feasible = ncjt.solve(problem[0]).precoders
     torch.testing.assert_close(ncjt.make_feasible(problem[0], feasible), feasible)
+
+
+def test_a_controller_for_another_kind_of_model_is_refused_for_that_reason():
+    with pytest.raises(ncjt.InputError, match=r"""needs learn="features", not 'graph'$"""):
+        ncjt.UnfoldedModel(4, learn="graph", controller=ncjt.Controller)

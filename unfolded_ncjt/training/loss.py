@@ -43,6 +43,11 @@ LOSSES: dict[str, Loss] = {
 }
 
 
+def name_of(loss: Loss) -> str:
+    """Return the name of a function, or that of an object's class."""
+    return getattr(loss, "__name__", type(loss).__name__)
+
+
 def clip_outliers(gradient: Tensor, rows: int = 1) -> Tensor:
     """Shrink each network's gradient [B, ...] to at most `OUTLIER_FACTOR` times the median norm.
 

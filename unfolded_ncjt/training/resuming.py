@@ -11,7 +11,7 @@ from ..support.torch_files import load_weights_only
 from ..unfolded.checkpoints import checked_contents, require_fit, restore
 from ..unfolded.standard import is_standard
 from .folder import OLD_SETTINGS, RunFolder, RunRecord
-from .loss import LOSSES
+from .loss import LOSSES, name_of
 from .module import Training
 from .scoring import seeded
 
@@ -28,8 +28,7 @@ def record_of(module: Training) -> RunRecord:
     rates = torch.linspace(0.1, 9, weights.numel(), dtype=weights.dtype).view_as(weights)
     with torch.no_grad(), seeded(weights.device, 0):
         probe = float(module.loss(rates, weights).double().mean().nan_to_num())
-    loss_name = getattr(module.loss, "__name__", type(module.loss).__name__)
-    return RunRecord(name, loss_name, probe, batch_scale)
+    return RunRecord(name, name_of(module.loss), probe, batch_scale)
 
 
 def require_same_code(before: RunRecord, now: RunRecord) -> None:

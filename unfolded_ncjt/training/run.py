@@ -21,13 +21,14 @@ from ..support.settings import in_full_precision, standard_settings
 from ..support.torch_files import load_weights_only
 from ..unfolded.checkpoints import SHIPPED, checked_contents, load_model
 from ..unfolded.model import UnfoldedModel, generalised
+from ..unfolded.own_loss import mark_own_loss
 from ..unfolded.standard import has_standard_forward, is_standard
 from .config import ARCHITECTURE, TrainingConfig, read_settings
 from .data import GPU_BATCH_SCALE, GPU_SHAPES, FromFile, source_for
 from .devices import report_devices
 from .folder import RunFolder, RunRecord, run_folder
 from .interruptions import exiting_on_signals
-from .loss import LOSSES, Loss
+from .loss import LOSSES, Loss, name_of
 from .module import Training
 from .resuming import record_of, require_same_code, require_same_run
 from .torch_settings import training_settings
@@ -80,6 +81,7 @@ def train(
         loss: a function from rates [B, K] in bit/s/Hz and weights [B, K] to one loss per network
             [B]. It also decides which model is the best. The default is −ln of the WSR, or of the
             geometric-mean or least rate under a fair `objective`. To resume, pass it again.
+            Options that rank answers, such as `layers="auto"`, do not know it, and warn of that.
         **settings: those of `TrainingConfig`, which override `config`.
 
     Returns:
@@ -137,6 +139,7 @@ def _set_up(
         warn("replay is ignored, as it needs a GPU")
     if config.resume and folder.settings.exists():
         scale = (folder.saved_record() or RunRecord()).batch_scale
+    mark_own_loss(model, None if loss is LOSSES[config.objective] else name_of(loss))
     return Training(model, config, source_for(config, scale), loss, folder.export)
 
 

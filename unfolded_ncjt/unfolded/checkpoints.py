@@ -19,6 +19,7 @@ from ..support.settings import standard_settings
 from ..support.torch_files import load_weights_only
 from .migration import migrate_weights
 from .model import Architecture, UnfoldedModel
+from .own_loss import mark_own_loss, own_loss_of, stored_own_loss
 from .standard import has_standard_layers, is_standard
 
 FORMAT = "unfolded-ncjt checkpoint"
@@ -49,7 +50,8 @@ def pack(model: nn.Module, training: dict[str, Any] | None = None) -> dict[str, 
     else:
         name = type(model).__name__
         head = {"format": WEIGHTS_FORMAT, "format_version": WEIGHTS_VERSION, "module": name}
-    return head | {"weights": weights, "training": training or {}}
+    own_loss = {} if (loss := own_loss_of(model)) is None else {"loss": loss}
+    return head | {"weights": weights, "training": (training or {}) | own_loss}
 
 
 def _standard_head(model: UnfoldedModel) -> dict[str, Any]:
@@ -164,6 +166,7 @@ def load_model(checkpoint: PathLike = "default", *, into: nn.Module | None = Non
     model.load_state_dict(contents["weights"], assign=True)
     for name, weight in model.state_dict().items():
         require_finite(f"the checkpoint {path} is damaged: {name}", weight)
+    mark_own_loss(model, stored_own_loss(contents, path))
     return model
 
 
@@ -191,6 +194,7 @@ def restore(module: Module, contents: dict[str, Any], path: Path) -> Module:
     """Load packed weights into `module`. If they do not fit, it is left as it was."""
     require_fit(module, contents, path)
     module.load_state_dict(contents["weights"])
+    mark_own_loss(module, stored_own_loss(contents, path))
     return module
 
 

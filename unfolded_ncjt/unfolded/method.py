@@ -26,6 +26,7 @@ from .checkpoints import frozen_model
 from .combs import comb_count
 from .compiled import is_compilable
 from .model import UnfoldedModel, require_depth, schedule_of
+from .own_loss import warn_of_ranking
 from .runs import ModelRun, is_reduced_in_torch, tries_single
 from .schedule import Schedule
 
@@ -89,6 +90,8 @@ class Unfolded(WithObjective):
         return self.objective != "sum" and self.checkpoint in SUM_RATE_MODELS
 
     def prepare(self, problem: Problem) -> NetworkOptions:
+        others = {"refine": self.refine > 0, "start": self.start is not None}
+        warn_of_ranking(self.model, len(self.model.layers), self.layers, self.starts, **others)
         return NetworkOptions(start=checked_start(self.start, problem, None))
 
     def kinds(self, problem: Problem, given: NetworkOptions) -> list[Tensor] | None:

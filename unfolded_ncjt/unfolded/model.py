@@ -29,6 +29,7 @@ from .controller import Controller, GraphController
 from .general_features import TRAITS, network_traits
 from .layer import Layer
 from .migration import migrate_weights
+from .own_loss import warn_of_ranking
 from .schedule import Schedule, cached_schedule, schedule
 from .starts import Shaping, initial_start_table, plain_start
 from .unrolling import Callback, Candidates, run_schedule
@@ -123,10 +124,12 @@ class UnfoldedModel(nn.Module):
         self.architecture = Architecture(
             layers, learn, multiplier, select_after, width, tied, general
         )
-        if controller is not None and (learn != "features" or isinstance(controller, nn.Module)):
+        if controller is not None and learn != "features":
+            raise InputError(f'controller needs learn="features", not {learn!r}')
+        if isinstance(controller, nn.Module) or not (controller is None or callable(controller)):
             raise InputError(
-                'controller needs learn="features", and must make a module: give its class or a '
-                "function, not an instance"
+                "controller must make a module: give its class or a function, not an instance of "
+                + type(controller).__name__
             )
         graph, exact = learn == "graph", multiplier == "exact"
         standard = functools.partial(GraphController, general=general) if graph else Controller
@@ -178,6 +181,7 @@ class UnfoldedModel(nn.Module):
         """
         require_problem(problem)
         require_depth(layers, starts)
+        warn_of_ranking(self, len(self.layers), layers, starts)
         if torch.is_grad_enabled() and not torch.compiler.is_compiling():
             keep_freed_memory()  # for a user's own training loop
         goal = Objective.named(objective)
