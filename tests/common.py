@@ -111,6 +111,21 @@ def assert_feasible(problem, solution):
         assert (solution.streams[~problem.serving] == 0).all()
 
 
+def assert_as_released(solution, answers, call, tolerance):
+    """The solution has the `answers` that a release stored for a `call`.
+
+    The iterative methods now turn the streams of a link that has several, which keeps its P Pᴴ.
+    """
+    for field in ("precoders", "rates", "history"):
+        found, expected = getattr(solution, field).numpy(), answers[f"{call}/{field}"]
+        if field == "precoders" and "wmmse" in solution.method:
+            several = solution.streams.numpy() > 1
+            links = [x[several] @ x[several].conj().mT for x in (found, expected)]
+            np.testing.assert_allclose(*links, tolerance, tolerance)
+            found, expected = found[~several], expected[~several]
+        np.testing.assert_allclose(found, expected, tolerance, tolerance, err_msg=field)
+
+
 def water_filling(gains, power):
     """Capacity in bits of parallel channels with these power gains."""
     gains = np.sort(gains)[::-1]

@@ -27,7 +27,7 @@ from .core.problem import (
     require_problem,
     without_truth,
 )
-from .core.rates import for_linear_receivers, require_no_overflow
+from .core.rates import require_no_overflow
 from .core.rows import by_network, by_subband, in_rows
 from .core.solution import OPTIONAL_FIELDS, Solution
 from .core.streams import live_streams
@@ -98,7 +98,8 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
 
     Every method follows the problem's `coherent` and `max_antenna_power`, except that `cjt` always
     takes all APs as one group, and that `fp`, `sca`, `inap-admm`, `sdr` and `brnb` refuse both. The
-    streams of a coherent answer are turned so that they suit a linear receiver too.
+    streams of a coherent answer, and of any iterative method's, are turned so that they suit a
+    linear receiver too.
 
     Those five also refuse a problem with several samples. The others return precoders for each
     subband. The closed forms give every subband the same power, and under hardening they are
@@ -195,11 +196,13 @@ def _moved(solution: Solution, device: torch.device) -> Solution:
 def _solve(problem: Problem, method: str, solver: Method) -> Solution:
     problem = in_mode(problem, solver.mode)
     if not solver.takes_shared_budgets:
-        _require_own_budgets(problem, method)
+        _require_own_budgets(problem, method, solver.substitute())
     if solver.needs_known_channels and has_error(problem):
         raise InputError(
             f"method {method} takes the channels as known, but error_power is not zero; use "
-            "problem.replace(error_power=0) to trust the estimates, or problem.truth"
+            "problem.replace(error_power=0) to trust the estimates"
+            + ", or problem.truth"
+            * (problem.true_channels is not None)
         )
     batch = without_truth(problem).as_batch()
     networks, channels = len(batch), batch.channels
@@ -255,18 +258,18 @@ def _solve(problem: Problem, method: str, solver: Method) -> Solution:
     return Solution(**fields, **names, backend=whole.backend)  # type: ignore[arg-type]
 
 
-def _require_own_budgets(problem: Problem, method: str) -> None:
+def _require_own_budgets(problem: Problem, method: str, substitute: str) -> None:
     if problem.samples > 1:
         raise InputError(
             f"method {method} is for one sample of each network, but the problem has "
-            f"{problem.samples}; use rwmmse-lsa or unfolded"
+            f"{problem.samples}; use {substitute}"
         )
     if shares_budgets(problem.as_batch()):
         coherent = groups_of(problem).mode != "ncjt"
         raise InputError(
             f"method {method} is for APs that each send by themselves within one budget, but the "
             + ("problem is coherent" if coherent else "problem has max_antenna_power")
-            + "; use rwmmse-lsa or unfolded"
+            + f"; use {substitute}"
         )
 
 
@@ -288,7 +291,7 @@ def _solve_chunk(solver: Method, problem: Problem, given: NetworkOptions) -> Chu
     if given.start is not None:
         outcome = at_least_the_start(solver, problem, given.start, outcome)
     found, rates, streams = outcome.scored(problem)
-    if not outcome.is_decoupled and (turned := for_linear_receivers(problem, found)) is not found:
+    if not outcome.is_decoupled and (turned := solver.turned(problem, found)) is not found:
         found, streams = turned, live_streams(turned).sum(-1)
     return outcome._replace(precoders=found, rates=rates, streams=streams)
 

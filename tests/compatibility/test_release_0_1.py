@@ -9,6 +9,7 @@ import torch
 import unfolded_ncjt as ncjt
 from unfolded_ncjt.training import train
 
+from common import assert_as_released
 from release_0_1 import EXACT, FOLDER, SCENARIOS, SEARCHES, applies, pieces
 
 with np.load(FOLDER / "answers.npz") as stored:
@@ -24,9 +25,7 @@ def test_each_method_and_shipped_checkpoint_answers_as_it_did(call, name, backen
     method, options = EXACT[call]
     solution = ncjt.solve(PROBLEMS[name], method, backend=backend, **options)
     tolerance = 1e-3 if call == "sca" else 1e-6  # the conic solver's own accuracy
-    for field in ("precoders", "rates", "history"):
-        expected = ANSWERS[f"{name}/{call}/{field}"]
-        np.testing.assert_allclose(getattr(solution, field), expected, tolerance, tolerance)
+    assert_as_released(solution, ANSWERS, f"{name}/{call}", tolerance)
 
 
 @pytest.mark.parametrize("name", SCENARIOS)

@@ -10,6 +10,7 @@ import torch
 import unfolded_ncjt as ncjt
 from unfolded_ncjt.training import train
 
+from common import assert_as_released
 from release_0_2 import EXACT, FOLDER, ONE_ANTENNA, SCENARIOS, SEARCHES, Wrapper, interface, pieces
 
 with np.load(FOLDER / "answers.npz") as stored:
@@ -29,9 +30,7 @@ def test_every_name_argument_and_flag_is_still_there():
 def test_each_method_and_shipped_checkpoint_answers_as_in_0_2(call, name, backend):
     method, options = EXACT[call]
     solution = ncjt.solve(PROBLEMS[name], method, backend=backend, **options)
-    for field in ("precoders", "rates", "history"):
-        expected = ANSWERS[f"{name}/{call}/{field}"]
-        np.testing.assert_allclose(getattr(solution, field), expected, 1e-6, 1e-6, err_msg=field)
+    assert_as_released(solution, ANSWERS, f"{name}/{call}", 1e-6)
 
 
 @pytest.mark.parametrize("name", SCENARIOS)

@@ -109,6 +109,15 @@ class Sdr(GlobalMethod):
     def goal(self) -> Objective:
         return Objective.named(self.objective or "sum")
 
+    def substitute(self) -> str:
+        fair = 'rwmmse-lsa or unfolded with the objective "max-min"'
+        if self.min_rates is None:
+            return fair
+        return (
+            f"{fair} and without min_rates. Give the problem those rates as its weights, and they "
+            "are met wherever the value is at least 1, though not at the least power"
+        )
+
     def prepare(self, problem: Problem) -> NetworkOptions:
         super().prepare(problem)
         min_rates, device = None, problem.channels.device

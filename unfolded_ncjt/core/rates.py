@@ -30,6 +30,7 @@ from .problem import (
 from .receivers import RECEIVERS, decoupled, linear_rates
 from .reception import Reception, propagate, reception_of
 from .rows import by_network, in_rows, to_rows
+from .streams import live_streams
 from .transmitters import Transmitters, room_for_all
 
 Assumed = Callable[[Problem], Links] | None
@@ -127,14 +128,24 @@ def unchecked_rates(
 
 
 def for_linear_receivers(problem: Problem, precoders: Tensor, assumed: Assumed = None) -> Tensor:
-    """Coherent precoders with their streams `decoupled`. Any others are returned as they are."""
-    if groups_of(problem).mode == "ncjt" or precoders.shape[-1] == 1:
+    """Coherent precoders `with_turned_streams`. Any others are returned as they are."""
+    is_coherent = groups_of(problem).mode != "ncjt"
+    return with_turned_streams(problem, precoders, assumed) if is_coherent else precoders
+
+
+def with_turned_streams(problem: Problem, precoders: Tensor, assumed: Assumed = None) -> Tensor:
+    """The precoders with the streams of each link `decoupled`, which keeps the link's P Pᴴ."""
+    if precoders.shape[-1] == 1:
         return precoders
     dtype = torch.complex128 if problem.weights.dtype == torch.float64 else torch.complex64
     reception, slots = _received(problem, precoders, dtype, assumed, only_sending=True)
     beams = slots.pack(precoders).to(dtype)
     headroom = 1 - rounding(precoders).headroom
-    return (slots.unpack(decoupled(reception, beams)) * headroom).to(precoders.dtype)
+    turned = decoupled(reception, beams)
+    if isinstance(slots, Links):  # under NCJT, a link's only stream stays in its column
+        several = samples_of(problem).any_over_stream(live_streams(beams)).sum(-1) > 1
+        turned = torch.where(several[..., None, None], turned, beams)
+    return (slots.unpack(turned) * headroom).to(precoders.dtype)
 
 
 def _received(

@@ -14,7 +14,7 @@ from ..core.network import Network, Reduction, network_bytes
 from ..core.objectives import OBJECTIVES, Objective, history_in_bits
 from ..core.precoders import checked_precoders
 from ..core.problem import Problem, groups_of, samples_of
-from ..core.rates import unchecked_rates
+from ..core.rates import for_linear_receivers, unchecked_rates, with_turned_streams
 from ..core.repricing import feasible, with_prices, without_prices
 from ..core.rows import repeated, to_rows
 from ..core.starts import local_ezf, matched, regularised_zf
@@ -182,6 +182,10 @@ class Method(ABC):
         """Why the problem or the options rule the native path out, if they do."""
         return "start requires gradients" if is_followed(given.start) else None
 
+    def substitute(self) -> str:
+        """What to call in its place, where it does not take shared budgets."""
+        return "rwmmse-lsa or unfolded"
+
     def tries_single(self, problem: Problem) -> bool:
         """Whether it computes in single precision where the networks allow."""
         return False
@@ -206,6 +210,10 @@ class Method(ABC):
     def constraints(self) -> tuple[str, ...]:
         """Which of `violations`, apart from the budgets, its answers never have."""
         return "serving", "streams"
+
+    def turned(self, problem: Problem, precoders: Tensor) -> Tensor:
+        """Its answer, as it suits linear receivers."""
+        return for_linear_receivers(problem, precoders)
 
     def bytes_each(self, problem: Problem) -> int:
         """Working memory per network."""
@@ -249,6 +257,10 @@ class Iterative(Method):
         require_number("tolerance", self.tolerance, 0)
         if isinstance(self.start, str):
             require_choice("start", self.start, STARTS)
+
+    def turned(self, problem: Problem, precoders: Tensor) -> Tensor:
+        # An iteration leaves each link's streams in whatever mixture its path has led to.
+        return with_turned_streams(problem, precoders)
 
 
 @dataclass(frozen=True, kw_only=True)
