@@ -22,9 +22,10 @@ def machine(monkeypatch, tmp_path):
     """Sets up a system and its programs. A library is then the command line that built it."""
     commands = []
 
-    def run(command, **_):
-        if command[-1] == "--version":
-            return SimpleNamespace(stdout=VERSIONS.get(Path(command[0]).stem, b""))
+    def version(command, **_):
+        return SimpleNamespace(stdout=VERSIONS.get(Path(command[0]).stem, b""))
+
+    def run(command, *_):
         commands.append(command)
         if "broken" in command[0]:
             raise subprocess.CalledProcessError(1, command, stderr=b"no developer tools\n")
@@ -43,7 +44,8 @@ def machine(monkeypatch, tmp_path):
     monkeypatch.setenv("NCJT_CACHE", str(tmp_path / "cache"))
     monkeypatch.delenv("NCJT_CXX", raising=False)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(subprocess, "run", run)
+    monkeypatch.setattr(subprocess, "run", version)
+    monkeypatch.setattr(compilers, "run", run)
     monkeypatch.setattr(build.ctypes, "CDLL", lambda path: Path(path).read_text().split())
     return set_up
 
@@ -171,3 +173,46 @@ def test_a_library_that_another_process_has_just_loaded_is_shared(machine, monke
     loaded = build.build("AVX2")
     assert list(Path("cache").absolute().iterdir()) == [loaded] and loaded.suffix == ".dll"
     assert not caplog.text
+
+
+def mount_noexec(monkeypatch, folder):
+    """Make the loader refuse what lies in `folder`, in the words of glibc."""
+
+    def load(path, usual=build.ctypes.CDLL):
+        if Path(path).is_relative_to(folder):
+            raise OSError(f"{path}: failed to map segment from shared object")
+        return usual(path)
+
+    monkeypatch.setattr(build.ctypes, "CDLL", load)
+
+
+def test_a_noexec_cache_is_compiled_into_once_and_loaded_from_a_copy(
+    machine, monkeypatch, tmp_path
+):
+    commands = machine("linux", "g++", "clang++")
+    mount_noexec(monkeypatch, tmp_path / "cache")
+    assert build.build("AVX2") == build.build("AVX2") == commands[0][:-1]
+    assert len(commands) == 1
+
+
+def test_the_compiler_is_not_blamed_if_every_folder_is_noexec(machine, monkeypatch, tmp_path):
+    commands = machine("linux", "g++", "clang++")
+    mount_noexec(monkeypatch, tmp_path.anchor)
+    for _ in range(2):
+        reason = build.build("AVX2").reason
+        assert all(part in reason for part in (str(tmp_path / "cache"), "noexec", "NCJT_CACHE"))
+        assert "g++" not in reason
+    assert len(commands) == 1
+
+
+def test_a_cached_library_that_lacks_a_dependency_here_is_built_again(machine, monkeypatch):
+    commands = machine("linux", "g++")
+    build.build("AVX2")
+
+    def load(path):
+        if len(commands) == 1:
+            raise OSError("libstdc++.so.6: version `GLIBCXX_3.4.32' not found")
+        return "built again"
+
+    monkeypatch.setattr(build.ctypes, "CDLL", load)
+    assert build.build("AVX2") == "built again"

@@ -24,8 +24,8 @@ from . import compilers
 log = logging.getLogger(__name__)
 SOURCES = Path(__file__).parent / "src"
 SUFFIXES = {"win32": ".dll", "darwin": ".dylib"}
-TIMEOUT = 1800
-"""In seconds. On Windows, Zig first builds its C runtime, which takes minutes of one core."""
+NOEXEC = "failed to map segment"
+"""What Linux's loader says of a library in a folder that may not hold code."""
 INSTALL_ZIG = '`pip install ".[fast]"` in the project folder brings one'
 
 
@@ -33,6 +33,10 @@ class Unavailable(NamedTuple):
     """Why there is no native path."""
 
     reason: str
+
+
+class _ForbiddenError(Exception):
+    """The system refuses to run the library, so no other compiler would help."""
 
 
 @functools.cache
@@ -46,6 +50,16 @@ def library(single: bool) -> ctypes.CDLL | Unavailable:
 
 def build(capability: str, single: bool = False) -> ctypes.CDLL | Unavailable:
     """Load the library from the cache, or compile it into the cache."""
+    try:
+        return _load_or_compile(capability, single)
+    except _ForbiddenError as error:
+        return Unavailable(
+            f"the compiled library cannot be loaded from {_cache()} or {tempfile.gettempdir()} "
+            f"({error}); set NCJT_CACHE to a writable folder that is not mounted noexec"
+        )
+
+
+def _load_or_compile(capability: str, single: bool) -> ctypes.CDLL | Unavailable:
     if cached := _load(compilers.flags(capability, single)):
         return cached
     try:
@@ -67,6 +81,11 @@ def _suffix() -> str:
     return SUFFIXES.get(compilers.SYSTEM, ".so")
 
 
+def _cache() -> Path:
+    folder = os.environ.get("NCJT_CACHE") or platformdirs.user_cache_dir("unfolded-ncjt")
+    return Path(folder).absolute()
+
+
 def _stem(arguments: list[str]) -> Path:
     """The start of a library's path in the cache, which several kinds of machine may share."""
     # Elsewhere, libc_ver would open Python's own program, which the Microsoft Store's forbids.
@@ -76,8 +95,7 @@ def _stem(arguments: list[str]) -> Path:
     digest = hashlib.sha256(repr((arguments, machine, compilers.named())).encode())
     for source in sorted(SOURCES.glob("*.?pp")):
         digest.update(source.read_bytes())
-    folder = Path(os.environ.get("NCJT_CACHE") or platformdirs.user_cache_dir("unfolded-ncjt"))
-    return folder.absolute() / f"{compilers.SYSTEM}-{digest.hexdigest()[:20]}"
+    return _cache() / f"{compilers.SYSTEM}-{digest.hexdigest()[:20]}"
 
 
 def _named_by_contents(stem: Path, library: Path) -> Path:
@@ -91,16 +109,33 @@ def _load(arguments: list[str]) -> ctypes.CDLL | None:
         # The loader maps a file without checking it, and dies of one that was cut off.
         with contextlib.suppress(OSError):
             if cached == _named_by_contents(stem, cached):
-                return ctypes.CDLL(str(cached))
+                return _opened(cached)
             cached.unlink()
     return None
+
+
+def _opened(library: Path) -> ctypes.CDLL:
+    """Load a library where it is or, since clusters mount some folders noexec, from a copy."""
+    with contextlib.suppress(OSError):
+        return ctypes.CDLL(str(library))
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        try:
+            return ctypes.CDLL(shutil.copy(library, scratch))
+        except OSError as error:
+            if NOEXEC in str(error):
+                raise _ForbiddenError(str(error).rpartition(": ")[2]) from None
+            raise
 
 
 def _compile(compiler: list[str], arguments: list[str]) -> ctypes.CDLL:
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         built = Path(scratch) / f"library{_suffix()}"
         command = compilers.command(compiler, arguments, SOURCES / "library.cpp", built)
-        subprocess.run(command, check=True, capture_output=True, cwd=scratch, timeout=TIMEOUT)
+        try:
+            kept = make_folder(_cache())
+        except InputError:
+            kept = Path(scratch)
+        compilers.run(command, Path(scratch), kept)
         if compilers.WITHOUT_AVX in arguments:
             log.warning(
                 "the native path is built without AVX, since GCC's AVX code crashes on Windows. "
@@ -117,8 +152,8 @@ def _compile(compiler: list[str], arguments: list[str]) -> ctypes.CDLL:
             if theirs := _load(arguments):
                 return theirs
             log.warning("the compiled library is not cached: %s", error)
-            return ctypes.CDLL(str(built))
-        return ctypes.CDLL(str(cached))
+            return _opened(built)
+        return _opened(cached)
 
 
 def _cause(error: Exception) -> str:

@@ -1,5 +1,6 @@
-"""Which C++ compilers to try on this system, and the command line for each."""
+"""Which C++ compilers to try on this system, the command line for each, and running it."""
 
+import contextlib
 import importlib.util
 import os
 import re
@@ -8,6 +9,8 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+
+import psutil
 
 from .constants import definitions
 
@@ -22,6 +25,8 @@ INSTRUCTION_SETS = {"AVX512": "-march=x86-64-v4", "AVX2": "-march=x86-64-v3"}
 WITHOUT_AVX = "-mno-avx"
 # As a C driver, Zig does not first build a C++ library that is not used.
 ZIG = [sys.executable, "-m", "ziglang", "cc"]
+TIMEOUT = 1800
+"""In seconds. On Windows, Zig first builds its C runtime, which takes minutes of one core."""
 
 
 def named() -> str:
@@ -60,6 +65,31 @@ def command(compiler: list[str], arguments: list[str], source: Path, library: Pa
     """The command line that compiles `source` to `library`."""
     spelt = _for_zig(arguments) if _is_zig(compiler) else arguments
     return [*compiler, *spelt, str(source), "-o", str(library)]
+
+
+def run(words: list[str], scratch: Path, cache: Path) -> None:
+    """Run a compiler that writes only to these two folders, and leave none of it running."""
+    # Zig's own cache is in the home folder, which may be read-only.
+    variables = {"ZIG_GLOBAL_CACHE_DIR": str(cache / "zig"), **os.environ, "TMPDIR": str(scratch)}
+    with subprocess.Popen(
+        words, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, cwd=scratch, env=variables
+    ) as compiler:
+        try:
+            said = compiler.communicate(timeout=TIMEOUT)[1]
+        except BaseException:
+            _kill_with_children(compiler.pid)
+            raise
+    if compiler.returncode:
+        raise subprocess.CalledProcessError(compiler.returncode, words, stderr=said)
+
+
+def _kill_with_children(pid: int) -> None:
+    """The program that we start is only a driver, whose children do the work."""
+    with contextlib.suppress(psutil.Error):
+        driver = psutil.Process(pid)
+        for process in [driver, *driver.children(recursive=True)]:
+            with contextlib.suppress(psutil.Error):
+                process.kill()
 
 
 def _for_zig(arguments: list[str]) -> list[str]:
