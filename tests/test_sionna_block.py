@@ -12,7 +12,7 @@ import unfolded_ncjt as ncjt
 ofdm = pytest.importorskip("sionna.phy.ofdm")
 
 from sionna.phy.channel import ApplyOFDMChannel  # noqa: E402
-from sionna.phy.mapping import Demapper  # noqa: E402
+from sionna.phy.mapping import Demapper, Mapper  # noqa: E402
 from sionna.phy.mimo import StreamManagement  # noqa: E402
 
 from unfolded_ncjt.sionna import NCJTPrecodedChannel  # noqa: E402
@@ -256,6 +256,56 @@ def test_streams_that_are_off_leave_sionnas_receivers_finite(precision, scale, n
         assert slope.isfinite().all() and slope.any()
 
 
+@torch.compiler.set_stance("force_eager")  # KBestDetector would compile a part of itself
+def detect(name, link, y, h_eff, no):
+    """The LLRs of QPSK from one of Sionna's detectors."""
+    shared = (link.grid, link.streams)
+    qpsk = {"constellation_type": "qam", "num_bits_per_symbol": 2} | link.settings
+    inputs = [y, h_eff, torch.tensor(0.0), torch.tensor(no)]
+    if name in ("lmmse", "mf"):
+        return ofdm.LinearDetector(name, "bit", "app", *shared, **qpsk)(*inputs)
+    if name == "EPDetector":
+        return ofdm.EPDetector("bit", *shared, 2, **link.settings)(*inputs)
+    if name == "KBestDetector":
+        streams = int(link.streams.num_streams_per_rx)
+        return ofdm.KBestDetector("bit", streams, 16, *shared, **qpsk)(*inputs)
+    if name != "MaximumLikelihoodDetector":
+        inputs.insert(2, torch.zeros(len(y), *h_eff.shape[3:5], 2 * h_eff[0, 0, 0, 0, 0].numel()))
+    return getattr(ofdm, name)("bit", "app", *shared, **qpsk)(*inputs)
+
+
+@pytest.mark.parametrize("precision", ["single", "double"])
+@pytest.mark.parametrize(
+    ("name", "association"),
+    [
+        *[(name, CROWDED) for name in ("lmmse", "mf", "KBestDetector", "EPDetector")],
+        *[(name, OVERLAPPING) for name in ("lmmse", "MaximumLikelihoodDetector", "EPDetector")],
+        *[(name, [[1]]) for name in ("MMSEPICDetector", "MaximumLikelihoodDetectorWithPrior")],
+    ],
+)
+def test_sionnas_detectors_find_the_bits_of_the_streams_that_are_on(name, association, precision):
+    link, no = Link(association, symbols=4, precision=precision), 1e-3
+    link.power[:, 0, 0] = 0
+    h_eff, g = link.send(call={"no": no}, method="rwmmse-lsa", for_ep_detector=name == "EPDetector")
+    bits = torch.randint(2, (*link.power.shape, 4, 8, 2), generator=link.generator)
+    x = Mapper("qam", 2, **link.settings)(bits.to(g.real.dtype))[..., 0].to(link.h.dtype)
+    y = torch.einsum("bkntmof,btofms,btsof->bknof", link.h, g.to(x.dtype), x)
+    llrs = detect(name, link, y + no**0.5 * link.random(*y.shape), h_eff, no)
+    assert llrs.isfinite().all()
+    _, no_eff = link.make(ofdm.LMMSEEqualizer)(y, h_eff, 0.0, no)
+    clear = (no_eff < 0.03).repeat_interleave(2, 3)
+    assert 0.2 < clear.double().mean() < 1
+    assert torch.equal((llrs > 0)[clear], bits[..., USED, :].flatten(3).bool()[clear])
+
+
+def test_the_ep_detector_needs_its_option_which_leaves_the_precoders_and_the_rates():
+    link = Link(CROWDED)
+    (usual, g), (for_ep, same) = (link.send(for_ep_detector=flag) for flag in (False, True))
+    assert torch.equal(g, same)
+    torch.testing.assert_close(link.rates(for_ep), link.rates(usual), rtol=1e-9, atol=1e-9)
+    assert not detect("EPDetector", link, link.random(2, 5, 2, 1, 8), usual, NO).isfinite().all()
+
+
 def assert_true_slope(loss, value, direction, step=1e-6):
     (slope,) = torch.autograd.grad(loss(value.requires_grad_()), value)
     with torch.no_grad():
@@ -336,6 +386,7 @@ def test_a_module_of_ones_own_is_made_feasible_and_learns():
         ({"method": None}, "unknown method"),
         ({"subbands": 2}, "unknown unfolded option 'subbands'"),
         ({"subband": 0}, "subband must be an integer"),
+        ({"for_ep_detector": "yes"}, "for_ep_detector must be True or False"),
         ({"checkpoint": "missing.pt"}, "missing.pt"),
         ({"method": "cjt"}, "num_aps_per_tx"),
         ({"method": Matched(), "layers": 2}, "takes no options"),

@@ -43,6 +43,8 @@ class NCJTPrecodedChannel(PrecodedChannel):
         num_aps_per_tx: the number of coherent APs that make up a transmitter. Each has the next
             `num_tx_ant / num_aps_per_tx` antennas, and an equal share of the power as its budget.
         return_precoding_matrix: whether a call returns `(h_eff, g)` in place of `h_eff`.
+        for_ep_detector: whether `h_eff` is for Sionna's `EPDetector`, which gives NaN unless the
+            streams that are off have a stronger channel than the other receivers need.
         **options: those of `solve` for the method, such as `objective` or `checkpoint`. An
             `UnfoldedModel` takes `objective`, `layers` and `starts`, and other modules take none.
     """
@@ -58,6 +60,7 @@ class NCJTPrecodedChannel(PrecodedChannel):
         subband: int = 1,
         num_aps_per_tx: int = 1,
         return_precoding_matrix: bool = False,
+        for_ep_detector: bool = False,
         **options: Any,
     ) -> None:
         try:
@@ -67,6 +70,7 @@ class NCJTPrecodedChannel(PrecodedChannel):
         require_count("subband", subband, 1)
         require_count("num_aps_per_tx", num_aps_per_tx, 1)
         require_flag("return_precoding_matrix", return_precoding_matrix)
+        require_flag("for_ep_detector", for_ep_detector)
         if method == "unfolded" and isinstance(options.get("checkpoint"), nn.Module):
             method = options.pop("checkpoint")
         require_options(method, options)
@@ -78,6 +82,7 @@ class NCJTPrecodedChannel(PrecodedChannel):
         self._method = method.to(self.device) if isinstance(method, nn.Module) else method
         self._options, self._return_precoding_matrix = options, return_precoding_matrix
         self._subband, self._aps = int(subband), int(num_aps_per_tx)
+        self._for_ep = bool(for_ep_detector)
 
     def call(
         self,
@@ -116,7 +121,7 @@ class NCJTPrecodedChannel(PrecodedChannel):
             num_streams_per_tx, num_ofdm_symbols, num_effective_subcarriers]. With
             `return_precoding_matrix`, also `g` [batch_size, num_tx, num_ofdm_symbols, fft_size,
             num_tx_ant, num_streams_per_tx], which includes the powers. A stream that is off has a
-            zero column in `g`. In `h_eff` it has a vanishing one, with which Sionna's LMMSE
+            zero column in `g`. In `h_eff` it has a vanishing one, with which Sionna's
             receivers stay finite.
         """
         if alpha is not None:
@@ -140,7 +145,7 @@ class NCJTPrecodedChannel(PrecodedChannel):
         _require_slots((precoders != 0).any(4).sum(4).amax(1), slots[:, :: grid.aps])
         streams = turned(of_transmitters(problem.channels, grid, -1), grid.own(precoders), grid)
         g = matrices_of(streams, networks, grid).expand(-1, -1, h.shape[5], -1, -1, -1)
-        h_eff = with_idle_streams(self.compute_effective_channel(h, g), noise, grid)
+        h_eff = with_idle_streams(self.compute_effective_channel(h, g), noise, grid, self._for_ep)
         return (h_eff, g.contiguous()) if self._return_precoding_matrix else h_eff
 
     def _grid(self) -> Grid:

@@ -14,13 +14,15 @@ IDLE_EXPONENT, IDLE_EXPONENT_WITH_GRADIENT = 0.85, 0.4
 `LMMSEEqualizer` divides by that SNR, and its derivative by the square. `LMMSEPostEqualizationSINR`
 squares it, so the first gives an SINR of exactly 0, which `sionna.sys` reads as an unused stream.
 """
+IDLE_ROUNDINGS_FOR_EP = 100
+"""`EPDetector` divides by (1 + SNR) − 1, so there the SNR is this many times the rounding error."""
 
 
 def turned(channels: Tensor, precoders: Tensor, grid: Grid) -> Tensor:
     """Turn each link's streams to the eigenvectors of SᴴC⁻¹S, with the strongest first.
 
-    They then do not disturb each other after an MMSE filter. `solve` does this for coherent APs
-    only. The channels [B, F, T, K, N, M] have unit noise, and the precoders are [B, S, T, J, M, D].
+    They then do not disturb each other after an MMSE filter. The channels [B, F, T, K, N, M]
+    have unit noise, and the precoders are [B, S, T, J, M, D].
     """
     if precoders.shape[5] == 1:
         return precoders
@@ -34,14 +36,15 @@ def turned(channels: Tensor, precoders: Tensor, grid: Grid) -> Tensor:
     return turned_streams(beams, total / grid.subband, (beams != 0).any(4)).to(precoders.dtype)
 
 
-def with_idle_streams(h_eff: Tensor, noise: Tensor, grid: Grid) -> Tensor:
+def with_idle_streams(h_eff: Tensor, noise: Tensor, grid: Grid, for_ep: bool) -> Tensor:
     """Give each stream that is off a vanishing channel to its receiver, in place of none.
 
     Sionna's receivers compute 0 / 0 for a stream that does not arrive at all. `h_eff` is
     [batch, K, N, T, J·D, symbols, F], and `noise` is [batch, K, N, symbols, F].
     """
     exponent = IDLE_EXPONENT_WITH_GRADIENT if is_followed(h_eff) else IDLE_EXPONENT
-    least = torch.finfo(h_eff.dtype).tiny ** exponent
+    limits = torch.finfo(h_eff.dtype)
+    least = IDLE_ROUNDINGS_FOR_EP * limits.eps if for_ep else limits.tiny**exponent
     powers, noise = h_eff.detach().abs().double().square(), noise.detach()[:, :, :, None, None]
     # Against all that arrives, so that interference cannot push it out of range.
     floor = least * (noise + powers.sum((3, 4), keepdim=True))
