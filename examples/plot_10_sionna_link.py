@@ -112,7 +112,8 @@ def tuned_rzf(no: float) -> Tensor:
 # ------------------------------------
 # The rest of the link is the same for all. Each stream carries one code block in each subband.
 # Sionna's link adaptation gives it the highest modulation and coding scheme (MCS) of 5G, up to
-# 256-QAM, that should fail at most 10% of the time. A block counts only if all its bits are right.
+# 256-QAM, that should fail at most 10% of the time. Where even the lowest MCS would fail more
+# often, the stream carries no block. A block counts only if all its bits are right.
 
 adaptation = InnerLoopLinkAdaptation(bler_target=0.1)
 LENGTH = SYMBOLS * SUBBAND  # the QAM symbols of a block
@@ -125,11 +126,18 @@ def scheme(mcs: int) -> tuple[LDPC5GEncoder, Mapper, Demapper, LDPC5GDecoder]:
     return encoder, Mapper("qam", order), Demapper("app", "qam", order), LDPC5GDecoder(encoder)
 
 
+def choose_mcs(sinr: Tensor) -> tuple[Tensor, Tensor]:
+    """Each block's MCS, and whether it fits. Sionna returns the lowest MCS if none does."""
+    sinr = repeat(sinr, "b d s f -> o f (b d s) 1", o=SYMBOLS)
+    table = {"sinr": sinr, "mcs_table_index": 2, "mcs_category": 1}
+    mcs = adaptation(**table)
+    *_, error_rate, _ = adaptation.phy_abstraction(mcs, **table)
+    return mcs, (sinr > 0).all(1)[0, :, 0] & (error_rate <= adaptation.bler_target)
+
+
 def deliver(h_eff: Tensor, no: float) -> tuple[Tensor, float]:
     """Send one slot. Return each drop's throughput in bit/s/Hz, and the share of lost blocks."""
-    sinr = repeat(sinr_of(h_eff, no), "b d s f -> o f (b d s) 1", o=SYMBOLS)
-    mcs = adaptation(sinr=sinr, mcs_table_index=2, mcs_category=1)
-    on = sinr.mean((0, 1, 3)) > 0.1  # no MCS works below -10 dB
+    mcs, on = choose_mcs(sinr_of(h_eff, no))
     blocks = {index: on & (mcs == index) for index in mcs[on].unique().tolist()}
 
     # A stream without a block still sends symbols, so that it interferes as the SINRs assume.

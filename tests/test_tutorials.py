@@ -143,7 +143,10 @@ def test_the_model_delivers_more_bits_than_tuned_rzf_except_at_low_snr(run):
     ours, theirs = (throughput.mean(1) for throughput in names["throughputs"].values())
     assert 0.9 < ours[0] / theirs[0] < 1.1
     assert (ours[2:] > 1.1 * theirs[2:]).all()
-    assert all(0 < share < 0.15 for share in names["lost"].values())
+    assert all(0 < share < 0.07 for share in names["lost"].values())
+    sinrs = 10 ** (torch.tensor([-torch.inf, -9, -3, 0, 40]) / 10)
+    _, fits = names["choose_mcs"](sinrs.view(-1, 1, 1, 1).expand(-1, 1, 1, names["SUBBAND"]))
+    assert fits.tolist() == [False, False, False, True, True]
     for name, precode in names["precoders"].items():
         for snr_db, delivered in zip(names["SNRS_DB"], names["throughputs"][name], strict=True):
             no = 10 ** (-snr_db / 10)
