@@ -3,7 +3,7 @@
 import h5py
 import numpy as np
 import torch
-from scipy.io import savemat
+from scipy.io import netcdf_file, savemat
 
 
 def matlab_shape(array):
@@ -90,6 +90,22 @@ def save_pt(path, variables):
     torch.save({name: torch.from_numpy(value.copy()) for name, value in variables.items()}, path)
 
 
+def save_netcdf(path, variables, version=1):
+    """Classic netCDF, which has neither complex numbers nor booleans nor long integers."""
+    with netcdf_file(path, "w", version=version) as file:
+        for name, value in variables.items():
+            value = np.asarray(value)
+            dimensions = [f"axis{axis}_of_{size}" for axis, size in enumerate(value.shape)]
+            if value.dtype.kind == "c":
+                value = np.stack([value.real, value.imag], -1)
+                dimensions.append("_pfnc_complex")
+            for dimension, size in zip(dimensions, value.shape, strict=True):
+                if dimension not in file.dimensions:
+                    file.createDimension(dimension, size)
+            kind = value.dtype if value.dtype.kind == "f" else "i"
+            file.createVariable(name, kind, dimensions)[...] = value
+
+
 def cells(shape, entry):
     array = np.empty(shape, object)
     for at in np.ndindex(shape):
@@ -97,4 +113,4 @@ def cells(shape, entry):
     return array
 
 
-SAVERS = [save_npy, save_npz, save_v5, save_v73, save_hdf5, save_pt]
+SAVERS = [save_npy, save_npz, save_v5, save_v73, save_hdf5, save_pt, save_netcdf]

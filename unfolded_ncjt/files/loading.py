@@ -4,13 +4,12 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ..core.problem import Problem
 from ..support.checks import InputError, require_count
 from .containers.container import Container
 from .containers.detection import open_container
 from .containers.paths import Paths, expand_paths
+from .containers.variable import Variable
 from .layouts.axes import Axes, rank, shape_text
 from .layouts.finding import Request, find_channels
 from .layouts.importing import ProblemReader
@@ -56,8 +55,8 @@ def load_problem(
     """Read a `Problem` from one file or several.
 
     The formats are NumPy's `.npy` and `.npz`, MATLAB's `.mat` from v4 to v7.3, HDF5 (Octave's
-    included), torch's `.pt`, and tables in text. They are told apart by their contents, and nothing
-    is unpickled.
+    included), netCDF, torch's `.pt`, and tables in text. They are told apart by their contents,
+    and nothing is unpickled.
 
     Variables that are named after the arguments of `Problem`, such as `weights`, are read too,
     unless an option overrides them. So are `noise_power_dbm` and `max_power_dbm`. They may be in
@@ -144,20 +143,22 @@ def open_problem(
         parts = find_channels(containers, request, imag, files)
         found = parts[0] if len(parts) == 1 else stack_files(parts, layout, checked.sizes or {})
         if layout is None:
-            raise _missing_layout_error(containers, found.channels.outline())
+            raise _missing_layout_error(containers, found.channels)
         reader = ProblemReader(found, layout, checked)
         yield OpenProblem(
             reader.shape, reader.read, reader.channels.axes, containers, reader.samples, reader
         )
 
 
-def _missing_layout_error(containers: list[Container], array: np.ndarray[Any, Any]) -> InputError:
+def _missing_layout_error(containers: list[Container], channels: Variable) -> InputError:
+    array, names = channels.outline(), ", ".join(channels.dimensions)
     example = " ".join(EXAMPLE_AXES[: rank(array)])
     if array.dtype == object:
         example = "ap ue ue_ant ap_ant"
     holder = f"{containers[0].path} holds" if len(containers) == 1 else "the files hold"
     return InputError(
-        f"{holder} an array of shape {shape_text(array)}, and its axis order is never guessed. "
+        f"{holder} an array of shape {shape_text(array)}{names and f' over ({names})'}, and its "
+        "axis order is never guessed. "
         f'Name the axes in the file\'s order, as in --layout "{example}", or give a preset: '
         f"{', '.join(PRESETS)}"
     )

@@ -76,7 +76,7 @@ def test_a_fault_of_the_reader_is_not_called_damage(save, fault, tmp_path, monke
 
     path = tmp_path / "file"
     save(path, {"H": small().channels.numpy()})
-    for reader in ("flatten", "npy_variable", "npz_variables"):
+    for reader in ("flatten", "npy_variable", "npz_variables", "netcdf_variables"):
         monkeypatch.setattr(detection, reader, fail)
     with pytest.raises(ncjt.InputError, match=f"failed with {fault.__name__} .*a slip") as caught:
         ncjt.load_problem(path, LAYOUT)

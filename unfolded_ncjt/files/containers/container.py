@@ -20,8 +20,8 @@ class Container:
 
     Attributes:
         path: the file.
-        format: "npy", "npz", "mat", "hdf5", "pt" or "text". Whatever MATLAB or Octave wrote is
-            "mat", their HDF5 files included.
+        format: "npy", "npz", "mat", "hdf5", "netcdf", "pt" or "text". Whatever MATLAB or Octave
+            wrote is "mat", their HDF5 files included.
         variables: every array by its full name, such as "ue.H" or "drop1/H".
     """
 

@@ -15,6 +15,7 @@ from ...support.memory import require_memory
 from ...support.torch_files import require_file
 from .container import Container
 from .nested import flatten
+from .netcdf import netcdf_variables
 from .numpy_files import npy_variable, npz_variables
 from .pytorch import torch_tree
 from .text import is_text, read_table
@@ -25,6 +26,7 @@ UNSUPPORTED = {
     rb"# Created by Octave|(#.*\r?\n)*# name: ": f"in Octave's text format; {SAVE_AS_V7}",
     rb"Octave-1-[LB]": f"in Octave's binary format; {SAVE_AS_V7}",
     rb"\x1f\x8b": f"compressed with gzip, as by Octave's -zip; unpack it, or {SAVE_AS_V7}",
+    rb"CDF\x05": "in netCDF's 64-bit data format, CDF-5; convert it with nccopy -k nc4",
     rb"\xd0\xcf\x11\xe0": "a workbook; save the sheet as CSV",
 }
 """The first bytes of the formats that are recognised but not read, with advice for each."""
@@ -53,6 +55,8 @@ def _detect(path: Path, files: ExitStack) -> Container:
         return Container(path, "npy", {"array": npy_variable(path)})
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _from_zip(path)
+    if head.startswith((b"CDF\1", b"CDF\2")):
+        return Container(path, "netcdf", netcdf_variables(path))
     if HDF5_SIGNATURE in (head[:8], head[512:]) or head.startswith(b"MATLAB 7.3"):
         import h5py
 
@@ -74,12 +78,13 @@ def _detect(path: Path, files: ExitStack) -> Container:
     for beginning, advice in UNSUPPORTED.items():
         if re.match(beginning, head):
             raise InputError(f"{path} is {advice}")
-    if any(mark.startswith(head) for mark in (npy.MAGIC_PREFIX, HDF5_SIGNATURE, b"MATLAB 5")):
+    marks = npy.MAGIC_PREFIX, HDF5_SIGNATURE, b"MATLAB 5", b"CDF"
+    if any(mark.startswith(head) for mark in marks):
         raise EOFError("it ends within its first bytes")
     if is_text(head):
         require_memory(f"reading {path}", 20 * path.stat().st_size, advice="save it as .npy")
         return Container(path, "text", {"table": read_table(path)})
-    raise InputError(f"{path} is not a .npy, .npz, .mat, HDF5, .pt or text file")
+    raise InputError(f"{path} is not a .npy, .npz, .mat, HDF5, netCDF, .pt or text file")
 
 
 def _from_tree(path: Path, kind: str, tree: Any) -> Container:

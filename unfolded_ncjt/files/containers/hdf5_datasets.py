@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .netcdf import unpacked
 from .variable import NUMERIC_KINDS, Slices, Variable, complex_from_fields, kind_of
 
 
@@ -22,6 +23,8 @@ def dataset_variable(dataset: Any, transposed: bool) -> Variable:
 
     def load_slice(part: Slices) -> NDArray[Any]:
         array = complex_from_fields(np.asarray(dataset[part[::-1] if transposed else part]))
+        if kind == "real" and "_NCProperties" in dataset.file.attrs:  # netCDF-4
+            array = unpacked(array, dataset.attrs)
         return array.T if transposed else array
 
     shape = dataset.shape[::-1] if transposed else dataset.shape

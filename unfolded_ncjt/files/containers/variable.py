@@ -25,6 +25,7 @@ class Variable:
         identity: a key that is the same for two names that are links to one array.
         axes: the layout's name for each axis, if the file names them, as a long table does.
         labels: the ids that a table gives its entries, by axis name or by "rows" and "columns".
+        dimensions: netCDF's own names for the axes. They are shown, but never taken for a layout.
     """
 
     shape: tuple[int, ...]
@@ -35,6 +36,7 @@ class Variable:
     identity: Hashable = None
     axes: tuple[str, ...] | None = None
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    dimensions: tuple[str, ...] = ()
 
     @classmethod
     def from_array(cls, array: NDArray[Any]) -> "Variable":
@@ -69,7 +71,8 @@ class Variable:
         if self.load is None:
             return self.kind
         form = {"dense": "", "sparse": " sparse", "cell": " cells"}[self.form]
-        return f"{list(self.shape)} {self.kind}{form}"
+        over = f" over ({', '.join(self.dimensions)})" if self.dimensions else ""
+        return f"{list(self.shape)} {self.kind}{form}{over}"
 
 
 def kind_of(dtype: np.dtype[Any]) -> str:

@@ -18,6 +18,7 @@ def candidates(container: Container, taken: Collection[str] = ()) -> list[str]:
         name: container.variables[name]
         for name in _without_aliases(container)
         if container.variables[name].has_numbers
+        and container.variables[name].dimensions != (name,)  # netCDF's labels of an axis
         and name not in taken
         and name.rpartition(container.separator)[2] not in NOT_CHANNELS
     }

@@ -184,7 +184,9 @@ def _require_pairs(real: list[str], imag: list[str]) -> None:
 
 def _as_complex(real: Variable, imag: Variable) -> Variable:
     """Combine two real variables into one complex variable, which is read on demand."""
-    if real.shape != imag.shape or real.form != imag.form or "complex" in (real.kind, imag.kind):
+    alike = (real.shape, real.form) == (imag.shape, imag.form)
+    transposed = real.dimensions != imag.dimensions and {*real.dimensions} == {*imag.dimensions}
+    if not alike or transposed or "complex" in (real.kind, imag.kind):
         raise InputError(
             f"variable and imag must be real arrays of one shape, not {real} and {imag}"
         )
@@ -192,7 +194,12 @@ def _as_complex(real: Variable, imag: Variable) -> Variable:
         pairs = zip(real.read().flat, imag.read().flat, strict=True)
         cells = [_as_complex(*map(Variable.from_array, pair)).read() for pair in pairs]
         return Variable.from_array(cell_array(cells).reshape(real.shape))
-    joined = Variable(real.shape, "complex", lambda: complex_from_parts(real.read(), imag.read()))
+    joined = Variable(
+        real.shape,
+        "complex",
+        lambda: complex_from_parts(real.read(), imag.read()),
+        dimensions=real.dimensions,
+    )
     of_real, of_imag = real.load_slice, imag.load_slice
     if of_real is None or of_imag is None:
         return joined
