@@ -129,7 +129,8 @@ def open_problem(
         ours = [is_problem_file(container, variable, imag) for container in containers]
         if layout is None and all(ours):
             checked = with_sources_found(checked, None, containers, files)
-            whole = concatenate_problems([read_problem(c, checked, named) for c in containers])
+            problems = [read_problem(container, checked, named) for container in containers]
+            whole = concatenate_problems(problems, [container.path for container in containers])
 
             def read(first: int, end: int) -> Problem:
                 return whole if end - first == len(whole) else whole[first:end]

@@ -34,6 +34,7 @@ from .layouts.axes import (
     shape_text,
     totals,
 )
+from .layouts.culprits import refuse_entry
 from .layouts.finding import Request
 from .layouts.found import FoundChannels
 from .layouts.plausibility import is_real
@@ -112,6 +113,8 @@ def load_precoders(
         warn(
             f"{source} holds precoders for {len(precoders)} networks; the first {networks} are used"
         )
+    if not np.isfinite(precoders[:networks]).all():
+        refuse_entry(replace(found.channels, load=lambda: array), math.inf, "it must be finite")
     tensor = as_tensor("precoders", precoders[:networks]).mT
     if is_solution and {solution.mode, groups_of(problem).mode} != {"ncjt"}:
         fields: dict[str, Any] = {
@@ -239,7 +242,13 @@ def _padded(cells: Array, groups: Groups, from_matlab: bool) -> tuple[Array, Arr
     largest = shapes.max(0)
     for axis, group in enumerate(inner):
         if group not in [(STREAM,), ("ap_ant",)] and shapes[:, axis].min() < largest[axis]:
-            raise InputError(f"their cells differ in length along {format_layout([group])}")
+            least, most = (
+                list(flat.flat[f(shapes[:, axis])].shape) for f in (np.argmin, np.argmax)
+            )
+            raise InputError(
+                f"their cells differ in length along {format_layout([group])}, as {least} and "
+                f"{most} do"
+            )
     values = np.zeros((*flat.shape, *largest), np.result_type(*{cell.dtype for cell in filled}))
     is_given = np.zeros(values.shape, np.float32)
     for index, shape in zip(np.ndindex(flat.shape), shapes, strict=True):

@@ -104,7 +104,7 @@ def test_a_missing_entry_is_never_taken_for_a_channel(path, save, kind, mark, at
     stored = COUNTS.astype(kind)
     stored[3, 1, 0, 1] = mark
     save(path, {"H": ((*AXES, "ri"), stored, attributes)})
-    with pytest.raises(ncjt.InputError, match="must be finite"):
+    with pytest.raises(ncjt.InputError, match=r"^H\[3, 1, 0, 1\] in .*csi.nc is nan, but"):
         read(path, f"{LAYOUT} re_im")
     expected = H[:3] * attributes.get("scale_factor", 1)
     np.testing.assert_array_equal(read(path, f"{LAYOUT} re_im", networks=3), expected)

@@ -30,7 +30,7 @@ def test_options_override_what_is_stored(tmp_path):
     problem = ncjt.load_problem(PROBLEM, subband=1)
     assert (problem.subband, problem.bound) == (1, "hardening")
     ncjt.save_problem(problem, other := tmp_path / "p.npz")
-    with pytest.raises(ncjt.InputError, match="file 2 has another subband"):
+    with pytest.raises(ncjt.InputError, match=r"p.npz has another subband than .*v4.npz"):
         ncjt.load_problem([PROBLEM, other])
     joined = ncjt.load_problem([PROBLEM, other], subband=3, bound="instantaneous")
     assert (len(joined), joined.samples, joined.subband, joined.bound) == (4, 3, 3, "instantaneous")

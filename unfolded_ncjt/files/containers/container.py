@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ...support.checks import InputError
 from ...support.damage import reporting_damage
 from ...support.memory import require_memory
-from .variable import NUMERIC_KINDS, Slices, Variable
+from .variable import NUMERIC_KINDS, Place, Slices, Variable, subscript
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,16 @@ class Container:
             advice = ", which is never loaded; save plain numeric arrays" if pickled else ""
             raise InputError(f"{name} in {self.path} is not numbers, but {variable}{advice}")
         load_slice = variable.load_slice and partial(self._read_slice, variable)
-        return replace(variable, load=partial(self.read, name), load_slice=load_slice)
+        load, called = partial(self.read, name), partial(self._called, name)
+        return replace(variable, load=load, load_slice=load_slice, called=called)
+
+    def _called(self, name: str, place: Place) -> str:
+        called = self.variables[name].called
+        if place and called:
+            return f"{called(place)} in {self.path}"
+        if self.format in ("npy", "text") and not place:
+            return str(self.path)
+        return f"{name}{''.join(subscript(index, False) for index in place)} in {self.path}"
 
     def read(self, name: str) -> NDArray[Any]:
         """Read one variable, after checking that there is memory for it."""

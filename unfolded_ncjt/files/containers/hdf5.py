@@ -78,4 +78,4 @@ def _cells(dataset: Any, matlab: bool, ancestors: tuple[Any, ...]) -> Cells:
     def cell(index: tuple[int, ...]) -> Node:
         return _node(file[references[index]], matlab, ancestors) if references[index] else EMPTY
 
-    return Cells(references.shape, cell)
+    return Cells(references.shape, cell, is_field=matlab and "MATLAB_class" not in dataset.attrs)

@@ -100,7 +100,7 @@ def _node(value: Any) -> Node:
     if value.dtype.names and value.size == 1:
         return _struct(value.flat[0])
     if value.dtype.names:
-        return Cells(value.shape, lambda index: _struct(value[index]))
+        return Cells(value.shape, lambda index: _struct(value[index]), is_structs=True)
     if value.dtype == object:
         return Cells(value.shape, lambda index: _node(value[index]))
     return Variable.from_array(value)

@@ -1,5 +1,6 @@
 """What Octave's `save -hdf5` writes: a group for each variable, with its `type` and its `value`."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -56,8 +57,9 @@ def _struct(value: Any, is_array: bool) -> Node:
 
     def field(name: str) -> Node:
         node = octave_node(value[name])
-        alone = is_array and isinstance(node, Cells) and node.shape == (1, 1)
-        return node.at((0, 0)) if alone and isinstance(node, Cells) else node
+        if not is_array or not isinstance(node, Cells):
+            return node
+        return node.at((0, 0)) if node.shape == (1, 1) else replace(node, is_field=True)
 
     if is_array and all(field(name) is EMPTY for name in value):
         return Variable((), "empty struct")

@@ -14,9 +14,7 @@ def torch_tree(path: Path) -> Node:
     """The entries of a saved dictionary, or of a list of them. Anything else is "tensor"."""
     contents = load_weights_only(path)
     node = _node(contents)
-    if isinstance(contents, Mapping):
-        return node
-    return as_struct(node) or {"tensor": lambda: node}
+    return node if isinstance(contents, Mapping) or as_struct(node) else {"tensor": lambda: node}
 
 
 def _node(value: Any) -> Node:

@@ -1,7 +1,7 @@
 """An array in a file, and the forms in which files hold complex numbers."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 NUMERIC_KINDS = ("complex", "real")
 Slices = tuple[slice, ...]
+Place = tuple[tuple[int, ...], ...]
+"""The way into a variable: an index for each level of cells, and perhaps one for an entry."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Variable:
         axes: the layout's name for each axis, if the file names them, as a long table does.
         labels: the ids that a table gives its entries, by axis name or by "rows" and "columns".
         dimensions: netCDF's own names for the axes. They are shown, but never taken for a layout.
+        called: what a message calls a `Place` in it, such as "ue(2).H in drop.mat". The empty
+            place is the whole. This is None for an array that is not from a file.
     """
 
     shape: tuple[int, ...]
@@ -37,6 +41,7 @@ class Variable:
     axes: tuple[str, ...] | None = None
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     dimensions: tuple[str, ...] = ()
+    called: Callable[[Place], str] | None = None
 
     @classmethod
     def from_array(cls, array: NDArray[Any]) -> "Variable":
@@ -51,9 +56,25 @@ class Variable:
         """Whether there is at least one number in it."""
         return self.kind in NUMERIC_KINDS and 0 not in self.shape
 
+    @property
+    def title(self) -> str:
+        """What a message calls it."""
+        return self.called(()) if self.called else "the array"
+
     def read(self) -> NDArray[Any]:
         """Read the array. What cannot be read gives an empty one."""
         return np.empty((0, 0)) if self.load is None else self.load()
+
+    def part(self, cuts: Slices) -> "Variable":
+        """Read a slice of each axis. Its entries keep the names that they have in the whole."""
+        assert self.load_slice is not None
+        of_whole, corner = self.called, [cut.start for cut in cuts]
+
+        def called(place: Place) -> str:
+            assert of_whole is not None
+            return of_whole((tuple(np.add(place[0] if place else 0, corner).tolist()),))
+
+        return replace(self.from_array(self.load_slice(cuts)), called=of_whole and called)
 
     def outline(self) -> NDArray[Any]:
         """An array of the right shape and kind, for deciding on a layout.
@@ -142,6 +163,13 @@ def _complex_fields(dtype: np.dtype[Any]) -> tuple[str, str] | None:
         if names.keys() == {real, imag}:
             return names[real], names[imag]
     return None
+
+
+def subscript(index: tuple[int, ...], from_matlab: bool, brackets: str = "()") -> str:
+    """An index as MATLAB writes it, counted from 1, or else as Python does."""
+    if not from_matlab:
+        return str(list(index))
+    return brackets[0] + ",".join(str(at + 1) for at in index) + brackets[1]
 
 
 def as_text(value: Any) -> str:

@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import einops
@@ -49,6 +49,18 @@ class Arranged(NamedTuple):
     axes: Axes = ()
     ap_antennas: list[int] | None = None
     ue_antennas: list[int] | None = None
+
+
+class CellError(InputError):
+    """An error about some `cells`, with a `{}` in its message for the name of each."""
+
+    def __init__(self, template: str, *cells: Any) -> None:
+        self.template, self.cells = template, cells
+        super().__init__(self.naming(["a cell", "another"]))
+
+    def naming(self, names: Sequence[str]) -> str:
+        """The message with those names."""
+        return self.template.format(*names)
 
 
 def parse_layout(layout: str) -> Groups:
@@ -116,18 +128,25 @@ def flatten_cells(array: NDArray[Any], groups: Groups, from_matlab: bool) -> NDA
         deepest = max(rank(np.asarray(cell)) for cell in array.flat)
         if deepest + 2 > len(groups) or not paired:
             array = array.reshape(-1)
-    for index in np.ndindex(array.shape):
-        cell = array[index]
+    for cell in array.flat:
         if not isinstance(cell, np.ndarray) or cell.dtype.kind not in "biufcO" or cell.size == 0:
-            raise InputError(f"cell {list(index)} of channels is empty or not a numeric array")
+            raise CellError("{} is empty or not a numeric array", cell)
     nested = [cell.dtype == object for cell in array.flat]
     if not any(nested):
         return array
-    if all(nested):
-        parts = [flatten_cells(cell, groups[array.ndim :], from_matlab) for cell in array.flat]
-        if len({part.shape for part in parts}) == 1:
-            return np.stack(parts).reshape(*array.shape, *parts[0].shape)
-    raise InputError("the lists or cells in channels differ in length or depth")
+    if not all(nested):
+        pair = (array.flat[nested.index(kind)] for kind in (True, False))
+        raise CellError("{} holds further cells or lists, but {} holds numbers", *pair)
+    parts = [flatten_cells(cell, groups[array.ndim :], from_matlab) for cell in array.flat]
+    for cell, part in zip(array.flat, parts, strict=True):
+        if part.shape != parts[0].shape:
+            raise _unlike(cell, array.flat[0], "cells or lists must not differ in length or depth")
+    return np.stack(parts).reshape(*array.shape, *parts[0].shape)
+
+
+def _unlike(cell: NDArray[Any], other: NDArray[Any], rule: str) -> CellError:
+    shapes = f"{{}} has shape {shape_text(cell)}, but {{}} has {shape_text(other)}"
+    return CellError(f"{shapes}; {rule}", cell, other)
 
 
 def _arrange_unequal_cells(
@@ -139,24 +158,27 @@ def _arrange_unequal_cells(
     """
     outside = {name for group in outer for name in group}
     if not outside <= {"ap", "ue"}:
-        raise InputError(
-            f"the cells of channels differ in shape, so their own axes must be ap and ue, "
-            f"not {format_layout(outer)!r}"
-        )
+        odd = next(cell for cell in cells.flat if cell.shape != cells.flat[0].shape)
+        rule = f"only APs and UEs may differ in shape, but these run over {format_layout(outer)!r}"
+        raise _unlike(odd, cells.flat[0], rule)
     inside = {name for group in inner for name in group}
     cell_sizes = {name: size for name, size in sizes.items() if name not in outside}
     numbers = np.arange(cells.size).reshape(cells.shape)
     grid_sizes = {name: size for name, size in sizes.items() if name in outside - inside}
     grid = _arrange_array(numbers, outer, grid_sizes, from_matlab).channels[0, :, :, 0, 0]
-    arranged = [_arrange_array(cell, inner, cell_sizes, from_matlab) for cell in cells.flat]
+    arranged = []
+    for cell in cells.flat:
+        try:
+            arranged.append(_arrange_array(cell, inner, cell_sizes, from_matlab))
+        except InputError as error:
+            raise CellError("{}: " + re.sub("[{}]", r"\g<0>\g<0>", str(error)), cell) from None
     blocks = [block.channels for block in arranged]
+    _require_matching(cells.ravel(), [block.shape for block in blocks], grid)
     links = [
         [blocks[number][:, i, k] for number in row for k in range(blocks[number].shape[2])]
         for row in grid
-        for i in range(min(blocks[number].shape[1] for number in row))
+        for i in range(blocks[row[0]].shape[1])
     ]
-    if sum(map(len, links)) != sum(block.shape[1] * block.shape[2] for block in blocks):
-        raise InputError("the cells of channels differ in their number of APs")
     channels, ap_antennas, ue_antennas = pad_links(links)
     found = totals(arranged[0].axes) | dict(zip(LINK_AXES, channels.shape[1:], strict=True))
     for name in sizes.keys() & outside & inside:
@@ -169,6 +191,26 @@ def _arrange_unequal_cells(
         for group in outer + inner
     )
     return Arranged(channels.numpy(), arranged[0].sizes, axes, ap_antennas, ue_antennas)
+
+
+def _require_matching(
+    cells: NDArray[Any], shapes: list[tuple[int, ...]], grid: NDArray[Any]
+) -> None:
+    """Refuse `cells` whose `shapes` [B, I, K, N, M] do not fit their places in the `grid`."""
+    ues = [[number for number in row for _ in range(shapes[number][2])] for row in grid]
+    for row, of_ues in zip(grid, ues, strict=True):
+        # APs may cut their UEs into cells in different ways, as long as the totals agree.
+        counted = zip(row, grid[0], strict=True) if len(of_ues) != len(ues[0]) else ()
+        for axis, pairs, rule in (
+            (0, itertools.product(row, grid[0, :1]), "all must have equally many networks"),
+            (1, itertools.product(row, row[:1]), "they must not differ in their number of APs"),
+            (2, counted, "all APs must have equally many UEs"),
+            (3, zip(of_ues, ues[0], strict=False), "they reach one UE, so must agree in ue_ant"),
+            (4, itertools.product(row, row[:1]), "they are from one AP, so must agree in ap_ant"),
+        ):
+            for number, other in pairs:
+                if shapes[number][axis] != shapes[other][axis]:
+                    raise _unlike(cells[number], cells[other], rule)
 
 
 def _arrange_array(

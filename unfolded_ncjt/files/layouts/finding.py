@@ -1,16 +1,20 @@
 """Finding the channels, their imaginary part and their side inputs in open files."""
 
 import re
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import zip_longest
+
+import numpy as np
 
 from ...support.checks import InputError, warn
 from ..containers.container import Container
 from ..containers.detection import open_container
 from ..containers.lookup import is_pattern, matches, require_matches
 from ..containers.paths import Paths, expand_paths, split_source
-from ..containers.variable import Variable, cell_array, complex_from_parts
+from ..containers.variable import Place, Variable, cell_array, complex_from_parts
 from .candidates import candidates, only_candidate
 from .found import FoundChannels
 from .named_axes import in_order_of, require_one_order
@@ -23,7 +27,7 @@ from .side_inputs import (
     side_inputs_elsewhere,
     unread_antenna_limits,
 )
-from .stacking import stack_matches
+from .stacking import joined, stack_matches
 
 
 @dataclass(frozen=True)
@@ -139,7 +143,7 @@ def _named_input(container: Container, text: str, names: list[str]) -> Variable:
     variables = [container.numeric(name) for name in names]
     if not is_pattern(text):
         return variables[0]
-    return Variable.from_array(cell_array([variable.read() for variable in variables]))
+    return joined(variables, [variable.read() for variable in variables])
 
 
 def _in_variable(
@@ -188,19 +192,33 @@ def _as_complex(real: Variable, imag: Variable) -> Variable:
     transposed = real.dimensions != imag.dimensions and {*real.dimensions} == {*imag.dimensions}
     if not alike or transposed or "complex" in (real.kind, imag.kind):
         raise InputError(
-            f"variable and imag must be real arrays of one shape, not {real} and {imag}"
+            f"{real.title} and {imag.title} must be real arrays of one shape, not {real} and {imag}"
         )
+
+    def called(place: Place) -> str:
+        return " with ".join(part.called(place) for part in (real, imag) if part.called)
+
     if real.form == "cell":
-        pairs = zip(real.read().flat, imag.read().flat, strict=True)
-        cells = [_as_complex(*map(Variable.from_array, pair)).read() for pair in pairs]
-        return Variable.from_array(cell_array(cells).reshape(real.shape))
-    joined = Variable(
+        pairs = zip(_cells_of(real), _cells_of(imag), strict=True)
+        cells = cell_array([_as_complex(*pair).read() for pair in pairs])
+        return replace(Variable.from_array(cells.reshape(real.shape)), called=called)
+    whole = Variable(
         real.shape,
         "complex",
         lambda: complex_from_parts(real.read(), imag.read()),
         dimensions=real.dimensions,
+        called=called,
     )
     of_real, of_imag = real.load_slice, imag.load_slice
     if of_real is None or of_imag is None:
-        return joined
-    return replace(joined, load_slice=lambda part: complex_from_parts(of_real(part), of_imag(part)))
+        return whole
+    return replace(whole, load_slice=lambda part: complex_from_parts(of_real(part), of_imag(part)))
+
+
+def _cells_of(variable: Variable) -> Iterator[Variable]:
+    def called(index: tuple[int, ...], place: Place) -> str:
+        assert variable.called is not None
+        return variable.called((index, *place))
+
+    for index, cell in np.ndenumerate(variable.read()):
+        yield replace(Variable.from_array(cell), called=partial(called, index))

@@ -43,6 +43,7 @@ class SideValues(NamedTuple):
         from_matlab: whether trailing axes of size 1 may be missing.
         axes: the names of the axes of the array, or of each cell, if its file gives them.
         with_parts: whether it was stored with channels that are in cells, structs or several files.
+        source: the variable that it was read from, if any.
     """
 
     values: Any
@@ -50,3 +51,4 @@ class SideValues(NamedTuple):
     from_matlab: bool = False
     axes: tuple[str, ...] | None = None
     with_parts: bool = False
+    source: Variable | None = None

@@ -10,9 +10,10 @@ from ...core.problem import Problem
 from ...support.checks import InputError, warn
 from ..containers.paths import is_source
 from ..containers.variable import Variable, to_numpy
-from .axes import BATCH_AXES, parse_layout, totals
+from .axes import BATCH_AXES, LINK_AXES, parse_layout, shape_text, totals
+from .culprits import naming_cells, naming_entries, naming_source
 from .found import FoundChannels, SideValues
-from .options import ImportOptions, arrange_side_inputs, build_problem
+from .options import ImportOptions, arrange_side_inputs, build_problem, side_sources
 from .plausibility import is_real, warn_if_real, warn_of_impulse_response
 from .presets import PRESETS, layout_groups, preset_of
 from .sampling import sampling_of
@@ -141,6 +142,7 @@ class ProblemReader:
                 "named" if name in found.named else "stored",
                 from_matlab,
                 with_parts=with_parts,
+                source=variable,
             )
             for name, variable in (found.stored | found.named).items()
             if name != "true_channels"
@@ -149,6 +151,7 @@ class ProblemReader:
         self.side_inputs = arrange_side_inputs(
             sides, options, axes, self.preset, found.lengths, counts, self.sampling
         )
+        self._sources = side_sources(sides, options)
         self._warn_of_ambiguity(alternatives)
 
     def read(self, first: int, end: int) -> Problem:
@@ -170,7 +173,11 @@ class ProblemReader:
                     "the true channels are purely real; if the imaginary part is separate, give "
                     "--true-channels-imag"
                 )
-        return build_problem(channels, self.options, arguments, self.preset, self.sampling)
+        readers = {"channels": self.channels, "true_channels": self.truth}
+        rows = first * self.samples, end * self.samples
+        sources = {name: reader.sources(*rows) for name, reader in readers.items() if reader}
+        with naming_entries(self._sources | sources):
+            return build_problem(channels, self.options, arguments, self.preset, self.sampling)
 
     def arranged(self, array: Any) -> Any:
         """Rearrange any array with the layout of the channels as [rows, I, K, N, M]."""
@@ -238,9 +245,14 @@ def true_channel_reader(
     except InputError as error:
         raise InputError(f"in true_channels: {error}") from None
     if reader.shape != channels.shape:
-        raise InputError(
-            f"true_channels has shape {list(reader.shape)}, but channels has {list(channels.shape)}"
-        )
+        axis = next(at for at, size in enumerate(reader.shape) if size != channels.shape[at])
+        with naming_source(reader.variable):
+            raise InputError(
+                f"true_channels has shape {shape_text(reader.variable.outline())}, but channels "
+                f"has {shape_text(channels.variable.outline())}; by the layout, that makes "
+                f"{reader.shape[axis]} and {channels.shape[axis]} along "
+                f"{('batch', *LINK_AXES)[axis]}"
+            )
     for name in BATCH_AXES[1:]:
         own, wanted = (each.sizes.get(name) for each in (reader, channels))
         if own and wanted and own != wanted:
@@ -253,7 +265,8 @@ def _reader_for(
 ) -> tuple[ChannelReader, dict[str, str]]:
     """A reader of channels in that layout, and the other readings that would fit them."""
     preset, variable = preset_of(layout), found.channels
-    array, axes, alternatives = preset.fit(variable.outline(), preset.layout, found)
-    groups, sizes = parse_layout(axes), dict(options.sizes or {})
-    from_matlab = found.from_matlab or preset.from_matlab
-    return ChannelReader(variable, array, groups, sizes, from_matlab), alternatives
+    outline, from_matlab = variable.outline(), found.from_matlab or preset.from_matlab
+    with naming_cells(variable, outline):
+        array, axes, alternatives = preset.fit(outline, preset.layout, found)
+        groups, sizes = parse_layout(axes), dict(options.sizes or {})
+        return ChannelReader(variable, array, groups, sizes, from_matlab), alternatives

@@ -4,9 +4,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from ...support.checks import InputError, warn
 from ..containers.container import Container
-from ..containers.variable import Variable
+from ..containers.variable import Place, Variable
 from .axes import Groups
 from .presets import PRESETS, layout_groups
 
@@ -60,7 +62,13 @@ def in_order_of(variable: Variable, groups: Groups, subject: str) -> Variable:
     order = [place for group in places for place in group] + list(left.values())
     shape = tuple(math.prod(variable.shape[place] for place in group) for group in places)
     array = variable.read().transpose(order).reshape(shape)
-    return replace(Variable.from_array(array), labels=variable.labels)
+
+    def called(place: Place) -> str:
+        assert variable.called is not None
+        entries = np.indices(variable.shape).transpose(*np.add(order, 1), 0).reshape(*shape, -1)
+        return variable.called(tuple(tuple(entries[index]) for index in place))
+
+    return replace(Variable.from_array(array), labels=variable.labels, called=called)
 
 
 def _lacking(variable: Variable, groups: Groups) -> str:

@@ -1,7 +1,7 @@
 """The options of an import, and building the `Problem` that they describe."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -22,9 +22,10 @@ from ...support.checks import (
     warn,
 )
 from ..containers.paths import is_source
-from ..containers.variable import to_numpy
+from ..containers.variable import Variable, to_numpy
 from .ap_inputs import arrange_antenna_limits, arrange_groups
 from .axes import AXES, Axes
+from .culprits import naming_source
 from .found import SideValues
 from .plausibility import warn_of_implausible_snr
 from .presets import Preset
@@ -145,7 +146,8 @@ def arrange_side_inputs(
         warn(f"{reason}, so the file's noise_power_dbm is ignored")
     arguments: dict[str, Any] = {}
     if "coherent" in sides:
-        arguments["coherent"] = arrange_groups(sides.pop("coherent"), axes)
+        with naming_source(sides["coherent"].source):
+            arguments["coherent"] = arrange_groups(sides.pop("coherent"), axes)
     for name in sorted(sides):  # the antenna counts come first, and a power before its twin in dBm
         quantity = quantity_of(name)
         layout = options.layouts.get(quantity)
@@ -155,13 +157,14 @@ def arrange_side_inputs(
             counts = arguments.get("ap_antennas") if ap_antennas is None else ap_antennas
             arrange = partial(arrange_antenna_limits, name, side, **arrange.keywords)
             arrange = partial(arrange, ap_antennas=counts)
-        if sampling is None:
-            values = arrange(axes)
-        else:
-            in_cells = isinstance(side.values, np.ndarray) and side.values.dtype == object
-            values = for_each_network(name, arrange, axes, sampling, in_cells)
-        if name != quantity:
-            values = _linear_power(name, values, preset)
+        with naming_source(side.source):
+            if sampling is None:
+                values = arrange(axes)
+            else:
+                in_cells = isinstance(side.values, np.ndarray) and side.values.dtype == object
+                values = for_each_network(name, arrange, axes, sampling, in_cells)
+            if name != quantity:
+                values = _linear_power(name, values, preset)
         if quantity not in arguments:
             arguments[quantity] = values
         elif not np.allclose(to_numpy(values), arguments[quantity], rtol=1e-3, atol=0):
@@ -170,6 +173,16 @@ def arrange_side_inputs(
                 f"unless you name the other with {flag_of(name)}"
             )
     return arguments
+
+
+def side_sources(
+    found: Mapping[str, SideValues], options: ImportOptions
+) -> dict[str, Iterable[Variable]]:
+    """The variable that each side input was read from, by the name of its argument of `Problem`."""
+    given = {name: x for name, x in options.side_inputs.items() if isinstance(x, SideValues)}
+    # A power overrules its twin in dBm, so it comes last.
+    sides = sorted({**found, **given}.items(), reverse=True)
+    return {quantity_of(name): [side.source] for name, side in sides if side.source}
 
 
 def build_problem(

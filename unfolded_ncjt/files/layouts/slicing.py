@@ -70,9 +70,7 @@ class ChannelReader:
         first, end = first * samples, end * samples
         if self.whole is not None:
             return self._trim(self.whole, first, end)
-        lengths = [self.sizes[name] for name in self.sliced_axes]
-        unit = self.shape[0] // math.prod(lengths)
-        low, high = first // unit, -(-end // unit)
+        lengths, unit, low, high = self._units(first, end)
         needed = int(COPIES * 16 * (high - low) * unit * math.prod(self.shape[1:]))
         require_memory(subject, needed, advice=advice)
         blocks = [self._read_block(block) for block in _blocks(lengths, low, high)]
@@ -80,15 +78,33 @@ class ChannelReader:
             blocks = [Arranged(np.concatenate([block.channels for block in blocks]), {})]
         return self._trim(blocks[0], first - low * unit, end - low * unit)
 
-    def _read_block(self, block: Slices) -> Arranged:
+    def sources(self, first: int, end: int) -> Iterator[Variable]:
+        """The parts of the variable that `read` takes those rows from, with the file's indices."""
+        if self.whole is not None:
+            yield self.variable
+            return
+        lengths, _, low, high = self._units(first, end)
+        for block in _blocks(lengths, low, high):
+            yield self.variable.part(self._part(block)[0])
+
+    def _units(self, first: int, end: int) -> tuple[list[int], int, int, int]:
+        """The lengths of the sliced axes, the rows in one step of them, and the steps to read."""
+        lengths = [self.sizes[name] for name in self.sliced_axes]
+        unit = self.shape[0] // math.prod(lengths)
+        return lengths, unit, first // unit, -(-end // unit)
+
+    def _part(self, block: Slices) -> tuple[Slices, dict[str, int]]:
         sizes, part = dict(self.sizes), [slice(0, size) for size in self.variable.shape]
         for (name, axis), cut in zip(self.sliced_axes.items(), block, strict=False):
             step = (part[axis].stop - part[axis].start) // sizes[name]
             start = part[axis].start
             part[axis] = slice(start + cut.start * step, start + cut.stop * step)
             sizes[name] = cut.stop - cut.start
-        assert self.variable.load_slice is not None
-        return arrange(self.variable.load_slice(tuple(part)), self.groups, sizes, self.from_matlab)
+        return tuple(part), sizes
+
+    def _read_block(self, block: Slices) -> Arranged:
+        part, sizes = self._part(block)
+        return arrange(self.variable.part(part).read(), self.groups, sizes, self.from_matlab)
 
     @staticmethod
     def _trim(networks: Arranged, first: int, end: int) -> Arranged:

@@ -60,7 +60,7 @@ def with_sources_found(
     That is a `FoundChannels` for the true channels, and otherwise `SideValues`. A plain variable of
     the files `beside` is left as it is, since it is found with the channels.
     """
-    found = {}
+    found: dict[str, Any] = {}
     names_truth = is_source(options.side_inputs.get("true_channels"))
     if options.true_channels_imag is not None and not names_truth:
         raise InputError("true_channels_imag needs true_channels, the name of the real part")
@@ -73,7 +73,10 @@ def with_sources_found(
         own_layout = options.layouts.get(name, layout) if is_truth else None
         array = find_array(containers, Request(own_layout, variable, role=name), imag, files)
         source = array.channels
-        found[name] = (
-            array if is_truth else SideValues(source.read(), "file", array.from_matlab, source.axes)
-        )
+        if is_truth:
+            found[name] = array
+        else:
+            found[name] = SideValues(
+                source.read(), "file", array.from_matlab, source.axes, source=source
+            )
     return replace(options, side_inputs=options.side_inputs | found)

@@ -1,13 +1,15 @@
 """Joining the channels of several variables or files along the first axis of the layout."""
 
+import bisect
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...support.checks import InputError, warn
-from ..containers.variable import Variable, cell_array
+from ..containers.variable import Place, Variable, cell_array
 from .axes import BATCH_AXES, format_layout, rank
 from .found import FoundChannels
 from .presets import layout_groups, preset_of
@@ -40,22 +42,23 @@ def _join(
     concatenate: bool = False,
 ) -> FoundChannels:
     """Join the channels of the parts, which are `arrays`, and their side inputs."""
-    join_channels = _concatenate if concatenate else cell_array
 
     def join_side_inputs(inputs: list[dict[str, Variable]]) -> dict[str, Variable]:
         for key in sorted(set().union(*inputs)):
-            if not all(key in of_part for of_part in inputs):
+            if not all(has := [key in of_part for of_part in inputs]):
                 raise InputError(
-                    f"{key} is stored with some of the channels, but not every {part_name}"
+                    f"{key} is stored with some of the channels, but not every {part_name}: "
+                    f"{parts[has.index(False)].channels.title} has none"
                 )
-        joined = {}
+        result = {}
         for key in inputs[0]:
-            join = join_channels if key == "true_channels" else cell_array
-            joined[key] = Variable.from_array(join([of_part[key].read() for of_part in inputs]))
-        return joined
+            variables = [of_part[key] for of_part in inputs]
+            values = [variable.read() for variable in variables]
+            result[key] = joined(variables, values, concatenate and key == "true_channels")
+        return result
 
     return FoundChannels(
-        Variable.from_array(join_channels(arrays)),
+        joined([part.channels for part in parts], arrays, concatenate),
         join_side_inputs([part.stored for part in parts]),
         join_side_inputs([part.named for part in parts]),
         from_matlab=any(part.from_matlab for part in parts),
@@ -69,14 +72,33 @@ def _is_column(array: NDArray[Any]) -> bool:
     return array.dtype != object and array.ndim == 2 and array.shape[1] == 1
 
 
-def _concatenate(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
-    for number, array in enumerate(arrays, 1):
-        if array.shape[1:] != arrays[0].shape[1:]:
+def joined(
+    variables: Sequence[Variable], arrays: Sequence[NDArray[Any]], concatenate: bool = False
+) -> Variable:
+    """The `arrays` of the `variables` as cells, or concatenated. Each keeps its own name."""
+    names = [variable.called for variable in variables]
+    first, last = variables[0].title, variables[-1].title
+    starts = np.cumsum([0, *map(len, arrays)]).tolist() if concatenate else []
+
+    def called(place: Place) -> str:
+        if not place:
+            return first if len(names) == 1 else f"{first} to {last}"
+        (number, *index), *inner = place
+        if concatenate:
+            row, number = number, bisect.bisect(starts, number) - 1
+            inner = [(row - starts[number], *index)]
+        name = names[number]
+        assert name is not None
+        return name(tuple(inner))
+
+    for variable, array in zip(variables, arrays, strict=True):
+        if concatenate and array.shape[1:] != arrays[0].shape[1:]:
             raise InputError(
-                f"file {number} has shape {list(array.shape)}, which does not go with the "
-                f"{list(arrays[0].shape)} of the first"
+                f"{variable.title} has shape {list(array.shape)}, which does not go with the "
+                f"{list(arrays[0].shape)} of {first}"
             )
-    return np.concatenate(arrays)
+    whole = np.concatenate(arrays) if concatenate else cell_array(arrays)
+    return replace(Variable.from_array(whole), called=called)
 
 
 def _warn_if_files_may_be_drops(

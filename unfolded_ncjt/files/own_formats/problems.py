@@ -1,6 +1,7 @@
 """Problem files, whose keys are the arguments of `Problem`."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -22,9 +23,10 @@ from ..containers.lookup import require_matches
 from ..containers.paths import Paths
 from ..containers.variable import Variable, to_numpy
 from ..layouts.axes import LINK_AXES
+from ..layouts.culprits import naming_entries, naming_source
 from ..layouts.found import FoundChannels, SideValues
 from ..layouts.importing import true_channel_reader
-from ..layouts.options import ImportOptions, arrange_side_inputs, build_problem
+from ..layouts.options import ImportOptions, arrange_side_inputs, build_problem, side_sources
 from ..layouts.plausibility import warn_if_real
 from ..layouts.presets import Preset
 from ..layouts.sampling import sampling_of
@@ -108,19 +110,28 @@ def read_problem(container: Container, options: ImportOptions, named: dict[str, 
     stored = {name: x for name, x in stored.items() if quantity_of(name) not in options.given}
     stored |= {key: container.read(name) for key, name in taken.items()}
     if channels.ndim not in (4, 5, 6) or channels.size == 0 or channels.dtype.kind not in "biufc":
-        checked_channels(channels)  # raises the error that `Problem` would
+        with naming_source(container.numeric("channels")):
+            checked_channels(channels)  # raises the error that `Problem` would
     _require_stated_samples(container, channels.shape, options)
     layout = SAMPLES_LAYOUT if channels.ndim == 6 else LAYOUT[-channels.ndim :]
     variable = replace(Variable.from_array(channels), load_slice=channels.__getitem__)  # no copy
     reader = ChannelReader(variable, channels, [(name,) for name in layout], {}, from_matlab)
-    sides = {name: SideValues(x, "problem file", from_matlab) for name, x in stored.items()}
+    sides = {
+        name: SideValues(
+            x, "problem file", from_matlab, source=container.numeric(taken.get(name, name))
+        )
+        for name, x in stored.items()
+    }
     sampling = sampling_of(reader.axes, options.keeps_subcarriers, options.bound)
     arguments = arrange_side_inputs(sides, options, reader.axes, Preset(), sampling=sampling)
     variables = {name: Variable.from_array(values) for name, values in stored.items()}
     here = FoundChannels(variable, variables, from_matlab=from_matlab)
     if truth := true_channel_reader(here, " ".join(layout), replace(options, sizes=None), reader):
         arguments["true_channels"] = truth.read(0, truth.shape[0]).channels.reshape(channels.shape)
-    problem = build_problem(channels, options, arguments, Preset(), sampling)
+    with naming_entries(
+        side_sources(sides, options) | {"channels": [container.numeric("channels")]}
+    ):
+        problem = build_problem(channels, options, arguments, Preset(), sampling)
     if "format_version" not in names:
         warn_if_real(channels, "was their imaginary part lost?")
     found = dict(zip(LAYOUT, problem.shape, strict=True)) | {"subcarrier": problem.samples}
@@ -155,26 +166,29 @@ def _require_stated_samples(
         )
 
 
-def concatenate_problems(problems: list[Problem]) -> Problem:
+def concatenate_problems(problems: list[Problem], paths: list[Path]) -> Problem:
     """Join the networks of several problem files, one file after another."""
     if len(problems) == 1:
         return problems[0]
     first, *others = fields = [stated_fields(problem.as_batch()) for problem in problems]
-    for number, other in enumerate(others, 2):
+    for path, problem, other in zip(paths[1:], problems[1:], others, strict=True):
         for name in SAMPLE_OPTIONS:
             if other.get(name) != first.get(name):
                 raise InputError(
-                    f"file {number} has another {name} than the first; give --{name} to set it "
-                    "for all"
+                    f"{path} has another {name} than {paths[0]}; give --{name} to set it for all"
                 )
-        alike = other.keys() == first.keys()
-        alike &= other["channels"].shape[1:] == first["channels"].shape[1:]
-        if not alike or any(not first[n].equal(other[n]) for n in ANTENNA_COUNTS):
-            raise InputError(f"file {number} has other sizes or fields than the first")
-        if not groups_of(problems[number - 1]).of_aps.equal(groups_of(problems[0]).of_aps):
+        if other["channels"].shape[1:] != first["channels"].shape[1:]:
             raise InputError(
-                f"file {number} has other coherent groups than the first; give --coherent to set "
-                "them for all"
+                f"{path} has other sizes than {paths[0]}: its channels have shape "
+                f"{list(problem.channels.shape)}, against {list(problems[0].channels.shape)}"
+            )
+        unequal = {name for name in ANTENNA_COUNTS if not first[name].equal(other[name])}
+        if differing := sorted(unequal | (other.keys() ^ first.keys())):
+            raise InputError(f"{path} has other fields than {paths[0]}: see {differing[0]}")
+        if not groups_of(problem).of_aps.equal(groups_of(problems[0]).of_aps):
+            raise InputError(
+                f"{path} has other coherent groups than {paths[0]}; give --coherent to set them "
+                "for all"
             )
     per_network = [name for name in PER_NETWORK_FIELDS if name in first]
     first.update({name: torch.cat([f[name] for f in fields]) for name in per_network})

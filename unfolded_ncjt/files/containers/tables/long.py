@@ -60,8 +60,13 @@ def read_long(body: Body, notes: list[str]) -> Variable | None:
     array = _fill(body, values, {names[axes[axis]]: ids[axis] for axis in axes}, extra)
     notes.extend(f"{body.title(column)} is no axis or part, and is left out" for column in extra)
     labels = {axis: found.labels for axis, found in ids.items()}
+    lines = np.empty(array.shape, int)
+    lines[tuple(found.places for found in ids.values())] = body.lines
     return replace(
-        Variable.from_array(array), axes=None if "row" in axes else tuple(axes), labels=labels
+        Variable.from_array(array),
+        axes=None if "row" in axes else tuple(axes),
+        labels=labels,
+        called=lambda place: f"the value of line {lines[place[0]]}",
     )
 
 

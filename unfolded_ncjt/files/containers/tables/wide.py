@@ -68,7 +68,12 @@ def read_wide(body: Body, notes: list[str]) -> Variable:
     kept = slice(None if verdict.is_kept else -1)
     if all(body.names[kept]):
         labels["columns"] = tuple(name or "" for name in body.names[kept])
-    return replace(Variable.from_array(array[:, kept]), labels=labels)
+    lines, titles = body.lines, [body.title(column) for column in range(len(body.places))]
+    return replace(
+        Variable.from_array(array[:, kept]),
+        labels=labels,
+        called=lambda place: f"line {lines[place[0][0]]}, {titles[place[0][1]]}",
+    )
 
 
 def _note(notes: list[str], subject: str, verdict: Verdict, labelled: str) -> None:
