@@ -19,11 +19,14 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+import torch
 from scipy.io import loadmat
 
 import unfolded_ncjt as ncjt
 from unfolded_ncjt.cli import Parser, main, solve
 from unfolded_ncjt.cli.matlab import FOLDER
+from unfolded_ncjt.cli.matlab_indices import INDEXED, from_one
+from unfolded_ncjt.core.rates import require_no_overflow
 
 OCTAVE = shutil.which("octave-cli")
 pytestmark = pytest.mark.skipif(not OCTAVE or os.name != "posix", reason="needs Octave and sh")
@@ -307,7 +310,7 @@ CASES = {
         bad('%PATH%&(é信)', H, usual{:}, 'method', odd);
         bad(odd, odd, usual{:});
         bad('names 2 axes', H, usual{:}, 'layout', 'ue ap_ant');
-        bad('channels', H * NaN, usual{:});
+        bad('H(1,1,1,1,1) is', H * NaN, usual{:});
         bad('noise_power', H, usual{:}, 'noise_power', -1);
         bad('weights has shape [1, 4]', H, usual{:}, 'weights', 1:4);
         bad('invalid int value: ''2.5''', H, usual{:}, 'streams', 2.5);
@@ -329,6 +332,60 @@ CASES = {
         bad('unknown option ''help''', H, 'help', true);
         bad('H is empty', [], usual{:});
         bad('give the channels');
+    """,
+    "indices of elements": """
+        bad = @(part, varargin) raises('ncjt:inputError', part, varargin{:});
+        G = H; G(2, 4, 3, 5, 1) = NaN;
+        bad('H(2,4,3,5,1) is (nan+0j), but every', G, usual{:});
+        bad('H(2,4,3,5,1) is', G, usual{:}, 'cluster_size', 2, 'conjugate', true);
+        bad('H(2,4,3,5,1) is', G, usual{:}, 'layout', 'ue ap_ant subcarrier ue batch', ...
+            'wideband', true);
+        bad('H(2,12,5) is', reshape(G, 2, 12, 10), usual{:}, 'aps', 3, 'ues', 5, ...
+            'layout', 'ue_ant (ap ap_ant) (batch ue)');
+        bad('H(2,4,3,5,1,2) is', cat(6, real(H), real(G)), usual{:}, ...
+            'layout', [layout ' re_im']);
+        bad('imag(2,4,3,5,1) is', real(H), usual{:}, 'imag', real(G));
+        bad('true_channels(2,4,3,5,1) is', H, usual{:}, 'true_channels', G);
+        bad('start(2,4,3,5,1) is', H, usual{:}, 'start', G);
+        C = squeeze(num2cell(G(:, :, :, :, 1), [1 2])); links = {'layout', 'ap ue ue_ant ap_ant'};
+        bad('H{3,5}(2,4) is', C, usual{:}, links{:});
+        C{2, 4} = [];
+        bad('H{2,4} is empty', C, usual{:}, links{:});
+        bad('H{2}{2,4} is empty', {num2cell(ones(3, 5)), C}, usual{:}, ...
+            'layout', 'batch ap ue ue_ant ap_ant');
+        save('-v7', 'cells.mat', 'C'); bad('C{2,4} in cells.mat', 'cells.mat', usual{:}, links{:});
+        F = H; F(1, 2, 3, 4, 2) = -Inf;
+        bad('H(1,2,3,4,2) is', F, usual{:});
+        evalc('bad(''H(1,2,3,4,2) is'', F, usual{:}, ''subcarriers'', 4)');  % NumPy warns too
+        bad('weights(1,2) is -3', H, usual{:}, 'weights', [1 -3 1 1 1]);
+        bad('max_power(3,1) is -inf', H, usual{:}, 'max_power', [1; 1; -Inf]);
+        noise = ones(5, 2); noise(4, 2) = 0;
+        bad('noise_power(4,2) is 0', H, usual{:}, 'noise_power', noise);
+        mask = ones(3, 5); mask(3, 2) = 2;
+        bad('serving(3,2) is 2', H, usual{:}, 'serving', mask);
+        limits = inf(4, 3); limits(4, 2) = NaN;
+        bad('max_antenna_power(4,2) is', H, usual{:}, 'max_antenna_power', limits);
+    """,
+    "indices in words": """
+        bad = @(part, varargin) raises('ncjt:inputError', part, varargin{:});
+        G = H; G(1, 1, 2, 4, 2) = 1e20;
+        bad('the SNR in dB at network 2, AP 1, UE (1,2) is', G, usual{:}, ...
+            'layout', 'ue ap_ant ue subcarrier batch', 'wideband', true);
+        bad('UE 2 is -3', H, usual{:}, 'weights', '1,-3,1,1,1');
+        G = H; G(1, 1, 3, 4, 2) = 1e20;
+        bad('the SNR in dB at network 2, AP 3, UE 4 is', G, usual{:});
+        bad('streams at network 1, AP 1, UE 1 is 3', H, usual{:}, 'streams', 3);
+        bad('serving APs of streams at network 1, UE 1 is 3', H, usual{:}, 'streams', 1);
+        W = 0 * H; W(1, 1, 3, 2, 2) = 1; mask = true(3, 5); mask(3, 2) = false;
+        bad('of start at network 2, AP 3, UE 2 is 1', H, usual{:}, 'start', W, 'serving', mask);
+        W(1, 1, :, 2, 2) = 1;
+        bad('of start at network 2, UE 2 is 3', H, usual{:}, 'start', W);
+        W(2, 4, 3, 5, 2) = NaN; precoders = permute(W, [5 3 4 2 1]);
+        bad('start(2,3,5,4,2) is', [], 'scenario', 'paper', 'networks', 2, 'aps', 3, 'ues', 5, ...
+            'ap_antennas', 4, 'ue_antennas', 2, 'start', precoders);
+        bad('3 values for AP 2', {fading(1, 4), fading(1, 2)}, usual{:}, 'layout', ...
+            'ap ue ap_ant', 'max_antenna_power', {[1 1 1 1], [1 1 1]});
+        bad('the first is UE 1 at AP 0.mat', 'the first is UE 1 at AP 0.mat', usual{:});
     """,
     "no python": """
         raises('ncjt:notFound', ['no program ' odd], H, usual{:}, 'python', odd);
@@ -357,6 +414,90 @@ def test_warnings_are_octaves_own(octave):
         assert(identifier, 'ncjt:warning');
     """
     assert octave.run(script).count("warning: the channels are purely real") == 1
+
+
+def test_warnings_count_from_one(octave):
+    script = """
+        H(:, :, :, 2, 2) = 0; ncjt_solve(H, usual{:}, 'objective', 'proportional');
+        G = fading(4, 2, 3, 5, 6); G(:, 1, 2, 4, 3) = 0;
+        ncjt_solve(G, usual{:}, 'layout', 'ap_ant ue ue subcarrier batch', 'objective', 'max-min');
+    """
+    output = octave.run(script)
+    assert "the first is UE 2 of network 2." in output
+    assert "the first is UE (1,2) of network (4,3)." in output
+
+
+def test_every_name_that_the_library_indexes_has_its_axes():
+    sources = "".join(path.read_text("utf-8") for path in FOLDER.parent.glob("[cs]o*/*.py"))
+    checks = "refuse_where|require_finite|real_range|real_tensor|count_tensor|checked_reals"
+    names = set(re.findall(rf'(?:{checks})\(\s*"([^"]+)"', sources))
+    assert "noise_power" in names and names <= INDEXED.keys()
+
+
+def test_an_overflow_names_its_network_from_one():
+    with pytest.raises(ncjt.InputError) as raised:
+        require_no_overflow(torch.tensor([[1.0], [torch.inf]]))
+    assert "network 2 overflow" in from_one(str(raised.value), ())
+
+
+def test_the_axis_of_the_samples_is_named():
+    channels = torch.ones(2, 3, 1, 4, 1, 5, dtype=torch.complex128)
+    channels[1, 2, 0, 3, 0, 4] = torch.nan
+    with pytest.raises(ncjt.InputError) as raised:
+        ncjt.Problem(channels)
+    place = "channels at network 2, sample 3, AP 1, UE 4, UE antenna 1, AP antenna 5 is"
+    assert from_one(str(raised.value), ()).startswith(place)
+
+
+def test_a_flat_vector_over_two_axes_keeps_its_reading_and_warns(octave):
+    script = """
+        H = fading(2, 3, 4, 5); w = [1 2 3; 4 5 6]; own = [usual, {'layout', 'ue ue ap ap_ant'}];
+        s = ncjt_solve(H, own{:}, 'weights', w);
+        assert(s.wsr, s.rates * (1:6).', 1e-9);
+        ncjt_solve(H, own{:}, 'weights', 2 * ones(6, 1), 'max_power', 1:4, 'coherent', [1 1 2 2]);
+        ncjt_solve(H, own{:}, 'layout', 'ap ap ue ap_ant', 'coherent', '1,1,1,2,2,2');
+        ncjt_solve(H, own{:}, 'layout', 'subcarrier batch ue ap_ant', 'weights', (1:6).' * (1:4));
+        assert(lastwarn(), '');
+        t = ncjt_solve(H, own{:}, 'weights', 1:6);
+        assert(t.precoders, s.precoders);
+        ncjt_solve(H, own{:}, 'noise_power', w(:), 'serving', ~eye(4, 6));
+        ncjt_solve(H, own{:}, 'layout', 'ap ap ue ap_ant', 'max_power_dbm', w(:), 'coherent', 1:6);
+        ncjt_solve(H, own{:}, 'layout', 'batch time ue ap_ant', 'weights', (1:6).' * (1:4));
+    """
+    output = octave.run(script)
+    warned = re.findall(r'warning: (\w+) has 6 values in a row for the axes "(.*?)"', output)
+    assert sorted(warned) == [
+        ("coherent", "ap ap"),
+        ("max_power_dbm", "ap ap"),
+        ("noise_power", "ue ue"),
+        ("serving", "ue ue"),
+        ("weights", "batch time"),
+        ("weights", "ue ue"),
+    ]
+    assert "as in the channels, 2-by-3" in output
+
+
+def test_a_gpu_array_is_gathered(octave):
+    """Octave has neither class, so these stand in. Like MATLAB's, they claim to be numbers."""
+    for name in ("gpuArray", "dlarray"):
+        Path(f"{name}.m").write_text(
+            f"classdef {name}\nproperties\ndata\nend\nmethods\n"
+            f"function a = {name}(data)\na.data = data;\nend\n"
+            "function data = gather(a)\ndata = a.data;\nend\n"
+            "function yes = isfloat(a)\nyes = isfloat(a.data);\nend\n"
+            "function a = full(a)\nend\nend\nend\n"
+        )
+    script = """
+        mask = ~eye(3, 5); s = ncjt_solve(H, usual{:}, 'weights', 1:5, 'serving', mask);
+        t = ncjt_solve(gpuArray(H), usual{:}, 'weights', gpuArray(1:5), ...
+            'serving', gpuArray(mask), 'noise_power', gpuArray(0.3));
+        assert(t.precoders, s.precoders);
+        t = ncjt_solve({gpuArray(H(:, :, :, :, 1)), gpuArray(H(:, :, :, :, 2))}, usual{:}, ...
+            'layout', 'batch ue_ant ap_ant ap ue', 'weights', 1:5, 'serving', mask);
+        assert(t.wsr, s.wsr, 1e-9);
+        raises('ncjt:inputError', 'H must be a plain array, not a dlarray', dlarray(H), usual{:});
+    """
+    assert octave.run(script) == ""
 
 
 def test_every_flag_is_an_option(octave):
@@ -412,6 +553,10 @@ def test_rates_to_reach_are_a_vector(octave):
         s = ncjt_solve(fading(3, 4), 'layout', 'ue ap_ant', 'noise_power', 0.01, ...
             'method', 'sdr', 'min_rates', [1; 2; 0.5]);
         assert(s.rates, [1 2 0.5], 1e-3);
+        own = {'layout', 'ue ap_ant batch', 'noise_power', 0.01, 'method', 'sdr'};
+        h = fading(3, 4, 3); h(:, :, [1 3]) = h(:, :, [1 3]) / 1000;
+        raises('ncjt:inputError', 'min_rates(1,3) is -1', h, own{:}, 'min_rates', [1 1 -1]);
+        assert(any(strfind(evalc('ncjt_solve(h, own{:}, ''min_rates'', 1);'), 'network 1, 3, w')));
     """
     assert octave.run(script) == ""
 

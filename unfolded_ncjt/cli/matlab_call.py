@@ -21,6 +21,7 @@ from ..core.solution import Solution
 from ..files.containers.detection import open_container
 from ..files.containers.variable import cell_array, to_numpy
 from ..files.layouts.axes import format_layout
+from ..files.layouts.culprits import naming_entries
 from ..files.layouts.importing import ProblemReader
 from ..files.layouts.like_channels import from_like_channels, like_channels
 from ..files.own_formats.solutions import save_solution
@@ -31,7 +32,9 @@ from ..support.atomic import replacing
 from ..support.checks import InputError, as_tensor
 from ..unfolded.auto_depth import AUTO
 from . import sources
+from .matlab_indices import from_one
 from .matlab_options import CHANNELS, parse_options
+from .matlab_order import warn_of_flat_values
 from .networks import networks_from
 from .solve import description, method_options, read_whole
 from .summary import Summary
@@ -44,12 +47,14 @@ def answer(folder: Path) -> None:
     def reworded(message: object) -> NDArray[np.uint8]:
         """A message without the temporary files, which the caller has never seen."""
         text = str(message).replace(f" in {channels}", "").replace(f" in {options}", "")
-        return _utf8(text.replace(str(channels), CHANNELS).replace(f"{options}:", ""))
+        text = text.replace(str(channels), CHANNELS).replace(f"{options}:", "")
+        return _utf8(from_one(text, arguments.axes))
 
     reply: dict[str, Any] = {}
+    arguments = argparse.Namespace(axes=())
     with open_container(options) as given, warnings.catch_warnings(record=True) as caught:
         try:
-            reply["solution"] = _solve(parse_options(given, channels))
+            reply["solution"] = _solve(parse_options(given, channels, arguments))
         except InputError as error:
             reply["error"] = reworded(error)
     messages = dict.fromkeys(str(each.message) for each in caught)
@@ -59,24 +64,34 @@ def answer(folder: Path) -> None:
 
 
 def _solve(arguments: argparse.Namespace) -> dict[str, Any]:
-    """Do what `ncjt solve` does, and return the fields of the caller's struct."""
+    """Do what `ncjt solve` does, and return the fields of the caller's struct.
+
+    It leaves the networks' `axes` in the `arguments`, for the wording of any message.
+    """
     options = method_options(arguments)
     solver = configure(arguments.method, options)
     device = sources.device_from(arguments)
     sources.refuse_overwriting_input(arguments)
     with networks_from(arguments, arguments.snr_db) as networks:
+        reader = networks.files.reader if networks.files else None
+        if reader is not None:
+            arguments.axes = (reader.sampling or reader.channels).axes
         problem = read_whole(networks, solver, arguments)
         if (size := problem.channels.nbytes) >= MAT_LIMIT:
             raise InputError(
                 f"the precoders would take {size / 1e9:.1f} GB, too much for one call; solve fewer "
                 "networks at a time"
             )
-        reader = networks.files.reader if networks.files else None
-        if arguments.start_array is not None:
-            options["start"] = _start(arguments.start_array, problem, reader)
+        if reader is not None:
+            warn_of_flat_values(reader, arguments.axes, arguments.arrays)
+        if "start" in arguments.arrays:
+            options["start"] = _start(arguments.arrays["start"].read(), problem, reader)
         began = time.perf_counter()
         options["progress"] = bool(arguments.progress)
-        solution = solve(problem.to(device), arguments.method, **options)
+        # Only these are refused for their values alone, by which an entry is found.
+        names = arguments.arrays.keys() & {"start", "min_rates"}
+        with naming_entries({name: [arguments.arrays[name]] for name in names}):
+            solution = solve(problem.to(device), arguments.method, **options)
         summary = Summary(counts_depths=arguments.layers == AUTO)
         summary.add(problem, solution, time.perf_counter() - began)
         if arguments.out is not None:

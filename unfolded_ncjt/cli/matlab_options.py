@@ -20,15 +20,17 @@ CHANNELS = "H"
 WHOLE_ARRAYS = ("imag", "true_channels", "true_channels_imag", "start")
 
 
-def parse_options(options: Container, channels: Path) -> argparse.Namespace:
-    """Parse the options. `channels` is the file that holds H, unless H is text or empty.
+def parse_options(
+    options: Container, channels: Path, arguments: argparse.Namespace
+) -> argparse.Namespace:
+    """Parse the options into `arguments`. The file `channels` holds H, unless H is text or empty.
 
-    An array is named as FILE:VARIABLE. One for `start` is the attribute `start_array` instead.
+    An array is named as FILE:VARIABLE, except for `start`. The attribute `arrays` has them all.
     """
     parser = Parser(add_help=False)
     solve.add_arguments(parser)
     flags = {flag[2:].replace("-", "_"): x for flag, x in parser._option_string_actions.items()}
-    arguments = argparse.Namespace(file=[], start_array=None)
+    arguments.file, arguments.arrays = [], {}
     words = []
     if channels.exists():
         arguments.file, words = [str(channels)], [f"--variable={CHANNELS}"]
@@ -42,6 +44,8 @@ def parse_options(options: Container, channels: Path) -> argparse.Namespace:
         name = next((name for name in flags if name.replace("_", "") == given), given)
         require_choice("option", name, flags)
         flag, action = f"--{name.replace('_', '-')}", flags[name]
+        if not field:
+            arguments.arrays[name] = options.variables[variable]
         if action.nargs == 0:
             words += _switch(name, action, None if field else values)
         elif field == "utf8":
@@ -51,7 +55,7 @@ def parse_options(options: Container, channels: Path) -> argparse.Namespace:
         elif field:
             raise InputError(f"{name} cannot be a struct")
         elif name == "start":
-            arguments.start_array = values
+            continue
         elif name == "coherent" and _is_logical(values):
             words.append(f"{flag}={bool(values.item())}")
         elif name in WHOLE_ARRAYS or (name in OPTION_NAMES and _needs_file(name, values)):

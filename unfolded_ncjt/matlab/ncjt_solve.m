@@ -4,7 +4,8 @@ function solution = ncjt_solve(H, varargin)
 %   precoders for the channels H, which are an array or cells of arrays.
 %   LAYOUT names the axes of H in the order of size(H), from batch, ap, ue,
 %   ue_ant, ap_ant, time and subcarrier. In '(ap ap_ant) ue', the first rows
-%   are the antennas of the first AP. H may also be the name of a file.
+%   are the antennas of the first AP. H may also be the name of a file. A
+%   gpuArray is gathered, and the solution has ordinary arrays.
 %
 %   Every flag of the command "ncjt solve" is a NAME, so --max-power is
 %   'max_power'. A VALUE is text, a number, an array, or true or false, and
@@ -137,8 +138,13 @@ end
 
 function array = plain_array(name, array)
 % Numbers, or cells of them, in a form that both programs save alike.
+if isa(array, 'gpuArray') || isa(array, 'distributed')
+    array = gather(array);
+end
 if iscell(array)
     array = cellfun(@(x) plain_array(name, x), array, 'UniformOutput', false);
+elseif isobject(array) && isfloat(array)  % such as a dlarray, which would be saved as an object
+    refuse('%s must be a plain array, not a %s', name, class(array));
 elseif isfloat(array)
     array = full(array);
 elseif isnumeric(array) || islogical(array)
