@@ -167,7 +167,7 @@ def compare(
                 if problem is not middle:
                     continue
                 ue_rates[label] = torch.where(weights > 0, result.rates, torch.nan)
-                curve = [] if result.history is None else result.history.mean(0).tolist()
+                curve = result.history.mean(0).tolist()
                 by_iteration += [
                     {"method": label, "iteration": t, metric: v} | of_history
                     for t, v in enumerate(curve)

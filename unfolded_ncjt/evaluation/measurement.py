@@ -33,15 +33,15 @@ class Measurement(NamedTuple):
             method does not give it.
         rates: the rates [B, K] on the true channels.
         history: the score [B, T + 1] after each iteration, on the channels that the method knew. It
-            assumes successive cancellation, whatever the receiver of the other fields. It is None
-            for bare precoders, and for a run with another objective.
+            assumes successive cancellation, whatever the receiver of the other fields. It is the
+            final score alone [B, 1] for bare or stored precoders, and for another objective.
         mode: the transmission that the rates assume: "ncjt", "partial" or "cjt".
         backend: the code that ran, if it was ours.
     """
 
     columns: dict[str, Tensor]
     rates: Tensor
-    history: Tensor | None
+    history: Tensor
     mode: str
     backend: str | None
 
@@ -54,8 +54,8 @@ class Measurement(NamedTuple):
         """Return the measurement with every rate multiplied by `factor`."""
         names = (*METRICS, "wsr_promised", "wsr_feasible")
         columns = self.columns | {name: factor * self.columns[name] for name in names}
-        history = None if self.history is None else factor * self.history
-        return self._replace(columns=columns, rates=factor * self.rates, history=history)
+        rates, history = factor * self.rates, factor * self.history
+        return self._replace(columns=columns, rates=rates, history=history)
 
 
 def measure(
@@ -80,21 +80,24 @@ def measure(
         precoders = shaped_precoders(name, shaped_like, _precoders(answer))
     solution = answer if isinstance(answer, Solution) else None
     mode = solution.mode if solution else groups_of(problem).mode
-    with torch.no_grad():
-        columns, delivered = _scores(as_scored(local).as_batch(), precoders, mode, receiver)
-        columns["wsr_promised"] = columns["wsr"]
-        if local.true_channels is not None:
-            columns["wsr_promised"] = _scores(known.as_batch(), precoders, mode, receiver)[0]["wsr"]
+    columns, delivered = _scores(as_scored(local), precoders, mode, receiver)
+    exact = local.true_channels is None
+    promised = columns if exact else _scores(known, precoders, mode, receiver)[0]
+    columns["wsr_promised"] = promised["wsr"]
     unknown = torch.full_like(columns["wsr"], math.nan)
     columns["ms_per_network"] = torch.full_like(unknown, 1e3 * seconds / len(local))
     columns |= dict.fromkeys(("iterations", "converged", "fronthaul", "raw_fronthaul"), unknown)
-    history = None
-    if solution and not isinstance(entry.method, Stored):
-        columns |= {"iterations": solution.iterations, "converged": solution.converged}
-        if _has_history_of(solution, objective):
-            parts = group.gather(_as_scores(solution, local.as_batch()))
-            length = max(part.shape[1] for part in parts)
-            history = torch.cat([pad_history(part, length) for part in parts])
+    run = None if isinstance(entry.method, Stored) else solution
+    if run:
+        columns |= {"iterations": run.iterations, "converged": run.converged}
+    if run and _has_history_of(run, objective):
+        curves = _as_scores(run, local.as_batch())
+    else:
+        final = promised if receiver == "sic" else _scores(known, precoders, mode, "sic")[0]
+        curves = final[METRICS[Objective.named(objective)]][:, None]
+    parts = group.gather(curves)
+    length = max(part.shape[1] for part in parts)
+    history = torch.cat([pad_history(part, length) for part in parts])
     if solution and entry.name:
         columns["fronthaul"], columns["raw_fronthaul"] = _fronthaul(local, solution)
     table = torch.stack([column.double().flatten() for column in columns.values()], 1)
@@ -143,11 +146,12 @@ def _timed(entry: Entry, problem: Problem) -> tuple[Any, float]:
     return answer, time.perf_counter() - began
 
 
+@torch.no_grad()
 def _scores(
-    batch: Problem, precoders: Tensor, mode: str, receiver: str
+    problem: Problem, precoders: Tensor, mode: str, receiver: str
 ) -> tuple[dict[str, Tensor], Tensor]:
     """Return the columns of scores and violations, and the rates. A network with a NaN gets 0."""
-    batch = in_mode(batch, mode).to(dtype=torch.complex128)
+    batch = in_mode(problem.as_batch(), mode).to(dtype=torch.complex128)
     precoders = precoders.to(torch.complex128)
     finite = precoders.isfinite().flatten(1).all(1)
     precoders = torch.where(finite.view(-1, *[1] * (precoders.ndim - 1)), precoders, 0)

@@ -10,6 +10,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from ..support.atomic import replacing
@@ -23,6 +24,8 @@ DASHES = (":", "-.", "-", "--", ":", "--", "-", "-.")
 AUTO_STYLE = {"color": "#882255", "marker": "h", "markersize": 7, "linestyle": "-", "zorder": 3}
 """The model at its chosen depth has the one filled marker, and takes no place among the others."""
 CDF_STEPS = 500
+CLOSE_SHARE = 0.05
+"""Shares this near the reference's would merge with it on an even scale that holds a far one."""
 AXIS_LABELS = {
     "snr_db": "SNR (dB)",
     "wsr": "Mean WSR (bit/s/Hz)",
@@ -46,7 +49,11 @@ STYLE: dict[Any, Any] = {
 
 @dataclass(frozen=True)
 class Panel:
-    """Column `y` of `rows` against column `x`, one line per "method"."""
+    """Column `y` of `rows` against column `x`, one line per "method".
+
+    A row whose `x` is None is drawn as a level across the panel. `stretch` lets an axis of shares
+    magnify those that are close to 100%.
+    """
 
     rows: Rows
     x: str
@@ -54,6 +61,7 @@ class Panel:
     title: str = ""
     log_x: bool = False
     log_y: bool = False
+    stretch: bool = False
 
 
 def draw(panels: Sequence[Panel], stem: Path, order: Sequence[str] = (), caption: str = "") -> None:
@@ -150,19 +158,19 @@ def _draw_panel(axes: Axes, panel: Panel, methods: list[str]) -> dict[str, Any]:
             continue
         style = _style(method, methods)
         xs, ys = [row[panel.x] for row in rows], [row[panel.y] for row in rows]
-        (lines[method],) = axes.plot(
-            xs,
-            ys,
-            linewidth=1.3,
-            markevery=0.12 if len(rows) > 12 else None,
-            **style,
-        )
+        if xs == [None]:
+            lines[method] = _draw_level(axes, ys[0], style, methods.index(method) / len(methods))
+            continue
+        every = 0.12 if len(rows) > 12 else None
+        (lines[method],) = axes.plot(xs, ys, linewidth=1.3, markevery=every, **style)
         spreads = [row.get(f"{panel.y}_ci95") or 0 for row in rows]
         if any(spreads):
             axes.errorbar(xs, ys, spreads, fmt="none", color=style["color"], linewidth=0.8)
     axes.set(title=panel.title, xlabel=AXIS_LABELS[panel.x], ylabel=AXIS_LABELS[panel.y])
     if panel.x == "iteration":
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if panel.stretch:
+        _stretch(axes, [row[panel.y] - 1 for row in panel.rows if row[panel.y] is not None])
     if panel.y in ("share", "optimum", "cdf"):
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:.4g}%"))
     for logarithmic, set_scale, axis in (
@@ -173,8 +181,38 @@ def _draw_panel(axes: Axes, panel: Panel, methods: list[str]) -> dict[str, Any]:
             set_scale("log")
             axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
             axis.set_minor_formatter(FuncFormatter(lambda value, _: ""))
-    ticks = sorted({row[panel.x] for row in panel.rows})
+    ticks = sorted({row[panel.x] for row in panel.rows} - {None})
     if panel.x in ("snr_db", "ap_antennas") and len(ticks) <= 9:
         axes.set_xticks(ticks)
     axes.grid(alpha=0.3)
     return lines
+
+
+def _draw_level(axes: Axes, level: float, style: dict[str, Any], shift: float) -> Line2D:
+    """Draw a line across the panel. Its markers are shifted, so that equal levels all show."""
+    places = [0, *np.linspace(0.05, 0.8, 4) + shift / 6, 1]
+    across = axes.get_yaxis_transform()
+    (line,) = axes.plot(
+        places, 6 * [level], transform=across, linewidth=1.3, markevery=slice(1, -1), **style
+    )
+    return line
+
+
+def _stretch(axes: Axes, gaps: list[float]) -> None:
+    """If some shares are close to 100% and some far, make the axis logarithmic in that gap."""
+    if len({abs(gap) < CLOSE_SHARE for gap in gaps if gap}) < 2:
+        return
+
+    def height(share: Any) -> Any:
+        return np.arcsinh(100 * (share - 1))
+
+    axes.set_yscale("function", functions=(height, lambda y: 1 + np.sinh(y) / 100))
+    low, high = axes.get_ylim()
+    spacing, ticks = (height(high) - height(low)) / 16, [1.0]
+    below = (0.99, 0.98, 0.95, 0.9, 0.8, 0.5, 0.25, 0)
+    above = (1.01, 1.02, 1.05, 1.1, 1.2, 1.5, 2, 3, 5, *np.logspace(1, 9, 9))
+    for tick in (*below, *above):
+        if low <= tick <= high and min(abs(height(tick) - height(t)) for t in ticks) > spacing:
+            ticks.append(tick)
+    axes.set_yticks(sorted(ticks))
+    axes.set_ylabel(f"{axes.get_ylabel()},\nstretched near 100%")

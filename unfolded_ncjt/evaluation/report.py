@@ -26,8 +26,6 @@ TRANSMISSIONS = {
     "partial": "the APs coherent within their groups",
     "cjt": "all APs coherent",
 }
-CLOSE_SHARE = 0.95
-"""Methods this near the reference lie within a line's width of it, and get a panel of their own."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -108,8 +106,7 @@ class Report:
 
         - `results.csv` and `results.json` hold the rows. The JSON also has the settings and curves.
         - `wsr_by_network.csv` holds every network's score, for statistical tests of your own.
-        - `wsr_vs_snr` plots score and share against SNR. The panel of shares keeps only the methods
-          above 95%, if there are several.
+        - `wsr_vs_snr` plots score and share against SNR.
         - `differences` plots the paired differences at the middle SNR.
         - `rate_cdf` plots the CDF of the UEs' rates there, and `rates_by_ue.csv` holds them.
         - `wsr_vs_iteration` and `wsr_vs_time` plot the convergence there, each with a CSV file.
@@ -236,14 +233,7 @@ class Report:
         title = snr + ", linear receivers" * self._is_linear
         caption = self._samples.capitalize()
         order = list(dict.fromkeys(row["method"] for row in rows))
-        far = {row["method"] for row in rows if (row["share"] or 0) < CLOSE_SHARE}
-        close = [row for row in rows if row["method"] not in far]
-        share = Panel(
-            close if len(order) - len(far) > 1 else rows,
-            "snr_db",
-            "share",
-            f"Against {self.reference}",
-        )
+        share = Panel(rows, "snr_db", "share", f"Against {self.reference}", stretch=True)
         score = Panel(rows, "snr_db", self._metric, "Linear receivers" * self._is_linear)
         draw([score, share], folder / "wsr_vs_snr", order, caption)
         separator = "\n" if self._is_linear else " "
@@ -255,10 +245,18 @@ class Report:
             folder / "differences",
             caption,
         )
-        early = [
-            r for r in self._marked(self._by_iteration) if r["iteration"] <= PLOTTED_ITERATIONS
-        ]
+        iterating = {row["method"] for row in self._by_iteration if row["iteration"]}
+        early = self._marked(
+            [
+                row if row["method"] in iterating else row | {"iteration": None}
+                for row in self._by_iteration
+                if row["iteration"] <= PLOTTED_ITERATIONS
+            ]
+        )
         note = f"{snr}. Until streams are selected, a UE may have more than N."
+        note += "\nA method without a record of iterations is level at its final score." * (
+            len(iterating) < len(order)
+        )
         note += "\nThese are the rates promised, not those delivered." * self._on_truth
         note += (
             "\nThese rates assume successive cancellation, not linear receivers." * self._is_linear
@@ -267,9 +265,10 @@ class Report:
             note += "\nAuto shows each network's last run, which may have several starts."
         by_iteration = Panel(early, "iteration", self._metric, note)
         draw([by_iteration], folder / "wsr_vs_iteration", order, caption)
-        by_time = Panel(
-            self._marked(self._by_time), "ms_per_network", self._metric, title, log_x=True
-        )
+        stored = [row for row in at_middle if row["ms_per_network"] is None]
+        note = title + "\nStored precoders have no time, and are level." * bool(stored)
+        timed = self._marked(self._by_time) + stored
+        by_time = Panel(timed, "ms_per_network", self._metric, note, log_x=True)
         draw([by_time], folder / "wsr_vs_time", order, caption)
         cdf = Panel(self._marked(empirical_cdf(by_ue)), "rate", "cdf", title)
         draw([cdf], folder / "rate_cdf", order, caption)

@@ -63,7 +63,6 @@ def _measured(scenario: Scenario, entry: Entry, networks: int, seed: int) -> Row
     solve(problem, entry.method, **(options | brief))
     problem, options = options_for(networks)
     result = measure(problem, entry._replace(options=options))
-    assert result.history is not None  # every method of ours gives one
     wsr, interval = mean_and_interval(result.columns["wsr"])
     return {
         "method": entry.label,
