@@ -8,9 +8,10 @@ from typing import Any
 
 from ..core.problem import Problem
 from ..core.receivers import RECEIVERS
-from ..evaluation.comparison import Case, cases_of, compare
+from ..evaluation.comparison import compare
 from ..evaluation.default_comparison import run_default_comparison
 from ..evaluation.entries import Entry, default_entries, entries_from
+from ..evaluation.series import DRAWN_NETWORKS, SNR, Series, place, series_from
 from ..evaluation.sharding import process_group
 from ..files.containers.paths import split_source
 from ..files.description import describe
@@ -19,11 +20,10 @@ from ..files.precoders import DEFAULT_LAYOUT, load_precoders
 from ..methods import METHODS
 from ..support.atomic import make_folder
 from ..support.checks import InputError, require_count
-from . import sources
+from . import sources, sweep
 from .networks import networks_from, problem_from
 
 DEFAULT_SNRS_DB = [-10.0, 0.0, 10.0, 20.0]
-FLAG_VALUES = {"true": True, "false": False}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -100,10 +100,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=sources.numbers,
         nargs="+",
         help="one or more mean SNRs (default: -10 0 10 20, unless a file or a flag gives the "
-        "noise)",
+        "noise; with --sweep, 10 for a scenario)",
     )
+    sweep.add_arguments(parser)
     sources.add_device_argument(parser)
-    sources.add_source_arguments(parser, networks=32)
+    sources.add_source_arguments(parser, networks=DRAWN_NETWORKS)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -115,23 +116,26 @@ def run(arguments: argparse.Namespace) -> None:
         entries = entries_from(
             {text: _parse_method(text, unfolded) for text in _split_names(arguments.methods)}
         )
-    with _cases(arguments) as (listed, channel_files):
-        cases = [(snr_db, problem.as_batch().to(device)) for snr_db, problem in listed]
+    with _series(arguments) as (series, channel_files):
+        cases = [case._replace(problem=case.problem.as_batch().to(device)) for case in series.cases]
+        series = series._replace(cases=cases)
         if arguments.precoders and len(cases) > 1:
             raise InputError(
                 "--precoders are for one SNR; give their channel file, or one --snr-db"
             )
-        _add_precoders(entries, arguments, cases[0][1], channel_files)
+        _add_precoders(entries, arguments, cases[0].problem, channel_files)
     with process_group() as group:
         folder = make_folder(arguments.out)
         is_default = group.size == 1 and _has_default_flags(arguments)
         if group.rank == 0 and not is_default:
-            print(describe(cases[len(cases) // 2][1]), flush=True)
+            for label, _, problem in cases if arguments.sweep else [series.middle]:
+                heading = f"{place(series.axis, label)}: " if arguments.sweep else ""
+                print(heading + describe(problem), flush=True)
         setting = sources.given(arguments, vars(arguments))
         if len(files := setting.pop("file")) > 0:
             setting["file"] = files[0] if len(files) == 1 else files
         report = compare(
-            cases,
+            series,
             entries,
             arguments.reference,
             setting,
@@ -142,7 +146,7 @@ def run(arguments: argparse.Namespace) -> None:
         )
     if group.rank == 0:
         print(run_default_comparison(folder) if is_default else report)
-        print(f"wrote CSV, JSON and plots to {report.write(folder)}")
+        print(f"wrote CSV, JSON, LaTeX and plots to {report.write(folder)}")
 
 
 def _has_default_flags(arguments: argparse.Namespace) -> bool:
@@ -153,15 +157,22 @@ def _has_default_flags(arguments: argparse.Namespace) -> bool:
 
 
 @contextmanager
-def _cases(arguments: argparse.Namespace) -> Iterator[tuple[list[Case], OpenProblem | None]]:
-    """The same networks at each SNR, and their files while those are open."""
+def _series(arguments: argparse.Namespace) -> Iterator[tuple[Series, OpenProblem | None]]:
+    """The series of --sweep or of the SNRs, and the networks' files while those are open."""
     snrs = sorted({snr_db for listed in arguments.snr_db or [] for snr_db in listed})
     fixed_noise = sources.given(arguments, ["noise_power", "noise_power_dbm"])
-    if not arguments.file and not fixed_noise:
-        yield [(snr, problem_from(arguments, snr)) for snr in snrs or DEFAULT_SNRS_DB], None
-        return
-    with networks_from(arguments, snrs[0] if snrs else None) as networks:
-        yield cases_of(networks.read(0, networks.count), snrs), networks.files
+    if arguments.sweep:
+        if arguments.precoders:
+            raise InputError("--precoders are for one set of networks, and cannot go with --sweep")
+        yield sweep.swept_series(arguments, snrs), None
+    elif arguments.axis is not None:
+        raise InputError("--axis needs --sweep")
+    elif not arguments.file and not fixed_noise:
+        drawn = {snr: problem_from(arguments, snr) for snr in snrs or DEFAULT_SNRS_DB}
+        yield series_from(drawn, SNR), None
+    else:
+        with networks_from(arguments, snrs[0] if snrs else None) as networks:
+            yield series_from(networks.read(0, networks.count), snrs_db=snrs), networks.files
 
 
 def _split_names(words: list[str]) -> list[str]:
@@ -177,32 +188,21 @@ def _parse_method(text: str, unfolded: dict[str, Any]) -> tuple[str, dict[str, A
         option, equals, value = pair.partition("=")
         if not equals:
             raise InputError(f"--methods takes NAME:OPTION=VALUE, not {text!r}")
-        options[option.strip().replace("-", "_")] = _parse_value(value.strip())
+        options[option.strip().replace("-", "_")] = sweep.parse_value(value.strip())
     return name, options
-
-
-def _parse_value(text: str) -> Any:
-    for kind in (int, float):
-        try:
-            return kind(text)
-        except ValueError:
-            continue
-    return FLAG_VALUES.get(text.lower(), text)
 
 
 def _add_precoders(
     entries: list[Entry], arguments: argparse.Namespace, problem: Problem, files: OpenProblem | None
 ) -> None:
-    """Add an entry for each LABEL=SOURCE. A file whose name has = in it is taken as it stands."""
+    """Add an entry for each LABEL=SOURCE."""
     texts = arguments.precoders or []
     imags = arguments.precoders_imag or [""] * len(texts)
     if len(imags) != len(texts):
         raise InputError('give one --precoders-imag for each --precoders, or "" for none')
     beside = (files.axes, files.containers) if files else ((), [])
     for text, imag in zip(texts, imags, strict=True):
-        label, source = "", text
-        if not Path(text).exists() and "=" in text:
-            label, _, source = text.partition("=")
+        label, source = sweep.split_label(text)
         label = label or split_source(source)[1] or Path(source).stem
         if label in [entry.label for entry in entries]:
             raise InputError(f"two methods are called {label!r}; write --precoders LABEL={source}")

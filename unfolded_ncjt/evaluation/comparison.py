@@ -1,6 +1,5 @@
 """Comparing any methods on the same networks."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,18 +8,19 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from ..core.kinds import kinds_of, limited_networks
+from ..core.kinds import kinds_of
 from ..core.objectives import METRICS, Objective
 from ..core.precoders import shaped_precoders
-from ..core.problem import Problem, groups_of, in_mode, require_problem, samples_of, without_truth
+from ..core.problem import Problem, has_error, in_mode, without_truth
 from ..core.receivers import RECEIVERS
-from ..core.snr import mean_snr_db, with_snr
 from ..core.solution import Solution
 from ..files.description import describe
 from ..methods import DEFAULT_METHOD
+from ..scenarios.paper import Scenario
 from ..solvers.fairness import without_unreachable
 from ..support.atomic import PathLike, make_folder
 from ..support.checks import InputError, require_choice, require_number
+from .conditions import Conditions
 from .entries import (
     PERFECT_KNOWLEDGE,
     Entry,
@@ -32,18 +32,17 @@ from .entries import (
 )
 from .measurement import VIOLATIONS, Measurement, measure
 from .report import Report
+from .series import SNR, Series, naming, series_from
 from .sharding import Group
 from .statistics import fifth_percentile, mean_and_interval, share_with_nothing
 from .tables import Row
 
 EARLY_STOPS = (1, 2, 3, 5, 10, 20, 50)
 """Iteration counts at which the classic solvers are timed for the plot against time."""
-Case = tuple[float, Problem]
-"""An SNR in dB, and the networks at it."""
 
 
 def evaluate(
-    problem: Problem,
+    problem: Problem | Scenario | Mapping[Any, Problem | Scenario],
     methods: Mapping[str, Any] | Sequence[str] | None = None,
     *,
     reference: str | None = None,
@@ -52,8 +51,15 @@ def evaluate(
     objective: str = "sum",
     pilot_share: float = 0.0,
     receiver: str = "sic",
+    axis: str | None = None,
+    networks: int | None = None,
+    seed: int | None = None,
 ) -> Report:
     """Run, time and score methods on the same networks, and return a `Report`.
+
+    The comparison runs along one axis. That is the SNR, unless `problem` is a *series*: a dict from
+    labels to problems or scenarios, such as `{k: Scenario(ues=k) for k in (4, 8, 16)}`. Each SNR or
+    label is one *case*.
 
     Every method is scored from its precoders alone, in double precision. If the problem has
     `true_channels`, the methods see only the estimates and are scored on the truth. A row "Perfect
@@ -73,22 +79,24 @@ def evaluate(
       `solve`. So does an `UnfoldedModel`.
     - Any other `nn.Module` is called as `module(problem)` in chunks, in evaluation mode, without
       gradients and on the device of its parameters.
-    - A function is called as `function(problem)` once per SNR, on a copy of the whole problem. It
+    - A function is called as `function(problem)` once per case, on a copy of the whole problem. It
       returns precoders [B, I, K, M, D] in torch or NumPy, or a `Solution`.
-    - An array, a tensor or a `Solution` holds stored precoders. They are for one SNR, and have no
-      time.
+    - An array, a tensor or a `Solution` holds stored precoders. They are for one case, and have
+      no time.
 
     Names and modules are warmed up before they are timed, and functions are not. On a CPU our
     methods run compiled, so give them `{"backend": "torch"}` to compare times with torch code.
 
     Args:
-        problem: the networks.
+        problem: the networks, a scenario to draw them from, or a series of either. Its labels are
+            sorted if all are numbers. Otherwise they keep their order, and are shown as text.
         methods: a dict from labels to methods, or a list of names. The default is that of `ncjt
             evaluate`: the default model with `layers="auto"`, `ezf`, `rwmmse`, `rwmmse-lsa` both
             converged and stopped at the model's depth, and its layers both untrained and trained.
         reference: the label that shares and differences refer to. The default is that of
             `rwmmse-lsa` without options if it takes part, and otherwise the first.
         snr_db: one or more mean SNRs in dB to run at. By default the problem keeps its own noise.
+            A series takes only one, which holds for all its cases.
         out: a folder for the tables and plots of `Report.write`. By default nothing is written.
         objective: "sum", "proportional" or "max-min". Shares, differences and plots are then of the
             WSR, the geometric-mean rate or the least rate. Our methods that take an objective get
@@ -97,29 +105,23 @@ def evaluate(
             rate is reduced by it.
         receiver: "sic" or "linear", as for `rates`. It changes how precoders are scored, and not
             how they are designed. The curves against the iteration always assume "sic", and say so.
+        axis: the name of a series' axis, such as "ues". It is the key of the labels in the rows,
+            and names them in tables, files and plots. The default is "case".
+        networks: how many networks to draw from each scenario. The default is 32.
+        seed: the seed from which each scenario is drawn. The default is 0.
     """
-    require_problem(problem)
     entries = default_entries("default", 0, objective) if methods is None else entries_from(methods)
-    cases = cases_of(problem, [] if snr_db is None else np.ravel(snr_db).tolist())
+    snrs_db = [] if snr_db is None else np.ravel(snr_db).tolist()
+    series = series_from(problem, axis, snrs_db, networks, seed)
     folder = None if out is None else make_folder(out)
-    report = compare(cases, entries, reference, {}, Group(), objective, pilot_share, receiver)
+    report = compare(series, entries, reference, {}, Group(), objective, pilot_share, receiver)
     if folder is not None:
         report.write(folder)
     return report
 
 
-def cases_of(problem: Problem, snrs_db: Sequence[float]) -> list[Case]:
-    """Return the networks at each SNR, or at their own if none is given."""
-    if math.isnan(mean_snr_db(problem)):
-        raise InputError("no UE receives a signal from a serving AP: there is nothing to compare")
-    for snr_db in snrs_db:
-        require_number("snr_db", snr_db)
-    swept = [(float(snr_db), with_snr(problem, snr_db)) for snr_db in sorted(set(snrs_db))]
-    return swept or [(round(mean_snr_db(problem), 2), problem)]
-
-
 def compare(
-    cases: Sequence[Case],
+    series: Series,
     entries: Sequence[Entry],
     reference: str | None,
     setting: dict[str, Any],
@@ -135,16 +137,21 @@ def compare(
     if pilot_share >= 1:
         raise InputError(f"pilot_share is {pilot_share}, but it is a share and must be below 1")
     reference = default_reference(entries) if reference is None else reference
-    middle_snr_db, middle = cases[len(cases) // 2]
-    has_truth = middle.true_channels is not None
-    if has_truth and all(entry.label != PERFECT_KNOWLEDGE for entry in entries):
+    axis, cases, middle = series.axis, series.cases, series.middle
+    conditions = {case.label: Conditions.of(case.problem) for case in cases}
+    on_truth = any(stated.on_truth for stated in conditions.values())
+    unknown = any(has_error(p) and p.true_channels is None for _, _, p in cases)
+    if on_truth and not unknown and all(entry.label != PERFECT_KNOWLEDGE for entry in entries):
         entries = [*entries, Entry(PERFECT_KNOWLEDGE, DEFAULT_METHOD, {}, knows_truth=True)]
     entries = [entry.with_objective(objective) for entry in entries]
     require_choice("reference", reference, [entry.label for entry in entries])
     for entry in sorted(entries, key=lambda entry: not entry.may_refuse):
-        _warm_up(entry, cases)
-    batch = middle.as_batch()
-    weights = without_unreachable(batch, batch.serving).weights.detach().cpu()
+        if isinstance(entry.method, Stored) and len(cases) > 1:
+            each = "SNR" if axis == SNR else "case"
+            raise InputError(f"the precoders {entry.label!r} are for one {each}, not {len(cases)}")
+        for case in cases[:1] if axis == SNR else cases:
+            with naming(axis, case.label):
+                _warm_up(entry, case.problem)
     rows, by_iteration, by_time, by_network, ue_rates = [], [], [], {}, {}
     stated = {} if receiver == "sic" else {"receiver": receiver}
     of_history = dict.fromkeys(stated, "sic")
@@ -157,14 +164,17 @@ def compare(
             progress.update()
             return result.scaled(1 - pilot_share)
 
-        for snr_db, problem in cases:
-            results = {entry.label: measured(problem, entry) for entry in entries}
+        for case in cases:
+            problem, batch = case.problem, case.problem.as_batch()
+            weights = without_unreachable(batch, batch.serving).weights.detach().cpu()
+            with naming(axis, case.label):
+                results = {entry.label: measured(problem, entry) for entry in entries}
             for entry in entries:
                 label, result = entry.label, results[entry.label]
-                row = _row(snr_db, label, result, results[reference], metric, weights)
-                rows.append(row | stated)
-                by_network[snr_db, label] = result.columns[metric]
-                if problem is not middle:
+                row = _row(label, result, results[reference], metric, weights)
+                rows.append({axis: case.label, SNR: case.snr_db} | row | stated)
+                by_network[case.label, label] = result.columns[metric]
+                if case is not middle:
                     continue
                 ue_rates[label] = torch.where(weights > 0, result.rates, torch.nan)
                 curve = result.history.mean(0).tolist()
@@ -179,39 +189,37 @@ def compare(
                 if not isinstance(entry.method, Stored):
                     by_time.append(_time_row(label, result, metric) | stated)
     setting = setting | {
-        "problem": describe(middle),
+        "problem": describe(middle.problem),
         "objective": objective,
         "pilot_share": pilot_share,
         "receiver": receiver,
-        "mode": groups_of(middle).mode,
-        "antenna_limits": limited_networks(middle) is not None,
-        "samples": middle.samples,
-        "subband": samples_of(middle).subband,
-        "bound": middle.bound,
+        **conditions[middle.label]._asdict(),
     }
+    middle_on_truth = setting.pop("on_truth")
     return Report(
         rows,
         reference,
         by_iteration,
         by_time,
-        middle_snr_db,
+        middle.snr_db,
         by_network,
         ue_rates,
         metric,
-        has_truth,
+        middle_on_truth,
         setting,
+        axis,
+        middle.label,
+        conditions,
     )
 
 
-def _warm_up(entry: Entry, cases: Sequence[Case]) -> None:
+def _warm_up(entry: Entry, problem: Problem) -> None:
     """Check stored precoders, and keep compilation and first calls out of the times.
 
     A function, or options that hold values for each network, may fit the whole batch only.
     """
-    problem, method = cases[0][1], entry.method
+    method = entry.method
     if isinstance(method, Stored):
-        if len(cases) > 1:
-            raise InputError(f"the precoders {entry.label!r} are for one SNR, not {len(cases)}")
         stored = method.precoders if isinstance(method, Solution) else method
         shaped_precoders(f"the answer of {entry.label!r}", problem, stored)
         if isinstance(method, Solution):
@@ -228,7 +236,6 @@ def _warm_up(entry: Entry, cases: Sequence[Case]) -> None:
 
 
 def _row(
-    snr_db: float,
     label: str,
     result: Measurement,
     reference: Measurement,
@@ -243,7 +250,6 @@ def _row(
         return {name: mean, f"{name}_ci95": interval}
 
     return {
-        "snr_db": snr_db,
         "method": label,
         **with_interval("wsr"),
         "share": float(own.mean() / others.mean()) if others.mean() > 0 else None,

@@ -7,6 +7,7 @@ from ..scenarios.paper import Scenario
 from .comparison import compare
 from .entries import CONVERGED, Entry, default_entries
 from .report import Report
+from .series import series_from
 from .sharding import Group
 from .tables import Row, aligned, write_csv
 
@@ -26,9 +27,7 @@ def run_default_comparison(folder: Path) -> str:
         Entry("Unfolded, 32 layers, 8 starts", "unfolded", {"layers": 32, "starts": 8}),
     ]
     reports = {
-        name: compare(
-            [(scenario.snr_db, scenario.sample(NETWORK_COUNT, 0))], entries, None, {}, Group()
-        )
+        name: compare(series_from(scenario, networks=NETWORK_COUNT), entries, None, {}, Group())
         for name, scenario in SCENARIOS.items()
     }
     _draw({name: _curves(name, report) for name, report in reports.items()}, entries, folder)

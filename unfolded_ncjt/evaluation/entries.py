@@ -21,6 +21,7 @@ from ..unfolded.auto_depth import AUTO
 from ..unfolded.method import Unfolded
 from ..unfolded.model import untrained
 from ..unfolded.standard import has_standard_forward
+from .series import require_line
 
 AUTO_DEPTH = "Unfolded, auto"
 CONVERGED = "RWMMSE-LSA, converged"
@@ -107,8 +108,7 @@ def entries_from(methods: Mapping[str, Any] | Sequence[str]) -> list[Entry]:
 
 
 def _entry(label: Any, method: Any) -> Entry:
-    if not isinstance(label, str) or not label.strip() or not label.isprintable():
-        raise InputError(f"the label of a method must be one line of text, not {label!r}")
+    require_line("the label of a method", label)
     if has_standard_forward(method):
         method = "unfolded", {"checkpoint": method}
     elif isinstance(method, str):

@@ -15,6 +15,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from ..support.atomic import replacing
 from .entries import AUTO_DEPTH
+from .scales import name_places, stretch, suits_logarithm, wrapped
+from .series import SNR
 from .tables import Row, Rows
 
 # Okabe and Ito's colours stay apart for colour-blind readers; markers and dashes do so in grey.
@@ -24,8 +26,7 @@ DASHES = (":", "-.", "-", "--", ":", "--", "-", "-.")
 AUTO_STYLE = {"color": "#882255", "marker": "h", "markersize": 7, "linestyle": "-", "zorder": 3}
 """The model at its chosen depth has the one filled marker, and takes no place among the others."""
 CDF_STEPS = 500
-CLOSE_SHARE = 0.05
-"""Shares this near the reference's would merge with it on an even scale that holds a far one."""
+MOST_TICKS = 9
 AXIS_LABELS = {
     "snr_db": "SNR (dB)",
     "wsr": "Mean WSR (bit/s/Hz)",
@@ -37,12 +38,18 @@ AXIS_LABELS = {
     "optimum": "Share of the certified optimum",
     "iteration": "Iteration or layer",
     "ms_per_network": "Time per network (ms)",
+    "aps": "APs I",
+    "ues": "UEs K",
     "ap_antennas": "AP antennas M",
+    "ue_antennas": "UE antennas N",
 }
 STYLE: dict[Any, Any] = {
     "font.size": 9,
     "pdf.fonttype": 42,
+    # Labels are plain text, whatever a user's own settings of matplotlib say.
     "text.parse_math": False,
+    "text.usetex": False,
+    "axes.formatter.use_mathtext": False,
     "axes.titlesize": 9,
 }
 
@@ -51,8 +58,8 @@ STYLE: dict[Any, Any] = {
 class Panel:
     """Column `y` of `rows` against column `x`, one line per "method".
 
-    A row whose `x` is None is drawn as a level across the panel. `stretch` lets an axis of shares
-    magnify those that are close to 100%.
+    A row whose `x` is None is drawn as a level across the panel. If `is_series`, `x` holds the
+    labels of a comparison's cases, which may be text, and the scales are chosen to suit the values.
     """
 
     rows: Rows
@@ -61,7 +68,7 @@ class Panel:
     title: str = ""
     log_x: bool = False
     log_y: bool = False
-    stretch: bool = False
+    is_series: bool = False
 
 
 def draw(panels: Sequence[Panel], stem: Path, order: Sequence[str] = (), caption: str = "") -> None:
@@ -71,24 +78,27 @@ def draw(panels: Sequence[Panel], stem: Path, order: Sequence[str] = (), caption
     `caption` stands above all the panels.
     """
     methods = list(dict.fromkeys([*order, *(row["method"] for p in panels for row in p.rows)]))
+    names = {method: wrapped(method) for method in methods}
+    titles = [wrapped(panel.title, 72 if len(panels) == 1 else 44) for panel in panels]
+    columns = min(len(panels) + 1, 4)
+    text_lines = sum(name.count("\n") + 1 for name in names.values()) / columns
+    text_lines += max(title.count("\n") for title in titles) + bool(caption)
+    text_lines += 3 * any(isinstance(row[p.x], str) for p in panels for row in p.rows)
+    size = (max(5.6, 3.7 * len(panels)), 3.7 + 0.17 * max(0, text_lines - 3))
     with matplotlib.rc_context(STYLE):
-        figure = Figure(
-            figsize=(max(5.6, 3.7 * len(panels)), 3.7 + 0.1 * max(0, len(methods) - 8)),
-            layout="constrained",
-        )
+        figure = Figure(figsize=size, layout="constrained")
         lines: dict[str, Any] = {}
-        for axes, panel in zip(
-            figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True
-        ):
+        every_axes = figure.subplots(1, len(panels), squeeze=False)[0]
+        for axes, panel, title in zip(every_axes, panels, titles, strict=True):
             lines |= _draw_panel(axes, panel, methods)
+            axes.set_title(title)
         if drawn := [method for method in methods if method in lines]:
-            figure.legend(
-                [lines[method] for method in drawn],
-                drawn,
-                loc="outside lower center",
-                ncols=min(len(panels) + 1, 4),
-                frameon=False,
-            )
+            handles = [lines[method] for method in drawn]
+            style: dict[str, Any] = {"loc": "outside lower center", "frameon": False}
+            legend = figure.legend(handles, ["?"] * len(drawn), ncols=columns, **style)
+            # They are set afterwards, as matplotlib 3.9 drops a label that begins with "_".
+            for text, method in zip(legend.get_texts(), drawn, strict=True):
+                text.set_text(names[method])
         _save(figure, stem, caption)
 
 
@@ -96,7 +106,7 @@ def draw_differences(rows: Rows, title: str, metric: str, stem: Path, caption: s
     """Plot each method's paired difference from the reference, with its interval."""
     with matplotlib.rc_context(STYLE):
         figure = Figure(
-            figsize=(5.6, 1.2 + 0.3 * (len(rows) + bool(caption))), layout="constrained"
+            figsize=(5.6, 1.3 + 0.3 * (len(rows) + bool(caption))), layout="constrained"
         )
         axes = figure.subplots()
         axes.axvline(0, color="black", linewidth=0.6)
@@ -104,9 +114,10 @@ def draw_differences(rows: Rows, title: str, metric: str, stem: Path, caption: s
         for number, row in enumerate(rows):
             spread, style = row["difference_ci95"], _style(row["method"], methods)
             axes.errorbar(row["difference"], number, xerr=spread, capsize=3, **style)
-        axes.set_yticks(range(len(rows)), methods)
+        axes.set_yticks(range(len(rows)), [wrapped(name) for name in methods])
         name = "WSR" if metric == "wsr" else metric.replace("_", " ")
-        axes.set(title=title, xlabel=f"Difference in {name} (bit/s/Hz), with its 95% interval")
+        axes.set_title(wrapped(title, 48))
+        axes.set_xlabel(f"Difference in {name} (bit/s/Hz),\nwith its 95% interval")
         axes.set_ylim(len(rows) - 0.5, -0.5)
         axes.grid(alpha=0.3)
         _save(figure, stem, caption)
@@ -152,39 +163,49 @@ def _style(method: str, methods: list[str]) -> dict[str, Any]:
 
 def _draw_panel(axes: Axes, panel: Panel, methods: list[str]) -> dict[str, Any]:
     lines = {}
-    for method in methods:
+    values = list(dict.fromkeys(row[panel.x] for row in panel.rows if row[panel.x] is not None))
+    is_text = any(isinstance(value, str) for value in values)
+    for number, method in enumerate(methods):
+        shift = (number + 0.5) / len(methods)
         rows = [r for r in panel.rows if r["method"] == method and r[panel.y] is not None]
         if not rows:
             continue
         style = _style(method, methods)
         xs, ys = [row[panel.x] for row in rows], [row[panel.y] for row in rows]
         if xs == [None]:
-            lines[method] = _draw_level(axes, ys[0], style, methods.index(method) / len(methods))
+            lines[method] = _draw_level(axes, ys[0], style, shift)
             continue
-        every = 0.12 if len(rows) > 12 else None
+        if is_text:  # nothing lies between such labels, so their markers stand side by side
+            xs = [values.index(x) + 0.6 * (shift - 0.5) for x in xs]
+            style = style | {"linestyle": "none"}
+        every = 0.12 if len(rows) > 12 and not panel.is_series else None
         (lines[method],) = axes.plot(xs, ys, linewidth=1.3, markevery=every, **style)
         spreads = [row.get(f"{panel.y}_ci95") or 0 for row in rows]
         if any(spreads):
             axes.errorbar(xs, ys, spreads, fmt="none", color=style["color"], linewidth=0.8)
-    axes.set(title=panel.title, xlabel=AXIS_LABELS[panel.x], ylabel=AXIS_LABELS[panel.y])
-    if panel.x == "iteration":
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    if panel.stretch:
-        _stretch(axes, [row[panel.y] - 1 for row in panel.rows if row[panel.y] is not None])
+    axes.set(xlabel=AXIS_LABELS.get(panel.x, panel.x), ylabel=AXIS_LABELS[panel.y])
+    if panel.is_series and panel.y == "share":
+        stretch(axes, [row[panel.y] - 1 for row in panel.rows if row[panel.y] is not None])
     if panel.y in ("share", "optimum", "cdf"):
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:.4g}%"))
+    is_spread = panel.is_series and panel.x != SNR and not is_text and suits_logarithm(values)
     for logarithmic, set_scale, axis in (
-        (panel.log_x, axes.set_xscale, axes.xaxis),
+        (panel.log_x or is_spread, axes.set_xscale, axes.xaxis),
         (panel.log_y, axes.set_yscale, axes.yaxis),
     ):
-        if logarithmic and lines:
+        if logarithmic and values:
             set_scale("log")
             axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
             axis.set_minor_formatter(FuncFormatter(lambda value, _: ""))
-    ticks = sorted({row[panel.x] for row in panel.rows} - {None})
-    if panel.x in ("snr_db", "ap_antennas") and len(ticks) <= 9:
-        axes.set_xticks(ticks)
     axes.grid(alpha=0.3)
+    if is_text:
+        name_places(axes, values)
+    elif (panel.is_series or panel.x in (SNR, "ap_antennas")) and len(values) <= MOST_TICKS:
+        axes.set_xticks(sorted(values))
+    elif axes.get_xscale() == "linear" and all(isinstance(value, int) for value in values):
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if not values:  # there are only levels
+        axes.set_xticks([])
     return lines
 
 
@@ -196,23 +217,3 @@ def _draw_level(axes: Axes, level: float, style: dict[str, Any], shift: float) -
         places, 6 * [level], transform=across, linewidth=1.3, markevery=slice(1, -1), **style
     )
     return line
-
-
-def _stretch(axes: Axes, gaps: list[float]) -> None:
-    """If some shares are close to 100% and some far, make the axis logarithmic in that gap."""
-    if len({abs(gap) < CLOSE_SHARE for gap in gaps if gap}) < 2:
-        return
-
-    def height(share: Any) -> Any:
-        return np.arcsinh(100 * (share - 1))
-
-    axes.set_yscale("function", functions=(height, lambda y: 1 + np.sinh(y) / 100))
-    low, high = axes.get_ylim()
-    spacing, ticks = (height(high) - height(low)) / 16, [1.0]
-    below = (0.99, 0.98, 0.95, 0.9, 0.8, 0.5, 0.25, 0)
-    above = (1.01, 1.02, 1.05, 1.1, 1.2, 1.5, 2, 3, 5, *np.logspace(1, 9, 9))
-    for tick in (*below, *above):
-        if low <= tick <= high and min(abs(height(tick) - height(t)) for t in ticks) > spacing:
-            ticks.append(tick)
-    axes.set_yticks(sorted(ticks))
-    axes.set_ylabel(f"{axes.get_ylabel()},\nstretched near 100%")

@@ -2,6 +2,7 @@
 
 import math
 import platform
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,21 +12,14 @@ from torch import Tensor
 
 from ..support.atomic import PathLike, make_folder
 from ..support.checks import InputError, require_choice
+from .conditions import Conditions
 from .entries import AUTO_DEPTH
+from .series import SNR, Label, as_label, place
 from .statistics import mean_and_interval
-from .tables import Row, aligned, write_csv, write_json
+from .summary import Summary
+from .tables import Row, write_csv, write_json, write_text
 
 PLOTTED_ITERATIONS = 30
-HEADINGS = {
-    "wsr": "WSR bit/s/Hz ± 95%",
-    "geometric_mean": "Geometric mean ± 95%",
-    "least_rate": "Least rate ± 95%",
-}
-TRANSMISSIONS = {
-    "ncjt": "each AP sending by itself",
-    "partial": "the APs coherent within their groups",
-    "cjt": "all APs coherent",
-}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,6 +30,7 @@ class Report:
     bit/s/Hz, and a value that a method does not give is None. Each row has these keys:
 
     - `snr_db`, `method` and `networks` are the mean SNR, the label and the number of networks.
+    - In a series, the name of its `axis` is the key of the case's label.
     - `wsr` is the mean WSR, and `wsr_ci95` the half-width of its 95% Student interval. Infeasible
       precoders are scored as they are, and a network with a NaN scores zero.
     - `geometric_mean`, `geometric_mean_ci95`, `least_rate` and `least_rate_ci95` are the same for
@@ -61,7 +56,8 @@ class Report:
     - `receiver` is there only if it is "linear".
 
     Attributes:
-        rows: one dict of plain values for each SNR and method.
+        rows: one dict of plain values for each case and method. A case is an SNR, or a label of a
+            series.
         reference: the label that shares and differences refer to.
     """
 
@@ -69,15 +65,18 @@ class Report:
     reference: str
     _by_iteration: list[Row]
     _by_time: list[Row]
-    _focus_snr_db: float  # the middle SNR, at which the curves and the UEs' rates are kept
-    _by_network: dict[tuple[float, str], Tensor]
+    _focus_snr_db: float  # the focus is the middle case, whose curves and UEs' rates are kept
+    _by_network: dict[tuple[Label, str], Tensor]
     _ue_rates: dict[str, Tensor]
     _metric: str
     _on_truth: bool
     _setting: dict[str, Any]
+    _axis: str
+    _focus: Label
+    _conditions: dict[Label, Conditions]
 
     def difference(
-        self, first: str, second: str, snr_db: float | None = None
+        self, first: str, second: str, snr_db: float | None = None, *, at: Any = None
     ) -> tuple[float, float | None]:
         """Compare any two methods, network by network.
 
@@ -85,19 +84,23 @@ class Report:
             first: the label of one method.
             second: the label of the method whose score is subtracted.
             snr_db: one of the report's SNRs. It may be left out if there is only one.
+            at: in place of `snr_db`, one of the labels of a series.
 
         Returns:
             The mean difference in bit/s/Hz, and the half-width of its 95% interval. That is None
                 for a single network.
         """
-        snrs = sorted({row["snr_db"] for row in self.rows})
-        if snr_db is None and len(snrs) == 1:
-            snr_db = snrs[0]
-        if snr_db is None or snr_db not in snrs:
-            raise InputError(f"snr_db must be one of {snrs}, not {snr_db!r}")
+        labels = list(self._conditions)
+        if snr_db is not None and (at is not None or self._axis != SNR):
+            raise InputError(f"give only at, as one of the labels {labels} of {self._axis}")
+        given = at if snr_db is None else snr_db
+        case = labels[0] if given is None and len(labels) == 1 else as_label(given)
+        if case not in labels:
+            name = "snr_db" if self._axis == SNR and at is None else "at"
+            raise InputError(f"{name} must be one of {labels}, not {given!r}")
         for label in (first, second):
             require_choice("method", label, dict.fromkeys(row["method"] for row in self.rows))
-        return mean_and_interval(self._by_network[snr_db, first] - self._by_network[snr_db, second])
+        return mean_and_interval(self._by_network[case, first] - self._by_network[case, second])
 
     def write(self, out: PathLike) -> Path:
         """Write the data and the plots into the folder `out`, and return its path.
@@ -105,26 +108,29 @@ class Report:
         Each plot is written as PNG and as PDF.
 
         - `results.csv` and `results.json` hold the rows. The JSON also has the settings and curves.
+        - `results.tex` holds the scores, shares and times as a LaTeX table, which needs booktabs.
         - `wsr_by_network.csv` holds every network's score, for statistical tests of your own.
-        - `wsr_vs_snr` plots score and share against SNR.
-        - `differences` plots the paired differences at the middle SNR.
+        - `wsr_vs_snr` plots score and share against SNR. A series names it after its axis, as in
+          `wsr_vs_ues`.
+        - `differences` plots the paired differences in the middle case.
         - `rate_cdf` plots the CDF of the UEs' rates there, and `rates_by_ue.csv` holds them.
         - `wsr_vs_iteration` and `wsr_vs_time` plot the convergence there, each with a CSV file.
         """
-        folder = make_folder(out)
+        folder, marked, axis = make_folder(out), self._summary.marked, self._axis
         curves = {"by_iteration": self._by_iteration, "by_time": self._by_time}
         contents = {"setting": self._setting | environment(), "summary": self.rows, **curves}
         context = {"focus_snr_db": self._focus_snr_db, "reference": self.reference}
-        write_json(folder / "results.json", contents | context)
+        write_json(
+            folder / "results.json", contents | context | {"axis": axis, "focus": self._focus}
+        )
         write_csv(folder / "results.csv", self.rows)
-        write_csv(folder / "wsr_vs_iteration.csv", self._marked(self._by_iteration))
-        write_csv(folder / "wsr_vs_time.csv", self._marked(self._by_time))
+        write_text(folder / "results.tex", self._summary.latex())
         by_network = [
-            {"snr_db": snr_db, "method": label, "network": network, self._metric: value}
-            for (snr_db, label), values in self._by_network.items()
+            {axis: case, "method": label, "network": network, self._metric: value}
+            for (case, label), values in self._by_network.items()
             for network, value in enumerate(values.tolist())
         ]
-        write_csv(folder / "wsr_by_network.csv", self._marked(by_network))
+        write_csv(folder / "wsr_by_network.csv", marked(by_network))
         by_ue = [
             {"method": label, "network": network, "ue": ue, "rate": rate}
             for label, table in self._ue_rates.items()
@@ -132,155 +138,68 @@ class Report:
             for ue, rate in enumerate(rates)
             if not math.isnan(rate)
         ]
-        write_csv(folder / "rates_by_ue.csv", self._marked(by_ue))
+        focus = {} if axis == SNR else {axis: self._focus}
+        for name, rows in (
+            ("wsr_vs_iteration", self._by_iteration),
+            ("wsr_vs_time", self._by_time),
+            ("rates_by_ue", by_ue),
+        ):
+            write_csv(folder / f"{name}.csv", [focus | row for row in marked(rows)])
         self._draw(folder, by_ue)
         return folder
 
     def __repr__(self) -> str:
-        rows, columns = self._marked(self.rows), self._columns()
-        lines = [[row["method"], *(_cell(row, *c) for c in columns.values())] for row in rows]
-        return "\n".join([aligned(["Method", *columns], lines), *self._notes()])
+        return self._summary.markdown()
 
     @property
-    def _is_linear(self) -> bool:
-        return bool(self._setting["receiver"] == "linear")
-
-    @property
-    def _samples(self) -> str:
-        """What the rates are taken over, in words. It is empty for one sample."""
-        total, subband = self._setting["samples"], self._setting["subband"]
-        if total == 1:
-            return ""
-        shared = f" in subbands of {subband}" if subband > 1 else ", each with its own precoders"
-        return f"{self._setting['bound']} bound over {total} samples{shared}"
-
-    def _columns(self) -> dict[str, tuple[str, str]]:
-        """Return the key and the format of each column of the table, by its heading."""
-        columns = {"SNR dB": ("snr_db", ".4g"), HEADINGS[self._metric]: (self._metric, ".2f")}
-        if self._metric != "wsr":
-            columns["WSR"] = ("wsr", ".2f")
-        if self._on_truth:
-            columns["WSR promised"] = ("wsr_promised", ".2f")
-        return columns | {
-            "Share": ("share", ".2%"),
-            "Difference ± 95%": ("difference", "+.2f"),
-            "5th pct": ("fifth_percentile", ".2f"),
-            "Nothing": ("with_nothing", ".0%"),
-            "Feasible": ("feasible", ""),
-            "ms/network": ("ms_per_network", ".3f"),
-            "Iterations": ("iterations", ".0f"),
-            "Fronthaul": ("fronthaul_reals", ",.0f"),
-        }
-
-    def _notes(self) -> list[str]:
-        notes = [
-            f"Share and difference are against {self.reference}, network by network.",
-            "5th pct is the rate that 95% of the UEs exceed, and Nothing the share left without.",
-        ]
-        if self._samples:
-            notes.append(
-                f"Rates are the {self._samples}.\n"
-                "Times and fronthaul are for all the samples of a network."
-            )
-        if self._on_truth:
-            notes.append("Methods saw the estimates, and are scored on the true channels.")
-        if share := self._setting.get("pilot_share"):
-            notes.append(f"Every rate is less the {share:.3g} of the time that the pilots take.")
-        if self._is_linear:
-            notes.append("Rates are those of linear receivers, with an MMSE filter per stream.")
-        if (mode := self._setting["mode"]) != "ncjt":
-            notes.append(f"Rates are with {TRANSMISSIONS[mode]}.")
-        others = {row["method"]: row["mode"] for row in self.rows if row["mode"] != mode}
-        notes += [f"{label} is scored with {TRANSMISSIONS[own]}." for label, own in others.items()]
-        if ours := [row for row in self.rows if row["fronthaul_reals_raw"]]:
-            counted = (
-                "under the low-interaction protocol, or inap-admm's own;\nraw channels and "
-                f"precoders would take {ours[-1]['fronthaul_reals_raw']:,.0f}"
-            )
-            if self._samples or self._setting["antenna_limits"]:
-                where = "to several samples" if self._samples else "where an antenna has a limit"
-                counted = (
-                    "of raw channels and precoders, since the\nlow-interaction protocol does not "
-                    f"apply {where}"
-                )
-            notes.append(
-                f"Fronthaul is real numbers per network {counted}. "
-                f"{ours[-1]['method']} ran on the {ours[-1]['backend']} path."
-            )
-        return notes + [
-            f"{row['method']} is infeasible ({row['violations']}) in {1 - row['feasible']:.1%} of "
-            f"the networks at {row['snr_db']:.4g} dB; "
-            f"made feasible, it gets {row['wsr_feasible']:.2f}."
-            for row in self.rows
-            if row["feasible"] < 1
-        ]
-
-    def _marked(self, rows: list[Row]) -> list[Row]:
-        """Return the rows, with a mark on the label of each method that was ever infeasible."""
-        infeasible = {row["method"] for row in self.rows if row["feasible"] < 1}
-        return [
-            row | {"method": f"{row['method']} (infeasible)"}
-            if row["method"] in infeasible
-            else row
-            for row in rows
-        ]
+    def _summary(self) -> Summary:
+        facts = (self._metric, self._axis, self._conditions, self._setting)
+        return Summary(self.rows, self.reference, *facts)
 
     def _draw(self, folder: Path, by_ue: list[Row]) -> None:
         # It is imported here because matplotlib is slow to import.
         from .plots import Panel, draw, draw_differences, empirical_cdf
 
-        rows, snr = self._marked(self.rows), f"SNR {self._focus_snr_db:.4g} dB"
-        title = snr + ", linear receivers" * self._is_linear
-        caption = self._samples.capitalize()
+        marked, axis, metric = self._summary.marked, self._axis, self._metric
+        rows, where = marked(self.rows), place(axis, self._focus)
+        is_linear = self._setting["receiver"] == "linear"
+        title = where + ", linear receivers" * is_linear
+        caption = self._conditions[self._focus].sampling.capitalize()
         order = list(dict.fromkeys(row["method"] for row in rows))
-        share = Panel(rows, "snr_db", "share", f"Against {self.reference}", stretch=True)
-        score = Panel(rows, "snr_db", self._metric, "Linear receivers" * self._is_linear)
-        draw([score, share], folder / "wsr_vs_snr", order, caption)
-        separator = "\n" if self._is_linear else " "
-        at_middle = [row for row in rows if row["snr_db"] == self._focus_snr_db]
-        draw_differences(
-            at_middle,
-            f"{title},{separator}against {self.reference}",
-            self._metric,
-            folder / "differences",
-            caption,
-        )
+        score = Panel(rows, axis, metric, "Linear receivers" * is_linear, is_series=True)
+        share = Panel(rows, axis, "share", f"Against {self.reference}", is_series=True)
+        is_shared = len({conditions.sampling for conditions in self._conditions.values()}) == 1
+        draw([score, share], folder / f"wsr_vs_{_stem(axis)}", order, caption * is_shared)
+        at_middle = [row for row in rows if row[axis] == self._focus]
+        against = f"{title}, against {self.reference}"
+        draw_differences(at_middle, against, metric, folder / "differences", caption)
         iterating = {row["method"] for row in self._by_iteration if row["iteration"]}
-        early = self._marked(
-            [
-                row if row["method"] in iterating else row | {"iteration": None}
-                for row in self._by_iteration
-                if row["iteration"] <= PLOTTED_ITERATIONS
-            ]
-        )
-        note = f"{snr}. Until streams are selected, a UE may have more than N."
-        note += "\nA method without a record of iterations is level at its final score." * (
-            len(iterating) < len(order)
-        )
+        early = [
+            row if row["method"] in iterating else row | {"iteration": None}
+            for row in self._by_iteration
+            if row["iteration"] <= PLOTTED_ITERATIONS
+        ]
+        note = f"{where}\nUntil streams are selected, a UE may have more than N."
+        if len(iterating) < len(order):
+            note += "\nA method with no record of iterations is level at its final score."
         note += "\nThese are the rates promised, not those delivered." * self._on_truth
-        note += (
-            "\nThese rates assume successive cancellation, not linear receivers." * self._is_linear
-        )
-        if any(row["method"].startswith(AUTO_DEPTH) for row in early):
+        note += "\nThese rates assume successive cancellation, not linear receivers." * is_linear
+        if any(label.startswith(AUTO_DEPTH) for label in iterating):
             note += "\nAuto shows each network's last run, which may have several starts."
-        by_iteration = Panel(early, "iteration", self._metric, note)
+        by_iteration = Panel(marked(early), "iteration", metric, note)
         draw([by_iteration], folder / "wsr_vs_iteration", order, caption)
         stored = [row for row in at_middle if row["ms_per_network"] is None]
         note = title + "\nStored precoders have no time, and are level." * bool(stored)
-        timed = self._marked(self._by_time) + stored
-        by_time = Panel(timed, "ms_per_network", self._metric, note, log_x=True)
+        by_time = Panel(marked(self._by_time) + stored, "ms_per_network", metric, note, log_x=True)
         draw([by_time], folder / "wsr_vs_time", order, caption)
-        cdf = Panel(self._marked(empirical_cdf(by_ue)), "rate", "cdf", title)
+        cdf = Panel(marked(empirical_cdf(by_ue)), "rate", "cdf", title)
         draw([cdf], folder / "rate_cdf", order, caption)
 
 
-def _cell(row: Row, name: str, form: str) -> str:
-    if name == "feasible":
-        count = round(row[name] * row["networks"])
-        return "all" if row[name] == 1 else f"{count} of {row['networks']}"
-    interval = row.get(f"{name}_ci95")
-    text = "" if row[name] is None else format(row[name], form)
-    return text if interval is None else f"{text} ± {interval:.2f}"
+def _stem(axis: str) -> str:
+    """Return an axis as part of a file's name, which any system takes and no other plot has."""
+    stem = "snr" if axis == SNR else "_".join(re.findall("[a-z0-9]+", axis.lower()))[:40]
+    return "series" if stem in ("", "iteration", "time") else stem
 
 
 def environment() -> dict[str, Any]:
