@@ -167,6 +167,11 @@ class OnDevice(torch.Tensor):
         self.rules.note("read: tolist")
         return self.held.tolist()
 
+    def numpy(self, *, force=False):
+        assert force, "the device's memory is not NumPy's"
+        self.rules.note("read: numpy")
+        return self.held.numpy(force=True)
+
     def __format__(self, style):
         return format(self.item(), style)
 
@@ -241,6 +246,8 @@ class _FromLists(torch.overrides.TorchFunctionMode):
         keywords = keywords or {}
         if function is torch.Tensor.__getitem__ and isinstance(arguments[1], list):
             arguments = arguments[0], torch.tensor(arguments[1])
+        if function is torch.Tensor.new_tensor and isinstance(arguments[0], OnDevice):
+            return function(arguments[0].held, *arguments[1:], **keywords).to(DEVICE)
         makes = function in (torch.tensor, torch.as_tensor) and keywords.get("device") == DEVICE
         if makes and not isinstance(arguments[0], torch.Tensor):
             return function(*arguments, **(keywords | {"device": "cpu"})).to(DEVICE)

@@ -163,3 +163,11 @@ def test_the_mapped_slopes_and_the_exported_program_are_right(run):
     slope = (mean_wsr(level + 1e-5) - mean_wsr(level - 1e-5)) / 2e-5
     assert float(names["slopes"][3]) == pytest.approx(float(slope), rel=1e-4)
     assert names["difference"] < 1e-6
+
+
+def test_one_iteration_falls_behind_as_the_ues_grow(run):
+    names = run("plot_4b_any_axis")
+    report = names["report"]
+    gaps = [report.difference("Unfolded", "Mine", at=ues)[0] for ues in names["series"]]
+    assert (np.diff(gaps) > 0).all()
+    assert all(row["share"] > 0.98 for row in report.rows if row["method"] == "Unfolded")

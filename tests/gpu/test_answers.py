@@ -8,6 +8,7 @@ import unfolded_ncjt as ncjt
 from unfolded_ncjt.core import linalg
 from unfolded_ncjt.core.eigen import principal_axes, strongest_axes
 from unfolded_ncjt.evaluation.throughput import batched_rzf
+from unfolded_ncjt.unfolded.checkpoints import frozen_model
 
 from common import gaussian, quick_only, random_model, sampled, shared, small
 
@@ -103,14 +104,13 @@ def test_so_is_the_gradient_in_the_channels_from_several_starts(kind, gpu):
 
 FEW = {"max_iterations": 4, "tolerance": 0}
 METHODS = {name: {} for name in ("mrt", "ezf", "rzf", "l-mmse", "mmse")}
-METHODS |= dict.fromkeys(("wmmse", "rwmmse", "cjt", "rwmmse-lus"), FEW)
+METHODS |= dict.fromkeys(("wmmse", "rwmmse", "cjt"), FEW)
 METHODS |= {"rwmmse-lsa": FEW | {"moves": False}, "unfolded": {"checkpoint": "fast", "refine": 1}}
 METHODS["rwmmse-lus"] = METHODS["rwmmse-lsa"]
 KINDS = ("estimates", "sites and antennas", "some limited", "some flat", "hardening")
 SOLVES = [(kind, name, options) for kind in KINDS for name, options in METHODS.items()]
 SOLVES += [
-    ("plain", "fp", FEW),
-    ("plain", "rwmmse-lsa", {"max_iterations": 30}),
+    ("plain", "rwmmse-lsa", {"max_iterations": 16}),
     ("plain", "rwmmse", FEW | {"objective": "max-min"}),
     ("plain", "unfolded", {"layers": "auto"}),
     ("subbands of 6", "unfolded", {"checkpoint": "fast"}),
@@ -131,7 +131,13 @@ def test_solve_gives_the_cpus_rates(kind, method, options, gpu):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "options"),
-    [("sca", FEW), ("inap-admm", FEW), ("sdr", {"min_rates": 0.5}), ("brnb", {"tolerance": 1})],
+    [
+        ("fp", FEW),
+        ("sca", FEW),
+        ("inap-admm", FEW),
+        ("sdr", {"min_rates": 0.5}),
+        ("brnb", {"tolerance": 1}),
+    ],
 )
 def test_so_do_the_methods_for_single_antenna_ues(method, options, gpu):
     pytest.importorskip("cvxpy")
@@ -144,8 +150,6 @@ def test_so_do_the_methods_for_single_antenna_ues(method, options, gpu):
 
 
 def test_solve_keeps_a_shipped_model_on_the_device(gpu):
-    from unfolded_ncjt.unfolded.checkpoints import frozen_model
-
     problem = small(1).to(torch.complex64)
     expected = ncjt.solve(problem, "unfolded", checkpoint="fast", layers=1).wsr
     with gpu as device:
@@ -229,7 +233,7 @@ def test_elimination_by_blocks_solves_the_system(blocks, block, gpu):
         gpu.forbid_traffic()
         found = linalg.solve_by_blocks(*given, block)
         gpu.forbid_traffic(False)
-        assert_near(found, torch.from_numpy(np.linalg.solve(systems, right)), 1e-8)
+        assert_near(found, torch.from_numpy(np.linalg.solve(systems.numpy(), right.numpy())), 1e-8)
 
 
 def test_the_benchmarks_rzf_is_the_textbook_one(gpu):

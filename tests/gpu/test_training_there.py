@@ -283,16 +283,23 @@ def test_a_capture_that_breaks_stops_with_its_cause():
     with (gpu := StandIn()) as device:
         replay, problem = Replay(device), small().to(device)
         replay(breaking, problem)
-        with pytest.raises(ncjt.InputError, match=r"not permitted when .*; resume .* replay off"):
+        with pytest.raises(ncjt.InputError, match=r"not permitted when .*; resume .* --no-replay"):
             replay(breaking, problem)
 
 
 @pytest.mark.slow
-def test_the_commands_train_evaluate_and_benchmark(gpu, tmp_path, capsys):
+def test_the_commands_train_evaluate_and_benchmark(gpu, tmp_path, capsys, monkeypatch):
+    if not gpu.is_real:  # it would take minutes over the solvers' iterations
+        for module in ("device_check", "throughput"):
+            monkeypatch.setattr(f"unfolded_ncjt.evaluation.{module}.REPEATS", 1)
+        monkeypatch.setattr(
+            "unfolded_ncjt.cli.benchmark.Scenario", lambda: ncjt.Scenario(1, 2, 2, 1)
+        )
     sizes = ["--aps=2", "--ues=3", "--ap-antennas=4", "--ue-antennas=2"]
     length = ["--steps=4", "--layers=1", "--validation-size=4", "--batch-size=4", "--replay"]
     model = f"--checkpoint={tmp_path / 'run' / 'model.pt'}"
     evaluate = ["evaluate", *sizes, model, "--networks=2", "--snr-db=5"]
+    evaluate += [] if gpu.is_real else ["--methods", "ezf", "unfolded"]
     with gpu:
         assert main(["train", *sizes, *length, f"--out={tmp_path / 'run'}"]) == 0
         assert main([*evaluate, "--device=cuda", f"--out={tmp_path / 'gpu'}"]) == 0

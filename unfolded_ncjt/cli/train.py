@@ -29,7 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         kind, flag = TrainingConfig.model_fields[name].annotation, f"--{name.replace('_', '-')}"
         text = descriptions.get(name, "").replace("%", "%%").replace("`", "").removesuffix(".")
         if kind is bool:
-            parser.add_argument(flag, action="store_true", default=None, help=text)
+            action: Any = argparse.BooleanOptionalAction if name == "replay" else "store_true"
+            parser.add_argument(flag, action=action, default=None, help=text)
         else:
             is_range = get_origin(kind) is tuple or name in OPTIONAL_RANGES
             parser.add_argument(flag, nargs="+" if is_range else None, metavar="X", help=text)

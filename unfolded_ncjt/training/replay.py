@@ -113,7 +113,7 @@ class Replay:
             # It leaves the allocator and the generator in mid-capture, so the run cannot go on.
             raise InputError(
                 f"the step cannot be captured, at {_place_of(cause)}: "
-                f"{str(cause).splitlines()[0]}; resume the run with replay off"
+                f"{str(cause).splitlines()[0]}; resume the run with --no-replay, or replay=False"
             ) from error
         return Captured(graph, problem, results)
 
