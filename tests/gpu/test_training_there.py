@@ -33,7 +33,7 @@ KINDS = {
     "steady": ({}, Steady(1, outdated=True)),
     "starts": ({}, best_start),
 }
-pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(use of fork|GPU available but not used)")
 
 
 def drawn(settings, device, step):
@@ -109,7 +109,7 @@ def test_graphs_of_several_shapes_share_their_memory_and_replay_in_any_order(gpu
             problem = small(networks, seed)
             found = replay(energies, problem.to(device))[0].cpu()
             torch.testing.assert_close(found, energies(problem)[0], rtol=1e-12, atol=0)
-        assert [captured.is_checked for captured in replay.captured.values()] == [True, True]
+        assert [captured.agrees for captured in replay.captured.values()] == [True, True]
         assert sum(name == "channels" for name, *_ in replay.buffers) == 1
 
 

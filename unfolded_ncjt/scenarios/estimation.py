@@ -58,7 +58,7 @@ def from_pilots(
     noise = library.ones_like(gains) / (pilots * snr_scale)
     flat = channels.reshape(*gains.shape, -1)
     sends = chosen[..., None, :, None] == counting(min(pilots, ues), gains)
-    sends = library.asarray(sends, dtype=flat.dtype)
+    sends = library.asarray(sends, dtype=flat.dtype, device=flat.device)
     of_pilots = gaussian(randomness, (*gains.shape[:-1], sends.shape[-1], flat.shape[-1]))
     received = sends @ (noise[..., :1, None] ** 0.5 * of_pilots + sends.mT @ flat)
     received = received.reshape(channels.shape)
@@ -72,12 +72,13 @@ def from_pilots(
     # R has fewer rays than antennas at a large AP, so the noise must stay above rounding.
     floors = library.maximum(noise, 1e-12 * (gains + of_others))[..., None, None]
     identity = counting(antennas, gains)[:, None] == counting(antennas, gains)
+    shares_pilot = library.asarray(others, dtype=flat.dtype, device=flat.device)
     solve = np.linalg.solve if library is np else solve_positive
     estimates, errors = library.empty_like(channels), library.empty_like(gains)
     for ap in range(aps):
         of_ap = rays[..., ap, :, :, :]
         own = of_ap.conj().mT @ of_ap * (gains[..., ap, :] / rays.shape[-2])[..., None, None]
-        summed = library.asarray(others, dtype=own.dtype) @ own.reshape(*own.shape[:-2], -1)
+        summed = shares_pilot @ own.reshape(*own.shape[:-2], -1)
         contamination = summed.reshape(own.shape) + floors[..., ap, :, :, :] * identity
         shrinkage = solve(own + contamination, own)
         estimates[..., ap, :, :, :] = received[..., ap, :, :, :] @ shrinkage

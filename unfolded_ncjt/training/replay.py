@@ -26,12 +26,16 @@ TOLERANCE = 5e-2
 
 @dataclass
 class Captured:
-    """A graph, with the problem that it reads and the results that it writes."""
+    """A graph, with the problem that it reads and the results that it writes.
+
+    Once it has been checked, it `agrees` with the plain call or not. It is kept either way, since
+    torch frees a pool with its last graph.
+    """
 
     graph: torch.cuda.CUDAGraph
     problem: Problem
     results: Results
-    is_checked: bool = False
+    agrees: bool | None = None
 
 
 class Replay:
@@ -68,10 +72,10 @@ class Replay:
         with torch.cuda.stream(self.stream):
             if key in self.met and key not in self.captured and len(self.captured) < MOST_GRAPHS:
                 self.captured[key] = self._capture(function, static)
-            elif (captured := self.captured.get(key)) and not captured.is_checked:
-                self.captured[key] = self._check(captured, function, static)
+            elif (captured := self.captured.get(key)) and captured.agrees is None:
+                captured.agrees = self._agrees(captured, function, static)
             self.met.add(key)
-            if (captured := self.captured.get(key)) and captured.is_checked:
+            if (captured := self.captured.get(key)) and captured.agrees:
                 captured.graph.replay()
                 results = captured.results
             else:
@@ -117,22 +121,21 @@ class Replay:
             ) from error
         return Captured(graph, problem, results)
 
-    def _check(
+    def _agrees(
         self, captured: Captured, function: Callable[[Problem], Results], problem: Problem
-    ) -> Captured | None:
+    ) -> bool:
         with self._undone():
             expected = function(problem)
         with self._undone():
             captured.graph.replay()
         if (error := _difference(captured.results, expected)) <= TOLERANCE:
-            captured.is_checked = True
-            return captured
+            return True
         self._give_up(
             "its replay differs from the plain step. A graph repeats the choices and the numbers "
             "that Python made when it was captured",
             f" (by {error:.0%})",
         )
-        return None
+        return False
 
     def _give_up(self, reason: str, detail: str = "") -> None:
         if reason not in self.reasons:
