@@ -1,11 +1,16 @@
 """The C++ comments name their torch twins, and those names must stay true."""
 
+import ctypes
 import pkgutil
 import re
+import shutil
+import subprocess
 
 import pytest
 
 from unfolded_ncjt.native.build import SOURCES
+from unfolded_ncjt.native.constants import definitions
+from unfolded_ncjt.native.jobs import Structure, structure
 
 PATH = r"\b(?:baselines|core|native|solvers|unfolded)(?:\.(?!hpp\b)\w+)+"
 TEXT = "\n".join(source.read_text() for source in sorted(SOURCES.iterdir()))
@@ -29,3 +34,30 @@ def test_each_twin_has_the_name_of_its_python_original():
     for path, declaration in twins:
         name = path.rpartition(".")[2]
         assert re.search(rf"\b{name}(\(| {{| :)", declaration), f"{path} heads {declaration}"
+
+
+@pytest.mark.this_processor
+def test_the_structures_are_laid_out_as_the_compiler_lays_them_out(tmp_path):
+    names = ["ProblemJob", "AdvanceJob", "UnrollJob", "PricingJob", "Model", "LayerSpec", "Team"]
+    checks, pending = [f'#include "{SOURCES / "library.cpp"}"'], [*map(structure, names)]
+    for kind in pending:
+        name = kind.__name__
+        checks.append(f'static_assert(sizeof({name}) == {ctypes.sizeof(kind)}, "{name}");')
+        for field, inner in kind._fields_:
+            offset = getattr(kind, field).offset
+            checks.append(
+                f'static_assert(__builtin_offsetof({name}, {field}) == {offset}, "{field}");'
+            )
+            pending += [inner] if issubclass(inner, Structure) else []
+    if not shutil.which("g++"):
+        pytest.skip("needs g++")
+    (tmp_path / "layout.cpp").write_text("\n".join(checks))
+    command = ["g++", "-std=c++17", "-fsyntax-only", *definitions(False), tmp_path / "layout.cpp"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("value", [1, None])
+def test_a_misspelt_field_is_an_error(value):
+    with pytest.raises(AttributeError, match="network"):
+        structure("Sizes")(network=value)

@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import unfolded_ncjt as ncjt
 from unfolded_ncjt import protocol
-from unfolded_ncjt.native import addresses
+from unfolded_ncjt.native import structure
 from unfolded_ncjt.unfolded import checkpoints
 
 from common import random_model, shared, small
@@ -104,7 +104,7 @@ def test_the_default_device_and_dtype_change_nothing(part, setting, tmp_path):
 
 def test_only_the_cpus_pointers_reach_the_native_path():
     with pytest.raises(RuntimeError, match="a tensor on meta"):
-        addresses(torch.zeros(1), torch.zeros(1, device="meta"))
+        structure("PricingJob")(beams=torch.zeros(1), gains=torch.zeros(1, device="meta"))
 
 
 class Products(TorchDispatchMode):

@@ -7,21 +7,20 @@ and give it to `threads`. The C++ is in src/, where network.hpp explains the lay
 
 from .choice import BACKENDS, chosen
 from .iterations import advance, balance, price_new_streams, regularised_zf, unroll
-from .jobs import LayerSpec, Model, addresses
+from .jobs import Structure, structure
 from .problem import Answer, CompiledProblem, Start
 
 __all__ = [
     "BACKENDS",
     "Answer",
     "CompiledProblem",
-    "LayerSpec",
-    "Model",
     "Start",
-    "addresses",
+    "Structure",
     "advance",
     "balance",
     "chosen",
     "price_new_streams",
     "regularised_zf",
+    "structure",
     "unroll",
 ]

@@ -1,7 +1,6 @@
 """Iterations and layers on networks that torch has reduced."""
 
-import ctypes
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,38 +11,45 @@ from ..core.iteration import Balance, UpdateRule
 from ..core.network import Network
 from ..core.pricing import NewStreams
 from ..support.memory import new_output
-from .jobs import AdvanceJob, Model, NetworkArrays, PricingJob, UnrollJob, addresses, contiguous
+from .jobs import Structure, sizes_of, structure
 from .threads import run
 
 
-class _Described(NamedTuple):
-    """A network as the library takes it. It moves the `duals` in place, and reads the `memory`."""
-
-    sizes: tuple[int, ...]
-    arrays: NetworkArrays
-    duals: Duals
-    memory: list[Tensor | None]
-
-    @classmethod
-    def of(cls, network: Network, beams: Tensor | None = None) -> "_Described":
-        links, budgets, duals = network.links, network.budgets, network.duals.map(_own_copy)
-        of_aps, error = network.link_channels.of_aps, network.link_channels.ap_error
-        fields = of_aps, network.weights, error, network.stream_limit
-        samples, sending = network.samples, None
-        if beams is not None and samples.hardening:
-            sending = samples.any_over_stream(beams.flatten(3).any(3))
-        memory = [contiguous(field) for field in (*fields, links.serving, sending)]
-        places = 1
-        if budgets is not None:
-            members = budgets.transmitters.members
-            shared = members, links.group, budgets.groups.of_aps, budgets.limits
-            memory += [*map(contiguous, (*shared, budgets.first_prices)), duals.budget_prices]
-            places = members.shape[2]
-        rows, *shape = network.shape
-        sizes: tuple[int, ...] = rows // samples.total, *shape, shape[3], links.per_ue, links.groups
-        sizes += network.aps, places, budgets is not None, *samples, 1
-        arrays = NetworkArrays(addresses(*memory[:6]), addresses(*memory[6:]))
-        return cls(sizes, arrays, duals, memory)
+def _described(network: Network, beams: Tensor | None = None) -> tuple[dict[str, Any], Duals]:
+    """The fields that every job has of its networks, and the duals, which it moves in place."""
+    links, budgets, duals = network.links, network.budgets, network.duals.map(_own_copy)
+    samples, sending, shared = network.samples, None, None
+    if beams is not None and samples.hardening:
+        sending = samples.any_over_stream(beams.flatten(3).any(3))
+    if budgets is not None:
+        shared = structure("BudgetArrays")(
+            members=budgets.transmitters.members,
+            group_of_transmitter=links.group,
+            group_of_ap=budgets.groups.of_aps,
+            limits=budgets.limits,
+            first_prices=budgets.first_prices,
+            prices=duals.budget_prices,
+        )
+    sizes = sizes_of(
+        network.shape,
+        samples,
+        rank=network.shape[4],
+        per_ue=links.per_ue,
+        groups=links.groups,
+        aps=network.aps,
+        places=1 if budgets is None else budgets.transmitters.sizes.places,
+        is_shared=budgets is not None,
+    )
+    arrays = structure("NetworkArrays")(
+        channels=network.link_channels.of_aps,
+        weights=network.weights,
+        errors=network.link_channels.ap_error,
+        limits=network.stream_limit,
+        serving=links.serving,
+        sending=sending,
+        budgets=shared,
+    )
+    return {"sizes": sizes, "network": arrays, "objective": network.objective}, duals
 
 
 def advance(
@@ -55,91 +61,96 @@ def advance(
     incumbent: Incumbent | None,
 ) -> Iterates:
     """`count` iterations by a `rule`, as `solvers.steps` defines them."""
-    described, guarded = _Described.of(network, beams), rule.is_guarded(network)
-    previous = control[0] if control else None
-    _, *counters = control or StepControl.initial(beams)
+    guarded, previous = rule.is_guarded(network), control[0] if control else None
+    levels, growths, accepted, ue_steps = map(
+        _own_copy, (control or StepControl.initial(beams))[1:]
+    )
     new_beams = beams.new_empty(beams.shape)
-    control = (beams.new_empty(beams.shape) if guarded else beams, *map(_own_copy, counters))
+    new_previous = beams.new_empty(beams.shape) if guarded else None
     history = network.weights.new_empty(len(beams), count)
     progress = None if incumbent is None else history.new_empty(len(beams))
     incumbent = None if incumbent is None else Incumbent(*map(_own_copy, incumbent))
-    outputs = (new_beams, *control, history, progress, described.duals.ue_multipliers)
-    outputs += (*(incumbent or (None, None)), None)
-    _call(described, (rule, count, network.objective), (beams, previous), outputs)
-    memory = control if guarded else ()
-    return Iterates(new_beams, memory, history, described.duals, incumbent, progress)
+    duals = _advanced(
+        network,
+        beams,
+        rule=rule,
+        count=count,
+        previous=previous,
+        new_beams=new_beams,
+        new_previous=new_previous,
+        levels=levels,
+        growths=growths,
+        accepted_counts=accepted,
+        ue_steps=ue_steps,
+        history=history,
+        progress=progress,
+        best_beams=incumbent and incumbent.beams,
+        best_scores=incumbent and incumbent.score,
+    )
+    memory = () if new_previous is None else (new_previous, levels, growths, accepted, ue_steps)
+    return Iterates(new_beams, memory, history, duals, incumbent, progress)
 
 
 def balance(network: Network, beams: Tensor) -> Balance:
     """As `core.iteration.balance`."""
-    described, ues = _Described.of(network, beams), beams.shape[1]
+    ues = beams.shape[1]
     table = network.weights.new_empty(len(beams), 3 + 2 * ues)
-    outputs = (*[None] * 8, described.duals.ue_multipliers, None, None, table)
-    _call(described, (UpdateRule.PLAIN, 1, network.objective), (beams, None), outputs)
+    _advanced(network, beams, rule=UpdateRule.PLAIN, count=1, measured=table)
     means = network.samples.mean(table)
     return Balance(means[:, 0], means[:, 1], means[:, 2], table[:, 3:-ues], means[:, -ues:])
 
 
+def _advanced(network: Network, beams: Tensor, **fields: Any) -> Duals:
+    described, duals = _described(network, beams)
+    fields |= described | {"beams": beams, "ue_multipliers": duals.ue_multipliers}
+    run("ncjt_advance", False, structure("AdvanceJob")(**fields), fields["count"])
+    return duals
+
+
 def price_new_streams(network: Network, beams: Tensor) -> NewStreams:
     """As `core.pricing.price_new_streams`."""
-    described, given, slots = _Described.of(network), contiguous(beams), beams.shape[:3]
-    kept = torch.zeros_like(
-        beams[..., 0, :], dtype=torch.bool, memory_format=torch.contiguous_format
+    described, duals = _described(network)
+    gains, entering = network.weights.new_empty(beams.shape[:3]), beams.new_zeros(beams.shape[:4])
+    kept = beams.new_zeros(beams[..., 0, :].shape, dtype=torch.bool)
+    found = {"gains": gains, "entering": entering, "kept": kept}
+    job = structure("PricingJob")(
+        beams=beams, ue_multipliers=duals.ue_multipliers, **described, **found
     )
-    found = NewStreams(network.weights.new_empty(slots), beams.new_zeros(beams.shape[:4]), kept)
-    arrays = addresses(given, described.duals.ue_multipliers, *found)
-    job = PricingJob(described.sizes, described.arrays, network.objective, arrays)
-    run("ncjt_price", False, job, described.sizes, 2)
-    return found
+    run("ncjt_price", False, job, 2)
+    return NewStreams(gains, entering, kept)
 
 
 def regularised_zf(network: Network) -> Tensor:
     """As `core.starts.regularised_zf` with every stream on, where there are no subbands."""
-    return _unrolled(_Described.of(network), network, None, 2, None, None, None, None)
+    return _unrolled(network, 2)[0]
 
 
 def unroll(
-    model: Model, steps: int, network: Network, given: Tensor | None, measures: bool
+    model: Structure, steps: int, network: Network, given: Tensor | None, measures: bool
 ) -> tuple[Iterates, Tensor, Tensor | None]:
     """Run a model from its start or the `given` beams. Also returns the rates, in bit/s/Hz.
 
     If it `measures`, the last result is `unfolded.auto_depth.difficulty_of`.
     """
-    described, (rows, ues) = _Described.of(network), network.weights.shape
+    rows, ues = network.weights.shape
     rates, history = (
         network.weights.new_empty(rows, width, dtype=torch.float64)
-        for width in (ues, model.numbers[2] + 1)
+        for width in (ues, model.depth + 1)
     )
     difficulty = rates.new_empty(rows, 2) if measures else None
-    beams = _unrolled(
-        described, network, model, steps + 2, contiguous(given), rates, history, difficulty
-    )
-    return Iterates(beams, (), history, described.duals), rates, difficulty
+    found = {"rates": rates, "history": history, "difficulty": difficulty}
+    beams, duals = _unrolled(network, steps + 2, model=model, given=given, **found)
+    return Iterates(beams, (), history, duals), rates, difficulty
 
 
-def _unrolled(
-    described: _Described, network: Network, model: Model | None, steps: int, *arrays: Tensor | None
-) -> Tensor:
-    rows, _, ues, antennas, rank = network.shape
-    beams = new_output(
-        network.link_channels.of_aps, (rows, ues, network.links.per_ue, rank, antennas)
-    )
-    pointers = model and ctypes.addressof(model), *addresses(beams, *arrays)
-    job = UnrollJob(described.sizes, described.arrays, network.objective, pointers)
-    run("ncjt_unroll", beams.dtype == torch.complex64, job, described.sizes, steps)
-    return beams
+def _unrolled(network: Network, steps: int, **fields: Any) -> tuple[Tensor, Duals]:
+    (rows, _, ues, antennas, rank), (described, duals) = network.shape, _described(network)
+    shape = rows, ues, network.links.per_ue, rank, antennas
+    beams = new_output(network.link_channels.of_aps, shape)
+    job = structure("UnrollJob")(beams=beams, **described, **fields)
+    run("ncjt_unroll", beams.dtype == torch.complex64, job, steps)
+    return beams, duals
 
 
 def _own_copy(values: Tensor) -> Tensor:
     return values.detach().resolve_conj().clone(memory_format=torch.contiguous_format)
-
-
-def _call(
-    described: _Described,
-    numbers: tuple[int, int, int],
-    beams: tuple[Tensor | None, ...],
-    outputs: tuple[Tensor | None, ...],
-) -> None:
-    inputs = [contiguous(field) for field in beams]
-    job = AdvanceJob(described.sizes, described.arrays, numbers, addresses(*inputs, *outputs))
-    run("ncjt_advance", False, job, described.sizes, numbers[1])

@@ -1,11 +1,18 @@
-"""The structures that the library takes, field for field as its headers have them."""
+"""The structures that the library takes, which are read from its headers and filled by name."""
 
 import ctypes
+import functools
+import re
 from enum import IntEnum
+from typing import Any
 
 from torch import Tensor
 
-Index, Address, Double = ctypes.c_int64, ctypes.c_void_p, ctypes.c_double
+from ..core.samples import Samples
+from .build import SOURCES
+
+Address = ctypes.c_void_p
+NUMBERS: dict[str, Any] = {"Index": ctypes.c_int64, "double": ctypes.c_double}
 
 
 class Task(IntEnum):
@@ -22,88 +29,71 @@ STREAM_RULES = ("all", "even", "asked")
 """Both in the order of starts.hpp."""
 
 
-Sizes = Index * 15
-"""As in network.hpp."""
+class Structure(ctypes.Structure):
+    """A C++ structure. A field that is not given is zero, and an unknown name is an error.
+
+    A pointer takes None, a CPU tensor, or a structure or array of ctypes. `memory` keeps those
+    alive, and a tensor that is not contiguous is read from a copy.
+    """
+
+    __slots__ = ("memory",)
+    pointers: frozenset[str]
+
+    def __init__(self, **fields: Any) -> None:
+        self.memory: list[Any] = []
+        for name, value in fields.items():
+            if value is None:
+                getattr(self, name)
+                continue
+            if isinstance(value, Tensor):
+                self.memory.append(values := _laid_out(value))
+                value = values.data_ptr()
+            elif isinstance(value, Structure | ctypes.Array):
+                self.memory.append(value)
+                value = ctypes.addressof(value) if name in self.pointers else value
+            setattr(self, name, value)
 
 
-class NetworkArrays(ctypes.Structure):
-    """As in loading.hpp, with `BudgetArrays` from budgets.hpp spelt out."""
-
-    _fields_ = (("arrays", Address * 6), ("budgets", Address * 6))
-
-
-class AdvanceJob(ctypes.Structure):
-    """As in classic.hpp."""
-
-    _fields_ = (
-        ("sizes", Sizes),
-        ("network", NetworkArrays),
-        ("numbers", Index * 3),
-        ("arrays", Address * 14),
-    )
-
-
-class UnrollJob(ctypes.Structure):
-    """As in shared.hpp."""
-
-    _fields_ = (
-        ("sizes", Sizes),
-        ("network", NetworkArrays),
-        ("objective", Index),
-        ("arrays", Address * 6),
-    )
-
-
-class PricingJob(ctypes.Structure):
-    """As in pricing.hpp."""
-
-    _fields_ = (
-        ("sizes", Sizes),
-        ("network", NetworkArrays),
-        ("objective", Index),
-        ("arrays", Address * 5),
-    )
-
-
-class LayerSpec(ctypes.Structure):
-    """As in layer.hpp."""
-
-    _fields_ = (("numbers", Index * 3), ("discount_exponents", Double * 2))
-
-
-class Model(ctypes.Structure):
-    """As in unfolded.hpp. `memory` keeps alive the arrays that it points into."""
-
-    memory: tuple[object, ...]
-    _fields_ = (("numbers", Index * 3), ("arrays", Address * 5), ("constants", Double * 10))
-
-
-class ProblemJob(ctypes.Structure):
-    """As in problem.hpp, with `ProblemArrays` from reduction.hpp spelt out."""
-
-    _fields_ = (
-        ("sizes", Sizes),
-        ("problem_flags", Index * 2),
-        ("problem_arrays", Address * 8),
-        ("numbers", Index * 4),
-        ("starts", Index * 6),
-        ("options", Double * 2),
-        ("arrays", Address * 11),
-    )
-
-
-def contiguous(values: Tensor | None) -> Tensor | None:
-    """The values, laid out in memory as the library reads them. Keep them until it returns."""
-    if values is None:
-        return None
+def _laid_out(values: Tensor) -> Tensor:
+    if not values.is_cpu:
+        raise RuntimeError(f"the native path was given a tensor on {values.device}")
     if values.is_conj() or values.is_neg():
         values = values.resolve_conj().resolve_neg()
     return values.contiguous()
 
 
-def addresses(*arrays: Tensor | None) -> tuple[int | None, ...]:
-    """The address of each array's data, with null for None. They must be on the CPU."""
-    for array in arrays:
-        if array is not None and not array.is_cpu:
-            raise RuntimeError(f"the native path was given a tensor on {array.device}")
-    return tuple([None if array is None else array.data_ptr() for array in arrays])
+@functools.cache
+def _declarations() -> dict[str, str]:
+    """The fields of each structure, which come before its first empty line."""
+    text = "".join(header.read_text("utf-8") for header in SOURCES.glob("*.hpp"))
+    return dict(re.findall(r"^struct (\w+) \{\n((?: .*\n)*)", text, re.MULTILINE))
+
+
+@functools.cache
+def structure(name: str) -> Any:
+    """The `Structure` that the headers declare under a name."""
+    fields = []
+    statements = re.sub(r"//.*|\bconst\b|(?<=\))\(.*\)", "", _declarations()[name])
+    for kind, names in re.findall(r"(\w+)([^;]+);", statements):
+        for star, field, length in re.findall(r"(\*?)\s*(\w+)(?:\[(\d+)\])?", names):
+            one = Address if star else NUMBERS.get(kind) or structure(kind)
+            fields.append((field, one * int(length) if length else one))
+    pointers = frozenset(field for field, kind in fields if kind is Address)
+    return type(name, (Structure,), {"__slots__": (), "_fields_": fields, "pointers": pointers})
+
+
+def sizes_of(shape: tuple[int, ...], samples: Samples, combs: int = 1, **others: int) -> Structure:
+    """The `Sizes` of rows of this `shape`, whose samples are cut into so many `combs`."""
+    rows, transmitters, ues, n, antennas = shape
+    return structure("Sizes")(
+        networks=rows // samples.total * combs,
+        transmitters=transmitters,
+        ues=ues,
+        n=n,
+        antennas=antennas,
+        samples=samples.total,
+        subband=samples.subband,
+        hardening=samples.hardening,
+        combs=combs,
+        **others,
+    )

@@ -1,8 +1,7 @@
 """The compiled calls that begin or end at a problem's own arrays, for every method."""
 
-import ctypes
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +10,7 @@ from ..core.links import Links
 from ..core.objectives import Objective
 from ..core.problem import Problem, has_error, samples_of, serving_links
 from ..support.memory import new_output
-from .jobs import FORMULAS, STREAM_RULES, Model, ProblemJob, Task, addresses, contiguous
+from .jobs import FORMULAS, STREAM_RULES, Structure, Task, sizes_of, structure
 from .threads import run
 
 
@@ -61,12 +60,13 @@ class CompiledProblem(NamedTuple):
     def closed_form(self, start: Start, out: Tensor | None, options: tuple[float, float]) -> Answer:
         """Compute a closed form. `options` are the uplink power, or 0, and the power exponent."""
         answer = self._answer(out, 1)
-        self._run(Task.CLOSED_FORM, [start], answer, options=options)
+        power, exponent = options
+        self._run(Task.CLOSED_FORM, [start], answer, uplink_power=power, power_exponent=exponent)
         return answer
 
     def unfold(
         self,
-        model: Model,
+        model: Structure,
         steps: int,
         out: Tensor | None,
         single: bool,
@@ -78,7 +78,7 @@ class CompiledProblem(NamedTuple):
 
         Each network's samples are solved as so many `combs`; see `unfolded.combs`.
         """
-        answer = self._answer(out, model.numbers[2] + 1)
+        answer = self._answer(out, model.depth + 1)
         if measures:
             answer = answer._replace(difficulty=answer.rates.new_zeros(len(answer.rates), 2))
         start = Start("rzf" if self.given is None else "given")
@@ -89,7 +89,7 @@ class CompiledProblem(NamedTuple):
             model=model,
             steps=steps,
             single=single,
-            checks=checks,
+            checks_precision=checks,
             combs=combs,
         )
         if combs == 1:
@@ -114,15 +114,14 @@ class CompiledProblem(NamedTuple):
         beams = new_output(like, (len(starts), networks, ues, per_ue, rank, antennas))
         scores = self.problem.weights.new_empty(networks, len(starts))
         declined = self.problem.serving.new_empty(networks)
-        self._run(
-            Task.SET_UP, starts, (None, None, None, scores, declined, None), (channels, beams)
-        )
+        answer = None, None, None, scores, declined, None
+        self._run(Task.SET_UP, starts, answer, reduced=channels, beams=beams)
         return channels, beams, scores, declined
 
     def lift(self, beams: Tensor, out: Tensor | None) -> Answer:
         """Turn beams into precoders. The basis of `set_up` is computed again rather than kept."""
         answer = self._answer(out, 0)
-        self._run(Task.LIFT, [], answer, (None, contiguous(beams)))
+        self._run(Task.LIFT, [], answer, beams=beams)
         return answer
 
     def _sizes(self) -> tuple[int, ...]:
@@ -148,36 +147,43 @@ class CompiledProblem(NamedTuple):
         task: Task,
         starts: Sequence[Start],
         answer: Sequence[Tensor | None],
-        reduced: tuple[Tensor | None, Tensor | None] = (None, None),
         *,
-        options: tuple[float, float] = (0, 0),
-        model: Model | None = None,
         steps: int = 2,
         single: bool = False,
-        checks: bool = False,
         combs: int = 1,
+        **fields: Any,
     ) -> None:
-        problem, (rows, *shape), samples = self.problem, self._sizes(), samples_of(self.problem)
-        sizes = rows // samples.total * combs, *shape, shape[0], shape[0], 1, False, *samples, combs
-        error = problem.error_power if has_error(problem) else None
-        fields = (problem.channels, problem.noise_power, problem.max_power, problem.weights, error)
-        layout = (problem.serving, problem.ap_antennas, problem.ue_antennas)
-        arrays = [contiguous(field) for field in (*fields, *layout)]
-        given = None if self.given is None else self.given.to(problem.channels.dtype)
-        inputs = contiguous(self.asked), contiguous(given)
-        *outputs, declined, difficulty = answer
-        kinds = [(FORMULAS.index(formula), STREAM_RULES.index(rule)) for formula, rule in starts]
-        job = ProblemJob(
-            sizes,
-            (problem.channels.dtype == torch.complex64, self.links is not None),
-            addresses(*arrays),
-            (task, self.objective, checks, len(starts)),
-            sum(kinds, ()),
-            options,
-            (
-                *addresses(*inputs),
-                model and ctypes.addressof(model),
-                *addresses(declined, *outputs, difficulty, *reduced),
+        problem, (*_, rank, per_ue) = self.problem, self._sizes()
+        _, aps, _, _, ap_antennas = shape = problem.shape
+        of_aps = {"groups": aps, "aps": aps, "places": 1}
+        precoders, streams, rates, scores, declined, difficulty = answer
+        job = structure("ProblemJob")(
+            sizes=sizes_of(shape, samples_of(problem), combs, rank=rank, per_ue=per_ue, **of_aps),
+            problem=structure("ProblemArrays")(
+                single=problem.channels.dtype == torch.complex64,
+                every_link=self.links is not None,
+                channels=problem.channels,
+                noise_powers=problem.noise_power,
+                max_powers=problem.max_power,
+                weights=problem.weights,
+                errors=problem.error_power if has_error(problem) else None,
+                serving=problem.serving,
+                ap_antennas=problem.ap_antennas,
+                ue_antennas=problem.ue_antennas,
             ),
+            task=task,
+            objective=self.objective,
+            start_count=len(starts),
+            asked_streams=self.asked,
+            given=None if self.given is None else self.given.to(problem.channels.dtype),
+            declined=declined,
+            precoders=precoders,
+            streams=streams,
+            rates=rates,
+            history=scores,
+            difficulty=difficulty,
+            **fields,
         )
-        run("ncjt_problem", single, job, sizes, steps + sizes[4] // sizes[5])
+        for place, (formula, rule) in zip(job.starts, starts, strict=False):
+            place.formula, place.stream_rule = FORMULAS.index(formula), STREAM_RULES.index(rule)
+        run("ncjt_problem", single, job, steps + ap_antennas // rank)

@@ -3,7 +3,6 @@
 import ctypes
 import functools
 import os
-from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
@@ -11,7 +10,7 @@ import torch
 
 from ..support.progress import report
 from . import build
-from .jobs import Address, Index
+from .jobs import Structure, structure
 
 BRIEF_PRODUCTS = 5e8
 """A job of fewer complex products takes a fraction of a second, so signals can wait for it."""
@@ -20,15 +19,8 @@ STEP_OVERHEAD = 10_000
 SHARING_THRESHOLD = 6e5
 """A network whose steps take more products than this is split among idle threads."""
 
-
-class Team(ctypes.Structure):
-    """What the threads of one job share, as in team.hpp."""
-
-    _fields_ = (
-        ("job", Address),
-        *((name, Index) for name in ("out_of_memory", "next_network", "stopped", "shares_network")),
-        ("private", Index * 6),
-    )
+Team = structure("Team")
+"""What the threads of one job share."""
 
 
 @functools.cache
@@ -49,19 +41,20 @@ def _openmp_parallel() -> Any:
         return None
 
 
-def run(name: str, single: bool, job: ctypes.Structure, sizes: Sequence[int], steps: int) -> None:
-    """Call `name` on networks of `sizes` as `jobs.Sizes`, which take about `steps` each."""
-    networks, aps, ues, antennas, _, rank, per_ue, *_, samples, _, _, combs = sizes
-    receivers = ues * antennas
-    step = aps * rank**2 * (rank + receivers) + receivers**2 * per_ue * (rank + 16)
-    step = step if samples == 1 else samples // combs * (step + STEP_OVERHEAD)
+def run(name: str, single: bool, job: Structure, steps: int) -> None:
+    """Call `name` on a job whose networks take about `steps` each."""
+    sizes = job.sizes
+    networks, rank, receivers = sizes.networks, sizes.rank, sizes.ues * sizes.n
+    step = sizes.transmitters * rank**2 * (rank + receivers)
+    step += receivers**2 * sizes.per_ue * (rank + 16)
+    step = step if sizes.samples == 1 else sizes.samples // sizes.combs * (step + STEP_OVERHEAD)
     brief = networks * steps * (step + STEP_OVERHEAD) < BRIEF_PRODUCTS
     threads = torch.get_num_threads()
     shares_network = 2 * networks <= threads and step > SHARING_THRESHOLD
     if not shares_network:
         threads = min(threads, networks)
     function: Any = getattr(build.library(single), name)
-    team = Team(job=ctypes.addressof(job), shares_network=shares_network)
+    team = Team(job=job, shares_network=shares_network)
     if brief and threads == 1:
         function(ctypes.byref(team))
     elif brief and (parallel := _openmp_parallel()):
@@ -73,7 +66,7 @@ def run(name: str, single: bool, job: ctypes.Structure, sizes: Sequence[int], st
         raise MemoryError("the native path could not allocate its working memory")
 
 
-def _run_in_pool(function: Any, team: Team, threads: int) -> None:
+def _run_in_pool(function: Any, team: Any, threads: int) -> None:
     """The calling thread only waits, so that it can handle Ctrl-C and draw the progress bar."""
     workers: list[Future[int]] = []
     try:

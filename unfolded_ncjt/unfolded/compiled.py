@@ -4,7 +4,6 @@ That path has one layer, the graph controller's. Any simpler one is that with ze
 that it lacks, so the models of release 0.1 are padded here and give the answers that they gave.
 """
 
-import ctypes
 import weakref
 from collections.abc import MutableMapping
 from typing import Any
@@ -20,14 +19,14 @@ from .layer import exponents_of
 from .model import UnfoldedModel, shaping_of, steady_layer
 from .schedule import Schedule
 from .standard import is_standard
-from .starts import NEUTRAL, initial_start_table, start_rows
+from .starts import NEUTRAL, Shaping, initial_start_table, start_rows
 
 PADDING = 16
 """Widths are padded to a multiple of this, as controller.hpp expects."""
 SQUARE_MATRICES = ("own", "from_ue", "from_ap", "from_interferers", "from_victims", "recall")
 """They are packed in the order in which controller.hpp reads them."""
 CACHE_SIZE = 16
-_cache: MutableMapping[UnfoldedModel, dict[Any, native.Model]] = weakref.WeakKeyDictionary()
+_cache: MutableMapping[UnfoldedModel, dict[Any, native.Structure]] = weakref.WeakKeyDictionary()
 
 
 def is_compilable(model: UnfoldedModel) -> bool:
@@ -40,7 +39,7 @@ def is_compilable(model: UnfoldedModel) -> bool:
 
 def packed(
     model: UnfoldedModel, plan: Schedule, single: bool, traits: tuple[bool, ...]
-) -> native.Model:
+) -> native.Structure:
     """Pack a model. Only frozen ones are cached, since a user's may have changed meanwhile."""
     if not is_frozen(model):
         return _pack(model, plan, single, traits)
@@ -55,7 +54,7 @@ def packed(
 @torch.no_grad()
 def _pack(
     model: UnfoldedModel, plan: Schedule, single: bool, traits: tuple[bool, ...]
-) -> native.Model:
+) -> native.Structure:
     shape, dtype = model.architecture, torch.float32 if single else torch.float64
     width = -(-shape.width // PADDING) * PADDING if shape.learn in ("features", "graph") else 0
     pieces: dict[Any, Tensor] = {}
@@ -68,11 +67,16 @@ def _pack(
 
     layer: Any
     for layer in (*model.layers, steady_layer(model)):
-        offsets = offset_of(layer, _of_layer), offset_of(layer.controller, _of_controller)
         learned = layer.discount_exponents
         exponents = () if learned is None else exponents_of(learned.double())
-        specs.append(native.LayerSpec((layer.selects, *offsets), tuple(map(float, exponents))))
-    layers = (native.LayerSpec * len(specs))(*specs)
+        specs.append(
+            native.structure("LayerSpec")(
+                selects=layer.selects,
+                layer_offset=offset_of(layer, _of_layer),
+                controller_offset=offset_of(layer.controller, _of_controller),
+                discount_exponents=tuple(map(float, exponents)),
+            )
+        )
     steps = torch.tensor([*plan.steps, (0, 1, plan.ends_selected, 0)], device="cpu")
     # torch aligns what it allocates to whole vectors.
     parameters = torch.cat([*pieces.values()]).to(dtype)
@@ -83,18 +87,20 @@ def _pack(
     numbers = torch.arange(plan.steps[0].starts, device="cpu")
     rows = start_rows(table.to("cpu", torch.float64), numbers)
     shaping = shaping_of(model, rows.new_tensor(traits), rows) or NEUTRAL
+    shaped = {name: float(x) for name, x in zip(Shaping._fields, shaping, strict=True)}
     loading = 1 if model.log_loading is None else model.log_loading.double().exp()
-    described = native.Model(
-        (width, shape.multiplier == "exact", len(plan.steps)),
-        (
-            *native.addresses(steps),
-            ctypes.addressof(layers),
-            *native.addresses(parameters, scales, rows),
-        ),
-        (plan.left_out, *map(float, shaping), float(loading)),
+    return native.structure("Model")(
+        width=width,
+        exact=shape.multiplier == "exact",
+        depth=len(plan.steps),
+        steps=steps,
+        layers=(native.structure("LayerSpec") * len(specs))(*specs),
+        parameters=parameters,
+        scales=scales,
+        start_rows=rows,
+        left_out=plan.left_out,
+        shaping=native.structure("Shaping")(**shaped, loading=float(loading)),
     )
-    described.memory = steps, layers, parameters, scales, rows
-    return described
 
 
 def _padded(values: Tensor | None, *shape: int) -> Tensor:
