@@ -35,14 +35,15 @@ def aligned_eigenbeams(problem: Problem, network: Network) -> Tensor:
     if groups.mode == "ncjt":
         return eigenbeams(network)
     antennas, served = network.served.shape[3], samples.over_subband(network.served)
-    if samples.subband > 1 and not samples.hardening:
-        served = samples.to_rows(samples.stacked(network.served))
+    if is_stacked := samples.subband > 1 and not samples.hardening:
+        served, links = samples.stacked(network.served), links.of_subbands
     own = samples.over_draws(gram(served))
     shared = links.pack(groups.at_aps(groups.sum(links.unpack(own))))
     matched = linear_term(served, columns(link_modes(shared)[..., :antennas]))
     least = DOUBLE.rank_tolerance**2 * trace(own)[..., None]
     reaches = samples.over_draws(stream_powers(matched)) > least
-    return unit_columns(matched * reaches[..., None, :], samples)
+    beams = unit_columns(matched * reaches[..., None, :], samples)
+    return samples.to_rows(beams.mT).mT if is_stacked else beams
 
 
 @dataclass(frozen=True, kw_only=True)
