@@ -156,7 +156,7 @@ class Scenario:
         sizes = (self.aps, self.ues, self.ue_antennas, self.ap_antennas)
         shape = (networks, samples, *sizes) if samples else (networks, *sizes)
         require_supported_shape(shape)
-        self._require_memory(networks, estimated)
+        self._require_memory(networks, estimated, dtype)
         channels, estimates = np.empty(shape, complex), np.empty(shape if estimated else 0, complex)
         serving, errors = np.empty(links, bool), np.empty(links)
         factors = np.empty((networks, 2 * self.ues + self.aps))
@@ -186,12 +186,15 @@ class Scenario:
             )
         return problem.to(dtype=dtype)
 
-    def _require_memory(self, networks: int, estimated: bool) -> None:
+    def _require_memory(self, networks: int, estimated: bool, dtype: torch.dtype) -> None:
         links, entries = int(self.aps) * int(self.ues), int(self.ue_antennas * self.ap_antennas)
         samples = int(self.tones or self.draws or 0)
-        kept = 24 * (1 + estimated) * int(networks) * (samples or 1) * links * entries
+        each = (samples or 1) * links * entries
+        # All are drawn in double precision. The checks hold a few real numbers for each link.
+        per_entry = 17 if dtype == torch.complex128 else 25
+        kept = int(networks) * (per_entry * (1 + estimated) * each + 32 * (samples or 1) * links)
         # The samples of the network in hand are copied a few times, and a band has its paths.
-        working = 16 * links * entries * samples * (2 + 3 * estimated)
+        working = 16 * each * (2 + (networks > 1) + 2 * estimated) + self._geometry_bytes()
         if self.tones:
             working += 32 * links * PATHS * (entries + samples)
         what, advice = f"drawing {networks} networks", "use fewer networks at a time"
@@ -199,6 +202,10 @@ class Scenario:
             kind = "tones" if self.tones else "draws"
             what, advice = f"{what} of {samples} {kind}", f"{advice}, or fewer {kind}"
         require_memory(what, kept + working, advice=advice)
+
+    def _geometry_bytes(self) -> int:
+        """What drawing one network takes besides its channels."""
+        return 32 * int(self.aps) * int(self.ues)
 
     def _with_samples(self, draw: Draw, generator: np.random.Generator) -> Draw:
         if self.tones:

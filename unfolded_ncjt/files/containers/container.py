@@ -61,7 +61,8 @@ class Container:
         variable = self.variables[name]
         if variable.load is None:
             self.numeric(name)  # raises the error that says what it is instead
-        require_memory(f"reading {name} from {self.path}", 16 * math.prod(variable.shape))
+        needed = variable.itemsize * math.prod(variable.shape)
+        require_memory(f"reading {name} from {self.path}", needed)
         with reporting_damage(self.path):
             return variable.read()
 

@@ -82,7 +82,7 @@ def _detect(path: Path, files: ExitStack) -> Container:
     if any(mark.startswith(head) for mark in marks):
         raise EOFError("it ends within its first bytes")
     if is_text(head):
-        require_memory(f"reading {path}", 20 * path.stat().st_size, advice="save it as .npy")
+        require_memory(f"reading {path}", 4 * path.stat().st_size, advice="save it as .npy")
         return Container(path, "text", {"table": read_table(path)})
     raise InputError(f"{path} is not a .npy, .npz, .mat, HDF5, netCDF, .pt or text file")
 

@@ -56,7 +56,7 @@ def _one_variable_files(path: Path) -> Iterator[bytes]:
             kind, length = struct.unpack("<II" if header.endswith(b"IM") else ">II", tag)
             if kind not in ARRAY_TAGS or stream.tell() + length > size:
                 raise EOFError(f"no whole variable begins at byte {stream.tell() - 8}")
-            require_memory(f"reading {path}", 3 * length)
+            require_memory(f"reading {path}", 2 * length)
             yield header + tag + stream.read(length)
 
 
@@ -65,10 +65,10 @@ def _require_memory_for(path: Path, single: bytes) -> None:
         listed = whosmat(io.BytesIO(single))
     except Exception:  # it fails on MATLAB's newer classes, which are small
         return
-    entries = sum(
-        math.prod(shape) for _, shape, kind in listed if kind not in ("sparse", "logical")
-    )
-    require_memory(f"reading {path}", 16 * entries, advice="save it with -v7.3")
+    # SciPy holds the real and the imaginary part beside the complex array that it makes of them.
+    sizes = {"sparse": 0, "logical": 1, "single": 17}
+    needed = sum(sizes.get(kind, 34) * math.prod(shape) for _, shape, kind in listed)
+    require_memory(f"reading {path}", needed, advice="save it with -v7.3")
 
 
 def _load(contents: bytes) -> dict[str, Any]:

@@ -56,9 +56,8 @@ def _header(stream: IO[bytes], size: int) -> Header:
 
 def _variable(header: Header, load: Callable[[], NDArray[Any]]) -> Variable:
     shape, _, dtype = header
-    return Variable(
-        shape, kind_of(dtype), None if dtype.hasobject else lambda: complex_from_fields(load())
-    )
+    read = None if dtype.hasobject else lambda: complex_from_fields(load())
+    return Variable(shape, kind_of(dtype), read, itemsize=dtype.itemsize)
 
 
 def _load_slice(path: Path, offset: int, header: Header, part: Slices) -> NDArray[Any]:

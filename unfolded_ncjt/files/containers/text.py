@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 from ...support.checks import InputError, warn
+from ...support.memory import require_memory
 from .tables.body import NotATable, Row, find_body
 from .tables.long import read_long
 from .tables.wide import read_wide
@@ -18,6 +19,8 @@ COMMENT = re.compile(r"\s*(%+|//|sep=|#(?!N/A|NV\b|[A-Z/0]+[!?]|#*[,;\t]\S)#*)")
 """A spreadsheet's #N/A or #DIV/0! is a cell that went wrong, and a lone # heads a column."""
 PAIR = re.compile(r"\(\s*([^(),\sij]+)\s*,\s*([^(),\sij]+)\s*\)")
 """A complex number written (re,im), as C++ and Fortran print it."""
+CELL = re.compile(r"[^\s,;|]+")
+CELL_BYTES, LINE_BYTES = 240, 500
 Lines = list[tuple[int, str]]
 
 
@@ -33,6 +36,9 @@ def read_table(path: Path) -> Variable:
     or the error is that of the one that read the most.
     """
     lines, comments = _lines_and_comments(path)
+    # Each cell is a string and a number of Python's, in several lists.
+    needed = sum(CELL_BYTES * len(CELL.findall(line)) + LINE_BYTES + 2 * len(line) for _, line in lines)
+    require_memory(f"reading {path}", needed, advice="save it as .npy")
     failures, tables = [], []
     for delimiter in DELIMITERS:
         if delimiter != " " and not any(delimiter in line for _, line in lines):

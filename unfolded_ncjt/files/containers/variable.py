@@ -30,6 +30,7 @@ class Variable:
         dimensions: netCDF's own names for the axes. They are shown, but never taken for a layout.
         called: what a message calls a `Place` in it, such as "ue(2).H in drop.mat". The empty
             place is the whole. This is None for an array that is not from a file.
+        itemsize: the bytes of an entry once it is read, if those are known to be fewer than 16.
     """
 
     shape: tuple[int, ...]
@@ -42,12 +43,13 @@ class Variable:
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     dimensions: tuple[str, ...] = ()
     called: Callable[[Place], str] | None = None
+    itemsize: int = 16
 
     @classmethod
     def from_array(cls, array: NDArray[Any]) -> "Variable":
         """Wrap an array that is already in memory."""
         if array.dtype != object:
-            return cls(array.shape, kind_of(array.dtype), lambda: array)
+            return cls(array.shape, kind_of(array.dtype), lambda: array, itemsize=array.itemsize)
         arrays = [cell for cell in array.flat if isinstance(cell, np.ndarray)]
         return cls(array.shape, kind_of_cells(map(cls.from_array, arrays)), lambda: array, "cell")
 

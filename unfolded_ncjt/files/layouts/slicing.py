@@ -11,8 +11,10 @@ from ...support.memory import require_memory
 from ..containers.variable import Slices, Variable
 from .axes import BATCH_AXES, LINK_AXES, Arranged, Groups, arrange, fit_axes, fitted_shape, totals
 
-COPIES = 2.5
-"""Reading takes the file's values, a rearranged copy, and a little for the checks."""
+BUFFER_BYTES = 36 * 2**20
+"""What a reader holds besides the values."""
+LINK_BYTES = 32
+"""The checks of a problem hold four real numbers for each link."""
 
 
 class ChannelReader:
@@ -39,6 +41,11 @@ class ChannelReader:
         self.variable, self.groups, self.from_matlab = variable, groups, from_matlab
         self.whole: Arranged | None = None
         if variable.load_slice is None or array.ndim == 0 or array.size == 0:
+            # Cells are stacked first, and real values are made complex afterwards.
+            copies = 1 + (variable.kind == "real" or variable.form == "cell")
+            needed = copies * 17 * _entries(array)
+            if variable.called:  # an array that was passed may need no copy at all
+                require_memory("rearranging the channels", needed, advice="save fewer networks")
             self.whole = arrange(array, groups, sizes, from_matlab)
             self.shape, self.sizes = self.whole.channels.shape, self.whole.sizes
             self.axes = self.whole.axes
@@ -69,10 +76,16 @@ class ChannelReader:
             subject, advice = f"reading one network of {samples:,} samples", "save fewer samples"
         first, end = first * samples, end * samples
         if self.whole is not None:
+            needed = LINK_BYTES * (end - first) * math.prod(self.shape[1:3])
+            require_memory(subject, needed, advice=advice)
             return self._trim(self.whole, first, end)
         lengths, unit, low, high = self._units(first, end)
-        needed = int(COPIES * 16 * (high - low) * unit * math.prod(self.shape[1:]))
-        require_memory(subject, needed, advice=advice)
+        # The file's values and a rearranged copy, from which any parts are joined in a third.
+        # Single precision saves little, since the gains are summed in double.
+        copies = 2 + ("re_im" in self.sizes)
+        links = (high - low) * unit * math.prod(self.shape[1:3])
+        of_link = copies * 16 * math.prod(self.shape[3:]) + LINK_BYTES
+        require_memory(subject, links * of_link + BUFFER_BYTES, advice=advice)
         blocks = [self._read_block(block) for block in _blocks(lengths, low, high)]
         if len(blocks) > 1:
             blocks = [Arranged(np.concatenate([block.channels for block in blocks]), {})]
@@ -111,6 +124,11 @@ class ChannelReader:
         if (first, end) == (0, len(networks.channels)):
             return networks
         return networks._replace(channels=networks.channels[first:end], sizes={})
+
+
+def _entries(array: Any) -> int:
+    cells = np.asarray(array)
+    return sum(map(_entries, cells.flat)) if cells.dtype == object and cells.ndim else cells.size
 
 
 def _blocks(lengths: list[int], first: int, end: int) -> Iterator[Slices]:
