@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core.budgets import scaled
+from ..core.footprint import START, Counts
 from ..core.linalg import energy, safe_rsqrt, safe_sqrt
 from ..core.links import masked
 from ..core.network import Network, by_ap, joined
@@ -33,6 +34,7 @@ class CentralMmse(Regularised):
     """
 
     has_native_path: ClassVar[bool] = False
+    holds: ClassVar[tuple[Counts, ...]] = (START,)
 
     def precoders(self, problem: Problem, given: NetworkOptions) -> Tensor:
         of_aps, reduction = by_ap(problem, torch.complex128, None, reduced=True)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import native
+from ..core import footprint
 from ..core.feasibility import scaled_as_a_whole, within_budgets
 from ..core.iterates import choose
 from ..core.kinds import limited_networks
@@ -52,6 +53,8 @@ class Ezf(FixedStreams):
 
     has_native_path: ClassVar[bool] = True
     formula: ClassVar[str] = "ezf"
+    holds: ClassVar[tuple[footprint.Counts, ...]] = (footprint.CLOSED_FORM,)
+    """The arrays of the formula in torch."""
 
     def beams(self, problem: Problem, network: Network, directions: Tensor) -> Tensor:
         """The formula, for the eigenbeams that are to be sent."""
@@ -70,7 +73,17 @@ class Ezf(FixedStreams):
 
     def chunk_cost(self, problem: Problem, given: NetworkOptions) -> int:
         compiled = self.path(problem, given) == "native" and limited_networks(problem) is None
-        return problem.channels[0].nbytes if compiled else self.bytes_each(problem)
+        return problem.channels[0].nbytes if compiled else self.rough_bytes(problem)
+
+    def peak_bytes(self, problem: Problem, backend: str) -> int:
+        arrays = footprint.Footprint(problem, stream_limit=self.stream_limit)
+        finishing = arrays.scoring(footprint.KEPT)
+        if backend == "torch":
+            return max(arrays.bytes(*self.holds), finishing)
+        threads = min(torch.get_num_threads(), len(problem) * problem.samples)
+        compiled = arrays.bytes(footprint.COMPILED, footprint.COMPILED_REDUCTION, samples=1)
+        needed = threads * compiled + arrays.bytes({"links": 2})
+        return needed if limited_networks(problem) is None else max(needed, finishing)
 
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         if limited_networks(problem) is None:
@@ -93,7 +106,7 @@ class Ezf(FixedStreams):
         start = native.Start(self.formula, self.stream_rule(given))
         answer = call.closed_form(start, given.out, self.native_options())
         solution = ChunkSolution.of_answer(answer, problem, Objective.SUM, converged=True)
-        for run in chunks_of(answer.declined, self.bytes_each(problem)):
+        for run in chunks_of(answer.declined, self.rough_bytes(problem)):
             part = problem[run]
             solution.adopt(run, part, _scored(part, self.precoders(part, given.part(run))))
         return solution._replace(

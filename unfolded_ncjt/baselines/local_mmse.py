@@ -7,6 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from ..core.footprint import CLOSED_FORM, LOCAL_INVERSES, Counts
 from ..core.linalg import add_identity, energy, safe_sqrt, solve_positive, trace
 from ..core.links import masked
 from ..core.network import Network
@@ -50,6 +51,7 @@ class Rzf(Regularised):
     """
 
     formula: ClassVar[str] = "local rzf"
+    holds: ClassVar[tuple[Counts, ...]] = (CLOSED_FORM, LOCAL_INVERSES)
     includes_every_ue: ClassVar[bool] = False
     """Whether the sum runs over all UEs, and over their estimation errors."""
 

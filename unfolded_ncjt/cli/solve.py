@@ -242,8 +242,10 @@ def description(problem: Problem, networks: Networks) -> str:
 def read_whole(networks: Networks, solver: Method, arguments: argparse.Namespace) -> Problem:
     """All the networks as one problem, if there is memory for them and --out can be written."""
     if not arguments.file:  # a refusal must not wait for the draw
-        working = solver.bytes_each(networks.read(0, 1))
-        require_memory(f"solving {networks.count:,} networks", 2 * networks.bytes + working)
+        one = networks.read(0, 1)
+        kept = networks.bytes * (1 + (one.true_channels is not None))
+        needed = kept + networks.count * _precoder_bytes(one) + solver.bytes_each(one)
+        require_memory(f"solving {networks.count:,} networks", needed)
     problem = networks.read(0, networks.count)
     if arguments.out is not None:
         require_output(arguments.out, _precoder_bytes(problem))

@@ -263,7 +263,10 @@ def by_ap(
 
 
 def network_bytes(problem: Problem, links: Links | None = None, reduced: bool = True) -> int:
-    """The working memory of each of `len(problem)`, on the serving links or on these `links`."""
+    """What a network counts for in a chunk, on the serving links or on these `links`.
+
+    It errs on the high side. Work is refused only by its `Footprint`.
+    """
     links, subband = links or serving_links(problem), samples_of(problem).subband
     batch, _, ues, ue_antennas, ap_antennas = problem.shape
     needed = working_bytes(problem.shape, reduced, links.slots, subband)

@@ -9,9 +9,10 @@ from torch import Tensor
 from ..support.checks import InputError, extremes, require_choice
 from ..support.derivatives import is_followed
 from ..support.devices import lacks_double, moved
-from ..support.memory import chunks, require_memory
+from ..support.memory import SMALL_BYTES, chunks, require_memory, with_holes
 from ..support.settings import in_full_precision
 from ..support.tracing import is_traced
+from .footprint import Footprint
 from .links import Links
 from .network import network_bytes, scaled_channels
 from .objectives import BITS_PER_NAT
@@ -96,8 +97,12 @@ def _chunks(problem: Problem, precoders: Tensor) -> list[tuple[Problem, Tensor]]
     if is_traced(problem.channels, precoders):
         return [(problem, precoders)]
     sending = sending_links(problem, to_rows(problem, precoders.detach().flatten(-2).any(-1)))
-    bytes_each = network_bytes(with_fields(problem, max_antenna_power=None), sending)
-    require_memory("scoring this problem", bytes_each, precoders.device)
+    unlimited = with_fields(problem, max_antenna_power=None)
+    if (bytes_each := network_bytes(unlimited, sending)) >= SMALL_BYTES:
+        # The arrays grow with the columns of the precoders, which need not be N.
+        needed = Footprint(unlimited, sending, stream_limit=False).scoring()
+        needed = int(needed * max(1, precoders.shape[-1] / problem.shape[3]))
+        require_memory("scoring this problem", with_holes(needed), precoders.device)
     runs = chunks(len(problem), bytes_each, precoders.device)
     if len(runs) == 1:  # a slice would cost a copy in the backward pass
         return [(problem, precoders)]

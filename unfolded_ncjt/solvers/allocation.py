@@ -6,6 +6,7 @@ from functools import reduce as fold
 import torch
 from torch import Tensor
 
+from ..core.footprint import Footprint
 from ..core.links import Links
 from ..core.network import Network, network_bytes
 from ..core.objectives import Objective
@@ -16,6 +17,7 @@ from .method import (
     ChunkSolution,
     NetworkOptions,
     checked_start,
+    iteration_bytes,
 )
 from .sample_allocation import allocate_samples
 from .search import smallness, streams_compete
@@ -81,10 +83,13 @@ class RwmmseLsa(Allocating):
         """The links that may get streams."""
         return serving_links(problem)
 
-    def bytes_each(self, problem: Problem) -> int:
+    def rough_bytes(self, problem: Problem) -> int:
         _, _, ues, antennas, _ = problem.shape
         pricing = 16 * 8 * (ues * antennas) ** 2
         return network_bytes(problem, self.candidates(problem)) + problem.samples * pricing
+
+    def peak_bytes(self, problem: Problem, backend: str) -> int:
+        return iteration_bytes(problem, Footprint(problem, self.candidates(problem)), backend, True)
 
     def allocate(self, network: Network, starts: list[SolverState], backend: str) -> SolverState:
         """Solve on the links of `network`. Without a search, small networks get more starts."""

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from ..core.footprint import Footprint
 from ..core.iteration import UpdateRule
 from ..core.kinds import shares_budgets
 from ..core.network import Network, network_bytes
@@ -22,6 +23,7 @@ from .method import (
     NetworkOptions,
     WmmseMethod,
     checked_start,
+    iteration_bytes,
     joining,
 )
 from .set_up import sent_directions, set_up
@@ -90,8 +92,12 @@ class FixedIterative(FixedStreams, Iterative):
                 refuse_where(name, counts, counts > streams.view_as(counts), "streams allows fewer")
         return NetworkOptions(streams, start)
 
-    def bytes_each(self, problem: Problem) -> int:
+    def rough_bytes(self, problem: Problem) -> int:
         return network_bytes(problem, reduced=self.reduced)
+
+    def peak_bytes(self, problem: Problem, backend: str) -> int:
+        arrays = Footprint(problem, reduced=self.reduced, stream_limit=self.stream_limit)
+        return iteration_bytes(problem, arrays, backend)
 
     def usable_links(self, problem: Problem, given: NetworkOptions) -> Tensor:
         if given.start is not None:

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from .. import native
+from ..core import footprint
 from ..core.iteration import priced_for
-from ..core.kinds import kinds_of
+from ..core.kinds import kinds_of, shares_budgets
 from ..core.network import Network, Reduction, network_bytes
 from ..core.objectives import OBJECTIVES, Objective, history_in_bits
 from ..core.precoders import checked_precoders
@@ -29,6 +30,7 @@ from ..support.checks import (
     require_number,
 )
 from ..support.derivatives import is_followed
+from ..support.memory import SMALL_BYTES, with_holes
 from .loop import SolverState
 
 STARTS = ("ezf", "rzf", "eigenbeams")
@@ -208,12 +210,24 @@ class Method(ABC):
         return "serving", "streams"
 
     def bytes_each(self, problem: Problem) -> int:
-        """Working memory per network."""
+        """The working memory without which not even one network at a time can be solved."""
+        if (rough := self.rough_bytes(problem)) < SMALL_BYTES:
+            return rough
+        start = getattr(self, "start", None)
+        given = NetworkOptions(start=start if torch.is_tensor(start) else None)
+        return with_holes(self.peak_bytes(problem, self.path(problem, given)))
+
+    def rough_bytes(self, problem: Problem) -> int:
+        """A quick and generous size of one network."""
         return network_bytes(problem)
+
+    def peak_bytes(self, problem: Problem, backend: str) -> int:
+        """`bytes_each` on a backend, from the arrays that its stages hold."""
+        return self.rough_bytes(problem)
 
     def chunk_cost(self, problem: Problem, given: NetworkOptions) -> int:
         """The memory that each network adds to a chunk. Compiled code may need less of it."""
-        return self.bytes_each(problem)
+        return self.rough_bytes(problem)
 
     @abstractmethod
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
@@ -266,6 +280,23 @@ class WmmseMethod(Iterative, WithObjective):
                 default = getattr(Iterative, name) if self.objective == "sum" else fair
                 object.__setattr__(self, name, default)
         super().__post_init__()
+
+
+def iteration_bytes(
+    problem: Problem, arrays: footprint.Footprint, backend: str, allocates: bool = False
+) -> int:
+    """The peak of setting up, iterating and finishing, as `set_up` divides them among backends."""
+    held = [footprint.ALLOCATION] * allocates
+    if backend == "torch":
+        stage = [footprint.ITERATION, *[footprint.PRICING] * allocates]
+    else:
+        stage = [footprint.COMPILED, footprint.COMPILED_ITERATION]
+        if not shares_budgets(problem) and samples_of(problem).total == 1:
+            reduction = arrays.bytes(footprint.COMPILED, footprint.COMPILED_REDUCTION, *held)
+            return max(reduction, arrays.bytes(*stage, *held))
+        stage.append(footprint.HANDED_OVER)
+    starting, iterating = arrays.bytes(footprint.START, *held), arrays.bytes(*stage, *held)
+    return max(starting, iterating, arrays.scoring(footprint.KEPT, *held))
 
 
 def checked_start(given: Any, problem: Problem, serving: Tensor | None) -> Tensor | None:

@@ -19,7 +19,7 @@ from ..core.network import Network
 from ..core.precision import DOUBLE
 from ..core.starts import backed_off
 from ..core.updates import fit_budget, stream_powers
-from ..support.memory import chunks, working_bytes
+from ..support.memory import chunks, require_memory, with_holes, working_bytes
 from ..support.progress import report
 from .moves import LEAST_GAIN
 from .steps import measured, wmmse_stepper
@@ -162,6 +162,9 @@ def search(
     # The native path keeps only channels and beams for each candidate.
     bytes_each = plan.candidates * working_bytes(network.shape, slots=network.links.slots)
     bytes_each //= 4 if backend == "native" else 1
+    # Only some networks are searched, so `solve` has not asked for this.
+    needed = _compiled_bytes(network, beams, plan) if backend == "native" else bytes_each
+    require_memory("the search", needed, score.device, advice="give moves=False")
     idle = torch.zeros_like(score)
     for number in range(plan.rounds):
         active = (idle < PATIENCE).nonzero()[:, 0]
@@ -187,6 +190,14 @@ def search(
             beams[some[better]], score[some[better]] = found.beams[better], reached[better]
             duals = duals.map(partial(_put, some[better], better), found.duals)
     return Iterates(beams, (), score[:, None], duals)
+
+
+def _compiled_bytes(network: Network, beams: Tensor, plan: Plan) -> int:
+    """The channels and beams of one network's candidates, and the library's own arrays for one."""
+    channels, streams = math.prod(network.shape[1:]), beams[0, :, :, 0].numel()
+    signals = streams * math.prod(network.shape[2:4])
+    each = 2 * channels + 6 * beams[0].numel()
+    return with_holes(16 * ((plan.candidates + 1) * each + 2 * signals))
 
 
 def _put(index: Tensor, rows: Tensor, old: Tensor, new: Tensor) -> Tensor:

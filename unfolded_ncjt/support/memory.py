@@ -17,6 +17,8 @@ CHUNK_BYTES = 192 * 2**20
 MOST_CORE_PAIRS = 8
 UNCHECKED_BYTES = 32 * 2**20
 """The limits are not looked up for work that needs less than this."""
+SMALL_BYTES = UNCHECKED_BYTES // 8
+"""A network whose `working_bytes` are fewer is not worth a closer estimate."""
 
 
 @functools.cache
@@ -57,7 +59,7 @@ def require_supported_size(channels: Tensor) -> None:
 def working_bytes(
     shape: tuple[int, ...], reduced: bool = True, slots: int | None = None, subband: int = 1
 ) -> int:
-    """Peak working memory for one sample of one network of a problem of `shape` (B, I, K, N, M).
+    """A generous size for one sample of one network of `shape` (B, I, K, N, M), to cut chunks by.
 
     `slots` is the number of links that are carried; by default all. In a `subband` of several
     samples, each link has a system of its own.
@@ -72,13 +74,12 @@ def working_bytes(
     return 16 * (aps * of_aps + slots * of_links)
 
 
-def graph_bytes(shape: tuple[int, ...], links: int, width: int, dtype: torch.dtype) -> int:
-    """What autograd keeps of one layer on one network with so many `links`, as measured."""
-    _, aps, ues, ue_antennas, ap_antennas = shape
-    receive = ues * ue_antennas
-    rank = min(receive, ap_antennas)
-    per_stream = 4 * receive + 7 * rank + 2 * width + 20 * ue_antennas + 110
-    return dtype.itemsize * (2 * aps * rank**2 + links * ue_antennas * per_stream)
+def with_holes(needed: int) -> int:
+    """What arrays of so many bytes take of the system.
+
+    glibc keeps freed blocks of up to 32 MB, and the next array does not always fit their holes.
+    """
+    return needed if needed < UNCHECKED_BYTES else needed + min(needed // 2, 5 * UNCHECKED_BYTES)
 
 
 def is_out_of_memory(error: BaseException) -> bool:
@@ -90,19 +91,22 @@ def is_out_of_memory(error: BaseException) -> bool:
     return failed or isinstance(error, MemoryError | torch.cuda.OutOfMemoryError)
 
 
-def chunk_bytes(device: torch.device) -> int:
-    """Working memory for one chunk: enough networks to keep the device busy."""
+def chunk_bytes(device: torch.device, spared: int = 0) -> int:
+    """Working memory for one chunk: enough networks to keep the device busy.
+
+    `spared` bytes of the host are promised to a result, though they still count as free.
+    """
     if device.type == "cuda":
         return max(free_bytes(device) // 4, 1)
     pairs = min(max(torch.get_num_threads() // 2, 1), MOST_CORE_PAIRS)
-    return min(CHUNK_BYTES * pairs, free_bytes() // 2)
+    return min(CHUNK_BYTES * pairs, (free_bytes() - spared) // 2)
 
 
-def chunks(networks: int, bytes_each: int, device: torch.device) -> list[slice]:
+def chunks(networks: int, bytes_each: int, device: torch.device, spared: int = 0) -> list[slice]:
     """Cut a batch into nearly equal runs that each fit `chunk_bytes`."""
     if networks * bytes_each < UNCHECKED_BYTES or torch.compiler.is_compiling():
         return [slice(0, networks)]
-    count = -(-networks // max(1, chunk_bytes(device) // bytes_each))
+    count = -(-networks // max(1, chunk_bytes(device, spared) // bytes_each))
     size = -(-networks // count)
     return [slice(first, first + size) for first in range(0, networks, size)]
 

@@ -8,20 +8,29 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from ..core import footprint
 from ..core.kinds import flat_rows, split
 from ..core.precision import DTYPES
-from ..core.problem import Problem
+from ..core.problem import Problem, samples_of
 from ..core.rates import for_linear_receivers
 from ..core.rows import separately
 from ..core.streams import streams_sent
 from ..solvers.fixed import Rwmmse
 from ..solvers.given_start import at_least_the_start
 from ..solvers.loop import SolverState
-from ..solvers.method import ChunkSolution, NetworkOptions, WithObjective, checked_start, joining
+from ..solvers.method import (
+    ChunkSolution,
+    NetworkOptions,
+    WithObjective,
+    checked_start,
+    iteration_bytes,
+    joining,
+)
 from ..support.atomic import PathLike
 from ..support.checks import InputError, require_choice, require_count
 from ..support.devices import lacks_double
-from .auto_depth import AUTO, Effort, at_auto_depth, search_effort
+from ..support.memory import require_memory, with_holes
+from .auto_depth import AUTO, Effort, at_auto_depth
 from .checkpoints import frozen_model
 from .combs import comb_count
 from .compiled import is_compilable
@@ -104,16 +113,42 @@ class Unfolded(WithObjective):
     def tries_single(self, problem: Problem) -> bool:
         return tries_single(problem, self.precision)
 
-    def bytes_each(self, problem: Problem) -> int:
-        starts = search_effort(problem, self.goal).starts if self.layers == AUTO else self.starts
-        return starts * super().bytes_each(problem)
+    def rough_bytes(self, problem: Problem) -> int:
+        return self.starts * super().rough_bytes(problem)
+
+    def peak_bytes(self, problem: Problem, backend: str) -> int:
+        refining = (
+            iteration_bytes(problem, footprint.Footprint(problem), backend) if self.refine else 0
+        )
+        return max(self._run_bytes(problem, backend, self.starts), refining)
+
+    def _run_bytes(self, problem: Problem, backend: str, starts: int) -> int:
+        arrays = footprint.Footprint(problem, width=self.model.architecture.width)
+        combs, share = comb_count(problem, self.goal), 2 if self.precision == "single" else 1
+        if backend == "torch":
+            layers = starts * arrays.bytes(footprint.ITERATION, footprint.LAYER) // share
+            return max(
+                layers, arrays.bytes(footprint.START) // share, arrays.scoring(footprint.KEPT)
+            )
+        held = [footprint.COMPILED, footprint.COMPILED_LAYER, *[footprint.COMPILED_START] * starts]
+        if is_reduced_in_torch(problem):
+            starting = arrays.bytes(footprint.START) if samples_of(problem).subband > 1 else 0
+            layers = arrays.bytes(footprint.HANDED_OVER, *held)
+            return max(
+                max(starting, layers) // share, arrays.bytes(footprint.LIFTING, footprint.KEPT)
+            )
+        # Each thread holds a comb, or else a network.
+        teeth = -(-arrays.samples // combs)
+        each = arrays.bytes(footprint.COMPILED_REDUCTION, *held, samples=teeth) // share
+        threads = min(torch.get_num_threads(), len(problem) * combs)
+        return threads * each + arrays.bytes({"links": 2})
 
     def chunk_cost(self, problem: Problem, given: NetworkOptions) -> int:
         in_one_call = not self.refine and not is_reduced_in_torch(problem)
         if problem.samples > 1:  # each thread holds a whole comb or band
             in_one_call = in_one_call and comb_count(problem, self.goal) > 1
         if not in_one_call or self.path(problem, given) == "torch":
-            return self.starts * super().bytes_each(problem)
+            return self.rough_bytes(problem)
         return problem.channels.nbytes // len(problem)
 
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
@@ -126,7 +161,12 @@ class Unfolded(WithObjective):
             run = ModelRun(self.model, plan, self.goal, self.precision, measures=rows is None)
             if rows is None:
                 return run.solve(problem, given, backend)
-            return run.solve(problem[rows], NetworkOptions(), backend)
+            part = problem[rows]
+            if effort.starts > 1:  # only some networks get these, so `solve` has not asked for them
+                needed = with_holes(self._run_bytes(part[:1], backend, effort.starts))
+                advice = "give a number of layers"
+                require_memory('the search of layers="auto"', needed, rows.device, advice)
+            return run.solve(part, NetworkOptions(), backend)
 
         if self.layers == AUTO:
             outcome = at_auto_depth(problem, self.goal, len(self.model.layers), attempt)

@@ -29,7 +29,12 @@ def dataset_variable(dataset: Any, transposed: bool) -> Variable:
 
     shape = dataset.shape[::-1] if transposed else dataset.shape
     return Variable(
-        shape, kind, lambda: load_slice(()), load_slice=load_slice, identity=hash(dataset), itemsize=dataset.dtype.itemsize
+        shape,
+        kind,
+        lambda: load_slice(()),
+        load_slice=load_slice,
+        identity=hash(dataset),
+        itemsize=dataset.dtype.itemsize,
     )
 
 

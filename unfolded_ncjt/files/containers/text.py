@@ -37,7 +37,9 @@ def read_table(path: Path) -> Variable:
     """
     lines, comments = _lines_and_comments(path)
     # Each cell is a string and a number of Python's, in several lists.
-    needed = sum(CELL_BYTES * len(CELL.findall(line)) + LINE_BYTES + 2 * len(line) for _, line in lines)
+    needed = sum(
+        CELL_BYTES * len(CELL.findall(line)) + LINE_BYTES + 2 * len(line) for _, line in lines
+    )
     require_memory(f"reading {path}", needed, advice="save it as .npy")
     failures, tables = [], []
     for delimiter in DELIMITERS:
