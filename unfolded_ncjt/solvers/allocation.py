@@ -89,7 +89,9 @@ class RwmmseLsa(Allocating):
         return network_bytes(problem, self.candidates(problem)) + problem.samples * pricing
 
     def peak_bytes(self, problem: Problem, backend: str) -> int:
-        return iteration_bytes(problem, Footprint(problem, self.candidates(problem)), backend, True)
+        has_rivals = problem.samples == 1 or self.searches or self.restarts > 0
+        arrays = Footprint(problem, self.candidates(problem))
+        return iteration_bytes(problem, arrays, backend, has_rivals)
 
     def allocate(self, network: Network, starts: list[SolverState], backend: str) -> SolverState:
         """Solve on the links of `network`. Without a search, small networks get more starts."""
