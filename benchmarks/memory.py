@@ -37,6 +37,11 @@ NETWORKS = {
     "large arrays": ncjt.Scenario(48, 72, 384, 2, 3),
     "large groups": ncjt.Scenario(60, 150, 24, 1, 6, coherent=np.arange(60) // 12),
 }
+DRAWN = {
+    "square": ncjt.SquareScenario(48, 72, 128, 2),
+    "square with pilots": ncjt.SquareScenario(8, 40, 192, 4, pilots=10),
+    "band with pilots": ncjt.Scenario(tones=273, pilots=4),
+}
 SOLVERS: dict[str, dict[str, Any]] = {
     "ezf": {},
     "l-mmse": {},
@@ -133,6 +138,7 @@ def main() -> None:
         for kind, scenario in NETWORKS.items()
         for name, work in works.items()
     }
+    cases |= {f"drawing | {kind}": (drawing, small, scenario) for kind, scenario in DRAWN.items()}
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["unfolded_ncjt.training.scoring", "h5py"])
     print("| Work | On | Measured MB | Estimated MB | Ratio |\n|" + "---|" * 5)

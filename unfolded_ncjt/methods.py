@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import torch
@@ -206,9 +207,11 @@ def _solve(problem: Problem, method: str, solver: Method) -> Solution:
         )
     batch = without_truth(problem).as_batch()
     networks, channels = len(batch), batch.channels
-    if (needed := channels.nbytes + solver.bytes_each(batch)) >= UNCHECKED_BYTES:
-        require_memory(f"solving {problem} by {method}", needed, channels.device)
     shape = precoder_shape(batch)
+    # The precoders, and the stream counts, which are joined from those of the chunks.
+    answer = math.prod(shape) * channels.element_size() + 16 * math.prod(shape[:-2])
+    if (needed := answer + solver.bytes_each(batch)) >= UNCHECKED_BYTES:
+        require_memory(f"solving {problem} by {method}", needed, channels.device)
     precoders = channels.new_empty(shape) if in_transform() else new_output(channels, shape)
     given = solver.prepare(problem)._replace(out=precoders)
     original, goal = batch, solver.goal
@@ -219,7 +222,7 @@ def _solve(problem: Problem, method: str, solver: Method) -> Solution:
     parts = []
     runs = [slice(1)]
     if networks > 1:
-        runs = chunks(networks, solver.chunk_cost(batch, given), channels.device)
+        runs = chunks(networks, solver.chunk_cost(batch, given), channels.device, answer)
     for run in runs:
         part, given_part = (batch, given) if len(runs) == 1 else (batch[run], given.part(run))
         outcome = _solve_chunk(solver, part, given_part)

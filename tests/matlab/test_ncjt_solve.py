@@ -371,6 +371,7 @@ CASES = {
         G = H; G(1, 1, 2, 4, 2) = 1e20;
         bad('the SNR in dB at network 2, AP 1, UE (1,2) is', G, usual{:}, ...
             'layout', 'ue ap_ant ue subcarrier batch', 'wideband', true);
+        bad('UE 4 is 0', H, usual{:}, 'noise_power', [], 'noise_power_dbm', [0 0 0 -Inf 0]);
         bad('UE 2 is -3', H, usual{:}, 'weights', '1,-3,1,1,1');
         G = H; G(1, 1, 3, 4, 2) = 1e20;
         bad('the SNR in dB at network 2, AP 3, UE 4 is', G, usual{:});

@@ -59,6 +59,12 @@ class SquareScenario(Scenario):
             return serving_by_pilot(gains, self.pilots)
         return super()._serving(gains)
 
+    def _geometry_bytes(self) -> int:
+        links, antennas = int(self.aps) * int(self.ues), int(self.ap_antennas)
+        of_rays = 32 * links * RAYS * (antennas + int(self.ue_antennas) + 1)
+        of_estimator = 128 * int(self.ues) * antennas**2 * (self.pilots is not None)
+        return of_rays + of_estimator + 64 * int(self.ues) ** 2
+
     def _offsets(self, starts: Array, ends: Array) -> Array:
         """Return the shortest way x + jy from each of the `starts` to each of the `ends`."""
         offsets = ends - starts[:, None]

@@ -60,6 +60,8 @@ def naming_entries(sources: Mapping[str, Iterable[Variable]]) -> Iterator[None]:
     except InputError as error:
         if found := BAD_VALUE.fullmatch(str(error)):
             within, name, value, rule = found.groups()
+            if value == "nan" and name not in sources:  # only a NaN is the same in dBm
+                name += "_dbm"
             for variable in sources.get(within or name, ()):
                 refuse_entry(variable, complex(value), rule)
         raise

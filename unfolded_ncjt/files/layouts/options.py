@@ -178,11 +178,9 @@ def arrange_side_inputs(
 def side_sources(
     found: Mapping[str, SideValues], options: ImportOptions
 ) -> dict[str, Iterable[Variable]]:
-    """The variable that each side input was read from, by the name of its argument of `Problem`."""
+    """The variable that each side input was read from, by the name under which it was given."""
     given = {name: x for name, x in options.side_inputs.items() if isinstance(x, SideValues)}
-    # A power overrules its twin in dBm, so it comes last.
-    sides = sorted({**found, **given}.items(), reverse=True)
-    return {quantity_of(name): [side.source] for name, side in sides if side.source}
+    return {name: [side.source] for name, side in {**found, **given}.items() if side.source}
 
 
 def build_problem(
