@@ -112,64 +112,63 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
         **options: those below that the method takes. Any other is refused.
 
     Keyword Args:
-        backend: for all methods. "auto", the default, runs compiled code where it can. "torch"
-            never does, and "native" raises an error that says why if it cannot.
-        progress: for all methods, whether to show a bar on stderr once a second has passed. It is
-            false by default, except for `brnb`, which shows its gap.
+        backend: for all methods. "native" runs compiled code, or raises an error that says why it
+            cannot. "torch" never does, and "auto" does where it can (default: auto).
+        progress: for all methods, whether to show a bar on stderr once a second has passed
+            (default: false, except for `brnb`, which shows its gap).
         streams: for the fixed-stream methods, the stream counts D_ik, broadcast to [B, I, K] and
-            applied to the serving links. By default a UE's N_k streams are shared evenly. The
-            remainder goes to the links of largest norm, and none to a zero link or an AP without
-            power. A link never gets more than its rank. A coherent group counts as one link,
-            and gets the largest count of its APs.
-        stream_limit: for the fixed-stream methods, `sdr` and `brnb`. False lets a UE have more than
-            N_k streams in all, and makes N_k per link the default. It is true by default, except
-            for `inap-admm`, `sdr` and `brnb`. The last two accept true only if each UE has one AP.
+            applied to the serving links. A link never gets more than its rank. A coherent group
+            counts as one link, and gets the largest count of its APs (default: a UE's N_k streams
+            are shared evenly. The remainder goes to the links of largest norm, and none to a zero
+            link or an AP without power).
+        stream_limit: for the fixed-stream methods, `sdr` and `brnb`, whether a UE has at most N_k
+            streams in all. Without the limit, each link has N_k by default. `sdr` and `brnb` accept
+            it only if each UE has one AP (default: true, except for those two and `inap-admm`).
         start: for the iterative methods, "ezf", "rzf", "eigenbeams", or precoders whose non-zero
-            columns are the streams. An AP above its budget is scaled down. The default is Local
-            EZF, but the allocating methods try several starts, and coherent APs or antenna limits
-            begin with "rzf". For `unfolded`, it is precoders to go on from, with steady layers
-            only.
-        objective: for `wmmse`, `rwmmse`, the allocating methods and `unfolded`: "sum" (the
-            default), "proportional" or "max-min". `sdr` takes "max-min" in place of `min_rates`.
-        max_iterations: for the iterative methods, 500 by default. Under a fair objective, that of
-            the allocating methods is 200.
-            For `sdr` it is the steps of the bisection, 100 by default. For `brnb` it is the rounds
-            of up to 4,096 boxes each, 1000 by default.
-        tolerance: for the iterative methods, the share of the score that may be left to gain: 1e-4
-            by default, and 1e-3 for the allocating methods under a fair objective. 0 runs exactly
-            `max_iterations`. For `sdr`
-            it is the relative width at which the bisection ends, 1e-4 by default. For `brnb` it is
-            the gap between `wsr` and `upper_bound`, 0.01 bit/s/Hz by default, and relative where
-            the WSR is below 1.
+            columns are the streams. An AP above its budget is scaled down. For `unfolded`, it is
+            precoders to go on from, with steady layers only (default: Local EZF, but the allocating
+            methods try several starts, and coherent APs or antenna limits begin with "rzf").
+        objective: for `wmmse`, `rwmmse`, the allocating methods and `unfolded`: "sum",
+            "proportional" or "max-min". `sdr` takes "max-min" in place of `min_rates` (default:
+            sum).
+        max_iterations: for the iterative methods, the most iterations to run. For `sdr` it is the
+            steps of the bisection, and for `brnb` the rounds of up to 4,096 boxes each (default:
+            500, or 200 under a fair objective; 100 for `sdr`, and 1000 for `brnb`).
+        tolerance: for the iterative methods, the share of the score that may be left to gain, where
+            0 runs exactly `max_iterations`. For `sdr` it is the relative width at which the
+            bisection ends. For `brnb` it is the gap between `wsr` and `upper_bound` in bit/s/Hz,
+            and relative where the WSR is below 1 (default: 1e-4, or 1e-3 under a fair objective;
+            1e-4 for `sdr`, and 0.01 for `brnb`).
         accelerate: for `wmmse`, `rwmmse` and the allocating methods, whether to take long strides
-            with momentum. The allocating methods then also align streams before they select. It is
-            on by default for those, and under a fair objective.
-        warmup: for the allocating methods, the iterations before streams are selected. The default
-            is 14, or fewer in a short run.
+            with momentum. The allocating methods then also align streams before they select
+            (default: true for those, and under a fair objective).
+        warmup: for the allocating methods, the iterations before streams are selected (default: 14,
+            or fewer in a short run).
         moves: for the allocating methods, whether to search beyond the first local optimum, also
-            from a given `start`. It is true by default.
-        restarts: for the allocating methods, the number of whole extra runs from random starts, 0
-            by default. The best is kept.
-        seed: for the allocating methods, the seed of all their random draws, 0 by default.
-        checkpoint: for `unfolded`: "default", "fast", "fair", a path or an `UnfoldedModel`. Under a
-            fair objective, "default" and "fast" run "fair" at twice their depth.
-        layers: for `unfolded`, the depth to run. The default is the model's own. With "auto", each
-            network gets the depth and the starts that it needs, and `iterations` gives that depth.
-        starts: for `unfolded`, the number of starts of which the best is kept, 1 by default.
-        refine: for `unfolded`, the accelerated iterations of `rwmmse` that follow the model, 0 by
-            default. They never lower the objective.
-        precision: for `unfolded`, that of the arithmetic: "single", "double" or "auto". The
-            default, "auto", takes single precision for each complex64 network that suits it.
+            from a given `start` (default: true).
+        restarts: for the allocating methods, the number of whole extra runs from random starts, of
+            which the best is kept (default: 0).
+        seed: for the allocating methods, the seed of all their random draws (default: 0).
+        checkpoint: for `unfolded`: "default", "fast", "fair", a path or, in Python, an
+            `UnfoldedModel`. Under a fair objective, the first two run "fair" at twice their depth
+            (default: default).
+        layers: for `unfolded`, the depth to run. With "auto", each network gets the depth and the
+            starts that it needs, and `iterations` gives that depth (default: the model's own).
+        starts: for `unfolded`, the number of starts of which the best is kept (default: 1).
+        refine: for `unfolded`, the accelerated iterations of `rwmmse` that follow the model. They
+            never lower the objective (default: 0).
+        precision: for `unfolded`, that of the arithmetic: "single", "double" or "auto", which takes
+            single precision for each complex64 network that suits it (default: auto).
         uplink_power: for `rzf`, `l-mmse` and `mmse`, the UE power p that regularises them, in the
-            unit of `max_power`. By default it is N_k times the AP's budget per stream.
+            unit of `max_power` (default: N_k times the AP's budget per stream).
         power_exponent: for `rzf` and `l-mmse`. An AP shares its budget in proportion to this power
-            of its links' gains. The default is 0.5, and 0 gives each link the same power.
+            of its links' gains, so 0 gives each link the same power (default: 0.5).
         min_rates: for `sdr`, the rates to reach with the least total power, in bit/s/Hz and
-            broadcast to [B, K]. They are met to 0.001%.
-        time_limit: for `brnb`, the seconds allowed per network, which are checked between rounds.
-            There is no limit by default.
+            broadcast to [B, K]. They are met to 0.001% (required, unless there is an `objective`).
+        time_limit: for `brnb`, the seconds allowed per network, which are checked between rounds
+            (default: no limit).
         survive_interrupt: for `brnb`, whether Ctrl-C returns the best answer so far instead of
-            raising. It is true by default.
+            raising (default: true).
     """
     require_problem(problem)
     solver = configure(method, options)

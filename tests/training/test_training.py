@@ -8,8 +8,9 @@ from lightning.pytorch.callbacks import Callback
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_ncjt as ncjt
+from unfolded_ncjt.support.docstrings import documented_options
 from unfolded_ncjt.training import TrainingConfig, train
-from unfolded_ncjt.training.config import read_settings, setting_descriptions
+from unfolded_ncjt.training.config import read_settings
 from unfolded_ncjt.training.data import FromFile, Synthetic
 from unfolded_ncjt.training.loss import clip_outliers, negative_log_wsr
 
@@ -126,7 +127,7 @@ def test_every_step_draws_fresh_channels_within_the_ranges():
 
 
 def test_the_reference_gives_every_setting_with_its_true_default():
-    descriptions, defaults = setting_descriptions(), TrainingConfig()
+    descriptions, defaults = documented_options(TrainingConfig), TrainingConfig()
     assert list(descriptions) == list(TrainingConfig.model_fields)
     for name, description in descriptions.items():
         (stated,) = re.findall(r"\(default: (.*)\)\.$", description)

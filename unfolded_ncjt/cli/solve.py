@@ -1,12 +1,13 @@
 """`ncjt solve`."""
 
 import argparse
+import dataclasses
 import math
 import sys
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, get_args
 
 from torch import Tensor
 
@@ -18,9 +19,10 @@ from ..files.layouts.axes import totals
 from ..files.own_formats.chunked import require_chunked_output, writing_in_chunks
 from ..files.own_formats.solutions import load_solution, save_solution
 from ..files.own_formats.storage import require_output
-from ..methods import DEFAULT_METHOD, METHODS, configure, solve
-from ..solvers.method import STARTS, Method
+from ..methods import DEFAULT_METHOD, METHODS, TABLE, configure, solve
+from ..solvers.method import Method
 from ..support.checks import InputError
+from ..support.docstrings import as_help, documented_options
 from ..support.memory import free_bytes, require_memory
 from ..support.progress import progress_bar
 from ..unfolded.auto_depth import AUTO
@@ -28,27 +30,10 @@ from . import sources
 from .networks import Networks, networks_from
 from .summary import Summary
 
-METHOD_OPTIONS = (
-    "streams",
-    "stream_limit",
-    "start",
-    "max_iterations",
-    "tolerance",
-    "warmup",
-    "accelerate",
-    "moves",
-    "restarts",
-    "checkpoint",
-    "layers",
-    "starts",
-    "refine",
-    "backend",
-    "min_rates",
-    "objective",
-    "time_limit",
-    "uplink_power",
-    "power_exponent",
-)
+NOT_FLAGS = ("progress", "seed", "survive_interrupt")
+"""--progress is the command's own, and --seed that of the networks."""
+RENAMED = {"precision": "arithmetic"}
+"""--precision is that of the channels."""
 COPIES = 4
 """The memory of a solve, with its true channels and precoders, as a multiple of the channels."""
 MAX_CHUNK_BYTES = 2**28
@@ -72,115 +57,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     sources.add_device_argument(parser)
     sources.add_source_arguments(parser, networks=16)
     add = parser.add_argument_group("options of the method").add_argument
-    switch = argparse.BooleanOptionalAction
-    add(
-        "--streams",
-        type=int,
-        metavar="D",
-        help="the streams on each serving link (default: a UE's N streams are shared evenly)",
-    )
-    add(
-        "--stream-limit",
-        action=switch,
-        help="give each UE at most N streams (default: on, except for sdr, brnb and inap-admm)",
-    )
-    add(
-        "--start",
-        help=f"the precoders to start from: {', '.join(STARTS)} or a solution file (default: the "
-        "method's own, which is ezf for most)",
-    )
-    add(
-        "--max-iterations",
-        type=int,
-        metavar="N",
-        help="the most iterations to run (default: 500, or 200 under a fair objective; 100 for "
-        "sdr, and 1000 for brnb)",
-    )
-    add(
-        "--tolerance",
-        type=float,
-        help="stop when this share of the objective is left to gain (default: 1e-4, or 1e-3 "
-        "under a fair objective); for brnb, the gap to the upper bound (default: 0.01)",
-    )
-    add(
-        "--warmup",
-        type=int,
-        metavar="N",
-        help="the iterations before streams are selected (default: 14, or fewer in a short run)",
-    )
-    add(
-        "--accelerate",
-        action=switch,
-        help="take long strides with momentum (default: on for rwmmse-lsa and rwmmse-lus, and "
-        "under a fair objective)",
-    )
-    add("--moves", action=switch, help="search beyond the first local optimum (default: on)")
-    add(
-        "--restarts",
-        type=int,
-        metavar="N",
-        help="extra runs from random starts, of which the best is kept (default: 0)",
-    )
-    add(
-        "--min-rates",
-        type=sources.numbers,
-        metavar="R",
-        help="for sdr, the rates to reach in bit/s/Hz: one value, or one per UE with commas "
-        "(required, except with --objective max-min)",
-    )
-    add("--objective", help="sum, proportional or max-min; sdr takes only max-min (default: sum)")
-    add(
-        "--uplink-power",
-        type=float,
-        metavar="W",
-        help="for rzf, l-mmse and mmse, the UE power that regularises them (default: N times the "
-        "AP's budget per stream)",
-    )
-    add(
-        "--power-exponent",
-        type=float,
-        help="for rzf and l-mmse, an AP shares its budget by this power of its links' gains, so "
-        "0 shares it equally (default: 0.5)",
-    )
-    add(
-        "--time-limit",
-        type=float,
-        metavar="S",
-        help="for brnb, the seconds allowed per network (default: no limit)",
-    )
-    add(
-        "--checkpoint",
-        help="for unfolded, the model: default, fast, fair or a path (default: default)",
-    )
-    add(
-        "--layers",
-        type=_depth,
-        metavar="N|auto",
-        help="for unfolded, the depth to run, or auto to give each network the depth and the "
-        "starts that it needs (default: the model's own)",
-    )
-    add(
-        "--starts",
-        type=int,
-        metavar="N",
-        help="for unfolded, the number of starts, of which the best is kept (default: 1)",
-    )
-    add(
-        "--refine",
-        type=int,
-        metavar="N",
-        help="for unfolded, the iterations of rwmmse that follow the model (default: 0)",
-    )
-    add(
-        "--arithmetic",
-        help="for unfolded, the precision of its arithmetic: auto, single or double (default: "
-        "auto)",
-    )
-    add(
-        "--backend",
-        help="native for compiled code, torch, or auto for compiled code where it can run "
-        "(default: auto)",
-    )
+    described = documented_options(solve)
+    written = {
+        "streams": (int, "D", "one count for all links"),
+        "start": (str, "NAME|FILE", "precoders are given as a solution file"),
+        "min_rates": (sources.numbers, "R", "one value, or one per UE with commas"),
+        "layers": (_depth, "N|auto", ""),
+    }
+    for name, kinds in _method_fields().items():
+        kind = next((each for each in (bool, int, float) if each in kinds), str)
+        parse, metavar, note = written.get(name, (kind, {int: "N", float: "X"}.get(kind), ""))
+        flag = f"--{RENAMED.get(name, name).replace('_', '-')}"
+        text = as_help(described.get(name, "")) + f". Here, {note}" * bool(note)
+        if parse is bool:
+            add(flag, action=argparse.BooleanOptionalAction, help=text)
+        else:
+            add(flag, type=parse, metavar=metavar, help=text)
+
+
+def _method_fields() -> dict[str, tuple[Any, ...]]:
+    """The options of all the methods that have a flag, with the types that each may have."""
+    found = {x.name: x.type for method in TABLE.values() for x in dataclasses.fields(method)}
+    return {name: get_args(x) or (x,) for name, x in found.items() if name not in NOT_FLAGS}
 
 
 def _depth(text: str) -> int | str:
@@ -192,9 +90,8 @@ def _depth(text: str) -> int | str:
 
 def method_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The method's flags as options of `solve`."""
-    options = sources.given(arguments, METHOD_OPTIONS)
-    if arguments.arithmetic is not None:
-        options["precision"] = arguments.arithmetic  # --precision is that of the channels
+    given = {name: getattr(arguments, RENAMED.get(name, name)) for name in _method_fields()}
+    options = {name: value for name, value in given.items() if value is not None}
     if "." in options.get("start", ""):
         options["start"] = load_solution(options["start"]).precoders
     return options

@@ -5,8 +5,9 @@ import logging
 from typing import Any, get_origin
 
 from ..support.checks import InputError
+from ..support.docstrings import as_help, documented_options
 from ..training import TrainingConfig, train
-from ..training.config import parse_yaml, setting_descriptions
+from ..training.config import parse_yaml
 from ..training.interruptions import INTERRUPTED
 from . import sources
 from .scenario_flags import with_default_samples
@@ -24,10 +25,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--config", help="a YAML file of settings, which flags override (default: none)"
     )
-    descriptions = setting_descriptions()
+    descriptions = documented_options(TrainingConfig)
     for name in SETTINGS:
         kind, flag = TrainingConfig.model_fields[name].annotation, f"--{name.replace('_', '-')}"
-        text = descriptions.get(name, "").replace("%", "%%").replace("`", "").removesuffix(".")
+        text = as_help(descriptions.get(name, ""))
         if kind is bool:
             action: Any = argparse.BooleanOptionalAction if name == "replay" else "store_true"
             parser.add_argument(flag, action=action, default=None, help=text)

@@ -1,8 +1,6 @@
 """The settings of a training run. Each is a YAML key and a flag of `ncjt train`."""
 
-import inspect
 import os
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -384,13 +382,6 @@ class TrainingConfig(BaseModel):
                 require_choice("setting in mixture", name, PER_KIND)
             configs.append(TrainingConfig(**base | changes))
         return [(share / sum(shares), kind) for share, kind in zip(shares, configs, strict=True)]
-
-
-def setting_descriptions() -> dict[str, str]:
-    """Return what the docstring of `TrainingConfig` says of each setting, as one line."""
-    text = inspect.getdoc(TrainingConfig) or ""
-    items = re.findall(r"^ {4}(\w+): (.*(?:\n {8}.*)*)", text, re.MULTILINE)
-    return {name: " ".join(description.split()) for name, description in items}
 
 
 def parse_yaml(text: str | bytes, source: str) -> Any:

@@ -2,7 +2,7 @@
 #pragma once
 #include "beams.hpp"
 
-// The arrays of core.budgets.Budgets, as part of native.jobs.NetworkArrays.
+// The arrays of core.budgets.Budgets.
 struct BudgetArrays {
   const Index *members, *group_of_transmitter, *group_of_ap;
   const Real* limits;  // may be null

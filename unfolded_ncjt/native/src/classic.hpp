@@ -13,7 +13,7 @@ enum UpdateRule : Index {
   FULL_POWER_SCREENING
 };
 
-// native.jobs.AdvanceJob. Arrays are contiguous and have a row for each sample.
+// Arrays are contiguous and have a row for each sample.
 struct AdvanceJob {
   Sizes sizes;
   NetworkArrays network;

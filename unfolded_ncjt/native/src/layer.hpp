@@ -3,7 +3,7 @@
 #include "controller.hpp"
 #include "iteration.hpp"
 
-// native.jobs.LayerSpec. The two offsets point into the model's `parameters`.
+// The two offsets point into the model's `parameters`.
 struct LayerSpec {
   Index selects, layer_offset, controller_offset;
   double discount_exponents[2];

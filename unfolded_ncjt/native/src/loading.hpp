@@ -2,7 +2,7 @@
 #pragma once
 #include "samples.hpp"
 
-// native.jobs.NetworkArrays: those of core.network.Network, contiguous and with the batch first.
+// The arrays of core.network.Network, contiguous and with the batch first.
 struct NetworkArrays {
   const Scalar* channels;        // those of the APs
   const Real *weights, *errors;  // the errors are the APs' too, and may be null

@@ -3,7 +3,7 @@
 #include "iteration.hpp"
 #include "loading.hpp"
 
-// native.jobs.PricingJob. The last three arrays are those of core.pricing.NewStreams.
+// The last three arrays are those of core.pricing.NewStreams.
 struct PricingJob {
   Sizes sizes;
   NetworkArrays network;

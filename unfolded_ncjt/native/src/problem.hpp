@@ -10,7 +10,6 @@ struct Start {
   Index formula, stream_rule;
 };
 
-// native.jobs.ProblemJob
 struct ProblemJob {
   Sizes sizes;
   ProblemArrays problem;

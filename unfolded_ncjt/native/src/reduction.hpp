@@ -2,7 +2,7 @@
 #pragma once
 #include "beams.hpp"
 
-// A problem's arrays, as part of native.jobs.ProblemJob. They are contiguous and have the batch
+// A problem's arrays. They are contiguous and have the batch
 // axis first. Channels and precoders are floats if `single`, and otherwise doubles.
 struct ProblemArrays {
   Index single, every_link;

@@ -4,7 +4,6 @@
 #include "loading.hpp"
 #include "unfolded.hpp"
 
-// native.jobs.UnrollJob
 struct UnrollJob {
   Sizes sizes;
   NetworkArrays network;

@@ -8,7 +8,7 @@ struct Step {
   Index layer, starts, is_answer, reactivates;
 };
 
-// native.jobs.Model. `steps` has one entry more than `depth`, which says whether the last beams are
+// `steps` has one entry more than `depth`, which says whether the last beams are
 // an answer.
 struct Model {
   Index width, exact, depth;
