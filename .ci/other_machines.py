@@ -83,9 +83,11 @@ def check_neon(library: str, precision: str) -> None:
         sys.exit(f"{library} has no vector products of NEON")
 
 
-def run_tests(folder: Path) -> str:
+def run_tests(folder: Path, half: int) -> str:
+    """Each of the two ARM builds takes half of the tests, and must reach every entry point."""
     output_of("aarch64-linux-gnu-gcc", "-O1", TESTS / "arm_runner.c", "-o", folder / "runner")
-    options = ["-p", "emulated_arm", f"--arm-build={folder}", "-p", "no:cacheprovider"]
+    options = ["-p", "emulated_arm", f"--arm-build={folder}", f"--arm-half={half}"]
+    options += ["-p", "no:cacheprovider"]
     said = output_of(sys.executable, "-m", "pytest", TESTS, *options, "-n", "0", "-m", "")
     return said[said.index("ncjt_") :]
 
@@ -100,7 +102,8 @@ def check(target: Target, commands: list[list[str]], folder: Path) -> None:
             check_neon(command[-1], precision)
     print(f"{target.name}: compiled in {time.monotonic() - started:.0f} s", flush=True)
     if runs:
-        print(f"{target.name} under qemu:\n{run_tests(folder)}", flush=True)
+        said = run_tests(folder, int(target.name.startswith("gcc")))
+        print(f"{target.name} under qemu:\n{said}", flush=True)
 
 
 def main() -> None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from . import native
 from .baselines.brnb import Brnb
 from .baselines.central_mmse import CentralMmse
 from .baselines.cjt import Cjt
@@ -66,6 +67,7 @@ TABLE: dict[str, type[Method]] = {
 }
 METHODS = tuple(TABLE)
 DEFAULT_METHOD = "rwmmse-lsa"
+native.remember_twins()  # every method is imported by now, and no user has had a turn
 
 
 def configure(method: str, options: dict[str, Any]) -> Method:

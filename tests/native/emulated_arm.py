@@ -9,6 +9,7 @@ import functools
 import math
 import struct
 import subprocess
+import zlib
 from collections import Counter
 from pathlib import Path
 
@@ -83,7 +84,7 @@ class Image:
                 struct.pack_into("Q", self.contents, place + offset, moved)
 
     def copy_back(self, answer, team):
-        team.out_of_memory = threads.Team.from_buffer_copy(answer).out_of_memory
+        team.out_of_memory = type(team).from_buffer_copy(answer).out_of_memory
         self.contents[: ctypes.sizeof(team)] = answer[: ctypes.sizeof(team)]
         for start, place, size in self.arrays:
             if (new := answer[place : place + size]) != self.contents[place : place + size]:
@@ -139,10 +140,15 @@ def recording(address_of):
 
 def pytest_addoption(parser):
     parser.addoption("--arm-build", type=Path, required=True, help="the folder of the ARM build")
+    parser.addoption("--arm-half", type=int, choices=[0, 1], help="run every other test alone")
 
 
 def pytest_collection_modifyitems(config, items):
     left_out = [item for item in items if item.get_closest_marker("this_processor")]
+    if (half := config.getoption("arm_half")) is not None:
+        # By a hash, since neighbours in a table of cases often differ in just their precision.
+        others = [x for x in items if zlib.crc32(x.nodeid.encode()) % 2 != half]
+        left_out = list(dict.fromkeys(left_out + others))
     config.hook.pytest_deselected(items=left_out)
     items[:] = [item for item in items if item not in left_out]
 

@@ -11,6 +11,7 @@ import pytest
 from unfolded_ncjt.native.build import SOURCES
 from unfolded_ncjt.native.constants import definitions
 from unfolded_ncjt.native.jobs import Structure, structure
+from unfolded_ncjt.native.twins import is_twinned
 
 PATH = r"\b(?:baselines|core|native|solvers|unfolded)(?:\.(?!hpp\b)\w+)+"
 TEXT = "\n".join(source.read_text() for source in sorted(SOURCES.iterdir()))
@@ -34,6 +35,8 @@ def test_each_twin_has_the_name_of_its_python_original():
     for path, declaration in twins:
         name = path.rpartition(".")[2]
         assert re.search(rf"\b{name}(\(| {{| :)", declaration), f"{path} heads {declaration}"
+        top, module, owner, *_ = path.split(".")
+        assert top == "native" or is_twinned(f"{top}.{module}", owner), f"{path} is not watched"
 
 
 @pytest.mark.this_processor

@@ -103,7 +103,8 @@ def test_a_step_scores_what_the_model_delivers(objective, coherent, nmse):
     model = ncjt.load_model("fast")
     delivered = ncjt.rates(problem.truth, model(problem, objective=objective))
     torch.testing.assert_close(rates_by_layer(model, problem, "double", objective)[-1], delivered)
-    for seed, mode in enumerate([modes.shallow, modes.best_start, *4 * [modes.steady]]):
+    steady = [modes.Steady(depth, outdated) for depth in (3, 6) for outdated in (False, True)]
+    for seed, mode in enumerate([modes.Standard(2), modes.best_start, *steady]):
         with seeded(torch.device("cpu"), seed):
             rates = rates_by_layer(model, problem, "double", objective, mode)[-1]
         gradients = torch.autograd.grad(rates.sum(), list(model.parameters()), allow_unused=True)

@@ -167,7 +167,7 @@ def test_version_3_of_the_run_folder_resumes_with_its_objective_and_pilots(tmp_p
 def test_version_6_of_the_run_folder_resumes_with_its_shapes_and_its_fused_optimiser(tmp_path):
     folder = shutil.copytree(FOLDER.with_name("run-v6"), tmp_path / "run")
     with pytest.raises(ncjt.InputError, match="shapes is None, but the run to resume had 64"):
-        train(out=folder, resume=True, shapes=None)
+        train(out=folder, resume=True, shapes=None, replay=False)
     train(out=folder, resume=True, steps=6, replay=False)
     record = saved(folder / "last.ckpt")["training"]
     assert (record["step"], record["config"]["shapes"]) == (6, 64)

@@ -58,7 +58,8 @@ def test_a_step_scores_what_the_model_delivers_in_every_mode(objective, settings
     problem, model = small(2, **settings), ncjt.load_model("fast")
     delivered = ncjt.rates(problem.truth, model(problem, objective=objective))
     torch.testing.assert_close(rates_by_layer(model, problem, "double", objective)[-1], delivered)
-    for seed, mode in enumerate([modes.shallow, modes.best_start, modes.steady, modes.steady]):
+    steady = modes.Steady(6, outdated=False), modes.Steady(3, outdated=True)
+    for seed, mode in enumerate([modes.Standard(2), modes.best_start, *steady]):
         with seeded(CPU, seed):
             rates = rates_by_layer(model, problem, "double", objective, mode)[-1]
         assert rates.shape == delivered.shape
@@ -80,13 +81,14 @@ def test_each_network_gets_its_own_best_start():
 
 
 @torch.no_grad()
-def test_an_outdated_answer_is_the_same_within_a_subband(monkeypatch):
-    monkeypatch.setattr(modes, "OUTDATED_SHARE", 1)
+def test_an_outdated_answer_is_the_same_within_a_subband():
     rows = in_rows(small(2, **BAND))
     network, _ = reduce_for_objective(rows, "double", Objective.SUM)
     seen = []
     with seeded(CPU, 0):
-        modes.steady(ncjt.load_model("fast"), network, lambda state, _: seen.append(state))
+        modes.Steady(3, outdated=True)(
+            ncjt.load_model("fast"), network, lambda state, _: seen.append(state)
+        )
     for state in seen:
         beams = state.iterate.beams.unflatten(0, (2, 5))
         torch.testing.assert_close(beams[:, [0, 2]], beams[:, [1, 3]])

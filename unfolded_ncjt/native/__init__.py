@@ -9,6 +9,7 @@ from .choice import BACKENDS, chosen
 from .iterations import advance, balance, price_new_streams, regularised_zf, unroll
 from .jobs import Structure, structure
 from .problem import Answer, CompiledProblem, Start
+from .twins import remember as remember_twins
 
 __all__ = [
     "BACKENDS",
@@ -21,6 +22,7 @@ __all__ = [
     "chosen",
     "price_new_streams",
     "regularised_zf",
+    "remember_twins",
     "structure",
     "unroll",
 ]

@@ -19,9 +19,6 @@ STEP_OVERHEAD = 10_000
 SHARING_THRESHOLD = 6e5
 """A network whose steps take more products than this is split among idle threads."""
 
-Team = structure("Team")
-"""What the threads of one job share."""
-
 
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
@@ -54,7 +51,7 @@ def run(name: str, single: bool, job: Structure, steps: int) -> None:
     if not shares_network:
         threads = min(threads, networks)
     function: Any = getattr(build.library(single), name)
-    team = Team(job=job, shares_network=shares_network)
+    team = structure("Team")(job=job, shares_network=shares_network)
     if brief and threads == 1:
         function(ctypes.byref(team))
     elif brief and (parallel := _openmp_parallel()):

@@ -50,7 +50,7 @@ struct Arena {
 
 struct Workspace;
 
-// native.threads.Team, which sets `job` and `shares_network` and leaves the rest at zero.
+// Its caller, native.threads.run, sets `job` and `shares_network` and leaves the rest at zero.
 // Usually each thread takes whole networks. With `shares_network`, the first thread to arrive leads
 // through the networks, and the others take items (samples, APs, strips or rows) of its current
 // task.
