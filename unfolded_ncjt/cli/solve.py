@@ -58,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     sources.add_source_arguments(parser, networks=16)
     add = parser.add_argument_group("options of the method").add_argument
     described = documented_options(solve)
-    written = {
+    written: dict[str, tuple[Any, str, str]] = {
         "streams": (int, "D", "one count for all links"),
         "start": (str, "NAME|FILE", "precoders are given as a solution file"),
         "min_rates": (sources.numbers, "R", "one value, or one per UE with commas"),

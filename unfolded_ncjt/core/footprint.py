@@ -31,7 +31,7 @@ KEPT = {"bases": 1, "prices": 8, "limited": 2, "lifted": 1}
 """What a method still holds while its answer is lifted and scored."""
 
 CLOSED_FORM = {"channels": 3, "limited": 1, "bases": 1, "ap_channels": 1, "ap_beams": 4, "modes": 1}
-LOCAL_INVERSES = {"ap_systems": 4}
+LOCAL_INVERSES = {"ap_systems": 4, "ap_channels": 2}
 START = {
     "channels": 1,
     "bases": 2,

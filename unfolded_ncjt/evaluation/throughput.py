@@ -40,7 +40,7 @@ def throughputs(problem: Problem, device: torch.device, checkpoint: str) -> dict
 
     It is None where the batch does not fit in memory, and NaN where a replay has failed.
     """
-    on_cpu = problem.to(torch.complex64)
+    on_cpu = problem.to(dtype=torch.complex64)
     there, model = on_cpu.to(device), frozen_model(checkpoint, device)
 
     def forward(given: Problem) -> list[Tensor]:

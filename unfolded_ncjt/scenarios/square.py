@@ -61,7 +61,7 @@ class SquareScenario(Scenario):
 
     def _geometry_bytes(self) -> int:
         links, antennas = int(self.aps) * int(self.ues), int(self.ap_antennas)
-        of_rays = 32 * links * RAYS * (antennas + int(self.ue_antennas) + 1)
+        of_rays = 48 * links * RAYS * (antennas + int(self.ue_antennas) + 1)
         of_estimator = 128 * int(self.ues) * antennas**2 * (self.pilots is not None)
         return of_rays + of_estimator + 64 * int(self.ues) ** 2
 
