@@ -76,7 +76,7 @@ class Ezf(FixedStreams):
         return problem.channels[0].nbytes if compiled else self.rough_bytes(problem)
 
     def peak_bytes(self, problem: Problem, backend: str) -> int:
-        arrays = footprint.Footprint(problem, stream_limit=self.stream_limit)
+        arrays = footprint.Footprint(problem, stream_limit=self.stream_limit, selects=False)
         finishing = arrays.scoring(footprint.KEPT)
         if backend == "torch":
             return max(arrays.bytes(*self.holds), finishing)

@@ -91,6 +91,8 @@ class Footprint:
         reduced: whether the antenna directions that reach nobody are dropped.
         stream_limit: whether a UE ends with at most N streams, and so with at most N links.
         width: that of a model's controller.
+        selects: whether it begins with every stream on. Otherwise the compiled path never touches
+            the signals of the others.
 
     Attributes:
         entries: the size of each kind of array, in complex numbers for each sample.
@@ -103,6 +105,7 @@ class Footprint:
         reduced: bool = True,
         stream_limit: bool = True,
         width: int = 0,
+        selects: bool = True,
     ) -> None:
         _, aps, ues, n, antennas = problem.shape
         samples, links = samples_of(problem), links or serving_links(problem)
@@ -152,7 +155,7 @@ class Footprint:
             "prices": aps * rank * is_shared,
             "lane_channels": transmitters * n * (ues * lane_directions + directions * lane_ues),
             "lane_beams": streams * lane_directions,
-            "lane_signals": streams * (n + 1) * lane_ues,
+            "lane_signals": (1 if selects else sending) * streams * (n + 1) * lane_ues,
             "lane_blocks": lane_ues * (links.per_ue + 1) * n**2,
             "lane_streams": lane_ues * links.per_ue * n,
             "spans": aps * receive * (antennas + receive) * (rank < antennas),

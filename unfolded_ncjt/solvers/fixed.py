@@ -96,7 +96,9 @@ class FixedIterative(FixedStreams, Iterative):
         return network_bytes(problem, reduced=self.reduced)
 
     def peak_bytes(self, problem: Problem, backend: str) -> int:
-        arrays = Footprint(problem, reduced=self.reduced, stream_limit=self.stream_limit)
+        arrays = Footprint(
+            problem, reduced=self.reduced, stream_limit=self.stream_limit, selects=False
+        )
         return iteration_bytes(problem, arrays, backend)
 
     def usable_links(self, problem: Problem, given: NetworkOptions) -> Tensor:
