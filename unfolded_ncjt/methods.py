@@ -214,7 +214,7 @@ def _solve(problem: Problem, method: str, solver: Method) -> Solution:
     if (needed := answer + solver.bytes_each(batch)) >= UNCHECKED_BYTES:
         require_memory(f"solving {problem} by {method}", needed, channels.device)
     precoders = channels.new_empty(shape) if in_transform() else new_output(channels, shape)
-    given = solver.prepare(problem)._replace(out=precoders)
+    given = solver.prepare(problem)._replace(out=precoders, turns=solver.turns_every_link)
     original, goal = batch, solver.goal
     if goal is not Objective.SUM:
         batch = without_unreachable(original, solver.usable_links(original, given))

@@ -75,7 +75,8 @@ class Image:
         if isinstance(owner, torch.Tensor):
             self.arrays.append((start, place, size))
         for kept in getattr(owner, "memory", ()):  # a model that was packed for an earlier job
-            owners[kept.data_ptr() if torch.is_tensor(kept) else extent_of(kept)[0]] = kept
+            if isinstance(kept, torch.Tensor | ctypes.Structure | ctypes.Array):
+                owners[kept.data_ptr() if torch.is_tensor(kept) else extent_of(kept)[0]] = kept
         for offset, target in pointers_in(owner):
             if target:
                 self.add(owners[target])

@@ -39,6 +39,16 @@ def test_a_ue_with_one_ap_loses_nothing_to_a_linear_receiver(kind, method, optio
         np.testing.assert_allclose(linear, rates, 1e-7, 1e-7)
 
 
+@pytest.mark.parametrize("antennas", [2, 3, 5])
+def test_both_paths_turn_alike(antennas):
+    problem, options = small(ue_antennas=antennas), {"max_iterations": 4, "tolerance": 0}
+    found, expected = (
+        ncjt.solve(problem, "rwmmse", backend=x, **options) for x in ("auto", "torch")
+    )
+    for field in ("precoders", "streams", "rates"):
+        torch.testing.assert_close(getattr(found, field), getattr(expected, field))
+
+
 @pytest.mark.parametrize("problem", [ONE_AP_EACH["cells"], small(ue_antennas=4)], ids=repr)
 def test_each_link_sends_the_covariance_of_the_papers_iterate(problem):
     start = iterate = ncjt.solve(problem, "ezf").precoders

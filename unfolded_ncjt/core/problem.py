@@ -146,10 +146,9 @@ class Problem:
                     self.channels, self.noise_power, self.max_power, self.error_power
                 )
         self._most_links = most_links(self.serving)
-        sharing = with_groups_and_limits(
-            self, coherent=coherent, max_antenna_power=max_antenna_power
-        )
-        vars(self).update(vars(sharing))
+        sharing = {"coherent": coherent, "max_antenna_power": max_antenna_power}
+        for name, value in _groups_and_limits(self, sharing).items():
+            object.__setattr__(self, name, value)
         self.true_channels = None if true_channels is None else self._checked_truth(true_channels)
         if not self.channels.is_cpu:
             vars(self).update(vars(surveyed(self)))
@@ -345,6 +344,10 @@ def with_fields(problem: Problem, **fields: Any) -> Problem:
 
 def with_groups_and_limits(problem: Problem, **changes: Any) -> Problem:
     """`replace` for `coherent` and `max_antenna_power`, which checks no other argument again."""
+    return with_fields(problem, **_groups_and_limits(problem, changes))
+
+
+def _groups_and_limits(problem: Problem, changes: dict[str, Any]) -> dict[str, Any]:
     fields: dict[str, Any] = {}
     device = problem.weights.device
     if "coherent" in changes:
@@ -355,7 +358,7 @@ def with_groups_and_limits(problem: Problem, **changes: Any) -> Problem:
         limits = None if limits is None else expand(problem, "max_antenna_power", limits, "IM")
         fields["max_antenna_power"] = limits
         fields["_binding"] = binding_of(limits, problem.max_power, problem.ap_antennas)
-    return with_fields(problem, **fields)
+    return fields
 
 
 def has_sample_axis(problem: Problem) -> bool:
@@ -479,13 +482,16 @@ def link_counts(problem: Problem) -> tuple[int, int]:
     serving = problem.serving
     if is_traced(serving):
         return serving.shape[-1], problem._most_links[1]
-    return most_links(serving) if _is_changed(serving) else problem._most_links
+    changed = not serving.is_inference() and serving._version > 0
+    return most_links(serving) if changed else problem._most_links
 
 
 def serving_links(problem: Problem) -> Links:
     """The links of a problem that has a B axis."""
-    is_known = not (is_traced(problem.serving) or _is_changed(problem.serving))
-    joined = problem._transmitter_sizes if is_known else None
+    if (joined := problem._transmitter_sizes) and (
+        is_traced(problem.serving) or _is_changed(problem.serving)
+    ):
+        joined = None
     links = Links(problem.serving, *link_counts(problem), samples=problem._samples, joined=joined)
     # torch.compile cannot see that a mask was changed in place.
     require_when_run(

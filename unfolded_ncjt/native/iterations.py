@@ -18,7 +18,7 @@ from .threads import run
 def _described(network: Network, beams: Tensor | None = None) -> tuple[dict[str, Any], Duals]:
     """The fields that every job has of its networks, and the duals, which it moves in place."""
     links, budgets, duals = network.links, network.budgets, network.duals.map(_own_copy)
-    samples, sending, shared = network.samples, None, None
+    samples, sending, shared = network.samples, None, structure("BudgetArrays")()
     if beams is not None and samples.hardening:
         sending = samples.any_over_stream(beams.flatten(3).any(3))
     if budgets is not None:

@@ -40,26 +40,17 @@ class Structure(ctypes.Structure):
     pointers: frozenset[str]
 
     def __init__(self, **fields: Any) -> None:
-        self.memory: list[Any] = []
-        for name, value in fields.items():
-            if value is None:
-                getattr(self, name)
-                continue
-            if isinstance(value, Tensor):
-                self.memory.append(values := _laid_out(value))
-                value = values.data_ptr()
-            elif isinstance(value, Structure | ctypes.Array):
-                self.memory.append(value)
-                value = ctypes.addressof(value) if name in self.pointers else value
-            setattr(self, name, value)
-
-
-def _laid_out(values: Tensor) -> Tensor:
-    if not values.is_cpu:
-        raise RuntimeError(f"the native path was given a tensor on {values.device}")
-    if values.is_conj() or values.is_neg():
-        values = values.resolve_conj().resolve_neg()
-    return values.contiguous()
+        self.memory = [*fields.values()]
+        for name in self.pointers.intersection(fields):
+            if isinstance(value := fields[name], Tensor):
+                if not value.is_cpu:
+                    raise RuntimeError(f"the native path was given a tensor on {value.device}")
+                if value.is_conj() or value.is_neg() or not value.is_contiguous():
+                    self.memory.append(value := value.resolve_conj().resolve_neg().contiguous())
+                fields[name] = value.data_ptr()
+            elif value is not None:
+                fields[name] = ctypes.addressof(value)
+        super().__init__(**fields)
 
 
 @functools.cache
@@ -82,6 +73,7 @@ def structure(name: str) -> Any:
     return type(name, (Structure,), {"__slots__": (), "_fields_": fields, "pointers": pointers})
 
 
+@functools.lru_cache(maxsize=64)  # a job takes a copy
 def sizes_of(shape: tuple[int, ...], samples: Samples, combs: int = 1, **others: int) -> Structure:
     """The `Sizes` of rows of this `shape`, whose samples are cut into so many `combs`."""
     rows, transmitters, ues, n, antennas = shape

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..core.links import Links
 from ..core.objectives import Objective
-from ..core.problem import Problem, has_error, samples_of, serving_links
+from ..core.problem import Problem, has_error, link_counts, samples_of
 from ..support.memory import new_output
 from .jobs import FORMULAS, STREAM_RULES, Structure, Task, sizes_of, structure
 from .threads import run
@@ -118,16 +118,19 @@ class CompiledProblem(NamedTuple):
         self._run(Task.SET_UP, starts, answer, reduced=channels, beams=beams)
         return channels, beams, scores, declined
 
-    def lift(self, beams: Tensor, out: Tensor | None) -> Answer:
-        """Turn beams into precoders. The basis of `set_up` is computed again rather than kept."""
+    def lift(self, beams: Tensor, out: Tensor | None, turns: bool) -> Answer:
+        """Make precoders of beams, and if it `turns`, as `core.rates.with_turned_streams`.
+
+        The basis of `set_up` is computed again rather than kept.
+        """
         answer = self._answer(out, 0)
-        self._run(Task.LIFT, [], answer, beams=beams)
+        self._run(Task.LIFT, [], answer, beams=beams, turns_streams=turns and beams.shape[-1] > 1)
         return answer
 
     def _sizes(self) -> tuple[int, ...]:
         shape = _, _, ues, ue_antennas, ap_antennas = self.problem.shape
         rank = min(ap_antennas, ues * ue_antennas) if self.reduced else ap_antennas
-        return *shape, rank, (self.links or serving_links(self.problem)).per_ue
+        return *shape, rank, self.links.per_ue if self.links else link_counts(self.problem)[1]
 
     def _answer(self, out: Tensor | None, scores: int) -> Answer:
         problem = self.problem

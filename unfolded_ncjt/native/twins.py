@@ -12,7 +12,7 @@ import sys
 from collections.abc import Iterator, Mapping
 from operator import getitem
 from pathlib import Path
-from types import FunctionType
+from types import FunctionType, ModuleType
 from typing import Any
 
 PACKAGE = Path(__file__).parents[1]
@@ -34,9 +34,39 @@ TWINNED: dict[str, tuple[str, ...]] = {
     "unfolded.schedule": ("Step",),
 }
 """The functions and classes of each module that the C++ repeats. None named means all."""
-_namespaces: list[Mapping[str, Any]] = []
-_names: list[str] = []
-_originals: list[Any] = []
+
+
+class _Places:
+    """Some names in some namespaces, with what they held at import."""
+
+    def __init__(self) -> None:
+        self.namespaces: list[Mapping[str, Any]] = []
+        self.names: list[str] = []
+        self.originals: list[Any] = []
+
+    def add(self, namespace: Mapping[str, Any], name: str) -> None:
+        self.namespaces.append(namespace)
+        self.names.append(name)
+        self.originals.append(namespace[name])
+
+    def replaced(self) -> str | None:
+        if (found := list(map(getitem, self.namespaces, self.names))) == self.originals:
+            return None
+        original = next(x for x, now in zip(self.originals, found, strict=True) if now is not x)
+        return f"{original.__module__}.{original.__qualname__} has been replaced"
+
+
+class _Watched(ModuleType):
+    """A module that tells of an assignment. Looking at all its names would slow a small solve."""
+
+    was_assigned = False
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        _Watched.was_assigned = True
+        super().__setattr__(name, value)
+
+
+_in_modules, _in_classes = _Places(), _Places()
 
 
 def is_twinned(module: str, name: str) -> bool:
@@ -46,29 +76,27 @@ def is_twinned(module: str, name: str) -> bool:
 
 def change() -> str | None:
     """What has been edited or replaced, if anything."""
-    if list(map(getitem, _namespaces, _names)) == _originals:
-        return edit()
-    places = zip(_namespaces, _names, _originals, strict=True)
-    original = next(x for namespace, name, x in places if namespace[name] is not x)
-    return f"{original.__module__}.{original.__qualname__} has been replaced"
+    if _Watched.was_assigned:
+        if replaced := _in_modules.replaced():
+            return replaced
+        _Watched.was_assigned = False
+    return _in_classes.replaced() or edit()
 
 
 def remember() -> None:
     """Note every name under which the package holds a twinned function, class or method."""
     prefix = f"{PACKAGE.name}."
-    modules = [vars(x) for name, x in list(sys.modules.items()) if name.startswith(prefix)]
-    for namespace in modules:
-        for name, value in namespace.items():
-            home = getattr(value, "__module__", "") if callable(value) else ""
-            if not is_twinned(str(home).removeprefix(prefix), getattr(value, "__name__", "")):
+    for module in [x for name, x in list(sys.modules.items()) if name.startswith(prefix)]:
+        for name, value in vars(module).items():
+            home = str(getattr(value, "__module__", "")) if callable(value) else ""
+            if not is_twinned(home.removeprefix(prefix), getattr(value, "__name__", "")):
                 continue
-            places: list[tuple[Mapping[str, Any], str]] = [(namespace, name)]
-            if isinstance(value, type) and namespace["__name__"] == home:
-                places += [(vars(value), x) for x, part in vars(value).items() if _is_method(part)]
-            for holder, key in places:
-                _namespaces.append(holder)
-                _names.append(key)
-                _originals.append(holder[key])
+            _in_modules.add(vars(module), name)
+            module.__class__ = _Watched
+            if isinstance(value, type) and module.__name__ == home:
+                methods = vars(value)
+                for method in [key for key, part in methods.items() if _is_method(part)]:
+                    _in_classes.add(methods, method)
 
 
 def _is_method(value: Any) -> bool:

@@ -42,7 +42,8 @@ class NetworkOptions(NamedTuple):
     """The options that differ from network to network, checked and with a B axis.
 
     `out` is where the precoders will end up. A method may write there to save a copy. `numbers`
-    are the places of the networks in the whole batch, for messages.
+    are the places of the networks in the whole batch, for messages. With `turns`, the streams of
+    every link will be turned for linear receivers, which the compiled path does as it lifts them.
     """
 
     streams: Tensor | None = None
@@ -50,20 +51,22 @@ class NetworkOptions(NamedTuple):
     out: Tensor | None = None
     min_rates: Tensor | None = None
     numbers: Tensor | None = None
+    turns: bool = False
 
     def part(self, run: slice | Tensor) -> "NetworkOptions":
         """Those of some networks."""
-        return NetworkOptions(*(None if field is None else field[run] for field in self))
+        parts: dict[str, Any] = {n: x[run] for n, x in self._asdict().items() if torch.is_tensor(x)}
+        return self._replace(**parts)
 
     def in_rows(self, problem: Problem) -> "NetworkOptions":
         """Those of each row of the `problem`. Subbands have no `out` that rows could write to."""
-        streams, start, out, min_rates, numbers = self
+        streams, start, out, min_rates, numbers, turns = self
         streams, min_rates, numbers = (
             None if x is None else repeated(problem, x) for x in (streams, min_rates, numbers)
         )
         start = None if start is None else to_rows(problem, start)
         out = out.flatten(0, 1) if out is not None and samples_of(problem).subband == 1 else None
-        return NetworkOptions(streams, start, out, min_rates, numbers)
+        return NetworkOptions(streams, start, out, min_rates, numbers, turns)
 
     def start_beams(self, reduction: Reduction) -> Tensor | None:
         """`start`, if there is one, as beams. Shared budgets are left to `with_start`."""
@@ -85,7 +88,7 @@ class ChunkSolution(NamedTuple):
     """A method's answer for one chunk. `rates` and `streams` are derived where left out.
 
     `difficulty` is what `unfolded.auto_depth` decides by, where a model's run has measured it.
-    `is_decoupled` says that coherent streams suit a linear receiver already.
+    `is_decoupled` says that the streams suit a linear receiver already.
     """
 
     precoders: Tensor
@@ -161,6 +164,8 @@ class Method(ABC):
     has_native_path: ClassVar[bool] = False
     needs_known_channels: ClassVar[bool] = False
     draws_own_bar: ClassVar[bool] = False
+    turns_every_link: ClassVar[bool] = False
+    """Whether its streams are turned for linear receivers under NCJT too."""
 
     backend: str = "auto"
     progress: bool = False
@@ -215,7 +220,8 @@ class Method(ABC):
 
     def turned(self, problem: Problem, precoders: Tensor) -> Tensor:
         """Its answer, as it suits linear receivers."""
-        return for_linear_receivers(problem, precoders)
+        turn = with_turned_streams if self.turns_every_link else for_linear_receivers
+        return turn(problem, precoders)
 
     def bytes_each(self, problem: Problem) -> int:
         """The working memory without which not even one network at a time can be solved."""
@@ -259,7 +265,9 @@ class WithObjective(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class Iterative(Method):
-    """A method that iterates from a start."""
+    """A method that iterates from a start. It leaves a link's streams in any mixture."""
+
+    turns_every_link: ClassVar[bool] = True
 
     start: Any = None
     max_iterations: int = 500
@@ -271,10 +279,6 @@ class Iterative(Method):
         require_number("tolerance", self.tolerance, 0)
         if isinstance(self.start, str):
             require_choice("start", self.start, STARTS)
-
-    def turned(self, problem: Problem, precoders: Tensor) -> Tensor:
-        # An iteration leaves each link's streams in whatever mixture its path has led to.
-        return with_turned_streams(problem, precoders)
 
 
 @dataclass(frozen=True, kw_only=True)

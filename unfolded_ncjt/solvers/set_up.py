@@ -105,7 +105,7 @@ def set_up(
             scores, some = None, given.streams if given.streams is None else given.streams[declined]
             redone = closed_forms(problem[declined], network.take(declined), starts, some)
             stacked[:, declined] = torch.stack(redone)
-        each, finish = list(stacked), partial(_lifted, call, given.out)
+        each, finish = list(stacked), partial(_lifted, call, given)
     else:
         network, reduction = (reduce if reduced else normalise)(problem, links=every_link)
         network, beams = given.with_start(network.with_objective(goal), reduction)
@@ -138,9 +138,16 @@ def _lifted_in_torch(
     )
 
 
-def _lifted(call: native.CompiledProblem, out: Tensor | None, run: SolverState) -> ChunkSolution:
-    precoders, streams, rates, *_ = call.lift(run.beams, out)
+def _lifted(call: native.CompiledProblem, given: NetworkOptions, run: SolverState) -> ChunkSolution:
+    precoders, streams, rates, *_ = call.lift(run.beams, given.out, given.turns)
     history = history_in_bits(call.objective, call.problem.weights, run.history)
     return ChunkSolution(
-        precoders, history, run.iterations, run.converged, "native", rates, streams
+        precoders,
+        history,
+        run.iterations,
+        run.converged,
+        "native",
+        rates,
+        streams,
+        is_decoupled=given.turns,
     )

@@ -99,8 +99,8 @@ class Unfolded(WithObjective):
         return self.objective != "sum" and self.checkpoint in SUM_RATE_MODELS
 
     def prepare(self, problem: Problem) -> NetworkOptions:
-        others = {"refine": self.refine > 0, "start": self.start is not None}
-        warn_of_ranking(self.model, len(self.model.layers), self.layers, self.starts, **others)
+        refines, continues = self.refine > 0, self.start is not None
+        warn_of_ranking(self.model, self.layers, self.starts, refine=refines, start=continues)
         return NetworkOptions(start=checked_start(self.start, problem, None))
 
     def kinds(self, problem: Problem, given: NetworkOptions) -> list[Tensor] | None:
@@ -159,8 +159,8 @@ class Unfolded(WithObjective):
         return problem.channels.nbytes // len(problem)
 
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
-        backend, device = self.path(problem, given), problem.channels.device
-        model = self.model if device == CPU else self.model_for(device)
+        backend = self.path(problem, given)
+        model = self.model if problem.channels.is_cpu else self.model_for(problem.channels.device)
         if given.start is None and (flat := flat_rows(problem)) is not None and flat.all():
             problem = separately(problem)
 

@@ -181,7 +181,7 @@ class UnfoldedModel(nn.Module):
         """
         require_problem(problem)
         require_depth(layers, starts)
-        warn_of_ranking(self, len(self.layers), layers, starts)
+        warn_of_ranking(self, layers, starts)
         if torch.is_grad_enabled() and not torch.compiler.is_compiling():
             keep_freed_memory()  # for a user's own training loop
         goal = Objective.named(objective)

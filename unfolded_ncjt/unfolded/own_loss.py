@@ -35,13 +35,11 @@ def stored_own_loss(contents: dict[str, Any], path: Path) -> str | None:
     return None
 
 
-def warn_of_ranking(
-    model: nn.Module, depth: int, layers: int | str | None, starts: int, **others: bool
-) -> None:
-    """Warn of the options that would undo such a model's training. `depth` is the model's own."""
+def warn_of_ranking(model: Any, layers: int | str | None, starts: int, **others: bool) -> None:
+    """Warn of the options that would undo such a model's training."""
     if (loss := own_loss_of(model)) is None or torch.compiler.is_compiling():
         return
-    deeper = isinstance(layers, str) or (layers or 0) > depth
+    deeper = isinstance(layers, str) or (layers or 0) > len(model.layers)
     given = {f"layers={layers!r}": deeper, f"starts={starts}": starts > 1} | others
     if ranking := [name for name, ranks in given.items() if ranks]:
         warn(

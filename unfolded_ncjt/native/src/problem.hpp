@@ -1,5 +1,6 @@
 // The jobs that begin or end at a user's own arrays. All methods share this set-up.
 #pragma once
+#include "receivers.hpp"
 #include "unfolded.hpp"
 
 // native.jobs.Task
@@ -13,7 +14,7 @@ struct Start {
 struct ProblemJob {
   Sizes sizes;
   ProblemArrays problem;
-  Index task, objective, checks_precision, start_count;
+  Index task, objective, checks_precision, turns_streams, start_count;
   Start starts[3];
   double uplink_power, power_exponent;
   const Index* asked_streams;
@@ -36,7 +37,7 @@ struct ProblemSolver {
   Reduction* reductions;
   ClosedForms* closed_forms;
   Unfolded unfolded;
-  Beams* beams;
+  Beams *beams, *turned;
   Index first = 0;  // the network's first row
 
   ProblemSolver(const ProblemJob& job, Team& team, Workspace& own, Arena& arena)
@@ -51,7 +52,8 @@ struct ProblemSolver {
             arena.make(samples.total,
                        [&](Index f) { return ClosedForms(samples[f], reductions + f, arena); })),
         unfolded(job.model ? *job.model : NO_MODEL, samples, closed_forms, arena),
-        beams(samples.new_beams(arena)) {}
+        beams(samples.new_beams(arena)),
+        turned(job.turns_streams ? samples.new_beams(arena) : beams) {}
 
   // Declines a network whose inverse is singular or, with `checks_precision`, whose SNR is beyond
   // single precision.
@@ -84,10 +86,15 @@ struct ProblemSolver {
       if (job.task == SET_UP) beams->save(job.beams, s * job.sizes.networks + first);
     }
     if (job.task == LIFT) receive(samples, beams);
+    if (job.turns_streams) {
+      decoupled(samples, beams, turned);
+      samples.finish();
+      keep_single_streams(*beams, *turned);
+    }
     if (job.task == SET_UP)
       save_reduced(samples[0].network);
     else
-      finish(beams);
+      finish(turned);
   }
 
   // One of several samples goes on though it is declined, so that the others need not wait for it.
