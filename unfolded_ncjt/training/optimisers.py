@@ -21,16 +21,16 @@ def build_optimiser(
     if config.optimizer != "sgd":
         adam = torch.optim.AdamW if config.optimizer == "adamw" else torch.optim.Adam
         return adam(model.parameters(), rate, betas=(0.9, 0.98), **options)
-    sgd = torch.optim.SGD(model.parameters(), rate, momentum=0.9, **options)
-    if options["fused"]:  # it would leave them uninitialised if its first step were skipped
-        for weight in model.parameters():
-            sgd.state[weight]["momentum_buffer"] = torch.zeros_like(weight)
-    return sgd
+    return torch.optim.SGD(model.parameters(), rate, momentum=0.9, **options)
 
 
 def skip_if(optimiser: torch.optim.Optimizer, is_bad: Tensor) -> None:
     """Have the next step change nothing if `is_bad`. A fused one finds that out on the device."""
-    if optimiser.param_groups[0]["fused"]:
+    if (group := optimiser.param_groups[0])["fused"]:
+        # Fused SGD would leave its buffers uninitialised if their first step were skipped.
+        for weight in group["params"] if isinstance(optimiser, torch.optim.SGD) else ():
+            if optimiser.state[weight].get("momentum_buffer") is None:
+                optimiser.state[weight]["momentum_buffer"] = torch.zeros_like(weight)
         vars(optimiser)["found_inf"] = is_bad.float()  # as torch's GradScaler tells it
     elif is_bad:
         optimiser.zero_grad(set_to_none=True)
