@@ -186,6 +186,7 @@ def test_whole_steps_under_lightning_have_no_traffic(source, replay, gpu, tmp_pa
     assert weights["layers.0.scalars"].abs().sum() > 0
 
 
+@pytest.mark.slow
 def test_the_stand_in_trains_as_the_cpu_does(tmp_path):
     settings = {"shapes": 1, "steps": 4, "precision": "double"}
     expected = run(tmp_path / "cpu", on_cpu=True, **settings)

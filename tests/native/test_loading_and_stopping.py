@@ -26,8 +26,12 @@ def test_a_cut_off_library_is_not_loaded_but_built_again(tmp_path, monkeypatch):
 
 
 def test_ctrl_c_stops_compiled_code_in_the_middle_of_a_network(monkeypatch):
-    teams, team = [], threads.Team
-    monkeypatch.setattr(threads, "Team", lambda **kw: teams.append(team(**kw)) or teams[-1])
+    def noted(**fields):
+        teams.append(team(**fields))
+        return teams[-1]
+
+    teams, team = [], threads.structure("Team")
+    monkeypatch.setattr(threads, "structure", {"Team": noted}.get)
     monkeypatch.setattr(threads, "POLL_SECONDS", 0.01)
     monkeypatch.setattr(threads, "report", _thread.interrupt_main)
     problem = ncjt.Scenario(4, 8, 600, 1).sample(1, seed=0)

@@ -59,7 +59,7 @@ def test_an_allocation_that_fails_all_the_same_is_reported(monkeypatch):
 
 
 def test_too_many_aps_are_refused_before_any_is_drawn(monkeypatch):
-    monkeypatch.delattr(ncjt.Scenario, "_draw")
+    monkeypatch.delattr(ncjt.Scenario, "_set_up")
     with pytest.raises(ncjt.InputError, match="5000 APs, above the limit"):
         ncjt.Scenario(aps=5000).sample(1)
 

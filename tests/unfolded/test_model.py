@@ -5,6 +5,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import unfolded_ncjt as ncjt
+from unfolded_ncjt.core.rates import with_turned_streams
 from unfolded_ncjt.unfolded.model import untrained
 
 from common import assert_feasible, random_model, small
@@ -23,7 +24,8 @@ def test_exact_and_neutral_layers_are_classic_iterations(learn, ap_antennas):
     model = ncjt.UnfoldedModel(6, learn, multiplier="exact", select_after=4)
     options = {"start": "rzf", "warmup": 3, "accelerate": False, "moves": False}
     classic = ncjt.solve(problem, max_iterations=6, tolerance=0, **options)
-    torch.testing.assert_close(model(problem), classic.precoders, atol=1e-9, rtol=0)
+    turned = with_turned_streams(problem, model(problem))  # as the solver's are
+    torch.testing.assert_close(turned, classic.precoders, atol=1e-9, rtol=0)
     torch.testing.assert_close(unfolded(problem, model).history, classic.history)
 
 

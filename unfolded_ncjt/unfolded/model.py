@@ -90,7 +90,7 @@ class UnfoldedModel(nn.Module):
         multiplier: With "estimated", a layer estimates each AP's multiplier and takes a long
             stride. With "exact", it makes the classic update, without a stride. With nothing
             learned, the exact model equals `rwmmse-lsa` with
-            `start="rzf", accelerate=False, moves=False`.
+            `start="rzf", accelerate=False, moves=False`, before that turns its streams.
         select_after: The layer, counted from 1, that selects the streams. By default it lies three
             quarters of the way through.
         width: The number of hidden units of a controller, at most 1024.
