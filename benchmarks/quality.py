@@ -13,9 +13,9 @@ from torch import Tensor
 
 import unfolded_ncjt as ncjt
 from unfolded_ncjt import Scenario, SquareScenario
-from unfolded_ncjt.core.objectives import Objective, score
-from unfolded_ncjt.core.problem import as_scored
 from unfolded_ncjt.evaluation.tables import aligned
+from unfolded_ncjt.network.objectives import Objective, score
+from unfolded_ncjt.problem.problem import as_scored
 from unfolded_ncjt.unfolded.method import Unfolded
 from unfolded_ncjt.unfolded.model import untrained
 

@@ -12,8 +12,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import unfolded_ncjt as ncjt
-from unfolded_ncjt.core.snr import with_snr
 from unfolded_ncjt.evaluation.tables import aligned
+from unfolded_ncjt.problem.snr import with_snr
 
 from .timing import relative_time
 

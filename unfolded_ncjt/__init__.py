@@ -7,12 +7,6 @@ The names below, and those that `protocol` and `training` export, are the public
 import numpy as _numpy  # noqa: F401
 
 from . import protocol
-from .core.exact_layer import iterate
-from .core.feasibility import make_feasible
-from .core.problem import Problem
-from .core.rates import rates
-from .core.serving import strongest_aps
-from .core.solution import Solution
 from .evaluation.comparison import evaluate
 from .evaluation.report import Report
 from .files.description import describe
@@ -20,9 +14,15 @@ from .files.layouts.importing import import_channels
 from .files.loading import load_problem
 from .files.own_formats.problems import save_problem
 from .files.own_formats.solutions import load_solution, save_solution
+from .iteration.exact_layer import iterate
 from .methods import METHODS, solve
+from .problem.problem import Problem
+from .problem.serving import strongest_aps
+from .problem.solution import Solution
 from .scenarios.paper import Scenario
 from .scenarios.square import SquareScenario
+from .scoring.feasibility import make_feasible
+from .scoring.rates import rates
 from .support.checks import InputError, InputWarning
 from .support.version import __version__ as __version__
 from .unfolded.checkpoints import load_model, save_model

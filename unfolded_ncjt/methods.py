@@ -17,10 +17,11 @@ from .baselines.inap_admm import InapAdmm
 from .baselines.local_mmse import LocalMmse, Rzf
 from .baselines.sca import Sca
 from .baselines.sdr import Sdr
-from .core.kinds import shares_budgets
-from .core.objectives import OBJECTIVES, Objective, score, value_of
-from .core.precoders import precoder_shape
-from .core.problem import (
+from .iteration.streams import live_streams
+from .network.objectives import OBJECTIVES, Objective, score, value_of
+from .problem.parts import concatenated, in_parts, shares_budgets
+from .problem.precoders import precoder_shape
+from .problem.problem import (
     Problem,
     groups_of,
     has_error,
@@ -29,15 +30,13 @@ from .core.problem import (
     require_problem,
     without_truth,
 )
-from .core.rates import require_no_overflow
-from .core.rows import by_network, by_subband, in_rows
-from .core.solution import OPTIONAL_FIELDS, Solution
-from .core.streams import live_streams
+from .problem.rows import by_network, by_subband, in_rows
+from .problem.solution import OPTIONAL_FIELDS, Solution
+from .scoring.rates import require_no_overflow
 from .solvers.allocation import RwmmseLsa, RwmmseLus
 from .solvers.fairness import warn_of_left_out, without_unreachable
 from .solvers.fixed import Rwmmse, Wmmse
 from .solvers.given_start import at_least_the_start
-from .solvers.loop import pad_history
 from .solvers.method import ChunkSolution, Method, NetworkOptions
 from .support.checks import InputError, extremes, require_choice
 from .support.derivatives import in_transform
@@ -229,10 +228,11 @@ def _solve(problem: Problem, method: str, solver: Method) -> Solution:
         outcome = _solve_chunk(solver, part, given_part)
         if outcome.precoders is not given_part.out:
             precoders[run] = outcome.precoders
-        parts.append(outcome._replace(precoders=precoders))
+        parts.append(outcome._replace(precoders=None))  # type: ignore[arg-type]
         report(len(part))
 
-    whole, real = _joined(parts), channels.dtype.to_real()
+    whole = parts[0] if len(parts) == 1 else ChunkSolution(*concatenated(parts))
+    real = channels.dtype.to_real()
     assert whole.rates is not None
     rates, wsr = whole.rates, (original.weights * whole.rates).sum(-1)
     require_no_overflow(rates)
@@ -282,15 +282,11 @@ def _solve_chunk(solver: Method, problem: Problem, given: NetworkOptions) -> Chu
     if has_sample_axis(problem):
         of_rows = given.in_rows(problem)
         return _from_rows(problem, given, of_rows, _solve_chunk(solver, in_rows(problem), of_rows))
-    if (kinds := solver.kinds(problem, given)) is not None:
-        given = given._replace(out=None)
-        parts = [_solve_chunk(solver, problem[index], given.part(index)) for index in kinds]
-        whole = _joined(parts)._replace(precoders=torch.cat([part.precoders for part in parts]))
-        order = torch.cat(kinds).argsort()
-        fields: dict[str, Any] = {
-            name: x[order] for name, x in whole._asdict().items() if torch.is_tensor(x)
-        }
-        return whole._replace(**fields)
+    if (parts := solver.parts(problem, given)) is not None:
+        apart = given._replace(out=None)
+        return ChunkSolution(
+            *in_parts(parts, lambda index: _solve_chunk(solver, problem[index], apart.part(index)))
+        )
     outcome = solver.run(problem, given)
     if given.start is not None:
         outcome = at_least_the_start(solver, problem, given.start, outcome)
@@ -311,17 +307,3 @@ def _from_rows(
     if outcome.precoders is of_rows.out:
         fields["precoders"] = given.out
     return outcome._replace(**fields)
-
-
-def _joined(parts: list[ChunkSolution]) -> ChunkSolution:
-    """The chunks one after another. They share their precoders already."""
-    if len(parts) == 1:
-        return parts[0]
-    width = max(part.history.shape[1] for part in parts)
-    parts = [part._replace(history=pad_history(part.history, width)) for part in parts]
-    fields: dict[str, Any] = {
-        name: torch.cat([getattr(part, name) for part in parts])
-        for name, value in parts[0]._asdict().items()
-        if isinstance(value, torch.Tensor) and name != "precoders"
-    }
-    return parts[0]._replace(**fields)

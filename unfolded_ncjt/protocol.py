@@ -18,11 +18,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .core.channels import complex_dtype
-from .core.linalg import safe_rsqrt, safe_sqrt
-from .core.problem import SAMPLE_OPTIONS, Problem, has_sample_axis
-from .core.streams import live_streams
+from .iteration.streams import live_streams
 from .methods import DEFAULT_METHOD, solve
+from .numerics.linalg import safe_rsqrt, safe_sqrt
+from .problem.channels import complex_dtype
+from .problem.problem import SAMPLE_OPTIONS, Problem, has_sample_axis
 from .support.checks import InputError, as_tensor, count_tensor, require_finite
 
 __all__ = ["Decision", "Reply", "decide", "lift", "make_message"]

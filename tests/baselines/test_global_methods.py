@@ -12,7 +12,7 @@ from unfolded_ncjt.baselines import boxes, duality, sca
 from unfolded_ncjt.baselines.relaxation import Relaxation
 from unfolded_ncjt.baselines.single_antenna import Miso
 from unfolded_ncjt.cli import main
-from unfolded_ncjt.core.network import reduce
+from unfolded_ncjt.problem.reduction import reduce
 from unfolded_ncjt.solvers.allocation import RwmmseLsa
 from unfolded_ncjt.support import memory
 

@@ -5,9 +5,9 @@ import pytest
 import torch
 
 import unfolded_ncjt as ncjt
-from unfolded_ncjt.core import linalg
-from unfolded_ncjt.core.eigen import principal_axes, strongest_axes
 from unfolded_ncjt.evaluation.throughput import batched_rzf
+from unfolded_ncjt.numerics import linalg
+from unfolded_ncjt.numerics.eigen import principal_axes, strongest_axes
 from unfolded_ncjt.unfolded.checkpoints import frozen_model
 
 from common import gaussian, quick_only, random_model, sampled, shared, small

@@ -9,7 +9,7 @@ from lightning.pytorch.callbacks import Callback, LambdaCallback
 
 import unfolded_ncjt as ncjt
 from unfolded_ncjt.cli import main
-from unfolded_ncjt.core.problem import surveyed
+from unfolded_ncjt.problem.problem import surveyed
 from unfolded_ncjt.training import TrainingConfig, train
 from unfolded_ncjt.training.data import Synthetic
 from unfolded_ncjt.training.loss import negative_log_wsr

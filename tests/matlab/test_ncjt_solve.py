@@ -26,7 +26,7 @@ import unfolded_ncjt as ncjt
 from unfolded_ncjt.cli import Parser, main, solve
 from unfolded_ncjt.cli.matlab import FOLDER
 from unfolded_ncjt.cli.matlab_indices import INDEXED, from_one
-from unfolded_ncjt.core.rates import require_no_overflow
+from unfolded_ncjt.scoring.rates import require_no_overflow
 
 OCTAVE = shutil.which("octave-cli")
 pytestmark = pytest.mark.skipif(not OCTAVE or os.name != "posix", reason="needs Octave and sh")
@@ -429,7 +429,9 @@ def test_warnings_count_from_one(octave):
 
 
 def test_every_name_that_the_library_indexes_has_its_axes():
-    sources = "".join(path.read_text("utf-8") for path in FOLDER.parent.glob("[cs]o*/*.py"))
+    folders = "numerics", "network", "problem", "iteration", "scoring", "engine", "solvers"
+    paths = [path for folder in folders for path in FOLDER.parent.glob(f"{folder}/*.py")]
+    sources = "".join(path.read_text("utf-8") for path in paths)
     checks = "refuse_where|require_finite|real_range|real_tensor|count_tensor|checked_reals"
     names = set(re.findall(rf'(?:{checks})\(\s*"([^"]+)"', sources))
     assert "noise_power" in names and names <= INDEXED.keys()

@@ -28,7 +28,7 @@ JOBS = {
     ("double", "ncjt_problem"),
     ("double", "ncjt_unroll"),
     ("double", "ncjt_advance"),
-    ("double", "ncjt_price"),
+    ("double", "ncjt_new_streams"),
     ("single", "ncjt_problem"),
     ("single", "ncjt_unroll"),
 }

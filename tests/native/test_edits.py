@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import unfolded_ncjt as ncjt
-from unfolded_ncjt.core import iteration, reception
+from unfolded_ncjt.iteration import reception, step
 from unfolded_ncjt.native import choice, twins
 from unfolded_ncjt.unfolded import layer
 
@@ -42,13 +42,13 @@ def test_a_replaced_function_runs_and_is_named_once(monkeypatch, caplog):
             ncjt.solve(problem, "rwmmse", backend="native")
     torch.testing.assert_close(solution.rates, called)
     assert solution.wsr.sum() < 0.9 * before.wsr.sum()
-    assert caplog.text.count("core.updates.mmse_receivers has been replaced") == 1
+    assert caplog.text.count("iteration.updates.mmse_receivers has been replaced") == 1
     assert ncjt.solve(problem, "unfolded", checkpoint="fast").backend == "native"
 
 
 @pytest.mark.parametrize(
     ("owner", "name"),
-    [(layer.Layer, "forward"), (iteration.BeamProblem, "of"), (reception, "whitener")],
+    [(layer.Layer, "forward"), (step.BeamProblem, "of"), (reception, "whitener")],
 )
 def test_so_is_a_method_or_a_helper(owner, name, monkeypatch):
     monkeypatch.setattr(owner, name, lambda *_: None)
@@ -57,12 +57,12 @@ def test_so_is_a_method_or_a_helper(owner, name, monkeypatch):
 
 @pytest.fixture
 def checkout(tmp_path, monkeypatch):
-    """It gives a function that edits `core/updates.py` in a copy of the package."""
+    """It gives a function that edits `iteration/updates.py` in a copy of the package."""
     copy = shutil.copytree(twins.PACKAGE, tmp_path / twins.PACKAGE.name)
     monkeypatch.setattr(twins, "PACKAGE", copy)
 
     def edited(old, new):
-        text = (path := copy / "core" / "updates.py").read_text("utf-8")
+        text = (path := copy / "iteration" / "updates.py").read_text("utf-8")
         assert old in text
         path.write_bytes(text.replace(old, new).encode())
         return twins.edit.__wrapped__()

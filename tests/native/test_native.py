@@ -8,10 +8,10 @@ import pytest
 import torch
 
 import unfolded_ncjt as ncjt
-from unfolded_ncjt.core.iteration import UpdateRule
-from unfolded_ncjt.core.network import reduce
-from unfolded_ncjt.core.starts import eigenbeams, random_start
+from unfolded_ncjt.iteration.starts import eigenbeams, random_start
+from unfolded_ncjt.iteration.step import UpdateRule
 from unfolded_ncjt.native import build, compilers, threads
+from unfolded_ncjt.problem.reduction import reduce
 from unfolded_ncjt.solvers.steps import wmmse_stepper
 
 from common import assert_feasible, random_model, small

@@ -5,10 +5,10 @@ import torch
 
 import unfolded_ncjt as ncjt
 from unfolded_ncjt import native
-from unfolded_ncjt.core.network import reduce
-from unfolded_ncjt.core.objectives import Objective
-from unfolded_ncjt.core.pricing import price_new_streams
-from unfolded_ncjt.core.repricing import with_prices
+from unfolded_ncjt.iteration.new_streams import best_new_streams
+from unfolded_ncjt.network.objectives import Objective
+from unfolded_ncjt.network.repricing import with_prices
+from unfolded_ncjt.problem.reduction import reduce
 
 from common import small
 
@@ -30,7 +30,7 @@ def test_both_paths_propose_the_same_streams(name, objective):
     network = network.with_objective(Objective.named(objective))
     beams = with_prices(network, reduction.project(precoders))
     found, defined = (
-        price(network, beams) for price in (native.price_new_streams, price_new_streams)
+        price(network, beams) for price in (native.best_new_streams, best_new_streams)
     )
     assert defined.gain.isfinite().any() and found.kept.equal(defined.kept)
     torch.testing.assert_close(found.gain, defined.gain, rtol=1e-5, atol=1e-7)

@@ -13,8 +13,9 @@ from unfolded_ncjt.native.constants import definitions
 from unfolded_ncjt.native.jobs import Structure, structure
 from unfolded_ncjt.native.twins import is_twinned
 
-PATH = r"\b(?:baselines|core|native|solvers|unfolded)(?:\.(?!hpp\b)\w+)+"
-TEXT = "\n".join(source.read_text() for source in sorted(SOURCES.iterdir()))
+FOLDERS = "baselines|engine|iteration|native|network|numerics|problem|scoring|solvers|unfolded"
+PATH = rf"\b(?:{FOLDERS})(?:\.(?!hpp\b)\w+)+"
+TEXT = "\n".join(source.read_text() for source in sorted(SOURCES.rglob("*.?pp")))
 # A comment that begins with a path, and the first line of the declaration under it.
 TWIN = rf"(?m)^(?! *//).*\n *// ({PATH}).*\n(?: *(?://|template).*\n)*(.*)"
 
@@ -41,7 +42,7 @@ def test_each_twin_has_the_name_of_its_python_original():
 
 @pytest.mark.this_processor
 def test_the_structures_are_laid_out_as_the_compiler_lays_them_out(tmp_path):
-    names = ["ProblemJob", "AdvanceJob", "UnrollJob", "PricingJob", "Model", "LayerSpec", "Team"]
+    names = ["ProblemJob", "AdvanceJob", "UnrollJob", "NewStreamsJob", "Model", "LayerSpec", "Team"]
     checks, pending = [f'#include "{SOURCES / "library.cpp"}"'], [*map(structure, names)]
     for kind in pending:
         name = kind.__name__

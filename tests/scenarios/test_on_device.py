@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 import unfolded_ncjt as ncjt
-from unfolded_ncjt.core.problem import link_counts
+from unfolded_ncjt.problem.problem import link_counts
 from unfolded_ncjt.scenarios.on_device import outlined
 from unfolded_ncjt.scenarios.varied import PROPAGATION_MODELS
 from unfolded_ncjt.training import TrainingConfig

@@ -104,7 +104,7 @@ def test_the_default_device_and_dtype_change_nothing(part, setting, tmp_path):
 
 def test_only_the_cpus_pointers_reach_the_native_path():
     with pytest.raises(RuntimeError, match="a tensor on meta"):
-        structure("PricingJob")(beams=torch.zeros(1), gains=torch.zeros(1, device="meta"))
+        structure("NewStreamsJob")(beams=torch.zeros(1), gains=torch.zeros(1, device="meta"))
 
 
 class Products(TorchDispatchMode):

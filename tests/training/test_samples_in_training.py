@@ -10,8 +10,8 @@ from lightning.pytorch.callbacks import Callback
 
 import unfolded_ncjt as ncjt
 from unfolded_ncjt.cli import main
-from unfolded_ncjt.core.objectives import Objective
-from unfolded_ncjt.core.rows import in_rows
+from unfolded_ncjt.network.objectives import Objective
+from unfolded_ncjt.problem.rows import in_rows
 from unfolded_ncjt.training import TrainingConfig, modes, train
 from unfolded_ncjt.training.config import read_settings
 from unfolded_ncjt.training.data import FromFile, Synthetic

@@ -15,7 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import unfolded_ncjt as ncjt
 from unfolded_ncjt.cli import main
-from unfolded_ncjt.core.linalg import cholesky
+from unfolded_ncjt.numerics.linalg import cholesky
 from unfolded_ncjt.training import TrainingConfig, train
 from unfolded_ncjt.training.devices import report_devices
 from unfolded_ncjt.training.folder import RunFolder

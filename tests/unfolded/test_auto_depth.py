@@ -5,7 +5,7 @@ import torch
 
 import unfolded_ncjt as ncjt
 from benchmarks.hard_networks import hard
-from unfolded_ncjt.core.objectives import OBJECTIVES
+from unfolded_ncjt.network.objectives import OBJECTIVES
 from unfolded_ncjt.unfolded.auto_depth import BRIEF, SEARCH, SEARCH_ALIGNING
 
 from common import assert_feasible, small

@@ -5,7 +5,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import unfolded_ncjt as ncjt
-from unfolded_ncjt.core.rates import with_turned_streams
+from unfolded_ncjt.scoring.rates import with_turned_streams
 from unfolded_ncjt.unfolded.model import untrained
 
 from common import assert_feasible, random_model, small

@@ -17,12 +17,14 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from ..core.iteration import UpdateRule
-from ..core.network import Network, reduce
-from ..core.problem import Problem
-from ..core.updates import fit_budget
+from ..iteration.step import UpdateRule
+from ..iteration.updates import fit_budget
+from ..network.network import Network
+from ..problem.parts import pad_history
+from ..problem.problem import Problem
+from ..problem.reduction import reduce
 from ..solvers.allocation import RwmmseLsa
-from ..solvers.loop import SolverState, iterate_until, pad_history
+from ..solvers.loop import SolverState, iterate_until
 from ..solvers.method import ChunkSolution, NetworkOptions
 from ..solvers.steps import wmmse_stepper
 from ..support.checks import require_count, require_flag, require_number

@@ -6,17 +6,18 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..core.budgets import scaled
-from ..core.footprint import START, Counts
-from ..core.linalg import energy, safe_rsqrt, safe_sqrt
-from ..core.links import masked
-from ..core.network import Network, by_ap, joined
-from ..core.precision import DOUBLE
-from ..core.problem import Problem
-from ..core.quadratic import Quadratic
-from ..core.repricing import without_prices
-from ..core.starts import eigenbeams, unit_columns
-from ..core.streams import live_streams
+from ..iteration.quadratic import Quadratic
+from ..iteration.starts import eigenbeams, unit_columns
+from ..iteration.streams import live_streams
+from ..network.budgets import scaled
+from ..network.links import masked
+from ..network.network import Network
+from ..network.repricing import without_prices
+from ..numerics.linalg import energy, safe_rsqrt, safe_sqrt
+from ..numerics.precision import DOUBLE
+from ..problem.footprint import START, Counts
+from ..problem.problem import Problem
+from ..problem.reduction import by_ap, with_shared_budgets
 from ..solvers.method import NetworkOptions
 from ..solvers.set_up import sent_directions
 from .local_mmse import Regularised, mean_gains
@@ -38,7 +39,7 @@ class CentralMmse(Regularised):
 
     def precoders(self, problem: Problem, given: NetworkOptions) -> Tensor:
         of_aps, reduction = by_ap(problem, torch.complex128, None, reduced=True)
-        network, reduction = joined(problem, of_aps, reduction)
+        network, reduction = with_shared_budgets(problem, of_aps, reduction)
         assert network.budgets is not None
         budgets, rule = network.budgets, self.stream_rule(given)
         transmitters, links = budgets.transmitters, network.links
@@ -53,8 +54,8 @@ class CentralMmse(Regularised):
         budgets = budgets._replace(prices=prices[..., None].expand_as(budgets.prices))
         network = network.with_budgets(budgets)
         directions = sent_directions(problem, network, rule, given.streams, eigenbeams(network))
-        priced = network.channels * shares[:, None, :, None, None]
-        quadratic = Quadratic.of_priced(network, priced, shares * network.stream_limit)
+        penalised = network.channels * shares[:, None, :, None, None]
+        quadratic = Quadratic.of_penalised(network, penalised, shares * network.stream_limit)
         ridge = (DOUBLE.least_multiplier[0] * quadratic.signal_trace().detach()).clamp(min=1)
         beams = without_prices(network, masked(quadratic.steered(ridge, directions), links.used))
         in_watts = safe_sqrt(problem.max_power)[..., None].expand_as(budgets.prices)

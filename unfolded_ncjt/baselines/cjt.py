@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ..core.iteration import UpdateRule
+from ..iteration.step import UpdateRule
 from ..solvers.fixed import FixedIterative
 from ..solvers.steps import Stepper, wmmse_stepper
 

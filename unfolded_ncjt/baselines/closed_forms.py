@@ -7,20 +7,21 @@ import torch
 from torch import Tensor
 
 from .. import native
-from ..core import footprint
-from ..core.feasibility import scaled_as_a_whole, within_budgets
-from ..core.iterates import choose
-from ..core.kinds import limited_networks
-from ..core.linalg import columns, gram, trace
-from ..core.network import Network, by_ap, without_antenna_limits
-from ..core.objectives import Objective
-from ..core.precision import DOUBLE
-from ..core.problem import Problem, groups_of, samples_of
-from ..core.rates import unchecked_rates
-from ..core.rows import separately
-from ..core.starts import eigenbeams, link_modes, unit_columns
-from ..core.streams import first_streams, live_streams
-from ..core.updates import linear_term, stream_powers
+from ..iteration.starts import eigenbeams, link_modes, unit_columns
+from ..iteration.streams import first_streams, live_streams
+from ..iteration.updates import linear_term, stream_powers
+from ..network.network import Network
+from ..network.objectives import Objective
+from ..numerics.indexing import choose
+from ..numerics.linalg import columns, gram, trace
+from ..numerics.precision import DOUBLE
+from ..problem import footprint
+from ..problem.parts import limited_networks
+from ..problem.problem import Problem, groups_of, samples_of
+from ..problem.reduction import by_ap, without_antenna_limits
+from ..problem.rows import separately
+from ..scoring.feasibility import scaled_as_a_whole, within_budgets
+from ..scoring.rates import unchecked_rates
 from ..solvers.fixed import FixedStreams
 from ..solvers.method import ChunkSolution, NetworkOptions, named_start
 from ..solvers.set_up import stream_counts

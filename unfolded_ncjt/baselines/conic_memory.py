@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from ..core.problem import Problem
+from ..problem.problem import Problem
 from ..support import memory
 
 THREAD_BYTES = 80 * 2**20

@@ -6,11 +6,11 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..core.iterates import Iterates, Memory
-from ..core.iteration import BeamProblem
-from ..core.linalg import energy, safe_sqrt
-from ..core.network import Network
-from ..core.updates import fit_budget
+from ..iteration.iterates import Iterates, Memory
+from ..iteration.step import BeamProblem
+from ..iteration.updates import fit_budget
+from ..network.network import Network
+from ..numerics.linalg import energy, safe_sqrt
 from ..solvers.steps import Stepper
 from .single_antenna import SingleAntennaIterative, scalar_signals, scalar_wsr
 
@@ -30,8 +30,8 @@ def fp_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> Ite
         signal = energy(desired, 2)
         root = safe_sqrt(network.weights * (1 + signal / interference))[..., None]
         auxiliary = root * desired / (interference + signal)[..., None]
-        prices = energy(auxiliary, 2).to(desired.dtype)[..., None, None]
-        problem = BeamProblem.of(network, prices, (root * auxiliary)[:, :, None])
+        penalties = energy(auxiliary, 2).to(desired.dtype)[..., None, None]
+        problem = BeamProblem.of(network, penalties, (root * auxiliary)[:, :, None])
         beams = fit_budget(network.links, problem.solve(beams)[0])
         desired, interference = scalar_signals(network, beams)
         history.append(scalar_wsr(network, desired, interference))

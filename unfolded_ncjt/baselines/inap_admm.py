@@ -18,10 +18,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.iterates import Iterates, Memory
-from ..core.network import Network, reduce
-from ..core.problem import Problem
-from ..solvers.loop import SolverState, iterate_until, pad_history
+from ..iteration.iterates import Iterates, Memory
+from ..network.network import Network
+from ..problem.parts import pad_history
+from ..problem.problem import Problem
+from ..problem.reduction import reduce
+from ..solvers.loop import SolverState, iterate_until
 from ..solvers.method import ChunkSolution, NetworkOptions, named_start
 from .single_antenna import Array, Miso, SingleAntennaIterative, to_arrays, to_beams, within_budgets
 

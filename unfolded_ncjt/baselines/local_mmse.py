@@ -7,14 +7,14 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..core.footprint import CLOSED_FORM, LOCAL_INVERSES, Counts
-from ..core.linalg import add_identity, energy, safe_sqrt, solve_positive, trace
-from ..core.links import masked
-from ..core.network import Network
-from ..core.precision import DOUBLE
-from ..core.problem import Problem, samples_of
-from ..core.starts import full_power, unit_columns
-from ..core.streams import live_streams
+from ..iteration.starts import full_power, unit_columns
+from ..iteration.streams import live_streams
+from ..network.links import masked
+from ..network.network import Network
+from ..numerics.linalg import add_identity, energy, safe_sqrt, solve_positive, trace
+from ..numerics.precision import DOUBLE
+from ..problem.footprint import CLOSED_FORM, LOCAL_INVERSES, Counts
+from ..problem.problem import Problem, samples_of
 from ..support.checks import InputError, require_number, require_positive
 from .closed_forms import Ezf
 

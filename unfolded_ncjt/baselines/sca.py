@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.iterates import Iterates, Memory
-from ..core.linalg import energy
-from ..core.links import Links
-from ..core.network import Network
-from ..core.problem import Problem
-from ..core.streams import live_streams
-from ..core.updates import fit_budget
+from ..iteration.iterates import Iterates, Memory
+from ..iteration.streams import live_streams
+from ..iteration.updates import fit_budget
+from ..network.links import Links
+from ..network.network import Network
+from ..numerics.linalg import energy
+from ..problem.problem import Problem
 from ..solvers.method import NetworkOptions
 from ..solvers.steps import Stepper
 from ..support.checks import import_extra, warn

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from ..core.network import reduce
-from ..core.objectives import Objective
-from ..core.problem import Problem, expand
+from ..network.objectives import Objective
+from ..problem.problem import Problem, expand
+from ..problem.reduction import reduce
 from ..solvers.loop import SolverState
 from ..solvers.method import ChunkSolution, NetworkOptions
 from ..support.checks import (

@@ -14,10 +14,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..core.linalg import energy
-from ..core.network import Network
-from ..core.problem import Problem
-from ..core.reception import propagate
+from ..iteration.reception import propagate
+from ..network.network import Network
+from ..numerics.linalg import energy
+from ..problem.problem import Problem
 from ..solvers.fixed import FixedIterative
 from ..solvers.method import Method, NetworkOptions
 from ..support.checks import InputError, require_flag

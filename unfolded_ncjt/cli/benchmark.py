@@ -5,10 +5,10 @@ import math
 
 import torch
 
-from ..core.problem import Problem
 from ..evaluation.device_check import Check, check_compiler, check_device
 from ..evaluation.tables import aligned
 from ..evaluation.throughput import batch_sizes, throughputs
+from ..problem.problem import Problem
 from ..scenarios.paper import Scenario
 from ..support.checks import InputError, require_choice, require_count
 from ..support.devices import lacks_double

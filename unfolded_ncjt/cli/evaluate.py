@@ -6,8 +6,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ..core.problem import Problem
-from ..core.receivers import RECEIVERS
 from ..evaluation.comparison import compare
 from ..evaluation.default_comparison import run_default_comparison
 from ..evaluation.entries import Entry, default_entries, entries_from
@@ -18,6 +16,8 @@ from ..files.description import describe
 from ..files.loading import OpenProblem
 from ..files.precoders import DEFAULT_LAYOUT, load_precoders
 from ..methods import METHODS
+from ..problem.problem import Problem
+from ..scoring.linear_receivers import RECEIVERS
 from ..support.atomic import make_folder
 from ..support.checks import InputError, require_count
 from . import sources, sweep

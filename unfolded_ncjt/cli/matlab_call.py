@@ -15,9 +15,6 @@ from numpy.typing import NDArray
 from scipy.io import savemat
 from torch import Tensor
 
-from ..core.precoders import precoder_shape
-from ..core.problem import Problem, has_sample_axis
-from ..core.solution import Solution
 from ..files.containers.detection import open_container
 from ..files.containers.variable import cell_array, to_numpy
 from ..files.layouts.axes import format_layout
@@ -28,6 +25,9 @@ from ..files.own_formats.solutions import save_solution
 from ..files.own_formats.storage import MAT_LIMIT
 from ..files.precoders import DEFAULT_LAYOUT, STREAM, SUBBANDS_LAYOUT
 from ..methods import configure, solve
+from ..problem.precoders import precoder_shape
+from ..problem.problem import Problem, has_sample_axis
+from ..problem.solution import Solution
 from ..support.atomic import replacing
 from ..support.checks import InputError, as_tensor
 from ..unfolded.auto_depth import AUTO

@@ -9,9 +9,9 @@ from typing import Any
 
 import torch
 
-from ..core.problem import Problem
 from ..files.layouts.options import SAMPLE_SETTINGS, ImportOptions
 from ..files.loading import OpenProblem, open_problem
+from ..problem.problem import Problem
 from ..scenarios.paper import Scenario
 from ..support.checks import InputError, require_count
 from ..support.memory import require_supported_shape

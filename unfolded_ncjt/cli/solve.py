@@ -11,15 +11,15 @@ from typing import Any, get_args
 
 from torch import Tensor
 
-from ..core.precoders import precoder_shape
-from ..core.problem import Problem, has_sample_axis
-from ..core.solution import Solution
 from ..files.description import describe
 from ..files.layouts.axes import totals
 from ..files.own_formats.chunked import require_chunked_output, writing_in_chunks
 from ..files.own_formats.solutions import load_solution, save_solution
 from ..files.own_formats.storage import require_output
 from ..methods import DEFAULT_METHOD, METHODS, TABLE, configure, solve
+from ..problem.precoders import precoder_shape
+from ..problem.problem import Problem, has_sample_axis
+from ..problem.solution import Solution
 from ..solvers.method import Method
 from ..support.checks import InputError
 from ..support.docstrings import as_help, documented_options

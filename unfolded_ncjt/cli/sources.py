@@ -9,8 +9,6 @@ from typing import Any
 
 import torch
 
-from ..core.problem import SAMPLE_OPTIONS
-from ..core.samples import BOUNDS
 from ..files.containers.paths import expand_paths, split_source
 from ..files.layouts.options import LAYOUT_OPTIONS, SAMPLE_SETTINGS
 from ..files.layouts.presets import PRESETS
@@ -22,6 +20,8 @@ from ..files.layouts.side_inputs import (
     flag_of,
     spellings,
 )
+from ..network.samples import BOUNDS
+from ..problem.problem import SAMPLE_OPTIONS
 from ..scenarios.paper import Scenario
 from ..scenarios.square import SquareScenario
 from ..support.checks import InputError

@@ -6,16 +6,16 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..core.objectives import METRICS, Objective, score
-from ..core.precoders import precoder_shape
-from ..core.problem import Problem, groups_of, has_sample_axis
-from ..core.rates import rates as rates_of
-from ..core.solution import Solution
-from ..core.streams import live_streams
 from ..evaluation.statistics import share_with_nothing
 from ..files.description import samples_text
+from ..iteration.streams import live_streams
 from ..methods import DEFAULT_METHOD, TABLE
+from ..network.objectives import METRICS, Objective, score
+from ..problem.precoders import precoder_shape
+from ..problem.problem import Problem, groups_of, has_sample_axis
+from ..problem.solution import Solution
 from ..protocol import fronthaul_reals
+from ..scoring.rates import rates as rates_of
 from ..solvers.fairness import without_unreachable
 from ..solvers.method import WithObjective
 

@@ -8,15 +8,15 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from ..core.kinds import kinds_of
-from ..core.objectives import METRICS, Objective
-from ..core.precoders import shaped_precoders
-from ..core.problem import Problem, has_error, in_mode, without_truth
-from ..core.receivers import RECEIVERS
-from ..core.solution import Solution
 from ..files.description import describe
 from ..methods import DEFAULT_METHOD
+from ..network.objectives import METRICS, Objective
+from ..problem.parts import parts_of
+from ..problem.precoders import shaped_precoders
+from ..problem.problem import Problem, has_error, in_mode, without_truth
+from ..problem.solution import Solution
 from ..scenarios.paper import Scenario
+from ..scoring.linear_receivers import RECEIVERS
 from ..solvers.fairness import without_unreachable
 from ..support.atomic import PathLike, make_folder
 from ..support.checks import InputError, require_choice, require_number
@@ -229,7 +229,7 @@ def _warm_up(entry: Entry, problem: Problem) -> None:
         known = problem.truth if entry.knows_truth else without_truth(problem)
         brief = {"max_iterations": 1} if entry.name == "brnb" else {}
         # Networks with and without antenna limits take different paths, and either may be refused.
-        firsts = [int(index[0]) for index in kinds_of(known.as_batch()) or []] or [0]
+        firsts = [int(index[0]) for index in parts_of(known.as_batch()) or []] or [0]
         entry._replace(options=entry.options | brief).answer(
             private_copy(known if whole else known[firsts])
         )

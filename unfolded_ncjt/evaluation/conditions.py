@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from ..core.kinds import limited_networks
-from ..core.problem import Problem, groups_of, samples_of
+from ..problem.parts import limited_networks
+from ..problem.problem import Problem, groups_of, samples_of
 
 TRANSMISSIONS = {
     "ncjt": "each AP sending by itself",

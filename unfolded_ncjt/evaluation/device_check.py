@@ -10,9 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.problem import Problem
-from ..core.rates import rates
 from ..methods import solve
+from ..problem.problem import Problem
+from ..scoring.rates import rates
 from ..support.devices import lacks_double
 from ..support.settings import in_full_precision
 from ..unfolded.checkpoints import load_model

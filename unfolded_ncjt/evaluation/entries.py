@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..core.network import network_bytes
-from ..core.precoders import shaped_precoders
-from ..core.problem import FIELDS, Problem
-from ..core.solution import Solution
 from ..methods import DEFAULT_METHOD, TABLE, configure, solve
+from ..problem.precoders import shaped_precoders
+from ..problem.problem import FIELDS, Problem
+from ..problem.reduction import network_bytes
+from ..problem.solution import Solution
 from ..solvers.method import WithObjective, WmmseMethod
 from ..support.atomic import PathLike
 from ..support.checks import InputError

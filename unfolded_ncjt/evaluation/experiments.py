@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 
-from ..core.problem import Problem
-from ..core.streams import best_streams
+from ..iteration.streams import best_streams
 from ..methods import solve
+from ..problem.problem import Problem
 from ..scenarios.paper import Scenario
 from .entries import Entry
 from .plots import Panel

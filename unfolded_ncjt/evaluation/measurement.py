@@ -7,16 +7,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..core.feasibility import unchecked_feasible, violations
-from ..core.kinds import limited_networks
-from ..core.objectives import METRICS, Objective, score
-from ..core.precoders import shaped_precoders
-from ..core.problem import Problem, as_scored, groups_of, in_mode, without_truth
-from ..core.rates import rates
-from ..core.solution import Solution
+from ..network.objectives import METRICS, Objective, score
+from ..problem.parts import limited_networks, pad_history
+from ..problem.precoders import shaped_precoders
+from ..problem.problem import Problem, as_scored, groups_of, in_mode, without_truth
+from ..problem.solution import Solution
 from ..protocol import fronthaul_reals
+from ..scoring.feasibility import unchecked_feasible, violations
+from ..scoring.rates import rates
 from ..solvers.fairness import without_unreachable
-from ..solvers.loop import pad_history
 from .entries import Entry, Stored, private_copy
 from .sharding import Group
 

@@ -8,8 +8,8 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..core.problem import Problem
 from ..methods import solve
+from ..problem.problem import Problem
 from ..scenarios.paper import Scenario
 from ..support.atomic import make_folder
 from ..support.version import __version__

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..core.objectives import METRICS
-from ..core.problem import Problem, require_problem
-from ..core.snr import mean_snr_db, with_snr
+from ..network.objectives import METRICS
+from ..problem.problem import Problem, require_problem
+from ..problem.snr import mean_snr_db, with_snr
 from ..scenarios.paper import Scenario
 from ..support.checks import InputError, require_number
 

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.problem import Problem, surveyed
 from ..methods import solve
+from ..problem.problem import Problem, surveyed
 from ..scenarios.on_device import outlined
 from ..scenarios.paper import Scenario
 from ..support.memory import is_out_of_memory

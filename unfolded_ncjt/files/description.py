@@ -4,9 +4,9 @@ import math
 
 import torch
 
-from ..core.channels import link_gains
-from ..core.problem import Problem, groups_of, has_error, has_sample_axis, samples_of
-from ..core.snr import mean_snr_db
+from ..problem.channels import link_gains
+from ..problem.problem import Problem, groups_of, has_error, has_sample_axis, samples_of
+from ..problem.snr import mean_snr_db
 
 POWERS_TEXT = (
     "budgets hold on average over the samples; power and noise are both per subcarrier or both "

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
-from ..core.problem import Problem
+from ..problem.problem import Problem
 from ..support.checks import InputError, require_count
 from .containers.container import Container
 from .containers.detection import open_container

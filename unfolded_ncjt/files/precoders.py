@@ -14,9 +14,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..core.problem import Problem, groups_of, has_sample_axis, samples_of
-from ..core.solution import Solution
-from ..core.streams import live_streams
+from ..iteration.streams import live_streams
+from ..problem.problem import Problem, groups_of, has_sample_axis, samples_of
+from ..problem.solution import Solution
 from ..support.checks import InputError, as_tensor, warn
 from .containers.container import Container
 from .containers.paths import Paths, expand_paths

@@ -6,7 +6,7 @@ and give it to `threads`. The C++ is in src/, where network.hpp explains the lay
 """
 
 from .choice import BACKENDS, chosen
-from .iterations import advance, balance, price_new_streams, regularised_zf, unroll
+from .iterations import advance, benefit_and_cost, best_new_streams, regularised_zf, unroll
 from .jobs import Structure, structure
 from .problem import Answer, CompiledProblem, Start
 from .twins import remember as remember_twins
@@ -18,9 +18,9 @@ __all__ = [
     "Start",
     "Structure",
     "advance",
-    "balance",
+    "benefit_and_cost",
+    "best_new_streams",
     "chosen",
-    "price_new_streams",
     "regularised_zf",
     "remember_twins",
     "structure",

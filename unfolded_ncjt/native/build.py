@@ -93,7 +93,7 @@ def _stem(arguments: list[str]) -> Path:
     # Under emulation, Python's architecture is not the machine's.
     machine = platform.machine(), sysconfig.get_platform(), libc
     digest = hashlib.sha256(repr((arguments, machine, compilers.named())).encode())
-    for source in sorted(SOURCES.glob("*.?pp")):
+    for source in sorted(SOURCES.rglob("*.?pp")):
         digest.update(source.read_bytes())
     return _cache() / f"{compilers.SYSTEM}-{digest.hexdigest()[:20]}"
 

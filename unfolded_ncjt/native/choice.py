@@ -3,7 +3,7 @@
 import functools
 import os
 
-from ..core.problem import Problem, needs_gradient
+from ..problem.problem import Problem, needs_gradient
 from ..support.checks import InputError, require_choice
 from ..support.derivatives import in_transform
 from . import twins

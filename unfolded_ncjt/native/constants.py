@@ -1,24 +1,16 @@
 """The named numbers of the torch code, which the compiler is given as macros."""
 
-from ..core import (
-    acceleration,
-    budgets,
-    iteration,
-    layer_constants,
-    multiplier,
-    objectives,
-    pricing,
-    starts,
-)
-from ..core.precision import DOUBLE, SINGLE
-from ..core.snr import SINGLE_RANGE_DB
+from ..iteration import acceleration, layer_constants, multipliers, new_streams, starts, step
+from ..network import budgets, objectives
+from ..numerics.precision import DOUBLE, SINGLE
+from ..problem.snr import SINGLE_RANGE_DB
 
 SHARED = {
     objectives: "UE_MULTIPLIER_STEP OPTIMISM STEP_GROWTH_PER_NAT LEAST_UE_MULTIPLIER",
-    multiplier: "MULTIPLIER_FLOOR FULL_ABOVE_UPDATE MAX_PASSES",
-    iteration: "SCREENING_STRIDE FULL_POWER_STRIDE SCREENING_MOMENTUM FILLS_ABOVE LEAST_FILLED",
+    multipliers: "MULTIPLIER_FLOOR FULL_ABOVE_UPDATE MAX_PASSES",
+    step: "SCREENING_STRIDE FULL_POWER_STRIDE SCREENING_MOMENTUM FILLS_ABOVE LEAST_FILLED",
     budgets: "PRICE_STEP PRICE_PER_EXCESS LARGEST_PRICE_STEP LEAST_ROOM",
-    pricing: "NEGLIGIBLE_SHARE IDLE_PRICE REMOVAL_RIDGE",
+    new_streams: "NEGLIGIBLE_SHARE IDLE_MULTIPLIER REMOVAL_RIDGE",
     starts: "RIDGE_SHARE",
     acceleration: "DAMPING_PER_LEVEL TOP_LEVEL BOTTOM_LEVEL LOW_LEVEL ALLOWED_LOSS LEAST_GROWTH "
     "GROWTH_RECOVERY TOP_LEVEL_OF_TWO_DUALS MAX_MOMENTUM",
@@ -43,6 +35,6 @@ def definitions(single: bool) -> list[str]:
     literals = {
         name: f"{value!r}{suffix * isinstance(value, float)}" for name, value in values.items()
     }
-    literals["ENTRY_POWERS"] = ",".join(map(repr, pricing.ENTRY_POWERS))
+    literals["ENTRY_POWERS"] = ",".join(map(repr, new_streams.ENTRY_POWERS))
     literals["REAL"] = "float" if single else "double"
     return [f"-D{name}={literal}" for name, literal in literals.items()]

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.acceleration import StepControl
-from ..core.iterates import Duals, Incumbent, Iterates
-from ..core.iteration import Balance, UpdateRule
-from ..core.network import Network
-from ..core.pricing import NewStreams
+from ..iteration.acceleration import StepControl
+from ..iteration.iterates import Incumbent, Iterates
+from ..iteration.new_streams import NewStreams
+from ..iteration.step import BenefitAndCost, UpdateRule
+from ..network.network import Duals, Network
 from ..support.memory import new_output
 from .jobs import Structure, sizes_of, structure
 from .threads import run
@@ -91,13 +91,13 @@ def advance(
     return Iterates(new_beams, memory, history, duals, incumbent, progress)
 
 
-def balance(network: Network, beams: Tensor) -> Balance:
-    """As `core.iteration.balance`."""
+def benefit_and_cost(network: Network, beams: Tensor) -> BenefitAndCost:
+    """As `iteration.step.benefit_and_cost`."""
     ues = beams.shape[1]
     table = network.weights.new_empty(len(beams), 3 + 2 * ues)
     _advanced(network, beams, rule=UpdateRule.PLAIN, count=1, measured=table)
     means = network.samples.mean(table)
-    return Balance(means[:, 0], means[:, 1], means[:, 2], table[:, 3:-ues], means[:, -ues:])
+    return BenefitAndCost(means[:, 0], means[:, 1], means[:, 2], table[:, 3:-ues], means[:, -ues:])
 
 
 def _advanced(network: Network, beams: Tensor, **fields: Any) -> Duals:
@@ -107,21 +107,21 @@ def _advanced(network: Network, beams: Tensor, **fields: Any) -> Duals:
     return duals
 
 
-def price_new_streams(network: Network, beams: Tensor) -> NewStreams:
-    """As `core.pricing.price_new_streams`."""
+def best_new_streams(network: Network, beams: Tensor) -> NewStreams:
+    """As `iteration.new_streams.best_new_streams`."""
     described, duals = _described(network)
     gains, entering = network.weights.new_empty(beams.shape[:3]), beams.new_zeros(beams.shape[:4])
     kept = beams.new_zeros(beams[..., 0, :].shape, dtype=torch.bool)
     found = {"gains": gains, "entering": entering, "kept": kept}
-    job = structure("PricingJob")(
+    job = structure("NewStreamsJob")(
         beams=beams, ue_multipliers=duals.ue_multipliers, **described, **found
     )
-    run("ncjt_price", False, job, 2)
+    run("ncjt_new_streams", False, job, 2)
     return NewStreams(gains, entering, kept)
 
 
 def regularised_zf(network: Network) -> Tensor:
-    """As `core.starts.regularised_zf` with every stream on, where there are no subbands."""
+    """As `iteration.starts.regularised_zf` with every stream on, where there are no subbands."""
     return _unrolled(network, 2)[0]
 
 

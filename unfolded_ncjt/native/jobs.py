@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..core.samples import Samples
+from ..network.samples import Samples
 from .build import SOURCES
 
 Address = ctypes.c_void_p
@@ -56,7 +56,7 @@ class Structure(ctypes.Structure):
 @functools.cache
 def _declarations() -> dict[str, str]:
     """The fields of each structure, which come before its first empty line."""
-    text = "".join(header.read_text("utf-8") for header in SOURCES.glob("*.hpp"))
+    text = "".join(header.read_text("utf-8") for header in SOURCES.rglob("*.hpp"))
     return dict(re.findall(r"^struct (\w+) \{\n((?: .*\n)*)", text, re.MULTILINE))
 
 

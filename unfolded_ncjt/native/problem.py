@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.links import Links
-from ..core.objectives import Objective
-from ..core.problem import Problem, has_error, link_counts, samples_of
+from ..network.links import Links
+from ..network.objectives import Objective
+from ..problem.problem import Problem, has_error, link_counts, samples_of
 from ..support.memory import new_output
 from .jobs import FORMULAS, STREAM_RULES, Structure, Task, sizes_of, structure
 from .threads import run
@@ -119,7 +119,7 @@ class CompiledProblem(NamedTuple):
         return channels, beams, scores, declined
 
     def lift(self, beams: Tensor, out: Tensor | None, turns: bool) -> Answer:
-        """Make precoders of beams, and if it `turns`, as `core.rates.with_turned_streams`.
+        """Make precoders of beams, and if it `turns`, as `scoring.rates.with_turned_streams`.
 
         The basis of `set_up` is computed again rather than kept.
         """

@@ -18,20 +18,23 @@ from typing import Any
 PACKAGE = Path(__file__).parents[1]
 RECORD = Path(__file__).with_suffix(".json")
 WHOLE_MODULES = {
-    "core": "acceleration budgets eigen iteration linalg link_channels multiplier network "
-    "objectives pricing quadratic receivers reception repricing samples starts streams "
-    "transmitters updates",
+    "numerics": "eigen linalg",
+    "network": "budgets link_channels network objectives repricing samples transmitters",
+    "problem": "reduction",
+    "iteration": "acceleration multipliers new_streams quadratic reception starts step "
+    "streams updates",
+    "scoring": "linear_receivers",
     "solvers": "steps",
     "baselines": "closed_forms local_mmse",
     "unfolded": "controller features general_features layer starts unrolling",
 }
 TWINNED: dict[str, tuple[str, ...]] = {
     **{f"{top}.{name}": () for top, names in WHOLE_MODULES.items() for name in names.split()},
-    "core.channels": ("link_gains",),
-    "core.snr": ("suits_single_precision",),
+    "problem.channels": ("link_gains",),
+    "problem.snr": ("suits_single_precision",),
     "unfolded.auto_depth": ("difficulty_of",),
     "unfolded.model": ("unroll", "start_of"),
-    "unfolded.schedule": ("Step",),
+    "unfolded.schedule": ("ScheduledLayer",),
 }
 """The functions and classes of each module that the C++ repeats. None named means all."""
 
@@ -70,7 +73,7 @@ _in_modules, _in_classes = _Places(), _Places()
 
 
 def is_twinned(module: str, name: str) -> bool:
-    """Whether the C++ repeats this function or class of a module, such as `core.updates`."""
+    """Whether the C++ repeats this function or class of a module, such as `iteration.updates`."""
     return module in TWINNED and name in (TWINNED[module] or (name,))
 
 

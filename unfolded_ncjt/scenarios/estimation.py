@@ -7,7 +7,7 @@ a batch of networks in torch too.
 
 import numpy as np
 
-from ..core.linalg import solve_positive
+from ..numerics.linalg import solve_positive
 from .fading import Array, Draw, Randomness, counting, gaussian, library_of
 
 

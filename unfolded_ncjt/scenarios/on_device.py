@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.problem import Problem, with_fields
-from ..core.snr import noise_for_snr
+from ..problem.problem import Problem, with_fields
+from ..problem.snr import noise_for_snr
 from ..support.devices import sent
 from .estimation import assign_pilots, from_pilots, with_nmse
 from .fading import Array, SetUp, faded

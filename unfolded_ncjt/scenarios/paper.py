@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..core.groups import checked_groups
-from ..core.problem import Problem
-from ..core.samples import BOUNDS
-from ..core.snr import noise_for_snr
+from ..network.groups import checked_groups
+from ..network.samples import BOUNDS
+from ..problem.problem import Problem
+from ..problem.snr import noise_for_snr
 from ..support.checks import (
     InputError,
     require_choice,

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..core.channels import link_gains
-from ..core.feasibility import make_feasible
-from ..core.kinds import by_kind, split
-from ..core.linalg import ranks
-from ..core.problem import Problem, groups_of
 from ..methods import TABLE, configure, solve
+from ..numerics.linalg import ranks
+from ..problem.channels import link_gains
+from ..problem.parts import by_part, split
+from ..problem.problem import Problem, groups_of
+from ..scoring.feasibility import make_feasible
 from ..support.checks import InputError, require_choice
 from ..unfolded.model import UnfoldedModel
 
@@ -46,7 +46,7 @@ def design(
     if short.all():
         return _within_slots(problem, slots, method, options)
     of_kind = partial(design, method=method, options=options)
-    return by_kind(problem, of_kind, slots, kinds=split(short))
+    return by_part(problem, of_kind, slots, kinds=split(short))
 
 
 def _run(problem: Problem, method: str | UnfoldedModel, options: dict[str, Any]) -> Tensor:

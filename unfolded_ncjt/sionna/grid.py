@@ -10,8 +10,8 @@ import torch
 from einops import rearrange, reduce, repeat
 from torch import Tensor
 
-from ..core.problem import Problem
-from ..core.serving import serving_mask
+from ..problem.problem import Problem
+from ..problem.serving import serving_mask
 from ..support.checks import (
     InputError,
     as_tensor,

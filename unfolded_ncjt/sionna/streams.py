@@ -4,7 +4,7 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
-from ..core.receivers import turned_streams
+from ..scoring.linear_receivers import turned_streams
 from ..support.derivatives import is_followed
 from .grid import Grid
 

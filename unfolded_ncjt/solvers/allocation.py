@@ -6,12 +6,13 @@ from functools import reduce as fold
 import torch
 from torch import Tensor
 
-from ..core.footprint import Footprint
-from ..core.links import Links
-from ..core.network import Network, network_bytes
-from ..core.objectives import Objective
-from ..core.problem import Problem, samples_of, serving_links
 from ..native import Start
+from ..network.links import Links
+from ..network.network import Network
+from ..network.objectives import Objective
+from ..problem.footprint import Footprint
+from ..problem.problem import Problem, samples_of, serving_links
+from ..problem.reduction import network_bytes
 from .loop import SolverState, better_of
 from .method import (
     ChunkSolution,
@@ -85,8 +86,8 @@ class RwmmseLsa(Allocating):
 
     def rough_bytes(self, problem: Problem) -> int:
         _, _, ues, antennas, _ = problem.shape
-        pricing = 16 * 8 * (ues * antennas) ** 2
-        return network_bytes(problem, self.candidates(problem)) + problem.samples * pricing
+        new_streams = 16 * 8 * (ues * antennas) ** 2
+        return network_bytes(problem, self.candidates(problem)) + problem.samples * new_streams
 
     def peak_bytes(self, problem: Problem, backend: str) -> int:
         has_rivals = problem.samples == 1 or self.searches or self.restarts > 0

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from ..core.channels import link_gains
-from ..core.network import Network, without_antenna_limits
-from ..core.problem import Problem, samples_of, with_fields
-from ..core.rows import by_network, in_rows
-from ..core.starts import eigenbeams, unit_columns
-from ..core.updates import fit_budget, stream_powers
+from ..iteration.starts import eigenbeams, unit_columns
+from ..iteration.updates import fit_budget, stream_powers
+from ..network.network import Network
+from ..problem.channels import link_gains
+from ..problem.problem import Problem, samples_of, with_fields
+from ..problem.reduction import without_antenna_limits
+from ..problem.rows import by_network, in_rows
 from ..support.checks import warn
 
 ACTIVATION_POWER = 1e-2

@@ -5,15 +5,16 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from ..core.footprint import Footprint
-from ..core.iteration import UpdateRule
-from ..core.kinds import shares_budgets
-from ..core.network import Network, network_bytes
-from ..core.objectives import Objective
-from ..core.problem import Problem, expand, groups_of
-from ..core.starts import eigenbeams
-from ..core.streams import streams_sent
+from ..iteration.starts import eigenbeams
+from ..iteration.step import UpdateRule
+from ..iteration.streams import streams_sent
 from ..native import Start
+from ..network.network import Network
+from ..network.objectives import Objective
+from ..problem.footprint import Footprint
+from ..problem.parts import shares_budgets
+from ..problem.problem import Problem, expand, groups_of
+from ..problem.reduction import network_bytes
 from ..support.checks import count_tensor, refuse_where, require_flag
 from .loop import iterate_until
 from .method import (
@@ -24,7 +25,7 @@ from .method import (
     WmmseMethod,
     checked_start,
     iteration_bytes,
-    joining,
+    joinable_links,
 )
 from .set_up import sent_directions, set_up
 from .steps import Stepper, wmmse_stepper
@@ -103,8 +104,10 @@ class FixedIterative(FixedStreams, Iterative):
 
     def usable_links(self, problem: Problem, given: NetworkOptions) -> Tensor:
         if given.start is not None:
-            return joining(problem, streams_sent(problem, given.start)[0] > 0)
-        return problem.serving if given.streams is None else joining(problem, given.streams > 0)
+            return joinable_links(problem, streams_sent(problem, given.start)[0] > 0)
+        return (
+            problem.serving if given.streams is None else joinable_links(problem, given.streams > 0)
+        )
 
     def stepper(self, backend: str) -> Stepper:
         """The iteration."""

@@ -7,12 +7,12 @@ and a selection of streams has no safeguard.
 import torch
 from torch import Tensor
 
-from ..core.feasibility import violations, within_budgets
-from ..core.iterates import choose
-from ..core.objectives import Objective, score, value_of
-from ..core.problem import Problem
-from ..core.rates import unchecked_rates
-from ..core.streams import live_streams
+from ..iteration.streams import live_streams
+from ..network.objectives import Objective, score, value_of
+from ..numerics.indexing import choose
+from ..problem.problem import Problem
+from ..scoring.feasibility import violations, within_budgets
+from ..scoring.rates import unchecked_rates
 from .method import ChunkSolution, Method
 
 CLEAR_GAIN = 1e-4

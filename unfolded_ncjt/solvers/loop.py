@@ -6,11 +6,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..core.iterates import NO_DUALS, Duals, Iterates, Memory, choose
-from ..core.network import Network
-from ..core.objectives import score
-from ..core.reception import receive
-from ..core.repricing import feasible
+from ..iteration.iterates import Iterates, Memory
+from ..iteration.reception import receive
+from ..network.network import NO_DUALS, Duals, Network
+from ..network.objectives import score
+from ..network.repricing import feasible
+from ..numerics.indexing import choose
+from ..problem.parts import pad_history
 from ..support.progress import report
 from .steps import Stepper, measured
 
@@ -97,11 +99,6 @@ class SolverState:
             part, beams = part.take(index), beams[index]
         found = stepper(part, beams, (), count)
         return self.moved(index, found).logged(index, found.history)
-
-
-def pad_history(history: Tensor, width: int) -> Tensor:
-    """A copy of `history` that is `width` wide, each row repeating its last value."""
-    return torch.cat([history, history[:, -1:].expand(-1, width - history.shape[1])], 1)
 
 
 def better_of(first: SolverState, second: SolverState, among: Tensor | bool = True) -> SolverState:

@@ -8,19 +8,20 @@ import torch
 from torch import Tensor
 
 from .. import native
-from ..core import footprint
-from ..core.iteration import priced_for
-from ..core.kinds import kinds_of, shares_budgets
-from ..core.network import Network, Reduction, network_bytes
-from ..core.objectives import OBJECTIVES, Objective, history_in_bits
-from ..core.precoders import checked_precoders
-from ..core.problem import Problem, groups_of, samples_of
-from ..core.rates import for_linear_receivers, unchecked_rates, with_turned_streams
-from ..core.repricing import feasible, with_prices, without_prices
-from ..core.rows import repeated, to_rows
-from ..core.starts import local_ezf, matched, regularised_zf
-from ..core.streams import live_streams, streams_sent
-from ..core.updates import fit_budget
+from ..iteration.starts import local_ezf, matched, regularised_zf
+from ..iteration.step import priced_for
+from ..iteration.streams import live_streams, streams_sent
+from ..iteration.updates import fit_budget
+from ..network.network import Network
+from ..network.objectives import OBJECTIVES, Objective, history_in_bits
+from ..network.repricing import feasible, with_prices, without_prices
+from ..problem import footprint
+from ..problem.parts import parts_of, shares_budgets
+from ..problem.precoders import checked_precoders
+from ..problem.problem import Problem, groups_of, samples_of
+from ..problem.reduction import Reduction, network_bytes
+from ..problem.rows import repeated, to_rows
+from ..scoring.rates import for_linear_receivers, unchecked_rates, with_turned_streams
 from ..support.checks import (
     InputError,
     refuse_where,
@@ -154,7 +155,7 @@ class Method(ABC):
     """A method of `solve`. Its fields are its options.
 
     `solve` calls `prepare` once with the whole problem, and then `run` on each chunk of it. A
-    chunk has a row for each sample (see `core.samples`).
+    chunk has a row for each sample (see `network.samples`).
     """
 
     mode: ClassVar[str | None] = None
@@ -206,9 +207,9 @@ class Method(ABC):
         """What the method maximises."""
         return Objective.SUM
 
-    def kinds(self, problem: Problem, given: NetworkOptions) -> list[Tensor] | None:
+    def parts(self, problem: Problem, given: NetworkOptions) -> list[Tensor] | None:
         """The rows of a chunk that have to be run apart, if there are such."""
-        return kinds_of(problem)
+        return parts_of(problem)
 
     def usable_links(self, problem: Problem, given: NetworkOptions) -> Tensor:
         """The links [B, I, K] that may carry a stream."""
@@ -304,7 +305,7 @@ def iteration_bytes(
     """The peak of setting up, iterating and finishing, as `set_up` divides them among backends."""
     held = [footprint.ALLOCATION] * allocates
     if backend == "torch":
-        stage = [footprint.ITERATION, *[footprint.PRICING] * allocates]
+        stage = [footprint.ITERATION, *[footprint.NEW_STREAMS] * allocates]
     else:
         stage = [footprint.COMPILED, footprint.COMPILED_ITERATION]
         if not shares_budgets(problem) and samples_of(problem).total == 1:
@@ -330,7 +331,7 @@ def checked_start(given: Any, problem: Problem, serving: Tensor | None) -> Tenso
     return torch.nn.functional.pad(start, (0, antennas - start.shape[-1]))
 
 
-def joining(problem: Problem, sending: Tensor) -> Tensor:
+def joinable_links(problem: Problem, sending: Tensor) -> Tensor:
     """The serving links [B, I, K] that are `sending`, or can join in a stream of their group."""
     groups = groups_of(problem)
     return problem.serving & groups.at_aps(groups.any(sending))

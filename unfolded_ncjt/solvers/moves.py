@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .. import native
-from ..core.network import Network
-from ..core.pricing import NewStreams, price_new_streams, switch_on
+from ..iteration.new_streams import NewStreams, best_new_streams, switch_on
+from ..network.network import Network
 from .loop import WINDOW, SolverState
 from .steps import Stepper
 
@@ -27,7 +27,7 @@ def try_moves(
     """
     if not (run.iterations + TRIAL <= until).any():
         return run
-    price = native.price_new_streams if backend == "native" else price_new_streams
+    price = native.best_new_streams if backend == "native" else best_new_streams
     new_streams = price(run.on(network), run.beams)
     failures = torch.zeros_like(run.iterations)
     while True:

@@ -5,11 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..core.network import Network
-from ..core.objectives import Objective
-from ..core.problem import Problem, samples_of
-from ..core.repricing import with_prices
-from ..core.rows import separately
+from ..network.network import Network
+from ..network.objectives import Objective
+from ..network.repricing import with_prices
+from ..problem.problem import Problem, samples_of
+from ..problem.rows import separately
 from .loop import WINDOW, SolverState, better_of, iterate_until
 from .method import Method, NetworkOptions
 from .search import smallness, streams_compete

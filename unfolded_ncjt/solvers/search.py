@@ -11,14 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.iterates import Iterates
-from ..core.iteration import UpdateRule
-from ..core.linalg import energy, ranks
-from ..core.links import masked
-from ..core.network import Network
-from ..core.precision import DOUBLE
-from ..core.starts import backed_off
-from ..core.updates import fit_budget, stream_powers
+from ..iteration.iterates import Iterates
+from ..iteration.starts import backed_off
+from ..iteration.step import UpdateRule
+from ..iteration.updates import fit_budget, stream_powers
+from ..network.links import masked
+from ..network.network import Network
+from ..numerics.linalg import energy, ranks
+from ..numerics.precision import DOUBLE
 from ..support.memory import chunks, require_memory, with_holes, working_bytes
 from ..support.progress import report
 from .moves import LEAST_GAIN

@@ -8,14 +8,15 @@ import torch
 from torch import Tensor
 
 from .. import native
-from ..core.kinds import shares_budgets
-from ..core.links import Links
-from ..core.network import Network, Reduction, in_basis, normalise, reduce
-from ..core.objectives import BITS_PER_NAT, Objective, history_in_bits
-from ..core.problem import Problem, groups_of, samples_of
-from ..core.starts import eigenbeams
-from ..core.streams import even_streams, first_streams
+from ..iteration.starts import eigenbeams
+from ..iteration.streams import even_streams, first_streams
 from ..native import Start
+from ..network.links import Links
+from ..network.network import Network
+from ..network.objectives import BITS_PER_NAT, Objective, history_in_bits
+from ..problem.parts import shares_budgets
+from ..problem.problem import Problem, groups_of, samples_of
+from ..problem.reduction import Reduction, in_basis, normalise, reduce
 from .fairness import activate_every_ue
 from .loop import SolverState
 from .method import ChunkSolution, NetworkOptions, named_start

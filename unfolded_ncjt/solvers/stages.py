@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..core.iteration import UpdateRule
-from ..core.network import Network
-from ..core.starts import eigenbeams, random_start, regularised_zf
-from ..core.streams import strongest_streams
+from ..iteration.starts import eigenbeams, random_start, regularised_zf
+from ..iteration.step import UpdateRule
+from ..iteration.streams import strongest_streams
+from ..network.network import Network
 from ..support.checks import require_count, require_flag
 from .fairness import activate_every_ue
 from .loop import WINDOW, SolverState, better_of, iterate_until

@@ -7,15 +7,22 @@ import torch
 from torch import Tensor
 
 from .. import native
-from ..core.acceleration import StepControl, accelerated_iteration
-from ..core.budgets import PRICE_STEP
-from ..core.iterates import Incumbent, Iterates, Memory, choose
-from ..core.iteration import Balance, UpdateRule, balance, exact_iteration, screening_iteration
-from ..core.network import Network
-from ..core.objectives import Objective
-from ..core.reception import receive
-from ..core.repricing import feasible, repriced, with_prices
-from ..core.updates import with_updated_multipliers
+from ..iteration.acceleration import StepControl, accelerated_iteration
+from ..iteration.iterates import Incumbent, Iterates, Memory
+from ..iteration.reception import receive
+from ..iteration.step import (
+    BenefitAndCost,
+    UpdateRule,
+    benefit_and_cost,
+    exact_iteration,
+    screening_iteration,
+)
+from ..iteration.updates import with_updated_multipliers
+from ..network.budgets import PRICE_STEP
+from ..network.network import Network
+from ..network.objectives import Objective
+from ..network.repricing import feasible, repriced, with_prices
+from ..numerics.indexing import choose
 
 Stepper = Callable[[Network, Tensor, Memory, int], Iterates]
 """Runs that many iterations from the given beams. Every iterative method is one."""
@@ -26,9 +33,9 @@ def wmmse_stepper(rule: UpdateRule, backend: str) -> Stepper:
     return partial(_steps, native.advance if backend == "native" else _advance, rule)
 
 
-def measured(network: Network, beams: Tensor, backend: str) -> Balance:
-    """The `balance` of the beams, on a backend."""
-    return (native.balance if backend == "native" else balance)(network, beams)
+def measured(network: Network, beams: Tensor, backend: str) -> BenefitAndCost:
+    """The `benefit_and_cost` of the beams, on a backend."""
+    return (native.benefit_and_cost if backend == "native" else benefit_and_cost)(network, beams)
 
 
 def _steps(

@@ -10,14 +10,15 @@ import math
 import torch
 from torch import Tensor
 
-from ..core.iterates import Iterates, choose
-from ..core.iteration import UpdateRule, beam_problem
-from ..core.multiplier import kkt_multiplier
-from ..core.network import Network
-from ..core.precision import DOUBLE
-from ..core.reception import Reception, receive
-from ..core.repricing import with_prices
-from ..core.updates import fit_budget, stream_powers, with_marginal_weights
+from ..iteration.iterates import Iterates
+from ..iteration.multipliers import kkt_multiplier
+from ..iteration.reception import Reception, receive
+from ..iteration.step import UpdateRule, beam_problem
+from ..iteration.updates import fit_budget, stream_powers, with_marginal_weights
+from ..network.network import Network
+from ..network.repricing import with_prices
+from ..numerics.indexing import choose
+from ..numerics.precision import DOUBLE
 from ..support.progress import report
 from .loop import SolverState, better_of, iterate_until
 from .search import MUTING_DB, Perturbations, Plan, settled

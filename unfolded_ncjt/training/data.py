@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..core.kinds import shares_budgets
-from ..core.problem import Problem, groups_of, with_fields, with_groups_and_limits
 from ..files.loading import load_problem
+from ..problem.parts import shares_budgets
+from ..problem.problem import Problem, groups_of, with_fields, with_groups_and_limits
 from ..scenarios.on_device import Fading, outlined
 from ..scenarios.paper import Scenario
 from ..scenarios.square import SquareScenario

@@ -12,7 +12,7 @@ from typing import Any
 import filelock
 from ruamel.yaml import YAML
 
-from ..core.problem import Problem, has_sample_axis, stated_fields
+from ..problem.problem import Problem, has_sample_axis, stated_fields
 from ..support.atomic import make_folder, replacing
 from ..support.checks import InputError, warn
 from ..support.damage import reporting_damage

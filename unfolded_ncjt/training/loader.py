@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch.utils.data import DataLoader, Dataset, Sampler
 
-from ..core.problem import groups_of, surveyed
+from ..problem.problem import groups_of, surveyed
 from ..support.checks import warn
 from ..support.settings import standard_settings
 from .data import Batch, Source

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..core.objectives import initial_ue_multipliers, utility
+from ..network.objectives import initial_ue_multipliers, utility
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 """A loss maps rates [B, K] in bit/s/Hz and weights [B, K] to one number per network [B]."""

@@ -2,17 +2,17 @@
 
 from torch import nn
 
-from ..core.footprint import Footprint
-from ..core.kinds import shares_budgets
-from ..core.layer_constants import FINAL_UPDATES
-from ..core.precision import dtype_of
-from ..core.problem import Problem
+from ..iteration.layer_constants import FINAL_UPDATES
+from ..numerics.precision import dtype_of
+from ..problem.footprint import Footprint
+from ..problem.parts import shares_budgets
+from ..problem.problem import Problem
 from ..support.memory import with_holes
 from ..unfolded.model import UnfoldedModel
 
 BACKWARD = {"bases": 2, "reduced": 1, "signals": 10, "links": 2}
 """What the reduction and the backward pass of one layer hold, beside the graph."""
-UPDATE = {"joined": 3, "beams": 2, "signals": 2, "factors": 5, "systems": 1, "blocks": 33}
+UPDATE = {"transmitters": 3, "beams": 2, "signals": 2, "factors": 5, "systems": 1, "blocks": 33}
 """What autograd keeps of each update of the beams."""
 PRICES = {"beams": 12, "prices": 31, "errors": 2}
 """What it keeps besides, where APs, antennas or samples share their budgets."""

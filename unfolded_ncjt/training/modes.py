@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..core.network import Network
-from ..core.reception import receive
-from ..core.repricing import feasible, with_prices
-from ..core.updates import fit_budget, stream_powers, with_updated_multipliers
+from ..iteration.reception import receive
+from ..iteration.updates import fit_budget, stream_powers, with_updated_multipliers
+from ..network.network import Network
+from ..network.repricing import feasible, with_prices
 from ..unfolded.layer import Iterate, State
 from ..unfolded.model import UnfoldedModel, schedule_of, steady_layer, unroll
 from ..unfolded.schedule import SETTLING

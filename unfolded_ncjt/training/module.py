@@ -11,12 +11,12 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from ..core.objectives import METRICS, Objective, score
-from ..core.problem import Problem, as_scored, with_fields
-from ..core.rates import unchecked_rates
-from ..core.rows import by_network, in_rows
-from ..core.snr import suits_single_precision
 from ..methods import solve
+from ..network.objectives import METRICS, Objective, score
+from ..problem.problem import Problem, as_scored, with_fields
+from ..problem.rows import by_network, in_rows
+from ..problem.snr import suits_single_precision
+from ..scoring.rates import unchecked_rates
 from ..support.checks import InputError, warn
 from ..support.memory import require_memory
 from ..support.modules import evaluating

@@ -11,9 +11,9 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ..core.problem import Problem, groups_of, link_counts, with_fields
-from ..core.pytree import flatten
-from ..core.transmitters import room_for_all, room_for_any
+from ..network.transmitters import room_for_all, room_for_any
+from ..problem.problem import Problem, groups_of, link_counts, with_fields
+from ..problem.pytree import flatten
 from ..support.checks import InputError, warn
 from ..support.memory import is_out_of_memory
 

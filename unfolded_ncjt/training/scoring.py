@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..core.feasibility import unchecked_feasible, violations
-from ..core.kinds import by_kind
-from ..core.objectives import BITS_PER_NAT, Objective
-from ..core.precision import dtype_of
-from ..core.precoders import shaped_precoders
-from ..core.problem import Problem, as_scored, binding, serving_links, without_truth
-from ..core.rates import unchecked_rates
-from ..core.reception import propagate, reception_of
-from ..core.repricing import without_prices
-from ..core.rows import by_network, in_rows
+from ..iteration.reception import propagate, reception_of
+from ..network.objectives import BITS_PER_NAT, Objective
+from ..network.repricing import without_prices
+from ..numerics.precision import dtype_of
+from ..problem.parts import by_part
+from ..problem.precoders import shaped_precoders
+from ..problem.problem import Problem, as_scored, binding, serving_links, without_truth
+from ..problem.rows import by_network, in_rows
+from ..scoring.feasibility import unchecked_feasible, violations
+from ..scoring.rates import unchecked_rates
 from ..solvers.fairness import without_unreachable
 from ..support.checks import InputError, warn
 from ..unfolded.layer import State
@@ -53,7 +53,7 @@ def rates_by_layer(
         with torch.random.fork_rng(devices=[]):  # so that the mode draws the same for both kinds
             return torch.stack(_unrolled_rates(model, part, precision, objective, mode), 1)
 
-    return list(by_kind(problem, of_kind).unbind(1))
+    return list(by_part(problem, of_kind).unbind(1))
 
 
 def _unrolled_rates(

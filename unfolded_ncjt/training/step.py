@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..core.linalg import counting_failures
-from ..core.problem import Problem
+from ..numerics.linalg import counting_failures
+from ..problem.problem import Problem
 from ..support.checks import InputError
 from .loss import Loss
 from .modes import Steady, TrainingMode

@@ -6,7 +6,7 @@ Read `model` first, then `layer`, and then `features` and `controller`. They sha
   serve any UE. Each slot holds N candidate streams, so a value per stream is [B, K, L, N]. The
   slots that a UE does not need are padding, with zero beams.
 - *m* [B, K] are the UE multipliers of a fair objective, which maximises Σ m_k ln R_k. See
-  `core.objectives`.
+  `network.objectives`.
 - The *conditions* [B, 4] tell a graph controller what kind of run it is in: whether the objective
   is max-min, the share of the model's layers that is left out, and two codes for the start.
 - The *steady layer* is an extra layer of a graph model. It is trained to go on from any beams, and

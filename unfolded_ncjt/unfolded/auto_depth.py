@@ -10,15 +10,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.channels import link_gains
-from ..core.iteration import balance
-from ..core.kinds import shares_budgets
-from ..core.linalg import energy
-from ..core.network import network_bytes, reduce
-from ..core.objectives import Objective, score
-from ..core.problem import Problem, samples_of
-from ..core.repricing import with_prices
-from ..solvers.loop import pad_history
+from ..iteration.step import benefit_and_cost
+from ..network.objectives import Objective, score
+from ..network.repricing import with_prices
+from ..numerics.linalg import energy
+from ..problem.channels import link_gains
+from ..problem.parts import pad_history, shares_budgets
+from ..problem.problem import Problem, samples_of
+from ..problem.reduction import network_bytes, reduce
 from ..solvers.method import ChunkSolution
 from ..solvers.search import SMALL_INTERFERENCE, STRONG_SNR
 from ..support.derivatives import is_followed
@@ -108,7 +107,7 @@ def difficulty_of(problem: Problem, goal: Objective, precoders: Tensor) -> Tenso
     """
     network, reduction = reduce(problem)
     beams = with_prices(network, reduction.project(precoders))
-    benefit, cost, error_cost, _, _ = balance(network.with_objective(goal), beams)
+    benefit, cost, error_cost, _, _ = benefit_and_cost(network.with_objective(goal), beams)
     share = (cost - error_cost) / benefit.clamp(min=torch.finfo(benefit.dtype).tiny)
     snrs = energy(network.served, (2, 3, 4)) / network.stream_limit
     return torch.stack([share, snrs.log1p().mean(1).exp()], 1)

@@ -11,10 +11,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..core.kinds import shares_budgets
-from ..core.objectives import Objective
-from ..core.problem import Problem, samples_of, with_fields
-from ..core.samples import Samples
+from ..network.objectives import Objective
+from ..network.samples import Samples
+from ..problem.parts import in_parts, shares_budgets
+from ..problem.problem import Problem, samples_of, with_fields
 
 LEAST_TEETH = 16
 ENTRIES_PER_COMB = 2**17
@@ -42,7 +42,9 @@ def by_comb(
     for first in range(combs):
         teeth = rows[:, first::combs]
         by_length.setdefault(teeth.shape[1], []).append(teeth.flatten())
-    indices = {length: torch.cat(teeth) for length, teeth in by_length.items()}
-    parts = [compute(with_fields(problem[i], _samples=Samples(n))) for n, i in indices.items()]
-    order = torch.cat([*indices.values()]).argsort()
-    return tuple(torch.cat(results)[order] for results in zip(*parts, strict=True))
+    parts = {length: torch.cat(teeth) for length, teeth in by_length.items()}
+
+    def of_length(index: Tensor, length: int) -> tuple[Tensor, ...]:
+        return compute(with_fields(problem[index], _samples=Samples(length)))
+
+    return tuple(in_parts([*parts.values()], of_length, parts))

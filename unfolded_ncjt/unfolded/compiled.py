@@ -38,22 +38,22 @@ def is_compilable(model: UnfoldedModel) -> bool:
 
 
 def packed(
-    model: UnfoldedModel, plan: Schedule, single: bool, traits: tuple[bool, ...]
+    model: UnfoldedModel, plan: Schedule, single: bool, flags: tuple[bool, ...]
 ) -> native.Structure:
     """Pack a model. Only frozen ones are cached, since a user's may have changed meanwhile."""
     if not is_frozen(model):
-        return _pack(model, plan, single, traits)
+        return _pack(model, plan, single, flags)
     cached = _cache.setdefault(model, {})
-    if (found := cached.get((plan, single, traits))) is None:
+    if (found := cached.get((plan, single, flags))) is None:
         if len(cached) >= CACHE_SIZE:
             cached.clear()
-        found = cached[plan, single, traits] = _pack(model, plan, single, traits)
+        found = cached[plan, single, flags] = _pack(model, plan, single, flags)
     return found
 
 
 @torch.no_grad()
 def _pack(
-    model: UnfoldedModel, plan: Schedule, single: bool, traits: tuple[bool, ...]
+    model: UnfoldedModel, plan: Schedule, single: bool, flags: tuple[bool, ...]
 ) -> native.Structure:
     shape, dtype = model.architecture, torch.float32 if single else torch.float64
     width = -(-shape.width // PADDING) * PADDING if shape.learn in ("features", "graph") else 0
@@ -86,7 +86,7 @@ def _pack(
     table = initial_start_table() if model.start_table is None else model.start_table
     numbers = torch.arange(plan.steps[0].starts, device="cpu")
     rows = start_rows(table.to("cpu", torch.float64), numbers)
-    shaping: Any = shaping_of(model, rows.new_tensor(traits), rows) or NEUTRAL
+    shaping: Any = shaping_of(model, rows.new_tensor(flags), rows) or NEUTRAL
     shaped = {name: float(x) for name, x in zip(Shaping._fields, shaping, strict=True)}
     loading = 1 if model.log_loading is None else model.log_loading.double().exp()
     return native.structure("Model")(

@@ -5,14 +5,14 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..core.layer_constants import LARGEST_MEMORY, OUTPUT_BOUND
-from ..core.precision import rounding
+from ..iteration.layer_constants import LARGEST_MEMORY, OUTPUT_BOUND
+from ..numerics.precision import rounding
 from ..support.checks import InputError
 from .features import FEATURES, GRAPH_FEATURES, Observation, ap_means
 from .general_features import GENERAL_FEATURES
 
 
-class Steps(NamedTuple):
+class Departures(NamedTuple):
     """How a layer departs from the plain iteration. All zeros is no departure.
 
     Attributes:
@@ -40,11 +40,11 @@ class Steps(NamedTuple):
     noise: Tensor | None = None
 
 
-GRAPH_OUTPUTS = len(Steps._fields)
+GRAPH_OUTPUTS = len(Departures._fields)
 OUTPUTS = GRAPH_OUTPUTS - 2
 
 
-def to_steps(outputs: Tensor, observed: Observation) -> Steps:
+def departures_of(outputs: Tensor, observed: Observation) -> Departures:
     """Bound each stream's outputs [B, K, L, N, OUTPUTS], and pool those of UEs and APs.
 
     A stream that spans several samples takes the mean of its outputs, and an AP that of its steps.
@@ -53,7 +53,7 @@ def to_steps(outputs: Tensor, observed: Observation) -> Steps:
     bounded = samples.over_stream(OUTPUT_BOUND * torch.tanh(outputs / OUTPUT_BOUND))
     of_streams, of_ues = bounded.unbind(-1), observed.mean_over_ue(bounded).flatten(1, 3).unbind(-1)
     of_aps = samples.mean(ap_means(observed, bounded[..., 5:7])).unbind(-1)
-    return Steps(*of_streams[:3], *of_ues[3:5], *of_aps, *of_streams[7:8], *of_ues[8:])
+    return Departures(*of_streams[:3], *of_ues[3:5], *of_aps, *of_streams[7:8], *of_ues[8:])
 
 
 def run_controller(controller: nn.Module, features: Tensor, observed: Observation) -> Tensor:
@@ -192,7 +192,7 @@ class GraphController(nn.Module):
             hidden = hidden + self.recall(memory.clamp(max=LARGEST_MEMORY))
         hidden = hidden.relu()
         ratio_floor, costs = rounding(features).ratio_floor, observed.costs_by_ue.clamp(min=0)
-        noise_cost = observed.noise_price[..., None].clamp(min=0)
+        noise_cost = observed.noise_penalty[..., None].clamp(min=0)
         cost_incurred = costs.sum(2, keepdim=True) + noise_cost + ratio_floor
         cost_caused = costs.sum(1)[..., None] + observed.benefit.flatten(1)[..., None] + ratio_floor
         of_ues = observed.mean_over_ue(hidden).flatten(1, 3)

@@ -9,15 +9,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.layer_constants import WIDER
-from ..core.linalg import energy, inner, trace
-from ..core.links import Links
-from ..core.multiplier import estimated_multiplier
-from ..core.network import Network
-from ..core.objectives import initial_ue_multipliers, rate_deficits
-from ..core.precision import rounding
-from ..core.reception import Reception, Signals
-from ..core.updates import filters_of, stream_powers
+from ..iteration.layer_constants import WIDER
+from ..iteration.multipliers import estimated_multiplier
+from ..iteration.reception import Reception, Signals
+from ..iteration.updates import filters_of, stream_powers
+from ..network.links import Links
+from ..network.network import Network
+from ..network.objectives import initial_ue_multipliers, rate_deficits
+from ..numerics.linalg import energy, inner, trace
+from ..numerics.precision import rounding
 from ..support.tracing import constant
 
 SCALES = {
@@ -90,7 +90,7 @@ class Observation(NamedTuple):
     ap_part: Tensor  # its part of the power that its AP sends in this sample
     links: Links  # the AP of each slot
     costs_by_ue: Tensor  # [B, K, K·L·N], each UE's part of `interference_cost`
-    noise_price: Tensor  # [B, K], tr A_k, which is what noise costs a UE
+    noise_penalty: Tensor  # [B, K], tr A_k, which is what noise costs a UE
     error_leakage: Tensor | None  # as in `Signals`
 
     def mean_over_ue(self, values: Tensor) -> Tensor:
@@ -117,14 +117,14 @@ def observe(network: Network, beams: Tensor, signals: Signals, reception: Recept
     """Measure the benefit and the interference cost of every stream.
 
     At a stationary point benefit = interference cost + λ·power, which gives the estimate of λ.
-    Nothing here is subtracted from the prices, so A = α N⁻¹S Uᴴ will do, without the MSE weights.
+    Nothing here is subtracted from A, so A = α N⁻¹S Uᴴ will do, without the MSE weights.
     What is measured of a stream is a mean over the samples that it spans.
     """
     links, weights, ratio_floor = network.links, network.weights, rounding(beams).ratio_floor
     over_stream, desired = links.samples.over_stream, reception.desired
     power = links.samples.over_draws(stream_powers(beams))
     whitened, filters = filters_of(reception)
-    prices = weights[..., None, None] * (whitened @ filters.mH)
+    penalties = weights[..., None, None] * (whitened @ filters.mH)
     left, right = (
         torch.stack([desired, desired, filters]),
         torch.stack([filters, whitened, filters]),
@@ -132,11 +132,11 @@ def observe(network: Network, beams: Tensor, signals: Signals, reception: Recept
     share, snr, noise = inner(left, right, 3).unflatten(3, power.shape[2:]).unbind()
     share, snr, noise = map(over_stream, (share.clamp(0, 1), snr, noise))
     benefit = weights[..., None, None] * share
-    costs_by_ue = inner(signals.leaked, prices @ signals.leaked, 2)
-    noise_price = trace(prices)
+    costs_by_ue = inner(signals.leaked, penalties @ signals.leaked, 2)
+    noise_penalty = trace(penalties)
     if signals.error_leakage is not None:
-        costs_by_ue = costs_by_ue + signals.error_leakage * noise_price[..., None]
-    costs_by_ue, noise_price = over_stream(costs_by_ue), over_stream(noise_price)
+        costs_by_ue = costs_by_ue + signals.error_leakage * noise_penalty[..., None]
+    costs_by_ue, noise_penalty = over_stream(costs_by_ue), over_stream(noise_penalty)
     interference_cost = costs_by_ue.sum(1).view_as(power)
     of_links = torch.stack([benefit, interference_cost, power], 3).sum(4)
     ap_benefit, ap_cost, ap_power = links.mean_by_group(of_links).unbind(2)
@@ -148,14 +148,14 @@ def observe(network: Network, beams: Tensor, signals: Signals, reception: Recept
         interference_cost=interference_cost,
         snr=snr,
         noise=noise,
-        multiplier=estimated_multiplier(links, ap_benefit, ap_benefit - ap_cost, prices),
+        multiplier=estimated_multiplier(links, ap_benefit, ap_benefit - ap_cost, penalties),
         ap_power=ap_power,
         ap_benefit=ap_benefit,
         ue_part=share * (share.sum((2, 3), keepdim=True) + ratio_floor).reciprocal(),
         ap_part=power * links.of_group((in_sample + ratio_floor).reciprocal())[..., None],
         links=links,
         costs_by_ue=costs_by_ue,
-        noise_price=noise_price,
+        noise_penalty=noise_penalty,
         error_leakage=signals.error_leakage,
     )
 

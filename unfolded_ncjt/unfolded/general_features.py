@@ -6,13 +6,13 @@ A network whose transmitters have budgets of their own has none of them, and pay
 import torch
 from torch import Tensor
 
-from ..core.layer_constants import SAMPLE_FLOOR
-from ..core.linalg import energy
-from ..core.network import Network
-from ..core.precision import rounding
-from ..core.reception import Reception
-from ..core.samples import Samples
-from ..core.updates import stream_powers
+from ..iteration.layer_constants import SAMPLE_FLOOR
+from ..iteration.reception import Reception
+from ..iteration.updates import stream_powers
+from ..network.network import Network
+from ..network.samples import Samples
+from ..numerics.linalg import energy
+from ..numerics.precision import rounding
 from .features import Observation, on_log_scale
 
 GENERAL_SCALES = {
@@ -23,21 +23,21 @@ GENERAL_SCALES = {
     "budget's price": (1e-3, 1.5, 0),
 }
 """As `features.SCALES`. The first three are relative to their mean over the samples."""
-TRAITS = ("shared budgets", "samples", "subbands", "hardening")
+FLAGS = ("shared budgets", "samples", "subbands", "hardening")
 """What a problem may have. Each is a feature of 0 or 1, and shifts the learned start."""
-GENERAL_FEATURES = len(GENERAL_SCALES) + len(TRAITS)
+GENERAL_FEATURES = len(GENERAL_SCALES) + len(FLAGS)
 _SCALES = tuple(GENERAL_SCALES.values())
 
 
-def traits_of(shares_budgets: bool, samples: Samples) -> tuple[bool, ...]:
-    """Which of the `TRAITS` a problem has."""
+def flags_of(shares_budgets: bool, samples: Samples) -> tuple[bool, ...]:
+    """Which of the `FLAGS` a problem has."""
     return shares_budgets, samples.total > 1, samples.subband > 1, samples.hardening
 
 
-def network_traits(network: Network) -> Tensor:
-    """`traits_of` these networks, as numbers."""
-    traits = traits_of(network.budgets is not None, network.samples)
-    return torch.stack([network.weights.new_full((), trait) for trait in traits])
+def network_flags(network: Network) -> Tensor:
+    """`flags_of` these networks, as numbers."""
+    flags = flags_of(network.budgets is not None, network.samples)
+    return torch.stack([network.weights.new_full((), trait) for trait in flags])
 
 
 def general_features(
@@ -58,7 +58,7 @@ def general_features(
         "budget's price": price,
     }
     logs = on_log_scale(ratios, observed, _SCALES)
-    return torch.cat([logs, network_traits(network).expand(*logs.shape[:-1], -1)], -1)
+    return torch.cat([logs, network_flags(network).expand(*logs.shape[:-1], -1)], -1)
 
 
 def _of_budgets(network: Network, beams: Tensor, observed: Observation) -> tuple[Tensor, Tensor]:

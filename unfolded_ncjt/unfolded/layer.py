@@ -5,16 +5,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..core.iteration import BeamProblem, priced_update
-from ..core.layer_constants import FULL_ABOVE_GAINS, LEAST_UNRESOLVED, LONGEST_STRIDE, STRIDE_LOGIT
-from ..core.linalg import energy, inverse_forms
-from ..core.multiplier import FULL_ABOVE_UPDATE, least_multiplier
-from ..core.network import Network
-from ..core.precision import rounding
-from ..core.quadratic import Quadratic
-from ..core.reception import Reception, Signals, propagate, reception_of
-from ..core.streams import select_streams
-from ..core.updates import (
+from ..iteration.layer_constants import (
+    FULL_ABOVE_GAINS,
+    LEAST_UNRESOLVED,
+    LONGEST_STRIDE,
+    STRIDE_LOGIT,
+)
+from ..iteration.multipliers import FULL_ABOVE_UPDATE, least_multiplier
+from ..iteration.quadratic import Quadratic
+from ..iteration.reception import Reception, Signals, propagate, reception_of
+from ..iteration.step import BeamProblem, priced_update
+from ..iteration.streams import select_streams
+from ..iteration.updates import (
     budget_scale,
     fit_budget,
     linear_term,
@@ -23,7 +25,17 @@ from ..core.updates import (
     stream_powers,
     with_marginal_weights,
 )
-from .controller import GRAPH_OUTPUTS, OUTPUTS, GraphController, Steps, run_controller, to_steps
+from ..network.network import Network
+from ..numerics.linalg import energy, inverse_forms
+from ..numerics.precision import rounding
+from .controller import (
+    GRAPH_OUTPUTS,
+    OUTPUTS,
+    Departures,
+    GraphController,
+    departures_of,
+    run_controller,
+)
 from .features import Observation, features, graph_features, observe
 from .general_features import general_features
 
@@ -66,10 +78,10 @@ def exponents_of(learned: Tensor) -> tuple[Tensor, Tensor]:
 def interference_discount(
     network: Network, signals: Signals, reception: Reception, learned: Tensor
 ) -> Tensor:
-    """The factor [B, I, K] on the price that AP i pays for interference at UE k.
+    """The factor [B, I, K] on the penalty that AP i pays for interference at UE k.
 
     A UE that resolves an AP's streams x, so that xᴴC⁻¹x is near 1, can follow them with its
-    receiver, and they cost it less than its price says. With ρ the mean of xᴴC⁻¹x over those
+    receiver, and they cost it less than its penalty says. With ρ the mean of xᴴC⁻¹x over those
     streams, weighted by their received power, the factor is
 
         (1 − ρ)^a (1 + Σ ‖x‖²)^b
@@ -139,7 +151,7 @@ class Layer(nn.Module):
             outputs = run_controller(self.controller, inputs, observed)
         if self.scalars is not None:
             outputs = outputs + self.scalars.to(outputs)
-        steps = to_steps(outputs, observed)
+        steps = departures_of(outputs, observed)
 
         gains = self._gains(steps, observed)
         beams = beams * gains[..., None, :]
@@ -149,10 +161,10 @@ class Layer(nn.Module):
         weighted = network._replace(weights=network.weights * steps.weight.exp())
         receivers = mmse_receivers(reception, weighted.weights)
         if self.exact and network.has_own_budgets:
-            problem = BeamProblem.of(network, receivers.prices, receivers.targets)
+            problem = BeamProblem.of(network, receivers.penalties, receivers.targets)
             updated, multiplier = problem.solve(beams, may_wait=False)
         elif self.exact:
-            problem = BeamProblem.of(weighted, receivers.prices, receivers.targets)
+            problem = BeamProblem.of(weighted, receivers.penalties, receivers.targets)
             no_stride = torch.zeros_like(weights)
             updated, multiplier = priced_update(
                 weighted, beams, reception, problem, receivers, no_stride
@@ -161,9 +173,9 @@ class Layer(nn.Module):
             discount = None
             if (exponents := self.discount_exponents) is not None:
                 discount = interference_discount(network, signals, reception, exponents)
-            quadratic = Quadratic.of(network, receivers.prices, discount)
+            quadratic = Quadratic.of(network, receivers.penalties, discount)
             multiplier = network.links.to_transmitters(observed.multiplier * steps.multiplier.exp())
-            multiplier = multiplier.maximum(least_multiplier(quadratic, receivers.prices))
+            multiplier = multiplier.maximum(least_multiplier(quadratic, receivers.penalties))
             stride = LONGEST_STRIDE * torch.sigmoid(STRIDE_LOGIT + 2 * steps.stride)
             updated = long_stride(
                 weighted, quadratic, multiplier, reception, receivers, stride, discount
@@ -181,7 +193,7 @@ class Layer(nn.Module):
         updated = fit_budget(network.links, updated, 1.0 if self.exact else FULL_ABOVE_UPDATE)
         return Iterate(updated) if self.selects else Iterate(updated, beams, memory)
 
-    def _gains(self, steps: Steps, observed: Observation) -> Tensor:
+    def _gains(self, steps: Departures, observed: Observation) -> Tensor:
         """Each stream's amplitude gain [B, K, L, N], scaled to keep the APs within budget."""
         gains = steps.gain.exp()
         full_above = steps.backoff.exp() * (1.0 if self.exact else FULL_ABOVE_GAINS)

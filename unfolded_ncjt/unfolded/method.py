@@ -8,13 +8,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ..core import footprint
-from ..core.kinds import flat_rows, split
-from ..core.precision import DTYPES
-from ..core.problem import Problem, samples_of
-from ..core.rates import for_linear_receivers
-from ..core.rows import separately
-from ..core.streams import streams_sent
+from ..iteration.streams import streams_sent
+from ..numerics.precision import DTYPES
+from ..problem import footprint
+from ..problem.parts import flat_rows, split
+from ..problem.problem import Problem, samples_of
+from ..problem.rows import separately
+from ..scoring.rates import for_linear_receivers
 from ..solvers.fixed import Rwmmse
 from ..solvers.given_start import at_least_the_start
 from ..solvers.loop import SolverState
@@ -24,7 +24,7 @@ from ..solvers.method import (
     WithObjective,
     checked_start,
     iteration_bytes,
-    joining,
+    joinable_links,
 )
 from ..support.atomic import PathLike
 from ..support.checks import InputError, require_choice, require_count
@@ -103,14 +103,14 @@ class Unfolded(WithObjective):
         warn_of_ranking(self.model, self.layers, self.starts, refine=refines, start=continues)
         return NetworkOptions(start=checked_start(self.start, problem, None))
 
-    def kinds(self, problem: Problem, given: NetworkOptions) -> list[Tensor] | None:
+    def parts(self, problem: Problem, given: NetworkOptions) -> list[Tensor] | None:
         flat = flat_rows(problem) if given.start is None else None
-        return super().kinds(problem, given) or split(flat)
+        return super().parts(problem, given) or split(flat)
 
     def usable_links(self, problem: Problem, given: NetworkOptions) -> Tensor:
         if given.start is None:
             return problem.serving
-        return joining(problem, streams_sent(problem, given.start)[0] > 0)
+        return joinable_links(problem, streams_sent(problem, given.start)[0] > 0)
 
     def obstacle(self, problem: Problem, given: NetworkOptions) -> str | None:
         if not is_compilable(self.model):

@@ -8,14 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..core.layer_constants import MAX_STARTS, MAX_WIDTH
-from ..core.linalg import counting_failures
-from ..core.network import Network, Reduction, reduce
-from ..core.objectives import Objective
-from ..core.precision import dtype_of, warn_of_failures
-from ..core.problem import Problem, require_problem, serving_links
-from ..core.rates import for_linear_receivers
-from ..core.rows import by_flatness, on_rows
+from ..iteration.layer_constants import MAX_STARTS, MAX_WIDTH
+from ..network.network import Network
+from ..network.objectives import Objective
+from ..numerics.linalg import counting_failures
+from ..numerics.precision import dtype_of, warn_of_failures
+from ..problem.problem import Problem, require_problem, serving_links
+from ..problem.reduction import Reduction, reduce
+from ..problem.rows import by_flatness, on_rows
+from ..scoring.rates import for_linear_receivers
 from ..solvers.fairness import without_unreachable
 from ..solvers.method import ChunkSolution
 from ..support.checks import InputError, few_values, require_choice, require_count, require_flag
@@ -26,7 +27,7 @@ from ..support.tracing import is_readable, is_traced
 from .auto_depth import AUTO, Effort, at_auto_depth
 from .combs import by_comb, comb_count
 from .controller import Controller, GraphController
-from .general_features import TRAITS, network_traits
+from .general_features import FLAGS, network_flags
 from .layer import Layer
 from .migration import migrate_weights
 from .own_loss import warn_of_ranking
@@ -149,7 +150,7 @@ class UnfoldedModel(nn.Module):
         self.steady = Layer(True, make(), exact, selects=False) if graph else None
         self.shaping = nn.Parameter(torch.zeros(7)) if graph else None
         self.start_table = nn.Parameter(initial_start_table().to(self.shaping)) if graph else None
-        self.shaping_shifts = nn.Parameter(torch.zeros(len(TRAITS), 7)) if general else None
+        self.shaping_shifts = nn.Parameter(torch.zeros(len(FLAGS), 7)) if general else None
 
     @in_full_precision
     def forward(
@@ -314,17 +315,17 @@ def unroll(
 def start_of(model: UnfoldedModel, network: Network) -> Tensor:
     """The model's plain start."""
     loading = 1.0 if model.log_loading is None else model.log_loading.to(network.weights).exp()
-    traits = None if network.has_own_budgets else network_traits(network)
-    return plain_start(network, loading, shaping_of(model, traits, network.weights))
+    flags = None if network.has_own_budgets else network_flags(network)
+    return plain_start(network, loading, shaping_of(model, flags, network.weights))
 
 
-def shaping_of(model: UnfoldedModel, traits: Tensor | None, like: Tensor) -> Shaping | None:
-    """How the model shapes its start for a problem with these `traits`, if it does."""
+def shaping_of(model: UnfoldedModel, flags: Tensor | None, like: Tensor) -> Shaping | None:
+    """How the model shapes its start for a problem with these `flags`, if it does."""
     if model.shaping is None:
         return None
     learned = model.shaping.to(like)
-    if model.shaping_shifts is not None and traits is not None:
-        learned = learned + traits @ model.shaping_shifts.to(like)
+    if model.shaping_shifts is not None and flags is not None:
+        learned = learned + flags @ model.shaping_shifts.to(like)
     return Shaping.of(learned)
 
 

@@ -7,20 +7,21 @@ import torch
 from torch import Tensor
 
 from .. import native
-from ..core.kinds import shares_budgets
-from ..core.linalg import counting_failures
-from ..core.network import Network, Reduction
-from ..core.objectives import Objective, history_in_bits
-from ..core.precision import warn_of_failures
-from ..core.problem import Problem, needs_gradient, samples_of
-from ..core.snr import suits_single_precision
-from ..core.streams import strongest_streams
+from ..iteration.streams import strongest_streams
+from ..network.network import Network
+from ..network.objectives import Objective, history_in_bits
+from ..numerics.linalg import counting_failures
+from ..numerics.precision import warn_of_failures
+from ..problem.parts import in_parts, shares_budgets, split
+from ..problem.problem import Problem, needs_gradient, samples_of
+from ..problem.reduction import Reduction
+from ..problem.snr import suits_single_precision
 from ..solvers.method import ChunkSolution, NetworkOptions
 from ..support.checks import extremes
 from ..support.derivatives import is_followed
 from .combs import by_comb, comb_count
 from .compiled import packed
-from .general_features import traits_of
+from .general_features import flags_of
 from .model import UnfoldedModel, reduce_for_objective, start_of, unroll
 from .schedule import Schedule
 
@@ -60,7 +61,7 @@ class ModelRun(NamedTuple):
         def run(
             part: Problem, options: NetworkOptions, single: bool
         ) -> tuple[ChunkSolution, Tensor]:
-            model = packed(self.model, self.plan, single, traits_of(False, samples_of(part)))
+            model = packed(self.model, self.plan, single, flags_of(False, samples_of(part)))
             checks = single and self.precision == "auto"
             compiled = native.CompiledProblem(part, self.goal, given=options.start)
             combs = 1 if options.start is not None else comb_count(part, self.goal)
@@ -84,8 +85,8 @@ class ModelRun(NamedTuple):
         network, reduction, beams = self.set_up(
             problem, given.start, "single" if single else "double"
         )
-        traits = traits_of(network.budgets is not None, network.samples)
-        model = packed(self.model, self.plan, single, traits)
+        flags = flags_of(network.budgets is not None, network.samples)
+        model = packed(self.model, self.plan, single, flags)
         if beams is None and network.samples.subband > 1:
             with torch.no_grad():
                 beams = start_of(self.model, network)
@@ -111,22 +112,17 @@ class ModelRun(NamedTuple):
         single = torch.full((len(problem),), self.tries_single(problem), device="cpu")
         if self.precision == "auto" and single[0]:
             single = suits_single_precision(problem)
-        count, start = int(single.sum()), given.start
         # The model's parameters alone are no reason to keep a graph.
-        followed = needs_gradient(problem) or is_followed(start)
+        followed = needs_gradient(problem) or is_followed(given.start)
+
+        def of_part(index: Tensor, precision: str) -> tuple[Tensor, Tensor]:
+            return self.unrolled(problem[index], given.part(index).start, precision)
+
         with torch.set_grad_enabled(followed and torch.is_grad_enabled()):
-            if count in (0, len(problem)):
-                precoders, history = self.unrolled(problem, start, "single" if count else "double")
-            else:
-                order = single.int().argsort(descending=True, stable=True)
-                parts = [
-                    self.unrolled(problem[index], given.part(index).start, precision)
-                    for index, precision in ((order[:count], "single"), (order[count:], "double"))
-                ]
-                precoders, history = (
-                    torch.cat(x)[order.argsort()] for x in zip(*parts, strict=True)
-                )
-        return _after_layers(precoders, history)
+            if (parts := split(single)) is not None:
+                return _after_layers(*in_parts(parts, of_part, ("single", "double")))
+            precision = "single" if single[0] else "double"
+            return _after_layers(*self.unrolled(problem, given.start, precision))
 
     def unrolled(
         self, problem: Problem, start: Tensor | None, precision: str

@@ -9,7 +9,7 @@ HALVING_EVERY = 3 / 16
 """The share of the depth after which the worse half of the starts is dropped, again and again."""
 
 
-class Step(NamedTuple):
+class ScheduledLayer(NamedTuple):
     """One step of a run, in which one layer is applied.
 
     Attributes:
@@ -28,7 +28,7 @@ class Step(NamedTuple):
 class Schedule(NamedTuple):
     """The `steps`, the share of the model's layers `left_out`, and whether the end is an answer."""
 
-    steps: tuple[Step, ...]
+    steps: tuple[ScheduledLayer, ...]
     left_out: float
     ends_selected: bool
 
@@ -46,7 +46,9 @@ def schedule(own: int, select_after: int, depth: int, starts: int, continues: bo
         extra = continues or number >= own
         reactivates = extra and layer == 0
         steps.append(
-            Step(layer, -(-starts // 2 ** (number // between)), extra and selected, reactivates)
+            ScheduledLayer(
+                layer, -(-starts // 2 ** (number // between)), extra and selected, reactivates
+            )
         )
         selected = (selected and not reactivates) or layer == select_after - 1
     return Schedule(tuple(steps), 0 if continues else max(0, 1 - depth / own), selected)

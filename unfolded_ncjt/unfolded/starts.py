@@ -5,13 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.indexing import taken
-from ..core.layer_constants import FREQUENCY, LEAST_PREFERENCE, OFF, REACTIVATION_AMPLITUDE
-from ..core.linalg import add_identity, columns, gram, trace
-from ..core.links import masked
-from ..core.network import Network
-from ..core.precision import rounding
-from ..core.starts import (
+from ..iteration.layer_constants import FREQUENCY, LEAST_PREFERENCE, OFF, REACTIVATION_AMPLITUDE
+from ..iteration.starts import (
     RIDGE_SHARE,
     eigenbeams,
     eigenmodes,
@@ -21,7 +16,12 @@ from ..core.starts import (
     steered,
     unit_columns,
 )
-from ..core.updates import fit_budget, stream_powers
+from ..iteration.updates import fit_budget, stream_powers
+from ..network.links import masked
+from ..network.network import Network
+from ..numerics.indexing import taken
+from ..numerics.linalg import add_identity, columns, gram, trace
+from ..numerics.precision import rounding
 from .features import link_gains
 
 START_KINDS = 7
@@ -101,11 +101,11 @@ def plain_start(network: Network, loading: Tensor | float, shaping: Shaping | No
     preference = (logit + shaping.offset).sigmoid() + LEAST_PREFERENCE
     nulling_weight = nulling_weights(network) * (1 + of_ue[..., 0, 0]) ** shaping.tilt
     on_modes = shaping.on_modes * gram(columns(modes * preference.sqrt()[..., None, :]))
-    prices = add_identity(on_modes, shaping.everywhere) * nulling_weight[..., None, None]
+    penalties = add_identity(on_modes, shaping.everywhere) * nulling_weight[..., None, None]
     traces = nulling_weight * (trace(on_modes) + shaping.everywhere * network.stream_limit)
-    priced = prices[:, None] @ network.channels
+    penalised = penalties[:, None] @ network.channels
     directions = unit_columns(matched, links.samples)
-    beams = steered(network, directions, priced, traces, loading, shaping.ridge_share)
+    beams = steered(network, directions, penalised, traces, loading, shaping.ridge_share)
     amplitudes = (preference**shaping.contrast)[..., None, :]
     return full_power(links, unit_columns(beams, links.samples) * amplitudes)
 

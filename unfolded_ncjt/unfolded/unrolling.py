@@ -6,14 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.indexing import taken
-from ..core.iterates import Incumbent, choose
-from ..core.iteration import balancing_update
-from ..core.layer_constants import FINAL_UPDATES, LAYER_PRICE_STEP, TIE_MARGIN
-from ..core.network import Network
-from ..core.objectives import Objective
-from ..core.repricing import repriced, with_prices, without_prices
-from ..core.updates import with_updated_multipliers
+from ..iteration.iterates import Incumbent
+from ..iteration.layer_constants import FINAL_UPDATES, LAYER_PRICE_STEP, TIE_MARGIN
+from ..iteration.step import balancing_update
+from ..iteration.updates import with_updated_multipliers
+from ..network.network import Network
+from ..network.objectives import Objective
+from ..network.repricing import repriced, with_prices, without_prices
+from ..numerics.indexing import choose, taken
 from ..support.tracing import constant
 from .layer import Iterate, State
 from .schedule import Schedule

@@ -10,7 +10,7 @@ import einops
 import numpy as np
 from numpy.typing import NDArray
 
-from ...core.padding import pad_links
+from ...problem.padding import pad_links
 from ...support.checks import InputError, require_choice
 from ..containers.variable import complex_from_parts
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from ...core.problem import Problem
+from ...problem.problem import Problem
 from ...support.checks import InputError, warn
 from ..containers.paths import is_source
 from ..containers.variable import Variable, to_numpy

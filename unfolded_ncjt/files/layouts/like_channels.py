@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ...core.problem import Problem, has_sample_axis, samples_of
+from ...problem.problem import Problem, has_sample_axis, samples_of
 from ...support.checks import InputError, as_tensor
 from ..containers.variable import map_cells, to_numpy
 from .axes import BATCH_AXES, LINK_AXES, Axes, totals

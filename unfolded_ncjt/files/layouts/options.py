@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...core.problem import SAMPLE_OPTIONS, Problem
-from ...core.samples import BOUNDS
-from ...core.serving import strongest_aps
-from ...core.snr import with_snr
+from ...network.samples import BOUNDS
+from ...problem.problem import SAMPLE_OPTIONS, Problem
+from ...problem.serving import strongest_aps
+from ...problem.snr import with_snr
 from ...support.checks import (
     InputError,
     as_tensor,

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...core.problem import Problem
-from ...core.snr import mean_snr_db
+from ...problem.problem import Problem
+from ...problem.snr import mean_snr_db
 from ...support.checks import InputError, warn
 from ..containers.container import Container
 from .presets import IMPULSE_RESPONSE

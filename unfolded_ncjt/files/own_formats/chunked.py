@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from ...core.solution import Solution
+from ...problem.solution import Solution
 from ...support.atomic import PathLike, replacing
 from ...support.checks import InputError
 from .solutions import TEXT_FIELDS, solution_arrays

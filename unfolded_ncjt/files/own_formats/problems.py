@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
-from ...core.channels import checked_channels
-from ...core.problem import (
+from ...problem.channels import checked_channels
+from ...problem.problem import (
     ESTIMATE_FIELDS,
     PER_NETWORK_FIELDS,
     SAMPLE_OPTIONS,

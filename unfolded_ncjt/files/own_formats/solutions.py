@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from numpy.typing import NDArray
 
-from ...core.solution import OPTIONAL_FIELDS, TENSOR_FIELDS, Solution
+from ...problem.solution import OPTIONAL_FIELDS, TENSOR_FIELDS, Solution
 from ...support.atomic import PathLike
 from ...support.checks import InputError, as_tensor
 from ..containers.container import Container

@@ -3,10 +3,10 @@
 // The torch code defines what is computed here. A function or structure that repeats one of it has
 // the same name, and its comment begins with the dotted path of that twin. Where the twin returns
 // its result, the function here leaves it in arrays that were allocated beforehand.
-#include "classic.hpp"
-#include "pricing.hpp"
-#include "problem.hpp"
-#include "shared.hpp"
+#include "iteration/step.hpp"
+#include "iteration/new_streams.hpp"
+#include "problem/problem.hpp"
+#include "unfolded/reduced.hpp"
 
 #if defined(__linux__)
 #include <sys/mman.h>
@@ -73,6 +73,6 @@ EXPORTED void ncjt_unroll(Team* team) { work<UnrollSolver, UnrollJob>(*team); }
 EXPORTED void ncjt_advance([[maybe_unused]] Team* team) {
   if constexpr (!SINGLE) work<ClassicSolver, AdvanceJob>(*team);
 }
-EXPORTED void ncjt_price([[maybe_unused]] Team* team) {
-  if constexpr (!SINGLE) work<PricingSolver, PricingJob>(*team);
+EXPORTED void ncjt_new_streams([[maybe_unused]] Team* team) {
+  if constexpr (!SINGLE) work<NewStreamsSolver, NewStreamsJob>(*team);
 }

@@ -1,0 +1,1 @@
+"""The WMMSE iteration, with each equation written once. Begin at `step`."""

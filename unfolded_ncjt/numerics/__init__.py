@@ -1,0 +1,1 @@
+"""Batched linear algebra, indexing and precision. Nothing here knows of radio."""

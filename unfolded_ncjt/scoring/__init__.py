@@ -1,0 +1,1 @@
+"""The rates and the feasibility of anyone's precoders."""
