@@ -24,7 +24,7 @@ PROGRAMS = {
     "aarch64-linux-gnu-g++": "g++-aarch64-linux-gnu",
     "llvm-nm": "llvm",
 }
-ENTRY_POINTS = {"ncjt_problem", "ncjt_unroll", "ncjt_advance", "ncjt_price"}
+ENTRY_POINTS = {"ncjt_problem", "ncjt_unroll", "ncjt_advance", "ncjt_new_streams"}
 PRECISIONS = ("double", "single")
 
 

@@ -1,18 +1,18 @@
 """
-5. Your own layer
+5. Your own model
 =================
 
-Bring your own idea in one of three ways: as a new layer, as a new controller for the library's
-layers, or as a NumPy function.
+Bring your own idea in one of three ways: as a model from scratch, as a new controller for the
+library's layers, or as a NumPy function. The next two tutorials change one stage of a layer.
 """
 
 # %%
-# A layer from scratch
+# A model from scratch
 # --------------------
 # A model is any ``nn.Module`` that maps a ``Problem`` to precoders with the axes [network, AP, UE,
-# AP antenna, stream]. ``ncjt.iterate`` is one exact WMMSE iteration, and ``ncjt.make_feasible``
-# restores the constraints. Gradients pass through both. This model learns one number per layer,
-# which says how far to go past the update.
+# AP antenna, stream]. ``unfolded_ncjt.wmmse`` has the stages of an iteration as functions, through
+# which gradients pass. This model learns one number per layer, which says how far to go past the
+# update.
 
 import logging
 from tempfile import TemporaryDirectory
@@ -25,6 +25,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 import unfolded_ncjt as ncjt
+from unfolded_ncjt import wmmse
 from unfolded_ncjt.training import train
 
 
@@ -36,11 +37,12 @@ class OverRelaxed(nn.Module):
         self.overshoots = nn.Parameter(torch.zeros(layers))
 
     def forward(self, problem: ncjt.Problem) -> Tensor:
-        precoders = ncjt.solve(problem, "mrt").precoders
+        network, state = wmmse.set_up(problem)
         for overshoot in self.overshoots:
-            updated = ncjt.iterate(problem, precoders)
-            precoders = ncjt.make_feasible(problem, updated + overshoot * (updated - precoders))
-        return precoders
+            state = wmmse.multipliers(network, wmmse.receivers(network, state))
+            updated = wmmse.beams(network, state).beams
+            state = state.replace(beams=updated + overshoot * (updated - state.beams))
+        return wmmse.lift(network, state)
 
 
 # %%

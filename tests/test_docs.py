@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = ["README.md", "checkpoints/README.md"]
 PAGES += sorted(f"docs/{page.name}" for page in ROOT.glob("docs/*.md"))
 PUBLIC_MODULES = ["unfolded_ncjt", "unfolded_ncjt.protocol", "unfolded_ncjt.training"]
+PUBLIC_MODULES += ["unfolded_ncjt.wmmse"]
 PUBLIC_MODULES += ["unfolded_ncjt.sionna"] if find_spec("sionna") else []
 
 
@@ -55,6 +56,20 @@ def test_the_examples_with_samples_run():
     exec("".join(re.findall(r"```python\n(.*?)```", read("docs/samples.md"), re.DOTALL)), names)
     assert names["solution"].precoders.shape == (2, 4, 4, 8, 64, 4)
     assert names["precoders"].shape == (1, 50, 9, 4, 4, 1)
+
+
+def test_the_examples_of_own_layers_run():
+    names = {}
+    exec("".join(re.findall(r"```python\n(.*?)```", read("docs/layers.md"), re.DOTALL)), names)
+    assert names["scratch"].strides.grad.abs().min() > 0
+    assert names["solution"].backend == "torch"
+
+
+def test_the_files_that_the_docs_name_exist():
+    for page in PAGES:
+        for name in re.findall(r"`(\w+/[\w/]+\.(?:py|hpp))`", read(page)):
+            homes = ROOT, ROOT / "unfolded_ncjt", ROOT / "unfolded_ncjt" / "native" / "src"
+            assert any((home / name).exists() for home in homes), f"{page} names {name}"
 
 
 def test_the_examples_with_sionna_run():

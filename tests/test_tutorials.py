@@ -171,3 +171,14 @@ def test_one_iteration_falls_behind_as_the_ues_grow(run):
     gaps = [report.difference("Unfolded", "Mine", at=ues)[0] for ues in names["series"]]
     assert (np.diff(gaps) > 0).all()
     assert all(row["share"] > 0.98 for row in report.rows if row["method"] == "Unfolded")
+
+
+def test_a_learned_w_lies_between_the_classic_iteration_and_the_shipped_model(run):
+    shipped, learned, classic = map(np.array, run("plot_5b_learning_w")["shares"].values())
+    assert (shipped > learned).all() and (learned > classic + 1).all()
+
+
+def test_trained_gradient_steps_beat_the_classic_inverse(run):
+    shares = run("plot_5c_without_an_inverse")["shares"]
+    shipped, trained, classic, untrained = map(np.array, shares.values())
+    assert (shipped > trained).all() and (trained > classic).all() and (classic > untrained).all()

@@ -1,12 +1,12 @@
 """Classic and deep-unfolded beamforming for cell-free MIMO with non-coherent joint transmission.
 
-The names below, and those that `protocol` and `training` export, are the public API.
+The names below, and those that `protocol`, `training` and `wmmse` export, are the public API.
 """
 
 # Before torch, which swallows a Ctrl-C that comes while it imports NumPy.
 import numpy as _numpy  # noqa: F401
 
-from . import protocol
+from . import protocol, wmmse
 from .evaluation.comparison import evaluate
 from .evaluation.report import Report
 from .files.description import describe
@@ -26,15 +26,18 @@ from .scoring.rates import rates
 from .support.checks import InputError, InputWarning
 from .support.version import __version__ as __version__
 from .unfolded.checkpoints import load_model, save_model
-from .unfolded.controller import Controller
+from .unfolded.controller import Controller, GraphController
 from .unfolded.features import Observation
+from .unfolded.layer import Layer
 from .unfolded.model import UnfoldedModel
 
 __all__ = [
     "METHODS",
     "Controller",
+    "GraphController",
     "InputError",
     "InputWarning",
+    "Layer",
     "Observation",
     "Problem",
     "Report",
@@ -57,4 +60,5 @@ __all__ = [
     "save_solution",
     "solve",
     "strongest_aps",
+    "wmmse",
 ]

@@ -10,18 +10,18 @@ from sphinx.application import Sphinx
 from sphinx.util.typing import ExtensionMetadata
 
 import unfolded_ncjt
-from unfolded_ncjt import protocol, sionna, training
+from unfolded_ncjt import protocol, sionna, training, wmmse
 
 PUBLIC = {
     name: f"{module.__name__}.{name}"
-    for module in (unfolded_ncjt, protocol, sionna, training)
+    for module in (wmmse, unfolded_ncjt, protocol, sionna, training)
     for name in module.__all__
 }
 NAME = re.compile(
-    r"(?P<prefix>(?:(?:ncjt|unfolded_ncjt|protocol|sionna|training)\.)*)(?P<name>\w+)"
+    r"(?P<prefix>(?:(?:ncjt|unfolded_ncjt|protocol|sionna|training|wmmse)\.)*)(?P<name>\w+)"
 )
-ORDINARY_WORDS = {"rates", "protocol", "train", "evaluate"}
-"""Without a prefix, these may as well be a field or a command."""
+ORDINARY_WORDS = {"rates", "protocol", "train", "evaluate", "wmmse", *wmmse.__all__[2:]}
+"""Without a prefix, these may as well be a field, a method or a command."""
 LINKS_AND_TITLES = (nodes.reference, pending_xref, nodes.title)
 
 
@@ -43,7 +43,9 @@ def link_public_names(app: Sphinx, tree: nodes.document) -> None:
             isinstance(parent, LINKS_AND_TITLES) for parent in (code.parent, code.parent.parent)
         ):
             continue
-        link = pending_xref(refdomain="py", reftype="obj", reftarget=PUBLIC[match["name"]])
+        is_stage = match["prefix"].endswith("wmmse.")  # `protocol` has a `lift` too
+        target = f"{wmmse.__name__}.{match['name']}" if is_stage else PUBLIC[match["name"]]
+        link = pending_xref(refdomain="py", reftype="obj", reftarget=target)
         code.parent.replace(code, link)
         link.append(code)
 

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import unfolded_ncjt as ncjt
-from unfolded_ncjt.iteration.updates import fit_budget
 from unfolded_ncjt.network.links import Links
+from unfolded_ncjt.network.powers import fit_budget
 
 from common import FIXTURES, gaussian
 

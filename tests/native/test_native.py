@@ -8,11 +8,12 @@ import pytest
 import torch
 
 import unfolded_ncjt as ncjt
+from unfolded_ncjt.engine.backend import advance
+from unfolded_ncjt.iteration.policies import FULL_POWER_SCREENING, SCREENING
 from unfolded_ncjt.iteration.starts import eigenbeams, random_start
-from unfolded_ncjt.iteration.step import UpdateRule
+from unfolded_ncjt.iteration.state import State
 from unfolded_ncjt.native import build, compilers, threads
 from unfolded_ncjt.problem.reduction import reduce
-from unfolded_ncjt.solvers.steps import wmmse_stepper
 
 from common import assert_feasible, random_model, small
 from hard_cases import cases, random_problem
@@ -83,14 +84,16 @@ def test_the_same_rates_on_random_sizes_and_scales(seed):
         assert_same_rates(problem, name)
 
 
-@pytest.mark.parametrize("rule", [UpdateRule.SCREENING, UpdateRule.FULL_POWER_SCREENING])
+@pytest.mark.parametrize("policy", [SCREENING, FULL_POWER_SCREENING])
 @pytest.mark.parametrize("sizes", [(3, 4, 10, 2), (2, 9, 5, 3), (9, 3, 1, 1)])
-def test_the_same_screening(rule, sizes):
+def test_the_same_screening(policy, sizes):
     network, _ = reduce(ncjt.Scenario(*sizes, spread=4).sample(3, seed=1))
     start = random_start(network, eigenbeams(network), torch.Generator().manual_seed(0), True)
-    native, defined = (wmmse_stepper(rule, b)(network, start, (), 6) for b in BACKENDS)
+    (native, found), (defined, expected) = (
+        advance(policy, network._replace(backend=b), State.at(network, start), 6) for b in BACKENDS
+    )
     torch.testing.assert_close(native.beams, defined.beams, rtol=0, atol=1e-7)
-    torch.testing.assert_close(native.history, defined.history, rtol=1e-7, atol=0)
+    torch.testing.assert_close(found, expected, rtol=1e-7, atol=0)
 
 
 @pytest.mark.parametrize("kind", [ncjt.Scenario, ncjt.SquareScenario])

@@ -5,11 +5,12 @@ import pytest
 import torch
 
 import unfolded_ncjt as ncjt
+from unfolded_ncjt.engine.backend import advance
+from unfolded_ncjt.iteration.policies import FULL_POWER_SCREENING, SCREENING
 from unfolded_ncjt.iteration.starts import eigenbeams, random_start
-from unfolded_ncjt.iteration.step import UpdateRule
+from unfolded_ncjt.iteration.state import State
 from unfolded_ncjt.native import threads
 from unfolded_ncjt.problem.reduction import reduce
-from unfolded_ncjt.solvers.steps import wmmse_stepper
 
 from both_paths import assert_both_paths_agree
 from common import random_model, small
@@ -57,14 +58,17 @@ def test_and_from_a_given_start(name):
     assert_both_paths_agree(PROBLEMS[name], "unfolded", {"start": start, "layers": 2})
 
 
-@pytest.mark.parametrize("rule", [UpdateRule.SCREENING, UpdateRule.FULL_POWER_SCREENING])
+@pytest.mark.parametrize("policy", [SCREENING, FULL_POWER_SCREENING])
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_and_in_the_search(name, rule):
+def test_and_in_the_search(name, policy):
     network, _ = reduce(PROBLEMS[name])
     beams = random_start(network, eigenbeams(network), torch.Generator().manual_seed(0))
-    native, defined = (wmmse_stepper(rule, b)(network, beams, (), 4) for b in ("native", "torch"))
-    torch.testing.assert_close(native.history, defined.history, rtol=1e-6, atol=1e-9)
-    torch.testing.assert_close(native.duals, defined.duals, rtol=1e-5, atol=1e-9)
+    (native, found), (defined, expected) = (
+        advance(policy, network._replace(backend=b), State.at(network, beams), 4)
+        for b in ("native", "torch")
+    )
+    torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-9)
+    torch.testing.assert_close(native.budget_prices, defined.budget_prices, rtol=1e-5, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)

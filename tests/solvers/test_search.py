@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import unfolded_ncjt as ncjt
-from unfolded_ncjt.solvers import stages
+from unfolded_ncjt.solvers import phases
 
 from common import assert_feasible, pairs
 
@@ -47,7 +47,7 @@ def test_the_search_pays_in_crowded_networks_whatever_their_neighbours():
 
 
 def test_the_papers_network_is_not_searched(monkeypatch):
-    monkeypatch.setattr(stages, "search", None)
+    monkeypatch.setattr(phases, "search", None)
     for snr_db in (0, 10, 20):
         assert ncjt.solve(ncjt.Scenario(snr_db=snr_db).sample(4, seed=0)).converged.all()
 

@@ -18,7 +18,7 @@ from unfolded_ncjt.training.data import FromFile, Synthetic
 from unfolded_ncjt.training.loss import clip_outliers
 from unfolded_ncjt.training.memory import step_bytes
 from unfolded_ncjt.training.scoring import rates_by_layer, seeded
-from unfolded_ncjt.unfolded.model import reduce_for_objective
+from unfolded_ncjt.unfolded.model import set_up_layers
 
 from common import FIXTURES, TINY_TRAINING, same_weights, small
 
@@ -83,14 +83,14 @@ def test_each_network_gets_its_own_best_start():
 @torch.no_grad()
 def test_an_outdated_answer_is_the_same_within_a_subband():
     rows = in_rows(small(2, **BAND))
-    network, _ = reduce_for_objective(rows, "double", Objective.SUM)
+    network, _, _ = set_up_layers(rows, "double", Objective.SUM)
     seen = []
     with seeded(CPU, 0):
         modes.Steady(3, outdated=True)(
-            ncjt.load_model("fast"), network, lambda state, _: seen.append(state)
+            ncjt.load_model("fast"), network, lambda _, state, __: seen.append(state)
         )
     for state in seen:
-        beams = state.iterate.beams.unflatten(0, (2, 5))
+        beams = state.beams.unflatten(0, (2, 5))
         torch.testing.assert_close(beams[:, [0, 2]], beams[:, [1, 3]])
 
 

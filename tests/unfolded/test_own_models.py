@@ -79,5 +79,7 @@ def test_make_feasible_meets_every_constraint_and_leaves_feasible_precoders_alon
 
 
 def test_a_controller_for_another_kind_of_model_is_refused_for_that_reason():
-    with pytest.raises(ncjt.InputError, match=r"""needs learn="features", not 'graph'$"""):
+    with pytest.raises(ncjt.InputError, match=r"""or "graph", not 'scalars'$"""):
+        ncjt.UnfoldedModel(4, learn="scalars", controller=ncjt.Controller)
+    with pytest.raises(ncjt.InputError, match=r"stage, memory\), but that of Controller does not"):
         ncjt.UnfoldedModel(4, learn="graph", controller=ncjt.Controller)

@@ -17,16 +17,17 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from ..iteration.step import UpdateRule
-from ..iteration.updates import fit_budget
+from ..engine.backend import advance
+from ..engine.loop import Run, iterate_until
+from ..iteration.acceleration import ACCELERATED
+from ..iteration.state import State
 from ..network.network import Network
+from ..network.powers import fit_budget
 from ..problem.parts import pad_history
 from ..problem.problem import Problem
 from ..problem.reduction import reduce
 from ..solvers.allocation import RwmmseLsa
-from ..solvers.loop import SolverState, iterate_until
 from ..solvers.method import ChunkSolution, NetworkOptions
-from ..solvers.steps import wmmse_stepper
 from ..support.checks import require_count, require_flag, require_number
 from .boxes import boxes_for
 from .conic_memory import live_links, relaxation_bytes, require_conic_memory
@@ -145,7 +146,7 @@ class Brnb(GlobalMethod):
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         network, reduction = reduce(problem)
         solver = RwmmseLsa(backend=self.backend)
-        backend = solver.path(problem, given)
+        network = network._replace(backend=solver.path(problem, given))
         found = solver.run(problem.to(dtype=torch.complex128), NetworkOptions()).precoders
         starts = to_arrays(network, fit_budget(network.links, reduction.project(found)))
         searches = [
@@ -155,7 +156,7 @@ class Brnb(GlobalMethod):
             )
         ]
         try:
-            self.search_all(searches, network, backend)
+            self.search_all(searches, network)
         except KeyboardInterrupt:
             if not self.survive_interrupt:
                 raise
@@ -171,7 +172,7 @@ class Brnb(GlobalMethod):
             upper_bound=tensor([frontier.upper_bound for frontier in frontiers]),
         )
 
-    def search_all(self, searches: list[Search], network: Network, backend: str) -> None:
+    def search_all(self, searches: list[Search], network: Network) -> None:
         """Search the networks in turn, each until it is done or meets a limit."""
         if self.interrupted.is_set():
             return
@@ -184,7 +185,7 @@ class Brnb(GlobalMethod):
                 for _ in range(self.max_iterations):
                     if search.done or time.monotonic() >= deadline:
                         break
-                    search.advance(partial(_local_optimum, one, backend))
+                    search.advance(partial(_local_optimum, one))
                     now = search.frontier
                     state = f"WSR {now.history[-1]:.3f} to {now.upper_bound:.3f}"
                     progress.set_postfix_str(f"{state}, {len(now.bounds):,} boxes", refresh=False)
@@ -192,9 +193,8 @@ class Brnb(GlobalMethod):
                 progress.update()
 
 
-def _local_optimum(network: Network, backend: str, beams: Array) -> Array:
+def _local_optimum(network: Network, beams: Array) -> Array:
     """Run accelerated WMMSE from `beams` [I, K, R], and return where it ends."""
-    start = SolverState.starting_at(network, to_beams(network, [beams]))
-    stepper = wmmse_stepper(UpdateRule.ACCELERATED, backend)
-    state = iterate_until(network, start, stepper, LOCAL_ITERATIONS, 1e-6)
-    return to_arrays(network, state.beams)[0]
+    start = Run.starting_at(network, State(to_beams(network, [beams])))
+    run = iterate_until(network, start, partial(advance, ACCELERATED), LOCAL_ITERATIONS, 1e-6)
+    return to_arrays(network, run.state.beams)[0]

@@ -12,7 +12,7 @@ from ..iteration.streams import live_streams
 from ..network.budgets import scaled
 from ..network.links import masked
 from ..network.network import Network
-from ..network.repricing import without_prices
+from ..network.priced_beams import without_prices
 from ..numerics.linalg import energy, safe_rsqrt, safe_sqrt
 from ..numerics.precision import DOUBLE
 from ..problem.footprint import START, Counts

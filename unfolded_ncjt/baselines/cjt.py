@@ -1,11 +1,12 @@
 """Coherent joint transmission by all APs, whatever groups the problem has."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
-from ..iteration.step import UpdateRule
+from ..engine.backend import Iteration, advance
+from ..iteration.acceleration import ACCELERATED
 from ..solvers.fixed import FixedIterative
-from ..solvers.steps import Stepper, wmmse_stepper
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,5 +16,5 @@ class Cjt(FixedIterative):
     mode: ClassVar[str | None] = "cjt"
     has_native_path: ClassVar[bool] = True
 
-    def stepper(self, backend: str) -> Stepper:
-        return wmmse_stepper(UpdateRule.ACCELERATED, backend)
+    def iteration(self) -> Iteration:
+        return partial(advance, ACCELERATED)

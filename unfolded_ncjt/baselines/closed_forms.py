@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from .. import native
+from ..iteration.beams import linear_term
 from ..iteration.starts import eigenbeams, link_modes, unit_columns
 from ..iteration.streams import first_streams, live_streams
-from ..iteration.updates import linear_term, stream_powers
 from ..network.network import Network
 from ..network.objectives import Objective
+from ..network.powers import stream_powers
 from ..numerics.indexing import choose
 from ..numerics.linalg import columns, gram, trace
 from ..numerics.precision import DOUBLE

@@ -18,12 +18,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..iteration.iterates import Iterates, Memory
+from ..engine.loop import Run, iterate_until
+from ..iteration.state import State
 from ..network.network import Network
-from ..problem.parts import pad_history
+from ..problem.parts import in_parts
 from ..problem.problem import Problem
 from ..problem.reduction import reduce
-from ..solvers.loop import SolverState, iterate_until
 from ..solvers.method import ChunkSolution, NetworkOptions, named_start
 from .single_antenna import Array, Miso, SingleAntennaIterative, to_arrays, to_beams, within_budgets
 
@@ -105,21 +105,21 @@ class Subproblem:
 
 
 class Coordinator:
-    """A stepper for one network, which counts the real numbers that it sends and receives."""
+    """The iteration of one network, which counts the real numbers that it sends and receives."""
 
     def __init__(self) -> None:
         self.exchanged = 0
 
-    def __call__(self, network: Network, start: Tensor, memory: Memory, count: int) -> Iterates:
-        (one,), (beams,) = Miso.each_of(network), to_arrays(network, start)
+    def __call__(self, network: Network, state: State, count: int) -> tuple[State, Tensor]:
+        (one,), (beams,) = Miso.each_of(network), to_arrays(network, state.beams)
         history = np.full(count, one.weights @ one.rates(beams))
         for step in range(count):
             found = self.improve(one, beams, history[step])
             if found is None:
                 break
             beams, history[step:] = found, one.weights @ one.rates(found)
-        nats = torch.from_numpy(history[None] * np.log(2)).to(start.device)
-        return Iterates(to_beams(network, [beams]), memory, nats)
+        nats = torch.from_numpy(history[None] * np.log(2)).to(state.beams.device)
+        return State(to_beams(network, [beams])), nats
 
     def improve(self, network: Miso, beams: Array, wsr: float) -> Array | None:
         """Solve the subproblem around `beams`. Return None if that does not improve on `wsr`."""
@@ -154,21 +154,14 @@ class InapAdmm(SingleAntennaIterative):
         if beams is None:
             directions = self.directions(problem, given, network)
             beams = named_start(self.start or "ezf", network, directions)
-        states, exchanged = [], []
-        for index in torch.arange(len(beams), device=beams.device)[:, None]:
+
+        def solved(index: Tensor) -> tuple[Tensor, ...]:
             one, coordinator = network.take(index), Coordinator()
-            start = SolverState.starting_at(one, beams[index])
-            states.append(
-                iterate_until(one, start, coordinator, self.max_iterations, self.tolerance)
-            )
-            exchanged.append(coordinator.exchanged)
-        width = max(state.history.shape[1] for state in states)
-        whole = SolverState(
-            torch.cat([state.beams for state in states]),
-            torch.cat([pad_history(state.history, width) for state in states]),
-            torch.cat([state.iterations for state in states]),
-            torch.cat([state.converged for state in states]),
-        )
-        return ChunkSolution.of(whole, reduction)._replace(
-            exchanged=whole.iterations.new_tensor(exchanged)
-        )
+            run = Run.starting_at(one, State(beams[index]))
+            run = iterate_until(one, run, coordinator, self.max_iterations, self.tolerance)
+            exchanged = run.iterations.new_tensor([coordinator.exchanged])
+            return run.state.beams, run.history, run.iterations, run.converged, exchanged
+
+        each = torch.arange(len(problem), device=problem.channels.device).split(1)
+        found, *log, exchanged = in_parts(each, solved)
+        return ChunkSolution.of(Run(State(found), *log), reduction)._replace(exchanged=exchanged)

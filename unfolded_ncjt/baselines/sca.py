@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..iteration.iterates import Iterates, Memory
+from ..engine.backend import Iteration
+from ..iteration.state import State
 from ..iteration.streams import live_streams
-from ..iteration.updates import fit_budget
 from ..network.links import Links
 from ..network.network import Network
+from ..network.powers import fit_budget
 from ..numerics.linalg import energy
 from ..problem.problem import Problem
 from ..solvers.method import NetworkOptions
-from ..solvers.steps import Stepper
 from ..support.checks import import_extra, warn
 from .conic_memory import (
     MOST_COMPILED_BYTES,
@@ -123,9 +123,9 @@ def _iterate_one(network: Network, beams: Tensor, count: int) -> tuple[Tensor, T
     return beams, history, False
 
 
-def sca_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> Iterates:
+def sca_steps(network: Network, state: State, count: int) -> tuple[State, Tensor]:
     """Solve up to `count` subproblems of each network, on the CPU and without gradients."""
-    device = beams.device
+    beams, device = state.beams, state.beams.device
     links = Links(network.links.serving.cpu(), network.links.per_transmitter, network.links.per_ue)
     fields = network.channels, network.weights, network.stream_limit
     channels, weights, limit = (field.detach().cpu() for field in fields)
@@ -136,7 +136,8 @@ def sca_steps(network: Network, beams: Tensor, memory: Memory, count: int) -> It
     ]
     found, histories, failed = zip(*results, strict=True)
     history, stuck = torch.stack(histories).to(device), torch.tensor(failed, device=device)
-    return Iterates(torch.cat(found).to(device), memory, history, stuck=stuck)
+    score = history[:, -1].masked_fill(stuck, torch.nan)
+    return State(torch.cat(found).to(device), score=score), history
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -158,5 +159,5 @@ class Sca(SingleAntennaIterative):
         require_conic_memory(self.name, problem, links, subproblem_bytes)
         return given
 
-    def stepper(self, backend: str) -> Stepper:
+    def iteration(self) -> Iteration:
         return sca_steps

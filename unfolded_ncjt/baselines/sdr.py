@@ -6,10 +6,11 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
+from ..engine.loop import Run
+from ..iteration.state import State
 from ..network.objectives import Objective
 from ..problem.problem import Problem, expand
 from ..problem.reduction import reduce
-from ..solvers.loop import SolverState
 from ..solvers.method import ChunkSolution, NetworkOptions
 from ..support.checks import (
     InputError,
@@ -147,6 +148,6 @@ class Sdr(GlobalMethod):
             listed = ", ".join(map(str, numbers[:10])) + (", ..." if len(numbers) > 10 else "")
             outcome = "converged is false" + ("" if self.objective else ", and nothing is sent")
             warn(f"{fault} in network {listed}, where {outcome}")
-        state = SolverState.starting_at(network, to_beams(network, list(found)))
-        converged = torch.tensor([fault is None for fault in faults], device=state.score.device)
-        return ChunkSolution.of(state, reduction)._replace(converged=converged)
+        run = Run.starting_at(network, State(to_beams(network, list(found))))
+        converged = torch.tensor([fault is None for fault in faults], device=run.score.device)
+        return ChunkSolution.of(run, reduction)._replace(converged=converged)

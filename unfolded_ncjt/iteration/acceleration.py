@@ -1,5 +1,6 @@
 """The exact iteration with long strides and momentum, safeguarded so that the utility rises."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -8,9 +9,10 @@ from torch import Tensor
 from ..network.network import Network
 from ..network.objectives import Objective
 from ..numerics.indexing import choose
-from .reception import Reception, receive
-from .step import beam_problem, priced_update
-from .updates import fit_budget, long_stride, with_marginal_weights
+from .policies import with_momentum
+from .stages import received, reception_at, update_beams, with_updated_multipliers
+from .state import State
+from .step import Policy
 
 DAMPING_PER_LEVEL = 0.2
 TOP_LEVEL = 9
@@ -25,11 +27,10 @@ ALLOWED_LOSS = 5e-3
 """The utility that a max-min step may lose. Without it, UEs of small multiplier would stall."""
 
 
-class StepControl(NamedTuple):
-    """The state from which the accelerated iteration chooses its stride and its momentum.
+class Pace(NamedTuple):
+    """The memory from which the accelerated policy chooses its stride and its momentum.
 
     Attributes:
-        previous: the last update before momentum was added [B, K, L, R, N].
         level: [B], which sets the stride θ = 1 − 0.2^level. Level 0 is the exact iteration. Under
             a fair objective, a level of 0 or less takes the share 2^(level − 1) of the exact step,
             and under shared budgets the share 2^level.
@@ -38,20 +39,19 @@ class StepControl(NamedTuple):
         ue_step: [B, K], the last step of the UE multipliers of max-min.
     """
 
-    previous: Tensor
     level: Tensor
     growth: Tensor
     accepted: Tensor
     ue_step: Tensor
 
     @classmethod
-    def initial(cls, beams: Tensor) -> "StepControl":
-        """The state before the first step, which is an exact one."""
+    def initial(cls, beams: Tensor) -> "Pace":
+        """The pace before the first step, which is an exact one."""
         zeros = beams.new_zeros(len(beams), dtype=torch.float64)
-        return cls(beams, zeros, zeros + 1, zeros, zeros.new_zeros(beams.shape[:2]))
+        return cls(zeros, zeros + 1, zeros, zeros.new_zeros(beams.shape[:2]))
 
-    def after(self, kept: Tensor, previous: Tensor, inexact: bool, top: int) -> "StepControl":
-        """The state once a step has been `kept` [B] or refused.
+    def after(self, kept: Tensor, inexact: bool, top: int) -> "Pace":
+        """The pace once a step has been `kept` [B] or refused.
 
         A refusal stops the momentum and halves the level. A second in a row goes back to the exact
         iteration, which never lowers the WSR. Where even a short stride is refused, the level grows
@@ -65,48 +65,61 @@ class StepControl(NamedTuple):
         level = torch.where(kept, risen, fallen).clamp(BOTTOM_LEVEL, top)
         slowed = torch.where(self.level <= LOW_LEVEL, self.growth / 10, self.growth)
         growth = torch.where(kept, self.growth * GROWTH_RECOVERY, slowed).clamp(LEAST_GROWTH, 1)
-        return StepControl(previous, level, growth, kept * (self.accepted + 1), self.ue_step)
+        return Pace(level, growth, kept * (self.accepted + 1), self.ue_step)
 
 
-def accelerated_iteration(
-    network: Network,
-    beams: Tensor,
-    reception: Reception,
-    control: StepControl,
-    accelerated: bool = True,
-) -> tuple[Tensor, Reception, StepControl]:
+@dataclass(frozen=True)
+class Accelerated(Policy):
     """Try a longer step than the last, and keep it only if the utility does not fall.
 
-    Unless `accelerated`, the step has no long stride and no momentum, and is only safeguarded.
+    Unless it `strides`, the step has no long stride and no momentum, and is only safeguarded.
     """
-    weighted, fair = with_marginal_weights(network, reception), network.ue_multipliers is not None
-    problem, receivers = beam_problem(weighted, reception)
-    stride = 1 - DAMPING_PER_LEVEL ** control.level[:, None].clamp(min=0)
-    level = control.level.view(-1, 1, 1, 1, 1)
-    if not network.has_own_budgets:
-        updated, _ = priced_update(weighted, beams, reception, problem, receivers, stride)
-        updated = beams + 2 ** level.clamp(max=0) * (updated - beams)
-    else:
-        updated, multiplier = problem.solve(beams)
-        if fair:
-            updated = beams + 2 ** (level - 1) * (updated - beams)
-        if (control.level > 0).any():
-            long_update = long_stride(
-                weighted, problem.quadratic, multiplier, reception, receivers, stride
-            )
-            updated = choose(control.level > 0, long_update, updated)
-    updated = fit_budget(network.links, updated)
-    # On top of the moving multipliers of max-min, momentum sets off oscillations.
-    max_min = network.objective is Objective.MAX_MIN
-    most = MAX_MOMENTUM if accelerated and not max_min else 0
-    momentum = (control.accepted / (control.accepted + 2)).clamp(max=most).view(-1, 1, 1, 1, 1)
-    trial = fit_budget(network.links, updated + momentum * (updated - control.previous))
-    received = receive(network, trial)
-    top = TOP_LEVEL_OF_TWO_DUALS if max_min and network.budgets is not None else TOP_LEVEL
-    inexact = fair or not network.has_own_budgets
-    kept = received.utility(network) >= reception.utility(network) - max_min * ALLOWED_LOSS
-    return (
-        choose(kept, trial, beams),
-        received.where(kept, reception),
-        control.after(kept, choose(kept, updated, beams), inexact, top * accelerated),
-    )
+
+    strides: bool = True
+
+    def propose(self, network: Network, state: State) -> State:
+        if not state.memory:
+            state = state._replace(previous=state.beams, memory=Pace.initial(state.beams))
+        pace = Pace(*state.memory)
+        state, ue_step = with_updated_multipliers(network, state, pace.ue_step)
+        state = state._replace(memory=pace if ue_step is None else pace._replace(ue_step=ue_step))
+        level, relaxation = pace.level.view(-1, 1, 1, 1, 1), None
+        if not network.has_own_budgets:
+            relaxation = 2 ** level.clamp(max=0) - 1
+        elif network.is_fair:
+            relaxation = torch.where(level > 0, 0, 2 ** (level - 1) - 1)
+        stride = 1 - DAMPING_PER_LEVEL ** pace.level[:, None].clamp(min=0)
+        return state.sized(stride=stride, relaxation=relaxation)
+
+    def beams(self, network: Network, state: State) -> State:
+        if state.minimiser is None:
+            return update_beams(network, state)
+        is_long = Pace(*state.memory).level > 0
+        longer = update_beams(network, state).beams if is_long.any() else state.minimiser
+        return state.with_beams(choose(is_long, longer, state.minimiser))
+
+    def accept(self, network: Network, before: State, state: State) -> State:
+        pace, max_min = Pace(*state.memory), network.objective is Objective.MAX_MIN
+        # On top of the moving multipliers of max-min, momentum sets off oscillations.
+        most = MAX_MOMENTUM if self.strides and not max_min else 0
+        momentum = (pace.accepted / (pace.accepted + 2)).clamp(max=most).view(-1, 1, 1, 1, 1)
+        trial = received(network, with_momentum(network, state, momentum))
+        new, old = reception_at(trial), reception_at(before)
+        least = old.utility(network, state.ue_multipliers) - max_min * ALLOWED_LOSS
+        kept = new.utility(network, state.ue_multipliers) >= least
+        top = TOP_LEVEL_OF_TWO_DUALS if max_min and network.budgets is not None else TOP_LEVEL
+        return trial._replace(
+            beams=choose(kept, trial.beams, before.beams),
+            previous=choose(kept, state.beams, before.beams),
+            memory=pace.after(kept, is_inexact(network), top * self.strides),
+            signals=None,
+            reception=new.where(kept, old),
+        )
+
+
+ACCELERATED, SAFEGUARDED = Accelerated(), Accelerated(strides=False)
+
+
+def is_inexact(network: Network) -> bool:
+    """Whether even the plain step can lower the utility, and so needs a safeguard."""
+    return network.is_fair or not network.has_own_budgets

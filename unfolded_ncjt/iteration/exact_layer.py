@@ -8,16 +8,19 @@ from torch import Tensor
 
 from ..network.budgets import scaled
 from ..network.network import Network
-from ..network.repricing import feasible
+from ..network.priced_beams import feasible
 from ..numerics.precision import dtype_of, rounding
 from ..problem.precoders import checked_precoders
 from ..problem.problem import Problem, require_problem
 from ..problem.reduction import normalise, with_shared_budgets
 from ..problem.rows import on_rows
 from ..support.settings import in_full_precision
-from .reception import receive
+from .multipliers import least_multiplier
+from .policies import Exact
 from .shared_multipliers import exact_prices
-from .step import beam_problem, exact_iteration
+from .stages import with_programme
+from .state import State, after
+from .step import step
 from .streams import live_streams, select_streams
 
 
@@ -59,26 +62,37 @@ def _iterate(problem: Problem, precoders: Tensor, select: bool, dtype: torch.dty
     network, reduction = normalise(problem, dtype)
     if network.budgets is None and not network.has_own_budgets:
         network, reduction = with_shared_budgets(problem, network, reduction)
-    beams = reduction.project(precoders)
-    if network.budgets is None:
-        beams, _ = exact_iteration(network, beams, receive(network, beams), select=select)
-    else:
-        beams = _under_shared_budgets(network, beams, select)
-    return reduction.lift(beams).to(problem.channels.dtype)
+    policy = Exact(select)
+    if (budgets := network.budgets) is not None:
+        network, policy = network.at(torch.ones_like(budgets.prices)), InteriorPoint(select)
+    state = step(network, State.at(network, reduction.project(precoders)), policy)
+    return reduction.lift(state.beams).to(problem.channels.dtype)
 
 
-def _under_shared_budgets(network: Network, beams: Tensor, select: bool) -> Tensor:
-    assert network.budgets is not None
-    budgets = network.budgets._replace(prices=torch.ones_like(network.budgets.prices))
-    network = network.with_budgets(budgets)
-    problem, _ = beam_problem(network, receive(network, beams))
-    least, linear = map(network.samples.over_subband, (problem.least, problem.linear))
-    updated, prices = exact_prices(budgets, problem.quadratic.dense(least), linear)
-    if select:
+class InteriorPoint(Exact):
+    """The exact step under shared budgets, whose prices all stay 1. Its memory is Λ [B, I, R]."""
+
+    price_step = 0.0
+
+    def multipliers(self, network: Network, state: State) -> State:
+        state, mean = with_programme(network, state), network.samples.over_subband
+        quadratic, budgets = after("multipliers", state.quadratic), network.budgets
+        assert budgets is not None
+        matrix = quadratic.dense(mean(least_multiplier(quadratic)))
+        minimiser, multipliers = exact_prices(budgets, matrix, state.B)
+        return state._replace(minimiser=minimiser, memory=(multipliers,)).sized(full_above=None)
+
+    def select(self, network: Network, state: State) -> State:
+        assert network.budgets is not None
+        transmitters, multipliers = network.budgets.transmitters, state.memory[0].detach()
         # With √Λ z for z, a stream's score is that of an AP whose multiplier is 1.
-        roots = prices.detach().clamp(min=rounding(prices).ratio_floor).sqrt()
-        priced = scaled(budgets.transmitters, updated.detach(), roots)
-        linear = scaled(budgets.transmitters, problem.linear.detach(), 1 / roots)
-        kept = live_streams(select_streams(network, priced, linear, torch.ones_like(problem.least)))
-        updated = updated * kept[..., None, :]
-    return feasible(network, updated)
+        roots = multipliers.clamp(min=rounding(multipliers).ratio_floor).sqrt()
+        priced = scaled(transmitters, state.beams.detach(), roots)
+        linear = scaled(transmitters, state.linear_term().detach(), 1 / roots)
+        kept = live_streams(
+            select_streams(network, priced, linear, roots.new_ones(network.shape[:2]))
+        )
+        return state.with_beams(state.beams * kept[..., None, :])
+
+    def accept(self, network: Network, before: State, state: State) -> State:
+        return State(feasible(network, state.beams))

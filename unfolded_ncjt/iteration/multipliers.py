@@ -28,16 +28,21 @@ FULL_ABOVE_UPDATE = 0.5
 """An estimated multiplier misses the budget, so an AP that comes this near it fills it."""
 
 
-def least_multiplier(quadratic: Quadratic, penalties: Tensor) -> Tensor:
+def least_multiplier(quadratic: Quadratic) -> Tensor:
     """The λ [B, I] that stands in for zero and keeps Q + λI invertible.
 
     Σ_k tr A_k equals Σ_i λ_i at a stationary point, so 1e-7 of it costs no rate. The bounds in
     tr Q keep it small for a weak AP, and above rounding for a strong one.
     """
-    size, limits = quadratic.trace().detach(), rounding(penalties)
+    size, limits = quadratic.trace().detach(), rounding(quadratic.traces)
     low, high = limits.least_multiplier
-    negligible = 1e-7 * trace(penalties.detach()).sum(-1, keepdim=True)
+    negligible = 1e-7 * quadratic.traces.detach().sum(-1, keepdim=True)
     return torch.where(size > limits.tiny, negligible.clamp(low * size, high * size), 1)
+
+
+def of_transmitters(quadratic: Quadratic, multiplier: Tensor) -> Tensor:
+    """The λ [B, T] of each transmitter from that of its group, and at least `least_multiplier`."""
+    return quadratic.network.links.to_transmitters(multiplier).maximum(least_multiplier(quadratic))
 
 
 def kkt_multiplier(beams: Tensor, quadratic: Quadratic, linear: Tensor) -> Tensor:
@@ -47,21 +52,20 @@ def kkt_multiplier(beams: Tensor, quadratic: Quadratic, linear: Tensor) -> Tenso
 
 
 def estimated_multiplier(
-    links: Links, ap_benefit: Tensor, kkt_estimate: Tensor, penalties: Tensor
+    links: Links, ap_benefit: Tensor, kkt_estimate: Tensor, traces: Tensor
 ) -> Tensor:
     """A λ [B, I] to use without a search, which is the `kkt_estimate` kept clear of zero.
 
     That estimate is the benefit of the AP's streams less the cost of their interference.
+    `traces` are tr A_k [B, K].
     """
     senders = (ap_benefit > 0).sum(1, keepdim=True).clamp(min=1)
-    floor = torch.minimum(
-        ap_benefit, links.samples.mean(trace(penalties).sum(1, keepdim=True)) / senders
-    )
+    floor = torch.minimum(ap_benefit, links.samples.mean(traces.sum(1, keepdim=True)) / senders)
     return kkt_estimate.clamp(min=0).add(floor, alpha=MULTIPLIER_FLOOR)
 
 
 def constrained_beams(
-    links: Links, quadratic: Tensor, linear: Tensor, guess: Tensor, least: Tensor, may_wait: bool
+    quadratic: Quadratic, linear: Tensor, guess: Tensor, may_wait: bool = True
 ) -> tuple[Tensor, Tensor]:
     """Minimise tr ZᴴQZ − 2 Re tr ZᴴB subject to ‖Z‖² ≤ 1, for each AP.
 
@@ -69,12 +73,13 @@ def constrained_beams(
     One more step from its root does: that step is zero, and its derivative is the implicit one.
     On a GPU, the search ends early only if the caller `may_wait` to learn that it can.
     """
+    links, matrix, least = quadratic.network.links, quadratic.dense(), least_multiplier(quadratic)
     stacked = columns(links.by_transmitter(linear))
-    is_fixed = is_traced(quadratic, linear) or not (may_wait or linear.is_cpu)
+    is_fixed = is_traced(matrix, linear) or not (may_wait or linear.is_cpu)
     search = _fixed_search if is_fixed else _search
-    beams, multiplier = search(quadratic.detach(), stacked.detach(), guess.detach(), least)
-    if is_followed(quadratic, linear):
-        beams, multiplier, _ = _newton_pass(quadratic, stacked, multiplier, least)
+    beams, multiplier = search(matrix.detach(), stacked.detach(), guess.detach(), least)
+    if is_followed(matrix, linear):
+        beams, multiplier, _ = _newton_pass(matrix, stacked, multiplier, least)
     return links.by_ue(links_of(beams, links.per_transmitter)), multiplier
 
 

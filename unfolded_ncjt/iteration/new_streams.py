@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..network.links import Links, masked
 from ..network.network import Network
+from ..network.powers import fit_budget, stream_powers
 from ..numerics.eigen import principal_axes
 from ..numerics.linalg import (
     add_identity,
@@ -18,15 +19,14 @@ from ..numerics.linalg import (
     log_determinant,
     product,
     solve_general,
-    trace,
 )
-from .multipliers import kkt_multiplier
+from .benefits import linearised
+from .multipliers import of_transmitters
 from .quadratic import error_cost
-from .reception import receive
+from .stages import kkt_estimate
 from .starts import unit_columns
-from .step import beam_problem
+from .state import State, after
 from .streams import best_streams
-from .updates import fit_budget, stream_powers, with_marginal_weights
 
 NEGLIGIBLE_SHARE = 1e-4
 """A stream whose MSE is within this of 1 has faded, and its place is free."""
@@ -52,18 +52,21 @@ class NewStreams(NamedTuple):
     kept: Tensor
 
 
-def best_new_streams(network: Network, beams: Tensor) -> NewStreams:
+def best_new_streams(network: Network, state: State) -> NewStreams:
     """Find each link's best new stream, and weigh its rate against its interference and power.
 
     The predicted gain is the exact change in WSR with all other beams held still, less λ_i times
     the power taken and plus λ_j times the power freed. A first-order estimate would do for a weak
     stream, but this is a large step, and the cost of interference is far from linear in it.
     """
-    links, ues = network.links, network.channels.shape[2]
-    reception = receive(network, beams)
-    network = with_marginal_weights(network, reception)
-    problem, receivers = beam_problem(network, reception)
-    multiplier = kkt_multiplier(beams, problem.quadratic, problem.linear).clamp(min=0)
+    state = linearised(network, state)
+    receivers, quadratic = (
+        after("receivers", state.receivers),
+        after("multipliers", state.quadratic),
+    )
+    network, beams = quadratic.network._replace(weights=receivers.weights), state.beams
+    links, ues, reception = network.links, network.shape[2], receivers.reception
+    multiplier = kkt_estimate(state).clamp(min=0)
     share = inner(reception.desired, receivers.filters, 2).unflatten(2, (links.per_ue, -1))
     live = share > NEGLIGIBLE_SHARE
     replaced = _weakest_of_full_ues(network, share, live)
@@ -82,14 +85,12 @@ def best_new_streams(network: Network, beams: Tensor) -> NewStreams:
     without = log_determinant(total) - log_determinant(interference) - reception.rates()[:, None]
     power_cost = links.of_group(multiplier)
     if (error := network.mean_error()) is not None:
-        power_cost = power_cost + links.of_transmitter(
-            error_cost(error, trace(receivers.penalties))
-        )
+        power_cost = power_cost + links.of_transmitter(error_cost(error, quadratic.traces))
     freed = (power_cost * energy(leaving, -1)).sum(2)
     base = (without * network.weights[:, None]).sum(-1) + freed
 
     idle = IDLE_MULTIPLIER * multiplier.mean(1, keepdim=True)
-    steering = problem.quadratic.steering(problem.ridge(multiplier.maximum(idle)))
+    steering = quadratic.steering(of_transmitters(quadratic, multiplier.maximum(idle)))
     own_total = total.diagonal(dim1=1, dim2=2).movedim(-1, 1)
     directions = _best_directions(network, steering, receivers.penalties, own_total)
     arriving = _received(network, directions)

@@ -36,12 +36,14 @@ class Quadratic(NamedTuple):
     Attributes:
         network: the networks, with the channels F.
         penalised: A_k F_k, stacked [B, T, K·N, R].
+        traces: tr A_k [B, K].
         through_errors: the `error_cost` [B, T, R or 1], or None.
         matrix: Q without that cost [B, T, R, R], or None where it is not formed.
     """
 
     network: Network
     penalised: Tensor
+    traces: Tensor
     through_errors: Tensor | None
     matrix: Tensor | None
 
@@ -61,9 +63,9 @@ class Quadratic(NamedTuple):
         if network.error is not None:
             cost = samples.over_subband(error_cost(network.error, traces)).view(*rows.shape[:2], -1)
         if network.budgets is not None and rows.shape[3] > rows.shape[2] and samples.subband == 1:
-            return cls(network, penalised, cost, None)
+            return cls(network, penalised, traces, cost, None)
         matrix = samples.to_rows(samples.stacked(rows).mH @ samples.stacked(penalised))
-        return cls(network, penalised, cost, matrix)
+        return cls(network, penalised, traces, cost, matrix)
 
     def signal_trace(self) -> Tensor:
         """tr Q [B, T], without the cost of errors."""

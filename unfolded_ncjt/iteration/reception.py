@@ -86,11 +86,11 @@ class Reception(NamedTuple):
         """The network's objective as a rate [B], in nats."""
         return score(network.objective, network.weights, self.rates())
 
-    def utility(self, network: Network) -> Tensor:
+    def utility(self, network: Network, ue_multipliers: Tensor | None) -> Tensor:
         """What a step must not lower [B]: the WSR, or Σ m ln R under a fair objective."""
-        if network.ue_multipliers is None:
+        if ue_multipliers is None:
             return self.score(network)
-        return utility(network.ue_multipliers, self.rates())
+        return utility(ue_multipliers, self.rates())
 
 
 def propagate(channels: Tensor, links: Links, beams: Tensor, error: Tensor | None) -> Signals:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..network.links import Links, masked
 from ..network.network import Network
+from ..network.powers import stream_powers
 from ..network.samples import NARROWBAND, Samples
 from ..numerics.eigen import principal_axes, strongest_axes
 from ..numerics.linalg import (
@@ -16,9 +17,9 @@ from ..numerics.linalg import (
     safe_sqrt,
 )
 from ..numerics.precision import rounding
+from .beams import linear_term
 from .quadratic import Quadratic
 from .streams import live_streams
-from .updates import linear_term, stream_powers
 
 RIDGE_SHARE = 1e-3
 BACKOFF_RANGE_DB = (10, 120)

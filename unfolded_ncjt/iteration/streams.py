@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..network.network import Network
+from ..network.powers import stream_powers
 from ..network.samples import Samples
 from ..numerics.eigen import principal_axes
 from ..numerics.linalg import hermitian_part, inner, product, ranks
@@ -11,7 +12,6 @@ from ..numerics.precision import rounding
 from ..problem.channels import link_gains
 from ..problem.problem import Problem, groups_of, samples_of
 from ..problem.rows import by_network, to_rows
-from .updates import stream_powers
 
 
 def even_streams(problem: Problem) -> Tensor:
@@ -83,8 +83,8 @@ def select_streams(
     if align:
         beams, linear = align_streams(network.samples, beams, linear)
     with torch.no_grad():
-        price = network.links.of_transmitter(multiplier)[..., None]
-        scores = inner(beams.mT, linear.mT, -1) + price * stream_powers(beams)
+        ridge = network.links.of_transmitter(multiplier)[..., None]
+        scores = inner(beams.mT, linear.mT, -1) + ridge * stream_powers(beams)
         scores = network.samples.over_stream(scores)
     if align:
         # Aligning a link of lower rank leaves columns that hold only rounding errors.

@@ -1,6 +1,14 @@
 """The named numbers of the torch code, which the compiler is given as macros."""
 
-from ..iteration import acceleration, layer_constants, multipliers, new_streams, starts, step
+from ..iteration import (
+    acceleration,
+    layer_constants,
+    multipliers,
+    new_streams,
+    policies,
+    stages,
+    starts,
+)
 from ..network import budgets, objectives
 from ..numerics.precision import DOUBLE, SINGLE
 from ..problem.snr import SINGLE_RANGE_DB
@@ -8,7 +16,8 @@ from ..problem.snr import SINGLE_RANGE_DB
 SHARED = {
     objectives: "UE_MULTIPLIER_STEP OPTIMISM STEP_GROWTH_PER_NAT LEAST_UE_MULTIPLIER",
     multipliers: "MULTIPLIER_FLOOR FULL_ABOVE_UPDATE MAX_PASSES",
-    step: "SCREENING_STRIDE FULL_POWER_STRIDE SCREENING_MOMENTUM FILLS_ABOVE LEAST_FILLED",
+    policies: "SCREENING_STRIDE FULL_POWER_STRIDE SCREENING_MOMENTUM",
+    stages: "FILLS_ABOVE LEAST_FILLED",
     budgets: "PRICE_STEP PRICE_PER_EXCESS LARGEST_PRICE_STEP LEAST_ROOM",
     new_streams: "NEGLIGIBLE_SHARE IDLE_MULTIPLIER REMOVAL_RIDGE",
     starts: "RIDGE_SHARE",

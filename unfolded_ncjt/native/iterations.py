@@ -5,22 +5,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..iteration.acceleration import StepControl
-from ..iteration.iterates import Incumbent, Iterates
+from ..iteration.acceleration import Accelerated, Pace
+from ..iteration.benefits import BenefitAndCost
 from ..iteration.new_streams import NewStreams
-from ..iteration.step import BenefitAndCost, UpdateRule
-from ..network.network import Duals, Network
+from ..iteration.policies import Exact, Screening
+from ..iteration.state import State
+from ..iteration.step import Policy
+from ..network.network import Network
 from ..support.memory import new_output
 from .jobs import Structure, sizes_of, structure
 from .threads import run
 
+POLICIES = (Exact, Accelerated, Screening)
+"""In the order of advance.hpp."""
 
-def _described(network: Network, beams: Tensor | None = None) -> tuple[dict[str, Any], Duals]:
-    """The fields that every job has of its networks, and the duals, which it moves in place."""
-    links, budgets, duals = network.links, network.budgets, network.duals.map(_own_copy)
+
+def _described(network: Network, state: State, sent: bool = False) -> dict[str, Any]:
+    """The fields that every job has of its networks. It moves the `state`'s prices in place.
+
+    With `sent`, only the links that have a stream are kept.
+    """
+    links, budgets = network.links, network.budgets
     samples, sending, shared = network.samples, None, structure("BudgetArrays")()
-    if beams is not None and samples.hardening:
-        sending = samples.any_over_stream(beams.flatten(3).any(3))
+    if sent and samples.hardening:
+        sending = samples.any_over_stream(state.beams.flatten(3).any(3))
     if budgets is not None:
         shared = structure("BudgetArrays")(
             members=budgets.transmitters.members,
@@ -28,7 +36,7 @@ def _described(network: Network, beams: Tensor | None = None) -> tuple[dict[str,
             group_of_ap=budgets.groups.of_aps,
             limits=budgets.limits,
             first_prices=budgets.first_prices,
-            prices=duals.budget_prices,
+            prices=state.budget_prices,
         )
     sizes = sizes_of(
         network.shape,
@@ -49,72 +57,62 @@ def _described(network: Network, beams: Tensor | None = None) -> tuple[dict[str,
         sending=sending,
         budgets=shared,
     )
-    return {"sizes": sizes, "network": arrays, "objective": network.objective}, duals
+    return {"sizes": sizes, "network": arrays, "objective": network.objective}
 
 
-def advance(
-    rule: UpdateRule,
-    network: Network,
-    beams: Tensor,
-    control: tuple[Tensor, ...],
-    count: int,
-    incumbent: Incumbent | None,
-) -> Iterates:
-    """`count` iterations by a `rule`, as `solvers.steps` defines them."""
-    guarded, previous = rule.is_guarded(network), control[0] if control else None
-    levels, growths, accepted, ue_steps = map(
-        _own_copy, (control or StepControl.initial(beams))[1:]
-    )
-    new_beams = beams.new_empty(beams.shape)
-    new_previous = beams.new_empty(beams.shape) if guarded else None
+def advance(policy: Policy, network: Network, state: State, count: int) -> tuple[State, Tensor]:
+    """`count` steps of a `policy`, as `engine.backend` defines them."""
+    beams, guarded = state.beams, isinstance(policy, Accelerated)
+    pace = Pace(*map(_own_copy, state.memory or Pace.initial(beams)))
     history = network.weights.new_empty(len(beams), count)
-    progress = None if incumbent is None else history.new_empty(len(beams))
-    incumbent = None if incumbent is None else Incumbent(*map(_own_copy, incumbent))
-    duals = _advanced(
-        network,
-        beams,
-        rule=rule,
+    new = _with_own_duals(state)._replace(beams=beams.new_empty(beams.shape))
+    if guarded:
+        new = new._replace(previous=beams.new_empty(beams.shape), memory=pace)
+    if state.best is not None and state.best_score is not None:
+        best, best_score = _own_copy(state.best), _own_copy(state.best_score)
+        new = new._replace(best=best, best_score=best_score, score=history.new_empty(len(beams)))
+    job = structure("AdvanceJob")(
+        **_described(network, new._replace(beams=beams), sent=True),
+        policy=POLICIES.index(type(policy)),
+        **vars(policy),
         count=count,
-        previous=previous,
-        new_beams=new_beams,
-        new_previous=new_previous,
-        levels=levels,
-        growths=growths,
-        accepted_counts=accepted,
-        ue_steps=ue_steps,
+        beams=beams,
+        previous=state.previous,
+        new_beams=new.beams,
+        new_previous=new.previous,
+        levels=pace.level,
+        growths=pace.growth,
+        accepted_counts=pace.accepted,
+        ue_steps=pace.ue_step,
         history=history,
-        progress=progress,
-        best_beams=incumbent and incumbent.beams,
-        best_scores=incumbent and incumbent.score,
+        scores=new.score,
+        ue_multipliers=new.ue_multipliers,
+        best_beams=new.best,
+        best_scores=new.best_score,
     )
-    memory = () if new_previous is None else (new_previous, levels, growths, accepted, ue_steps)
-    return Iterates(new_beams, memory, history, duals, incumbent, progress)
+    run("ncjt_advance", False, job, count)
+    return new, history
 
 
-def benefit_and_cost(network: Network, beams: Tensor) -> BenefitAndCost:
-    """As `iteration.step.benefit_and_cost`."""
-    ues = beams.shape[1]
-    table = network.weights.new_empty(len(beams), 3 + 2 * ues)
-    _advanced(network, beams, rule=UpdateRule.PLAIN, count=1, measured=table)
+def benefit_and_cost(network: Network, state: State) -> BenefitAndCost:
+    """As `iteration.benefits.benefit_and_cost`."""
+    rows, ues = network.weights.shape
+    table = network.weights.new_empty(rows, 3 + 2 * ues)
+    fields = {"beams": state.beams, "ue_multipliers": state.ue_multipliers, "measured": table}
+    job = structure("AdvanceJob")(**_described(network, state, sent=True), **fields)
+    run("ncjt_advance", False, job, 1)
     means = network.samples.mean(table)
     return BenefitAndCost(means[:, 0], means[:, 1], means[:, 2], table[:, 3:-ues], means[:, -ues:])
 
 
-def _advanced(network: Network, beams: Tensor, **fields: Any) -> Duals:
-    described, duals = _described(network, beams)
-    fields |= described | {"beams": beams, "ue_multipliers": duals.ue_multipliers}
-    run("ncjt_advance", False, structure("AdvanceJob")(**fields), fields["count"])
-    return duals
-
-
-def best_new_streams(network: Network, beams: Tensor) -> NewStreams:
+def best_new_streams(network: Network, state: State) -> NewStreams:
     """As `iteration.new_streams.best_new_streams`."""
-    described, duals = _described(network)
+    beams = state.beams
     gains, entering = network.weights.new_empty(beams.shape[:3]), beams.new_zeros(beams.shape[:4])
     kept = beams.new_zeros(beams[..., 0, :].shape, dtype=torch.bool)
     found = {"gains": gains, "entering": entering, "kept": kept}
     job = structure("NewStreamsJob")(
-        beams=beams, ue_multipliers=duals.ue_multipliers, **described, **found
+        beams=beams, ue_multipliers=state.ue_multipliers, **_described(network, state), **found
     )
     run("ncjt_new_streams", False, job, 2)
     return NewStreams(gains, entering, kept)
@@ -122,15 +120,16 @@ def best_new_streams(network: Network, beams: Tensor) -> NewStreams:
 
 def regularised_zf(network: Network) -> Tensor:
     """As `iteration.starts.regularised_zf` with every stream on, where there are no subbands."""
-    return _unrolled(network, 2)[0]
+    return _unrolled(network, 2).beams
 
 
 def unroll(
     model: Structure, steps: int, network: Network, given: Tensor | None, measures: bool
-) -> tuple[Iterates, Tensor, Tensor | None]:
-    """Run a model from its start or the `given` beams. Also returns the rates, in bit/s/Hz.
+) -> tuple[State, Tensor, Tensor, Tensor | None]:
+    """Run a model from its start or the `given` beams.
 
-    If it `measures`, the last result is `unfolded.auto_depth.difficulty_of`.
+    Also returns its history, its rates in bit/s/Hz and, if it `measures`, the
+    `unfolded.auto_depth.difficulty_of` its answer.
     """
     rows, ues = network.weights.shape
     rates, history = (
@@ -139,17 +138,23 @@ def unroll(
     )
     difficulty = rates.new_empty(rows, 2) if measures else None
     found = {"rates": rates, "history": history, "difficulty": difficulty}
-    beams, duals = _unrolled(network, steps + 2, model=model, given=given, **found)
-    return Iterates(beams, (), history, duals), rates, difficulty
+    state = _unrolled(network, steps + 2, model=model, given=given, **found)
+    return state, history, rates, difficulty
 
 
-def _unrolled(network: Network, steps: int, **fields: Any) -> tuple[Tensor, Duals]:
-    (rows, _, ues, antennas, rank), (described, duals) = network.shape, _described(network)
+def _unrolled(network: Network, steps: int, **fields: Any) -> State:
+    rows, _, ues, antennas, rank = network.shape
     shape = rows, ues, network.links.per_ue, rank, antennas
     beams = new_output(network.link_channels.of_aps, shape)
-    job = structure("UnrollJob")(beams=beams, **described, **fields)
+    state = _with_own_duals(State(beams, None, network.budgets and network.budgets.prices))
+    job = structure("UnrollJob")(beams=beams, **_described(network, state), **fields)
     run("ncjt_unroll", beams.dtype == torch.complex64, job, steps)
-    return beams, duals
+    return state
+
+
+def _with_own_duals(state: State) -> State:
+    duals = (None if x is None else _own_copy(x) for x in state[1:3])
+    return State(state.beams, *duals)  # type: ignore[arg-type]
 
 
 def _own_copy(values: Tensor) -> Tensor:

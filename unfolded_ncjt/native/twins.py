@@ -19,12 +19,11 @@ PACKAGE = Path(__file__).parents[1]
 RECORD = Path(__file__).with_suffix(".json")
 WHOLE_MODULES = {
     "numerics": "eigen linalg",
-    "network": "budgets link_channels network objectives repricing samples transmitters",
+    "network": "budgets link_channels network objectives powers priced_beams samples transmitters",
     "problem": "reduction",
-    "iteration": "acceleration multipliers new_streams quadratic reception starts step "
-    "streams updates",
+    "iteration": "acceleration beams benefits multipliers new_streams policies quadratic receivers "
+    "reception stages starts state step streams",
     "scoring": "linear_receivers",
-    "solvers": "steps",
     "baselines": "closed_forms local_mmse",
     "unfolded": "controller features general_features layer starts unrolling",
 }
@@ -32,6 +31,7 @@ TWINNED: dict[str, tuple[str, ...]] = {
     **{f"{top}.{name}": () for top, names in WHOLE_MODULES.items() for name in names.split()},
     "problem.channels": ("link_gains",),
     "problem.snr": ("suits_single_precision",),
+    "engine.backend": ("_advance",),
     "unfolded.auto_depth": ("difficulty_of",),
     "unfolded.model": ("unroll", "start_of"),
     "unfolded.schedule": ("ScheduledLayer",),
@@ -73,7 +73,7 @@ _in_modules, _in_classes = _Places(), _Places()
 
 
 def is_twinned(module: str, name: str) -> bool:
-    """Whether the C++ repeats this function or class of a module, such as `iteration.updates`."""
+    """Whether the C++ repeats this function or class of a module, such as `iteration.step`."""
     return module in TWINNED and name in (TWINNED[module] or (name,))
 
 

@@ -1,7 +1,6 @@
 """The form in which every iteration runs. `problem.reduction` makes it."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -9,46 +8,30 @@ from ..numerics.indexing import taken
 from .budgets import Budgets
 from .link_channels import LinkChannels
 from .links import Links
-from .objectives import Objective, initial_ue_multipliers
+from .objectives import Objective
 from .samples import Samples
 
 
-class Duals(NamedTuple):
-    """The dual variables that move along with the beams. Each is None where a problem has none.
-
-    Attributes:
-        ue_multipliers: m [B, K] of a fair objective.
-        budget_prices: w [B, I, R] of shared budgets. Beams mean nothing without their prices.
-    """
-
-    ue_multipliers: Tensor | None = None
-    budget_prices: Tensor | None = None
-
-    def map(self, change: Callable[..., Tensor], *others: "Duals") -> "Duals":
-        """Apply `change` to each field, together with that field of the `others`."""
-        fields = zip(self, *others, strict=True)
-        return Duals(*(None if each[0] is None else change(*each) for each in fields))
-
-
-NO_DUALS = Duals()
-
-
 class Network(NamedTuple):
-    """A batch of networks with unit noise and unit budgets. Its beams are [B, K, L, R, N].
+    """A batch of networks with unit noise and unit budgets, which no step changes.
+
+    The stages of a `Layer` and of `unfolded_ncjt.wmmse` get it beside the `State`. Only the
+    attribute and the method listed here are public.
 
     Attributes:
-        link_channels: the channels, with the links that may carry streams and any shared budgets.
-        weights: α [B, K], the largest of each network being 1.
-        stream_limit: N_k [B, K].
-        objective: what is maximised. A fair one leaves out the UEs of weight 0.
-        ue_multipliers: m [B, K] of a fair objective (see `objectives`), and otherwise None.
+        weights: α [B, K], scaled so that the largest of each network is 1.
     """
 
-    link_channels: LinkChannels
+    link_channels: LinkChannels  # with the links that may carry streams, and any shared budgets
     weights: Tensor
-    stream_limit: Tensor
-    objective: Objective = Objective.SUM
-    ue_multipliers: Tensor | None = None
+    stream_limit: Tensor  # N_k [B, K]
+    objective: Objective = Objective.SUM  # a fair one leaves out the UEs of weight 0
+    backend: str = "torch"  # where `engine.backend` runs its iterations
+    origin: Any = None  # the problem and its reduction, for `wmmse.lift`
+
+    def per_link(self, values: Tensor) -> Tensor:
+        """Give each link the `values` of its transmitter: [B, T, ...] → [B, K, L, ...]."""
+        return self.links.of_transmitter(values)
 
     @classmethod
     def of(
@@ -111,22 +94,20 @@ class Network(NamedTuple):
         return self.budgets is None and self.samples.total == 1
 
     @property
-    def duals(self) -> Duals:
-        """The dual variables that the networks have come to."""
-        return Duals(self.ue_multipliers, self.budgets and self.budgets.prices)
+    def is_fair(self) -> bool:
+        """Whether the objective has UE multipliers."""
+        return self.objective is not Objective.SUM
 
     def take(self, index: Tensor) -> "Network":
         """The networks at `index`."""
-        ue_multipliers = None if self.ue_multipliers is None else taken(self.ue_multipliers, index)
         fields = taken(self.weights, index), self.stream_limit[index]
-        return Network(self.link_channels.take(index), *fields, self.objective, ue_multipliers)
+        return Network(self.link_channels.take(index), *fields, self.objective, self.backend)
 
-    def with_duals(self, duals: Duals) -> "Network":
-        """The same networks with other dual variables."""
-        network, prices = self._replace(ue_multipliers=duals.ue_multipliers), duals.budget_prices
+    def at(self, prices: Tensor | None) -> "Network":
+        """The same networks, as they look at other `prices` of their shared budgets."""
         if self.budgets is None or prices is None or prices is self.budgets.prices:
-            return network
-        return network.with_budgets(self.budgets._replace(prices=prices))
+            return self
+        return self.with_budgets(self.budgets._replace(prices=prices))
 
     def with_budgets(self, budgets: Budgets) -> "Network":
         """The same networks with the transmitters and the priced channels of `budgets`."""
@@ -138,9 +119,3 @@ class Network(NamedTuple):
             return self.error
         members, aps = self.budgets.transmitters.members, self.aps
         return self.error.mean(3) / (members < aps).to(self.weights).mean(2, True).clamp(min=1e-9)
-
-    def with_objective(self, objective: Objective) -> "Network":
-        """The same networks under an objective."""
-        fair = objective is not Objective.SUM
-        ue_multipliers = initial_ue_multipliers(self.weights) if fair else None
-        return self._replace(objective=objective, ue_multipliers=ue_multipliers)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from ..iteration.receivers import filters_of
 from ..iteration.reception import Reception
-from ..iteration.updates import filters_of
 from ..numerics.eigen import principal_axes
 from ..numerics.linalg import (
     add_diagonal,

@@ -1,7 +1,6 @@
 """Running a method or a module so that no link gets more streams than it has slots."""
 
 import dataclasses
-from functools import partial
 from typing import Any
 
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor, nn
 from ..methods import TABLE, configure, solve
 from ..numerics.linalg import ranks
 from ..problem.channels import link_gains
-from ..problem.parts import by_part, split
+from ..problem.parts import in_parts, split
 from ..problem.problem import Problem, groups_of
 from ..scoring.feasibility import make_feasible
 from ..support.checks import InputError, require_choice
@@ -43,10 +42,9 @@ def design(
     short = (problem.serving & (slots < problem.shape[3])).flatten(1).any(1)
     if not short.any():
         return _run(problem, method, options)
-    if short.all():
+    if (parts := split(short)) is None:
         return _within_slots(problem, slots, method, options)
-    of_kind = partial(design, method=method, options=options)
-    return by_part(problem, of_kind, slots, kinds=split(short))
+    return in_parts(parts, lambda index: [design(problem[index], slots[index], method, options)])[0]
 
 
 def _run(problem: Problem, method: str | UnfoldedModel, options: dict[str, Any]) -> Tensor:

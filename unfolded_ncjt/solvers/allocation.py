@@ -6,6 +6,7 @@ from functools import reduce as fold
 import torch
 from torch import Tensor
 
+from ..engine.loop import Run, better_of
 from ..native import Start
 from ..network.links import Links
 from ..network.network import Network
@@ -13,17 +14,16 @@ from ..network.objectives import Objective
 from ..problem.footprint import Footprint
 from ..problem.problem import Problem, samples_of, serving_links
 from ..problem.reduction import network_bytes
-from .loop import SolverState, better_of
 from .method import (
     ChunkSolution,
     NetworkOptions,
     checked_start,
     iteration_bytes,
 )
+from .phases import ITERATIONS_PER_START, Allocating, random_run
 from .sample_allocation import allocate_samples
-from .search import smallness, streams_compete
+from .search import cheap_tries, streams_compete
 from .set_up import SetUp, set_up
-from .stages import ITERATIONS_PER_START, Allocating, random_state
 
 MOST_RANDOM_STARTS = 8
 SLIGHT_INTERFERENCE = 0.11
@@ -39,7 +39,7 @@ def random_starts(network: Network) -> int:
 
     In a small network one poor choice costs a large share of the rate, and a try is cheap.
     """
-    return min(MOST_RANDOM_STARTS, smallness(network))
+    return min(MOST_RANDOM_STARTS, cheap_tries(network))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,24 +55,24 @@ class RwmmseLsa(Allocating):
         return NetworkOptions(start=checked_start(self.start, problem, problem.serving))
 
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
-        backend = self.path(problem, given)
-        begun = self.starting_states(problem, given, backend, None)
-        return begun.finish(self.solved(problem, begun, backend))
+        begun = self.starting_runs(problem, given, None)
+        return begun.finish(self.solved(problem, begun))
 
-    def solved(self, problem: Problem, begun: SetUp, backend: str) -> SolverState:
+    def solved(self, problem: Problem, begun: SetUp) -> Run:
         """The run that each network ends with."""
         if begun.network.samples.total == 1:
-            return self.allocate(begun.network, begun.runs, backend)
-        return allocate_samples(self, problem, begun, backend)
+            return self.allocate(begun.network, begun.runs)
+        return allocate_samples(self, problem, begun)
 
-    def starting_states(
-        self, problem: Problem, given: NetworkOptions, backend: str, every_link: Links | None
+    def starting_runs(
+        self, problem: Problem, given: NetworkOptions, every_link: Links | None
     ) -> SetUp:
         """Set up the start that was given or named, or else the closed forms."""
         names = ["rzf", "eigenbeams", "ezf"]
         names = names if samples_of(problem).total == 1 else names[:1]
         names = [self.start] if isinstance(self.start, str) else names
         starts = [Start(name, "even" if name == "ezf" else "all") for name in names]
+        backend = self.path(problem, given)
         return set_up(
             problem, given, starts, self.goal, backend, every_link=every_link, adds_streams=True
         )
@@ -94,42 +94,40 @@ class RwmmseLsa(Allocating):
         arrays = Footprint(problem, self.candidates(problem))
         return iteration_bytes(problem, arrays, backend, has_rivals)
 
-    def allocate(self, network: Network, starts: list[SolverState], backend: str) -> SolverState:
+    def allocate(self, network: Network, starts: list[Run]) -> Run:
         """Solve on the links of `network`. Without a search, small networks get more starts."""
         generator = self.generator(0)
         if self.start is None and self.max_iterations > ITERATIONS_PER_START and not self.searches:
             more = range(random_starts(network))
-            starts = [*starts, *(random_state(network, generator, False) for _ in more)]
-        run = self.pruned(network, starts[0], backend)
+            starts = [*starts, *(random_run(network, generator, False) for _ in more)]
+        run = self.pruned(network, starts[0])
         if not self.searches:
-            run = fold(
-                better_of, [self.pruned(network, start, backend) for start in starts[1:]], run
-            )
+            run = fold(better_of, [self.pruned(network, start) for start in starts[1:]], run)
         else:
-            run, among = self.with_second_start(network, run, starts[1:2], backend)
+            run, among = self.with_second_start(network, run, starts[1:2])
             # Even shares of the streams win only where streams compete.
             for start in starts[2:] if among.any() else []:
-                run = better_of(run, self.pruned(network, start, backend, among), among)
-            run = self.searched(network, run, among, generator, backend)
-        return self.with_restarts(network, self.finished(network, run, backend), backend)
+                run = better_of(run, self.pruned(network, start, among), among)
+            run = self.searched(network, run, among, generator)
+        return self.with_restarts(network, self.finished(network, run))
 
     def with_second_start(
-        self, network: Network, run: SolverState, second: list[SolverState], backend: str
-    ) -> tuple[SolverState, Tensor]:
+        self, network: Network, run: Run, second: list[Run]
+    ) -> tuple[Run, Tensor]:
         """Compare `run` with the `second` start, if any. Also says which networks [B] to search."""
-        always = torch.full_like(run.converged, smallness(network) > 0)
+        always = torch.full_like(run.converged, cheap_tries(network) > 0)
         doubtful = always | (self.goal is not Objective.SUM)
         if not doubtful.all():
-            doubtful = streams_compete(run.on(network), run.beams, backend, SLIGHT_INTERFERENCE)
+            doubtful = streams_compete(network, run.state, SLIGHT_INTERFERENCE)
             doubtful |= run.score > HIGH_RATE * (network.weights * network.stream_limit).sum(1)
         if not doubtful.any():
             return run, always
         for start in second:
-            other = self.pruned(network, start, backend, doubtful)
+            other = self.pruned(network, start, doubtful)
             scores = run.score, other.score
             always |= doubtful & (torch.minimum(*scores) < (1 - AGREEMENT) * torch.maximum(*scores))
             run = better_of(run, other, doubtful)
-        return run, always | streams_compete(run.on(network), run.beams, backend)
+        return run, always | streams_compete(network, run.state)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,18 +145,16 @@ class RwmmseLus(RwmmseLsa):
         return Links(torch.ones_like(problem.serving), ues, aps, samples=samples_of(problem))
 
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
-        backend = self.path(problem, given)
-        every_link = self.candidates(problem)
-        begun = self.starting_states(problem, given, backend, every_link)
-        network, finish, run = begun.network, begun.finish, self.solved(problem, begun, backend)
+        begun = self.starting_runs(problem, given, self.candidates(problem))
+        network, finish, run = begun.network, begun.finish, self.solved(problem, begun)
         if self.start is not None or problem.serving.all():
             return finish(run)
         # The answer within the serving sets is an answer here too, so LUS never ends below it.
         plain = RwmmseLsa(**vars(self))
-        begun = plain.starting_states(problem, given, backend, None)
-        served, within = begun.network, plain.solved(problem, begun, backend)
+        begun = plain.starting_runs(problem, given, None)
+        served, within = begun.network, plain.solved(problem, begun)
         source, target = (
             x.budgets.transmitters if x.budgets else x.links for x in (served, network)
         )
-        beams = target.pack(source.unpack(within.beams))
-        return finish(better_of(replace(within, beams=beams), run))
+        beams = target.pack(source.unpack(within.state.beams))
+        return finish(better_of(replace(within, state=within.state.with_beams(beams)), run))

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ..iteration.starts import eigenbeams, unit_columns
-from ..iteration.updates import fit_budget, stream_powers
 from ..network.network import Network
+from ..network.powers import fit_budget, stream_powers
 from ..problem.channels import link_gains
 from ..problem.problem import Problem, samples_of, with_fields
 from ..problem.reduction import without_antenna_limits
@@ -42,7 +42,7 @@ def activate_every_ue(network: Network, beams: Tensor, adds_streams: bool) -> Te
     A stream that has faded keeps its direction. A UE without one gets its eigenbeams, if the
     caller `adds_streams`.
     """
-    if network.ue_multipliers is None:
+    if not network.is_fair:
         return beams
     powers = network.samples.mean(stream_powers(beams).sum((2, 3)))[..., None, None, None]
     silent = (powers < SILENT) & (network.weights > 0)[..., None, None, None]

@@ -1,12 +1,16 @@
 """The methods that keep the number of streams on each link fixed."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 from torch import Tensor
 
+from ..engine.backend import Iteration, advance
+from ..engine.loop import iterate_until
+from ..iteration.acceleration import ACCELERATED
+from ..iteration.policies import PLAIN
 from ..iteration.starts import eigenbeams
-from ..iteration.step import UpdateRule
 from ..iteration.streams import streams_sent
 from ..native import Start
 from ..network.network import Network
@@ -16,7 +20,6 @@ from ..problem.parts import shares_budgets
 from ..problem.problem import Problem, expand, groups_of
 from ..problem.reduction import network_bytes
 from ..support.checks import count_tensor, refuse_where, require_flag
-from .loop import iterate_until
 from .method import (
     ChunkSolution,
     Iterative,
@@ -28,7 +31,6 @@ from .method import (
     joinable_links,
 )
 from .set_up import sent_directions, set_up
-from .steps import Stepper, wmmse_stepper
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,9 +111,9 @@ class FixedIterative(FixedStreams, Iterative):
             problem.serving if given.streams is None else joinable_links(problem, given.streams > 0)
         )
 
-    def stepper(self, backend: str) -> Stepper:
+    def iteration(self) -> Iteration:
         """The iteration."""
-        return wmmse_stepper(UpdateRule.PLAIN, backend)
+        return partial(advance, PLAIN)
 
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         backend = self.path(problem, given)
@@ -123,7 +125,7 @@ class FixedIterative(FixedStreams, Iterative):
             problem, given, starts, self.goal, backend, reduced=self.reduced
         )
         return finish(
-            iterate_until(network, run, self.stepper(backend), self.max_iterations, self.tolerance)
+            iterate_until(network, run, self.iteration(), self.max_iterations, self.tolerance)
         )
 
 
@@ -138,9 +140,9 @@ class Rwmmse(FixedIterative, WmmseMethod):
         if self.accelerate is not None:
             require_flag("accelerate", self.accelerate)
 
-    def stepper(self, backend: str) -> Stepper:
+    def iteration(self) -> Iteration:
         accelerated = self.goal is not Objective.SUM if self.accelerate is None else self.accelerate
-        return wmmse_stepper(UpdateRule.ACCELERATED if accelerated else UpdateRule.PLAIN, backend)
+        return partial(advance, ACCELERATED if accelerated else PLAIN)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from .. import native
+from ..engine.loop import Run
+from ..iteration.policies import priced_for
 from ..iteration.starts import local_ezf, matched, regularised_zf
-from ..iteration.step import priced_for
 from ..iteration.streams import live_streams, streams_sent
-from ..iteration.updates import fit_budget
 from ..network.network import Network
 from ..network.objectives import OBJECTIVES, Objective, history_in_bits
-from ..network.repricing import feasible, with_prices, without_prices
+from ..network.powers import fit_budget
+from ..network.priced_beams import feasible, with_prices, without_prices
 from ..problem import footprint
 from ..problem.parts import parts_of, shares_budgets
 from ..problem.precoders import checked_precoders
@@ -32,7 +33,6 @@ from ..support.checks import (
 )
 from ..support.derivatives import is_followed
 from ..support.memory import SMALL_BYTES, with_holes
-from .loop import SolverState
 
 STARTS = ("ezf", "rzf", "eigenbeams")
 FAIR_STOPPING = {"max_iterations": 200, "tolerance": 1e-3}
@@ -106,21 +106,12 @@ class ChunkSolution(NamedTuple):
 
     @classmethod
     def of(
-        cls,
-        run: SolverState,
-        reduction: Reduction,
-        backend: str = "torch",
-        objective: Objective = Objective.SUM,
+        cls, run: Run, reduction: Reduction, objective: Objective = Objective.SUM
     ) -> "ChunkSolution":
         """Lift a run to the user's antennas and units."""
         history = history_in_bits(objective, reduction.weights.detach(), run.history)
-        return cls(
-            reduction.lift(run.beams, run.duals.budget_prices),
-            history,
-            run.iterations,
-            run.converged,
-            backend,
-        )
+        precoders = reduction.lift(run.state.beams, run.state.budget_prices)
+        return cls(precoders, history, run.iterations, run.converged)
 
     @classmethod
     def of_answer(

@@ -5,11 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .. import native
-from ..iteration.new_streams import NewStreams, best_new_streams, switch_on
+from ..engine.backend import Iteration, best_new_streams
+from ..engine.loop import WINDOW, Run
+from ..iteration.new_streams import NewStreams, switch_on
 from ..network.network import Network
-from .loop import WINDOW, SolverState
-from .steps import Stepper
 
 TRIAL = 2 * WINDOW
 """Iterations after which a move is judged."""
@@ -18,17 +17,14 @@ PATIENCE = 4
 LEAST_GAIN = 1e-4
 
 
-def try_moves(
-    network: Network, run: SolverState, stepper: Stepper, until: int, backend: str
-) -> SolverState:
+def try_moves(network: Network, run: Run, iteration: Iteration, until: int) -> Run:
     """Try each network's best untried new stream, again and again, up to `until` iterations in all.
 
     A network that takes a move is no longer `converged`.
     """
     if not (run.iterations + TRIAL <= until).any():
         return run
-    price = native.best_new_streams if backend == "native" else best_new_streams
-    new_streams = price(run.on(network), run.beams)
+    new_streams = best_new_streams(network, run.state)
     failures = torch.zeros_like(run.iterations)
     while True:
         promising = (new_streams.gain.amax((1, 2)) > 0) & (failures < PATIENCE)
@@ -36,11 +32,11 @@ def try_moves(
         if len(active) == 0:
             return run
         link = _best_link(new_streams.gain[active])
-        part = run.on(network).take(active)
+        part, state = run.part(network, active)
         proposed = NewStreams(*(field[active] for field in new_streams))
-        beams = switch_on(part.links, run.beams[active], proposed, link)
-        found = stepper(part, beams, (), TRIAL)
-        history, before = found.history, run.score[active, None]
+        beams = switch_on(part.links, state.beams, proposed, link)
+        found, history = iteration(part, state.with_beams(beams), TRIAL)
+        before = run.score[active, None]
         rises = history[:, -1] > before[:, 0] * (1 + LEAST_GAIN)
         run = run.logged(
             active, torch.where(rises[:, None], torch.maximum(history, before), before)
@@ -49,9 +45,9 @@ def try_moves(
         failures[active] = (failures[active] + 1) * ~rises
         if rises.any():
             moved = active[rises]
-            run = run.moved(moved, found, rises)
+            run = run.moved(moved, found.answer().take(rises))
             run = replace(run, converged=run.converged.index_fill(0, moved, False))
-            fresh = price(run.on(network).take(moved), found.beams[rises])
+            fresh = best_new_streams(*run.part(network, moved))
             for field, values in zip(new_streams, fresh, strict=True):
                 field[moved] = values
 

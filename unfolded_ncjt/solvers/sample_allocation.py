@@ -5,16 +5,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..engine.loop import WINDOW, Run, better_of, iterate_until
 from ..network.network import Network
 from ..network.objectives import Objective
-from ..network.repricing import with_prices
+from ..network.priced_beams import with_prices
 from ..problem.problem import Problem, samples_of
 from ..problem.rows import separately
-from .loop import WINDOW, SolverState, better_of, iterate_until
 from .method import Method, NetworkOptions
-from .search import smallness, streams_compete
+from .phases import Allocating
+from .search import cheap_tries, streams_compete
 from .set_up import SetUp
-from .stages import Allocating
 
 COMPETITIVE = 0.5
 """Precoders for single samples are iterated on where they reach this share of the best score."""
@@ -22,39 +22,35 @@ BEFORE_FAIR_SEARCH = 10 * WINDOW
 """The iterations in which the UE multipliers settle, before UEs try to take turns."""
 
 
-def allocate_samples(
-    method: Allocating, problem: Problem, begun: SetUp, backend: str
-) -> SolverState:
+def allocate_samples(method: Allocating, problem: Problem, begun: SetUp) -> Run:
     """Solve for all samples together. With a search, it never ends below `narrowband_precoders`."""
     network, floor = begun.network, None
-    run = method.pruned(network, begun.runs[0], backend)
+    run = method.pruned(network, begun.runs[0])
     if method.start is None and method.searches and begun.reduction is not None:
-        priced, known = (
-            run.on(network),
-            begun.reduction.project(narrowband_precoders(method, problem)),
-        )
-        floor = SolverState.starting_at(priced, with_prices(priced, known), backend)
+        known = begun.reduction.project(narrowband_precoders(method, problem))
+        priced = with_prices(run.state.on(network), known)
+        floor = Run.starting_at(network, run.state.with_beams(priced))
         among, until = floor.score > COMPETITIVE * run.score, int(run.iterations.max())
-        stepper = method.main_stepper(backend)
-        run = better_of(run, iterate_until(network, floor, stepper, until, among=among))
+        iteration = method.main_iteration()
+        run = better_of(run, iterate_until(network, floor, iteration, until, among=among))
     # Where each sample has been searched by itself, nothing is left to find.
     is_searched = (
         floor is not None and method.goal is Objective.SUM and not network.samples.share_streams
     )
     if method.searches and not is_searched:
-        run = _searched(method, network, run, backend)
-    run = method.with_restarts(network, method.finished(network, run, backend), backend)
+        run = _searched(method, network, run)
+    run = method.with_restarts(network, method.finished(network, run))
     return run if floor is None else better_of(run, replace(floor, converged=run.converged))
 
 
-def _searched(method: Allocating, network: Network, run: SolverState, backend: str) -> SolverState:
+def _searched(method: Allocating, network: Network, run: Run) -> Run:
     if method.goal is not Objective.SUM and network.samples.allocations > 1:
         until = min(BEFORE_FAIR_SEARCH, method.max_iterations - 2 * WINDOW)
-        run = iterate_until(network, run, method.main_stepper(backend), until)
+        run = iterate_until(network, run, method.main_iteration(), until)
         among = torch.ones_like(run.converged)
     else:
-        among = streams_compete(run.on(network), run.beams, backend) | (smallness(network) > 0)
-    return method.searched(network, run, among, method.generator(0), backend)
+        among = streams_compete(network, run.state) | (cheap_tries(network) > 0)
+    return method.searched(network, run, among, method.generator(0))
 
 
 def narrowband_precoders(method: Method, problem: Problem) -> Tensor:

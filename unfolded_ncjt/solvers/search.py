@@ -5,24 +5,25 @@ power. No small step leaves them, so each round tries several large ones side by
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..iteration.iterates import Iterates
+from ..engine.backend import advance, benefit_and_cost
+from ..iteration.acceleration import ACCELERATED
+from ..iteration.policies import ALIGNING, FULL_POWER_SCREENING, SCREENING
 from ..iteration.starts import backed_off
-from ..iteration.step import UpdateRule
-from ..iteration.updates import fit_budget, stream_powers
+from ..iteration.state import State
+from ..iteration.step import Policy
 from ..network.links import masked
 from ..network.network import Network
+from ..network.powers import fit_budget, stream_powers
 from ..numerics.linalg import energy, ranks
 from ..numerics.precision import DOUBLE
 from ..support.memory import chunks, require_memory, with_holes, working_bytes
 from ..support.progress import report
 from .moves import LEAST_GAIN
-from .steps import measured, wmmse_stepper
 
 
 class Plan(NamedTuple):
@@ -31,7 +32,7 @@ class Plan(NamedTuple):
     Attributes:
         candidates: the number of perturbed copies of the best beams.
         fresh: how many of them start anew. In the first round all do.
-        rules: two update rules. They end on different optima, so they take turns by round.
+        policies: two of them. They end on different optima, so they take turns by round.
         warmup: iterations with every stream on.
         settling: iterations after selection.
         final: safeguarded iterations for the best `FINALISTS`.
@@ -40,19 +41,19 @@ class Plan(NamedTuple):
 
     candidates: int
     fresh: int
-    rules: tuple[UpdateRule, UpdateRule]
+    policies: tuple[Policy, Policy]
     warmup: int
     settling: int
     final: int
     rounds: int = 12
 
 
-ONE_ANTENNA = Plan(12, 6, (UpdateRule.ACCELERATED, UpdateRule.FULL_POWER_SCREENING), 8, 3, 8)
+ONE_ANTENNA = Plan(12, 6, (ACCELERATED, FULL_POWER_SCREENING), 8, 3, 8)
 """With N = 1 the question is who sends, and a few iterations answer it."""
-SEVERAL_ANTENNAS = Plan(5, 1, (UpdateRule.SCREENING, UpdateRule.FULL_POWER_SCREENING), 22, 10, 16)
+SEVERAL_ANTENNAS = Plan(5, 1, (SCREENING, FULL_POWER_SCREENING), 22, 10, 16)
 """Aligning interference takes many rounds between transmitters and receivers."""
-FAIR = Plan(4, 1, (UpdateRule.ACCELERATED, UpdateRule.ACCELERATED), 14, 12, 20, rounds=3)
-COHERENT = Plan(4, 0, (UpdateRule.SCREENING, UpdateRule.FULL_POWER_SCREENING), 14, 6, 10, 6)
+FAIR = Plan(4, 1, (ACCELERATED, ACCELERATED), 14, 12, 20, rounds=3)
+COHERENT = Plan(4, 0, (SCREENING, FULL_POWER_SCREENING), 14, 6, 10, 6)
 """One group has no APs to draw anew, so its candidates only differ in the UEs that are muted."""
 FINALISTS = 2
 PATIENCE = 6
@@ -118,21 +119,19 @@ class Perturbations(NamedTuple):
         return fit_budget(links, masked(mixed, self.muting))
 
 
-def smallness(network: Network) -> int:
+def cheap_tries(network: Network) -> int:
     """How often I·K·N goes into `SMALL_NETWORK`. A network that fits at all is always searched."""
     return SMALL_NETWORK // (network.aps * math.prod(network.shape[2:4]))
 
 
 @torch.no_grad()
-def streams_compete(
-    network: Network, beams: Tensor, backend: str, above: float = SMALL_INTERFERENCE
-) -> Tensor:
-    """The networks [B] in which other starts or a search may find better than these `beams`.
+def streams_compete(network: Network, state: State, above: float = SMALL_INTERFERENCE) -> Tensor:
+    """The networks [B] in which other starts or a search may find better than this `state`.
 
     They will not where no UE with a strong channel is left out, and the cost of the streams'
     interference is not `above` a small share of their benefit.
     """
-    benefit, cost, error_cost, rates, leakage = measured(network, beams, backend)
+    benefit, cost, error_cost, rates, leakage = benefit_and_cost(network, state)
     gains = energy(network.link_channels.of_aps, (3, 4))
     if network.budgets is not None:
         gains = network.budgets.transmitters.gather(gains[..., None]).sum(3)
@@ -145,25 +144,19 @@ def streams_compete(
 
 
 def search(
-    network: Network,
-    beams: Tensor,
-    score: Tensor,
-    start: Tensor,
-    generator: torch.Generator,
-    backend: str,
-) -> Iterates:
-    """Go on from `beams` of that `score` while rounds pay. Returns the best that was found."""
-    beams, score = beams.clone(), score.clone()
-    duals, (_, _, ues, antennas, _) = network.duals, network.shape
+    network: Network, state: State, score: Tensor, start: Tensor, generator: torch.Generator
+) -> tuple[State, Tensor]:
+    """Go on from a `state` of that `score` while rounds pay. Returns the best, and its score."""
+    score, (_, _, ues, antennas, _) = score.clone(), network.shape
     aps = network.links.groups
     plan = ONE_ANTENNA if antennas == 1 else SEVERAL_ANTENNAS
     plan = COHERENT if aps == 1 < network.aps else plan
-    plan = plan if network.ue_multipliers is None else FAIR
+    plan, is_compiled = FAIR if network.is_fair else plan, network.backend == "native"
     # The native path keeps only channels and beams for each candidate.
     bytes_each = plan.candidates * working_bytes(network.shape, slots=network.links.slots)
-    bytes_each //= 4 if backend == "native" else 1
+    bytes_each //= 4 if is_compiled else 1
     # Only some networks are searched, so `solve` has not asked for this.
-    needed = _compiled_bytes(network, beams, plan) if backend == "native" else bytes_each
+    needed = _compiled_bytes(network, state.beams, plan) if is_compiled else bytes_each
     require_memory("the search", needed, score.device, advice="give moves=False")
     idle = torch.zeros_like(score)
     for number in range(plan.rounds):
@@ -176,20 +169,18 @@ def search(
         for run in chunks(len(active), bytes_each, score.device):
             some = active[run]
             owner = some.repeat_interleave(plan.candidates)
-            copies = network.take(owner).with_duals(duals.map(lambda x: x[owner]))  # noqa: B023
-            trial = perturbations.repeated(len(some), score.device).applied(
-                copies, beams[owner], start[owner]
-            )
-            found = _best_candidate(copies, trial, plan, plan.rules[number % 2], backend)
-            reached = found.history[:, -1].nan_to_num()
+            copies, trial = network.take(owner), state.take(owner)
+            drawn = perturbations.repeated(len(some), score.device)
+            trial = trial.with_beams(drawn.applied(copies, trial.beams, start[owner]))
+            found, reached = _best_candidate(copies, trial, plan, plan.policies[number % 2])
+            reached = reached.nan_to_num()
             gain = reached / score[some].clamp(min=DOUBLE.tiny) - 1
             idle[some] = (idle[some] + 1 + (gain.abs() < SAME_OPTIMUM)) * (gain <= LEAST_ROUND_GAIN)
             better = gain > LEAST_GAIN
-            if not better.any():
-                continue
-            beams[some[better]], score[some[better]] = found.beams[better], reached[better]
-            duals = duals.map(partial(_put, some[better], better), found.duals)
-    return Iterates(beams, (), score[:, None], duals)
+            if better.any():
+                state = state.put(some[better], found.take(better))
+                score[some[better]] = reached[better]
+    return state, score
 
 
 def _compiled_bytes(network: Network, beams: Tensor, plan: Plan) -> int:
@@ -200,36 +191,35 @@ def _compiled_bytes(network: Network, beams: Tensor, plan: Plan) -> int:
     return with_holes(16 * ((plan.candidates + 1) * each + 2 * signals))
 
 
-def _put(index: Tensor, rows: Tensor, old: Tensor, new: Tensor) -> Tensor:
-    return old.index_put((index,), new[rows])
-
-
 def _best_candidate(
-    copies: Network, beams: Tensor, plan: Plan, rule: UpdateRule, backend: str
-) -> Iterates:
-    """The best of each network's candidates, which lie side by side in `copies`."""
+    copies: Network, state: State, plan: Plan, policy: Policy
+) -> tuple[State, Tensor]:
+    """The best of each network's candidates, which lie side by side in `copies`, and its score."""
     with torch.no_grad():
-        ended, found = settled(copies, beams, plan, rule, backend)
-        finalists = _best_places(found.history[:, -1].view(-1, plan.candidates), FINALISTS)
-        safeguarded = wmmse_stepper(UpdateRule.ACCELERATED, backend)
-        found = safeguarded(ended.take(finalists), found.beams[finalists], (), plan.final)
-        kept = _best_places(found.history[:, -1].view(-1, FINALISTS), 1)
-    if beams.requires_grad:
-        # Only the winners run again for autograd, since the graph of all would be very large.
-        winners = finalists[kept]
-        ended, found = settled(copies.take(winners), beams[winners], plan, rule, backend)
-        return safeguarded(ended, found.beams, (), plan.final)
-    return Iterates(found.beams[kept], (), found.history[kept], found.duals.map(lambda x: x[kept]))
+        found, score = settled(copies, state, plan, policy)
+        finalists = _best_places(score.view(-1, plan.candidates), FINALISTS)
+        found, score = _after(
+            copies.take(finalists), found.take(finalists), ACCELERATED, plan.final
+        )
+        kept = _best_places(score.view(-1, FINALISTS), 1)
+    if not state.beams.requires_grad:
+        return found.take(kept), score[kept]
+    # Only the winners run again for autograd, since the graph of all would be very large.
+    winners = copies.take(finalists[kept])
+    found, _ = settled(winners, state.take(finalists[kept]), plan, policy)
+    return _after(winners, found, ACCELERATED, plan.final)
 
 
-def settled(
-    copies: Network, beams: Tensor, plan: Plan, rule: UpdateRule, backend: str
-) -> tuple[Network, Iterates]:
+def settled(copies: Network, state: State, plan: Plan, policy: Policy) -> tuple[State, Tensor]:
     """Take candidates through the warm-up, the selection and the settling of the `plan`."""
-    for stage, count in ((rule, plan.warmup), (UpdateRule.ALIGNING, 1), (rule, plan.settling)):
-        found = wmmse_stepper(stage, backend)(copies, beams, (), count)
-        beams, copies = found.beams, copies.with_duals(found.duals)
-    return copies, found
+    for phase in ((policy, plan.warmup), (ALIGNING, 1), (policy, plan.settling)):
+        state, score = _after(copies, state, *phase)
+    return state, score
+
+
+def _after(network: Network, state: State, policy: Policy, count: int) -> tuple[State, Tensor]:
+    state, history = advance(policy, network, state, count)
+    return state.answer(), history[:, -1]
 
 
 def _best_places(score: Tensor, count: int) -> Tensor:

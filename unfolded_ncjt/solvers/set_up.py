@@ -8,7 +8,10 @@ import torch
 from torch import Tensor
 
 from .. import native
+from ..engine.backend import rates_at
+from ..engine.loop import Run
 from ..iteration.starts import eigenbeams
+from ..iteration.state import State
 from ..iteration.streams import even_streams, first_streams
 from ..native import Start
 from ..network.links import Links
@@ -18,22 +21,20 @@ from ..problem.parts import shares_budgets
 from ..problem.problem import Problem, groups_of, samples_of
 from ..problem.reduction import Reduction, in_basis, normalise, reduce
 from .fairness import activate_every_ue
-from .loop import SolverState
 from .method import ChunkSolution, NetworkOptions, named_start
-from .steps import measured
 
 GIVEN = Start("given")
 
 
 class SetUp(NamedTuple):
-    """The `network` to iterate in, a state for each start, and the function that lifts a result.
+    """The `network` to iterate in, a run for each start, and the function that lifts a result.
 
     There is a `reduction` where torch has made it.
     """
 
     network: Network
-    runs: list[SolverState]
-    finish: Callable[[SolverState], ChunkSolution]
+    runs: list[Run]
+    finish: Callable[[Run], ChunkSolution]
     reduction: Reduction | None
 
 
@@ -62,11 +63,10 @@ def closed_forms(
     network: Network,
     starts: Sequence[Start],
     asked: Tensor | None = None,
-    backend: str = "torch",
 ) -> list[Tensor]:
     """The beams of each start, for networks that torch has reduced."""
     directions = cache(partial(eigenbeams, network))
-    compiled = backend == "native" and network.samples.subband == 1
+    compiled = network.backend == "native" and network.samples.subband == 1
     return [
         native.regularised_zf(network)
         if compiled and (formula, rule) == ("rzf", "all")
@@ -94,7 +94,7 @@ def set_up(
     `adds_streams`. `every_link` takes the place of the serving links.
     """
     scores, starts = None, starts if given.start is None else [GIVEN]
-    finish: Callable[[SolverState], ChunkSolution]
+    finish: Callable[[Run], ChunkSolution]
     reduction = None
     if backend == "native" and not shares_budgets(problem) and samples_of(problem).total == 1:
         call = native.CompiledProblem(
@@ -109,38 +109,31 @@ def set_up(
         each, finish = list(stacked), partial(_lifted, call, given)
     else:
         network, reduction = (reduce if reduced else normalise)(problem, links=every_link)
-        network, beams = given.with_start(network.with_objective(goal), reduction)
-        each = (
-            closed_forms(problem, network, starts, given.streams, backend)
-            if beams is None
-            else [beams]
-        )
-        finish = partial(_lifted_in_torch, network, reduction, backend)
-    network = network.with_objective(goal)
+        network = network._replace(objective=goal, backend=backend)
+        network, beams = given.with_start(network, reduction)
+        each = closed_forms(problem, network, starts, given.streams) if beams is None else [beams]
+        finish = partial(_lifted_in_torch, network, reduction)
+    network = network._replace(objective=goal, backend=backend)
     if goal is not Objective.SUM:
         scores, each = None, [activate_every_ue(network, beams, adds_streams) for beams in each]
     runs = [
-        SolverState.starting_at(network, beams, backend)
+        Run.starting_at(network, State.at(network, beams))
         if scores is None
-        else SolverState.scoring(network, beams, scores[:, place])
+        else Run.scoring(State.at(network, beams), scores[:, place])
         for place, beams in enumerate(each)
     ]
     return SetUp(network, runs, finish, reduction)
 
 
-def _lifted_in_torch(
-    network: Network, reduction: Reduction, backend: str, run: SolverState
-) -> ChunkSolution:
-    solution = ChunkSolution.of(run, reduction, backend, network.objective)
-    if backend == "torch":
+def _lifted_in_torch(network: Network, reduction: Reduction, run: Run) -> ChunkSolution:
+    solution = ChunkSolution.of(run, reduction, network.objective)
+    if network.backend == "torch":  # the rates are then found with their gradient
         return solution
-    return solution._replace(
-        rates=measured(run.on(network), run.beams, backend).rates * BITS_PER_NAT
-    )
+    return solution._replace(backend="native", rates=rates_at(network, run.state) * BITS_PER_NAT)
 
 
-def _lifted(call: native.CompiledProblem, given: NetworkOptions, run: SolverState) -> ChunkSolution:
-    precoders, streams, rates, *_ = call.lift(run.beams, given.out, given.turns)
+def _lifted(call: native.CompiledProblem, given: NetworkOptions, run: Run) -> ChunkSolution:
+    precoders, streams, rates, *_ = call.lift(run.state.beams, given.out, given.turns)
     history = history_in_bits(call.objective, call.problem.weights, run.history)
     return ChunkSolution(
         precoders,

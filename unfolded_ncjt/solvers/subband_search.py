@@ -6,25 +6,25 @@ answers. Muting other UEs in each subband also lets UEs begin to take turns.
 """
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from ..iteration.iterates import Iterates
-from ..iteration.multipliers import kkt_multiplier
-from ..iteration.reception import Reception, receive
-from ..iteration.step import UpdateRule, beam_problem
-from ..iteration.updates import fit_budget, stream_powers, with_marginal_weights
+from ..engine.backend import advance
+from ..engine.loop import Run, better_of, iterate_until
+from ..iteration.acceleration import ACCELERATED
+from ..iteration.benefits import linearised
+from ..iteration.stages import kkt_estimate, received, reception_at, weights_at
+from ..iteration.state import State
 from ..network.network import Network
-from ..network.repricing import with_prices
+from ..network.powers import fit_budget, stream_powers
+from ..network.priced_beams import with_prices
 from ..numerics.indexing import choose
 from ..numerics.precision import DOUBLE
 from ..support.progress import report
-from .loop import SolverState, better_of, iterate_until
 from .search import MUTING_DB, Perturbations, Plan, settled
-from .steps import wmmse_stepper
 
-ACCELERATED = UpdateRule.ACCELERATED
 PLAN = Plan(1, 0, (ACCELERATED, ACCELERATED), warmup=14, settling=10, final=10, rounds=7)
 PATIENCE = 3
 """A search ends after so many idle rounds in a row."""
@@ -32,16 +32,10 @@ LEAST_ROUND_GAIN = 2e-3
 
 
 def search_subbands(
-    network: Network,
-    beams: Tensor,
-    score: Tensor,
-    start: Tensor,
-    generator: torch.Generator,
-    backend: str,
-) -> Iterates:
+    network: Network, state: State, score: Tensor, start: Tensor, generator: torch.Generator
+) -> tuple[State, Tensor]:
     """As `search.search`. The first rounds are those of `turn_counts`, and the rest are random."""
-    samples, idle = network.samples, torch.zeros_like(score)
-    run = SolverState.scoring(network, beams, score)
+    samples, idle, run = network.samples, torch.zeros_like(score), Run.scoring(state, score)
     turns = turn_counts(network)
     for number in range(rounds := len(turns) + PLAN.rounds):
         active = (idle < PATIENCE).nonzero()[:, 0]
@@ -49,22 +43,21 @@ def search_subbands(
             break
         report(stage=f"search, round {number + 1} of at most {rounds}")
         drawn = Perturbations.draw(
-            samples.allocations, 0, network.links.groups, beams.shape[1], generator
+            samples.allocations, 0, network.links.groups, network.shape[2], generator
         )
         if number < len(turns):
             drawn = _in_turns(drawn, turns[number])
         elif (number - len(turns)) % 2 == 0:  # muting alone gains more often
             drawn = drawn._replace(redrawn=torch.zeros_like(drawn.redrawn))
         perturbations = Perturbations(
-            *(samples.in_every_network(x.to(beams.device), len(active)) for x in drawn)
+            *(samples.in_every_network(x.to(score.device), len(active)) for x in drawn)
         )
-        part, old = run.on(network).take(active), run.score[active]
-        found = _round(part, run.beams[active], old, start[active], perturbations, backend)
+        old = run.score[active]
+        found = _round(*run.part(network, active), old, start[active], perturbations)
         gain = found.score / old.clamp(min=DOUBLE.tiny) - 1
         idle[active] = (idle[active] + (number >= len(turns))) * (gain <= LEAST_ROUND_GAIN)
-        run = run.moved(active, Iterates(found.beams, (), found.history, found.duals))
-        run = run.logged(active, found.score[:, None])
-    return Iterates(run.beams, (), run.score[:, None], run.duals)
+        run = run.moved(active, found.state).logged(active, found.score[:, None])
+    return run.state, run.score
 
 
 def turn_counts(network: Network) -> list[int]:
@@ -72,7 +65,7 @@ def turn_counts(network: Network) -> list[int]:
 
     A fair objective also tries two turns, and as many as there are UEs for each AP antenna.
     """
-    if network.ue_multipliers is None:
+    if not network.is_fair:
         return [1]
     _, aps, ues, _, rank = network.link_channels.of_aps.shape
     most = min(ues, network.samples.allocations)
@@ -91,44 +84,34 @@ def _in_turns(drawn: Perturbations, turns: int) -> Perturbations:
 
 
 def _round(
-    network: Network,
-    beams: Tensor,
-    score: Tensor,
-    start: Tensor,
-    perturbations: Perturbations,
-    backend: str,
-) -> SolverState:
-    """The best of the `beams`, of where their perturbation leads, and of the two merged."""
-    trial = perturbations.applied(network, beams, start)
-    ended, found = settled(network, trial, PLAN, ACCELERATED, backend)
-    best = better_of(
-        SolverState.scoring(network, beams, score),
-        SolverState.scoring(ended, found.beams, found.history[:, -1].nan_to_num()),
-    )
+    network: Network, state: State, score: Tensor, start: Tensor, perturbations: Perturbations
+) -> Run:
+    """The best of the `state`, of where its perturbation leads, and of the two merged."""
+    trial = state.with_beams(perturbations.applied(network, state.beams, start))
+    found, reached = settled(network, trial, PLAN, ACCELERATED)
+    best = better_of(Run.scoring(state, score), Run.scoring(found, reached.nan_to_num()))
     if network.samples.allocations == 1:
         return best
-    other = with_prices(network, found.beams, found.duals.budget_prices)
-    merged = SolverState.starting_at(network, better_by_subband(network, beams, other), backend)
+    other = with_prices(state.on(network), found.beams, found.budget_prices)
+    merged = Run.starting_at(network, state.with_beams(better_by_subband(network, state, other)))
     return better_of(
-        best, iterate_until(network, merged, wmmse_stepper(ACCELERATED, backend), PLAN.final)
+        best, iterate_until(network, merged, partial(advance, ACCELERATED), PLAN.final)
     )
 
 
-def better_by_subband(network: Network, beams: Tensor, other: Tensor) -> Tensor:
+def better_by_subband(network: Network, state: State, other: Tensor) -> Tensor:
     """In each subband, the beams of the larger Lagrangian Σ_k α_k R_k − Σ_i λ_i p_i.
 
-    The weights α and the multipliers λ are those that hold at the first `beams`.
+    The weights α and the multipliers λ are those that hold at the `state`.
     """
     with torch.no_grad():
-        reception = receive(network, beams)
-        weighted = with_marginal_weights(network, reception)
-        problem, _ = beam_problem(weighted, reception)
-        multiplier = kkt_multiplier(beams, problem.quadratic, problem.linear).clamp(min=0)
+        first = linearised(network, state)
+        weights, multiplier = weights_at(network, first), kkt_estimate(first).clamp(min=0)
 
-        def lagrangian(sent: Tensor, received: Reception) -> Tensor:
-            cost = multiplier * network.links.sum_by_group(stream_powers(sent).sum(3))
-            benefit = weighted.weights * received.sample_rates()
+        def lagrangian(sent: State) -> Tensor:
+            cost = multiplier * network.links.sum_by_group(stream_powers(sent.beams).sum(3))
+            benefit = weights * reception_at(received(network, sent)).sample_rates()
             return network.samples.over_subband(benefit.sum(1) - cost.sum(1))
 
-        wins = lagrangian(other, receive(network, other)) > lagrangian(beams, reception)
-    return fit_budget(network.links, choose(wins, other, beams))
+        wins = lagrangian(first.with_beams(other)) > lagrangian(first)
+    return fit_budget(network.links, choose(wins, other, state.beams))

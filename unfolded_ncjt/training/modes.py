@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 
 from ..iteration.reception import receive
-from ..iteration.updates import fit_budget, stream_powers, with_updated_multipliers
+from ..iteration.stages import received
+from ..iteration.state import State
 from ..network.network import Network
-from ..network.repricing import feasible, with_prices
-from ..unfolded.layer import Iterate, State
+from ..network.powers import fit_budget, stream_powers
+from ..network.priced_beams import feasible, with_prices
 from ..unfolded.model import UnfoldedModel, schedule_of, steady_layer, unroll
 from ..unfolded.schedule import SETTLING
 from ..unfolded.starts import START_KINDS
-from ..unfolded.unrolling import Callback, Candidates, after_layer
+from ..unfolded.unrolling import Callback
 from .config import TrainingConfig
 
 TrainingMode = Callable[[UnfoldedModel, Network, Callback], object]
@@ -67,18 +68,15 @@ class Steady:
     def __call__(self, model: UnfoldedModel, network: Network, callback: Callback) -> None:
         states, plan = [], schedule_of(model, self.depth)
         with torch.no_grad():
-            unroll(model, network, plan, lambda state, _: states.append(state))
-            last, iterate = states[-1].network, states[-1].iterate
+            unroll(model, network, plan, lambda _, state, __: states.append(state))
+            state = states[-1].carried()._replace(best=None, best_score=None)
             if self.outdated:
-                iterate = Iterate(_perturbed(last, iterate.beams))
-        network = last._replace(ue_multipliers=network.ue_multipliers) if self.outdated else last
-        conditions = Candidates.initial(network, iterate.beams, None, None, 0).conditions
-        for _ in range(STEADY_WINDOW // 2 if self.outdated else STEADY_WINDOW):
-            callback(state := State.of(network, iterate), conditions)
-            network, _ = with_updated_multipliers(network, state.reception)
-            iterate = steady_layer(model)(network, state, conditions)
-            network, iterate = after_layer(network, iterate, is_last=False)
-        callback(State.of(network, iterate), conditions)
+                priced = state.on(network)
+                fresh = State.at(priced, _perturbed(priced, state.beams))
+                state = fresh._replace(conditions=state.conditions)
+        for number in range(1 + (STEADY_WINDOW // 2 if self.outdated else STEADY_WINDOW)):
+            state = received(network, steady_layer(model)(network, state) if number else state)
+            callback(network, state, network.weights)
 
 
 def _perturbed(network: Network, beams: Tensor) -> Tensor:

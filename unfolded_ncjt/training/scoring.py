@@ -10,8 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from ..iteration.reception import propagate, reception_of
+from ..iteration.stages import reception_at
+from ..iteration.state import State
+from ..network.network import Network
 from ..network.objectives import BITS_PER_NAT, Objective
-from ..network.repricing import without_prices
+from ..network.priced_beams import without_prices
 from ..numerics.precision import dtype_of
 from ..problem.parts import by_part
 from ..problem.precoders import shaped_precoders
@@ -21,8 +24,7 @@ from ..scoring.feasibility import unchecked_feasible, violations
 from ..scoring.rates import unchecked_rates
 from ..solvers.fairness import without_unreachable
 from ..support.checks import InputError, warn
-from ..unfolded.layer import State
-from ..unfolded.model import UnfoldedModel, reduce_for_objective
+from ..unfolded.model import UnfoldedModel, set_up_layers
 from ..unfolded.standard import has_standard_forward
 from .loss import clip_outliers
 from .modes import STANDARD, TrainingMode
@@ -60,14 +62,14 @@ def _unrolled_rates(
     model: UnfoldedModel, problem: Problem, precision: str, objective: str, mode: TrainingMode
 ) -> list[Tensor]:
     rows = in_rows(problem)
-    network, reduction = reduce_for_objective(rows, precision, Objective.named(objective))
+    network, reduction, _ = set_up_layers(rows, precision, Objective.named(objective))
     truth = None if rows.true_channels is None else reduction.reduced_channels(rows.truth)
     rates = []
 
-    def callback(state: State, _: Tensor) -> None:
-        beams, reception = _clipped(state.iterate.beams, problem.samples), state.reception
+    def callback(network: Network, state: State, _: Tensor) -> None:
+        beams, reception = _clipped(state.beams, problem.samples), reception_at(state)
         if truth is not None:
-            beams = without_prices(state.network, beams)
+            beams = without_prices(state.on(network), beams)
             reception = reception_of(propagate(truth, network.links, beams, None))
         rates.append(by_network(problem, reception.rates()).double() * BITS_PER_NAT)
 

@@ -1,6 +1,7 @@
 """Learnable layers, the unfolded model and its checkpoints.
 
-Read `model` first, then `layer`, and then `features` and `controller`. They share these terms.
+Read `model` first, then `layer`, which is a policy of `iteration.step`, and then
+`features` and `controller`. They share these terms.
 
 - A *slot* is one of the L places that each UE has for its serving links, L being the most APs that
   serve any UE. Each slot holds N candidate streams, so a value per stream is [B, K, L, N]. The

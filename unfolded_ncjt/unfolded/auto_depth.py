@@ -10,9 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..iteration.step import benefit_and_cost
+from ..iteration.benefits import benefit_and_cost
+from ..iteration.state import State
 from ..network.objectives import Objective, score
-from ..network.repricing import with_prices
+from ..network.priced_beams import with_prices
 from ..numerics.linalg import energy
 from ..problem.channels import link_gains
 from ..problem.parts import pad_history, shares_budgets
@@ -53,7 +54,7 @@ SEARCH_ONE_ANTENNA = Effort(16, 8)
 SEARCH_FAIR = Effort(60, 4)
 SEARCH_SAMPLES = Effort(60)
 """A start would have to be better in all subbands at once, so a band gets depth alone."""
-Run = Callable[[Tensor | None, Effort], ChunkSolution]
+Attempt = Callable[[Tensor | None, Effort], ChunkSolution]
 """Solves the rows with these numbers, or with None all of them."""
 
 
@@ -66,7 +67,7 @@ def search_effort(problem: Problem, goal: Objective) -> Effort:
     return SEARCH_ONE_ANTENNA if problem.shape[3] == 1 else SEARCH
 
 
-def at_auto_depth(problem: Problem, goal: Objective, own: int, run: Run) -> ChunkSolution:
+def at_auto_depth(problem: Problem, goal: Objective, own: int, run: Attempt) -> ChunkSolution:
     """Solve a problem in rows with a model of `own` layers. Each network keeps its best answer.
 
     The runs are brief, plain and a search. Prices and fair weights need some layers to settle, so
@@ -107,7 +108,8 @@ def difficulty_of(problem: Problem, goal: Objective, precoders: Tensor) -> Tenso
     """
     network, reduction = reduce(problem)
     beams = with_prices(network, reduction.project(precoders))
-    benefit, cost, error_cost, _, _ = benefit_and_cost(network.with_objective(goal), beams)
+    network = network._replace(objective=goal)
+    benefit, cost, error_cost, _, _ = benefit_and_cost(network, State.at(network, beams))
     share = (cost - error_cost) / benefit.clamp(min=torch.finfo(benefit.dtype).tiny)
     snrs = energy(network.served, (2, 3, 4)) / network.stream_limit
     return torch.stack([share, snrs.log1p().mean(1).exp()], 1)
@@ -140,7 +142,12 @@ def _has_unequal_rates(problem: Problem, rates: Tensor) -> Tensor:
 
 
 def _improved(
-    problem: Problem, goal: Objective, best: ChunkSolution, among: Tensor, effort: Effort, run: Run
+    problem: Problem,
+    goal: Objective,
+    best: ChunkSolution,
+    among: Tensor,
+    effort: Effort,
+    run: Attempt,
 ) -> ChunkSolution:
     """Give the networks `among` [B] a run of that `effort`, and keep its answer where it wins."""
     samples = samples_of(problem)

@@ -1,6 +1,7 @@
 """The learned part of a layer: from features to step sizes."""
 
-from typing import ClassVar, NamedTuple
+import inspect
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -61,7 +62,48 @@ def run_controller(controller: nn.Module, features: Tensor, observed: Observatio
     if type(controller) is Controller:
         return controller(features, observed)
     outputs = controller(features.to(next(controller.parameters(), features).dtype), observed)
-    expected = (*features.shape[:-1], OUTPUTS)
+    return _checked(outputs, features, OUTPUTS)
+
+
+def run_graph_controller(
+    controller: nn.Module,
+    features: Tensor,
+    observed: Observation,
+    stage: Tensor,
+    memory: tuple[Tensor, ...],
+    general: bool,
+) -> tuple[Tensor, tuple[Tensor, ...]]:
+    """Likewise for the graph architecture. A user's gets as many features on every problem."""
+    recalled = memory[0] if memory else None
+    if type(controller) is GraphController:
+        outputs, recalled = controller(features, observed, stage, recalled)
+        return outputs, (recalled,)
+    dtype = next(controller.parameters(), features).dtype
+    missing = GRAPH_FEATURES + general * GENERAL_FEATURES - features.shape[-1]
+    seen = Observation._make(x.to(dtype) if isinstance(x, Tensor) else x for x in observed)
+    inputs = nn.functional.pad(features, (0, missing)).to(dtype)
+    found = controller(inputs, seen, stage.to(inputs), recalled)
+    if not isinstance(found, tuple) or len(found) != 2:
+        raise InputError(
+            "a graph controller must return its outputs and its memory, or None for it"
+        )
+    return _checked(found[0], features, GRAPH_OUTPUTS), () if found[1] is None else found[1:]
+
+
+def require_graph_forward(controller: Any) -> None:
+    """Refuse a module that cannot be called as a `GraphController` is."""
+    try:
+        inspect.signature(getattr(controller, "forward", controller)).bind(*range(4))
+    except TypeError:
+        raise InputError(
+            'learn="graph" needs a forward that takes (features, observed, stage, memory), '
+            f"but that of {type(controller).__name__} does not; subclass ncjt.GraphController, or "
+            'give learn="features"'
+        ) from None
+
+
+def _checked(outputs: Any, features: Tensor, count: int) -> Tensor:
+    expected = (*features.shape[:-1], count)
     if not isinstance(outputs, Tensor) or outputs.shape != expected:
         found = list(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
         raise InputError(f"the controller returned {found}, but it must return {list(expected)}")
@@ -153,20 +195,42 @@ class Controller(nn.Module):
 
 
 class GraphController(nn.Module):
-    """`Controller`, with a memory, and with messages along the interference.
+    r"""The controller of the shipped models: `Controller` with a memory, and with messages.
 
-        h = relu(E f + stage + R memory)
-        memory' = h + relu(W h + W_ue [mean_ue(h), from its interferers] + W_ap mean_ap(h)
-                           + W_victims (from its victims)),      out = O memory'
+    .. math::
 
-    A message is a mean weighted by interference costs: a UE gets one from the streams that
+        h = \operatorname{relu}(E f + \text{stage} + R\, \text{memory}), \qquad
+        \text{memory}' = h + \operatorname{relu}(W h + \text{means} + \text{messages}), \qquad
+        \text{out} = O\, \text{memory}'
+
+    A message is a mean weighted by interference costs. A UE gets one from the streams that
     interfere with it, and a stream from its victims, the UEs that it interferes with. It fades
     where that cost is small beside the cost of the UE's noise, or beside the stream's own benefit.
-    With the added weights at zero this is `Controller`, which is how the compiled path runs that.
-    A `general` one also embeds the `general_features`, where a problem has them.
+
+    A subclass, or any module with the same `forward`, can take this one's place, as in
+    `UnfoldedModel(4, learn="graph", controller=Mine)`.
+
+    The first 16 features and the first 7 outputs are those of `Controller`. Then come four features
+    for extreme SNRs, the link's gain in use, the stream's last move, two of estimation errors, two
+    of fairness, and four conditions of the run. A general model adds nine, of shared budgets and
+    samples, which are zero where a problem has neither. The further outputs are:
+
+    7. The boost: ln of a factor on the stream's amplitude after the update.
+    8. The noise, per UE: half the ln of a factor on the noise that its receiver assumes.
+
+    Args:
+        width: The number of hidden units.
+        general: Whether it reads the nine further features of a general model.
+
+    Attributes:
+        FEATURES: The number of features of a stream, 30, without those nine.
+        OUTPUTS: The number of outputs of a stream, 9.
     """
 
-    def __init__(self, width: int, general: bool = False) -> None:
+    FEATURES: ClassVar[int] = GRAPH_FEATURES
+    OUTPUTS: ClassVar[int] = GRAPH_OUTPUTS
+
+    def __init__(self, width: int = 32, general: bool = False) -> None:
         super().__init__()
         self.embed = Linear(GRAPH_FEATURES, width)
         self.own = Linear(width, width)
@@ -184,7 +248,18 @@ class GraphController(nn.Module):
     def forward(
         self, features: Tensor, observed: Observation, stage: Tensor, memory: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        """The outputs [B, K, L, N, GRAPH_OUTPUTS], and the memory [B, K, L, N, width]."""
+        """Compute each stream's outputs, and what the next layer is to recall.
+
+        Args:
+            features: [B, K, L, N, FEATURES], and nine more in a general model.
+            observed: The streams' powers and shares, and the means over UEs and APs.
+            stage: [width], a learned vector that tells the layers of a tied model apart.
+            memory: What the last layer returned, or None at the start and after selection.
+
+        Returns:
+            The outputs [B, K, L, N, OUTPUTS], and the memory. That is [B, K, L, N, width] here,
+            and may be any tensor with a B axis, or None.
+        """
         hidden = self.embed(features[..., :GRAPH_FEATURES]) + stage.to(features)
         if self.embed_general is not None and features.shape[-1] > GRAPH_FEATURES:
             hidden = hidden + self.embed_general(features[..., GRAPH_FEATURES:])

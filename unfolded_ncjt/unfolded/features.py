@@ -11,11 +11,14 @@ from torch import Tensor
 
 from ..iteration.layer_constants import WIDER
 from ..iteration.multipliers import estimated_multiplier
+from ..iteration.receivers import filters_of
 from ..iteration.reception import Reception, Signals
-from ..iteration.updates import filters_of, stream_powers
+from ..iteration.stages import reception_at
+from ..iteration.state import State
 from ..network.links import Links
 from ..network.network import Network
 from ..network.objectives import initial_ue_multipliers, rate_deficits
+from ..network.powers import stream_powers
 from ..numerics.linalg import energy, inner, trace
 from ..numerics.precision import rounding
 from ..support.tracing import constant
@@ -133,10 +136,10 @@ def observe(network: Network, beams: Tensor, signals: Signals, reception: Recept
     share, snr, noise = map(over_stream, (share.clamp(0, 1), snr, noise))
     benefit = weights[..., None, None] * share
     costs_by_ue = inner(signals.leaked, penalties @ signals.leaked, 2)
-    noise_penalty = trace(penalties)
+    traces = trace(penalties)
     if signals.error_leakage is not None:
-        costs_by_ue = costs_by_ue + signals.error_leakage * noise_penalty[..., None]
-    costs_by_ue, noise_penalty = over_stream(costs_by_ue), over_stream(noise_penalty)
+        costs_by_ue = costs_by_ue + signals.error_leakage * traces[..., None]
+    costs_by_ue, noise_penalty = over_stream(costs_by_ue), over_stream(traces)
     interference_cost = costs_by_ue.sum(1).view_as(power)
     of_links = torch.stack([benefit, interference_cost, power], 3).sum(4)
     ap_benefit, ap_cost, ap_power = links.mean_by_group(of_links).unbind(2)
@@ -148,7 +151,7 @@ def observe(network: Network, beams: Tensor, signals: Signals, reception: Recept
         interference_cost=interference_cost,
         snr=snr,
         noise=noise,
-        multiplier=estimated_multiplier(links, ap_benefit, ap_benefit - ap_cost, penalties),
+        multiplier=estimated_multiplier(links, ap_benefit, ap_benefit - ap_cost, traces),
         ap_power=ap_power,
         ap_benefit=ap_benefit,
         ue_part=share * (share.sum((2, 3), keepdim=True) + ratio_floor).reciprocal(),
@@ -171,18 +174,15 @@ def features(network: Network, reception: Reception, observed: Observation) -> T
 
 
 def graph_features(
-    network: Network,
-    reception: Reception,
-    observed: Observation,
-    weights: Tensor,
-    move: Tensor,
-    conditions: Tensor,
+    network: Network, state: State, observed: Observation, weights: Tensor
 ) -> Tensor:
     """The input [B, K, L, N, GRAPH_FEATURES] of a graph controller, which begins with `features`.
 
     `weights` [B, K] are the objective's own α, whereas `network` holds the marginal weights.
-    `move` [B, K, L, N] is ‖z − previous z‖², and `conditions` are [B, CONDITIONS].
     """
+    reception, previous, conditions = reception_at(state), state.previous, state.conditions
+    assert conditions is not None
+    move = 0 * observed.power if previous is None else stream_powers(state.beams - previous)
     rates, ratio_floor = reception.sample_rates(), rounding(observed.power).ratio_floor
     ratios = _ratios(network, rates, reception, observed)
     gain, interference = ratios["link gain"], ratios["UE's interference"]
@@ -197,7 +197,7 @@ def graph_features(
         "last move": move / (observed.power + ratio_floor),
     }
     ratios |= _error_ratios(network, observed, gain + ratio_floor)
-    ratios |= _fairness_ratios(network.ue_multipliers, weights, network.samples.mean(rates))
+    ratios |= _fairness_ratios(state.ue_multipliers, weights, network.samples.mean(rates))
     logs = on_log_scale(ratios, observed)
     return torch.cat([logs, conditions[:, None, None, None].expand(*logs.shape[:-1], -1)], -1)
 

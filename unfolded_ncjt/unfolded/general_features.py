@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..iteration.layer_constants import SAMPLE_FLOOR
 from ..iteration.reception import Reception
-from ..iteration.updates import stream_powers
 from ..network.network import Network
+from ..network.powers import stream_powers
 from ..network.samples import Samples
 from ..numerics.linalg import energy
 from ..numerics.precision import rounding

@@ -8,6 +8,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from ..engine.loop import Run
+from ..iteration.state import State
 from ..iteration.streams import streams_sent
 from ..numerics.precision import DTYPES
 from ..problem import footprint
@@ -17,7 +19,6 @@ from ..problem.rows import separately
 from ..scoring.rates import for_linear_receivers
 from ..solvers.fixed import Rwmmse
 from ..solvers.given_start import at_least_the_start
-from ..solvers.loop import SolverState
 from ..solvers.method import (
     ChunkSolution,
     NetworkOptions,
@@ -191,8 +192,6 @@ class Unfolded(WithObjective):
         refined = classic.run(problem, NetworkOptions(start=start))
         refined = at_least_the_start(classic, problem, start, refined)
         # The layers of some networks may end before those of others.
-        state = SolverState(start, outcome.history, outcome.iterations, outcome.converged)
-        state = state.logged(
-            torch.arange(len(problem), device=start.device), refined.history[:, 1:]
-        )
-        return refined._replace(history=state.history, iterations=state.iterations)
+        log = Run(State(start), outcome.history, outcome.iterations, outcome.converged)
+        log = log.logged(torch.arange(len(problem), device=start.device), refined.history[:, 1:])
+        return refined._replace(history=log.history, iterations=log.iterations)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..iteration.layer_constants import MAX_STARTS, MAX_WIDTH
+from ..iteration.streams import strongest_streams
 from ..network.network import Network
 from ..network.objectives import Objective
 from ..numerics.linalg import counting_failures
@@ -18,7 +19,7 @@ from ..problem.reduction import Reduction, reduce
 from ..problem.rows import by_flatness, on_rows
 from ..scoring.rates import for_linear_receivers
 from ..solvers.fairness import without_unreachable
-from ..solvers.method import ChunkSolution
+from ..solvers.method import ChunkSolution, NetworkOptions
 from ..support.checks import InputError, few_values, require_choice, require_count, require_flag
 from ..support.devices import lacks_double
 from ..support.memory import keep_freed_memory
@@ -26,14 +27,14 @@ from ..support.settings import in_full_precision
 from ..support.tracing import is_readable, is_traced
 from .auto_depth import AUTO, Effort, at_auto_depth
 from .combs import by_comb, comb_count
-from .controller import Controller, GraphController
+from .controller import Controller, GraphController, require_graph_forward
 from .general_features import FLAGS, network_flags
-from .layer import Layer
+from .layer import Layer, made_layer
 from .migration import migrate_weights
 from .own_loss import warn_of_ranking
 from .schedule import Schedule, cached_schedule, schedule
 from .starts import Shaping, initial_start_table, plain_start
-from .unrolling import Callback, Candidates, run_schedule
+from .unrolling import Callback, initial_candidates, run_schedule
 
 LEARNED = ("nothing", "scalars", "features", "graph")
 MULTIPLIERS = ("estimated", "exact")
@@ -101,9 +102,12 @@ class UnfoldedModel(nn.Module):
             add: the load and the price of a stream's budgets, and how its sample compares with the
             others. The start then learns a shift for each of them. It needs `learn="graph"`. Every
             model runs on such problems, with or without it.
-        controller: A class or function that makes a controller of your own, in place of
-            `Controller(width)`. It is called once for each layer, without arguments, and needs
-            `learn="features"`. See `Controller` for what the module takes and returns.
+        controller: A class or function that makes a controller of your own. It is called once for
+            each layer, without arguments. With `learn="features"` it takes the place of
+            `Controller`, and with "graph" that of `GraphController`. They say what it takes and
+            returns.
+        layer: A subclass of `Layer`, or a function that makes one, for stages of your own. It is
+            called once for each layer, without arguments.
     """
 
     def __init__(
@@ -117,6 +121,7 @@ class UnfoldedModel(nn.Module):
         tied: bool = False,
         general: bool = False,
         controller: Callable[[], nn.Module] | None = None,
+        layer: Callable[[], Layer] = Layer,
     ) -> None:
         super().__init__()
         require_count("layers", layers, 1)
@@ -125,29 +130,28 @@ class UnfoldedModel(nn.Module):
         self.architecture = Architecture(
             layers, learn, multiplier, select_after, width, tied, general
         )
-        if controller is not None and learn != "features":
-            raise InputError(f'controller needs learn="features", not {learn!r}')
-        if isinstance(controller, nn.Module) or not (controller is None or callable(controller)):
-            raise InputError(
-                "controller must make a module: give its class or a function, not an instance of "
-                + type(controller).__name__
-            )
-        graph, exact = learn == "graph", multiplier == "exact"
+        graph, has_controllers = learn == "graph", learn in ("features", "graph")
+        if controller is not None and not has_controllers:
+            raise InputError(f'controller needs learn="features" or "graph", not {learn!r}')
         standard = functools.partial(GraphController, general=general) if graph else Controller
-        make = controller or functools.partial(standard, width)
+        make = functools.partial(standard, width) if controller is None else controller
+        for name, maker in (("controller", make), ("layer", layer)):
+            if isinstance(maker, nn.Module) or not callable(maker):
+                raise InputError(
+                    f"{name} must make a module: give its class or a function, not an instance of "
+                    + type(maker).__name__
+                )
         self.log_loading = None if learn == "nothing" else nn.Parameter(torch.zeros(()))
         shared = make() if tied else None
-        self.layers = nn.ModuleList(
-            Layer(
-                learn != "nothing",
-                shared or (make() if graph or learn == "features" else None),
-                exact,
-                selects=depth == select_after,
-                borrows=tied and depth > 1,
-            )
-            for depth in range(1, layers + 1)
-        )
-        self.steady = Layer(True, make(), exact, selects=False) if graph else None
+
+        def layer_at(depth: int) -> Layer:
+            own = make() if has_controllers and not (tied and depth) else shared
+            if graph and controller is not None:
+                require_graph_forward(own)
+            return made_layer(layer, self.architecture, own, depth)
+
+        self.layers = nn.ModuleList(map(layer_at, range(1, layers + 1)))
+        self.steady = layer_at(0) if graph else None
         self.shaping = nn.Parameter(torch.zeros(7)) if graph else None
         self.start_table = nn.Parameter(initial_start_table().to(self.shaping)) if graph else None
         self.shaping_shifts = nn.Parameter(torch.zeros(len(FLAGS), 7)) if general else None
@@ -227,21 +231,33 @@ def _at_auto_depth(model: UnfoldedModel, precision: str, goal: Objective, rows: 
 def _by_plan(
     model: UnfoldedModel, precision: str, goal: Objective, plan: Schedule, rows: Problem
 ) -> Tensor:
-    of_combs = functools.partial(_of_combs, model, precision, goal, plan)
-    return by_comb(rows, comb_count(rows, goal), of_combs)[0]
+    (precoders,) = run_layers(model, precision, goal, plan, rows)
+    return for_linear_receivers(rows, precoders, serving_links)
 
 
-def _of_combs(
-    model: UnfoldedModel, precision: str, goal: Objective, plan: Schedule, rows: Problem
-) -> tuple[Tensor]:
-    network, reduction = reduce_for_objective(rows, precision, goal)
-    with counting_failures() as failures:
-        beams = unroll(model, network, plan)
-    if is_readable(beams):  # elsewhere, the count would wait for the device
-        count = few_values(torch.as_tensor(failures.count, device="cpu"))
-        warn_of_failures(sum(count or ()))
-    lifted = reduction.lift(beams + zero_of_parameters(model))
-    return (for_linear_receivers(rows, lifted.to(rows.channels.dtype), serving_links),)
+def run_layers(
+    model: UnfoldedModel,
+    precision: str,
+    goal: Objective,
+    plan: Schedule,
+    rows: Problem,
+    start: Tensor | None = None,
+    logs: bool = False,
+) -> tuple[Tensor, ...]:
+    """The precoders of a run in torch and, if it `logs`, its scores [B, T + 1] in nats."""
+
+    def of_combs(combs: Problem) -> tuple[Tensor, ...]:
+        network, reduction, beams = set_up_layers(combs, precision, goal, start)
+        history: list[Tensor] = []
+        callback = (lambda *seen: history.append(seen[2])) if logs else None
+        with counting_failures() as failures:
+            beams = unroll(model, network, plan, callback, beams)
+        if logs or is_readable(beams):  # elsewhere, the count would wait for the device
+            warn_of_failures(sum(few_values(torch.as_tensor(failures.count, device="cpu")) or ()))
+        precoders = reduction.lift(beams + zero_of_parameters(model)).to(rows.channels.dtype)
+        return (precoders, torch.stack(history, 1).double()) if logs else (precoders,)
+
+    return by_comb(rows, comb_count(rows, goal) if start is None else 1, of_combs)
 
 
 def zero_of_parameters(model: UnfoldedModel) -> Tensor | float:
@@ -280,14 +296,20 @@ def schedule_of(
     return made(own, select_after, int(layers or own), int(starts), continues)
 
 
-def reduce_for_objective(
-    problem: Problem, precision: str, objective: Objective
-) -> tuple[Network, Reduction]:
-    """The reduced networks under an objective, less the UEs that a fair one cannot reach."""
+def set_up_layers(
+    problem: Problem, precision: str, objective: Objective, start: Tensor | None = None
+) -> tuple[Network, Reduction, Tensor | None]:
+    """The reduced networks, and any `start` as beams, with each UE's N_k strongest streams.
+
+    The UEs that a fair objective cannot reach are left out.
+    """
     if objective is not Objective.SUM:
         problem = without_unreachable(problem, problem.serving)
     network, reduction = reduce(problem, dtype_of(precision))
-    return network.with_objective(objective), reduction
+    network, beams = NetworkOptions(start=start).with_start(
+        network._replace(objective=objective), reduction
+    )
+    return network, reduction, None if beams is None else strongest_streams(network, beams)
 
 
 def unroll(
@@ -308,8 +330,8 @@ def unroll(
     if numbers is None and (starts := plan.steps[0].starts) > 1:
         networks = len(beams) // network.samples.total
         numbers = torch.arange(starts, device=beams.device).expand(networks, -1)
-    candidates = Candidates.initial(network, beams, model.start_table, numbers, plan.left_out)
-    return run_schedule([*model.layers, steady_layer(model)], candidates, plan, callback)
+    network, state = initial_candidates(network, beams, model.start_table, numbers, plan.left_out)
+    return run_schedule([*model.layers, steady_layer(model)], network, state, plan, callback)
 
 
 def start_of(model: UnfoldedModel, network: Network) -> Tensor:

@@ -1,28 +1,22 @@
 """One run of a model by a schedule, on the backend and in the precision that suit a problem."""
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import native
-from ..iteration.streams import strongest_streams
-from ..network.network import Network
 from ..network.objectives import Objective, history_in_bits
-from ..numerics.linalg import counting_failures
-from ..numerics.precision import warn_of_failures
 from ..problem.parts import in_parts, shares_budgets, split
 from ..problem.problem import Problem, needs_gradient, samples_of
-from ..problem.reduction import Reduction
 from ..problem.snr import suits_single_precision
 from ..solvers.method import ChunkSolution, NetworkOptions
 from ..support.checks import extremes
 from ..support.derivatives import is_followed
-from .combs import by_comb, comb_count
+from .combs import comb_count
 from .compiled import packed
 from .general_features import flags_of
-from .model import UnfoldedModel, reduce_for_objective, start_of, unroll
+from .model import UnfoldedModel, run_layers, set_up_layers, start_of
 from .schedule import Schedule
 
 
@@ -82,30 +76,21 @@ class ModelRun(NamedTuple):
     def compiled_layers(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         """Run the layers on the native path, and reduce and lift the networks in torch."""
         single = self.tries_single(problem)
-        network, reduction, beams = self.set_up(
-            problem, given.start, "single" if single else "double"
-        )
+        precision = "single" if single else "double"
+        network, reduction, beams = set_up_layers(problem, precision, self.goal, given.start)
         flags = flags_of(network.budgets is not None, network.samples)
         model = packed(self.model, self.plan, single, flags)
         if beams is None and network.samples.subband > 1:
             with torch.no_grad():
                 beams = start_of(self.model, network)
-        found, rates, difficulty = native.unroll(model, self.steps, network, beams, self.measures)
-        precoders = reduction.lift(found.beams, found.duals.budget_prices).to(
-            problem.channels.dtype
+        state, scores, rates, difficulty = native.unroll(
+            model, self.steps, network, beams, self.measures
         )
-        history = history_in_bits(self.goal, problem.weights, found.history)
+        precoders = reduction.lift(state.beams, state.budget_prices).to(problem.channels.dtype)
+        history = history_in_bits(self.goal, problem.weights, scores)
         return _after_layers(precoders, history)._replace(
             backend="native", rates=rates, difficulty=difficulty, is_decoupled=True
         )
-
-    def set_up(
-        self, problem: Problem, start: Tensor | None, precision: str
-    ) -> tuple[Network, Reduction, Tensor | None]:
-        """The reduced networks, and any `start` as beams, with each UE's N_k strongest streams."""
-        network, reduction = reduce_for_objective(problem, precision, self.goal)
-        network, beams = NetworkOptions(start=start).with_start(network, reduction)
-        return network, reduction, None if beams is None else strongest_streams(network, beams)
 
     def in_torch(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         """Run the torch path. With "auto", the precision is chosen network by network."""
@@ -128,24 +113,10 @@ class ModelRun(NamedTuple):
         self, problem: Problem, start: Tensor | None, precision: str
     ) -> tuple[Tensor, Tensor]:
         """The model's precoders, and its objective [B, T + 1] from the start on."""
-        combs = 1 if start is not None else comb_count(problem, self.goal)
-        precoders, history = by_comb(problem, combs, partial(self.layers_of, start, precision))
+        model, plan, goal = self[:3]
+        precoders, scores = run_layers(model, precision, goal, plan, problem, start, logs=True)
+        history = history_in_bits(goal, problem.weights.detach(), scores)
         return precoders, samples_of(problem).mean(history)
-
-    def layers_of(
-        self, start: Tensor | None, precision: str, problem: Problem
-    ) -> tuple[Tensor, Tensor]:
-        """`unrolled`, for networks that stay whole."""
-        network, reduction, beams = self.set_up(problem, start, precision)
-        history: list[Tensor] = []
-        with counting_failures() as failures:
-            beams = unroll(
-                self.model, network, self.plan, lambda _, score: history.append(score), beams
-            )
-        warn_of_failures(int(failures.count))
-        scores = torch.stack(history, 1).double()
-        values = history_in_bits(self.goal, reduction.weights.detach(), scores)
-        return reduction.lift(beams).to(problem.channels.dtype), values
 
 
 def tries_single(problem: Problem, precision: str) -> bool:

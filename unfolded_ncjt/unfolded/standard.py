@@ -36,7 +36,11 @@ def _outline(model: UnfoldedModel) -> list[tuple[Any, ...]]:
     return [
         (
             type(part),
-            [value for name, value in vars(part).items() if name in ("exact", "selects")],
+            [
+                value
+                for name, value in vars(part).items()
+                if name in ("exact", "selects", "general")
+            ],
             [weight.shape for weight in part._parameters.values() if weight is not None],
             isinstance(part, Layer) and part.controller is first,
         )

@@ -16,9 +16,9 @@ from ..iteration.starts import (
     steered,
     unit_columns,
 )
-from ..iteration.updates import fit_budget, stream_powers
 from ..network.links import masked
 from ..network.network import Network
+from ..network.powers import fit_budget, stream_powers
 from ..numerics.indexing import taken
 from ..numerics.linalg import add_identity, columns, gram, trace
 from ..numerics.precision import rounding

@@ -3,7 +3,7 @@
 // The torch code defines what is computed here. A function or structure that repeats one of it has
 // the same name, and its comment begins with the dotted path of that twin. Where the twin returns
 // its result, the function here leaves it in arrays that were allocated beforehand.
-#include "iteration/step.hpp"
+#include "engine/advance.hpp"
 #include "iteration/new_streams.hpp"
 #include "problem/problem.hpp"
 #include "unfolded/reduced.hpp"

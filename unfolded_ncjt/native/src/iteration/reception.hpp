@@ -201,7 +201,7 @@ struct Reception {
     return max(result, Vector{});
   }
 
-  // iteration.updates.mmse_receivers. Fills `filters`, `whitened`, `targets` (without the weight)
+  // iteration.receivers.mmse_receivers. Fills `filters`, `whitened`, `targets` (without the weight)
   // and `penalties`.
   void mmse_receivers(const Vector* given) {
     weights = given;
@@ -282,8 +282,8 @@ struct Reception {
     return sum(all);
   }
 
-  // iteration.step.group_benefits of one group. Less the interference cost of its streams, that is
-  // the KKT multiplier.
+  // iteration.benefits.group_benefits of one group. Less the interference cost of its streams, that
+  // is the KKT multiplier.
   Real group_benefits(Index group, const Beams& beams) const {
     const Range streams = beams.streams_of(group);
     Real benefit = 0;

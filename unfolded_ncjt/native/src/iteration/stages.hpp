@@ -1,5 +1,4 @@
-// The parts of an iteration, on all samples of a network and with the means between them. Classic
-// iterations and layers are both made of these.
+// The stages of a step, on all samples of a network and with the means between them.
 #pragma once
 #include "streams.hpp"
 #include "subbands.hpp"
@@ -19,7 +18,7 @@ inline void add_move(Samples& samples, Beams* beams, const Beams* ahead, const B
       [=](Sample& s) { beams[s.number].add_move(ahead[s.number], behind[s.number], amount); });
 }
 
-// iteration.updates.fit_budget, with full_above(sample, group).
+// network.powers.fit_budget, with full_above(sample, group).
 template <class Threshold>
 void fit_budget(Samples& samples, Beams* beams, Threshold full_above) {
   samples.each([=](Sample& s) { beams[s.number].update_totals(); });
@@ -122,7 +121,7 @@ inline void weigh_streams(Samples& samples, const Beams* beams) {
   samples.mean([](Sample& s) { return Values(s.reception.of_groups, s.network.groups); });
 }
 
-// iteration.updates.long_stride, for the `strides` and the estimated `multipliers` of each updater.
+// iteration.beams.long_stride, for the `strides` and the estimated `multipliers` of each updater.
 inline void long_stride(Samples& samples, const Beams* beams, Beams* updated) {
   const bool fair = samples.objective() != SUM;
   if (samples.subband > 1 && !samples.hardening) {
@@ -147,7 +146,20 @@ inline void long_stride(Samples& samples, const Beams* beams, Beams* updated) {
       [=](Sample& s) { s.updater.finish_stride(fair, beams[s.number], updated[s.number]); });
 }
 
-// iteration.step.priced_update, with one stride for all.
+// The exact update of a network with budgets of its own. The search starts from the KKT estimates
+// if it `estimates`, and otherwise from the last multipliers.
+inline void exact_update(Samples& samples, bool estimates, const Beams* beams, Beams* updated) {
+  if (estimates) weigh_streams(samples, beams);
+  samples.each([=](Sample& s) {
+    for (Index tx = 0; estimates && tx < s.network.transmitters; ++tx)
+      s.updater.multipliers[tx] = s.reception.kkt_multiplier(tx);
+    s.updater.linear_term();
+    s.updater.exact_update(*beams, updated);
+  });
+}
+
+// The update under budgets that transmitters or samples share, with one stride for all. See
+// iteration.stages.update_multipliers.
 inline void priced_update(Samples& samples, Real stride, const Beams* beams, Beams* updated) {
   weigh_streams(samples, beams);
   samples.each([=](Sample& s) {
@@ -185,22 +197,12 @@ inline void measure_powers(Samples& samples, const Beams* beams) {
   samples.mean([](Sample& s) { return Values(s.budgets.powers, s.budgets.size); });
 }
 
-// network.repricing.feasible
+// network.priced_beams.feasible
 inline void feasible(Samples& samples, Beams* beams) {
   if (!samples.is_shared()) return;
   measure_powers(samples, beams);
   samples.each([=](Sample& s) {
     s.budgets.limiting_gains();
     s.budgets.scaled(beams[s.number]);
-  });
-}
-
-// network.repricing.repriced. The beams in `kept` stay what they are. It and `previous` may be
-// null.
-inline void repriced(Samples& samples, Beams* beams, Beams* previous, Beams* kept, Real length) {
-  measure_powers(samples, beams);
-  samples.each([=](Sample& s) {
-    s.budgets.move_prices(beams[s.number], previous ? previous + s.number : nullptr,
-                          kept ? kept + s.number : nullptr, length);
   });
 }

@@ -65,7 +65,7 @@ struct Subband {
     }
   }
 
-  // iteration.updates.solved_by_link, with each sample's own terms in `grams` and its right sides
+  // iteration.beams.solved_by_link, with each sample's own terms in `grams` and its right sides
   // in `mixings`.
   void solved_by_link(const Beams* beams, Beams* updated) const {
     if (beams[rows.from].count(tx) == 0) return;

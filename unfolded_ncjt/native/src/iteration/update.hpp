@@ -1,4 +1,4 @@
-// The beam updates, which starts, classic iterations and layers share: iteration.updates and
+// The beam updates, which starts, classic iterations and layers share: iteration.beams and
 // iteration.multipliers.
 #pragma once
 #include "reception.hpp"
@@ -205,7 +205,7 @@ struct Updater {
     }
   }
 
-  // iteration.updates.linear_term: B_ik = F_ik^H (weight targets) for every link.
+  // iteration.beams.linear_term: B_ik = F_ik^H (weight targets) for every link.
   void linear_term() {
     for (Index b = 0; b < network.blocks(); ++b)
       mixings[b].fill([&](Index a, Index d) {

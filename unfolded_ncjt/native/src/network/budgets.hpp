@@ -1,4 +1,4 @@
-// Shared budgets and their prices: network.budgets and network.repricing.
+// Shared budgets and their prices: network.budgets and network.priced_beams.
 #pragma once
 #include "beams.hpp"
 
@@ -106,7 +106,7 @@ struct Budgets {
     beams.update_powers();
   }
 
-  // The step of network.repricing, once the `powers` are measured. `previous` and `kept` may be
+  // The work of `repriced`, once the `powers` are measured. `previous` and `kept` may be
   // null.
   void move_prices(Beams& beams, Beams* previous, Beams* kept, Real length) {
     limiting_gains();

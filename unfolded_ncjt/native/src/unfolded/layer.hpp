@@ -1,20 +1,12 @@
 // One layer of the model: unfolded.layer.
 #pragma once
 #include "controller.hpp"
-#include "../iteration/stages.hpp"
+#include "../iteration/policies.hpp"
 
 // The two offsets point into the model's `parameters`.
 struct LayerSpec {
   Index selects, layer_offset, controller_offset;
   double discount_exponents[2];
-};
-
-// unfolded.layer.Iterate, with the conditions that the layers get for this start.
-struct Iterate {
-  Beams *beams, *previous;
-  RealMatrix* memory;
-  bool has_previous;
-  Real conditions[CONDITIONS];
 };
 
 // The part of a layer that each sample does by itself.
@@ -149,38 +141,57 @@ struct SampleLayer {
 };
 
 // unfolded.layer.Layer
-struct Layer {
-  Samples& samples;
+struct Layer : Policy {
   SampleLayer* parts;
-  Beams* updated;
+  const Real* parameters;
+  const bool exact;
+  Vector* const* link_gains;
+  const LayerSpec* spec = nullptr;  // of the layer that is running
 
-  Layer(Samples& samples, Index width, const Real* scales, Arena& arena)
-      : samples(samples),
+  Layer(Samples& samples, Index width, const Real* scales, const Real* parameters, bool exact,
+        Vector* const* link_gains, Arena& arena)
+      : Policy{samples, samples.new_beams(arena),      false,
+               !exact,  exact ? 1 : FULL_ABOVE_UPDATE, LAYER_PRICE_STEP},
         parts(arena.make(samples.total,
                          [&](Index f) { return SampleLayer(samples[f], width, scales, arena); })),
-        updated(samples.new_beams(arena)) {}
+        parameters(parameters),
+        exact(exact),
+        link_gains(link_gains) {}
 
-  // unfolded.layer.Layer.forward. The iterate's beams must be the last that were received.
-  void forward(const LayerSpec& spec, const Real* parameters, bool exact, Vector* const* link_gains,
-               Iterate& iterate) {
+  // unfolded.layer.Layer.forward
+  void forward(const LayerSpec& layer, State& state) {
+    spec = &layer;
+    selects = layer.selects;
+    step(samples, state, *this);
+  }
+
+  // unfolded.layer.Layer.propose
+  void propose(State& state) {
     samples.each([](Sample& s) { s.scorer.updated_ue_multipliers(); });
     update_receivers(samples);
-    observe(iterate.beams);
-    samples.each([this, &spec, parameters, link_gains, iterate](Sample& s) {
-      control(s, spec, parameters, link_gains[s.number], iterate);
-    });
-    rescale(iterate.beams, exact);
-    update(spec, exact, iterate.beams);
-    Beams *beams = iterate.beams, *previous = iterate.has_previous ? iterate.previous : nullptr;
-    samples.each([this, beams, previous](Sample& s) {
+    observe(state.beams);
+    samples.each([this, spec = spec, state](Sample& s) { control(s, *spec, state); });
+    rescale(state.beams);
+  }
+
+  void receivers(State&) {
+    samples.each([this](Sample& s) { s.reception.mmse_receivers(parts[s.number].weights); });
+  }
+
+  void beams(State& state) {
+    update(state.beams);
+    Beams *old = state.beams, *previous = state.has_previous ? state.previous : nullptr;
+    samples.each([this, old, previous](Sample& s) {
       const Index f = s.number;
-      parts[f].extrapolate(beams[f], previous ? previous + f : nullptr, updated[f]);
+      parts[f].extrapolate(old[f], previous ? previous + f : nullptr, updated[f]);
     });
-    if (spec.selects) select_streams(samples, updated, !exact);
-    fit_budget(samples, updated, exact ? 1 : FULL_ABOVE_UPDATE);
-    exchange(samples, iterate.previous, beams);
-    exchange(samples, beams, updated);
-    iterate.has_previous = !spec.selects;
+  }
+
+  // unfolded.layer.Layer.accept
+  void accept(State& state) {
+    exchange(samples, state.previous, state.beams);
+    exchange(samples, state.beams, updated);
+    state.has_previous = !selects;
   }
 
   // unfolded.features.observe
@@ -204,21 +215,19 @@ struct Layer {
   }
 
   // Runs the controller on one sample.
-  void control(Sample& s, const LayerSpec& spec, const Real* parameters, const Vector* link_gains,
-               const Iterate& iterate) const {
+  void control(Sample& s, const LayerSpec& spec, const State& state) const {
     const Index f = s.number;
     SampleLayer& part = parts[f];
     s.reception.estimated_multiplier(s.updater.multipliers);
-    part.observer.graph_features(iterate.beams[f],
-                                 iterate.has_previous ? iterate.previous + f : nullptr,
-                                 s.updater.multipliers, link_gains, iterate.conditions);
+    part.observer.graph_features(state.beams[f], state.has_previous ? state.previous + f : nullptr,
+                                 s.updater.multipliers, link_gains[f], state.conditions);
     const Weights learned(parameters + spec.layer_offset, parameters + spec.controller_offset,
                           part.controller.width);
-    part.controller.forward(learned, iterate.beams[f], iterate.memory[f], iterate.has_previous);
+    part.controller.forward(learned, state.beams[f], state.memory[f], state.has_previous);
   }
 
-  // Applies the controller's gains, and updates the receivers for its weights.
-  void rescale(Beams* beams, bool exact) {
+  // Applies the controller's gains, and the noise that it has the receivers assume.
+  void rescale(Beams* beams) {
     constexpr Index VECTORS = PADDING / LANES;
     samples.over_stream([this, beams](Sample& s) {
       return Values(parts[s.number].controller.outputs.data, beams[s.number].count() * VECTORS);
@@ -228,19 +237,18 @@ struct Layer {
     samples.mean([this](Sample& s) {
       return Values(parts[s.number].controller.ap_steps.data, s.network.groups * VECTORS);
     });
-    samples.each([this, beams, exact](Sample& s) {
+    samples.each([this, beams](Sample& s) {
       parts[s.number].apply_gains(beams[s.number], exact);
       s.reception.scaled(beams[s.number], parts[s.number].gains);
     });
     reception_of(samples, beams, true);
     if (samples.objective() != SUM) mean_rates(samples);
-    samples.each([this](Sample& s) { s.reception.mmse_receivers(parts[s.number].weights); });
   }
 
   // Fills `updated`.
-  void update(const LayerSpec& spec, bool exact, const Beams* beams) {
-    const Real of_unresolved = Real(spec.discount_exponents[0]);
-    const Real of_power = Real(spec.discount_exponents[1]);
+  void update(const Beams* beams) {
+    const Real of_unresolved = Real(spec->discount_exponents[0]);
+    const Real of_power = Real(spec->discount_exponents[1]);
     const bool discounts = of_unresolved != 0 || of_power != 0;
     samples.each([=](Sample& s) { s.updater.has_discount = discounts; });
     if (discounts) {
@@ -254,20 +262,12 @@ struct Layer {
         parts[s.number].interference_discount(of_unresolved, of_power);
       });
     }
-    if (exact || spec.selects) samples.each([](Sample& s) { s.updater.linear_term(); });
+    if (exact || selects) samples.each([](Sample& s) { s.updater.linear_term(); });
     if (!exact)
       long_stride(samples, beams, updated);
     else if (samples.has_own_budgets())
       samples.each([this, beams](Sample& s) { s.updater.exact_update(*beams, updated); });
     else
       priced_update(samples, 0, beams, updated);
-  }
-
-  // iteration.step.balancing_update, in place.
-  void balancing_update(Beams* beams) {
-    receive(samples, beams);
-    update_receivers(samples);
-    priced_update(samples, FULL_POWER_STRIDE, beams, updated);
-    exchange(samples, beams, updated);
   }
 };

@@ -22,15 +22,13 @@ struct Model {
 
 constexpr Model NO_MODEL = {};
 
-// One of unfolded.unrolling.Candidates.
+// One of the starts that are still running.
 struct Candidate {
-  Iterate iterate;
-  Beams* incumbent;
+  State state;
   Vector* ue_multipliers;
-  Real* budget_prices;  // which its iterate and its incumbent include
+  Real* budget_prices;  // which its beams include
   Index number;
-  Real score;  // of the incumbent, or of the iterate while there is none
-  bool has_incumbent;
+  Real score;  // of the incumbent, or of the beams while there is none
 };
 
 struct Unfolded {
@@ -51,7 +49,7 @@ struct Unfolded {
         link_gains(arena.make(
             samples.total, [&](Index f) { return samples[f].network.new_stream_values(arena); })),
         start_prices(arena.take<Real>(samples[0].budgets.size)),
-        layer(samples, model.width, model.scales, arena),
+        layer(samples, model.width, model.scales, model.parameters, model.exact, link_gains, arena),
         start(samples.new_beams(arena)),
         candidates(arena.make(model.steps ? model.steps[0].starts : 0,
                               [&](Index) { return new_candidate(arena); })),
@@ -60,10 +58,10 @@ struct Unfolded {
   Candidate new_candidate(Arena& arena) const {
     const Network& network = samples[0].network;
     Candidate candidate = {};
-    Beams** const kept[] = {&candidate.iterate.beams, &candidate.iterate.previous,
-                            &candidate.incumbent};
+    Beams** const kept[] = {&candidate.state.beams, &candidate.state.previous,
+                            &candidate.state.best};
     for (Beams** each : kept) *each = samples.new_beams(arena);
-    candidate.iterate.memory = arena.make(samples.total, [&](Index) {
+    candidate.state.memory = arena.make(samples.total, [&](Index) {
       return RealMatrix::in(arena, network.most_rows(), model.width);
     });
     candidate.ue_multipliers = arena.take<Vector>(network.strips);
@@ -78,7 +76,7 @@ struct Unfolded {
     Index count = model.steps[0].starts;
     if (samples.is_shared())
       copy(start_prices, samples.finish().budgets.prices, samples[0].budgets.size);
-    for (Index r = 0; r < count; ++r) initial(candidates[r], r, plain);
+    for (Index r = 0; r < count; ++r) initial_candidates(candidates[r], r, plain);
     for (Index t = 0; t <= model.depth; ++t) best_scores[t] = -1;
     bool last_is_best = false;
     for (Index first = 0, end = 0; first < model.depth; first = end) {
@@ -89,10 +87,10 @@ struct Unfolded {
     }
     for (Index f = 1; f < samples.total; ++f)
       copy(histories + samples.row(f) * (model.depth + 1), history, model.depth + 1);
-    if (last_is_best) return candidates[0].iterate.beams;
+    if (last_is_best) return candidates[0].state.beams;
     set_prices(candidates[0].budget_prices);
-    receive(samples, candidates[0].incumbent);
-    return candidates[0].incumbent;
+    receive(samples, candidates[0].state.best);
+    return candidates[0].state.best;
   }
 
   // unfolded.auto_depth.difficulty_of of the beams last received, into each sample's row.
@@ -130,33 +128,34 @@ struct Unfolded {
     samples.each([=](Sample& s) { s.budgets.set_prices(prices, nullptr); });
   }
 
-  // unfolded.unrolling.Candidates.initial, for one candidate.
-  void initial(Candidate& candidate, Index number, const Beams* plain) {
+  // unfolded.unrolling.initial_candidates, for one of them.
+  void initial_candidates(Candidate& candidate, Index number, const Beams* plain) {
     const double* row = model.start_rows + 4 * number;
     const Real conditions[] = {Real(samples.objective() == MAX_MIN), Real(model.left_out),
                                Real(row[2]), Real(row[3])};
-    copy(candidate.iterate.conditions, conditions, CONDITIONS);
+    copy(candidate.state.conditions, conditions, CONDITIONS);
     samples.each([kept = candidate.ue_multipliers](Sample& s) {
       if (s.number == 0) copy(kept, s.scorer.initial_ue_multipliers, s.network.strips);
     });
     candidate.number = number;
-    candidate.has_incumbent = candidate.iterate.has_previous = false;
-    varied(plain, number, candidate.iterate.beams);
+    candidate.state.has_best = candidate.state.has_previous = false;
+    varied(plain, number, candidate.state.beams);
     if (number > 0) set_prices(start_prices);
-    after_layer(candidate, false);
+    repriced(samples, candidate.state, LAYER_PRICE_STEP);
+    keep_prices(candidate);
   }
 
-  // unfolded.unrolling.after_layer
-  void after_layer(Candidate& candidate, bool is_last) {
-    if (!samples.is_shared()) return;
-    Iterate& iterate = candidate.iterate;
-    Beams* incumbent = candidate.has_incumbent ? candidate.incumbent : nullptr;
-    repriced(samples, iterate.beams, iterate.has_previous ? iterate.previous : nullptr, incumbent,
-             LAYER_PRICE_STEP);
-    for (int update = 0; is_last && update < FINAL_UPDATES; ++update) {
-      layer.balancing_update(iterate.beams);
-      repriced(samples, iterate.beams, nullptr, incumbent, 1);
+  // unfolded.unrolling.balanced
+  void balanced(State& state) {
+    Balancing policy(samples, layer.updated);
+    for (int update = 0; samples.is_shared() && update < FINAL_UPDATES; ++update) {
+      state.has_previous = false;
+      step(samples, state, policy);
     }
+  }
+
+  void keep_prices(Candidate& candidate) {
+    if (!samples.is_shared()) return;
     samples.each([kept = candidate.budget_prices](Sample& s) {
       if (s.number == 0) copy(kept, s.budgets.prices, s.budgets.size);
     });
@@ -210,16 +209,17 @@ struct Unfolded {
   // Takes the candidate at `place` through some steps. Returns whether its last beams are its best.
   bool run(Index place, Range steps, const Beams* plain, double* history) {
     Candidate& candidate = candidates[place];
-    Iterate& iterate = candidate.iterate;
+    State& state = candidate.state;
     const Index strips = samples.finish().network.strips;
     samples.each([kept = candidate.ue_multipliers, strips](Sample& s) {
       copy(s.scorer.ue_multipliers, kept, strips);
     });
     if (model.steps[0].starts > 1) set_prices(candidate.budget_prices);
     for (Index t = steps.from;; ++t) {
-      const ScheduledLayer& step = model.steps[t];
-      receive(samples, iterate.beams);
-      const bool improved = with_incumbent(candidate, step.is_answer);
+      const ScheduledLayer& entry = model.steps[t];
+      state.is_received = false;  // the samples may hold another candidate's signals
+      received(samples, state);
+      const bool improved = with_best(candidate, entry.is_answer);
       if (const Real ranked = tie_broken(place);
           !(ranked <= best_scores[t]) && (t > steps.from || t == 0)) {
         best_scores[t] = ranked;
@@ -227,32 +227,33 @@ struct Unfolded {
       }
       if (t == steps.to || samples.is_stopped()) {
         copy(candidate.ue_multipliers, samples.finish().scorer.ue_multipliers, strips);
-        return improved || !candidate.has_incumbent;
+        return improved || !candidate.state.has_best;
       }
-      if (step.reactivates && candidate.has_incumbent) reactivated(candidate, plain);
+      if (entry.reactivates && candidate.state.has_best) reactivated(candidate, plain);
       update_link_gains();
-      layer.forward(model.layers[step.layer], model.parameters, model.exact, link_gains, iterate);
-      after_layer(candidate, t + 1 == model.depth);
+      layer.forward(model.layers[entry.layer], state);
+      if (t + 1 == model.depth) balanced(state);
+      keep_prices(candidate);
     }
   }
 
-  // unfolded.unrolling.Candidates.with_incumbent. Returns whether the iterate became the incumbent.
-  bool with_incumbent(Candidate& candidate, bool is_answer) const {
+  // iteration.state.State.with_best. Returns whether the beams became the incumbent.
+  bool with_best(Candidate& candidate, bool is_answer) const {
     const Real score = samples.finish().scorer.score();
     const bool wins =
-        !candidate.has_incumbent || (is_answer && score > candidate.score * (1 + TIE_MARGIN));
+        !candidate.state.has_best || (is_answer && score > candidate.score * (1 + TIE_MARGIN));
     if (wins) candidate.score = score;
     if (!wins || !is_answer) return false;
-    assign(samples, candidate.incumbent, candidate.iterate.beams);
-    candidate.has_incumbent = true;
+    assign(samples, candidate.state.best, candidate.state.beams);
+    candidate.state.has_best = true;
     return true;
   }
 
   // unfolded.starts.reactivated
   void reactivated(Candidate& candidate, const Beams* plain) {
-    Beams* beams = candidate.iterate.beams;
+    Beams* beams = candidate.state.beams;
     varied(plain, candidate.number, start);
-    assign(samples, beams, candidate.incumbent);
+    assign(samples, beams, candidate.state.best);
     samples.over_draws([=](Sample& s) { return beams[s.number].power_values(); });
     samples.each([beams, start = start](Sample& s) {
       const Network& network = s.network;
@@ -264,7 +265,7 @@ struct Unfolded {
       }
     });
     fit_budget(samples, beams);
-    candidate.iterate.has_previous = false;
+    candidate.state.has_previous = false;
     receive(samples, beams);
   }
 

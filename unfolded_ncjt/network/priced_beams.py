@@ -1,4 +1,4 @@
-"""The steps between two iterations where budgets are shared: moving the prices and scaling down."""
+"""Beams under shared budgets: with and without their prices, and scaled down to those budgets."""
 
 from torch import Tensor
 
@@ -27,23 +27,3 @@ def without_prices(network: Network, beams: Tensor) -> Tensor:
     """Undo `with_prices`."""
     budgets = network.budgets
     return beams if budgets is None else scaled(budgets.transmitters, beams, budgets.prices.rsqrt())
-
-
-def repriced(
-    network: Network, beams: Tensor, previous: Tensor | None = None, length: float = 1.0
-) -> tuple[Network, Tensor, Tensor | None]:
-    """Move the prices by a step of that `length`, and make the `beams` feasible.
-
-    Returns the networks and the beams at the new prices, and `previous`, scaled alike. Beams that
-    stayed above their budgets would make the prices swing wherever power responds slowly.
-    """
-    if (old := network.budgets) is None:
-        return network, beams, previous
-    powers = old.powers(beams)
-    gains = limiting_gains(powers, old.limits)
-    prices = old.updated_prices(powers, gains, length)
-    gains = gains * (prices / old.prices).sqrt()
-    if previous is not None:
-        previous = scaled(old.transmitters, previous, gains)
-    network = network.with_budgets(old._replace(prices=prices))
-    return network, scaled(old.transmitters, beams, gains), previous

@@ -6,8 +6,9 @@ import torch
 import unfolded_ncjt as ncjt
 from unfolded_ncjt import native
 from unfolded_ncjt.iteration.new_streams import best_new_streams
+from unfolded_ncjt.iteration.state import State
 from unfolded_ncjt.network.objectives import Objective
-from unfolded_ncjt.network.repricing import with_prices
+from unfolded_ncjt.network.priced_beams import with_prices
 from unfolded_ncjt.problem.reduction import reduce
 
 from common import small
@@ -27,10 +28,11 @@ def test_both_paths_propose_the_same_streams(name, objective):
     network, reduction = reduce(PROBLEMS[name])
     precoders = ncjt.solve(PROBLEMS[name], max_iterations=20, objective=objective).precoders
     precoders[:, :, 1, :, 1:] = 0  # so that one UE may have room
-    network = network.with_objective(Objective.named(objective))
+    network = network._replace(objective=Objective.named(objective))
     beams = with_prices(network, reduction.project(precoders))
     found, defined = (
-        price(network, beams) for price in (native.best_new_streams, best_new_streams)
+        find(network, State.at(network, beams))
+        for find in (native.best_new_streams, best_new_streams)
     )
     assert defined.gain.isfinite().any() and found.kept.equal(defined.kept)
     torch.testing.assert_close(found.gain, defined.gain, rtol=1e-5, atol=1e-7)
