@@ -14,6 +14,5 @@ def assert_both_paths_agree(problem, method, options):
         torch.testing.assert_close(
             getattr(native, field), getattr(defined, field), rtol=1e-5, atol=1e-6
         )
-    torch.testing.assert_close(
-        native.rates, ncjt.rates(problem, native.precoders), rtol=1e-6, atol=1e-8
-    )
+    scored = ncjt.rates(problem, native.precoders, receiver=native.receiver)
+    torch.testing.assert_close(native.rates, scored, rtol=1e-6, atol=1e-8)

@@ -292,7 +292,9 @@ def test_sionnas_detectors_find_the_bits_of_the_streams_that_are_on(name, associ
     y = torch.einsum("bkntmof,btofms,btsof->bknof", link.h, g.to(x.dtype), x)
     llrs = detect(name, link, y + no**0.5 * link.random(*y.shape), h_eff, no)
     assert llrs.isfinite().all()
-    _, no_eff = link.make(ofdm.LMMSEEqualizer)(y, h_eff, 0.0, no)
+    # A matched filter leaves interference that the other detectors remove.
+    equalizer = ofdm.MFEqualizer if name == "mf" else ofdm.LMMSEEqualizer
+    _, no_eff = link.make(equalizer)(y, h_eff, 0.0, no)
     clear = (no_eff < 0.03).repeat_interleave(2, 3)
     assert 0.2 < clear.double().mean() < 1
     assert torch.equal((llrs > 0)[clear], bits[..., USED, :].flatten(3).bool()[clear])
@@ -394,8 +396,6 @@ def test_a_module_of_ones_own_is_made_feasible_and_learns():
         ({"method": "fp"}, "for one sample"),
         ({"method": "rwmmse-lus"}, "use rwmmse-lsa"),
         ({"num_aps_per_tx": 3}, "does not divide the 4 transmit antennas"),
-        ({"layers": "auto"}, "may switch on more streams"),
-        ({"method": "rwmmse-lsa", "restarts": 1}, "restarts may switch on more streams"),
         ({"method": "rzf", "streams": 2}, "sends 2 streams from transmitter 0 to receiver 1"),
         ({"method": Matched()}, "sends 2 streams .* allow 1"),
     ],
@@ -450,3 +450,20 @@ def test_the_missing_extra_is_named(monkeypatch):
 def test_the_library_does_not_import_sionna():
     code = "import sys, unfolded_ncjt; assert 'sionna' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+SEARCHES = [{"layers": "auto"}, {"starts": 3}, {"method": "rwmmse-lsa", "restarts": 1}]
+
+
+@pytest.mark.parametrize("options", SEARCHES, ids=str)
+def test_fewer_streams_than_antennas_are_a_limit_of_the_search(options):
+    link = Link(TWO_CELLS, slots=1, antennas=(3, 4))
+    h_eff, _ = link.send(**options)
+    given = {"method": "unfolded", "max_streams": 1} | options
+    torch.testing.assert_close(link.rates(h_eff), ncjt.solve(link.problem(), **given).rates)
+
+
+@pytest.mark.parametrize("options", SEARCHES, ids=str)
+def test_a_search_is_refused_where_a_link_has_fewer_streams_than_its_receiver(options):
+    with pytest.raises(ncjt.InputError, match="may switch on more streams"):
+        Link(OVERLAPPING, slots=1).send(**options)

@@ -19,25 +19,29 @@ from .baselines.sca import Sca
 from .baselines.sdr import Sdr
 from .iteration.streams import live_streams
 from .network.objectives import OBJECTIVES, Objective, score, value_of
+from .problem.criteria import warn_of_unmet
 from .problem.parts import concatenated, in_parts, shares_budgets
 from .problem.precoders import precoder_shape
 from .problem.problem import (
+    FIELDS,
     Problem,
     groups_of,
     has_error,
     has_sample_axis,
     in_mode,
+    receiver_of,
     require_problem,
     without_truth,
 )
 from .problem.rows import by_network, by_subband, in_rows
 from .problem.solution import OPTIONAL_FIELDS, Solution
+from .scoring.feasibility import ap_powers
 from .scoring.rates import require_no_overflow
 from .solvers.allocation import RwmmseLsa, RwmmseLus
-from .solvers.fairness import warn_of_left_out, without_unreachable
+from .solvers.fairness import judge_of, warn_of_left_out, without_unreachable
 from .solvers.fixed import Rwmmse, Wmmse
 from .solvers.given_start import at_least_the_start
-from .solvers.method import ChunkSolution, Method, NetworkOptions
+from .solvers.method import ChunkSolution, Method, NetworkOptions, WithObjective
 from .support.checks import InputError, extremes, require_choice
 from .support.derivatives import in_transform
 from .support.devices import lacks_double
@@ -91,7 +95,11 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
     its batch, and a large batch is solved in chunks. A method that goes on from feasible precoders
     never ends below them. The precoders and rates have first derivatives with respect to the
     problem's tensors and a `start`, in reverse and forward mode, except from `sca`, `sdr`, `brnb`
-    and `inap-admm`.
+    and `inap-admm`, and except under constraints or an objective beyond the first three.
+
+    Where `min_rates` or `constraints` are not met, `Solution.feasible` is false, one warning counts
+    such networks, and the precoders are the nearest miss that was found. That is no proof that they
+    cannot be met.
 
     The *fixed-stream* methods are `mrt`, `ezf`, `rzf`, `l-mmse`, `mmse`, `wmmse`, `rwmmse`, `fp`,
     `sca`, `inap-admm` and `cjt`; the last six of them are *iterative*. The *allocating* methods,
@@ -130,11 +138,26 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
             precoders to go on from, with steady layers only (default: Local EZF, but the allocating
             methods try several starts, and coherent APs or antenna limits begin with "rzf").
         objective: for `wmmse`, `rwmmse`, the allocating methods and `unfolded`: "sum",
-            "proportional" or "max-min". `sdr` takes "max-min" in place of `min_rates` (default:
-            sum).
+            "proportional", "max-min", "energy-efficiency" or "least-power". In Python it may be a
+            function f(rates, powers) to maximise, from rates [B, K] in bit/s/Hz and the APs' powers
+            [B, I] to [B], in torch. `sdr` takes "least-power" or "max-min" (default: sum).
+        min_rates: for those methods, the least rate of each UE, in bit/s/Hz and broadcast to
+            [B, K]. `sdr` reaches them at the least total power, to 0.001% (default: none).
+        constraints: for those but `sdr`, a function g(rates, powers) to [B, C] in torch, whose
+            values must be at least 0. Like an objective, it always gets all B networks (default:
+            none).
+        circuit_power: for "energy-efficiency", which is the WSR over Σ_i (circuit_power + p_i /
+            amplifier_efficiency). It is broadcast to [B, I], in the unit of `max_power` (required).
+        amplifier_efficiency: for "energy-efficiency", a share that is broadcast to [B, I] (default:
+            1).
+        receiver: for the same methods but `sdr`: "sic", or "linear" to design for UEs that decode
+            each stream by itself, and to report their rates (default: sic).
+        max_streams: for the allocating methods and `unfolded`, the most streams of each UE,
+            broadcast to [B, K] (default: N_k).
         max_iterations: for the iterative methods, the most iterations to run. For `sdr` it is the
             steps of the bisection, and for `brnb` the rounds of up to 4,096 boxes each (default:
-            500, or 200 under a fair objective; 100 for `sdr`, and 1000 for `brnb`).
+            500, 200 under a fair objective and 800 under any other or with constraints; 100 for
+            `sdr`, and 1000 for `brnb`).
         tolerance: for the iterative methods, the share of the score that may be left to gain, where
             0 runs exactly `max_iterations`. For `sdr` it is the relative width at which the
             bisection ends. For `brnb` it is the gap between `wsr` and `upper_bound` in bit/s/Hz,
@@ -142,9 +165,9 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
             1e-4 for `sdr`, and 0.01 for `brnb`).
         accelerate: for `wmmse`, `rwmmse` and the allocating methods, whether to take long strides
             with momentum. The allocating methods then also align streams before they select
-            (default: true for those, and under a fair objective).
+            (default: true for those, and for anything but the plain WSR).
         warmup: for the allocating methods, the iterations before streams are selected (default: 14,
-            or fewer in a short run).
+            48 under constraints or further objectives, or fewer in a short run).
         moves: for the allocating methods, whether to search beyond the first local optimum, also
             from a given `start` (default: true).
         restarts: for the allocating methods, the number of whole extra runs from random starts, of
@@ -157,15 +180,14 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
             starts that it needs, and `iterations` gives that depth (default: the model's own).
         starts: for `unfolded`, the number of starts of which the best is kept (default: 1).
         refine: for `unfolded`, the accelerated iterations of `rwmmse` that follow the model. They
-            never lower the objective (default: 0).
+            never lower the objective. Constraints, further objectives and linear receivers get the
+            iterations that they need before these (default: 0).
         precision: for `unfolded`, that of the arithmetic: "single", "double" or "auto", which takes
             single precision for each complex64 network that suits it (default: auto).
         uplink_power: for `rzf`, `l-mmse` and `mmse`, the UE power p that regularises them, in the
             unit of `max_power` (default: N_k times the AP's budget per stream).
         power_exponent: for `rzf` and `l-mmse`. An AP shares its budget in proportion to this power
             of its links' gains, so 0 gives each link the same power (default: 0.5).
-        min_rates: for `sdr`, the rates to reach with the least total power, in bit/s/Hz and
-            broadcast to [B, K]. They are met to 0.001% (required, unless there is an `objective`).
         time_limit: for `brnb`, the seconds allowed per network, which are checked between rounds
             (default: no limit).
         survive_interrupt: for `brnb`, whether Ctrl-C returns the best answer so far instead of
@@ -173,6 +195,9 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
     """
     require_problem(problem)
     solver = configure(method, options)
+    if solver.criteria() is not None:
+        # The multipliers of such a run carry no derivative, so any that came out would be wrong.
+        problem = problem._map(torch.detach, FIELDS)
     try:
         with progress_bar(method, len(problem), solver.progress and not solver.draws_own_bar):
             if lacks_double(device := problem.channels.device):
@@ -195,7 +220,7 @@ def _moved(solution: Solution, device: torch.device) -> Solution:
 
 
 def _solve(problem: Problem, method: str, solver: Method) -> Solution:
-    problem = in_mode(problem, solver.mode)
+    problem = solver.designed(in_mode(problem, solver.mode))
     if not solver.takes_shared_budgets:
         _require_own_budgets(problem, method, solver.substitute())
     if solver.needs_known_channels and has_error(problem):
@@ -213,8 +238,13 @@ def _solve(problem: Problem, method: str, solver: Method) -> Solution:
     if (needed := answer + solver.bytes_each(batch)) >= UNCHECKED_BYTES:
         require_memory(f"solving {problem} by {method}", needed, channels.device)
     precoders = channels.new_empty(shape) if in_transform() else new_output(channels, shape)
-    given = solver.prepare(problem)._replace(out=precoders, turns=solver.turns_every_link)
+    turns = solver.turns_every_link and receiver_of(problem) == "sic"
+    given = solver.prepare(problem)._replace(out=precoders, turns=turns)
     original, goal = batch, solver.goal
+    if (criteria := solver.criteria()) is not None:
+        judge = judge_of(criteria, problem, solver.usable_links(original, given))
+        given = given._replace(start=None if given.start is None else given.start.detach())
+        given = given._replace(judge=judge, numbers=torch.arange(networks, device=channels.device))
     if goal is not Objective.SUM:
         batch = without_unreachable(original, solver.usable_links(original, given))
         warn_of_left_out(original, batch)
@@ -250,6 +280,12 @@ def _solve(problem: Problem, method: str, solver: Method) -> Solution:
     }
     if goal is not Objective.SUM:
         fields["value"] = value_of(goal, batch.weights, score(goal, batch.weights, rates)).to(real)
+    if given.judge is not None:
+        powers = ap_powers(batch, precoders)
+        fields["value"] = given.judge.value(rates, powers).to(real)
+        fields["feasible"] = given.judge.is_met(rates, powers)
+        if isinstance(solver, WithObjective):  # sdr knows why, and has said so
+            warn_of_unmet(given.judge, rates, powers)
     for name in OPTIONAL_FIELDS:
         if (value := getattr(whole, name)) is not None:
             fields[name] = value.to(real if value.is_floating_point() else torch.int64)
@@ -258,7 +294,13 @@ def _solve(problem: Problem, method: str, solver: Method) -> Solution:
     if not problem.batched:
         fields = {name: value[0] for name, value in fields.items()}
     mode = solver.mode or groups_of(problem).mode
-    names = {"method": method, "mode": mode, "objective": OBJECTIVES[goal]}
+    objective = OBJECTIVES[goal] if criteria is None else criteria.objective_name
+    names = {
+        "method": method,
+        "mode": mode,
+        "objective": objective,
+        "receiver": receiver_of(problem),
+    }
     return Solution(**fields, **names, backend=whole.backend)  # type: ignore[arg-type]
 
 
@@ -288,7 +330,7 @@ def _solve_chunk(solver: Method, problem: Problem, given: NetworkOptions) -> Chu
             *in_parts(parts, lambda index: _solve_chunk(solver, problem[index], apart.part(index)))
         )
     outcome = solver.run(problem, given)
-    if given.start is not None:
+    if given.start is not None and given.judge is None:  # a steered run has ranked its start
         outcome = at_least_the_start(solver, problem, given.start, outcome)
     found, rates, streams = outcome.scored(problem)
     if not outcome.is_decoupled and (turned := solver.turned(problem, found)) is not found:

@@ -13,14 +13,15 @@ KINDS = [{"coherent": True}, {"max_antenna_power": 0.15}, {"tones": 2}]
 def test_the_advice_for_min_rates_meets_them(kind):
     pytest.importorskip("clarabel")
     problem = small(2, ue_antennas=1, **kind)
-    with pytest.raises(ncjt.InputError, match=r'"max-min" and without min_rates.* as its weights'):
+    with pytest.raises(ncjt.InputError, match=r'unfolded with the objective "least-power"$'):
         ncjt.solve(problem, "sdr", min_rates=2.0)
     with pytest.raises(ncjt.InputError, match=r'unfolded with the objective "max-min"$'):
         ncjt.solve(problem, "sdr", objective="max-min")
     for method in ("rwmmse-lsa", "unfolded"):
-        solution = ncjt.solve(problem.replace(weights=2.0), method, objective="max-min")
-        assert (solution.value >= 1).all()
-        assert (solution.rates >= 2).all()
+        solution = ncjt.solve(problem, method, objective="least-power", min_rates=2.0)
+        assert (ncjt.rates(problem, solution.precoders) >= 2 - 1e-3).all()
+        fair = ncjt.solve(problem.replace(weights=2.0), method, objective="max-min")
+        assert (fair.rates >= 2).all()
 
 
 def test_the_truth_is_advised_only_where_there_is_one():

@@ -9,8 +9,10 @@ from lightning.pytorch.callbacks import Callback, LambdaCallback
 
 import unfolded_ncjt as ncjt
 from unfolded_ncjt.cli import main
+from unfolded_ncjt.problem.criteria import Criteria
 from unfolded_ncjt.problem.problem import surveyed
 from unfolded_ncjt.training import TrainingConfig, train
+from unfolded_ncjt.training.aim import Aim
 from unfolded_ncjt.training.data import Synthetic
 from unfolded_ncjt.training.loss import negative_log_wsr
 from unfolded_ncjt.training.modes import STANDARD, Standard, Steady, best_start
@@ -44,8 +46,13 @@ def drawn(settings, device, step):
 
 
 def step_loss(model, settings, mode):
-    task = Task(settings.get("objective", "sum"), "double", mode, 0.05)
-    return StepLoss(model, negative_log_wsr, task)
+    task = Task(
+        Aim(Criteria(objective=settings.get("objective", "sum")), negative_log_wsr),
+        "double",
+        mode,
+        0.05,
+    )
+    return StepLoss(model, task)
 
 
 def gradient_of(model, outcome):

@@ -150,8 +150,8 @@ def test_version_2_of_the_run_folder_resumes_and_a_newer_one_is_refused(tmp_path
     assert model.log_ridge != 4
     train(out=folder, resume=True, model=model, loss=own_loss)
     assert saved(folder / "last.ckpt")["training"]["step"] == 10
-    (folder / "run.json").write_text(json.dumps({"format_version": 7}))
-    with pytest.raises(ncjt.InputError, match="format version 7, newer than"):
+    (folder / "run.json").write_text(json.dumps({"format_version": 8}))
+    with pytest.raises(ncjt.InputError, match="format version 8, newer than"):
         train(out=folder, resume=True)
 
 

@@ -127,7 +127,7 @@ def sca_steps(network: Network, state: State, count: int) -> tuple[State, Tensor
     """Solve up to `count` subproblems of each network, on the CPU and without gradients."""
     beams, device = state.beams, state.beams.device
     links = Links(network.links.serving.cpu(), network.links.per_transmitter, network.links.per_ue)
-    fields = network.channels, network.weights, network.stream_limit
+    fields = network.channels, network.weights, network.ue_antennas
     channels, weights, limit = (field.detach().cpu() for field in fields)
     network = Network.of(channels, weights, limit, links)
     results = [

@@ -9,8 +9,10 @@ import torch
 from ..engine.loop import Run
 from ..iteration.state import State
 from ..network.objectives import Objective
+from ..problem.criteria import LEAST_POWER, Criteria
 from ..problem.problem import Problem, expand
 from ..problem.reduction import reduce
+from ..scoring.feasibility import ap_powers
 from ..solvers.method import ChunkSolution, NetworkOptions
 from ..support.checks import (
     InputError,
@@ -97,8 +99,8 @@ class Sdr(GlobalMethod):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.objective is not None:
-            require_choice("sdr objective", self.objective, ["max-min"])
-        if (self.min_rates is None) == (self.objective is None):
+            require_choice("sdr objective", self.objective, ["max-min", LEAST_POWER])
+        if (self.min_rates is None) != (self.objective == "max-min"):
             raise InputError(
                 'method sdr needs either min_rates, in bit/s/Hz, or objective="max-min"'
             )
@@ -108,16 +110,16 @@ class Sdr(GlobalMethod):
 
     @property
     def goal(self) -> Objective:
-        return Objective.named(self.objective or "sum")
+        return Objective.MAX_MIN if self.min_rates is None else Objective.SUM
+
+    def criteria(self) -> Criteria | None:
+        if self.min_rates is None:
+            return None
+        return Criteria(objective=self.objective or "sum", min_rates=self.min_rates)
 
     def substitute(self) -> str:
-        fair = 'rwmmse-lsa or unfolded with the objective "max-min"'
-        if self.min_rates is None:
-            return fair
-        return (
-            f"{fair} and without min_rates. Give the problem those rates as its weights, and they "
-            "are met wherever the value is at least 1, though not at the least power"
-        )
+        objective = "max-min" if self.min_rates is None else LEAST_POWER
+        return f'rwmmse-lsa or unfolded with the objective "{objective}"'
 
     def prepare(self, problem: Problem) -> NetworkOptions:
         super().prepare(problem)
@@ -146,8 +148,13 @@ class Sdr(GlobalMethod):
             assert given.numbers is not None
             numbers = [n for n, f in zip(given.numbers.tolist(), faults, strict=True) if f == fault]
             listed = ", ".join(map(str, numbers[:10])) + (", ..." if len(numbers) > 10 else "")
-            outcome = "converged is false" + ("" if self.objective else ", and nothing is sent")
+            outcome = "converged is false" + ", and nothing is sent" * (self.min_rates is not None)
             warn(f"{fault} in network {listed}, where {outcome}")
         run = Run.starting_at(network, State(to_beams(network, list(found))))
         converged = torch.tensor([fault is None for fault in faults], device=run.score.device)
-        return ChunkSolution.of(run, reduction)._replace(converged=converged)
+        solution = ChunkSolution.of(run, reduction)._replace(converged=converged)
+        if self.objective != LEAST_POWER:
+            return solution
+        return solution._replace(
+            history=ap_powers(problem, solution.precoders).sum(1, keepdim=True)
+        )

@@ -15,15 +15,18 @@ from ..files.containers.paths import split_source
 from ..files.description import describe
 from ..files.loading import OpenProblem
 from ..files.precoders import DEFAULT_LAYOUT, load_precoders
-from ..methods import METHODS
+from ..methods import METHODS, solve
+from ..problem.criteria import NAMED, OF_EFFICIENCY, Criteria
 from ..problem.problem import Problem
 from ..scoring.linear_receivers import RECEIVERS
 from ..support.atomic import make_folder
 from ..support.checks import InputError, require_count
+from ..support.docstrings import as_help, documented_options
 from . import sources, sweep
 from .networks import networks_from, problem_from
 
 DEFAULT_SNRS_DB = [-10.0, 0.0, 10.0, 20.0]
+NUMERIC_CRITERIA = ("min_rates", *OF_EFFICIENCY)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -75,7 +78,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the method that shares and differences refer to (default: rwmmse-lsa if it takes "
         "part, or else the first)",
     )
-    add("--objective", default="sum", help="sum, proportional or max-min (default: sum)")
+    add("--objective", default="sum", help=f"one of {', '.join(NAMED)} (default: sum)")
+    described = documented_options(solve)
+    for name in NUMERIC_CRITERIA:
+        text = f"{as_help(described[name])}. Here, one value, or several with commas"
+        add(f"--{name.replace('_', '-')}", type=sources.numbers, metavar="X", help=text)
     add(
         "--receiver",
         choices=RECEIVERS,
@@ -110,7 +117,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     require_count("--refine", arguments.refine)
     device = sources.device_from(arguments)
-    entries = default_entries(arguments.checkpoint, arguments.refine, arguments.objective)
+    criteria = Criteria(**sources.given(arguments, ["objective", *NUMERIC_CRITERIA]))
+    entries = default_entries(arguments.checkpoint, arguments.refine, criteria)
     if arguments.methods:
         unfolded = {"checkpoint": arguments.checkpoint, "refine": arguments.refine}
         entries = entries_from(
@@ -140,7 +148,7 @@ def run(arguments: argparse.Namespace) -> None:
             arguments.reference,
             setting,
             group,
-            arguments.objective,
+            criteria,
             arguments.pilot_share,
             arguments.receiver,
         )

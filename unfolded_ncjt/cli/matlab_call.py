@@ -30,7 +30,6 @@ from ..problem.problem import Problem, has_sample_axis
 from ..problem.solution import Solution
 from ..support.atomic import replacing
 from ..support.checks import InputError, as_tensor
-from ..unfolded.auto_depth import AUTO
 from . import sources
 from .matlab_indices import from_one
 from .matlab_options import CHANNELS, parse_options
@@ -38,6 +37,8 @@ from .matlab_order import warn_of_flat_values
 from .networks import networks_from
 from .solve import description, method_options, read_whole
 from .summary import Summary
+
+PER_UE_OR_AP = ("min_rates", "max_streams", "circuit_power", "amplifier_efficiency")
 
 
 def answer(folder: Path) -> None:
@@ -89,10 +90,10 @@ def _solve(arguments: argparse.Namespace) -> dict[str, Any]:
         began = time.perf_counter()
         options["progress"] = bool(arguments.progress)
         # Only these are refused for their values alone, by which an entry is found.
-        names = arguments.arrays.keys() & {"start", "min_rates"}
+        names = arguments.arrays.keys() & {"start", *PER_UE_OR_AP}
         with naming_entries({name: [arguments.arrays[name]] for name in names}):
             solution = solve(problem.to(device), arguments.method, **options)
-        summary = Summary(counts_depths=arguments.layers == AUTO)
+        summary = Summary.of(arguments)
         summary.add(problem, solution, time.perf_counter() - began)
         if arguments.out is not None:
             save_solution(solution, arguments.out)

@@ -30,8 +30,8 @@ from . import sources
 from .networks import Networks, networks_from
 from .summary import Summary
 
-NOT_FLAGS = ("progress", "seed", "survive_interrupt")
-"""--progress is the command's own, and --seed that of the networks."""
+NOT_FLAGS = ("progress", "seed", "survive_interrupt", "constraints")
+"""--progress is the command's own, --seed is that of the networks, and a function needs Python."""
 RENAMED = {"precision": "arithmetic"}
 """--precision is that of the channels."""
 COPIES = 4
@@ -62,6 +62,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "streams": (int, "D", "one count for all links"),
         "start": (str, "NAME|FILE", "precoders are given as a solution file"),
         "min_rates": (sources.numbers, "R", "one value, or one per UE with commas"),
+        "max_streams": (sources.numbers, "D", "one value, or one per UE with commas"),
+        "circuit_power": (sources.numbers, "W", "one value, or one per AP with commas"),
+        "amplifier_efficiency": (sources.numbers, "X", "one value, or one per AP with commas"),
         "layers": (_depth, "N|auto", ""),
     }
     for name, kinds in _method_fields().items():
@@ -105,7 +108,7 @@ def run(arguments: argparse.Namespace) -> None:
     options["progress"] = sys.stderr.isatty() if arguments.progress is None else arguments.progress
     if arguments.method == "brnb" and arguments.progress is None:
         del options["progress"]  # its bar is on by default, since it may run for hours
-    summary = Summary(counts_depths=arguments.layers == AUTO)
+    summary = Summary.of(arguments)
 
     def solve_chunk(problem: Problem, **overrides: Any) -> Solution:
         began = time.perf_counter()

@@ -1,5 +1,6 @@
 """The summary that `ncjt solve` prints."""
 
+import argparse
 from collections import Counter
 from collections.abc import Iterator
 
@@ -10,7 +11,8 @@ from ..evaluation.statistics import share_with_nothing
 from ..files.description import samples_text
 from ..iteration.streams import live_streams
 from ..methods import DEFAULT_METHOD, TABLE
-from ..network.objectives import METRICS, Objective, score
+from ..network.objectives import METRICS, OBJECTIVES, Objective, score
+from ..problem.criteria import EFFICIENCY, LEAST_POWER
 from ..problem.precoders import precoder_shape
 from ..problem.problem import Problem, groups_of, has_sample_axis
 from ..problem.solution import Solution
@@ -18,22 +20,34 @@ from ..protocol import fronthaul_reals
 from ..scoring.rates import rates as rates_of
 from ..solvers.fairness import without_unreachable
 from ..solvers.method import WithObjective
+from ..unfolded.auto_depth import AUTO
 
 UNSERVED_SHARE_TO_REPORT = 0.1
+VALUES = {
+    EFFICIENCY: "mean energy efficiency {:.4g} bit/s/Hz per unit of power",
+    LEAST_POWER: "mean total power {:.4g}",
+}
 
 
 class Summary:
     """Collects a few statistics of each network, since a solution may come in chunks."""
 
-    def __init__(self, counts_depths: bool = False) -> None:
-        self.counts_depths = counts_depths
+    def __init__(self, counts_depths: bool = False, has_min_rates: bool = False) -> None:
+        self.counts_depths, self.has_min_rates = counts_depths, has_min_rates
         self.statistics: dict[str, list[Tensor]] = {}
         self.seconds = 0.0
+
+    @classmethod
+    def of(cls, arguments: argparse.Namespace) -> "Summary":
+        """That for the flags of `ncjt solve`."""
+        has_min_rates = arguments.min_rates is not None
+        only_layers = arguments.objective in (None, *OBJECTIVES) and not has_min_rates
+        return cls(arguments.layers == AUTO and only_layers, has_min_rates)
 
     def add(self, problem: Problem, solution: Solution, seconds: float) -> None:
         """Add the solution of some more networks, which took `seconds`."""
         self.method, self.objective = solution.method, solution.objective
-        self.backend = solution.backend
+        self.backend, self.receiver = solution.backend, solution.receiver
         self.samples = samples_text(problem) if has_sample_axis(problem) else None
         self.seconds += seconds
         for name, values in _statistics(problem, solution):
@@ -52,6 +66,13 @@ class Summary:
             yield self._depths_text()
         if self.samples is not None:
             yield f"rates are taken over {self.samples}"
+        if self.receiver == "linear":
+            yield "rates are those of linear receivers"
+        if self.objective in VALUES and self.method != "sdr":
+            yield VALUES[self.objective].format(self["value"].mean())
+        if self.has_min_rates and self.method != "sdr":
+            met = int(self["feasible"].sum())
+            yield f"the minimum rates are met in {met} of {len(wsr)} networks"
         if self.method != "sdr":
             yield from self._rate_lines()
         if "upper_bound" in self.statistics:
@@ -75,7 +96,7 @@ class Summary:
         count = f"{int(converged.sum())} of {len(converged)}"
         if self.counts_depths:
             return f"{iterations:.1f} layers on average"
-        if self.method == "unfolded":
+        if self.method == "unfolded" and not self.has_min_rates and self.objective in OBJECTIVES:
             return f"{iterations:.0f} layers"
         if self.method == "sdr":
             return f"{count} solved"
@@ -95,7 +116,7 @@ class Summary:
         if "delivered" in self.statistics:
             delivered = self["delivered"].mean()
             yield f"delivered on the true channels: mean WSR {delivered:.3f} bit/s/Hz"
-        if self.objective != "sum":
+        if self.objective != "sum" or self.has_min_rates:
             means = (self[name].mean() for name in METRICS[1:])
             yield "geometric-mean rate {:.3f}, least rate {:.3f} bit/s/Hz, on average".format(
                 *means
@@ -110,7 +131,7 @@ class Summary:
 def _statistics(problem: Problem, solution: Solution) -> Iterator[tuple[str, Tensor]]:
     """Yield each statistic that applies to the solution, by name."""
     batch, rates = problem.as_batch(), torch.atleast_2d(solution.rates).cpu().double()
-    for name in ("wsr", "iterations", "converged", "upper_bound", "exchanged"):
+    for name in ("wsr", "iterations", "converged", "value", "feasible", "upper_bound", "exchanged"):
         if (values := getattr(solution, name)) is not None:
             yield name, values
     streams = solution.streams.cpu().reshape(-1, *batch.shape[1:3])  # a row for each subband
@@ -125,7 +146,7 @@ def _statistics(problem: Problem, solution: Solution) -> Iterator[tuple[str, Ten
         yield "least", rates.amin(1)
     if batch.true_channels is not None:
         precoders = solution.precoders.view(precoder_shape(batch))
-        rates = rates_of(batch.truth, precoders, solution.mode)
+        rates = rates_of(batch.truth, precoders, solution.mode, receiver=solution.receiver)
         yield "delivered", (batch.weights * rates).sum(1)
     weights = without_unreachable(batch, batch.serving).weights
     for objective in list(Objective)[1:]:

@@ -11,7 +11,7 @@ from ..iteration.acceleration import SAFEGUARDED, Accelerated, is_inexact
 from ..iteration.benefits import BenefitAndCost
 from ..iteration.new_streams import NewStreams
 from ..iteration.policies import PLAIN
-from ..iteration.stages import received, reception_at
+from ..iteration.stages import received, reception_at, score_at
 from ..iteration.state import State
 from ..iteration.step import Policy, step
 from ..network.network import Network
@@ -46,11 +46,11 @@ def _advance(policy: Policy, network: Network, state: State, count: int) -> tupl
     if network.budgets is not None and not state.memory:
         state = received(network, state.with_beams(feasible(state.on(network), state.beams)))
         if state.best is not None:
-            state = state.with_best(reception_at(state).score(network).detach())
+            state = state.with_best(score_at(network, state))
     scores = []
     for _ in range(count):
         state = received(network, step(network, state, policy))
-        score = reception_at(state).score(network).detach()
+        score = score_at(network, state)
         if state.best is not None:
             state = state.with_best(score)._replace(score=score)
         scores.append(score if state.best_score is None else state.best_score)

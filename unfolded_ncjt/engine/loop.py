@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..iteration.stages import score_at
 from ..iteration.state import State
 from ..network.network import Network
-from ..network.objectives import score
 from ..network.priced_beams import feasible
 from ..numerics.indexing import choose
 from ..problem.parts import pad_history
@@ -42,8 +42,7 @@ class Run:
     def starting_at(cls, network: Network, state: State) -> "Run":
         """The run before its first iteration, with the beams scaled to any shared budgets."""
         state = state.with_beams(feasible(state.on(network), state.beams))
-        rates = rates_at(network, state)
-        return cls.scoring(state, score(network.objective, network.weights, rates).detach())
+        return cls.scoring(state, score_at(network, state, rates_at(network, state)))
 
     @classmethod
     def scoring(cls, state: State, score: Tensor) -> "Run":
@@ -85,13 +84,17 @@ class Run:
 
 def better_of(first: Run, second: Run, among: Tensor | bool = True) -> Run:
     """For each network `among` [B], the run with the higher score. Near-ties go to the first."""
-    wins = (second.score > first.score * (1 + 1e-9)) & among
-    width = max(first.history.shape[1], second.history.shape[1])
+    return chosen((second.score > first.score * (1 + 1e-9)) & among, second, first)
+
+
+def chosen(mask: Tensor, run: Run, other: Run) -> Run:
+    """The `run` in the networks of a `mask` [B], and the `other` elsewhere."""
+    width = max(run.history.shape[1], other.history.shape[1])
     return Run(
-        second.state.where(wins, first.state),
-        choose(wins, pad_history(second.history, width), pad_history(first.history, width)),
-        choose(wins, second.iterations, first.iterations),
-        choose(wins, second.converged, first.converged),
+        run.state.where(mask, other.state),
+        choose(mask, pad_history(run.history, width), pad_history(other.history, width)),
+        choose(mask, run.iterations, other.iterations),
+        choose(mask, run.converged, other.converged),
     )
 
 

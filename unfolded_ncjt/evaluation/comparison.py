@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from ..files.description import describe
 from ..methods import DEFAULT_METHOD
-from ..network.objectives import METRICS, Objective
+from ..problem.criteria import LEAST_POWER, SUM_RATE, Criteria, Function, not_warning_of_unmet
 from ..problem.parts import parts_of
 from ..problem.precoders import shaped_precoders
 from ..problem.problem import Problem, has_error, in_mode, without_truth
@@ -28,9 +28,10 @@ from .entries import (
     default_entries,
     default_reference,
     entries_from,
+    holds_for_each_network,
     private_copy,
 )
-from .measurement import VIOLATIONS, Measurement, measure
+from .measurement import VALUE, VIOLATIONS, Measurement, measure, metric_of
 from .report import Report
 from .series import SNR, Series, naming, series_from
 from .sharding import Group
@@ -48,12 +49,16 @@ def evaluate(
     reference: str | None = None,
     snr_db: float | Sequence[float] | None = None,
     out: PathLike | None = None,
-    objective: str = "sum",
+    objective: str | Function = "sum",
     pilot_share: float = 0.0,
     receiver: str = "sic",
     axis: str | None = None,
     networks: int | None = None,
     seed: int | None = None,
+    min_rates: Any = None,
+    constraints: Function | None = None,
+    circuit_power: Any = None,
+    amplifier_efficiency: Any = None,
 ) -> Report:
     """Run, time and score methods on the same networks, and return a `Report`.
 
@@ -100,21 +105,35 @@ def evaluate(
         out: a folder for the tables and plots of `Report.write`. By default nothing is written.
         objective: "sum", "proportional" or "max-min". Shares, differences and plots are then of the
             WSR, the geometric-mean rate or the least rate. Our methods that take an objective get
-            it, unless their options state another.
+            it, unless their options state another. Any other objective of `solve` is compared by
+            its `value`, on the networks in which both methods meet the constraints.
         pilot_share: the share of each coherence block that pilots take, from 0 to below 1. Every
             rate is reduced by it.
         receiver: "sic" or "linear", as for `rates`. It changes how precoders are scored, and not
             how they are designed. The curves against the iteration always assume "sic", and say so.
+            Under constraints or a further objective, our methods design for it too.
         axis: the name of a series' axis, such as "ues". It is the key of the labels in the rows,
             and names them in tables, files and plots. The default is "case".
         networks: how many networks to draw from each scenario. The default is 32.
         seed: the seed from which each scenario is drawn. The default is 0.
+        min_rates: as for `solve`. Every answer is judged by it and by the next three, and our
+            methods that take them get them, unless their options state others.
+        constraints: as for `solve`.
+        circuit_power: as for `solve`.
+        amplifier_efficiency: as for `solve`.
     """
-    entries = default_entries("default", 0, objective) if methods is None else entries_from(methods)
+    criteria = Criteria(
+        objective=objective,
+        constraints=constraints,
+        min_rates=min_rates,
+        circuit_power=circuit_power,
+        amplifier_efficiency=amplifier_efficiency,
+    )
+    entries = default_entries("default", 0, criteria) if methods is None else entries_from(methods)
     snrs_db = [] if snr_db is None else np.ravel(snr_db).tolist()
     series = series_from(problem, axis, snrs_db, networks, seed)
     folder = None if out is None else make_folder(out)
-    report = compare(series, entries, reference, {}, Group(), objective, pilot_share, receiver)
+    report = compare(series, entries, reference, {}, Group(), criteria, pilot_share, receiver)
     if folder is not None:
         report.write(folder)
     return report
@@ -126,16 +145,22 @@ def compare(
     reference: str | None,
     setting: dict[str, Any],
     group: Group,
-    objective: str = "sum",
+    criteria: Criteria = SUM_RATE,
     pilot_share: float = 0.0,
     receiver: str = "sic",
 ) -> Report:
     """Run every entry on each case. The middle case gets the curves against time."""
-    metric = METRICS[Objective.named(objective)]
+    criteria.require_consistent()
+    metric = metric_of(criteria)
     require_choice("receiver", receiver, RECEIVERS)
     require_number("pilot_share", pilot_share, 0)
     if pilot_share >= 1:
         raise InputError(f"pilot_share is {pilot_share}, but it is a share and must be below 1")
+    if pilot_share and criteria.needs_steering:
+        raise InputError(
+            "pilot_share cannot go with constraints or a further objective, which are stated for "
+            "the rates while data is sent; leave it out, and divide min_rates by 1 − pilot_share"
+        )
     reference = default_reference(entries) if reference is None else reference
     axis, cases, middle = series.axis, series.cases, series.middle
     conditions = {case.label: Conditions.of(case.problem) for case in cases}
@@ -143,7 +168,7 @@ def compare(
     unknown = any(has_error(p) and p.true_channels is None for _, _, p in cases)
     if on_truth and not unknown and all(entry.label != PERFECT_KNOWLEDGE for entry in entries):
         entries = [*entries, Entry(PERFECT_KNOWLEDGE, DEFAULT_METHOD, {}, knows_truth=True)]
-    entries = [entry.with_objective(objective) for entry in entries]
+    entries = [entry.with_criteria(criteria, receiver) for entry in entries]
     require_choice("reference", reference, [entry.label for entry in entries])
     for entry in sorted(entries, key=lambda entry: not entry.may_refuse):
         if isinstance(entry.method, Stored) and len(cases) > 1:
@@ -154,13 +179,13 @@ def compare(
                 _warm_up(entry, case.problem)
     rows, by_iteration, by_time, by_network, ue_rates = [], [], [], {}, {}
     stated = {} if receiver == "sic" else {"receiver": receiver}
-    of_history = dict.fromkeys(stated, "sic")
+    of_history = stated if criteria.needs_steering else dict.fromkeys(stated, "sic")
     total = sum(len(cases) + len(EARLY_STOPS) * entry.can_stop_early for entry in entries)
     with tqdm(total=total, disable=True if group.rank else None, leave=False) as progress:
 
         def measured(problem: Problem, entry: Entry, **more: Any) -> Measurement:
             entry = entry._replace(options=entry.options | more)
-            result = measure(problem, entry, group, objective, receiver)
+            result = measure(problem, entry, group, criteria, receiver)
             progress.update()
             return result.scaled(1 - pilot_share)
 
@@ -171,7 +196,7 @@ def compare(
                 results = {entry.label: measured(problem, entry) for entry in entries}
             for entry in entries:
                 label, result = entry.label, results[entry.label]
-                row = _row(label, result, results[reference], metric, weights)
+                row = _row(label, result, results[reference], criteria, weights)
                 rows.append({axis: case.label, SNR: case.snr_db} | row | stated)
                 by_network[case.label, label] = result.columns[metric]
                 if case is not middle:
@@ -190,7 +215,7 @@ def compare(
                     by_time.append(_time_row(label, result, metric) | stated)
     setting = setting | {
         "problem": describe(middle.problem),
-        "objective": objective,
+        "objective": criteria.objective_name,
         "pilot_share": pilot_share,
         "receiver": receiver,
         **conditions[middle.label]._asdict(),
@@ -225,25 +250,30 @@ def _warm_up(entry: Entry, problem: Problem) -> None:
         if isinstance(method, Solution):
             in_mode(problem, method.mode)
     elif entry.name or isinstance(method, nn.Module):
-        whole = any(isinstance(value, Stored | list) for value in entry.options.values())
+        whole = any(map(holds_for_each_network, entry.options.values()))
         known = problem.truth if entry.knows_truth else without_truth(problem)
         brief = {"max_iterations": 1} if entry.name == "brnb" else {}
         # Networks with and without antenna limits take different paths, and either may be refused.
         firsts = [int(index[0]) for index in parts_of(known.as_batch()) or []] or [0]
-        entry._replace(options=entry.options | brief).answer(
-            private_copy(known if whole else known[firsts])
-        )
+        with not_warning_of_unmet():
+            entry._replace(options=entry.options | brief).answer(
+                private_copy(known if whole else known[firsts])
+            )
 
 
 def _row(
     label: str,
     result: Measurement,
     reference: Measurement,
-    metric: str,
+    criteria: Criteria,
     weights: Tensor,
 ) -> Row:
+    metric = metric_of(criteria)
     own, others = result.columns[metric], reference.columns[metric]
+    both = ~(own - others).isnan()
     difference, difference_interval = mean_and_interval(own - others)
+    share, whole = own[both].mean(), others[both].mean()
+    share, whole = (whole, share) if criteria.objective == LEAST_POWER else (share, whole)
 
     def with_interval(name: str) -> Row:
         mean, interval = mean_and_interval(result.columns[name])
@@ -252,7 +282,7 @@ def _row(
     return {
         "method": label,
         **with_interval("wsr"),
-        "share": float(own.mean() / others.mean()) if others.mean() > 0 else None,
+        "share": float(share / whole) if whole > 0 else None,
         "ms_per_network": result.mean("ms_per_network"),
         "iterations": result.mean("iterations"),
         "converged": result.mean("converged"),
@@ -271,7 +301,7 @@ def _row(
         **with_interval("least_rate"),
         "fifth_percentile": fifth_percentile(result.rates, weights),
         "with_nothing": share_with_nothing(result.rates, weights),
-    }
+    } | (with_interval(VALUE) | {"met": result.mean("met")} if metric == VALUE else {})
 
 
 def _time_row(label: str, result: Measurement, metric: str) -> Row:

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from ..problem.criteria import SUM_RATE
 from ..scenarios.paper import Scenario
 from .comparison import compare
 from .entries import CONVERGED, Entry, default_entries
@@ -22,7 +23,7 @@ MIN_PLOTTED_SHARE = 0.7
 def run_default_comparison(folder: Path) -> str:
     """Compare the methods on `SCENARIOS`, write the figure and its data, and return the table."""
     entries = [
-        *default_entries("default", 0, "sum"),
+        *default_entries("default", 0, SUM_RATE),
         Entry("Unfolded fast, 3 layers", "unfolded", {"checkpoint": "fast"}),
         Entry("Unfolded, 32 layers, 8 starts", "unfolded", {"layers": 32, "starts": 8}),
     ]

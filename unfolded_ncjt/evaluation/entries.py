@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..methods import DEFAULT_METHOD, TABLE, configure, solve
+from ..problem.criteria import OF_EFFICIENCY, Criteria
 from ..problem.precoders import shaped_precoders
 from ..problem.problem import FIELDS, Problem
 from ..problem.reduction import network_bytes
@@ -63,11 +64,15 @@ class Entry(NamedTuple):
             return isinstance(self.method, Stored)
         return TABLE[self.name].needs_known_channels or not TABLE[self.name].takes_shared_budgets
 
-    def with_objective(self, objective: str) -> "Entry":
-        """Return the entry with this objective, if its method takes one and it states none."""
-        if objective == "sum" or not (self.name and issubclass(TABLE[self.name], WithObjective)):
+    def with_criteria(self, criteria: Criteria, receiver: str) -> "Entry":
+        """Return the entry with these criteria, if its method takes them and it has no others."""
+        takes_them = self.name and issubclass(TABLE[self.name], WithObjective)
+        if not takes_them or (criteria.objective == "sum" and not criteria.needs_steering):
             return self
-        return self._replace(options={"objective": objective} | self.options)
+        given = criteria.options() | ({"receiver": receiver} if criteria.needs_steering else {})
+        if self.options.get("objective", criteria.objective) != criteria.objective:
+            given = {name: x for name, x in given.items() if name not in OF_EFFICIENCY}
+        return self._replace(options=given | self.options)
 
     def answer(self, problem: Problem) -> Any:
         """Run the method, and return a `Solution` or precoders in any form."""
@@ -91,6 +96,13 @@ def _module_output(entry: Entry, batch: Problem) -> Tensor:
     runs = chunks(len(batch), bytes_each, batch.channels.device)
     with evaluating(module):
         return torch.cat([shaped_precoders(name, batch[run], module(batch[run])) for run in runs])
+
+
+def holds_for_each_network(option: Any) -> bool:
+    """Whether an option may fit only the whole batch, as a user's function of rates may."""
+    return isinstance(option, Stored | list) or (
+        callable(option) and not isinstance(option, nn.Module)
+    )
 
 
 def private_copy(problem: Problem) -> Problem:
@@ -126,9 +138,9 @@ def _entry(label: Any, method: Any) -> Entry:
     return Entry(label, method, {})
 
 
-def default_entries(checkpoint: PathLike, refine: int, objective: str) -> list[Entry]:
+def default_entries(checkpoint: PathLike, refine: int, criteria: Criteria) -> list[Entry]:
     """Return the model at "auto", the classic methods, and its layers untrained and trained."""
-    method = Unfolded(checkpoint=checkpoint, objective=objective)
+    method = Unfolded(checkpoint=checkpoint, **criteria.options())
     model, layers = method.model, len(method.plan.steps)
     depth, run = layers + refine, {"layers": layers, "refine": refine}
     refined = f" + {refine} exact" if refine else ""

@@ -2,24 +2,28 @@
 
 import math
 import time
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ..network.objectives import METRICS, Objective, score
+from ..problem.criteria import SUM_RATE, TOLERANCE, Criteria, not_warning_of_unmet
 from ..problem.parts import limited_networks, pad_history
 from ..problem.precoders import shaped_precoders
 from ..problem.problem import Problem, as_scored, groups_of, in_mode, without_truth
 from ..problem.solution import Solution
 from ..protocol import fronthaul_reals
-from ..scoring.feasibility import unchecked_feasible, violations
+from ..scoring.feasibility import ap_powers, unchecked_feasible, violations
 from ..scoring.rates import rates
-from ..solvers.fairness import without_unreachable
+from ..solvers.fairness import judge_of, without_unreachable
 from .entries import Entry, Stored, private_copy
 from .sharding import Group
 
 VIOLATIONS = ("not finite", "power", "antenna power", "serving", "streams")
+VALUE = "value"
+"""The metric under criteria that need steering. It is NaN where the constraints are not met."""
 LOCAL = ("ezf", "rzf", "l-mmse")
 """The methods that need no central unit."""
 
@@ -46,7 +50,7 @@ class Measurement(NamedTuple):
 
     def mean(self, name: str) -> float | None:
         """Return the mean of a column, or None if it is unknown."""
-        value = float(self.columns[name].mean())
+        value = float(self.columns[name].nanmean())
         return None if math.isnan(value) else value
 
     def scaled(self, factor: float) -> "Measurement":
@@ -57,11 +61,16 @@ class Measurement(NamedTuple):
         return self._replace(columns=columns, rates=rates, history=history)
 
 
+def metric_of(criteria: Criteria) -> str:
+    """The column by which methods are compared."""
+    return VALUE if criteria.needs_steering else METRICS[Objective.named(criteria.objective_name)]
+
+
 def measure(
     problem: Problem,
     entry: Entry,
     group: Group | None = None,
-    objective: str = "sum",
+    criteria: Criteria = SUM_RATE,
     receiver: str = "sic",
 ) -> Measurement:
     """Run, time and score an entry. Each process takes its shard, and their times are added up."""
@@ -74,12 +83,20 @@ def measure(
         answer, seconds = entry.method, math.nan
         precoders = shaped_precoders(name, problem, _precoders(answer))[shard]
     else:
-        answer, seconds = _timed(entry, known)
+        answer, seconds = _timed(entry, known, criteria.needs_steering)
         shaped_like = local.as_batch() if isinstance(entry.method, nn.Module) else local
         precoders = shaped_precoders(name, shaped_like, _precoders(answer))
     solution = answer if isinstance(answer, Solution) else None
     mode = solution.mode if solution else groups_of(problem).mode
     columns, delivered = _scores(as_scored(local), precoders, mode, receiver)
+    if criteria.needs_steering:
+        judge, numbers = judge_of(criteria, problem), torch.arange(len(problem))[shard]
+        sent = ap_powers(local.as_batch(), torch.where(precoders.isfinite(), precoders, 0))
+        value = judge.value(delivered, sent, numbers)
+        met = (judge.shortfalls(delivered, sent, numbers).amax(1) <= TOLERANCE) & ~columns[
+            "not finite"
+        ]
+        columns |= {"met": met, VALUE: torch.where(met, value, torch.nan)}
     exact = local.true_channels is None
     promised = columns if exact else _scores(known, precoders, mode, receiver)[0]
     columns["wsr_promised"] = promised["wsr"]
@@ -89,11 +106,14 @@ def measure(
     run = None if isinstance(entry.method, Stored) else solution
     if run:
         columns |= {"iterations": run.iterations, "converged": run.converged}
-    if run and _has_history_of(run, objective):
+    if criteria.needs_steering:
+        follows = run is not None and run.objective == criteria.objective_name
+        curves = torch.atleast_2d(run.history) if run and follows else value[:, None]
+    elif run and _has_history_of(run, criteria.objective_name):
         curves = _as_scores(run, local.as_batch())
     else:
         final = promised if receiver == "sic" else _scores(known, precoders, mode, "sic")[0]
-        curves = final[METRICS[Objective.named(objective)]][:, None]
+        curves = final[metric_of(criteria)][:, None]
     parts = group.gather(curves)
     length = max(part.shape[1] for part in parts)
     history = torch.cat([pad_history(part, length) for part in parts])
@@ -129,18 +149,21 @@ def _as_scores(solution: Solution, batch: Problem) -> Tensor:
 
 def _has_history_of(solution: Solution, objective: str) -> bool:
     """Tell whether the history is of that objective. That of `sdr` is always the WSR."""
-    return objective == ("sum" if solution.method == "sdr" else solution.objective)
+    return solution.receiver == "sic" and objective == (
+        "sum" if solution.method == "sdr" else solution.objective
+    )
 
 
 def _precoders(answer: Any) -> Any:
     return answer.precoders if isinstance(answer, Solution) else answer
 
 
-def _timed(entry: Entry, problem: Problem) -> tuple[Any, float]:
+def _timed(entry: Entry, problem: Problem, expects_unmet: bool) -> tuple[Any, float]:
     given = problem if entry.name else private_copy(problem)
     synchronize(problem.channels.device)
     began = time.perf_counter()
-    answer = entry.answer(given)
+    with not_warning_of_unmet() if expects_unmet else nullcontext():
+        answer = entry.answer(given)
     synchronize(problem.channels.device)
     return answer, time.perf_counter() - began
 

@@ -32,6 +32,8 @@ AXIS_LABELS = {
     "wsr": "Mean WSR (bit/s/Hz)",
     "geometric_mean": "Geometric-mean rate (bit/s/Hz)",
     "least_rate": "Least rate (bit/s/Hz)",
+    "value": "Mean objective",
+    "met": "Networks that meet the constraints",
     "rate": "Rate of a UE (bit/s/Hz)",
     "cdf": "Share of the UEs at or below it",
     "share": "Share of the reference",
@@ -113,11 +115,13 @@ def draw_differences(rows: Rows, title: str, metric: str, stem: Path, caption: s
         methods = [row["method"] for row in rows]
         for number, row in enumerate(rows):
             spread, style = row["difference_ci95"], _style(row["method"], methods)
-            axes.errorbar(row["difference"], number, xerr=spread, capsize=3, **style)
+            if row["difference"] is not None:
+                axes.errorbar(row["difference"], number, xerr=spread, capsize=3, **style)
         axes.set_yticks(range(len(rows)), [wrapped(name) for name in methods])
         name = "WSR" if metric == "wsr" else metric.replace("_", " ")
+        name = "the objective" if metric == "value" else f"{name} (bit/s/Hz)"
         axes.set_title(wrapped(title, 48))
-        axes.set_xlabel(f"Difference in {name} (bit/s/Hz),\nwith its 95% interval")
+        axes.set_xlabel(f"Difference in {name},\nwith its 95% interval")
         axes.set_ylim(len(rows) - 0.5, -0.5)
         axes.grid(alpha=0.3)
         _save(figure, stem, caption)
@@ -186,7 +190,7 @@ def _draw_panel(axes: Axes, panel: Panel, methods: list[str]) -> dict[str, Any]:
     axes.set(xlabel=AXIS_LABELS.get(panel.x, panel.x), ylabel=AXIS_LABELS[panel.y])
     if panel.is_series and panel.y == "share":
         stretch(axes, [row[panel.y] - 1 for row in panel.rows if row[panel.y] is not None])
-    if panel.y in ("share", "optimum", "cdf"):
+    if panel.y in ("share", "optimum", "cdf", "met"):
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:.4g}%"))
     is_spread = panel.is_series and panel.x != SNR and not is_text and suits_logarithm(values)
     for logarithmic, set_scale, axis in (

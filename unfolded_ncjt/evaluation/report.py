@@ -53,6 +53,10 @@ class Report:
       low-interaction protocol or that of `inap-admm`. `fronthaul_reals_raw` is what raw channels
       and precoders would take. The protocol does not apply under antenna limits or to several
       samples, where the two are equal.
+    - Under constraints or an objective beyond the first three, `met` is the share of the networks
+      that meet the constraints. The score is then `value`, with `value_ci95`: the objective's mean
+      over those networks. `share` and `difference` count the networks that both methods have met,
+      and under "least-power" `share` is the reference's power over the method's.
     - `receiver` is there only if it is "linear".
 
     Attributes:
@@ -87,8 +91,8 @@ class Report:
             at: in place of `snr_db`, one of the labels of a series.
 
         Returns:
-            The mean difference in bit/s/Hz, and the half-width of its 95% interval. That is None
-                for a single network.
+            The mean difference in the score, and the half-width of its 95% interval. That is None
+                for a single network. Under constraints, only networks that both have met count.
         """
         labels = list(self._conditions)
         if snr_db is not None and (at is not None or self._axis != SNR):
@@ -126,7 +130,12 @@ class Report:
         write_csv(folder / "results.csv", self.rows)
         write_text(folder / "results.tex", self._summary.latex())
         by_network = [
-            {axis: case, "method": label, "network": network, self._metric: value}
+            {
+                axis: case,
+                "method": label,
+                "network": network,
+                self._metric: None if math.isnan(value) else value,
+            }
             for (case, label), values in self._by_network.items()
             for network, value in enumerate(values.tolist())
         ]
@@ -169,7 +178,8 @@ class Report:
         score = Panel(rows, axis, metric, "Linear receivers" * is_linear, is_series=True)
         share = Panel(rows, axis, "share", f"Against {self.reference}", is_series=True)
         is_shared = len({conditions.sampling for conditions in self._conditions.values()}) == 1
-        draw([score, share], folder / f"wsr_vs_{_stem(axis)}", order, caption * is_shared)
+        met = [Panel(rows, axis, "met", is_series=True)] * (metric == "value")
+        draw([score, share, *met], folder / f"wsr_vs_{_stem(axis)}", order, caption * is_shared)
         at_middle = [row for row in rows if row[axis] == self._focus]
         against = f"{title}, against {self.reference}"
         draw_differences(at_middle, against, metric, folder / "differences", caption)
@@ -183,7 +193,9 @@ class Report:
         if len(iterating) < len(order):
             note += "\nA method with no record of iterations is level at its final score."
         note += "\nThese are the rates promised, not those delivered." * self._on_truth
-        note += "\nThese rates assume successive cancellation, not linear receivers." * is_linear
+        note += "\nThese rates assume successive cancellation, not linear receivers." * (
+            is_linear and not met
+        )
         if any(label.startswith(AUTO_DEPTH) for label in iterating):
             note += "\nAuto shows each network's last run, which may have several starts."
         by_iteration = Panel(marked(early), "iteration", metric, note)

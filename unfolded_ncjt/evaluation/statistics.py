@@ -1,6 +1,7 @@
 """Means with their uncertainty, and how the weakest UEs fare."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,14 +11,17 @@ NEGLIGIBLE_RATE = 1e-3
 """A UE gets nothing if its rate is at most this share of its network's mean."""
 
 
-def mean_and_interval(values: Tensor) -> tuple[float, float | None]:
-    """Return the mean of [B] and the half-width of its 95% Student interval, or None if B = 1."""
+def mean_and_interval(values: Tensor) -> tuple[Any, float | None]:
+    """Return the mean of [B] and the half-width of its 95% Student interval, or None if B = 1.
+
+    A NaN is a network that does not count. If none does, the mean is None too.
+    """
     from scipy.special import stdtrit  # slow to import, and solving does not need it
 
-    values = values.double()
+    values = values[~values.isnan()].double()
     count = len(values)
     if count < 2:
-        return float(values.mean()), None
+        return float(values.mean()) if count else None, None
     error = float(torch.std(values)) / math.sqrt(count)
     return float(values.mean()), float(stdtrit(count - 1, 0.975)) * error
 

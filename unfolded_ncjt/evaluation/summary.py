@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from ..problem.criteria import LEAST_POWER
 from .conditions import TRANSMISSIONS, Conditions
 from .escaping import markdown_text
 from .series import SNR, Label, place, shown
@@ -11,11 +12,13 @@ HEADINGS = {
     "wsr": "WSR bit/s/Hz ± 95%",
     "geometric_mean": "Geometric mean ± 95%",
     "least_rate": "Least rate ± 95%",
+    "value": "Objective ± 95%",
 }
 Column = tuple[str, str, str]
 """A heading, the key of its values in a row, and their format."""
 SHARE = ("Share", "share", ".2%")
 DIFFERENCE = ("Difference ± 95%", "difference", "+.2f")
+MET = ("Met", "met", ".1%")
 TIME = ("ms/network", "ms_per_network", ".3f")
 
 
@@ -70,12 +73,13 @@ class Summary(NamedTuple):
 
         notes = [f"Shares are of {self.reference}.", *self._notes_on_rates()]
         if len(self.conditions) == 1:
-            columns = (self._score, SHARE, TIME)
+            columns = (self._score, *self._met, SHARE, TIME)
             notes.append(f"The results are at {place(self.axis, *self.conditions)}.")
             return tabular(["Method", *(c[0] for c in columns)], {"": lines(*columns)}, notes)
         header = ["SNR dB" if self.axis == SNR else self.axis, *map(shown, self.conditions)]
         blocks = {
             self._score[0]: lines(self._score),
+            **({"Networks that meet the constraints": lines(MET)} if self._met else {}),
             f"Share of {self.reference}": lines(SHARE),
             "Time per network (ms)": lines(TIME),
         }
@@ -83,7 +87,11 @@ class Summary(NamedTuple):
 
     @property
     def _score(self) -> Column:
-        return HEADINGS[self.metric], self.metric, ".2f"
+        return HEADINGS[self.metric], self.metric, ".4g" if self._met else ".2f"
+
+    @property
+    def _met(self) -> list[Column]:
+        return [MET] * (self.metric == "value")
 
     def _columns(self) -> list[Column]:
         on_truth = any(conditions.on_truth for conditions in self.conditions.values())
@@ -91,10 +99,11 @@ class Summary(NamedTuple):
             *[(self.axis, self.axis, "")] * (self.axis != SNR),
             ("SNR dB", SNR, ".4g"),
             self._score,
+            *self._met,
             *[("WSR", "wsr", ".2f")] * (self.metric != "wsr"),
             *[("WSR promised", "wsr_promised", ".2f")] * on_truth,
             SHARE,
-            DIFFERENCE,
+            (*DIFFERENCE[:2], "+.3g") if self._met else DIFFERENCE,
             ("5th pct", "fifth_percentile", ".2f"),
             ("Nothing", "with_nothing", ".0%"),
             ("Feasible", "feasible", ""),
@@ -120,6 +129,13 @@ class Summary(NamedTuple):
             else f"At {', '.join(place(self.axis, label) for label in labels)}: {note}"
             for note, labels in holds_at.items()
         ]
+        if self._met:
+            notes.append(
+                f"The objective is {self.setting['objective']}, over the networks that a method "
+                "has met. Shares and differences are over those that both have met."
+                + " A share is the reference's power over the method's."
+                * (self.setting["objective"] == LEAST_POWER)
+            )
         if share := self.setting["pilot_share"]:
             notes.append(f"Every rate is less the {share:.3g} of the time that the pilots take.")
         if self.setting["receiver"] == "linear":
@@ -156,4 +172,8 @@ def _cell(row: Row, column: Column) -> str:
         return shown(row[name])
     interval = row.get(f"{name}_ci95")
     text = "" if row[name] is None else format(row[name], form)
-    return text if interval is None else f"{text} ± {interval:.2f}"
+    return (
+        text
+        if interval is None
+        else f"{text} ± {interval:{'.2g' if form.endswith('g') else '.2f'}}"
+    )

@@ -15,9 +15,9 @@ from ..scenarios.on_device import outlined
 from ..scenarios.paper import Scenario
 from ..support.memory import is_out_of_memory
 from ..support.settings import in_full_precision
+from ..training.aim import Aim
 from ..training.config import TrainingConfig
 from ..training.data import Batch
-from ..training.loss import negative_log_wsr
 from ..training.modes import STANDARD
 from ..training.optimisers import build_optimiser, skip_if
 from ..training.replay import Replay
@@ -91,7 +91,7 @@ def _training(networks: int, device: torch.device, checkpoint: str, replay: Repl
     scenario, generator = Scenario(), np.random.default_rng(0)
     outline, fading = outlined(scenario, np.full((networks, 1), scenario.snr_db), generator)
     batch = Batch(surveyed(outline), "sum", "single", fading=fading)
-    loss = StepLoss(model, negative_log_wsr, Task("sum", "single", STANDARD, config.layer_loss))
+    loss = StepLoss(model, Task(Aim(), "single", STANDARD, config.layer_loss))
     optimiser = build_optimiser(model, config, 1e-4, device)
 
     def step() -> None:

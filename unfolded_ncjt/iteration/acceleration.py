@@ -10,7 +10,7 @@ from ..network.network import Network
 from ..network.objectives import Objective
 from ..numerics.indexing import choose
 from .policies import with_momentum
-from .stages import received, reception_at, update_beams, with_updated_multipliers
+from .stages import received, reception_at, update_beams, utility_at, with_updated_multipliers
 from .state import State
 from .step import Policy
 
@@ -86,7 +86,7 @@ class Accelerated(Policy):
         level, relaxation = pace.level.view(-1, 1, 1, 1, 1), None
         if not network.has_own_budgets:
             relaxation = 2 ** level.clamp(max=0) - 1
-        elif network.is_fair:
+        elif network.is_curved:
             relaxation = torch.where(level > 0, 0, 2 ** (level - 1) - 1)
         stride = 1 - DAMPING_PER_LEVEL ** pace.level[:, None].clamp(min=0)
         return state.sized(stride=stride, relaxation=relaxation)
@@ -104,16 +104,14 @@ class Accelerated(Policy):
         most = MAX_MOMENTUM if self.strides and not max_min else 0
         momentum = (pace.accepted / (pace.accepted + 2)).clamp(max=most).view(-1, 1, 1, 1, 1)
         trial = received(network, with_momentum(network, state, momentum))
-        new, old = reception_at(trial), reception_at(before)
-        least = old.utility(network, state.ue_multipliers) - max_min * ALLOWED_LOSS
-        kept = new.utility(network, state.ue_multipliers) >= least
+        kept = utility_at(network, trial) >= utility_at(network, before) - max_min * ALLOWED_LOSS
         top = TOP_LEVEL_OF_TWO_DUALS if max_min and network.budgets is not None else TOP_LEVEL
         return trial._replace(
             beams=choose(kept, trial.beams, before.beams),
             previous=choose(kept, state.beams, before.beams),
             memory=pace.after(kept, is_inexact(network), top * self.strides),
             signals=None,
-            reception=new.where(kept, old),
+            reception=reception_at(trial).where(kept, reception_at(before)),
         )
 
 
@@ -122,4 +120,4 @@ ACCELERATED, SAFEGUARDED = Accelerated(), Accelerated(strides=False)
 
 def is_inexact(network: Network) -> bool:
     """Whether even the plain step can lower the utility, and so needs a safeguard."""
-    return network.is_fair or not network.has_own_budgets
+    return network.is_curved or not network.has_own_budgets

@@ -82,10 +82,14 @@ def best_new_streams(network: Network, state: State) -> NewStreams:
             (reception.covariances[:, :, 0], leaving_signal * others[..., None, None]),
         )
     )
-    without = log_determinant(total) - log_determinant(interference) - reception.rates()[:, None]
+    rates = reception._replace(is_linear=False).rates()  # the gains are those of cancelling UEs
+    without = log_determinant(total) - log_determinant(interference) - rates[:, None]
     power_cost = links.of_group(multiplier)
     if (error := network.mean_error()) is not None:
         power_cost = power_cost + links.of_transmitter(error_cost(error, quadratic.traces))
+    if (charged := network.power_costs()) is not None:
+        sends = (charged > 0).sum(2).clamp(min=1)
+        power_cost = power_cost + links.of_transmitter(charged.sum(2) / sends)
     freed = (power_cost * energy(leaving, -1)).sum(2)
     base = (without * network.weights[:, None]).sum(-1) + freed
 

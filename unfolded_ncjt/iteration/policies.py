@@ -7,17 +7,15 @@ from torch import Tensor
 
 from ..network.network import Network
 from ..network.powers import fit_budget
-from ..network.priced_beams import with_prices
 from .benefits import group_benefits
 from .multipliers import FULL_ABOVE_UPDATE, estimated_multiplier, of_transmitters
 from .stages import kkt_estimate, with_programme
 from .state import State, after
-from .step import Policy, step
+from .step import Policy
 
 SCREENING_STRIDE = 0.99
 FULL_POWER_STRIDE = 0.999
 SCREENING_MOMENTUM = 0.8
-BALANCING_PASSES = 5
 
 
 @dataclass(frozen=True)
@@ -83,15 +81,3 @@ def with_momentum(network: Network, state: State, share: Tensor | float) -> Stat
     if state.previous is not None:
         beams = fit_budget(network.links, updated + share * (updated - state.previous))
     return state.carried()._replace(beams=beams, previous=updated)
-
-
-def priced_for(network: Network, beams: Tensor) -> tuple[Network, Tensor]:
-    """Find the prices that suit a user's `beams`, which come without. Returns both, priced.
-
-    At those prices, an update of the beams would about meet the true budgets.
-    """
-    for _ in range(0 if network.budgets is None else BALANCING_PASSES):
-        network = step(network, State.at(network, with_prices(network, beams)), BALANCING).on(
-            network
-        )
-    return network, with_prices(network, beams)

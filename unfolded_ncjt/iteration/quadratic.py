@@ -31,20 +31,20 @@ def error_cost(error: Tensor, penalty_traces: Tensor) -> Tensor:
 
 
 class Quadratic(NamedTuple):
-    """Q = Σ_k F_kᴴ A_k F_k of each transmitter, plus a cost of errors on its diagonal.
+    """Q = Σ_k F_kᴴ A_k F_k of each transmitter, plus a cost of power on its diagonal.
 
     Attributes:
         network: the networks, with the channels F.
         penalised: A_k F_k, stacked [B, T, K·N, R].
         traces: tr A_k [B, K].
-        through_errors: the `error_cost` [B, T, R or 1], or None.
+        power_cost: [B, T, R or 1], the `error_cost` and what the objective charges, or None.
         matrix: Q without that cost [B, T, R, R], or None where it is not formed.
     """
 
     network: Network
     penalised: Tensor
     traces: Tensor
-    through_errors: Tensor | None
+    power_cost: Tensor | None
     matrix: Tensor | None
 
     @classmethod
@@ -53,7 +53,12 @@ class Quadratic(NamedTuple):
         discounted = penalties[:, None]
         if discount is not None:
             discounted = discounted * network.links.to_transmitters(discount)[..., None, None]
-        return cls.of_penalised(network, discounted @ network.channels, trace(penalties))
+        found = cls.of_penalised(network, discounted @ network.channels, trace(penalties))
+        if (costs := network.power_costs()) is None:
+            return found
+        return found._replace(
+            power_cost=costs if found.power_cost is None else costs + found.power_cost
+        )
 
     @classmethod
     def of_penalised(cls, network: Network, penalised: Tensor, traces: Tensor) -> "Quadratic":
@@ -68,23 +73,23 @@ class Quadratic(NamedTuple):
         return cls(network, penalised, traces, cost, matrix)
 
     def signal_trace(self) -> Tensor:
-        """tr Q [B, T], without the cost of errors."""
+        """tr Q [B, T], without the cost of power."""
         if self.matrix is not None:
             return trace(self.matrix)
         return inner(self.network.channels.flatten(2, 3), self.penalised, (2, 3))
 
     def trace(self) -> Tensor:
         """tr Q [B, T]."""
-        if self.through_errors is None:
+        if self.power_cost is None:
             return self.signal_trace()
-        return self.signal_trace() + self.through_errors.mean(2) * self.penalised.shape[3]
+        return self.signal_trace() + self.power_cost.mean(2) * self.penalised.shape[3]
 
     def dense(self, ridge: Tensor | None = None) -> Tensor:
         """Q + λI [B, T, R, R], for a `ridge` λ [B, T] if one is given."""
         matrix = self.matrix
         if matrix is None:
             matrix = self.network.channels.flatten(2, 3).mH @ self.penalised
-        diagonal = self.through_errors if ridge is None else self._diagonal(ridge)
+        diagonal = self.power_cost if ridge is None else self._diagonal(ridge)
         return matrix if diagonal is None else add_diagonal(matrix, diagonal)
 
     def times(self, beams: Tensor) -> Tensor:
@@ -95,9 +100,9 @@ class Quadratic(NamedTuple):
                 result = product(self.matrix, columns)
             else:
                 result = self.network.channels.flatten(2, 3).mH @ (self.penalised @ columns)
-            if self.through_errors is None:
+            if self.power_cost is None:
                 return result
-            return result + self.through_errors[..., None] * columns
+            return result + self.power_cost[..., None] * columns
 
         return self.network.links.at_transmitters(apply, beams)
 
@@ -109,7 +114,7 @@ class Quadratic(NamedTuple):
         """
         links, served = self.network.links, self.network.served
         if self.matrix is not None:
-            return self._solved(ridge, served.mH)
+            return self.solved(ridge, served.mH)
         spread = self.network.channels.flatten(2, 3).mH / self._diagonal(ridge)[..., None]
         systems = add_identity(self.penalised @ spread, 1.0)
         batch, ues, slots, antennas, _ = served.shape
@@ -125,7 +130,7 @@ class Quadratic(NamedTuple):
         network = self.network
         if self.matrix is None:
             return self.steering(ridge) @ network.samples.over_draws(network.served @ eigenbeams)
-        return self._solved(ridge, eigenbeams)
+        return self.solved(ridge, eigenbeams)
 
     def of_subbands(self, ridge: Tensor) -> Tensor:
         """Q + λI once for each subband, where Q is formed."""
@@ -135,11 +140,11 @@ class Quadratic(NamedTuple):
             samples.of_subbands(self.matrix), samples.subband_means(self._diagonal(ridge))
         )
 
-    def _solved(self, ridge: Tensor, right: Tensor) -> Tensor:
+    def solved(self, ridge: Tensor, right: Tensor) -> Tensor:
         """(Q + λI)⁻¹ times each subband's mean of `right` [B, K, L, R, N]."""
         links, solve = self.network.links, partial(solve_positive, self.of_subbands(ridge))
         solved = links.of_subbands.at_transmitters(solve, links.samples.subband_means(right))
         return links.samples.to_rows(solved.mT).mT
 
     def _diagonal(self, ridge: Tensor) -> Tensor:
-        return ridge[..., None] + (0 if self.through_errors is None else self.through_errors)
+        return ridge[..., None] + (0 if self.power_cost is None else self.power_cost)

@@ -35,7 +35,7 @@ class Receivers(NamedTuple):
 
 def filters_of(reception: Reception) -> tuple[Tensor, Tensor]:
     """N_k⁻¹S_k and U_k = C_k⁻¹S_k, each [B, K, N, L·N]."""
-    desired, covariances, whiteners, _ = reception
+    desired, covariances, whiteners, *_ = reception
     both = desired[:, :, None].expand(-1, -1, 2, -1, -1)
     whitened, filters = solve_positive(covariances, both, whiteners).unbind(2)
     return whitened, filters
@@ -45,10 +45,14 @@ def mmse_receivers(reception: Reception, weights: Tensor) -> Receivers:
     """U = C⁻¹S and UW = U + (U Sᴴ) N⁻¹S, since W = I + SᴴN⁻¹S.
 
     UW equals N⁻¹S, but building it from the same rounded U as A keeps the two consistent. The
-    beam update subtracts one from the other, and would otherwise fail near 60 dB.
+    beam update subtracts one from the other, and would otherwise fail near 60 dB. For linear UEs,
+    each stream is a user of its own, and W is diagonal.
     """
     whitened, filters = filters_of(reception)
-    targets = (filters + (filters @ reception.desired.mH) @ whitened) * weights[..., None, None]
+    if reception.is_linear:
+        targets = filters * (weights[..., None] / reception.stream_errors())[:, :, None]
+    else:
+        targets = (filters + (filters @ reception.desired.mH) @ whitened) * weights[..., None, None]
     return Receivers(filters, targets, hermitian_part(targets @ filters.mH), weights, reception)
 
 

@@ -7,8 +7,6 @@ import torch
 from torch import Tensor
 
 from ..network.links import Links, masked
-from ..network.network import Network
-from ..network.objectives import score, utility
 from ..network.samples import Samples
 from ..numerics.indexing import choose
 from ..numerics.linalg import (
@@ -16,6 +14,7 @@ from ..numerics.linalg import (
     diagonal,
     energy,
     gram,
+    inverse_forms,
     log_determinant_of,
     product,
     trace,
@@ -61,15 +60,24 @@ class Reception(NamedTuple):
             N_k = (1 + Σ error_leakage) I + (leaked)(leaked)ᴴ. The second is C_k = N_k + S_k S_kᴴ.
         whiteners: the inverses of their Cholesky factors.
         samples: which rows are one network. Under hardening, they all have the same reception.
+        is_linear: whether a UE decodes each of its streams by itself.
     """
 
     desired: Tensor
     covariances: Tensor
     whiteners: Tensor
     samples: Samples
+    is_linear: bool = False
+
+    def stream_errors(self) -> Tensor:
+        """The MSE 1 − sᴴC⁻¹s of each stream [B, K, L·N]."""
+        shares = inverse_forms(self.covariances[:, :, 1], self.desired, self.whiteners[:, :, 1])
+        return (1 - shares).clamp(rounding(shares).resolution, 1)
 
     def sample_rates(self) -> Tensor:
-        """ln det C_k − ln det N_k [B, K] in each sample, in nats."""
+        """ln det C_k − ln det N_k [B, K] in each sample, in nats. Linear UEs have −Σ ln MSE."""
+        if self.is_linear:
+            return -self.stream_errors().log().sum(2)
         interference, total = log_determinant_of(self.covariances, self.whiteners).unbind(2)
         return (total - interference).clamp(min=0)
 
@@ -80,17 +88,7 @@ class Reception(NamedTuple):
     def where(self, mask: Tensor, other: "Reception") -> "Reception":
         """This reception in the rows of a `mask` [B], and the `other` elsewhere."""
         desired, covariances, whiteners = map(partial(choose, mask), self[:3], other[:3])
-        return Reception(desired, covariances, whiteners, self.samples)
-
-    def score(self, network: Network) -> Tensor:
-        """The network's objective as a rate [B], in nats."""
-        return score(network.objective, network.weights, self.rates())
-
-    def utility(self, network: Network, ue_multipliers: Tensor | None) -> Tensor:
-        """What a step must not lower [B]: the WSR, or Σ m ln R under a fair objective."""
-        if ue_multipliers is None:
-            return self.score(network)
-        return utility(ue_multipliers, self.rates())
+        return Reception(desired, covariances, whiteners, *self[3:])
 
 
 def propagate(channels: Tensor, links: Links, beams: Tensor, error: Tensor | None) -> Signals:
@@ -139,8 +137,3 @@ def reception_of(signals: Signals, assumed: Tensor | None = None) -> Reception:
         noise = noise + factor * samples.over_draws(error_leakage.sum(2))
     covariances = add_identity(torch.stack([interference, total], 2), noise[..., None])
     return Reception(desired, covariances, whitener(covariances), samples)
-
-
-def receive(network: Network, beams: Tensor) -> Reception:
-    """What the UEs receive when the APs send `beams`."""
-    return reception_of(propagate(network.channels, network.links, beams, network.error))

@@ -9,8 +9,10 @@ from ..network.objectives import (
     OPTIMISM,
     Objective,
     marginal_weights,
+    score,
     ue_multiplier_step,
     updated_ue_multipliers,
+    utility,
 )
 from ..network.powers import fit_budget, stream_powers
 from .beams import linear_term, long_stride
@@ -23,6 +25,8 @@ from .streams import select_streams
 
 FILLS_ABOVE = 0.5
 """A group that gains by more power goes to its whole budget, if it has used this share of it."""
+SLACK_BELOW = 0.95
+"""Under an expansion, a group that sends less and does not fill its budget has no multiplier."""
 LEAST_FILLED = 1e-3
 """An update below this share of the budget is only scaled up by its inverse."""
 
@@ -33,7 +37,7 @@ def received(network: Network, state: State) -> State:
         return state
     priced = state.on(network)
     signals = propagate(priced.channels, priced.links, state.beams, priced.error)
-    reception = reception_of(signals)
+    reception = reception_of(signals)._replace(is_linear=network.is_linear)
     return state._replace(priced=priced.link_channels, signals=signals, reception=reception)
 
 
@@ -44,9 +48,26 @@ def reception_at(state: State) -> Reception:
 
 def weights_at(network: Network, state: State) -> Tensor:
     """The α [B, K] that give the WSR the slope of the objective at a `received` state."""
+    if network.expansion is not None:
+        return network.expansion.slopes(reception_at(state).rates())
     if state.ue_multipliers is None:
         return network.weights
     return marginal_weights(state.ue_multipliers, reception_at(state).rates())
+
+
+def score_at(network: Network, state: State, rates: Tensor | None = None) -> Tensor:
+    """The objective as a rate [B] in nats, for a `received` state or for its `rates`."""
+    rates = reception_at(state).rates() if rates is None else rates
+    if network.expansion is None:
+        return score(network.objective, network.weights, rates).detach()
+    return network.expansion.score(rates, state.on(network).ap_powers(state.beams)).detach()
+
+
+def utility_at(network: Network, state: State) -> Tensor:
+    """What a step must not lower [B]: the score, or Σ m ln R under a fair objective."""
+    if state.ue_multipliers is None:
+        return score_at(network, state)
+    return utility(state.ue_multipliers, reception_at(state).rates())
 
 
 def with_updated_multipliers(
@@ -61,7 +82,7 @@ def with_updated_multipliers(
     if network.objective is not Objective.MAX_MIN or state.ue_multipliers is None:
         return state, last_step
     fields = state.ue_multipliers, network.weights
-    moved = step = ue_multiplier_step(*fields, reception_at(state).rates(), network.stream_limit)
+    moved = step = ue_multiplier_step(*fields, reception_at(state).rates(), network.ue_antennas)
     if last_step is not None and network.budgets is not None:
         moved = step + OPTIMISM * (step - last_step) * (step * last_step > 0)
     return state._replace(ue_multipliers=updated_ue_multipliers(*fields, moved)), step
@@ -108,7 +129,13 @@ def update_multipliers(network: Network, state: State) -> State:
         kkt_estimate(state),
         network.links.mean_by_group(stream_powers(state.beams).sum(3)),
     )
-    fills_above = torch.where((estimate > 0) & (spent > FILLS_ABOVE), LEAST_FILLED, 1.0).to(spent)
+    fills = (estimate > 0) & (spent > FILLS_ABOVE)
+    if network.expansion is not None:
+        # Where the objective charges more for power than the budget would, it sets the power.
+        powers = quadratic.network.ap_powers(state.beams)
+        fills = fills & (estimate > (network.expansion.power_costs * powers).sum(1, keepdim=True))
+        estimate = estimate * (fills | (spent > SLACK_BELOW))
+    fills_above = torch.where(fills, LEAST_FILLED, 1.0).to(spent)
     state = state.sized(fills_above=fills_above[..., None])
     return state._replace(multiplier=of_transmitters(quadratic, estimate))
 

@@ -97,7 +97,7 @@ def nulling_weights(network: Network) -> Tensor:
 
     The square root lies between protecting all UEs alike and protecting the strongest.
     """
-    snr = network.samples.over_stream(energy(network.served, (2, 3, 4))) / network.stream_limit
+    snr = network.samples.over_stream(energy(network.served, (2, 3, 4))) / network.ue_antennas
     return network.weights * (1 + snr).rsqrt() * (snr > 0)
 
 
@@ -111,7 +111,7 @@ def regularised_zf(network: Network, directions: Tensor, loading: Tensor | float
     """
     nulling_weight = nulling_weights(network)
     penalised = network.channels * nulling_weight[:, None, :, None, None]
-    return steered(network, directions, penalised, nulling_weight * network.stream_limit, loading)
+    return steered(network, directions, penalised, nulling_weight * network.ue_antennas, loading)
 
 
 def steered(

@@ -83,6 +83,7 @@ class State(NamedTuple):
 
     priced: LinkChannels | None = None  # the channels at the `budget_prices`
     signals: Signals | None = None
+    outcome: tuple[Tensor, Tensor] | None = None  # the rates and `ap_powers`, from compiled steps
     reception: Reception | None = None
     sizes: StepSizes = StepSizes()
     receivers: Receivers | None = None
@@ -156,7 +157,7 @@ class State(NamedTuple):
         if Q is not None or lam is not None:
             quadratic = after("multipliers", state.quadratic)
             if Q is not None:
-                quadratic = quadratic._replace(matrix=_like("Q", Q, self.Q), through_errors=None)
+                quadratic = quadratic._replace(matrix=_like("Q", Q, self.Q), power_cost=None)
             multiplier = _like("lam", lam, self.lam).maximum(least_multiplier(quadratic))
             state = state._replace(quadratic=quadratic, multiplier=multiplier, minimiser=None)
         if beams is not None:
@@ -190,7 +191,7 @@ class State(NamedTuple):
 
     def with_beams(self, beams: Tensor) -> "State":
         """The state with other beams, which have not been received yet."""
-        return self._replace(beams=beams, signals=None, reception=None)
+        return self._replace(beams=beams, signals=None, outcome=None, reception=None)
 
     def with_best(self, score: Tensor, margin: float = 0.0) -> "State":
         """Make the beams the incumbent wherever their `score` beats it by that share."""

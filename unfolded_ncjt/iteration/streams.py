@@ -10,7 +10,7 @@ from ..numerics.eigen import principal_axes
 from ..numerics.linalg import hermitian_part, inner, product, ranks
 from ..numerics.precision import rounding
 from ..problem.channels import link_gains
-from ..problem.problem import Problem, groups_of, samples_of
+from ..problem.problem import Problem, groups_of, samples_of, stream_limits
 from ..problem.rows import by_network, to_rows
 
 
@@ -26,7 +26,8 @@ def even_streams(problem: Problem) -> Tensor:
     usable = gains > 0
     links = usable.sum(1, keepdim=True).clamp(min=1)
     place = ranks(torch.where(usable, gains, -1), 1)
-    return usable * (problem.ue_antennas // links + (place < problem.ue_antennas % links))
+    limits = stream_limits(problem)[:, None]
+    return usable * (limits // links + (place < limits % links))
 
 
 def first_streams(streams: Tensor, antennas: int) -> Tensor:

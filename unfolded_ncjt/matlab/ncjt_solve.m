@@ -17,6 +17,8 @@ function solution = ncjt_solve(H, varargin)
 %     'serving'      a mask of APs by UEs; or else give 'cluster_size'
 %     'coherent'     true, or one integer per AP that names its group
 %     'conjugate'    true if your model is y = h' * w
+%     'objective'    'sum' (default), 'max-min', 'energy-efficiency', ...
+%     'min_rates'    in bit/s/Hz, for all UEs or for each
 %     'start'        precoders to start from, or an earlier SOLUTION
 %     'python'       the Python that has unfolded-ncjt (default: the variable
 %                    NCJT_PYTHON, or else the one that this file came with)
@@ -25,6 +27,7 @@ function solution = ncjt_solve(H, varargin)
 %     precoders      of the size of H, with streams in the place of ue_ant
 %     rates          B by K, in bit/s/Hz
 %     wsr            B by 1, the weighted sum rate
+%     feasible       B by 1, whether 'min_rates' are met
 %     noise_power    B by K, as given or as 'snr_db' set it
 %     summary        the text that "ncjt solve" prints
 %

@@ -8,16 +8,19 @@ from torch import Tensor
 from ..iteration.acceleration import Accelerated, Pace
 from ..iteration.benefits import BenefitAndCost
 from ..iteration.new_streams import NewStreams
-from ..iteration.policies import Exact, Screening
+from ..iteration.policies import Balancing, Exact, Screening
 from ..iteration.state import State
 from ..iteration.step import Policy
 from ..network.network import Network
+from ..network.objectives import Objective
 from ..support.memory import new_output
 from .jobs import Structure, sizes_of, structure
 from .threads import run
 
-POLICIES = (Exact, Accelerated, Screening)
+POLICIES = (Exact, Accelerated, Screening, Balancing)
 """In the order of advance.hpp."""
+EXPANDED = len(Objective)
+"""The objective of networks that have an `Expansion`, as in objectives.hpp."""
 
 
 def _described(network: Network, state: State, sent: bool = False) -> dict[str, Any]:
@@ -48,16 +51,21 @@ def _described(network: Network, state: State, sent: bool = False) -> dict[str, 
         places=1 if budgets is None else budgets.transmitters.sizes.places,
         is_shared=budgets is not None,
     )
+    expansion = {} if network.expansion is None else network.expansion._asdict()
     arrays = structure("NetworkArrays")(
         channels=network.link_channels.of_aps,
         weights=network.weights,
         errors=network.link_channels.ap_error,
+        ue_antennas=network.ue_antennas,
         limits=network.stream_limit,
+        is_linear=network.is_linear,
+        expansion=structure("ExpansionArrays")(**expansion),
         serving=links.serving,
         sending=sending,
         budgets=shared,
     )
-    return {"sizes": sizes, "network": arrays, "objective": network.objective}
+    objective = EXPANDED if expansion else network.objective
+    return {"sizes": sizes, "network": arrays, "objective": objective}
 
 
 def advance(policy: Policy, network: Network, state: State, count: int) -> tuple[State, Tensor]:
@@ -66,6 +74,9 @@ def advance(policy: Policy, network: Network, state: State, count: int) -> tuple
     pace = Pace(*map(_own_copy, state.memory or Pace.initial(beams)))
     history = network.weights.new_empty(len(beams), count)
     new = _with_own_duals(state)._replace(beams=beams.new_empty(beams.shape))
+    if network.expansion is not None:
+        rates, powers = (history.new_empty(len(beams), n) for n in (beams.shape[1], network.aps))
+        new = new._replace(outcome=(rates, powers))
     if guarded:
         new = new._replace(previous=beams.new_empty(beams.shape), memory=pace)
     if state.best is not None and state.best_score is not None:
@@ -85,6 +96,8 @@ def advance(policy: Policy, network: Network, state: State, count: int) -> tuple
         accepted_counts=pace.accepted,
         ue_steps=pace.ue_step,
         history=history,
+        rates=new.outcome and new.outcome[0],
+        powers=new.outcome and new.outcome[1],
         scores=new.score,
         ue_multipliers=new.ue_multipliers,
         best_beams=new.best,

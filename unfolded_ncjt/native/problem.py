@@ -173,6 +173,7 @@ class CompiledProblem(NamedTuple):
                 serving=problem.serving,
                 ap_antennas=problem.ap_antennas,
                 ue_antennas=problem.ue_antennas,
+                max_streams=problem._max_streams,
             ),
             task=task,
             objective=self.objective,

@@ -8,7 +8,8 @@ from ..numerics.indexing import taken
 from .budgets import Budgets
 from .link_channels import LinkChannels
 from .links import Links
-from .objectives import Objective
+from .objectives import Expansion, Objective
+from .powers import stream_powers
 from .samples import Samples
 
 
@@ -24,8 +25,11 @@ class Network(NamedTuple):
 
     link_channels: LinkChannels  # with the links that may carry streams, and any shared budgets
     weights: Tensor
-    stream_limit: Tensor  # N_k [B, K]
+    ue_antennas: Tensor  # N_k [B, K]
+    stream_limit: Tensor  # [B, K], which is N_k unless `max_streams` is less
     objective: Objective = Objective.SUM  # a fair one leaves out the UEs of weight 0
+    expansion: Expansion | None = None  # it takes the place of the objective and the weights
+    is_linear: bool = False  # whether the UEs decode each stream by itself
     backend: str = "torch"  # where `engine.backend` runs its iterations
     origin: Any = None  # the problem and its reduction, for `wmmse.lift`
 
@@ -38,12 +42,12 @@ class Network(NamedTuple):
         cls,
         channels: Tensor,
         weights: Tensor,
-        stream_limit: Tensor,
+        ue_antennas: Tensor,
         links: Links,
         error: Tensor | None = None,
     ) -> "Network":
         """Build the networks in which each AP is a transmitter with a budget of its own."""
-        return cls(LinkChannels(channels, error, links), weights, stream_limit)
+        return cls(LinkChannels(channels, error, links), weights, ue_antennas, ue_antennas)
 
     @property
     def channels(self) -> Tensor:
@@ -98,10 +102,35 @@ class Network(NamedTuple):
         """Whether the objective has UE multipliers."""
         return self.objective is not Objective.SUM
 
+    @property
+    def is_curved(self) -> bool:
+        """Whether the objective's slope in a rate falls as that rate rises."""
+        return self.is_fair or self.expansion is not None
+
+    def ap_powers(self, beams: Tensor) -> Tensor:
+        """The share [B, I] of its budget that each AP sends, as a mean over the samples."""
+        if self.budgets is not None:
+            return self.budgets.powers(beams).sum(2)
+        return self.links.mean_by_group(stream_powers(beams).sum(3))
+
+    def power_costs(self) -> Tensor | None:
+        """What the objective charges for power [B, T, 1], or with `budgets` [B, T, R]."""
+        if self.expansion is None:
+            return None
+        costs = self.expansion.power_costs[..., None]
+        if self.budgets is None:
+            return costs
+        return self.budgets.transmitters.gather(costs / self.budgets.prices)
+
     def take(self, index: Tensor) -> "Network":
         """The networks at `index`."""
-        fields = taken(self.weights, index), self.stream_limit[index]
-        return Network(self.link_channels.take(index), *fields, self.objective, self.backend)
+        return self._replace(
+            link_channels=self.link_channels.take(index),
+            weights=taken(self.weights, index),
+            ue_antennas=self.ue_antennas[index],
+            stream_limit=self.stream_limit[index],
+            expansion=self.expansion and Expansion(*(x[index] for x in self.expansion)),
+        )
 
     def at(self, prices: Tensor | None) -> "Network":
         """The same networks, as they look at other `prices` of their shared budgets."""

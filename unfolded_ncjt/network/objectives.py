@@ -8,6 +8,7 @@ which `updated_ue_multipliers` moves towards the UEs that lag.
 
 import math
 from enum import IntEnum
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,6 +35,33 @@ class Objective(IntEnum):
         """Look up a user's name for an objective."""
         require_choice("objective", name, OBJECTIVES)
         return cls(OBJECTIVES.index(name))
+
+
+class Expansion(NamedTuple):
+    """Any objective of the rates and the powers near a point, which is all that a step needs of it.
+
+    UE k has the weight α_k exp(−κ_k (R_k − r_k)) at the rate R_k, and AP i pays μ_i for its power.
+
+    Attributes:
+        weights: α [B, K], the largest of each network being 1.
+        rates: r [B, K], in nats.
+        curvatures: κ [B, K], above 0.
+        power_costs: μ [B, I], in nats for the whole budget.
+    """
+
+    weights: Tensor
+    rates: Tensor
+    curvatures: Tensor
+    power_costs: Tensor
+
+    def slopes(self, rates: Tensor) -> Tensor:
+        """The weights [B, K] at these `rates`."""
+        return self.weights * (self.curvatures * (self.rates - rates)).exp()
+
+    def score(self, rates: Tensor, powers: Tensor) -> Tensor:
+        """The integral [B] of those slopes, less the cost of the `powers`. It is Σ α r at r."""
+        gains = -(self.curvatures * (self.rates - rates)).expm1() / self.curvatures
+        return (self.weights * (self.rates + gains)).sum(1) - (self.power_costs * powers).sum(1)
 
 
 OBJECTIVES = ("sum", "proportional", "max-min")

@@ -14,6 +14,7 @@ from ..support.checks import (
     InputError,
     as_tensor,
     broadcast,
+    count_tensor,
     narrowed,
     real_range,
     real_tensor,
@@ -34,6 +35,7 @@ PER_NETWORK_FIELDS = (
     *ESTIMATE_FIELDS,
     "max_antenna_power",
 )
+WITH_B_AXIS = (*PER_NETWORK_FIELDS, "_max_streams")
 REAL_FIELDS = ("noise_power", "max_power", "weights", "error_power", "max_antenna_power")
 FIELDS = (*PER_NETWORK_FIELDS, "ap_antennas", "ue_antennas", "coherent")
 SAMPLE_OPTIONS = {"subband": 1, "bound": "instantaneous"}
@@ -103,6 +105,10 @@ class Problem:
     _transmitter_sizes: TransmitterSizes | None = None
     _has_flat = False
     """These two are found by `surveyed`, for a problem on a GPU."""
+
+    # A method sets these from its options; see `designed_for`.
+    _max_streams: Tensor | None = None
+    _receiver = "sic"
 
     def __init__(
         self,
@@ -311,7 +317,7 @@ class Problem:
         return f"Problem({sizes}, {self.channels.dtype}, {self.channels.device})"
 
     def _map(
-        self, change: Callable[[Tensor], Tensor], names: Sequence[str] = PER_NETWORK_FIELDS
+        self, change: Callable[[Tensor], Tensor], names: Sequence[str] = WITH_B_AXIS
     ) -> "Problem":
         fields = {name: getattr(self, name) for name in names}
         return with_fields(self, **{name: change(x) for name, x in fields.items() if x is not None})
@@ -359,6 +365,29 @@ def _groups_and_limits(problem: Problem, changes: dict[str, Any]) -> dict[str, A
         fields["max_antenna_power"] = limits
         fields["_binding"] = binding_of(limits, problem.max_power, problem.ap_antennas)
     return fields
+
+
+def designed_for(problem: Problem, receiver: str = "sic", max_streams: Any = None) -> Problem:
+    """The problem in which the UEs have that `receiver`, and get at most `max_streams` each."""
+    if max_streams is not None:
+        if type(max_streams) is int and 0 <= max_streams < 2**31:  # nothing is sent to a GPU
+            counts = problem.ue_antennas.new_full((), max_streams)
+        else:
+            counts = count_tensor("max_streams", max_streams, problem.channels.device)
+        counts = expand(problem, "max_streams", counts, "K").minimum(problem.ue_antennas)
+        problem = with_fields(problem, _max_streams=counts)
+    return problem if receiver == problem._receiver else with_fields(problem, _receiver=receiver)
+
+
+def receiver_of(problem: Problem) -> str:
+    """ "sic", unless the problem is `designed_for` another receiver."""
+    return problem._receiver
+
+
+def stream_limits(problem: Problem) -> Tensor:
+    """The most streams [B, K] of each UE."""
+    limits = problem._max_streams
+    return problem.ue_antennas.expand_as(problem.weights) if limits is None else limits
 
 
 def has_sample_axis(problem: Problem) -> bool:
@@ -482,8 +511,7 @@ def link_counts(problem: Problem) -> tuple[int, int]:
     serving = problem.serving
     if is_traced(serving):
         return serving.shape[-1], problem._most_links[1]
-    changed = not serving.is_inference() and serving._version > 0
-    return most_links(serving) if changed else problem._most_links
+    return most_links(serving) if _is_changed(serving) else problem._most_links
 
 
 def serving_links(problem: Problem) -> Links:

@@ -24,7 +24,16 @@ from ..support.memory import working_bytes
 from ..support.tracing import is_traced
 from .antenna_limits import usable_budgets
 from .parts import limited_networks, shares_budgets
-from .problem import Problem, groups_of, has_error, samples_of, serving_links, with_fields
+from .problem import (
+    Problem,
+    groups_of,
+    has_error,
+    receiver_of,
+    samples_of,
+    serving_links,
+    stream_limits,
+    with_fields,
+)
 
 
 class Reduction(NamedTuple):
@@ -207,4 +216,6 @@ def in_basis(
         error = problem.error_power * problem.max_power[:, :, None] / problem.noise_power[:, None]
         error = error.to(weights.dtype)
     network = Network.of(channels, weights, problem.ue_antennas.expand_as(weights), links, error)
+    is_linear = receiver_of(problem) == "linear"
+    network = network._replace(stream_limit=stream_limits(problem), is_linear=is_linear)
     return network, Reduction(basis, problem.max_power, problem.weights, links, channels.dtype)

@@ -11,7 +11,7 @@ from ..network.samples import NARROWBAND
 from ..numerics.indexing import choose
 from .parts import by_part, flat_rows, in_parts, split
 from .problem import (
-    PER_NETWORK_FIELDS,
+    WITH_B_AXIS,
     Problem,
     has_sample_axis,
     samples_of,
@@ -25,7 +25,7 @@ def in_rows(problem: Problem) -> Problem:
     problem = problem.as_batch()
     if not has_sample_axis(problem):
         return problem
-    fields = {name: getattr(problem, name) for name in PER_NETWORK_FIELDS}
+    fields = {name: getattr(problem, name) for name in WITH_B_AXIS}
     rows = {
         name: values.flatten(0, 1) if values.ndim == 6 else repeated(problem, values)
         for name, values in fields.items()

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 TENSOR_FIELDS = ("precoders", "streams", "rates", "wsr", "iterations", "converged", "history")
@@ -21,8 +22,12 @@ class Solution:
             APs of a coherent group send the same streams.
         rates: [B, K], in bit/s/Hz, as a mean over any samples.
         wsr: [B], the weighted sum rate in bit/s/Hz.
-        objective: what was maximised: "sum", "proportional" or "max-min".
-        value: [B], that objective's value: the WSR, Σ α_k ln R_k or the least R_k / α_k.
+        objective: the name of what was optimised, or "custom" for a function of your own.
+        value: [B], that objective's value: the WSR, Σ α_k ln R_k, the least R_k / α_k, the energy
+            efficiency, the total power or what your function returned.
+        feasible: [B], whether `min_rates` and `constraints` are met to within 0.001. It is true
+            where there is nothing to meet. False is no proof that they cannot be met.
+        receiver: the receivers that the rates assume: "sic" or "linear".
         iterations: [B], the iterations or layers that were run.
         converged: [B], whether the stopping rule was met. It is true for the closed forms, and
             false for `unfolded` and for a run that `max_iterations` ended.
@@ -51,10 +56,14 @@ class Solution:
     exchanged: Tensor | None = None
     objective: str = "sum"
     value: Tensor = None  # type: ignore[assignment]
+    feasible: Tensor = None  # type: ignore[assignment]
+    receiver: str = "sic"
 
     def __post_init__(self) -> None:
         if self.value is None:
             object.__setattr__(self, "value", self.wsr)
+        if self.feasible is None:
+            object.__setattr__(self, "feasible", torch.ones_like(self.wsr, dtype=torch.bool))
 
     def __repr__(self) -> str:
         value = float(self.value.detach().mean())
@@ -62,5 +71,6 @@ class Solution:
             f"Solution({self.method}, {self.wsr.numel()} networks, "
             f"mean WSR {float(self.wsr.detach().mean()):.4g} bit/s/Hz, "
             + ("" if self.objective == "sum" else f"mean {self.objective} value {value:.4g}, ")
+            + (f"{unmet} not feasible, " if (unmet := int((~self.feasible).sum())) else "")
             + f"{int(self.converged.sum())} converged)"
         )

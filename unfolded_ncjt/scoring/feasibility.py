@@ -10,7 +10,7 @@ from ..network.links import masked
 from ..numerics.linalg import energy, safe_sqrt
 from ..numerics.precision import rounding
 from ..problem.precoders import checked_precoders
-from ..problem.problem import Problem, groups_of, require_problem, samples_of
+from ..problem.problem import Problem, groups_of, require_problem, samples_of, stream_limits
 from ..problem.rows import by_network, by_subband, in_rows, to_rows
 
 POWER_SLACK = 1e-4
@@ -30,8 +30,14 @@ def violations(problem: Problem, precoders: Tensor) -> dict[str, Tensor]:
         "power": (powers.sum(2) > problem.max_power * (1 + POWER_SLACK)).any(1),
         "antenna power": (powers > limits * (1 + POWER_SLACK)).flatten(1).any(1),
         "serving": ((of_links > 0) & ~problem.serving).flatten(1).any(1),
-        "streams": (streams > problem.ue_antennas).any(1),
+        "streams": (streams > stream_limits(problem)).any(1),
     }
+
+
+def ap_powers(problem: Problem, precoders: Tensor) -> Tensor:
+    """The power [B, I] that each AP sends, as a mean over any samples. Both have a B axis."""
+    of_rows = to_rows(problem, energy(precoders.flatten(-3), -1).to(problem.weights.dtype))
+    return by_network(problem, samples_of(problem).mean(of_rows))
 
 
 def make_feasible(problem: Problem, precoders: Any) -> Tensor:
@@ -53,7 +59,7 @@ def unchecked_feasible(problem: Problem, precoders: Tensor) -> Tensor:
     """`make_feasible`, for arguments that are known to be good and have a B axis."""
     precoders = precoders.to(torch.promote_types(precoders.dtype, problem.channels.dtype))
     rows, given = in_rows(problem), to_rows(problem, precoders)
-    groups, limit = groups_of(rows), rows.ue_antennas.expand_as(rows.weights)
+    groups, limit = groups_of(rows), stream_limits(rows)
     powers = samples_of(rows).over_stream(energy(given.detach().mT, 4))
     powers = groups.sum(masked(powers, rows.serving))
     kept = groups.at_aps(best_streams(powers.transpose(1, 2), limit).transpose(1, 2))

@@ -20,6 +20,7 @@ from ..problem.problem import (
     groups_of,
     has_error,
     in_mode,
+    receiver_of,
     require_problem,
     samples_of,
     with_fields,
@@ -123,12 +124,16 @@ def unchecked_rates(
     problem: Problem,
     precoders: Tensor,
     dtype: torch.dtype = torch.complex128,
-    receiver: str = "sic",
+    receiver: str | None = None,
     assumed: Assumed = None,
 ) -> Tensor:
     """`rates`, for arguments that are known to be good and have a B axis."""
     reception, _ = _received(in_rows(problem), to_rows(problem, precoders), dtype, assumed)
-    nats = reception.rates() if receiver == "sic" else linear_rates(reception)
+    nats = (
+        reception.rates()
+        if (receiver or receiver_of(problem)) == "sic"
+        else linear_rates(reception)
+    )
     return by_network(problem, nats) * BITS_PER_NAT
 
 

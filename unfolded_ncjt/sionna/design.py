@@ -10,12 +10,12 @@ from ..methods import TABLE, configure, solve
 from ..numerics.linalg import ranks
 from ..problem.channels import link_gains
 from ..problem.parts import in_parts, split
-from ..problem.problem import Problem, groups_of
+from ..problem.problem import Problem, designed_for, groups_of, stream_limits
 from ..scoring.feasibility import make_feasible
 from ..support.checks import InputError, require_choice
 from ..unfolded.model import UnfoldedModel
 
-MODEL_OPTIONS = ("objective", "layers", "starts")
+MODEL_OPTIONS = ("objective", "layers", "starts", "max_streams")
 """Those that a model takes both when it is called and in `solve`."""
 ALLOCATING = ("rwmmse-lsa", "rwmmse-lus")
 
@@ -38,13 +38,28 @@ def design(
     """Precoders [B, S, I, K, M, ·] that have at most `slots` [B, I, K] streams on a link."""
     if isinstance(method, nn.Module) and not isinstance(method, UnfoldedModel):
         return make_feasible(problem, method(problem))
-    # A `Problem` limits a UE's streams only by its antennas.
-    short = (problem.serving & (slots < problem.shape[3])).flatten(1).any(1)
+    slots = (slots * problem.serving).clamp(max=problem.shape[3])
+    name = method if isinstance(method, str) else "unfolded"
+    fields = {field.name for field in dataclasses.fields(TABLE[name])}
+    limits = groups_of(problem).max(slots).sum(1).clamp(max=problem.shape[3])
+    if "max_streams" in fields:
+        own = designed_for(problem, max_streams=options.get("max_streams"))
+        limits = limits.minimum(stream_limits(own))
+        options = options | {"max_streams": limits}
+    else:
+        limits = stream_limits(problem)
+    # `max_streams` cannot hold a link to fewer streams than its UE may have in all.
+    short = (problem.serving & (slots < limits[:, None])).flatten(1).any(1)
     if not short.any():
         return _run(problem, method, options)
     if (parts := split(short)) is None:
         return _within_slots(problem, slots, method, options)
-    return in_parts(parts, lambda index: [design(problem[index], slots[index], method, options)])[0]
+
+    def of_part(index: Tensor) -> list[Tensor]:
+        own = {"max_streams": limits[index]} if "max_streams" in fields else {}
+        return [design(problem[index], slots[index], method, options | own)]
+
+    return in_parts(parts, of_part)[0]
 
 
 def _run(problem: Problem, method: str | UnfoldedModel, options: dict[str, Any]) -> Tensor:
@@ -63,7 +78,6 @@ def _within_slots(
 ) -> Tensor:
     """Begin with the streams that fit, and never switch on another."""
     name = method if isinstance(method, str) else "unfolded"
-    slots = slots.clamp(max=problem.shape[3])
     if any(field.name == "streams" for field in dataclasses.fields(TABLE[name])):
         streams = _even_share(problem, slots) if options.get("stream_limit", True) else slots
         return _run(problem, method, {"streams": streams} | options)
@@ -86,7 +100,8 @@ def _within_slots(
 def _refuse_search(option: str) -> None:
     raise InputError(
         f"{option} may switch on more streams than stream_management and tx_power allow; leave it "
-        "out, or give each link as many streams as its receiver has antennas"
+        "out, or give each receiver one transmitter, or as many streams from each as it has "
+        "antennas"
     )
 
 

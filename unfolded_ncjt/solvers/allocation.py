@@ -6,7 +6,8 @@ from functools import reduce as fold
 import torch
 from torch import Tensor
 
-from ..engine.loop import Run, better_of
+from ..engine.loop import Run, better_of, chosen
+from ..engine.steered_run import SteeredRun, beats
 from ..native import Start
 from ..network.links import Links
 from ..network.network import Network
@@ -24,6 +25,7 @@ from .phases import ITERATIONS_PER_START, Allocating, random_run
 from .sample_allocation import allocate_samples
 from .search import cheap_tries, streams_compete
 from .set_up import SetUp, set_up
+from .steered import steer_allocation
 
 MOST_RANDOM_STARTS = 8
 SLIGHT_INTERFERENCE = 0.11
@@ -56,10 +58,12 @@ class RwmmseLsa(Allocating):
 
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         begun = self.starting_runs(problem, given, None)
-        return begun.finish(self.solved(problem, begun))
+        return begun.finish(self.solved(problem, begun, given))
 
-    def solved(self, problem: Problem, begun: SetUp) -> Run:
+    def solved(self, problem: Problem, begun: SetUp, given: NetworkOptions) -> Run:
         """The run that each network ends with."""
+        if given.judge is not None:
+            return steer_allocation(self, begun.network, begun.runs[0].state, given)
         if begun.network.samples.total == 1:
             return self.allocate(begun.network, begun.runs)
         return allocate_samples(self, problem, begun)
@@ -69,7 +73,7 @@ class RwmmseLsa(Allocating):
     ) -> SetUp:
         """Set up the start that was given or named, or else the closed forms."""
         names = ["rzf", "eigenbeams", "ezf"]
-        names = names if samples_of(problem).total == 1 else names[:1]
+        names = names if samples_of(problem).total == 1 and given.judge is None else names[:1]
         names = [self.start] if isinstance(self.start, str) else names
         starts = [Start(name, "even" if name == "ezf" else "all") for name in names]
         backend = self.path(problem, given)
@@ -119,7 +123,7 @@ class RwmmseLsa(Allocating):
         doubtful = always | (self.goal is not Objective.SUM)
         if not doubtful.all():
             doubtful = streams_compete(network, run.state, SLIGHT_INTERFERENCE)
-            doubtful |= run.score > HIGH_RATE * (network.weights * network.stream_limit).sum(1)
+            doubtful |= run.score > HIGH_RATE * (network.weights * network.ue_antennas).sum(1)
         if not doubtful.any():
             return run, always
         for start in second:
@@ -137,7 +141,7 @@ class RwmmseLus(RwmmseLsa):
     def prepare(self, problem: Problem) -> NetworkOptions:
         return NetworkOptions(start=checked_start(self.start, problem, None))
 
-    def constraints(self) -> tuple[str, ...]:
+    def limits_kept(self) -> tuple[str, ...]:
         return ("streams",)
 
     def candidates(self, problem: Problem) -> Links:
@@ -146,15 +150,24 @@ class RwmmseLus(RwmmseLsa):
 
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         begun = self.starting_runs(problem, given, self.candidates(problem))
-        network, finish, run = begun.network, begun.finish, self.solved(problem, begun)
+        network, finish, run = begun.network, begun.finish, self.solved(problem, begun, given)
         if self.start is not None or problem.serving.all():
             return finish(run)
         # The answer within the serving sets is an answer here too, so LUS never ends below it.
         plain = RwmmseLsa(**vars(self))
         begun = plain.starting_runs(problem, given, None)
-        served, within = begun.network, plain.solved(problem, begun)
+        served, within = begun.network, plain.solved(problem, begun, given)
         source, target = (
             x.budgets.transmitters if x.budgets else x.links for x in (served, network)
         )
         beams = target.pack(source.unpack(within.state.beams))
-        return finish(better_of(replace(within, state=within.state.with_beams(beams)), run))
+        within = replace(within, state=within.state.with_beams(beams))
+        if given.judge is None or given.numbers is None:
+            return finish(better_of(within, run))
+        first, second = (
+            SteeredRun(network, x.state, given.judge, given.numbers) for x in (within, run)
+        )
+        wins = torch.from_numpy(beats(second.gain, second.shortfall, first.gain, first.shortfall))
+        return finish(
+            chosen(wins.repeat_interleave(network.samples.total).to(beams.device), run, within)
+        )

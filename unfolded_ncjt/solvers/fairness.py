@@ -7,7 +7,8 @@ from ..iteration.starts import eigenbeams, unit_columns
 from ..network.network import Network
 from ..network.powers import fit_budget, stream_powers
 from ..problem.channels import link_gains
-from ..problem.problem import Problem, samples_of, with_fields
+from ..problem.criteria import Criteria, Judge
+from ..problem.problem import Problem, samples_of, stream_limits, with_fields
 from ..problem.reduction import without_antenna_limits
 from ..problem.rows import by_network, in_rows
 from ..support.checks import warn
@@ -22,7 +23,9 @@ def without_unreachable(problem: Problem, usable: Tensor) -> Problem:
     able = without_antenna_limits(in_rows(problem))
     reaches = (link_gains(able.channels) > 0) & (able.max_power > 0)[..., None]
     reaches = usable & by_network(problem, samples_of(problem).max(reaches))
-    return with_fields(problem, weights=problem.weights * reaches.any(1))
+    return with_fields(
+        problem, weights=problem.weights * (reaches.any(1) & (stream_limits(problem) > 0))
+    )
 
 
 def warn_of_left_out(given: Problem, reachable: Problem) -> None:
@@ -37,16 +40,22 @@ def warn_of_left_out(given: Problem, reachable: Problem) -> None:
 
 
 def activate_every_ue(network: Network, beams: Tensor, adds_streams: bool) -> Tensor:
-    """Change `beams` so that every UE of a fair objective receives something.
+    """Change `beams` so that every UE that has a weight receives something.
 
     A stream that has faded keeps its direction. A UE without one gets its eigenbeams, if the
     caller `adds_streams`.
     """
-    if not network.is_fair:
-        return beams
     powers = network.samples.mean(stream_powers(beams).sum((2, 3)))[..., None, None, None]
     silent = (powers < SILENT) & (network.weights > 0)[..., None, None, None]
     if adds_streams and silent.any():
         beams = torch.where(powers > 0, beams, eigenbeams(network))
     activated = unit_columns(beams, network.samples) * ACTIVATION_POWER**0.5
     return fit_budget(network.links, torch.where(silent, activated, beams * (powers > 0)))
+
+
+def judge_of(criteria: Criteria, problem: Problem, usable: Tensor | None = None) -> Judge:
+    """The `Judge` of a problem, in which the `usable` links [B, I, K] may send."""
+    batch = problem.as_batch()
+    everyone = with_fields(batch, weights=torch.ones_like(batch.weights))
+    reached = without_unreachable(everyone, batch.serving if usable is None else usable)
+    return Judge(criteria, problem, reached.weights > 0)

@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from ..engine.backend import Iteration, advance
-from ..engine.loop import iterate_until
-from ..iteration.acceleration import ACCELERATED
+from ..engine.loop import Run, iterate_until
+from ..iteration.acceleration import ACCELERATED, SAFEGUARDED
 from ..iteration.policies import PLAIN
 from ..iteration.starts import eigenbeams
 from ..iteration.streams import streams_sent
@@ -31,6 +31,7 @@ from .method import (
     joinable_links,
 )
 from .set_up import sent_directions, set_up
+from .steered import begin_steering
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,8 +54,8 @@ class FixedStreams(Method):
         self.require_within_limit("streams", problem, streams, total)
         return NetworkOptions(streams if problem.batched else streams[None])
 
-    def constraints(self) -> tuple[str, ...]:
-        return super().constraints() if self.stream_limit else ("serving",)
+    def limits_kept(self) -> tuple[str, ...]:
+        return super().limits_kept() if self.stream_limit else ("serving",)
 
     def require_within_limit(
         self, name: str, problem: Problem, streams: Tensor, total: Tensor
@@ -124,14 +125,16 @@ class FixedIterative(FixedStreams, Iterative):
         network, (run,), finish, _ = set_up(
             problem, given, starts, self.goal, backend, reduced=self.reduced
         )
-        return finish(
-            iterate_until(network, run, self.iteration(), self.max_iterations, self.tolerance)
-        )
+        return finish(self.iterated(network, run, given))
+
+    def iterated(self, network: Network, run: Run, given: NetworkOptions) -> Run:
+        """The `run` at its end."""
+        return iterate_until(network, run, self.iteration(), self.max_iterations, self.tolerance)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Rwmmse(FixedIterative, WmmseMethod):
-    """WMMSE in the reduced space. By default it accelerates only under a fair objective."""
+    """WMMSE in the reduced space. By default it accelerates only beyond the WSR."""
 
     accelerate: bool | None = None
 
@@ -143,6 +146,14 @@ class Rwmmse(FixedIterative, WmmseMethod):
     def iteration(self) -> Iteration:
         accelerated = self.goal is not Objective.SUM if self.accelerate is None else self.accelerate
         return partial(advance, ACCELERATED if accelerated else PLAIN)
+
+    def iterated(self, network: Network, run: Run, given: NetworkOptions) -> Run:
+        if given.judge is None:
+            return super().iterated(network, run, given)
+        steered = begin_steering(network, run.state, given, selects=False, adds_streams=False)
+        policy = SAFEGUARDED if self.accelerate is not None and not self.accelerate else ACCELERATED
+        steered.iterate(policy, self.max_iterations, self.tolerance)
+        return steered.result()
 
 
 @dataclass(frozen=True, kw_only=True)

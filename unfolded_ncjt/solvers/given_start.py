@@ -28,7 +28,7 @@ def at_least_the_start(
         return outcome
     start = within_budgets(problem, start.to(problem.channels.dtype))
     broken = violations(problem, start)
-    allowed = ~torch.stack([broken[name] for name in method.constraints()]).any(0)
+    allowed = ~torch.stack([broken[name] for name in method.limits_kept()]).any(0)
     found, rates, streams = outcome.scored(problem)
     start_rates = unchecked_rates(problem, start)
     start_score = score(goal, weights, start_rates).detach()

@@ -8,20 +8,24 @@ import torch
 from torch import Tensor
 
 from .. import native
+from ..engine.backend import advance
 from ..engine.loop import Run
-from ..iteration.policies import priced_for
+from ..iteration.policies import BALANCING
 from ..iteration.starts import local_ezf, matched, regularised_zf
+from ..iteration.state import State
 from ..iteration.streams import live_streams, streams_sent
 from ..network.network import Network
 from ..network.objectives import OBJECTIVES, Objective, history_in_bits
 from ..network.powers import fit_budget
 from ..network.priced_beams import feasible, with_prices, without_prices
 from ..problem import footprint
+from ..problem.criteria import Criteria, Judge
 from ..problem.parts import parts_of, shares_budgets
 from ..problem.precoders import checked_precoders
-from ..problem.problem import Problem, groups_of, samples_of
+from ..problem.problem import Problem, designed_for, groups_of, receiver_of, samples_of
 from ..problem.reduction import Reduction, network_bytes
 from ..problem.rows import repeated, to_rows
+from ..scoring.linear_receivers import RECEIVERS
 from ..scoring.rates import for_linear_receivers, unchecked_rates, with_turned_streams
 from ..support.checks import (
     InputError,
@@ -36,6 +40,8 @@ from ..support.memory import SMALL_BYTES, with_holes
 
 STARTS = ("ezf", "rzf", "eigenbeams")
 FAIR_STOPPING = {"max_iterations": 200, "tolerance": 1e-3}
+STEERED_STOPPING = {"max_iterations": 800, "tolerance": 1e-4}
+BALANCING_PASSES = 5
 BY_OBJECTIVE: Any = object()
 
 
@@ -45,6 +51,7 @@ class NetworkOptions(NamedTuple):
     `out` is where the precoders will end up. A method may write there to save a copy. `numbers`
     are the places of the networks in the whole batch, for messages. With `turns`, the streams of
     every link will be turned for linear receivers, which the compiled path does as it lifts them.
+    There is a `judge` of the whole batch where the method has to steer.
     """
 
     streams: Tensor | None = None
@@ -53,6 +60,7 @@ class NetworkOptions(NamedTuple):
     min_rates: Tensor | None = None
     numbers: Tensor | None = None
     turns: bool = False
+    judge: Judge | None = None
 
     def part(self, run: slice | Tensor) -> "NetworkOptions":
         """Those of some networks."""
@@ -61,13 +69,13 @@ class NetworkOptions(NamedTuple):
 
     def in_rows(self, problem: Problem) -> "NetworkOptions":
         """Those of each row of the `problem`. Subbands have no `out` that rows could write to."""
-        streams, start, out, min_rates, numbers, turns = self
+        streams, start, out, min_rates, numbers, turns, judge = self
         streams, min_rates, numbers = (
             None if x is None else repeated(problem, x) for x in (streams, min_rates, numbers)
         )
         start = None if start is None else to_rows(problem, start)
         out = out.flatten(0, 1) if out is not None and samples_of(problem).subband == 1 else None
-        return NetworkOptions(streams, start, out, min_rates, numbers, turns)
+        return NetworkOptions(streams, start, out, min_rates, numbers, turns, judge)
 
     def start_beams(self, reduction: Reduction) -> Tensor | None:
         """`start`, if there is one, as beams. Shared budgets are left to `with_start`."""
@@ -80,9 +88,12 @@ class NetworkOptions(NamedTuple):
         """The networks, and any `start` as their beams: within the budgets, at prices that suit."""
         if (beams := self.start_beams(reduction)) is None or network.budgets is None:
             return network, beams
-        return priced_for(
-            network, without_prices(network, feasible(network, with_prices(network, beams)))
-        )
+        beams = without_prices(network, feasible(network, with_prices(network, beams)))
+        # At those prices, an update of the beams would about meet the true budgets.
+        for _ in range(BALANCING_PASSES):
+            state = State.at(network, with_prices(network, beams))
+            network = advance(BALANCING, network, state, 1)[0].on(network)
+        return network, with_prices(network, beams)
 
 
 class ChunkSolution(NamedTuple):
@@ -189,6 +200,14 @@ class Method(ABC):
         """Whether it computes in single precision where the networks allow."""
         return False
 
+    def designed(self, problem: Problem) -> Problem:
+        """The problem with the receivers and the stream limits that the options ask for."""
+        return problem
+
+    def criteria(self) -> Criteria | None:
+        """What its answers are judged by, if that is more than its `goal`."""
+        return None
+
     def prepare(self, problem: Problem) -> NetworkOptions:
         """Check the options against the whole problem."""
         return NetworkOptions()
@@ -206,12 +225,14 @@ class Method(ABC):
         """The links [B, I, K] that may carry a stream."""
         return problem.serving
 
-    def constraints(self) -> tuple[str, ...]:
+    def limits_kept(self) -> tuple[str, ...]:
         """Which of `violations`, apart from the budgets, its answers never have."""
         return "serving", "streams"
 
     def turned(self, problem: Problem, precoders: Tensor) -> Tensor:
-        """Its answer, as it suits linear receivers."""
+        """Its answer, as it suits linear receivers. One that was designed for them does already."""
+        if receiver_of(problem) == "linear":
+            return precoders
         turn = with_turned_streams if self.turns_every_link else for_linear_receivers
         return turn(problem, precoders)
 
@@ -241,18 +262,26 @@ class Method(ABC):
 
 
 @dataclass(frozen=True, kw_only=True)
-class WithObjective(Method):
-    """A method that can maximise any of `OBJECTIVES`."""
+class WithObjective(Criteria, Method):
+    """A method that follows any `Criteria`, for either receiver."""
 
-    objective: str = "sum"
+    receiver: str = "sic"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        Objective.named(self.objective)
+        self.require_consistent()
+        require_choice("receiver", self.receiver, RECEIVERS)
 
     @property
     def goal(self) -> Objective:
-        return Objective(OBJECTIVES.index(self.objective))
+        is_named = self.objective in OBJECTIVES
+        return Objective(OBJECTIVES.index(str(self.objective))) if is_named else Objective.SUM
+
+    def criteria(self) -> Criteria | None:
+        return self if self.needs_steering else None
+
+    def designed(self, problem: Problem) -> Problem:
+        return designed_for(problem, self.receiver, getattr(self, "max_streams", None))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -286,6 +315,7 @@ class WmmseMethod(Iterative, WithObjective):
         for name, fair in FAIR_STOPPING.items():
             if getattr(self, name) is BY_OBJECTIVE:
                 default = getattr(Iterative, name) if self.objective == "sum" else fair
+                default = STEERED_STOPPING[name] if self.needs_steering else default
                 object.__setattr__(self, name, default)
         super().__post_init__()
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -33,7 +34,8 @@ ITERATIONS_PER_START = DEFAULT_WARMUP + 1 + SETTLING
 def random_run(network: Network, generator: torch.Generator, back_off: bool) -> Run:
     """The run at a `random_start`."""
     beams = random_start(network, eigenbeams(network), generator, back_off)
-    return Run.starting_at(network, State.at(network, activate_every_ue(network, beams, True)))
+    beams = activate_every_ue(network, beams, True) if network.is_fair else beams
+    return Run.starting_at(network, State.at(network, beams))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +47,7 @@ class Allocating(WmmseMethod):
     moves: bool = True
     restarts: int = 0
     seed: int = 0
+    max_streams: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -138,7 +138,7 @@ def streams_compete(network: Network, state: State, above: float = SMALL_INTERFE
     gains = masked(gains, network.links.serving).sum(1)
     if not network.has_own_budgets:  # no choice of streams avoids the errors
         gains, cost = gains / (1 + leakage), cost - error_cost
-    strong = network.samples.mean(gains) > STRONG_SNR * network.stream_limit
+    strong = network.samples.mean(gains) > STRONG_SNR * network.ue_antennas
     starved = (rates < 1e-3) & strong & (network.weights > 0)
     return starved.any(1) | (cost > above * benefit)
 
@@ -151,7 +151,7 @@ def search(
     aps = network.links.groups
     plan = ONE_ANTENNA if antennas == 1 else SEVERAL_ANTENNAS
     plan = COHERENT if aps == 1 < network.aps else plan
-    plan, is_compiled = FAIR if network.is_fair else plan, network.backend == "native"
+    plan, is_compiled = FAIR if network.is_curved else plan, network.backend == "native"
     # The native path keeps only channels and beams for each candidate.
     bytes_each = plan.candidates * working_bytes(network.shape, slots=network.links.slots)
     bytes_each //= 4 if is_compiled else 1

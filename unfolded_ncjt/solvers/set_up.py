@@ -18,7 +18,7 @@ from ..network.links import Links
 from ..network.network import Network
 from ..network.objectives import BITS_PER_NAT, Objective, history_in_bits
 from ..problem.parts import shares_budgets
-from ..problem.problem import Problem, groups_of, samples_of
+from ..problem.problem import Problem, groups_of, receiver_of, samples_of
 from ..problem.reduction import Reduction, in_basis, normalise, reduce
 from .fairness import activate_every_ue
 from .method import ChunkSolution, NetworkOptions, named_start
@@ -96,6 +96,7 @@ def set_up(
     scores, starts = None, starts if given.start is None else [GIVEN]
     finish: Callable[[Run], ChunkSolution]
     reduction = None
+    goal = goal if given.judge is None else Objective.SUM  # an expansion will take its place
     if backend == "native" and not shares_budgets(problem) and samples_of(problem).total == 1:
         call = native.CompiledProblem(
             problem, goal, every_link, reduced, given.streams, given.start
@@ -116,12 +117,17 @@ def set_up(
     network = network._replace(objective=goal, backend=backend)
     if goal is not Objective.SUM:
         scores, each = None, [activate_every_ue(network, beams, adds_streams) for beams in each]
+    scores = None if network.is_linear else scores
     runs = [
         Run.starting_at(network, State.at(network, beams))
         if scores is None
         else Run.scoring(State.at(network, beams), scores[:, place])
         for place, beams in enumerate(each)
     ]
+    if given.judge is not None:  # such a history is in the user's unit already
+        return SetUp(
+            network, runs, lambda run: finish(run)._replace(history=run.history), reduction
+        )
     return SetUp(network, runs, finish, reduction)
 
 
@@ -141,7 +147,7 @@ def _lifted(call: native.CompiledProblem, given: NetworkOptions, run: Run) -> Ch
         run.iterations,
         run.converged,
         "native",
-        rates,
+        rates if receiver_of(call.problem) == "sic" else None,
         streams,
         is_decoupled=given.turns,
     )

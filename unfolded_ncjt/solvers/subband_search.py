@@ -65,7 +65,7 @@ def turn_counts(network: Network) -> list[int]:
 
     A fair objective also tries two turns, and as many as there are UEs for each AP antenna.
     """
-    if not network.is_fair:
+    if not network.is_curved:
         return [1]
     _, aps, ues, _, rank = network.link_channels.of_aps.shape
     most = min(ues, network.samples.allocations)

@@ -79,6 +79,8 @@ OF_GENERAL_MODELS = ("general", "depth")
 """A run stores these too only where they are set."""
 FOR_GPUS = ("shapes", "replay")
 """And these."""
+CRITERIA = ("min_rates", "circuit_power", "amplifier_efficiency", "receiver", "max_streams")
+"""And these."""
 PER_KIND = (
     *SYNTHETIC,
     *GROUPS_AND_LIMITS,
@@ -204,8 +206,14 @@ class TrainingConfig(BaseModel):
 
     Keyword Args:
         objective: "sum", "proportional" or "max-min". It sets the UE weights within the layers, the
-            loss and the validation score. The loss softens the least rate to a power mean (default:
-            sum).
+            loss and the validation score. The loss softens the least rate to a power mean. It may
+            also be "energy-efficiency" or "least-power", as for `solve` (default: sum).
+        min_rates: the least rate of every UE, in bit/s/Hz. The loss charges for what is missing
+            (default: none).
+        circuit_power: that of each AP, in W, for "energy-efficiency" (default: none).
+        amplifier_efficiency: that of each AP, for "energy-efficiency" (default: 1).
+        receiver: "sic" or "linear", whose rates the loss is taken on (default: sic).
+        max_streams: the most streams of every UE (default: its antennas).
         steps: the number of optimiser steps (default: 600).
         batch_size: the networks per step and process (default: between 2 and 64, so that all steps
             cost about the same, and 16 times as many on a GPU).
@@ -291,7 +299,12 @@ class TrainingConfig(BaseModel):
     read: Options = {}
     held_out: Number = Field(0.2, gt=0, lt=1)
 
-    objective: Literal["sum", "proportional", "max-min"] = "sum"
+    objective: Literal["sum", "proportional", "max-min", "energy-efficiency", "least-power"] = "sum"
+    min_rates: Number | None = Field(None, ge=0)
+    circuit_power: Number | None = Field(None, ge=0)
+    amplifier_efficiency: Number | None = Field(None, gt=0, le=1)
+    receiver: Literal["sic", "linear"] = "sic"
+    max_streams: Count | None = None
     steps: Count = 600
     batch_size: Count | None = None
     optimizer: Literal["adam", "adamw", "sgd"] = "adam"
@@ -367,6 +380,7 @@ class TrainingConfig(BaseModel):
         unset = {name for name in GROUPS_AND_LIMITS if getattr(self, name) is None}
         later = *SAMPLES_AND_SQUARE, *OF_GENERAL_MODELS, *FOR_GPUS
         unset |= {name for name in later if not getattr(self, name)}
+        unset |= {name for name in CRITERIA if getattr(self, name) in (None, "sic")}
         return unset | {"coherent"} if self.coherent is False and self.channels is None else unset
 
     def kinds(self) -> list[tuple[float, "TrainingConfig"]]:

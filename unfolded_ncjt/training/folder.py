@@ -12,12 +12,14 @@ from typing import Any
 import filelock
 from ruamel.yaml import YAML
 
+from ..network.objectives import OBJECTIVES
 from ..problem.problem import Problem, has_sample_axis, stated_fields
 from ..support.atomic import make_folder, replacing
 from ..support.checks import InputError, warn
 from ..support.damage import reporting_damage
 from ..support.formats import require_readable_version
 from .config import (
+    CRITERIA,
     FOR_GPUS,
     GROUPS_AND_LIMITS,
     OF_GENERAL_MODELS,
@@ -26,7 +28,7 @@ from .config import (
     read_settings,
 )
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 """Version 1 has no run.json, and ran with the batches of a CPU."""
 PLAIN_VERSION = 3
 """The version of a run that uses nothing newer than release 0.2, which can then resume it."""
@@ -34,6 +36,8 @@ GROUPS_VERSION = 4
 """That of a run with groups or antenna limits, but without samples or the book's square."""
 SAMPLES_VERSION = 5
 """That of any other run without the settings for GPUs."""
+GPU_VERSION = 6
+"""That of any other run without constraints, further objectives, `receiver` or `max_streams`."""
 OLD_SETTINGS: dict[str, Any] = {
     "precision": "double",
     "objective": "sum",
@@ -43,10 +47,12 @@ OLD_SETTINGS: dict[str, Any] = {
 OLD_SETTINGS |= dict.fromkeys((*GROUPS_AND_LIMITS, *SAMPLES_AND_SQUARE))
 OLD_SETTINGS |= {"wrap_around": False, "serve_by_pilot": False, "general": False, "depth": None}
 OLD_SETTINGS |= {"shapes": None, "replay": False}
+OLD_SETTINGS |= dict.fromkeys(CRITERIA) | {"receiver": "sic"}
 """The values that a run implies by leaving them out.
 
 `precision` is stored from version 2, and the next three from 3. The rest are stored where they are
-set: those of groups and limits from 4, the last two from 6, and the others from 5.
+set: those of groups and limits from 4, `shapes` and `replay` from 6, the `CRITERIA` from 7, and the
+others from 5.
 """
 FOLDER_VARIABLE = "NCJT_RUN_FOLDER"
 """This environment variable tells the processes that Lightning starts which folder to use."""
@@ -61,12 +67,14 @@ class RunRecord:
         loss: the name of a user's own loss.
         loss_probe: the value of that loss on fixed rates, which identifies it under any name.
         batch_scale: the factor on the size of automatic batches.
+        functions: the names of a user's objective and constraints. `loss_probe` covers them too.
     """
 
     module: str | None = None
     loss: str | None = None
     loss_probe: float | None = None
     batch_scale: int = 1
+    functions: str | None = None
 
 
 class RunFolder:
@@ -88,9 +96,8 @@ class RunFolder:
 
     def was_requeued(self) -> bool:
         """Tell whether this is a SLURM job that has started again, on the run that it left here."""
-        restarted = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
         by_lightning = "SLURM_JOB_ID" in os.environ and any(self.path.glob("hpc_ckpt_*.ckpt"))
-        return self.settings.exists() and (restarted or by_lightning)
+        return self.settings.exists() and (_has_restarted() or by_lightning)
 
     def saved_record(self) -> RunRecord | None:
         """Read run.json. Return None if there is no run, or one of version 1."""
@@ -120,9 +127,15 @@ class RunFolder:
         ):
             version = SAMPLES_VERSION
         if not names.isdisjoint(FOR_GPUS):
+            version = GPU_VERSION
+        objectives = {part.get("objective", "sum") for part in parts}
+        fields = asdict(record)
+        if record.functions or not (names.isdisjoint(CRITERIA) and objectives <= {*OBJECTIVES}):
             version = FORMAT_VERSION
+        else:
+            del fields["functions"]
         with replacing(self.record_file) as scratch:
-            contents = {"format_version": version} | asdict(record)
+            contents = {"format_version": version} | fields
             scratch.write_text(json.dumps(contents, indent=1) + "\n", encoding="utf-8")
         with replacing(self.settings) as scratch:
             YAML(typ="safe", pure=True).dump(settings, scratch)
@@ -166,10 +179,14 @@ def run_folder(config: TrainingConfig) -> Iterator[RunFolder]:
                 path.rmdir()  # only if the run was refused before it wrote anything
 
 
+def _has_restarted() -> bool:
+    return os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
+
+
 def _new_folder() -> Path:
     if int(os.environ.get("WORLD_SIZE", os.environ.get("SLURM_NTASKS", "1"))) > 1:
         raise InputError("under a launcher, set out so that all processes use one run folder")
-    if os.environ.get("SLURM_RESTART_COUNT", "0") != "0":
+    if _has_restarted():
         warn("this job was requeued, but starts afresh; set out, so that it finds its run again")
     parent, numbers = make_folder("runs"), itertools.count(1)
     while True:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..network.objectives import initial_ue_multipliers, utility
 
-Loss = Callable[[Tensor, Tensor], Tensor]
+Loss = Callable[..., Tensor]
 """A loss maps rates [B, K] in bit/s/Hz and weights [B, K] to one number per network [B]."""
 OUTLIER_FACTOR = 3.0
 RATE_FLOOR = 1e-6

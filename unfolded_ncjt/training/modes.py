@@ -9,12 +9,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..iteration.reception import receive
-from ..iteration.stages import received
+from ..iteration.stages import received, score_at
 from ..iteration.state import State
 from ..network.network import Network
 from ..network.powers import fit_budget, stream_powers
-from ..network.priced_beams import feasible, with_prices
+from ..network.priced_beams import feasible
 from ..unfolded.model import UnfoldedModel, schedule_of, steady_layer, unroll
 from ..unfolded.schedule import SETTLING
 from ..unfolded.starts import START_KINDS
@@ -101,8 +100,8 @@ def best_start(model: UnfoldedModel, network: Network, callback: Callback) -> No
     with torch.no_grad():
         copies = torch.arange(networks, device=device).repeat_interleave(COMPARED_STARTS)
         repeated = network.take(samples.rows_of(copies))
-        beams = unroll(model, repeated, plan, numbers=starts.repeat(networks)[:, None])
-        beams = with_prices(repeated, beams)
-        scores = receive(repeated, beams).score(repeated)[:: samples.total]
+        state = unroll(model, repeated, plan, numbers=starts.repeat(networks)[:, None])
+        state = received(repeated, state)
+        scores = score_at(repeated, state)[:: samples.total]
     best_starts = starts[scores.view(networks, COMPARED_STARTS).argmax(1, keepdim=True)]
     unroll(model, network, plan, callback, numbers=best_starts)

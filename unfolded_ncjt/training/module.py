@@ -12,11 +12,10 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from ..methods import solve
-from ..network.objectives import METRICS, Objective, score
-from ..problem.problem import Problem, as_scored, with_fields
+from ..problem.criteria import LEAST_POWER, not_warning_of_unmet
+from ..problem.problem import Problem, with_fields
 from ..problem.rows import by_network, in_rows
 from ..problem.snr import suits_single_precision
-from ..scoring.rates import unchecked_rates
 from ..support.checks import InputError, warn
 from ..support.memory import require_memory
 from ..support.modules import evaluating
@@ -25,16 +24,16 @@ from ..unfolded.checkpoints import LIGHTNING_KEY, pack, write_checkpoint
 from ..unfolded.migration import migrate_optimiser
 from ..unfolded.model import UnfoldedModel
 from ..unfolded.standard import has_standard_forward, is_standard
+from .aim import Aim, OwnCode
 from .config import ARCHITECTURE, TrainingConfig
 from .data import FADING, TRAINING, VALIDATION, Batch, Source
 from .interruptions import set_loop_counters
 from .loader import Batches, RestOfEpoch, build_loader
-from .loss import LOSSES, Loss
 from .memory import step_bytes
 from .modes import STANDARD, TrainingMode, choose_mode
 from .optimisers import build_optimiser, fuses, skip_if
 from .replay import Replay
-from .scoring import counted_weights, rates_by_layer, seeded, warn_if_infeasible
+from .scoring import counted_weights, outcome_of, seeded, warn_if_infeasible
 from .step import StepLoss, Task
 
 log = logging.getLogger(__name__)
@@ -61,13 +60,15 @@ class Training(lightning.LightningModule):
     """
 
     def __init__(
-        self, model: nn.Module, config: TrainingConfig, source: Source, loss: Loss, export: Path
+        self, model: nn.Module, config: TrainingConfig, source: Source, own: OwnCode, export: Path
     ) -> None:
         super().__init__()
         self.model = model
         self.config = config
         self.source = source
-        self.loss = loss
+        self.own = own
+        objectives = {config.objective, *(kind.objective for _, kind in config.kinds())}
+        self.aims = {str(name): Aim.of(config, name, own) for name in objectives}
         self.export = export
         self.validation = source.validation()
         if config.precision == "auto":
@@ -112,8 +113,8 @@ class Training(lightning.LightningModule):
             mode: TrainingMode = STANDARD
             if has_standard_forward(self.model):
                 mode = choose_mode(self.config, len(self.model.layers), depth)
-            task = Task(objective, precision, mode, self.config.layer_loss)
-            step = StepLoss(self.model, self.loss_for(objective), task)
+            task = Task(self.aims[objective], precision, mode, self.config.layer_loss)
+            step = StepLoss(self.model, task)
             total, last, failures = (
                 step.replayed(problem, self.replay) if self.replay else step(problem)
             )
@@ -124,10 +125,6 @@ class Training(lightning.LightningModule):
             total = total + 0 * sum(weight.sum() for weight in self.model.parameters())
         self.log("train/loss", last.float(), batch_size=len(problem))
         return total
-
-    def loss_for(self, objective: str) -> Loss:
-        """Return the user's own loss if there is one, and else that of the objective."""
-        return LOSSES[objective] if self.loss is LOSSES[self.config.objective] else self.loss
 
     def _require_memory(self, problem: Problem, precision: str, depth: int | None) -> None:
         """Linux may kill a process rather than fail an allocation, so ask before the step."""
@@ -203,34 +200,42 @@ class Training(lightning.LightningModule):
         """Return the mean score of `rwmmse-lsa` on the validation set."""
         scores = []
         for problem, objective, *_ in self.validation:
-            problem = with_fields(problem, weights=counted_weights(problem, objective))
-            precoders = solve(problem, objective=objective).precoders
-            delivered = unchecked_rates(as_scored(problem), precoders)
-            scores.append(score(Objective.named(objective), problem.weights, delivered))
+            aim = self.aims[objective]
+            problem = with_fields(problem, weights=counted_weights(problem, aim.of_layers))
+            options = aim.criteria.options()
+            options.update(receiver=aim.receiver, max_streams=aim.max_streams)
+            with not_warning_of_unmet():
+                precoders = solve(problem, **options).precoders
+            outcome = outcome_of(aim.designed(problem), precoders, "double")
+            scores.append(aim.scores(problem, [outcome])[0][0])
         return float(torch.cat(scores).mean())
 
     @in_full_precision
-    def measure(self, model: nn.Module) -> tuple[float, list[float]]:
-        """Return the validation loss and the mean score after each layer, in double precision."""
+    def measure(self, model: nn.Module) -> tuple[float, list[float], float]:
+        """Return the validation loss, the mean score after each layer, and the share met."""
         device = next(model.parameters(), self.validation[0].problem.channels).device
         problems = [batch.problem.to(device) for batch in self.validation]
-        losses, scores = [], []
+        losses, found = [], []
         with evaluating(model), seeded(device, VALIDATION):
             if not self.best and not has_standard_forward(model):
-                warn_if_infeasible(model, problems, self.config.objective)
+                aim = self.aims[self.config.objective]
+                warn_if_infeasible(model, list(map(aim.designed, problems)), aim.of_layers)
             for problem, (_, objective, *_) in zip(problems, self.validation, strict=True):
-                rates = rates_by_layer(model, problem, "double", objective)
-                weights = counted_weights(problem, objective)
-                losses.append(self.loss_for(objective)(rates[-1], weights).flatten())
-                scores.append(score(Objective.named(objective), weights, torch.stack(rates)))
-        return float(torch.cat(losses).mean()), torch.cat(scores, 1).mean(1).tolist()
+                aim = self.aims[objective]
+                outcomes = aim.outcomes(model, problem, "double")
+                losses.append(aim.losses(problem, outcomes[-1:])[0].flatten())
+                found.append(aim.scores(problem, outcomes))
+        scores, met = (torch.cat(each, -1).double() for each in zip(*found, strict=True))
+        return float(torch.cat(losses).mean()), scores.mean(1).tolist(), float(met.mean())
 
     def validate(self) -> dict[str, float]:
         """Score the model, log the scores, and export it if it is the best yet."""
-        loss, by_layer = self.measure(self.model)
-        share = by_layer[-1] / max(self.classic_wsr or 0, 1e-300)
-        metric = METRICS[Objective.named(self.config.objective)]
+        loss, by_layer, met = self.measure(self.model)
+        aim, own, classic = self.aims[self.config.objective], by_layer[-1], self.classic_wsr or 0
+        own, classic = (classic, own) if aim.criteria.objective == LEAST_POWER else (own, classic)
+        metric, share = aim.metric, own / max(classic, 1e-300) if classic >= 0 else math.nan
         scores = {"loss": loss, metric: by_layer[-1], "share": share}
+        scores |= {"met": met} if aim.criteria.needs_steering else {}
         shown = {f"validation/{name}": value for name, value in scores.items()}
         shown |= {f"{metric}_by_layer/{depth:02}": value for depth, value in enumerate(by_layer)}
         self._write_metrics(shown)

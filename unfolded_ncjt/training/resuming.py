@@ -2,18 +2,23 @@
 
 import copy
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
 
+from ..problem.criteria import SUM_RATE
+from ..problem.precoders import precoder_shape
+from ..scoring.feasibility import ap_powers
 from ..support.checks import InputError
 from ..support.torch_files import load_weights_only
 from ..unfolded.checkpoints import checked_contents, require_fit, restore
 from ..unfolded.standard import is_standard
+from .aim import OwnCode
 from .folder import OLD_SETTINGS, RunFolder, RunRecord
-from .loss import LOSSES, name_of
+from .loss import name_of
 from .module import Training
-from .scoring import seeded
+from .scoring import Outcome, seeded
 
 MAY_CHANGE = ("out", "resume", "trainer", "steps", "max_bad_steps", "workers", "replay")
 
@@ -22,13 +27,21 @@ def record_of(module: Training) -> RunRecord:
     """Return the record of the run that is about to start."""
     name = None if is_standard(module.model) else type(module.model).__name__
     batch_scale = module.source.batch_scale
-    if module.loss is LOSSES[module.config.objective]:
+    if (own := module.own) == OwnCode():
         return RunRecord(name, batch_scale=batch_scale)
-    weights = module.validation[0].problem.weights
+    problem, aim = module.validation[0].problem, module.aims[module.validation[0].objective]
+    weights = problem.weights
     rates = torch.linspace(0.1, 9, weights.numel(), dtype=weights.dtype).view_as(weights)
+    precoders = problem.channels.new_full(precoder_shape(problem), 0.1)
     with torch.no_grad(), seeded(weights.device, 0):
-        probe = float(module.loss(rates, weights).double().mean().nan_to_num())
-    return RunRecord(name, name_of(module.loss), probe, batch_scale)
+        # The weights are the problem's own, as they were for the probes of earlier releases.
+        plain = aim if own.loss is None else replace(aim, criteria=SUM_RATE)
+        (loss,) = plain.losses(problem, [Outcome(rates, ap_powers(problem, precoders), precoders)])
+    probe, loss_name = (
+        float(loss.double().mean().nan_to_num()),
+        None if own.loss is None else name_of(own.loss),
+    )
+    return RunRecord(name, loss_name, probe, batch_scale, own.functions)
 
 
 def require_same_code(before: RunRecord, now: RunRecord) -> None:
@@ -39,7 +52,16 @@ def require_same_code(before: RunRecord, now: RunRecord) -> None:
             f"{_described(now.module, 'model')}; resume it from Python with the same model="
         )
     probes = before.loss_probe or 0, now.loss_probe or 0
-    if (before.loss is None) != (now.loss is None) or not math.isclose(*probes, rel_tol=1e-5):
+    is_alike = math.isclose(*probes, rel_tol=1e-5)
+    if (before.functions or now.functions) and not (
+        before.functions and now.functions and is_alike
+    ):
+        raise InputError(
+            f"the run to resume had {before.functions or 'no function of yours'}, which differs "
+            f"from {now.functions or 'none'}; resume it from Python with the same objective= and "
+            "constraints="
+        )
+    if (before.loss is None) != (now.loss is None) or not is_alike:
         raise InputError(
             f"the run to resume had {_described(before.loss, 'loss')}, which differs from "
             f"{_described(now.loss, 'loss')}; resume it from Python with the same loss="
@@ -74,7 +96,7 @@ def _require_same_validation_loss(
     module: Training, best: dict[str, Any], folder: RunFolder
 ) -> None:
     """Recognise the loss by its value on the best model, as version 1 does not store its name."""
-    loss, _ = module.measure(restore(copy.deepcopy(module.model), best, folder.last))
+    loss, *_ = module.measure(restore(copy.deepcopy(module.model), best, folder.last))
     if not math.isclose(loss, best["training"]["validation"]["loss"], rel_tol=1e-4, abs_tol=1e-9):
         raise InputError(
             "the run to resume had another loss, or other validation networks; resume it from "

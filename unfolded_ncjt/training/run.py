@@ -14,6 +14,7 @@ from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from torch import nn
 
 from ..files.description import describe
+from ..problem.criteria import Function
 from ..support.atomic import PathLike
 from ..support.checks import InputError, warn
 from ..support.memory import is_out_of_memory, keep_freed_memory
@@ -23,6 +24,7 @@ from ..unfolded.checkpoints import SHIPPED, checked_contents, load_model
 from ..unfolded.model import UnfoldedModel, generalised
 from ..unfolded.own_loss import mark_own_loss
 from ..unfolded.standard import has_standard_forward, is_standard
+from .aim import Aim, OwnCode
 from .config import ARCHITECTURE, TrainingConfig, read_settings
 from .data import GPU_BATCH_SCALE, GPU_SHAPES, FromFile, source_for
 from .devices import report_devices
@@ -42,6 +44,7 @@ def train(
     *,
     model: nn.Module | None = None,
     loss: Loss | None = None,
+    constraints: Function | None = None,
     **settings: Any,
 ) -> Path:
     """Train a model without labels, and return the path of the best one.
@@ -81,7 +84,12 @@ def train(
         loss: a function from rates [B, K] in bit/s/Hz and weights [B, K] to one loss per network
             [B]. It also decides which model is the best. The default is −ln of the WSR, or of the
             geometric-mean or least rate under a fair `objective`. To resume, pass it again.
-            Options that rank answers, such as `layers="auto"`, do not know it, and warn of that.
+            Options that rank answers, such as `layers="auto"`, do not know it, and warn of that. It
+            also gets those of `precoders`, `powers` [B, I] and `problem` for which it has further
+            arguments of these names, without defaults.
+        constraints: a function of rates and powers, as for `solve`. The loss charges for what it
+            misses. The setting `objective` may be such a function too. Both must take networks of
+            every size that is drawn. To resume, pass them again.
         **settings: those of `TrainingConfig`, which override `config`.
 
     Returns:
@@ -93,26 +101,31 @@ def train(
         SystemExit: with status 130 on Ctrl-C and 143 on SIGTERM, once the current step is finished
             and saved. A second Ctrl-C exits at once.
     """
+    objective = settings.pop("objective") if callable(settings.get("objective")) else None
     config = _resolve(config, settings)
+    # The library's own loss for the run's objective is no loss of the user's.
+    own = OwnCode(None if loss is LOSSES.get(config.objective) else loss, objective, constraints)
+    for _, kind in config.kinds():
+        Aim.of(config, kind.objective, own)  # a fault is found before a folder is made
     check_trainer_options(config.trainer)
     keep_freed_memory()
     # A user's own model or loss may count on a default of float64.
-    is_own = loss is not None or (model is not None and not is_standard(model))
+    is_own = own != OwnCode() or (model is not None and not is_standard(model))
     keeps_double = is_own and torch.get_default_dtype() == torch.float64
     with standard_settings():
         model = _initial_model(config, model)
     _warn_of_unused_depths(config, model)
     with training_settings(torch.float64 if keeps_double else torch.float32):
-        return _run(config, model, loss or LOSSES[config.objective])
+        return _run(config, model, own)
 
 
 @in_full_precision
-def _run(config: TrainingConfig, model: nn.Module, loss: Loss) -> Path:
+def _run(config: TrainingConfig, model: nn.Module, own: OwnCode) -> Path:
     if is_standard(model):
         config = config.model_copy(update=dataclasses.asdict(model.architecture))
     with run_folder(config) as folder, contextlib.ExitStack() as stack:
         trainer = build_trainer(config, folder)
-        module = _set_up(model, config, loss, folder, trainer.strategy.root_device)
+        module = _set_up(model, config, own, folder, trainer.strategy.root_device)
         if trainer.is_global_zero:
             stack.enter_context(folder.locked(config.resume))
             _begin(module, folder)
@@ -128,7 +141,7 @@ def _run(config: TrainingConfig, model: nn.Module, loss: Loss) -> Path:
 
 
 def _set_up(
-    model: nn.Module, config: TrainingConfig, loss: Loss, folder: RunFolder, device: torch.device
+    model: nn.Module, config: TrainingConfig, own: OwnCode, folder: RunFolder, device: torch.device
 ) -> Training:
     """Build the Lightning module. A resumed run keeps its batches, even on another device."""
     on_gpu = device.type != "cpu"
@@ -139,8 +152,8 @@ def _set_up(
         warn("replay is ignored, as it needs a GPU")
     if config.resume and folder.settings.exists():
         scale = (folder.saved_record() or RunRecord()).batch_scale
-    mark_own_loss(model, None if loss is LOSSES[config.objective] else name_of(loss))
-    return Training(model, config, source_for(config, scale), loss, folder.export)
+    mark_own_loss(model, None if own.loss is None else name_of(own.loss))
+    return Training(model, config, source_for(config, scale), own, folder.export)
 
 
 def _begin(module: Training, folder: RunFolder) -> None:
@@ -187,11 +200,11 @@ def _fit(trainer: lightning.Trainer, module: Training, folder: RunFolder) -> Non
 
 def _require_picklable(module: Training) -> None:
     try:
-        pickle.dumps((module.model, module.loss))
+        pickle.dumps((module.model, module.own))
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         raise InputError(
-            f"ddp_spawn has to pickle the model and the loss ({error}); define them at the top "
-            "level of a module, or use strategy=ddp"
+            f"ddp_spawn has to pickle the model and your functions ({error}); define them at the "
+            "top level of a module, or use strategy=ddp"
         ) from None
 
 
@@ -296,7 +309,7 @@ def _report(module: Training) -> None:
     log.info(
         "Validation %s went from %.2f%% to %.2f%% of rwmmse-lsa (best at step %d); "
         "%d steps were skipped.\nThe model is %s",
-        "WSR" if module.config.objective == "sum" else "score",
+        "WSR" if module.aims[module.config.objective].metric == "wsr" else "score",
         100 * module.first["share"],
         100 * record["validation"]["share"],
         record["step"],

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,16 +19,32 @@ from ..network.priced_beams import without_prices
 from ..numerics.precision import dtype_of
 from ..problem.parts import by_part
 from ..problem.precoders import shaped_precoders
-from ..problem.problem import Problem, as_scored, binding, serving_links, without_truth
-from ..problem.rows import by_network, in_rows
-from ..scoring.feasibility import unchecked_feasible, violations
-from ..scoring.rates import unchecked_rates
+from ..problem.problem import (
+    Problem,
+    as_scored,
+    binding,
+    designed_for,
+    receiver_of,
+    serving_links,
+    without_truth,
+)
+from ..problem.rows import by_network, by_subband, in_rows
+from ..scoring.feasibility import ap_powers, unchecked_feasible, violations
+from ..scoring.rates import for_linear_receivers, unchecked_rates, with_turned_streams
 from ..solvers.fairness import without_unreachable
 from ..support.checks import InputError, warn
 from ..unfolded.model import UnfoldedModel, set_up_layers
 from ..unfolded.standard import has_standard_forward
 from .loss import clip_outliers
 from .modes import STANDARD, TrainingMode
+
+
+class Outcome(NamedTuple):
+    """The rates [B, K] of some beams in bit/s/Hz and, where needed, their powers and precoders."""
+
+    rates: Tensor
+    powers: Any = None
+    precoders: Any = None
 
 
 def rates_by_layer(
@@ -39,42 +56,82 @@ def rates_by_layer(
 ) -> list[Tensor]:
     """Return the rates [B, K] in bit/s/Hz of the start and after each layer.
 
-    A model with its own `forward` gives only the rates of its output. That is made feasible first,
-    or the model would learn to break the budgets. Rates are on the true channels, where the problem
-    has them.
+    A model with its own `forward` gives only the rates of its output. Rates are on the true
+    channels, where the problem has them.
     """
-    if not has_standard_forward(model):
-        precoders = _clipped(precoders_of(model, problem, precision, objective))
-        feasible = unchecked_feasible(problem, precoders)
-        scored, dtype = as_scored(problem), dtype_of(precision)
-        return [unchecked_rates(scored, feasible, dtype, assumed=serving_links).double()]
-    if binding(problem) != "some":
-        return _unrolled_rates(model, problem, precision, objective, mode)
-
-    def of_kind(part: Problem) -> Tensor:
-        with torch.random.fork_rng(devices=[]):  # so that the mode draws the same for both kinds
-            return torch.stack(_unrolled_rates(model, part, precision, objective, mode), 1)
-
-    return list(by_part(problem, of_kind).unbind(1))
+    if has_standard_forward(model):
+        return _by_layer(model, problem, precision, objective, mode, lifts=False)
+    (precoders,) = precoders_by_layer(model, problem, precision, objective, mode)
+    return [outcome_of(problem, precoders, precision).rates]
 
 
-def _unrolled_rates(
-    model: UnfoldedModel, problem: Problem, precision: str, objective: str, mode: TrainingMode
+def precoders_by_layer(
+    model: nn.Module, problem: Problem, precision: str, objective: str, mode: TrainingMode
 ) -> list[Tensor]:
+    """Likewise the precoders. A user's are made feasible, or the model would learn to cheat."""
+    if has_standard_forward(model):
+        return _by_layer(model, problem, precision, objective, mode, lifts=True)
+    return [
+        unchecked_feasible(problem, _clipped(precoders_of(model, problem, precision, objective)))
+    ]
+
+
+def outcome_of(problem: Problem, precoders: Tensor, precision: str) -> Outcome:
+    """Score `precoders` on the true channels."""
+    rates = unchecked_rates(
+        as_scored(problem), precoders, dtype_of(precision), assumed=serving_links
+    )
+    return Outcome(rates.double(), ap_powers(problem, precoders).double(), precoders)
+
+
+def _by_layer(
+    model: UnfoldedModel,
+    problem: Problem,
+    precision: str,
+    objective: str,
+    mode: TrainingMode,
+    lifts: bool,
+) -> list[Tensor]:
+    unrolled = partial(_unrolled, model, precision, Objective.named(objective), mode, lifts)
+    if binding(problem) != "some":
+        return unrolled(problem)
+
+    def of_part(part: Problem) -> Tensor:
+        with torch.random.fork_rng(devices=[]):  # so that the mode draws the same for both parts
+            return torch.stack(unrolled(part), 1)
+
+    return list(by_part(problem, of_part).unbind(1))
+
+
+def _unrolled(
+    model: UnfoldedModel,
+    precision: str,
+    goal: Objective,
+    mode: TrainingMode,
+    lifts: bool,
+    problem: Problem,
+) -> list[Tensor]:
+    """The rates of each state, or if it `lifts` the precoders."""
     rows = in_rows(problem)
-    network, reduction, _ = set_up_layers(rows, precision, Objective.named(objective))
-    truth = None if rows.true_channels is None else reduction.reduced_channels(rows.truth)
-    rates = []
+    network, reduction, _ = set_up_layers(designed_for(rows), precision, goal)
+    on_truth = rows.true_channels is not None and not lifts
+    truth = reduction.reduced_channels(rows.truth) if on_truth else None
+    turned = with_turned_streams if receiver_of(problem) == "linear" else for_linear_receivers
+    found = []
 
     def callback(network: Network, state: State, _: Tensor) -> None:
         beams, reception = _clipped(state.beams, problem.samples), reception_at(state)
+        if lifts:
+            precoders = turned(rows, reduction.lift(beams, state.budget_prices), serving_links)
+            found.append(by_subband(problem, precoders))
+            return
         if truth is not None:
             beams = without_prices(state.on(network), beams)
             reception = reception_of(propagate(truth, network.links, beams, None))
-        rates.append(by_network(problem, reception.rates()).double() * BITS_PER_NAT)
+        found.append(by_network(problem, reception.rates()).double() * BITS_PER_NAT)
 
     mode(model, network, callback)
-    return rates
+    return found
 
 
 def counted_weights(problem: Problem, objective: str) -> Tensor:

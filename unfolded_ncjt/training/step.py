@@ -8,10 +8,9 @@ from torch import Tensor, nn
 from ..numerics.linalg import counting_failures
 from ..problem.problem import Problem
 from ..support.checks import InputError
-from .loss import Loss
+from .aim import Aim
 from .modes import Steady, TrainingMode
 from .replay import Replay, Results
-from .scoring import counted_weights, rates_by_layer
 
 STEADY_LAYER_LOSS = 0.5
 """It replaces `layer_loss` in the steady mode, since any steady layer may be a run's last."""
@@ -20,13 +19,13 @@ STEADY_LAYER_LOSS = 0.5
 class Task(NamedTuple):
     """All that decides the operations of a step, beside the model and the shape of its problem."""
 
-    objective: str
+    aim: Aim
     precision: str
     mode: TrainingMode
     layer_loss: float
 
 
-class Outcome(NamedTuple):
+class StepResult(NamedTuple):
     """The `total` loss to descend, that of the `last` layer, and the failed factorisations."""
 
     total: Tensor
@@ -37,29 +36,29 @@ class Outcome(NamedTuple):
 class StepLoss(nn.Module):
     """The loss of a `model` on a batch. It is a module so that its weights can be stood in for."""
 
-    def __init__(self, model: nn.Module, loss: Loss, task: Task) -> None:
+    def __init__(self, model: nn.Module, task: Task) -> None:
         super().__init__()
         self.model, self.task = model, task
-        vars(self)["loss"] = loss  # a loss that is a module is not trained
 
-    def forward(self, problem: Problem) -> Outcome:
-        objective, precision, mode, layer_loss = self.task
+    def forward(self, problem: Problem) -> StepResult:
+        aim, precision, mode, layer_loss = self.task
         with counting_failures() as failures:
-            rates = rates_by_layer(self.model, problem, precision, objective, mode)
-        if not rates[-1].requires_grad:
+            outcomes = aim.outcomes(self.model, problem, precision, mode)
+        if not outcomes[-1].rates.requires_grad:
             raise InputError("the model's precoders carry no gradient to its parameters")
-        rates = rates[1:] or rates  # the start of our layers is not scored
-        weights = counted_weights(problem, objective)
-        losses = torch.stack([vars(self)["loss"](layer, weights).mean() for layer in rates])
+        outcomes = outcomes[1:] or outcomes  # the start of our layers is not scored
+        losses = torch.stack([loss.mean() for loss in aim.losses(problem, outcomes)])
         earlier = losses[:-1].sum() / max(1, len(losses) - 1)
         total = (
             losses[-1] + (STEADY_LAYER_LOSS if isinstance(mode, Steady) else layer_loss) * earlier
         )
         # A non-finite loss makes the shared gradient NaN, so that every process skips the step.
         total = total * (1 + 0 * total.detach())
-        return Outcome(total, losses[-1].detach(), weights.new_zeros(()) + failures.count)
+        return StepResult(
+            total, losses[-1].detach(), problem.weights.new_zeros(()) + failures.count
+        )
 
-    def replayed(self, problem: Problem, replay: Replay) -> Outcome:
+    def replayed(self, problem: Problem, replay: Replay) -> StepResult:
         """The same by a graph, which finds the gradient too. A backward pass only hands it on."""
         trained = {name: x for name, x in self.named_parameters() if x.requires_grad}
 
@@ -76,7 +75,7 @@ class StepLoss(nn.Module):
             pair for pair in zip(trained.values(), gradients, strict=True) if pair[1] is not None
         ]
         weights, gradients = map(list, zip(*used, strict=True))
-        return Outcome(_KnownGradient.apply(total, gradients, *weights), last, failures)
+        return StepResult(_KnownGradient.apply(total, gradients, *weights), last, failures)
 
 
 class _KnownGradient(torch.autograd.Function):

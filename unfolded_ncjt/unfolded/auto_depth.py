@@ -111,7 +111,7 @@ def difficulty_of(problem: Problem, goal: Objective, precoders: Tensor) -> Tenso
     network = network._replace(objective=goal)
     benefit, cost, error_cost, _, _ = benefit_and_cost(network, State.at(network, beams))
     share = (cost - error_cost) / benefit.clamp(min=torch.finfo(benefit.dtype).tiny)
-    snrs = energy(network.served, (2, 3, 4)) / network.stream_limit
+    snrs = energy(network.served, (2, 3, 4)) / network.ue_antennas
     return torch.stack([share, snrs.log1p().mean(1).exp()], 1)
 
 

@@ -186,7 +186,7 @@ def graph_features(
     rates, ratio_floor = reception.sample_rates(), rounding(observed.power).ratio_floor
     ratios = _ratios(network, rates, reception, observed)
     gain, interference = ratios["link gain"], ratios["UE's interference"]
-    whole_gain = gain * network.stream_limit[..., None, None]
+    whole_gain = gain * network.ue_antennas[..., None, None]
     received = energy(reception.desired, 2).view_as(observed.power)
     ratios |= {
         "faint power": WIDER * observed.power,
@@ -204,7 +204,7 @@ def graph_features(
 
 def _ratios(network: Network, rates: Tensor, reception: Reception, observed: Observation) -> Ratios:
     ratio_floor = rounding(observed.power).ratio_floor
-    antennas = network.stream_limit.to(observed.power)[..., None, None]
+    antennas = network.ue_antennas.to(observed.power)[..., None, None]
     of_aps = torch.stack(
         [observed.multiplier, observed.ap_power, observed.ap_benefit + ratio_floor], 2
     )

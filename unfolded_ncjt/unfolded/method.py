@@ -8,17 +8,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ..engine.loop import Run
-from ..iteration.state import State
 from ..iteration.streams import streams_sent
+from ..network.objectives import Objective
 from ..numerics.precision import DTYPES
 from ..problem import footprint
 from ..problem.parts import flat_rows, split
-from ..problem.problem import Problem, samples_of
+from ..problem.problem import Problem, designed_for, samples_of
 from ..problem.rows import separately
-from ..scoring.rates import for_linear_receivers
-from ..solvers.fixed import Rwmmse
-from ..solvers.given_start import at_least_the_start
 from ..solvers.method import (
     ChunkSolution,
     NetworkOptions,
@@ -31,12 +27,13 @@ from ..support.atomic import PathLike
 from ..support.checks import InputError, require_choice, require_count
 from ..support.devices import CPU, lacks_double
 from ..support.memory import require_memory, with_holes
-from .auto_depth import AUTO, Effort, at_auto_depth
+from .auto_depth import AUTO, Effort, at_auto_depth, search_effort
 from .checkpoints import frozen_model
 from .combs import comb_count
 from .compiled import is_compilable
 from .model import UnfoldedModel, require_depth, schedule_of
 from .own_loss import warn_of_ranking
+from .refining import refined, steered_answer
 from .runs import ModelRun, is_reduced_in_torch, tries_single
 from .schedule import Schedule
 
@@ -58,6 +55,7 @@ class Unfolded(WithObjective):
     start: Any = None
     refine: int = 0
     precision: str = "auto"
+    max_streams: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -97,7 +95,12 @@ class Unfolded(WithObjective):
 
     @property
     def _runs_fair_model(self) -> bool:
-        return self.objective != "sum" and self.checkpoint in SUM_RATE_MODELS
+        return self.nearest_named is not Objective.SUM and self.checkpoint in SUM_RATE_MODELS
+
+    @property
+    def _iterates(self) -> bool:
+        """Whether classic iterations follow the layers."""
+        return self.refine > 0 or self.needs_steering or self.receiver == "linear"
 
     def prepare(self, problem: Problem) -> NetworkOptions:
         refines, continues = self.refine > 0, self.start is not None
@@ -119,20 +122,23 @@ class Unfolded(WithObjective):
         return super().obstacle(problem, given)
 
     def tries_single(self, problem: Problem) -> bool:
-        return tries_single(problem, self.precision)
+        return tries_single(problem, self.precision) and not self.needs_steering
 
     def rough_bytes(self, problem: Problem) -> int:
         return self.starts * super().rough_bytes(problem)
 
     def peak_bytes(self, problem: Problem, backend: str) -> int:
         refining = (
-            iteration_bytes(problem, footprint.Footprint(problem), backend) if self.refine else 0
+            iteration_bytes(problem, footprint.Footprint(problem), backend) if self._iterates else 0
         )
         return max(self._run_bytes(problem, backend, self.starts), refining)
 
     def _run_bytes(self, problem: Problem, backend: str, starts: int) -> int:
         arrays = footprint.Footprint(problem, width=self.model.architecture.width)
-        combs, share = comb_count(problem, self.goal), 2 if self.precision == "single" else 1
+        combs, share = (
+            comb_count(problem, self.nearest_named),
+            2 if self.precision == "single" else 1,
+        )
         if backend == "torch":
             layers = starts * arrays.bytes(footprint.ITERATION, footprint.LAYER) // share
             return max(
@@ -152,16 +158,36 @@ class Unfolded(WithObjective):
         return threads * each + arrays.bytes({"links": 2})
 
     def chunk_cost(self, problem: Problem, given: NetworkOptions) -> int:
-        in_one_call = not self.refine and not is_reduced_in_torch(problem)
+        in_one_call = not self._iterates and not is_reduced_in_torch(problem)
         if problem.samples > 1:  # each thread holds a whole comb or band
-            in_one_call = in_one_call and comb_count(problem, self.goal) > 1
+            in_one_call = in_one_call and comb_count(problem, self.nearest_named) > 1
         if not in_one_call or self.path(problem, given) == "torch":
             return self.rough_bytes(problem)
         return problem.channels.nbytes // len(problem)
 
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
-        backend = self.path(problem, given)
+        backend, goal = self.path(problem, given), self.nearest_named
         model = self.model if problem.channels.is_cpu else self.model_for(problem.channels.device)
+        if given.judge is None:
+            # The layers know only cancelling receivers.
+            outcome = self._of_layers(model, designed_for(problem), given, backend)
+            steps = self.refine
+            return (
+                refined(problem, outcome, self.objective_name, steps, backend)
+                if self._iterates
+                else outcome
+            )
+        first = schedule_of(model, len(self.plan.steps), 1, given.start is not None)
+        second = (
+            schedule_of(model, *search_effort(problem, goal)) if self.layers == AUTO else self.plan
+        )
+        plans = [first] if second == first else [first, second]
+        runs = [ModelRun(model, plan, goal, "double") for plan in plans]
+        return steered_answer(problem, given, runs, self.starts > 1, self.refine, backend)
+
+    def _of_layers(
+        self, model: UnfoldedModel, problem: Problem, given: NetworkOptions, backend: str
+    ) -> ChunkSolution:
         if given.start is None and (flat := flat_rows(problem)) is not None and flat.all():
             problem = separately(problem)
 
@@ -178,20 +204,5 @@ class Unfolded(WithObjective):
             return run.solve(part, NetworkOptions(), backend)
 
         if self.layers == AUTO:
-            outcome = at_auto_depth(problem, self.goal, len(self.model.layers), attempt)
-        else:
-            run = ModelRun(model, self.plan, self.goal, self.precision)
-            outcome = run.solve(problem, given, backend)
-        if self.refine == 0:
-            return outcome
-        stopping: dict[str, Any] = {"max_iterations": self.refine, "tolerance": 0}
-        classic = Rwmmse(accelerate=True, backend=backend, objective=self.objective, **stopping)
-        start = outcome.precoders
-        if not outcome.is_decoupled:  # so that both backends end with the same phases
-            start = for_linear_receivers(problem, start)
-        refined = classic.run(problem, NetworkOptions(start=start))
-        refined = at_least_the_start(classic, problem, start, refined)
-        # The layers of some networks may end before those of others.
-        log = Run(State(start), outcome.history, outcome.iterations, outcome.converged)
-        log = log.logged(torch.arange(len(problem), device=start.device), refined.history[:, 1:])
-        return refined._replace(history=log.history, iterations=log.iterations)
+            return at_auto_depth(problem, self.goal, len(self.model.layers), attempt)
+        return ModelRun(model, self.plan, self.goal, self.precision).solve(problem, given, backend)

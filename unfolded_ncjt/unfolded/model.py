@@ -9,12 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from ..iteration.layer_constants import MAX_STARTS, MAX_WIDTH
+from ..iteration.state import State
 from ..iteration.streams import strongest_streams
 from ..network.network import Network
 from ..network.objectives import Objective
 from ..numerics.linalg import counting_failures
 from ..numerics.precision import dtype_of, warn_of_failures
-from ..problem.problem import Problem, require_problem, serving_links
+from ..problem.problem import Problem, designed_for, require_problem, serving_links
 from ..problem.reduction import Reduction, reduce
 from ..problem.rows import by_flatness, on_rows
 from ..scoring.rates import for_linear_receivers
@@ -165,13 +166,15 @@ class UnfoldedModel(nn.Module):
         *,
         layers: int | str | None = None,
         starts: int = 1,
+        max_streams: Any = None,
     ) -> Tensor:
         """Compute feasible precoders, with gradients to the parameters and to the problem.
 
         Args:
             problem: One network, or a batch of them.
             precision: That of the arithmetic: "double", or "single" for SNRs up to about 40 dB.
-            objective: "sum", "proportional" or "max-min", as for `solve`.
+            objective: "sum", "proportional" or "max-min". Other criteria need the iterations
+                that `solve` adds to the layers.
             layers: The depth to run at, by default the model's own and at most 1000. A smaller
                 one leaves layers out, but never the one that selects. A larger one adds steady
                 layers, repeats the selection now and then, and keeps the best answer. A model
@@ -179,6 +182,7 @@ class UnfoldedModel(nn.Module):
                 and the starts that it needs, as from `solve`.
             starts: The number of starts, at most 256. After each 3/16 of the depth the worse half
                 is dropped, and the best by the objective is returned.
+            max_streams: The most streams of each UE, broadcast to [B, K]. By default it is N_k.
 
         Returns:
             The precoders [B, I, K, M, N], in the problem's precision and on its device. They have
@@ -194,6 +198,7 @@ class UnfoldedModel(nn.Module):
             raise InputError('layers="auto" scores in double precision; use solve on this device')
         if isinstance(layers, str) and is_traced(problem.channels):
             raise InputError('layers="auto" cannot be traced, as it reads the rates; give a number')
+        problem = designed_for(problem, "sic", max_streams)
         return on_rows(problem, functools.partial(_of_rows, self, precision, goal, layers, starts))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
@@ -251,10 +256,11 @@ def run_layers(
         history: list[Tensor] = []
         callback = (lambda *seen: history.append(seen[2])) if logs else None
         with counting_failures() as failures:
-            beams = unroll(model, network, plan, callback, beams)
-        if logs or is_readable(beams):  # elsewhere, the count would wait for the device
+            state = unroll(model, network, plan, callback, beams)
+        if logs or is_readable(state.beams):  # elsewhere, the count would wait for the device
             warn_of_failures(sum(few_values(torch.as_tensor(failures.count, device="cpu")) or ()))
-        precoders = reduction.lift(beams + zero_of_parameters(model)).to(rows.channels.dtype)
+        beams = state.beams + zero_of_parameters(model)
+        precoders = reduction.lift(beams, state.budget_prices).to(rows.channels.dtype)
         return (precoders, torch.stack(history, 1).double()) if logs else (precoders,)
 
     return by_comb(rows, comb_count(rows, goal) if start is None else 1, of_combs)
@@ -319,8 +325,8 @@ def unroll(
     callback: Callback | None = None,
     beams: Tensor | None = None,
     numbers: Tensor | None = None,
-) -> Tensor:
-    """Run the model by a `plan` on reduced networks, and return its beams, without any prices.
+) -> State:
+    """Run the model by a `plan` on reduced networks, and return its answer.
 
     It begins at `beams` if they are given, and otherwise at the model's starts, of which `numbers`
     [B, S] may pick some. `callback` is called at the start and after each layer.

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from .. import native
+from ..iteration.state import State
+from ..network.network import Network
 from ..network.objectives import Objective, history_in_bits
 from ..problem.parts import in_parts, shares_budgets, split
 from ..problem.problem import Problem, needs_gradient, samples_of
@@ -16,7 +18,7 @@ from ..support.derivatives import is_followed
 from .combs import comb_count
 from .compiled import packed
 from .general_features import flags_of
-from .model import UnfoldedModel, run_layers, set_up_layers, start_of
+from .model import UnfoldedModel, run_layers, set_up_layers, start_of, unroll
 from .schedule import Schedule
 
 
@@ -78,19 +80,30 @@ class ModelRun(NamedTuple):
         single = self.tries_single(problem)
         precision = "single" if single else "double"
         network, reduction, beams = set_up_layers(problem, precision, self.goal, given.start)
-        flags = flags_of(network.budgets is not None, network.samples)
-        model = packed(self.model, self.plan, single, flags)
-        if beams is None and network.samples.subband > 1:
-            with torch.no_grad():
-                beams = start_of(self.model, network)
-        state, scores, rates, difficulty = native.unroll(
-            model, self.steps, network, beams, self.measures
-        )
+        state, scores, rates, difficulty = self._compiled_on(network, beams, single)
         precoders = reduction.lift(state.beams, state.budget_prices).to(problem.channels.dtype)
         history = history_in_bits(self.goal, problem.weights, scores)
         return _after_layers(precoders, history)._replace(
             backend="native", rates=rates, difficulty=difficulty, is_decoupled=True
         )
+
+    def on(self, network: Network, beams: Tensor | None = None) -> State:
+        """The answer on networks that a solver has set up, in double precision."""
+        network = network._replace(objective=self.goal, is_linear=False)
+        if network.backend == "native":
+            return self._compiled_on(network, beams, False)[0]
+        with torch.no_grad():
+            return unroll(self.model, network, self.plan, None, beams)._replace(ue_multipliers=None)
+
+    def _compiled_on(
+        self, network: Network, beams: Tensor | None, single: bool
+    ) -> tuple[State, Tensor, Tensor, Tensor | None]:
+        flags = flags_of(network.budgets is not None, network.samples)
+        if beams is None and network.samples.subband > 1:
+            with torch.no_grad():
+                beams = start_of(self.model, network)
+        model = packed(self.model, self.plan, single, flags)
+        return native.unroll(model, self.steps, network, beams, self.measures)
 
     def in_torch(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         """Run the torch path. With "auto", the precision is chosen network by network."""

@@ -102,7 +102,7 @@ def plain_start(network: Network, loading: Tensor | float, shaping: Shaping | No
     nulling_weight = nulling_weights(network) * (1 + of_ue[..., 0, 0]) ** shaping.tilt
     on_modes = shaping.on_modes * gram(columns(modes * preference.sqrt()[..., None, :]))
     penalties = add_identity(on_modes, shaping.everywhere) * nulling_weight[..., None, None]
-    traces = nulling_weight * (trace(on_modes) + shaping.everywhere * network.stream_limit)
+    traces = nulling_weight * (trace(on_modes) + shaping.everywhere * network.ue_antennas)
     penalised = penalties[:, None] @ network.channels
     directions = unit_columns(matched, links.samples)
     beams = steered(network, directions, penalised, traces, loading, shaping.ridge_share)

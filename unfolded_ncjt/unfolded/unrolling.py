@@ -11,12 +11,11 @@ from torch import Tensor
 
 from ..iteration.layer_constants import FINAL_UPDATES, LAYER_PRICE_STEP, TIE_MARGIN
 from ..iteration.policies import BALANCING
-from ..iteration.stages import received, reception_at, repriced
+from ..iteration.stages import received, repriced, score_at
 from ..iteration.state import State
 from ..iteration.step import step
 from ..network.network import Network
 from ..network.objectives import Objective
-from ..network.priced_beams import without_prices
 from ..numerics.indexing import taken
 from ..support.tracing import constant
 from .schedule import Schedule
@@ -54,8 +53,8 @@ def run_schedule(
     state: State,
     plan: Schedule,
     callback: Callback | None,
-) -> Tensor:
-    """Run the `plan`, and return the beams of each network's best candidate, without prices."""
+) -> State:
+    """Run the `plan`, and return the answer of each network's best candidate."""
     count, rows_of, start = plan.steps[0].starts, network.samples.rows_of, state.beams
     state = repriced(network, state, LAYER_PRICE_STEP)
     for entry in plan.steps:
@@ -71,8 +70,8 @@ def run_schedule(
     state = balanced(network, state)
     if callback is not None or state.best is not None or count > 1:
         state, scores = _scored(network, state, plan.ends_selected, count, callback)
-    beams = without_prices(state.on(network), state.answer().beams)
-    return beams if count == 1 else beams[rows_of(best_candidates(scores, 1))]
+    state = state.answer()
+    return state if count == 1 else state.take(rows_of(best_candidates(scores, 1)))
 
 
 def balanced(network: Network, state: State) -> State:
@@ -90,7 +89,7 @@ def _scored(
 ) -> tuple[State, Tensor]:
     """Update the incumbents. The scores [B, count] are theirs, or the state's if there are none."""
     state = received(network, state)
-    score = reception_at(state).score(network).detach()
+    score = score_at(network, state)
     state = state.with_best(score, TIE_MARGIN) if is_answer else state
     score = score if state.best_score is None else state.best_score
     scores = score[:: network.samples.total].reshape(-1, count)

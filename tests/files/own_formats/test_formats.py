@@ -159,7 +159,7 @@ def test_version_2_checkpoints_give_the_answers_they_gave(backend):
 def test_newer_versions_are_refused(tmp_path):
     for name, load, newer in (
         ("problem", ncjt.load_problem, 5),
-        ("solution", ncjt.load_solution, 6),
+        ("solution", ncjt.load_solution, 7),
     ):
         with np.load(FIXTURES / f"{name}-v1.npz") as contents:
             np.savez(tmp_path / "new.npz", **(dict(contents) | {"format_version": newer}))

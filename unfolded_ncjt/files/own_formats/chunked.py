@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from ...problem.solution import Solution
 from ...support.atomic import PathLike, replacing
 from ...support.checks import InputError
-from .solutions import TEXT_FIELDS, solution_arrays
+from .solutions import LATER_TEXTS, OF_VERSION_6, SOLUTION_VERSION, TEXT_FIELDS, solution_arrays
 from .storage import require_output
 
 
@@ -63,11 +63,13 @@ class _ChunkWriter:
         self.written = self.chunks = self.history_width = 0
 
     def add(self, solution: Solution, member: IO[bytes]) -> None:
-        arrays, version = solution_arrays(solution)
-        self.texts = {
-            name: arrays.pop(name) for name in (*TEXT_FIELDS, "objective") if name in arrays
+        # Only the last chunk may show that the file needs the keys of version 6.
+        arrays, version = solution_arrays(solution, in_full=True)
+        shared = arrays.keys() & {*TEXT_FIELDS, *LATER_TEXTS, "has_subbands"}
+        version = max(version, self.texts.get("format_version", 1))
+        self.texts = {name: arrays.pop(name) for name in sorted(shared)} | {
+            "format_version": version
         }
-        self.texts["format_version"] = version
         self._append(member, arrays.pop("precoders"), self.chunks == 0)
         for name, array in arrays.items():
             if name not in self.spools:
@@ -81,6 +83,8 @@ class _ChunkWriter:
     def finish(self) -> None:
         if self.written != self.total:
             raise InputError(f"only {self.written} of {self.total} networks were solved")
+        for name in OF_VERSION_6 if self.texts["format_version"] < SOLUTION_VERSION else ():
+            (self.spools if name in self.spools else self.texts).pop(name)
         for name, spool in self.spools.items():
             spool.seek(0)
             with self.archive.open(f"{name}.npy", "w", force_zip64=True) as member:

@@ -3,7 +3,7 @@
 #include "../iteration/policies.hpp"
 #include "../network/loading.hpp"
 
-enum SolverPolicy : Index { EXACT, ACCELERATED, SCREENING };
+enum SolverPolicy : Index { EXACT, ACCELERATED, SCREENING, BALANCING };
 
 // Arrays are contiguous and have a row for each sample.
 struct AdvanceJob {
@@ -14,6 +14,7 @@ struct AdvanceJob {
   const Scalar *beams, *previous;
   Scalar *new_beams, *new_previous;
   Real *levels, *growths, *accepted_counts, *ue_steps, *history;
+  Real *rates, *powers;  // those of the last beams, by UE and by AP; both may be null
   Real* scores;          // the last score, where the history is that of the incumbent
   Real* ue_multipliers;  // in and out, for a fair objective
   Scalar* best_beams;    // in and out: the incumbent, or null if none is kept
@@ -50,11 +51,14 @@ struct ClassicSolver {
                           job.full_power ? FULL_ABOVE_UPDATE : 1};
     if (job.policy == EXACT)
       advance(Exact{plain});
+    else if (job.policy == BALANCING)
+      advance(Balancing(samples, updated));
     else if (job.policy == SCREENING)
       advance(Screening{plain, job.full_power ? FULL_POWER_STRIDE : SCREENING_STRIDE});
     else
       advance(Accelerated{plain, job.strides != 0, trial, job.levels[first], job.growths[first],
                           job.accepted_counts[first], job.ue_steps});
+    if (job.powers) ap_powers();
     samples.each([this](Sample& s) { save(s); });
     samples.finish();
   }
@@ -82,6 +86,7 @@ struct ClassicSolver {
     const Index row = samples.row(s), ues = s.network.ues;
     if (job.ue_multipliers)
       copy(job.ue_multipliers + row * ues, (Real*)s.scorer.ue_multipliers, ues);
+    if (job.rates) copy(job.rates + row * ues, (Real*)s.reception.rates, ues);
     if (s.network.is_shared) s.budgets.save(row);
     state.beams[s.number].save(job.new_beams, row);
     if (job.new_previous) state.previous[s.number].save(job.new_previous, row);
@@ -92,6 +97,21 @@ struct ClassicSolver {
                                 job.best_scores};
     for (Real* values : of_network)
       if (values) values[row] = values[first];
+  }
+
+  // network.network.Network.ap_powers
+  void ap_powers() {
+    const Index aps = job.sizes.aps;
+    if (samples.is_shared()) measure_powers(samples, state.beams);
+    samples.each([this, aps](Sample& s) {
+      const Beams& beams = state.beams[s.number];
+      Real* powers = job.powers + samples.row(s) * aps;
+      for (Index ap = 0; ap < aps; ++ap)
+        powers[ap] = s.network.is_shared ? 0 : beams.sum_over(ap, beams.powers);
+      for (Index place = 0; place < s.budgets.size; ++place)
+        powers[place / s.budgets.width] += s.budgets.powers[place];
+    });
+    samples.mean([this, aps](Sample& s) { return Values(job.powers + samples.row(s) * aps, aps); });
   }
 
   // Updates any incumbent, and returns the entry of the history.

@@ -74,12 +74,14 @@ struct NewStreamsSolver {
   }
   Real multiplier(Index group) const { return max<Real>(reception.kkt_multiplier(group), 0); }
 
-  // What a unit of a link's power costs, in the budget and through the errors.
+  // What a unit of a link's power costs, in the budget, through the errors and by the objective.
   Real power_cost(const Link& link) const {
     Vector cost = {};
     for (Index g = 0; network.has_errors && g < network.strips; ++g)
       cost += network.errors[link.tx * network.strips + g] * reception.penalty_traces[g];
-    return multiplier(link.group) + sum(cost);
+    const Real share = 1 / Real(max<Index>(network.ranks[link.tx], 1));
+    return multiplier(link.group) + sum(cost) +
+           network.charged(link.tx, [=](Index) { return share; });
   }
 
   // Fills `replaced`, `leaving` and `live_streams`. A UE with N_k streams gives up its weakest.

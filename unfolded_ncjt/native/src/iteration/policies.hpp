@@ -82,19 +82,21 @@ struct Accelerated : Policy {
         s.updater.set_strides(share);
         s.updater.finish_stride(fair, *beams, *updated);
       });
+    if (level > 0)
+      stride_by_stream(samples, updated);
     else if (fair)
       add_move(samples, updated, beams, updated, 1 - exponential((level - 1) * LN2));
   }
 
   void accept(State& state) {
     const bool max_min = samples.objective() == MAX_MIN;
-    const Real least = samples.finish().scorer.utility() - (max_min ? ALLOWED_LOSS : 0);
+    const Real least = samples.finish().scorer.utility_at() - (max_min ? ALLOWED_LOSS : 0);
     assign(samples, trial, updated);
     add_move(samples, trial, updated, state.previous,
              min<Real>(accepted / (accepted + 2), strides && !max_min ? MAX_MOMENTUM : 0));
     fit_budget(samples, trial);
     receive(samples, trial);
-    const bool kept = samples.finish().scorer.utility() >= least;
+    const bool kept = samples.finish().scorer.utility_at() >= least;
     after(kept, max_min && samples.is_shared() ? TOP_LEVEL_OF_TWO_DUALS : TOP_LEVEL);
     assign(samples, state.previous, kept ? updated : state.beams);
     if (kept) exchange(samples, state.beams, trial);

@@ -20,7 +20,9 @@ struct Reception {
   GroupSums* of_groups;
   Vector *shares, *interference_costs;  // per stream
   Vector* costs_by_ue;                  // `strips` for each live stream
-  Vector* stream_errors;  // likewise, the error along each stream where the budgets are shared
+  Vector* errors_along;    // likewise, the error along each stream where the budgets are shared
+  Vector* stream_charges;  // per stream, what the objective charges for its power
+  Real* charged;           // their sum, as a mean over the samples
   Index streams = 0;
 
   Reception(const Network& network, Arena& arena) : network(network) {
@@ -38,13 +40,15 @@ struct Reception {
     of_groups = arena.take<GroupSums>(network.groups);
     shares = network.new_stream_values(arena);
     interference_costs = network.new_stream_values(arena);
+    stream_charges = network.new_stream_values(arena);
+    charged = arena.take<Real>(1);
     costs_by_ue = arena.take<Vector>(network.most_rows() * strips);
-    stream_errors = arena.take<Vector>(network.is_shared * network.most_rows() * strips);
+    errors_along = arena.take<Vector>(network.is_shared * network.most_rows() * strips);
   }
 
   // What reaches a strip of UEs through the errors, for each unit of a live stream's power.
   INLINE Vector error_of(Index s, Index tx, Index g) const {
-    return network.is_shared ? stream_errors[s * network.strips + g]
+    return network.is_shared ? errors_along[s * network.strips + g]
                              : network.errors[tx * network.strips + g];
   }
 
@@ -53,6 +57,14 @@ struct Reception {
     desired.zero(network.blocks());
     streams = beams.count();
     network.each_transmitter([&](Index tx, Workspace&) { propagate(tx, beams); });
+    *charged = 0;
+    for (Index s = 0; network.power_costs && s < streams; ++s) {
+      const Index row = beams.live[s];
+      const Real cost = network.charged(network.links[network.link_of[row]].tx,
+                                        [&](Index r) { return norm(beams.rows.at(row, r)); });
+      *charged += network.of_stream(stream_charges, row) =
+          network.is_shared ? cost : cost * network.of_stream(beams.powers, row);
+    }
   }
 
   // Leaves in `leaked` how each stream deviates at its own UE from the mean in `desired`.
@@ -104,7 +116,7 @@ struct Reception {
     const Real inverse = 1 / max(network.of_stream(beams.powers, row), LEAST_NORMAL);
     network.weighted_error(
         tx, [=, rows = beams.rows](Index r) { return norm(rows.at(row, r)) * inverse; },
-        stream_errors + s * network.strips);
+        errors_along + s * network.strips);
   }
 
   // iteration.reception.Signals.scaled
@@ -138,7 +150,22 @@ struct Reception {
       const Vector noise = max(NOISE_FLOOR * total[g].trace(), factor) + factor * error_leakage[g];
       interference_power[g] = interference[g].trace() + noise * Real(network.n);
       rates[g] = sample_rates[g] = rate(interference[g], total[g], noise);
+      if (network.is_linear) rates[g] = sample_rates[g] = linear_rate(g);
     }
+  }
+
+  // iteration.reception.Reception.stream_errors, for one stream of a block. Needs its `filters`.
+  Vector stream_errors(Index b, Index d) const {
+    return clamp(1 - column_inner(desired[b], filters[b], d), RESOLUTION, 1);
+  }
+
+  Vector linear_rate(Index g) const {
+    Vector result = {};
+    for (Index b = network.blocks_of(g).from; b < network.blocks_of(g).to; ++b) {
+      solve_factored(total[g], desired[b], filters[b]);
+      for (Index d = 0; d < network.n; ++d) result -= logarithm(stream_errors(b, d));
+    }
+    return result;
   }
 
   // Strong interference swamps the noise in single precision, so a result is scored in double.
@@ -218,7 +245,11 @@ struct Reception {
       }
       for (Index b = blocks.from; b < blocks.to; ++b) {
         copy(targets[b].data, filters[b].data, network.n * network.n);
-        accumulate(targets[b], mixing, whitened[b]);
+        if (!network.is_linear) accumulate(targets[b], mixing, whitened[b]);
+        for (Index d = 0; network.is_linear && d < network.n; ++d) {
+          const Vector weight = 1 / stream_errors(b, d);
+          for (Index a = 0; a < network.n; ++a) targets[b](a, d) = filters[b](a, d) * weight;
+        }
         accumulate<CONJUGATED>(penalty, targets[b], filters[b]);
       }
       make_hermitian(penalty);
@@ -251,7 +282,9 @@ struct Reception {
       sized(network.n, [&](auto n) {
         for (Index s = beams.first_live[tx]; s < beams.first_live[tx + 1]; ++s) {
           const Real power = network.of_stream(beams.powers, beams.live[s]);
-          network.of_stream(interference_costs, beams.live[s]) = cost_of(s, tx, power, n);
+          network.of_stream(interference_costs, beams.live[s]) =
+              cost_of(s, tx, power, n) +
+              (network.power_costs ? network.of_stream(stream_charges, beams.live[s]) : 0);
         }
       });
     });

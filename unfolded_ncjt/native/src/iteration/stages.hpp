@@ -85,7 +85,7 @@ inline Values of_blocks(const Sample& s, Small matrices) {
   return Values(matrices.data, s.network.blocks() * matrices.n * matrices.n);
 }
 
-// iteration.reception.receive
+// Sends the beams to the UEs, and finds the rates.
 inline void receive(Samples& samples, const Beams* beams) {
   samples.each([=](Sample& s) { s.reception.propagate(beams[s.number]); });
   samples.over_draws([](Sample& s) { return of_blocks(s, s.reception.desired); });
@@ -93,6 +93,8 @@ inline void receive(Samples& samples, const Beams* beams) {
     samples.each([=](Sample& s) { s.reception.subtract_means(beams[s.number]); });
   reception_of(samples, beams, false);
   mean_rates(samples);
+  if (samples.objective() == EXPANDED)
+    samples.mean([](Sample& s) { return Values(s.reception.charged, 1); });
 }
 
 // Writes the rates last received to the samples' rows of `out`, in bit/s/Hz.
@@ -121,6 +123,44 @@ inline void weigh_streams(Samples& samples, const Beams* beams) {
   samples.mean([](Sample& s) { return Values(s.reception.of_groups, s.network.groups); });
 }
 
+// iteration.beams.stride_by_stream, in place on the plain update, if the UEs are linear. Both parts
+// of each gain pass through `mixings`.
+inline void stride_by_stream(Samples& samples, Beams* plain) {
+  if (!samples.is_linear()) return;
+  samples.each([=](Sample& s) {
+    s.updater.grams.zero(s.network.blocks());
+    for (Index l = 0; l < s.network.link_count; ++l) {
+      const Link& link = s.network.links[l];
+      s.network.overlaps(link, s.network.adjoint(link), plain[s.number].of_link(l),
+                         s.updater.grams);
+    }
+  });
+  samples.over_draws([](Sample& s) { return of_blocks(s, s.updater.grams); });
+  samples.each([fair = samples.objective() != SUM](Sample& s) {
+    for (Index b = 0; b < s.network.blocks(); ++b)
+      for (Index d = 0, g = b / s.network.depth; d < s.network.n; ++d) {
+        Pack arriving = {};
+        for (Index a = 0; a < s.network.n; ++a)
+          arriving = add_product<CONJUGATED>(arriving, s.reception.filters[b](a, d),
+                                             s.updater.grams[b](a, d));
+        const Vector error = s.reception.stream_errors(b, d);
+        const Vector change =
+            s.updater.strides[g] * (1 - 1 / error) + s.updater.objective_curvature(fair, g);
+        s.updater.mixings[b](0, d) = {arriving.re / error + change * (1 - error) * arriving.re,
+                                      arriving.re / error + change * norm(arriving)};
+      }
+  });
+  samples.over_stream([](Sample& s) { return of_blocks(s, s.updater.mixings); });
+  samples.each([=](Sample& s) {
+    for (Index row = 0; row < s.network.rows(); ++row) {
+      const Link& link = s.network.links[s.network.link_of[row]];
+      const Scalar parts = lane_of(s.updater.mixings[link.block](0, row % s.network.n), link.lane);
+      if (parts.im > TINY)
+        plain[s.number].rows.scale(row, s.network.vectors(link.tx), parts.re / parts.im);
+    }
+  });
+}
+
 // iteration.beams.long_stride, for the `strides` and the estimated `multipliers` of each updater.
 inline void long_stride(Samples& samples, const Beams* beams, Beams* updated) {
   const bool fair = samples.objective() != SUM;
@@ -129,9 +169,10 @@ inline void long_stride(Samples& samples, const Beams* beams, Beams* updated) {
       s.updater.form_mixings(fair, false);
       updated[s.number].rows.zero(s.network.rows());
     });
-    return samples.each_subband([&](Range rows, Index tx, Workspace& space) {
+    samples.each_subband([&](Range rows, Index tx, Workspace& space) {
       Subband{samples, rows, tx, space}.solved_by_link(beams, updated);
     });
+    return stride_by_stream(samples, updated);
   }
   if (samples.subband > 1) {
     samples.each([](Sample& s) { s.updater.grams.zero(s.network.blocks()); });
@@ -144,6 +185,7 @@ inline void long_stride(Samples& samples, const Beams* beams, Beams* updated) {
   samples.over_draws([](Sample& s) { return of_blocks(s, s.updater.grams); });
   samples.each(
       [=](Sample& s) { s.updater.finish_stride(fair, beams[s.number], updated[s.number]); });
+  stride_by_stream(samples, updated);
 }
 
 // The exact update of a network with budgets of its own. The search starts from the KKT estimates
@@ -161,19 +203,24 @@ inline void exact_update(Samples& samples, bool estimates, const Beams* beams, B
 // The update under budgets that transmitters or samples share, with one stride for all. See
 // iteration.stages.update_multipliers.
 inline void priced_update(Samples& samples, Real stride, const Beams* beams, Beams* updated) {
+  auto fills = [](const Sample& s, Index group) {
+    return s.reception.kkt_multiplier(group) > *s.reception.charged &&
+           s.reception.of_groups[group].power > FILLS_ABOVE;
+  };
   weigh_streams(samples, beams);
   samples.each([=](Sample& s) {
-    for (Index group = 0; group < s.network.groups; ++group)
-      s.network.set_group(s.updater.multipliers, group, s.reception.kkt_multiplier(group));
+    for (Index group = 0; group < s.network.groups; ++group) {
+      const bool is_slack = s.network.power_costs && !fills(s, group) &&
+                            s.reception.of_groups[group].power <= SLACK_BELOW;
+      s.network.set_group(s.updater.multipliers, group,
+                          is_slack ? 0 : s.reception.kkt_multiplier(group));
+    }
     s.updater.set_strides(stride);
     s.updater.has_discount = false;
   });
   long_stride(samples, beams, updated);
-  fit_budget(samples, updated, [](const Sample& s, Index group) {
-    const bool fills =
-        s.reception.kkt_multiplier(group) > 0 && s.reception.of_groups[group].power > FILLS_ABOVE;
-    return fills ? LEAST_FILLED : 1;
-  });
+  fit_budget(samples, updated,
+             [=](const Sample& s, Index group) { return fills(s, group) ? LEAST_FILLED : 1; });
 }
 
 // iteration.streams.select_streams. Needs `linear` and `multipliers`, and leaves scores in

@@ -165,7 +165,7 @@ struct ClosedForms {
     network.each_transmitter([&](Index ap, Workspace& space) {
       if (network.first_link[ap] == network.first_link[ap + 1]) return;
       const Real shift = ridge(ap, updater.quadratic_without_errors(ap, space));
-      if (has_errors) updater.add_errors(ap, space);
+      if (has_errors) updater.add_power_cost(ap, space);
       updater.form_steering(ap, nullptr, shift > TINY ? shift : 1, space);
     });
     updater.mix_steering(nullptr, beams);
@@ -208,7 +208,7 @@ struct ClosedForms {
     const Small preferred = network.own->scratch;
     const Vector weight = network.weights[g];
     Vector snr = {}, weighted = {}, squares = {};
-    for (Index b = blocks.from; b < blocks.to; ++b) snr += link_gains[b] / network.limits[g];
+    for (Index b = blocks.from; b < blocks.to; ++b) snr += link_gains[b] / network.ue_antennas[g];
     for (Index s = blocks.from * n; s < blocks.to * n; ++s) {
       weighted += mode_gains[s] * weight;
       squares += mode_gains[s] * weight * mode_gains[s] * weight;
@@ -218,7 +218,8 @@ struct ClosedForms {
         snr > 0 ? weight / root(1 + snr) * raised(1 + of_ue, Real(shaping.tilt)) : Vector{};
     penalty.fill([&](Index r, Index c) {
       return on_diagonal(
-          r, c, network.limits[g] > Real(r) ? nulling_weight * Real(shaping.everywhere) : Vector{});
+          r, c,
+          network.ue_antennas[g] > Real(r) ? nulling_weight * Real(shaping.everywhere) : Vector{});
     });
     for (Index b = blocks.from; b < blocks.to; ++b) {
       for (Index d = 0; d < n; ++d) {
@@ -274,8 +275,8 @@ struct ClosedForms {
     steered(beams, false, [&](Index ap, Real size) {
       Vector through_errors = {};
       for (Index g = 0; everyone && network.has_errors && g < strips; ++g)
-        through_errors +=
-            updater.discount[ap * strips + g] * network.errors[ap * strips + g] * network.limits[g];
+        through_errors += updater.discount[ap * strips + g] * network.errors[ap * strips + g] *
+                          network.ue_antennas[g];
       return max<Real>(LEAST_MULTIPLIER * size, 1) + sum(through_errors);
     });
   }

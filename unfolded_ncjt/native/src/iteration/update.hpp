@@ -13,6 +13,7 @@ struct Updater {
   Matrix steering;  // (Q + multiplier I)^-1 F^H, in the same rows
   Small grams, mixings;
   Vector *link_discounts, *strides;
+  const Vector* curvatures = nullptr;  // those of an expansion
 
   Updater(const Network& network, Reception& reception, Arena& arena)
       : network(network), reception(reception) {
@@ -107,19 +108,19 @@ struct Updater {
   // The matrix Q of iteration.quadratic, for one transmitter, in the workspace. Returns its trace.
   Real quadratic_term(Index tx, Workspace& space) const {
     const Real size = quadratic_without_errors(tx, space);
-    return size + add_errors(tx, space);
+    return size + add_power_cost(tx, space);
   }
 
-  // Adds the cost of errors to Q, or for a wide transmitter puts it in `diagonal`. Returns its sum.
-  Real add_errors(Index tx, Workspace& space) const {
+  // Adds the cost of power to Q, or for a wide transmitter puts it in `diagonal`. Returns its sum.
+  Real add_power_cost(Index tx, Workspace& space) const {
     if (!network.is_shared) {
-      const Real cost = network.error_cost(tx, reception.penalty_traces);
+      const Real cost = network.power_cost(tx, reception.penalty_traces);
       for (Index r = 0; r < network.ranks[tx]; ++r) space.quadratic.row(r)[r] += cost;
       return cost * Real(network.max_rank);
     }
     Real total = 0;
     for (Index r = 0, j = 0; r < network.ranks[tx]; ++j) {
-      const Real of_ap = network.error_cost(network.member(tx, j), reception.penalty_traces);
+      const Real of_ap = network.power_cost(network.member(tx, j), reception.penalty_traces);
       for (Index d = 0; d < network.width; ++d, ++r) {
         const Real cost = of_ap * lane(network.inverse_prices_of(tx), r);
         total += cost;
@@ -316,9 +317,16 @@ struct Updater {
       network.of_link(link_discounts, link) = lane(discount + link.group * network.strips, link.ue);
     }
     network.each_strip([&](Index g, Workspace& space) {
-      const Vector log_curvature = fair ? 1 / max(reception.rates[g], splat(RESOLUTION)) : Vector{};
-      strip_mixings(g, log_curvature, solves, space.scratch);
+      strip_mixings(g, objective_curvature(fair, g), solves, space.scratch);
     });
+  }
+
+  // iteration.beams.objective_curvature
+  Vector objective_curvature(bool fair, Index g) const {
+    if (curvatures)
+      return CURVATURE_BOUND * curvatures[g] *
+             min(max(reception.rates[g], splat(1)), max(network.limits[g], splat(1)));
+    return fair ? 1 / max(reception.rates[g], splat(RESOLUTION)) : Vector{};
   }
 
   void strip_mixings(Index g, Vector log_curvature, bool solves, Small scratch) const {
@@ -332,7 +340,8 @@ struct Updater {
       accumulate<CONJUGATED>(removed, reception.filters[b], reception.filters[b]);
     removed.fill([&](Index r, Index c) {
       const Pack curvature = removed(r, c) * weight;
-      return (curvature - penalty(r, c)) * stride + curvature * log_curvature;
+      return network.is_linear ? Pack{}
+                               : (curvature - penalty(r, c)) * stride + curvature * log_curvature;
     });
     for (Index b = blocks.from; b < blocks.to; ++b) {
       const Small mixing = mixings[b];

@@ -2,11 +2,18 @@
 #pragma once
 #include "samples.hpp"
 
+// The arrays of network.objectives.Expansion, which are null where there is none.
+struct ExpansionArrays {
+  const Real *weights, *rates, *curvatures, *power_costs;
+};
+
 // The arrays of network.network.Network, contiguous and with the batch first.
 struct NetworkArrays {
   const Scalar* channels;        // those of the APs
   const Real *weights, *errors;  // the errors are the APs' too, and may be null
-  const Index* limits;
+  const Index *ue_antennas, *limits;
+  Index is_linear;
+  ExpansionArrays expansion;
   const bool* serving;
   const bool* sending;  // the slots [B, K, L] that have a stream in any sample it spans, or null
   BudgetArrays budgets;
@@ -28,8 +35,19 @@ struct NetworkArrays {
       load_channels(tx, own, network);
       if (network.is_shared) sample.budgets.apply_first_prices(tx, space);
     });
-    network.set_lanes(network.weights, 0, [&](Index k) { return weights[index * ues + k]; });
-    network.set_lanes(network.limits, 1, [&](Index k) { return limits[index * ues + k]; });
+    auto of_ues = [&](Vector* values, Real spare, const auto* given) {
+      network.set_lanes(values, spare, [&](Index k) { return given[index * ues + k]; });
+    };
+    of_ues(network.weights, 0, expansion.weights ? expansion.weights : weights);
+    of_ues(network.ue_antennas, 1, ue_antennas);
+    of_ues(network.limits, 1, limits);
+    network.is_linear = is_linear;
+    if (expansion.weights) {
+      of_ues(sample.scorer.anchors, 0, expansion.rates);
+      of_ues(sample.scorer.curvatures, 1, expansion.curvatures);
+      network.power_costs = expansion.power_costs + index * network.aps;
+      sample.updater.curvatures = sample.scorer.curvatures;
+    }
     network.set_links(serving + index * count * ues, [&](Index ue, Index slot) {
       if (!beams) return true;
       const Index place = (index * ues + ue) * network.per_ue + slot;

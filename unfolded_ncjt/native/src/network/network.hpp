@@ -82,12 +82,13 @@ struct Network {
   Index* columns;    // where each receive antenna is in a row of `transposes`
   Link* links;
   Index *link_of, *place_of;  // of each row of beams; see `of_stream`
-  Vector *weights, *limits;
-  const Index* members = nullptr;  // the APs in the `places` of each transmitter, if `is_shared`
-  Vector* ap_errors;               // in `strips` vectors for each AP
-  Vector* errors;                  // likewise for each transmitter, as a mean over its directions
-  Vector* inverse_prices;          // of each direction of each transmitter, if `is_shared`
-  bool has_errors = false;
+  Vector *weights, *ue_antennas, *limits;
+  const Real* power_costs = nullptr;  // what the objective charges each AP, if anything
+  const Index* members = nullptr;     // the APs in the `places` of each transmitter, if `is_shared`
+  Vector* ap_errors;                  // in `strips` vectors for each AP
+  Vector* errors;          // likewise for each transmitter, as a mean over its directions
+  Vector* inverse_prices;  // of each direction of each transmitter, if `is_shared`
+  bool has_errors = false, is_linear = false;
 
   Network(Sizes s, Team& team, Workspace& own, Arena& arena)
       : transmitters(s.transmitters),
@@ -118,6 +119,7 @@ struct Network {
     link_of = arena.take<Index>(most_rows());
     place_of = arena.take<Index>(most_rows());
     weights = arena.take<Vector>(strips);
+    ue_antennas = arena.take<Vector>(strips);
     limits = arena.take<Vector>(strips);
     ap_errors = arena.take<Vector>(aps * strips);
     errors = is_shared ? arena.take<Vector>(transmitters * strips) : ap_errors;
@@ -258,12 +260,23 @@ struct Network {
     }
   }
 
-  // iteration.quadratic.error_cost of one AP, before any price.
-  Real error_cost(Index ap, const Vector* penalty_traces) const {
+  // What the objective charges for a transmitter's directions r, each times share(r).
+  template <class Share>
+  INLINE Real charged(Index tx, Share share) const {
+    if (!power_costs || !is_shared) return power_costs ? power_costs[tx] : 0;
+    Real total = 0;
+    for (Index r = 0, j = 0; r < ranks[tx]; ++j)
+      for (Index d = 0; d < width; ++d, ++r)
+        total += share(r) * lane(inverse_prices_of(tx), r) * power_costs[member(tx, j)];
+    return total;
+  }
+
+  // What an AP's power costs through the errors and by the objective, before any price.
+  Real power_cost(Index ap, const Vector* penalty_traces) const {
     Vector cost = {};
     for (Index g = 0; has_errors && g < strips; ++g)
       cost += ap_errors[ap * strips + g] * penalty_traces[g];
-    return sum(cost);
+    return sum(cost) + (power_costs ? power_costs[ap] : 0);
   }
 
   // out_d = the sum of in_a mixing(a, d) over a link's N rows.

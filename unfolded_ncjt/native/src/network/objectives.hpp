@@ -3,7 +3,7 @@
 #include "../iteration/reception.hpp"
 
 // network.objectives.Objective
-enum Objective : Index { SUM, PROPORTIONAL, MAX_MIN };
+enum Objective : Index { SUM, PROPORTIONAL, MAX_MIN, EXPANDED };
 
 // Scores the rates in `reception` by an objective. It keeps the objective's own weights and the UE
 // multipliers m, since the network's weights become the marginal ones.
@@ -12,12 +12,15 @@ struct Scorer {
   const Reception& reception;
   const Index objective;
   Vector *objective_weights, *initial_ue_multipliers, *ue_multipliers;  // by strip
+  Vector *anchors, *curvatures;  // the rates and the curvatures of an expansion
 
   Scorer(Network& network, const Reception& reception, Index objective, Arena& arena)
       : network(network), reception(reception), objective(objective) {
     objective_weights = arena.take<Vector>(network.strips);
     initial_ue_multipliers = arena.take<Vector>(network.strips);
     ue_multipliers = arena.take<Vector>(network.strips);
+    anchors = arena.take<Vector>(network.strips);
+    curvatures = arena.take<Vector>(network.strips);
   }
 
   // Call once the network has its weights.
@@ -41,9 +44,19 @@ struct Scorer {
     return sum(weighted);
   }
 
-  // iteration.reception.Reception.utility
-  Real utility() const {
+  // The share of its weight that each UE of an expansion has at its rate.
+  Vector decay(Index g) const {
+    return exponential(curvatures[g] * (anchors[g] - reception.rates[g]));
+  }
+
+  // iteration.stages.utility_at
+  Real utility_at() const {
     Vector total = {};
+    if (objective == EXPANDED) {
+      for (Index g = 0; g < network.strips; ++g)
+        total += objective_weights[g] * (anchors[g] + (1 - decay(g)) / curvatures[g]);
+      return sum(total) - *reception.charged;
+    }
     for (Index g = 0; g < network.strips; ++g)
       total += objective == SUM ? objective_weights[g] * reception.rates[g]
                                 : ue_multipliers[g] * logarithm(rate(g));
@@ -52,7 +65,7 @@ struct Scorer {
 
   // network.objectives.score
   Real score() const {
-    if (objective == SUM) return utility();
+    if (objective == SUM || objective == EXPANDED) return utility_at();
     Real least = -1;
     for (Index k = 0; k < network.ues; ++k) {
       if (!(lane(objective_weights, k) > 0)) continue;
@@ -60,7 +73,7 @@ struct Scorer {
       least = least < 0 ? level : min(level, least);
     }
     if (least < 0) return 0;
-    return objective == MAX_MIN ? least : exponential(utility());
+    return objective == MAX_MIN ? least : exponential(utility_at());
   }
 
   // network.objectives.updated_ue_multipliers. With `last_steps`, which it renews, it is
@@ -69,7 +82,7 @@ struct Scorer {
     if (objective != MAX_MIN) return;
     const Real mean = mean_level();
     for (Index g = 0; g < network.strips; ++g) {
-      const Vector length = 1 + STEP_GROWTH_PER_NAT * reception.rates[g] / network.limits[g];
+      const Vector length = 1 + STEP_GROWTH_PER_NAT * reception.rates[g] / network.ue_antennas[g];
       Vector step = clamp(UE_MULTIPLIER_STEP * (mean - level(g)) * length, -1, 1);
       for (Index k = g * LANES; last_steps && k < min((g + 1) * LANES, network.ues); ++k) {
         const Real change =
@@ -87,7 +100,9 @@ struct Scorer {
 
   // network.objectives.marginal_weights at the rates last received, into the network's weights.
   void marginal_weights() {
-    if (objective == SUM) return;
+    for (Index g = 0; objective == EXPANDED && g < network.strips; ++g)
+      network.weights[g] = objective_weights[g] * decay(g);
+    if (objective == SUM || objective == EXPANDED) return;
     for (Index g = 0; g < network.strips; ++g) network.weights[g] = ue_multipliers[g] / rate(g);
     Real largest = TINY;
     for (Index k = 0; k < network.ues; ++k) largest = max(largest, lane(network.weights, k));

@@ -64,6 +64,7 @@ struct Samples {
   bool is_stopped() const { return team.is_stopped(); }
   bool is_shared() const { return first.network.is_shared; }
   bool has_own_budgets() const { return total == 1 && !is_shared(); }
+  bool is_linear() const { return first.network.is_linear; }
   Index objective() const { return first.scorer.objective; }
   Index stream_span() const { return hardening ? total : subband; }
 

@@ -1,4 +1,4 @@
-// From a user's channels to a reduced network, and from its beams back: network.network.
+// From a user's channels to a reduced network, and from its beams back: problem.reduction.
 #pragma once
 #include "../network/beams.hpp"
 
@@ -10,6 +10,7 @@ struct ProblemArrays {
   const double *noise_powers, *max_powers, *weights, *errors;  // the errors may be null
   const bool* serving;
   const Index *ap_antennas, *ue_antennas;
+  const Index* max_streams;  // may be null
 };
 
 // problem.reduction.Reduction
@@ -78,7 +79,10 @@ struct Reduction {
     }
     network.set_lanes(network.weights, 0,
                       [=](Index k) { return weights[k] / (largest > 1e-150 ? largest : 1); });
-    network.set_lanes(network.limits, 1, [&](Index k) { return problem.ue_antennas[k]; });
+    network.set_lanes(network.ue_antennas, 1, [&](Index k) { return problem.ue_antennas[k]; });
+    network.set_lanes(network.limits, 1, [&](Index k) {
+      return problem.max_streams ? problem.max_streams[index * ues + k] : problem.ue_antennas[k];
+    });
     network.has_errors = problem.errors;
     for (Index ap = 0; network.has_errors && ap < aps; ++ap)
       network.set_lanes(network.errors + ap * network.strips, 0,
@@ -144,7 +148,7 @@ struct Reduction {
         const Matrix rows = span(ap).from(k, network.ues);
         received += inner(rows, rows, network.n, vectors_for(antennas));
       }
-      snrs[k] = received / lane(network.limits, k);
+      snrs[k] = received / lane(network.ue_antennas, k);
       peak = max(peak, snrs[k]);
       if (!(peak <= HIGHEST_SINGLE_SNR) || has_earlier_duplicate(k)) return false;
     }

@@ -119,7 +119,7 @@ struct Observer {
                       const Real* conditions) {
     const Index n = network.n;
     const Range blocks = network.blocks_of(g);
-    const Vector antennas = network.limits[g];
+    const Vector antennas = network.ue_antennas[g];
     const Vector weight = network.weights[g];
     const Vector interference = (reception.interference_power[g] - Real(n) + antennas) / antennas;
     const bool fair = scorer.objective != SUM;

@@ -117,7 +117,7 @@ struct Unfolded {
         Vector gain = {};
         for (Index b = network.blocks_of(g).from; b < network.blocks_of(g).to; ++b)
           gain += closed_forms[f].link_gains[b];
-        logs += logarithm(1 + gain / network.limits[g]);
+        logs += logarithm(1 + gain / network.ue_antennas[g]);
       }
       out[2 * samples.row(f)] = benefit > 0 ? cost / benefit : 0;
       out[2 * samples.row(f) + 1] = exponential(sum(logs) / Real(network.ues));
