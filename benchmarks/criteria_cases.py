@@ -1,7 +1,8 @@
 """Networks with minimum rates, other objectives or linear receivers, and their best known values.
 
 A network's best known value is the better of two runs of L-BFGS on its precoders, so it can be
-exceeded. Under "least-power" it is the reciprocal of the power. It holds for seed 0 alone.
+exceeded. Under "least-power" it is the reciprocal of the power. With coherent APs that one is
+the optimum, from a cone programme. The values hold for seed 0 alone.
 """
 
 from typing import Any
@@ -57,16 +58,7 @@ BEST_KNOWN = {
         2.2606,
         2.1131,
     ],
-    "least power, coherent": [
-        0.1204,
-        0.11637,
-        0.097535,
-        0.11982,
-        0.1317,
-        0.10779,
-        0.10957,
-        0.13933,
-    ],
+    "least power, coherent": [0.4933, 0.4446, 0.4737, 0.3846, 0.446, 0.4617, 0.5238, 0.4667],
     "least power, roomy": [4.812, 2.0548, 3.1997, 3.7517, 3.0192, 2.9998],
     "harmonic mean, crowded": [2.5666, 2.8631, 3.2514, 2.6731, 3.1478, 2.9983, 3.1781, 2.9636],
     "fronthaul, coherent": [27.999, 32.15, 27.999, 31.965, 32.192, 27.999, 27.999, 27.999],

@@ -82,7 +82,7 @@ def test_the_efficiency_of_one_link_is_the_best_over_water_filled_powers(method,
     )
     solution = ncjt.solve(ncjt.Problem(channels, 1.0, budget), **EFFICIENCY, **METHODS[method])
     assert solution.value == pytest.approx(-best.fun, rel=1e-3 if "wmmse" in method else 1e-2)
-    assert solution.value == pytest.approx(solution.wsr / (0.2 + powers_of(solution) / 0.4))
+    assert solution.value == pytest.approx(float(solution.wsr / (0.2 + powers_of(solution) / 0.4)))
     assert solution.objective == "energy-efficiency"
 
 
@@ -108,7 +108,6 @@ def test_the_least_power_is_that_of_the_relaxation():
 
 FUNCTIONS = {
     "harmonic mean": (lambda r, p: -(1 / r).sum(1), None),
-    "least rate": (lambda r, p: r.amin(1), None),
     "price of power": (lambda r, p: r.sum(1) - 8 * p.sum(1), None),
     "capped rates": (lambda r, p: r.sum(1), lambda r, p: 3 - r),
     "fronthaul": (lambda r, p: r.log().sum(1), lambda r, p: 5 - r.sum(1, keepdim=True)),
@@ -144,6 +143,13 @@ def test_own_functions_reach_a_general_optimisers_value(name, method):
     assert solution.value == pytest.approx(-best.fun, rel=5e-3 if "wmmse" in method else 3e-2)
 
 
+@pytest.mark.parametrize("method", ["rwmmse-lsa", "auto"])
+def test_an_objective_with_kinks_reaches_its_optimum(method):
+    gains = np.array([100, 20, 3.0])
+    solution = ncjt.solve(parallel(gains), objective=lambda r, p: r.amin(1), **METHODS[method])
+    assert solution.value == pytest.approx(np.log2(1 + 1 / (1 / gains).sum()), rel=5e-3)
+
+
 def test_the_named_criteria_are_instances_of_functions():
     problem = small(snr_db=15)
     named = ncjt.solve(problem, min_rates=2.0, **EFFICIENCY)
@@ -160,7 +166,8 @@ def test_the_named_criteria_are_instances_of_functions():
 def test_minimum_rates_go_with_each_objective(objective):
     problem = small(snr_db=10)
     free = ncjt.solve(problem, objective=objective)
-    floors = free.rates * torch.tensor([1.15, 0, 0, 0])
+    alone = ncjt.solve(problem.replace(weights=[1, 0, 0, 0])).rates
+    floors = (free.rates + alone) / 2 * torch.tensor([1, 0, 0, 0])
     bound = ncjt.solve(problem, objective=objective, min_rates=floors)
     assert (ncjt.rates(problem, bound.precoders) >= floors - 1e-3).all()
     assert (bound.value < free.value).all() and (bound.value > 0.7 * free.value).all()

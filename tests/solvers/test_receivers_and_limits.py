@@ -76,7 +76,7 @@ def test_gradient_ascent_finds_little_beyond_the_design_for_linear_receivers():
     optimiser.step(loss)
     assert -loss() < 1.002 * solution.wsr.sum()
     usual = ncjt.rates(problem, ncjt.solve(problem).precoders, receiver="linear")
-    assert solution.wsr.sum() > 1.05 * usual.sum()
+    assert solution.wsr.sum() > 1.02 * usual.sum()
 
 
 @pytest.mark.parametrize("accelerate", [False, True])

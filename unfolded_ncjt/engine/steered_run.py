@@ -119,6 +119,7 @@ class SteeredRun:
             report(stage=f"iteration {self.iterations.max()}")
             still = (still + 1) * (abs(point.gain - last_gain) <= least) * ~is_moving
             is_settled = (still >= settled_rounds) & (point.shortfall == 0)
+            is_settled &= course.to_come(point) <= STILL_MOVING * tolerance
             self.converged[active] = (is_settled | (idle >= PATIENCE)) & (tolerance > 0)
             done, last_gain = self.converged[active] | (self.iterations >= ends)[active], point.gain
             if not done.any():

@@ -193,6 +193,14 @@ class Course(NamedTuple):
         changes = abs(np.log(other.weights / self.weights))
         return np.vecdot(other.weights, changes) / other.weights.sum(1)
 
+    def to_come(self, point: Point) -> Array:
+        """What the moves are worth [B], as a share of the objective's size.
+
+        Where a run turns round, its objective stands still although this is large.
+        """
+        size = np.vecdot(abs(self.gradient), point.variables)
+        return np.vecdot(self.weights, abs(self.moves)) / (size + TINY)
+
     def _ended_at(self, rates: Array, lag: Array) -> tuple[Array, Array]:
         """The slopes at the `rates`, which are the new multipliers, and the new drift.
 

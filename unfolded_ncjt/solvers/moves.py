@@ -8,6 +8,7 @@ from torch import Tensor
 from ..engine.backend import Iteration, best_new_streams
 from ..engine.loop import WINDOW, Run
 from ..iteration.new_streams import NewStreams, switch_on
+from ..iteration.state import State
 from ..network.network import Network
 
 TRIAL = 2 * WINDOW
@@ -24,7 +25,7 @@ def try_moves(network: Network, run: Run, iteration: Iteration, until: int) -> R
     """
     if not (run.iterations + TRIAL <= until).any():
         return run
-    new_streams = best_new_streams(network, run.state)
+    new_streams = _allowed_streams(network, run.state)
     failures = torch.zeros_like(run.iterations)
     while True:
         promising = (new_streams.gain.amax((1, 2)) > 0) & (failures < PATIENCE)
@@ -47,9 +48,16 @@ def try_moves(network: Network, run: Run, iteration: Iteration, until: int) -> R
             moved = active[rises]
             run = run.moved(moved, found.answer().take(rises))
             run = replace(run, converged=run.converged.index_fill(0, moved, False))
-            fresh = best_new_streams(*run.part(network, moved))
+            fresh = _allowed_streams(*run.part(network, moved))
             for field, values in zip(new_streams, fresh, strict=True):
                 field[moved] = values
+
+
+def _allowed_streams(network: Network, state: State) -> NewStreams:
+    """A UE at its limit gives up a stream for a new one, which it cannot if its limit is 0."""
+    found = best_new_streams(network, state)
+    barred = (network.stream_limit == 0)[..., None]
+    return found._replace(gain=found.gain.masked_fill(barred, -torch.inf))
 
 
 def _best_link(gain: Tensor) -> Tensor:

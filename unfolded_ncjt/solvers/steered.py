@@ -60,6 +60,9 @@ def steer_allocation(
         if method.searches:
             moved = _search(method, run, generator)
             run.iterate(policy, ends - run.iterations, method.tolerance, moved | ~run.converged)
+            if (unmet := (run.shortfall > 0) & (run.iterations < ends)).any():
+                _reallocate(method, run, unmet, number)
+                run.iterate(policy, ends - run.iterations, method.tolerance, unmet)
     return run.result()
 
 
@@ -73,3 +76,14 @@ def _search(method: Allocating, run: SteeredRun, generator: torch.Generator) -> 
     found = method.searched(expanded, Run.starting_at(expanded, run.state), among, generator)
     run.state = found.state
     return (found.iterations > 0)[::total].numpy(force=True)
+
+
+def _reallocate(method: Allocating, run: SteeredRun, among: Array, number: int) -> None:
+    """Begin anew at the best WSR for the present weights, which are largest where rates lag.
+
+    A UE's streams may be on APs that cannot give it enough, and no weight would move them.
+    """
+    rows, expansion = run.rows_of(np.flatnonzero(among)), run.expanded().expansion
+    assert expansion is not None
+    found = method.restarted(run.network._replace(weights=expansion.weights).take(rows), number)
+    run.begin(with_every_ue(run.network, run.state.answer().put(rows, found.state), True), among)

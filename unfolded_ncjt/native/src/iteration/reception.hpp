@@ -288,10 +288,24 @@ struct Reception {
         }
       });
     });
+    for (Index b = 0; network.is_linear && b < network.blocks(); ++b)
+      for (Index d = 0; d < network.n; ++d)
+        interference_costs[b * network.n + d] += cost_at_own_ue(b, d);
     const Real penalty = total_penalty();
     for (Index group = 0; group < network.groups; ++group)
       of_groups[group] = {group_benefits(group, beams), beams.sum_over(group, interference_costs),
                           beams.sum_over(group, beams.powers), penalty};
+  }
+
+  // A linear UE's streams also interfere with each other: s^H A s, less the stream's own term.
+  Vector cost_at_own_ue(Index b, Index d) const {
+    const Index g = b / network.depth;
+    const Vector share = shares[b * network.n + d];
+    Vector cost = -weights[g] * share * share / stream_errors(b, d);
+    for (Index r = 0; r < network.n; ++r)
+      for (Index c = 0; c < network.n; ++c)
+        cost += inner(desired[b](r, d), add_product(Pack{}, penalties[g](r, c), desired[b](c, d)));
+    return cost;
   }
 
   template <class Size>
