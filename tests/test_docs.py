@@ -33,7 +33,8 @@ def anchors(page):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/api.md", "docs/coherence.md", "docs/protocol.md"]
+    "page",
+    ["README.md", "docs/api.md", "docs/coherence.md", "docs/objectives.md", "docs/protocol.md"],
 )
 def test_the_example_runs(page):
     (code,) = re.findall(r"```python\n(.*?)```", read(page), re.DOTALL)

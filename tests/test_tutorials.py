@@ -182,3 +182,29 @@ def test_trained_gradient_steps_beat_the_classic_inverse(run):
     shares = run("plot_5c_without_an_inverse")["shares"]
     shipped, trained, classic, untrained = map(np.array, shares.values())
     assert (shipped > trained).all() and (trained > classic).all() and (classic > untrained).all()
+
+
+def test_a_higher_minimum_rate_costs_sum_rate_and_is_met_less_often(run):
+    names = run("plot_6b_minimum_rates")
+    assert (names["free"].rates < 0.01).double().mean() > 0.1
+    for found in names["solutions"].values():
+        met = [float(solution.feasible.double().mean()) for solution in found]
+        assert met[:5] == [1] * 5 and met[-1] < 0.5
+        assert found[4].rates.min() >= 2 - 1e-3
+        assert found[0].wsr.mean() > found[2].wsr.mean() > found[4].wsr.mean()
+
+
+def test_the_efficient_design_levels_off_where_the_sum_rate_falls(run):
+    solver, unfolded, greedy = map(np.array, run("plot_6c_energy_efficiency")["curves"].values())
+    assert greedy[0] == pytest.approx(solver[0], rel=0.01)
+    assert solver[-1] == pytest.approx(solver.max(), rel=0.01) and solver[-1] > 3 * greedy[-1]
+    assert (unfolded > 0.98 * solver).all()
+
+
+def test_designing_for_the_fronthaul_beats_scaling(run):
+    names = run("plot_6d_own_constraint")
+    for found in names["solutions"].values():
+        for capacity, solution in zip(names["capacities"], found, strict=True):
+            assert names["loads"](solution.rates).max() <= capacity + 1e-3
+    solver, unfolded, scaled = map(np.array, names["curves"].values())
+    assert (solver[:4] > 1.1 * scaled[:4]).all() and (unfolded > 0.95 * solver).all()

@@ -564,6 +564,21 @@ def test_rates_to_reach_are_a_vector(octave):
     assert octave.run(script) == ""
 
 
+def test_minimum_rates_objectives_and_stream_limits(octave):
+    script = """
+        own = {'layout', layout, 'noise_power', 0.3};
+        s = ncjt_solve(H, own{:}, 'objective', 'energy-efficiency', 'circuit_power', [1 2 3], ...
+            'min_rates', 1, 'max_streams', [1 1 2 1 1], 'receiver', 'linear');
+        sent = squeeze(sum(sum(sum(sum(abs(s.precoders) .^ 2, 1), 2), 3), 4));
+        assert(s.value, s.wsr ./ (6 + sent), 1e-9);
+        assert(s.feasible, [true; true]); assert(all(s.rates(:) > 0.999));
+        assert(all(all(squeeze(sum(s.streams, 2)) <= [1 1 2 1 1]))); assert(s.receiver, 'linear');
+        assert(any(strfind(evalc('s = ncjt_solve(H, own{:}, ''min_rates'', 99);'), 'network 1,')));
+        assert(s.feasible, [false; false]);
+    """
+    assert octave.run(script) == ""
+
+
 @pytest.mark.slow
 def test_the_command_itself_gives_errors_and_progress(octave):
     script = "raises('ncjt:inputError', odd, odd, usual{:});"

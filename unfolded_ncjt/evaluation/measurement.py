@@ -93,9 +93,8 @@ def measure(
         judge, numbers = judge_of(criteria, problem), torch.arange(len(problem))[shard]
         sent = ap_powers(local.as_batch(), torch.where(precoders.isfinite(), precoders, 0))
         value = judge.value(delivered, sent, numbers)
-        met = (judge.shortfalls(delivered, sent, numbers).amax(1) <= TOLERANCE) & ~columns[
-            "not finite"
-        ]
+        met = judge.shortfalls(delivered, sent, numbers).amax(1) <= TOLERANCE
+        met &= ~columns["not finite"]
         columns |= {"met": met, VALUE: torch.where(met, value, torch.nan)}
     exact = local.true_channels is None
     promised = columns if exact else _scores(known, precoders, mode, receiver)[0]
@@ -149,9 +148,8 @@ def _as_scores(solution: Solution, batch: Problem) -> Tensor:
 
 def _has_history_of(solution: Solution, objective: str) -> bool:
     """Tell whether the history is of that objective. That of `sdr` is always the WSR."""
-    return solution.receiver == "sic" and objective == (
-        "sum" if solution.method == "sdr" else solution.objective
-    )
+    recorded = "sum" if solution.method == "sdr" else solution.objective
+    return solution.receiver == "sic" and objective == recorded
 
 
 def _precoders(answer: Any) -> Any:

@@ -32,7 +32,7 @@ AXIS_LABELS = {
     "wsr": "Mean WSR (bit/s/Hz)",
     "geometric_mean": "Geometric-mean rate (bit/s/Hz)",
     "least_rate": "Least rate (bit/s/Hz)",
-    "value": "Mean objective",
+    "value": "Mean objective, where met",
     "met": "Networks that meet the constraints",
     "rate": "Rate of a UE (bit/s/Hz)",
     "cdf": "Share of the UEs at or below it",

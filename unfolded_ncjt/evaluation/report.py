@@ -193,9 +193,8 @@ class Report:
         if len(iterating) < len(order):
             note += "\nA method with no record of iterations is level at its final score."
         note += "\nThese are the rates promised, not those delivered." * self._on_truth
-        note += "\nThese rates assume successive cancellation, not linear receivers." * (
-            is_linear and not met
-        )
+        if is_linear and not met:
+            note += "\nThese rates assume successive cancellation, not linear receivers."
         if any(label.startswith(AUTO_DEPTH) for label in iterating):
             note += "\nAuto shows each network's last run, which may have several starts."
         by_iteration = Panel(marked(early), "iteration", metric, note)

@@ -172,8 +172,5 @@ def _cell(row: Row, column: Column) -> str:
         return shown(row[name])
     interval = row.get(f"{name}_ci95")
     text = "" if row[name] is None else format(row[name], form)
-    return (
-        text
-        if interval is None
-        else f"{text} ± {interval:{'.2g' if form.endswith('g') else '.2f'}}"
-    )
+    of_interval = ".2g" if form.endswith("g") else ".2f"
+    return text if interval is None else f"{text} ± {interval:{of_interval}}"

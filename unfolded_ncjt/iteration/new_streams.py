@@ -60,10 +60,8 @@ def best_new_streams(network: Network, state: State) -> NewStreams:
     stream, but this is a large step, and the cost of interference is far from linear in it.
     """
     state = linearised(network, state)
-    receivers, quadratic = (
-        after("receivers", state.receivers),
-        after("multipliers", state.quadratic),
-    )
+    receivers = after("receivers", state.receivers)
+    quadratic = after("multipliers", state.quadratic)
     network, beams = quadratic.network._replace(weights=receivers.weights), state.beams
     links, ues, reception = network.links, network.shape[2], receivers.reception
     multiplier = kkt_estimate(state).clamp(min=0)

@@ -125,10 +125,8 @@ def update_multipliers(network: Network, state: State) -> State:
             guess = kkt_estimate(state) if sizes.guess is None else sizes.guess
         found, multiplier = constrained_beams(quadratic, state.linear_term(), guess, sizes.may_wait)
         return state._replace(multiplier=multiplier, minimiser=found)
-    estimate, spent = (
-        kkt_estimate(state),
-        network.links.mean_by_group(stream_powers(state.beams).sum(3)),
-    )
+    estimate = kkt_estimate(state)
+    spent = network.links.mean_by_group(stream_powers(state.beams).sum(3))
     fills = (estimate > 0) & (spent > FILLS_ABOVE)
     if network.expansion is not None:
         # Where the objective charges more for power than the budget would, it sets the power.

@@ -380,7 +380,7 @@ def designed_for(problem: Problem, receiver: str = "sic", max_streams: Any = Non
 
 
 def receiver_of(problem: Problem) -> str:
-    """ "sic", unless the problem is `designed_for` another receiver."""
+    """The receiver that the problem is `designed_for`, which is "sic" by default."""
     return problem._receiver
 
 

@@ -23,9 +23,17 @@ def at_least_the_start(
     method: Method, problem: Problem, start: Tensor, outcome: ChunkSolution
 ) -> ChunkSolution:
     """Return the `outcome`, but with the `start` wherever that is better and may be an answer."""
-    goal, history, weights = method.goal, outcome.history, problem.weights
-    if goal is Objective.SUM and (history[:, -1] >= history[:, 0] * (1 + CLEAR_GAIN)).all():
+    first, last = outcome.history[:, 0], outcome.history[:, -1]
+    if method.goal is Objective.SUM and (last >= first * (1 + CLEAR_GAIN)).all():
         return outcome
+    return or_better(method, problem, start, outcome)
+
+
+def or_better(
+    method: Method, problem: Problem, start: Tensor, outcome: ChunkSolution
+) -> ChunkSolution:
+    """The same for any precoders `start`, which need not be those that the run began at."""
+    goal, history, weights = method.goal, outcome.history, problem.weights
     start = within_budgets(problem, start.to(problem.channels.dtype))
     broken = violations(problem, start)
     allowed = ~torch.stack([broken[name] for name in method.limits_kept()]).any(0)

@@ -37,10 +37,8 @@ def record_of(module: Training) -> RunRecord:
         # The weights are the problem's own, as they were for the probes of earlier releases.
         plain = aim if own.loss is None else replace(aim, criteria=SUM_RATE)
         (loss,) = plain.losses(problem, [Outcome(rates, ap_powers(problem, precoders), precoders)])
-    probe, loss_name = (
-        float(loss.double().mean().nan_to_num()),
-        None if own.loss is None else name_of(own.loss),
-    )
+    probe = float(loss.double().mean().nan_to_num())
+    loss_name = None if own.loss is None else name_of(own.loss)
     return RunRecord(name, loss_name, probe, batch_scale, own.functions)
 
 
@@ -53,9 +51,8 @@ def require_same_code(before: RunRecord, now: RunRecord) -> None:
         )
     probes = before.loss_probe or 0, now.loss_probe or 0
     is_alike = math.isclose(*probes, rel_tol=1e-5)
-    if (before.functions or now.functions) and not (
-        before.functions and now.functions and is_alike
-    ):
+    has_functions = [record.functions is not None for record in (before, now)]
+    if any(has_functions) and not (all(has_functions) and is_alike):
         raise InputError(
             f"the run to resume had {before.functions or 'no function of yours'}, which differs "
             f"from {now.functions or 'none'}; resume it from Python with the same objective= and "

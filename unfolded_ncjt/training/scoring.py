@@ -71,9 +71,8 @@ def precoders_by_layer(
     """Likewise the precoders. A user's are made feasible, or the model would learn to cheat."""
     if has_standard_forward(model):
         return _by_layer(model, problem, precision, objective, mode, lifts=True)
-    return [
-        unchecked_feasible(problem, _clipped(precoders_of(model, problem, precision, objective)))
-    ]
+    precoders = _clipped(precoders_of(model, problem, precision, objective))
+    return [unchecked_feasible(problem, precoders)]
 
 
 def outcome_of(problem: Problem, precoders: Tensor, precision: str) -> Outcome:

@@ -54,9 +54,8 @@ class StepLoss(nn.Module):
         )
         # A non-finite loss makes the shared gradient NaN, so that every process skips the step.
         total = total * (1 + 0 * total.detach())
-        return StepResult(
-            total, losses[-1].detach(), problem.weights.new_zeros(()) + failures.count
-        )
+        failed = problem.weights.new_zeros(()) + failures.count
+        return StepResult(total, losses[-1].detach(), failed)
 
     def replayed(self, problem: Problem, replay: Replay) -> StepResult:
         """The same by a graph, which finds the gradient too. A backward pass only hands it on."""

@@ -33,7 +33,7 @@ from .combs import comb_count
 from .compiled import is_compilable
 from .model import UnfoldedModel, require_depth, schedule_of
 from .own_loss import warn_of_ranking
-from .refining import refined, steered_answer
+from .refining import or_selected_anew, refined, steered_answer
 from .runs import ModelRun, is_reduced_in_torch, tries_single
 from .schedule import Schedule
 
@@ -135,10 +135,8 @@ class Unfolded(WithObjective):
 
     def _run_bytes(self, problem: Problem, backend: str, starts: int) -> int:
         arrays = footprint.Footprint(problem, width=self.model.architecture.width)
-        combs, share = (
-            comb_count(problem, self.nearest_named),
-            2 if self.precision == "single" else 1,
-        )
+        combs = comb_count(problem, self.nearest_named)
+        share = 2 if self.precision == "single" else 1
         if backend == "torch":
             layers = starts * arrays.bytes(footprint.ITERATION, footprint.LAYER) // share
             return max(
@@ -171,12 +169,12 @@ class Unfolded(WithObjective):
         if given.judge is None:
             # The layers know only cancelling receivers.
             outcome = self._of_layers(model, designed_for(problem), given, backend)
-            steps = self.refine
-            return (
-                refined(problem, outcome, self.objective_name, steps, backend)
-                if self._iterates
-                else outcome
-            )
+            if not self._iterates:
+                return outcome
+            outcome = refined(problem, outcome, self.objective_name, self.refine, backend)
+            if self.receiver == "linear" and self.layers == AUTO:
+                return or_selected_anew(problem, outcome, self.objective_name, backend)
+            return outcome
         first = schedule_of(model, len(self.plan.steps), 1, given.start is not None)
         second = (
             schedule_of(model, *search_effort(problem, goal)) if self.layers == AUTO else self.plan

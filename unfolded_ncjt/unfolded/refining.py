@@ -19,15 +19,16 @@ from ..network.priced_beams import with_prices
 from ..numerics.precision import DOUBLE
 from ..problem.problem import Problem, receiver_of
 from ..scoring.rates import for_linear_receivers, with_turned_streams
+from ..solvers.allocation import RwmmseLsa
 from ..solvers.fixed import Rwmmse
-from ..solvers.given_start import at_least_the_start
+from ..solvers.given_start import at_least_the_start, or_better
 from ..solvers.method import ChunkSolution, NetworkOptions
 from ..solvers.set_up import set_up
 from ..solvers.steered import begin_steering, with_every_ue
 from .runs import ModelRun
 from .starts import reactivated
 
-LINEAR_STEPS = 15
+LINEAR_STEPS = 40
 """The layers design for cancelling receivers, and so many iterations suit that to linear ones."""
 RESELECTION_STEPS = 5 * STEPS_PER_ROUND
 MOST_STEPS = 40 * STEPS_PER_ROUND
@@ -55,6 +56,15 @@ def refined(
     log = Run(State(start), earlier, layers.iterations, layers.converged)
     log = log.logged(torch.arange(len(start), device=start.device), found.history[:, 1:])
     return found._replace(history=log.history, iterations=log.iterations)
+
+
+def or_selected_anew(
+    problem: Problem, found: ChunkSolution, objective: str, backend: str
+) -> ChunkSolution:
+    """The better of an answer for linear receivers and one whose streams were selected for them."""
+    brief: dict[str, Any] = {"start": "rzf", "moves": False, "max_iterations": LINEAR_STEPS}
+    solver = RwmmseLsa(objective=objective, backend=backend, **brief)
+    return or_better(solver, problem, solver.run(problem, NetworkOptions()).precoders, found)
 
 
 def steered_answer(

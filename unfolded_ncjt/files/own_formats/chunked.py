@@ -67,9 +67,8 @@ class _ChunkWriter:
         arrays, version = solution_arrays(solution, in_full=True)
         shared = arrays.keys() & {*TEXT_FIELDS, *LATER_TEXTS, "has_subbands"}
         version = max(version, self.texts.get("format_version", 1))
-        self.texts = {name: arrays.pop(name) for name in sorted(shared)} | {
-            "format_version": version
-        }
+        self.texts = {name: arrays.pop(name) for name in sorted(shared)}
+        self.texts["format_version"] = version
         self._append(member, arrays.pop("precoders"), self.chunks == 0)
         for name, array in arrays.items():
             if name not in self.spools:
