@@ -11,6 +11,8 @@ Find how much of its budget an AP should use, if each bit is to cost the least e
 # Each AP draws 0.2 W for its circuits, and its amplifier radiates 40% of what it draws. The energy
 # efficiency is the weighted sum rate over the power that all APs consume.
 
+from typing import Any
+
 import matplotlib.pyplot as plt
 import torch
 
@@ -32,12 +34,12 @@ def efficiency(solution: ncjt.Solution) -> float:
 # ----------------------------
 # The noise stays as it is, and the budget of each AP goes from 1 mW to 1 W.
 
-efficient = {
+efficient: dict[str, Any] = {
     "objective": "energy-efficiency",
     "circuit_power": CIRCUIT_POWER,
     "amplifier_efficiency": AMPLIFIER_EFFICIENCY,
 }
-designs = {
+designs: dict[str, dict[str, Any]] = {
     "For efficiency, solver": efficient,
     "For efficiency, unfolded": efficient | {"method": "unfolded", "layers": "auto"},
     "For the sum rate": {},
