@@ -17,6 +17,7 @@ from .baselines.inap_admm import InapAdmm
 from .baselines.local_mmse import LocalMmse, Rzf
 from .baselines.sca import Sca
 from .baselines.sdr import Sdr
+from .baselines.tuned_mmse import TunedMmse
 from .iteration.streams import live_streams
 from .network.objectives import OBJECTIVES, Objective, score, value_of
 from .problem.criteria import warn_of_unmet
@@ -56,6 +57,7 @@ TABLE: dict[str, type[Method]] = {
     "rzf": Rzf,
     "l-mmse": LocalMmse,
     "mmse": CentralMmse,
+    "tuned-mmse": TunedMmse,
     "wmmse": Wmmse,
     "rwmmse": Rwmmse,
     "rwmmse-lsa": RwmmseLsa,

@@ -96,13 +96,13 @@ class Ezf(FixedStreams):
             f(problem, unlimited.precoders) for f in (within_budgets, scaled_as_a_whole)
         )
         wsr = [(problem.weights * unchecked_rates(problem, x)).sum(1) for x in (first, second)]
-        solution = _scored(problem, choose(wsr[1] > wsr[0], second, first))
+        solution = scored(problem, choose(wsr[1] > wsr[0], second, first))
         return solution._replace(backend=unlimited.backend)
 
     def within_ap_budgets(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         """Solve a problem that has no antenna limits."""
         if self.path(problem, given) == "torch":
-            return _scored(problem, self.precoders(problem, given))
+            return scored(problem, self.precoders(problem, given))
         samples, problem = samples_of(problem), separately(problem)
         call = native.CompiledProblem(problem, asked=given.streams)
         start = native.Start(self.formula, self.stream_rule(given))
@@ -110,7 +110,7 @@ class Ezf(FixedStreams):
         solution = ChunkSolution.of_answer(answer, problem, Objective.SUM, converged=True)
         for run in chunks_of(answer.declined, self.rough_bytes(problem)):
             part = problem[run]
-            solution.adopt(run, part, _scored(part, self.precoders(part, given.part(run))))
+            solution.adopt(run, part, scored(part, self.precoders(part, given.part(run))))
         return solution._replace(
             rates=samples.mean(answer.rates), history=samples.mean(solution.history)
         )
@@ -126,7 +126,8 @@ class Ezf(FixedStreams):
         return reduction.lift(self.beams(problem, network, directions))
 
 
-def _scored(problem: Problem, precoders: Tensor) -> ChunkSolution:
+def scored(problem: Problem, precoders: Tensor) -> ChunkSolution:
+    """The answer of a method without iterations."""
     precoders = precoders.to(problem.channels.dtype)
     rates = unchecked_rates(problem, precoders)
     history = (problem.weights * rates).sum(1, keepdim=True).detach()
