@@ -22,6 +22,8 @@ from .quadratic import Quadratic
 from .streams import live_streams
 
 RIDGE_SHARE = 1e-3
+MOST_STACKED = 32
+"""The compiled start takes a subband of up to so many receive antennas for each UE."""
 BACKOFF_RANGE_DB = (10, 120)
 DEEPEST_BACKOFF_DB = 35
 """An AP that is backed off this far can still return to full power within a few iterations."""

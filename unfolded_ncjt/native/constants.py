@@ -22,7 +22,7 @@ SHARED = {
     budgets: "PRICE_STEP PRICE_PER_EXCESS LARGEST_PRICE_STEP LEAST_ROOM",
     new_streams: "NEGLIGIBLE_SHARE IDLE_MULTIPLIER REMOVAL_RIDGE",
     beams: "CURVATURE_BOUND",
-    starts: "RIDGE_SHARE",
+    starts: "RIDGE_SHARE MOST_STACKED",
     acceleration: "DAMPING_PER_LEVEL TOP_LEVEL BOTTOM_LEVEL LOW_LEVEL ALLOWED_LOSS LEAST_GROWTH "
     "GROWTH_RECOVERY TOP_LEVEL_OF_TWO_DUALS MAX_MOMENTUM",
     layer_constants: " ".join(name for name in vars(layer_constants) if name.isupper()),

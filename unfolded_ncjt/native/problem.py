@@ -8,7 +8,10 @@ from torch import Tensor
 
 from ..network.links import Links
 from ..network.objectives import Objective
-from ..problem.problem import Problem, has_error, link_counts, samples_of
+from ..network.transmitters import room_for
+from ..problem.parts import shares_budgets
+from ..problem.problem import Problem, groups_of, has_error, link_counts, samples_of, serving_links
+from ..problem.reduction import usable_limits, without_antenna_limits
 from ..support.memory import new_output
 from .jobs import FORMULAS, STREAM_RULES, Structure, Task, sizes_of, structure
 from .threads import run
@@ -42,7 +45,8 @@ class CompiledProblem(NamedTuple):
     """A problem with a B axis, and the compiled calls that can be made on it.
 
     Attributes:
-        problem: the networks. Only `unfold` takes samples, and no stream may span several.
+        problem: the networks. Only `unfold` takes samples and shared budgets, and with a start that
+            is `given` no stream may span several samples or APs.
         objective: what they are scored by.
         links: every link, if all may send, or None for the serving links.
         reduced: whether to drop the antenna directions that reach nobody.
@@ -90,6 +94,7 @@ class CompiledProblem(NamedTuple):
             steps=steps,
             single=single,
             checks_precision=checks,
+            turns_streams=groups_of(self.problem).mode != "ncjt" and self.problem.shape[3] > 1,
             combs=combs,
         )
         if combs == 1:
@@ -129,7 +134,8 @@ class CompiledProblem(NamedTuple):
 
     def _sizes(self) -> tuple[int, ...]:
         shape = _, _, ues, ue_antennas, ap_antennas = self.problem.shape
-        rank = min(ap_antennas, ues * ue_antennas) if self.reduced else ap_antennas
+        reached = samples_of(self.problem).subband * ues * ue_antennas
+        rank = min(ap_antennas, reached) if self.reduced else ap_antennas
         return *shape, rank, self.links.per_ue if self.links else link_counts(self.problem)[1]
 
     def _answer(self, out: Tensor | None, scores: int) -> Answer:
@@ -157,11 +163,21 @@ class CompiledProblem(NamedTuple):
         **fields: Any,
     ) -> None:
         problem, (*_, rank, per_ue) = self.problem, self._sizes()
-        _, aps, _, _, ap_antennas = shape = problem.shape
-        of_aps = {"groups": aps, "aps": aps, "places": 1}
+        rows, aps, ues, n, ap_antennas = shape = problem.shape
+        sizes = {"rank": rank, "per_ue": per_ue, "groups": aps, "places": 1}
+        if task is Task.UNFOLD and shares_budgets(problem):
+            groups, limits = groups_of(problem), None
+            if (usable := usable_limits(problem)) is not None:
+                problem, rank = without_antenna_limits(problem), ap_antennas
+                limits = usable[1].to(torch.float32 if single else torch.float64)
+            total, places, _, per_ue = room_for(serving_links(problem), groups)
+            sizes = {"rank": places * rank, "per_ue": per_ue, "groups": groups.total}
+            sizes |= {"places": places, "is_shared": True}
+            fields["budgets"] = structure("BudgetArrays")(group_of_ap=groups.of_aps, limits=limits)
+            shape = rows, total, ues, n, ap_antennas
         precoders, streams, rates, scores, declined, difficulty = answer
         job = structure("ProblemJob")(
-            sizes=sizes_of(shape, samples_of(problem), combs, rank=rank, per_ue=per_ue, **of_aps),
+            sizes=sizes_of(shape, samples_of(problem), combs, aps=aps, **sizes),
             problem=structure("ProblemArrays")(
                 single=problem.channels.dtype == torch.complex64,
                 every_link=self.links is not None,

@@ -42,7 +42,8 @@ def run(name: str, single: bool, job: Structure, steps: int) -> None:
     """Call `name` on a job whose networks take about `steps` each."""
     sizes = job.sizes
     networks, rank, receivers = sizes.networks, sizes.rank, sizes.ues * sizes.n
-    step = sizes.transmitters * rank**2 * (rank + receivers)
+    side = min(rank, receivers) if sizes.is_shared and sizes.subband == 1 else rank
+    step = sizes.transmitters * side * rank * (side + receivers)
     step += receivers**2 * sizes.per_ue * (rank + 16)
     step = step if sizes.samples == 1 else sizes.samples // sizes.combs * (step + STEP_OVERHEAD)
     brief = networks * steps * (step + STEP_OVERHEAD) < BRIEF_PRODUCTS

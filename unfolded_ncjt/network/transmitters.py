@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.indexing import rows_added, rows_at
-from ..support.tracing import is_traced
+from ..support.tracing import is_readable, is_traced
 from .groups import Groups
 from .links import Links, TransmitterSizes, masked, most_links
 
@@ -107,6 +107,16 @@ class Transmitters(NamedTuple):
         networks, ues = (torch.arange(size, device=aps.device) for size in aps.shape[:2])
         rows = networks.view(-1, 1, 1, 1) * self.aps + aps * used
         return rows * len(ues) + ues.view(-1, 1, 1), used
+
+
+def room_for(of_aps: Links, groups: Groups) -> TransmitterSizes:
+    """Sizes that will do for these links, and that take no search for their transmitters."""
+    if of_aps.transmitter_sizes is not None:
+        return of_aps.transmitter_sizes
+    _, aps, ues = of_aps.serving.shape
+    if of_aps.per_ue == aps and is_readable(of_aps.serving) and of_aps.serving.all():
+        return room_for_all(groups, ues)
+    return room_for_any(groups, ues, of_aps.per_ue)
 
 
 def room_for_any(groups: Groups, ues: int, cluster_size: int) -> TransmitterSizes:

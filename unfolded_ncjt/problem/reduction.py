@@ -126,7 +126,7 @@ def reduce(
 
 def without_antenna_limits(problem: Problem) -> Problem:
     """The problem in which each AP may use all that its antennas allow, on any of them."""
-    if (found := _antenna_limits(problem)) is None:
+    if (found := usable_limits(problem)) is None:
         return problem
     channels = problem.channels * (found[1] > 0)[:, :, None, None]
     return with_fields(problem, channels=channels, max_power=found[0], max_antenna_power=None)
@@ -172,7 +172,8 @@ def network_bytes(problem: Problem, links: Links | None = None, reduced: bool = 
     return problem.samples * needed
 
 
-def _antenna_limits(problem: Problem) -> tuple[Tensor, Tensor] | None:
+def usable_limits(problem: Problem) -> tuple[Tensor, Tensor] | None:
+    """The `usable_budgets`, if an antenna's limit may bind."""
     if problem.max_antenna_power is None or limited_networks(problem) is None:
         return None
     return usable_budgets(problem.max_antenna_power, problem.max_power, problem.ap_antennas)
@@ -190,7 +191,7 @@ def with_shared_budgets(
     gains = masked(energy(network.channels, 3), serving)
     of_links = network.samples.over_stream(groups.at_aps(groups.sum(gains.sum(3))))
     powers = network.samples.mean(masked(gains, safe_rsqrt(of_links).square()).sum(2))
-    limits = None if (found := _antenna_limits(problem)) is None else found[1].to(powers)
+    limits = None if (found := usable_limits(problem)) is None else found[1].to(powers)
     ones = torch.ones_like(powers)
     budgets = Budgets(transmitters, groups, limits, ones, ones)
     prices = budgets.floored(budgets.balancing(powers))

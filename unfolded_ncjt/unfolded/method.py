@@ -143,7 +143,7 @@ class Unfolded(WithObjective):
                 layers, arrays.bytes(footprint.START) // share, arrays.scoring(footprint.KEPT)
             )
         held = [footprint.COMPILED, footprint.COMPILED_LAYER, *[footprint.COMPILED_START] * starts]
-        if is_reduced_in_torch(problem):
+        if is_reduced_in_torch(problem, self.start is not None):
             starting = arrays.bytes(footprint.START) if samples_of(problem).subband > 1 else 0
             layers = arrays.bytes(footprint.HANDED_OVER, *held)
             return max(
@@ -156,7 +156,9 @@ class Unfolded(WithObjective):
         return threads * each + arrays.bytes({"links": 2})
 
     def chunk_cost(self, problem: Problem, given: NetworkOptions) -> int:
-        in_one_call = not self._iterates and not is_reduced_in_torch(problem)
+        in_one_call = not self._iterates and not is_reduced_in_torch(
+            problem, self.start is not None
+        )
         if problem.samples > 1:  # each thread holds a whole comb or band
             in_one_call = in_one_call and comb_count(problem, self.nearest_named) > 1
         if not in_one_call or self.path(problem, given) == "torch":

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import native
+from ..iteration.starts import MOST_STACKED
 from ..iteration.state import State
 from ..network.network import Network
 from ..network.objectives import Objective, history_in_bits
@@ -47,7 +48,7 @@ class ModelRun(NamedTuple):
         """Solve a chunk."""
         if backend == "torch":
             return self.in_torch(problem, given)
-        if is_reduced_in_torch(problem):
+        if is_reduced_in_torch(problem, given.start is not None):
             return self.compiled_layers(problem, given)
         return self.compiled(problem, given)
 
@@ -57,14 +58,16 @@ class ModelRun(NamedTuple):
         def run(
             part: Problem, options: NetworkOptions, single: bool
         ) -> tuple[ChunkSolution, Tensor]:
-            model = packed(self.model, self.plan, single, flags_of(False, samples_of(part)))
+            flags = flags_of(shares_budgets(part), samples_of(part))
+            model = packed(self.model, self.plan, single, flags)
             checks = single and self.precision == "auto"
             compiled = native.CompiledProblem(part, self.goal, given=options.start)
             combs = 1 if options.start is not None else comb_count(part, self.goal)
             answer = compiled.unfold(
                 model, self.steps, options.out, single, checks, combs, self.measures
             )
-            return ChunkSolution.of_answer(answer, part, self.goal, False), answer.declined
+            solution = ChunkSolution.of_answer(answer, part, self.goal, False)
+            return solution._replace(is_decoupled=True), answer.declined
 
         solution, declined = run(problem, given, self.tries_single(problem))
         all_declined, any_declined = extremes(declined)
@@ -77,7 +80,7 @@ class ModelRun(NamedTuple):
 
     def compiled_layers(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:
         """Run the layers on the native path, and reduce and lift the networks in torch."""
-        single = self.tries_single(problem)
+        single = self.precision == "single"
         precision = "single" if single else "double"
         network, reduction, beams = set_up_layers(problem, precision, self.goal, given.start)
         state, scores, rates, difficulty = self._compiled_on(network, beams, single)
@@ -139,9 +142,17 @@ def tries_single(problem: Problem, precision: str) -> bool:
     return precision == "single"
 
 
-def is_reduced_in_torch(problem: Problem) -> bool:
-    """Whether the compiled path has only the layers of such a problem, and not its set-up."""
-    return shares_budgets(problem) or samples_of(problem).share_streams
+def is_reduced_in_torch(problem: Problem, continues: bool = False) -> bool:
+    """Whether the compiled path has only the layers of such a run, and not its set-up.
+
+    The run `continues` from a given start, or else it takes the model's own.
+    """
+    (_, _, ues, antennas, ap_antennas), samples = problem.shape, samples_of(problem)
+    if continues and (shares_budgets(problem) or samples.share_streams):
+        return True
+    stacked = samples.subband * antennas
+    is_rare = samples.hardening or stacked > MOST_STACKED or ap_antennas > stacked * ues
+    return samples.subband > 1 and is_rare
 
 
 def _after_layers(precoders: Tensor, history: Tensor) -> ChunkSolution:

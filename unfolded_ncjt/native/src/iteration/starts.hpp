@@ -26,6 +26,7 @@ struct ClosedForms {
   Small modes;
   Vector *mode_gains, *preferences;       // per stream
   Vector *link_gains, *of_aps, *streams;  // per block
+  Real noise_term = 0;
   bool has_gains = false;
 
   ClosedForms(Sample& sample, Reduction* reduction, Arena& arena)
@@ -53,22 +54,24 @@ struct ClosedForms {
 
   // Finds the `modes` of those, with each mode's gain and each link's.
   void decompose() {
-    const Index n = network.n;
     const Small grams = updater.grams;
     network.each(network.blocks(), [&](Index b, Workspace&) {
       link_gains[b] = grams[b].trace();
       principal_axes(grams[b], modes[b]);
-      for (Index d = 0; d < n; ++d) {
-        const Vector gain = grams[b](d, d).re;
-        mode_gains[b * n + d] =
-            gain > RANK_TOLERANCE * grams[b](0, 0).re && gain > TINY ? gain : Vector{};
-      }
+      set_mode_gains(b, grams[b]);
     });
   }
 
+  void set_mode_gains(Index block, Small diagonal) {
+    for (Index d = 0; d < network.n; ++d) {
+      const Vector gain = diagonal(d, d).re;
+      mode_gains[block * network.n + d] =
+          gain > RANK_TOLERANCE * diagonal(0, 0).re && gain > TINY ? gain : Vector{};
+    }
+  }
+
   const double* raw_gains() {
-    if (!has_gains)
-      reduction->problem.single ? reduction->link_gains<float>() : reduction->link_gains<double>();
+    if (!has_gains) reduction->link_gains();
     has_gains = true;
     return reduction->gains;
   }
@@ -171,8 +174,8 @@ struct ClosedForms {
     updater.mix_steering(nullptr, beams);
   }
 
-  // The directions of `regularised_zf`. It leaves each stream's amplitude in `preferences`.
-  void steer_modes(const Shaping& shaping, Beams& beams) {
+  // The penalties of `regularised_zf`. It leaves each stream's amplitude in `preferences`.
+  void penalise_modes(const Shaping& shaping) {
     const Index n = network.n;
     Real senders = 0;
     for (Index b = 0; b < network.blocks(); ++b) of_aps[b] = splat(1);
@@ -193,11 +196,12 @@ struct ClosedForms {
             squares / (weighted + RATIO_FLOOR) + RATIO_FLOOR;
     }
     for (Index g = 0; g < network.strips; ++g) penalise_modes(g, shaping);
-    const Real noise_term = reception.total_penalty() / max<Real>(senders, 1);
+    noise_term = reception.total_penalty() / max<Real>(senders, 1);
     updater.has_discount = false;
-    steered(beams, true, [&](Index, Real size) {
-      return Real(shaping.loading * (noise_term + shaping.ridge_share * size));
-    });
+  }
+
+  Real ridge(const Shaping& shaping, Real size) const {
+    return Real(shaping.loading * (noise_term + shaping.ridge_share * size));
   }
 
   // Sets a strip's penalties by the shaping, and leaves each stream's amplitude in `preferences`.
@@ -282,6 +286,34 @@ struct ClosedForms {
   }
 };
 
+// iteration.starts.stacked_modes, for one block of a subband's `rows`. Each sample gets the receive
+// directions u of iteration.starts.eigenmodes, with which the mean of F^H u is the beam.
+inline void stacked_modes(Samples& samples, ClosedForms* forms, Range rows, Index block,
+                          Workspace& space) {
+  const Network& network = samples[rows.from].network;
+  const Index n = network.n, count = rows.to - rows.from;
+  const Small gram = {space.stacked.data, count * n}, axes = gram[1];
+  gram.zero();
+  for (Index l = 0; l < network.link_count; ++l) {
+    const Link& link = network.links[l];
+    auto row = [&](Index r) {
+      return samples[rows.from + r / n].network.adjoint(link).from(r % n);
+    };
+    for (Index r = 0; link.block == block && r < gram.n; ++r)
+      for (Index c = r; c < gram.n; ++c) {
+        const Scalar entry = overlap(row(r), row(c), network.vectors(link.tx)) * (1 / Real(count));
+        set_lane(gram(c, r), link.lane, conj(entry));
+        set_lane(gram(r, c), link.lane, entry);
+      }
+  }
+  principal_axes(gram, axes);
+  for (Index f = 0; f < count; ++f) {
+    ClosedForms& own = forms[rows.from + f];
+    own.modes[block].fill([&](Index a, Index d) { return axes(f * n + a, d) * root(Real(count)); });
+    own.set_mode_gains(block, gram);
+  }
+}
+
 // iteration.starts.link_modes. In a subband, only the gains are of use.
 inline void link_modes(Samples& samples, ClosedForms* forms) {
   samples.each([=](Sample& s) { forms[s.number].form_grams(); });
@@ -290,13 +322,28 @@ inline void link_modes(Samples& samples, ClosedForms* forms) {
 }
 
 // iteration.starts.regularised_zf if the shaping is NEUTRAL, and otherwise
-// unfolded.starts.plain_start. It needs `link_modes`, and takes no subbands.
+// unfolded.starts.plain_start. It needs `link_modes`, and takes no subbands under hardening.
 inline void regularised_zf(Samples& samples, ClosedForms* forms, const Shaping& shaping, Index rule,
                            const Index* asked, Beams* beams) {
+  const bool has_subbands = samples.subband > 1;
+  if (has_subbands)
+    samples.each_subband([&](Range rows, Index tx, Workspace& space) {
+      const Network& network = samples[rows.from].network;
+      for (Index b = tx; b < network.blocks(); b += network.transmitters)
+        stacked_modes(samples, forms, rows, b, space);
+    });
   samples.each([=, &shaping](Sample& s) {
-    forms[s.number].choose_streams(rule, asked);
-    forms[s.number].steer_modes(shaping, beams[s.number]);
+    ClosedForms& own = forms[s.number];
+    own.choose_streams(rule, asked);
+    own.penalise_modes(shaping);
+    if (has_subbands) return beams[s.number].rows.zero(s.network.rows());
+    own.steered(beams[s.number], true, [&](Index, Real size) { return own.ridge(shaping, size); });
   });
+  if (has_subbands)
+    samples.each_subband([&](Range rows, Index tx, Workspace& space) {
+      auto ridge = [&](Index f, Real size) { return forms[f].ridge(shaping, size); };
+      Subband{samples, rows, tx, space}.steered(beams, ridge);
+    });
   unit_columns(samples, beams);
   full_power(samples, beams, [=](const Sample& s, Index row) {
     return s.network.of_stream(forms[s.number].preferences, row);

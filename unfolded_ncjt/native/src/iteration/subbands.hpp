@@ -11,16 +11,29 @@ struct Subband {
   const Index rank = network.ranks[tx], vectors = network.vectors(tx);
   const Real share = 1 / Real(rows.to - rows.from);
 
-  // Puts the mean of Q in the workspace's `summed`, and returns the multiplier to add to it.
-  Real mean_quadratic() const {
-    Real size = 0, ridge = 0;
+  struct Traces {
+    Real signal, whole;  // without and with the cost of power
+  };
+
+  // Puts the mean of Q in the workspace's `summed`.
+  Traces summed_quadratic() const {
+    Traces traces = {};
     space.summed.zero(rank);
     for (Index f = rows.from; f < rows.to; ++f) {
-      size += share * samples[f].updater.quadratic_term(tx, space);
+      const Real signal = samples[f].updater.quadratic_without_errors(tx, space);
+      traces.signal += share * signal;
+      traces.whole += share * (signal + samples[f].updater.add_power_cost(tx, space));
       for (Index m = 0; m < rank; ++m)
         for (Index v = m / LANES; v < vectors; ++v)
           space.summed.store(m, v, space.summed.load(m, v) + space.quadratic.load(m, v) * share);
     }
+    return traces;
+  }
+
+  // The same, and returns the multiplier to add to it.
+  Real mean_quadratic() const {
+    const Real size = summed_quadratic().whole;
+    Real ridge = 0;
     for (Index f = rows.from; f < rows.to; ++f) {
       Real& multiplier = samples[f].updater.multipliers[tx];
       multiplier =
@@ -49,6 +62,29 @@ struct Subband {
     for (Index f = rows.from + 1; f < rows.to; ++f) copy(out(f).data, first.data, n * first.stride);
   }
 
+  // As `ClosedForms::steered`, for the mean over the samples of ridge(sample, tr Q).
+  template <class Ridge>
+  void steered(Beams* beams, Ridge ridge) const {
+    const Range links = network.links_of(tx);
+    if (links.from == links.to) return;
+    const Real size = summed_quadratic().signal;
+    Real shift = 0;
+    for (Index f = rows.from; f < rows.to; ++f) shift += share * ridge(f, size);
+    space.factor.compute(space.summed, rank, shift > TINY ? shift : 1);
+    for (Index l = links.from; l < links.to; ++l) solve_mixed(l, beams);
+  }
+
+  // The same solve, for a link's F^H mixings.
+  void solve_mixed(Index l, Beams* out) const {
+    const Link& link = network.links[l];
+    auto right = [&](Index f) {
+      const Sample& sample = samples[f];
+      network.combine(link, sample.network.adjoint(link), sample.updater.mixings, space.of_link);
+      return space.of_link;
+    };
+    solve(right, [&](Index f) { return out[f].of_link(l); });
+  }
+
   // As `Updater::form_grams`, for the hardening bound.
   void form_grams() const {
     const Range links = network.links_of(tx);
@@ -75,19 +111,14 @@ struct Subband {
       copy(space.quadratic.data, space.summed.data, rank * space.summed.stride);
       for (Index f = rows.from; f < rows.to; ++f) add_own_term(samples[f], link);
       space.factor.compute(space.quadratic, rank, ridge);
-      auto right = [&](Index f) {
-        const Sample& sample = samples[f];
-        network.combine(link, sample.network.adjoint(link), sample.updater.mixings, space.wide);
-        return space.wide;
-      };
-      solve(right, [&](Index f) { return updated[f].of_link(l); });
+      solve_mixed(l, updated);
     });
   }
 
   void add_own_term(const Sample& sample, const Link& link) const {
     const Matrix channel = sample.network.adjoint(link);
-    network.combine(link, channel, sample.updater.grams, space.wide);
-    auto weighted = [rows = space.wide](Index m, Index d) { return rows.at(d, m); };
+    network.combine(link, channel, sample.updater.grams, space.of_link);
+    auto weighted = [rows = space.of_link](Index m, Index d) { return rows.at(d, m); };
     auto add = [out = space.quadratic, share = share](Index m, Index v, Pack value) {
       out.store(m, v, out.load(m, v) + conj(value) * share);
     };

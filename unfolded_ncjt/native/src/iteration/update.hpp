@@ -35,6 +35,7 @@ struct Updater {
     const Matrix penalised = space.penalised;
     const Matrix out = space.quadratic;
     if (is_scalar(tx)) return scalar_quadratic(tx, out);
+    if (network.is_wide(tx) && network.n == 1) return scalar_trace(tx);
     sized(network.n, [&](auto n) { penalise_channels(tx, penalised, space.scratch, n); });
     if (network.is_wide(tx)) return inner(penalised, network.transposed(tx), rank, length);
     if (2 * rank <= LANES || rank <= 2) {  // too few columns for a vector, so the UEs fill it
@@ -60,14 +61,30 @@ struct Updater {
   // With one antenna at each end, the matrices are numbers, and a vector holds several UEs.
   bool is_scalar(Index tx) const { return network.n == 1 && network.ranks[tx] == 1; }
 
-  Real scalar_quadratic(Index tx, Matrix out) const {
-    const Vector* factors = discount + network.group_of[tx] * network.strips;
+  // The discounted penalties of a strip of UEs that have one antenna.
+  INLINE Vector scalar_penalty(Index tx, Index g) const {
+    const Vector factor =
+        has_discount ? discount[network.group_of[tx] * network.strips + g] : splat(1);
+    return reception.penalties.data[g].re * factor;
+  }
+
+  Real scalar_trace(Index tx) const {
+    const Matrix channels = network.transposed(tx);
     Vector total = {};
-    for (Index g = 0; g < network.strips; ++g)
-      total += reception.penalties.data[g].re * (has_discount ? factors[g] : splat(1)) *
-               norm(network.transposed(tx).load(0, g));
+    for (Index g = 0; g < network.strips; ++g) {
+      Pack gains = {};
+      for (Index r = 0; r < network.ranks[tx]; ++r) {
+        const Pack entry = channels.load(r, g);
+        gains = {gains.re + entry.re * entry.re, gains.im + entry.im * entry.im};
+      }
+      total += scalar_penalty(tx, g) * (gains.re + gains.im);
+    }
+    return sum(total);
+  }
+
+  Real scalar_quadratic(Index tx, Matrix out) const {
     out.store(0, 0, Pack{});
-    return out.row(0)[0] = sum(total);
+    return out.row(0)[0] = scalar_trace(tx);
   }
 
   template <class Priced>
@@ -169,30 +186,68 @@ struct Updater {
   void wide_steering(Index tx, Index count, Real shift, Workspace& space) const {
     const Index rank = network.ranks[tx];
     const Index receivers = network.receivers;
+    Vector* inverse = space.diagonal;
+    for (Index r = rank; r < network.vectors(tx) * LANES; ++r) lane(inverse, r) = 0;
+    for (Index v = 0; v < network.vectors(tx); ++v) inverse[v] = 1 / (inverse[v] + shift);
+    for (Index p = 0; p < receivers; ++p)
+      for (Index v = 0; v < vectors_for(count); ++v) space.right.store(p, v, Pack{});
+    if (network.n == 1)
+      solve_hermitian(tx, count, space);
+    else
+      solve_by_elimination(tx, count, space);
+    auto solved = [matrix = space.right](Index c, Index p) { return matrix.at(p, c); };
+    product(network.team, {0, count}, {0, network.vectors(tx)}, {0, receivers}, solved,
+            network.adjoint(tx), [&](Index c, Index v, Pack value) {
+              steering.store(space.rows[c], v, value * inverse[v]);
+            });
+  }
+
+  // Puts those columns of (I + A F E^-1 F^H)^-1 in `right`. E^-1 is in `diagonal`.
+  void solve_by_elimination(Index tx, Index count, Workspace& space) const {
+    const Index rank = network.ranks[tx], receivers = network.receivers;
     const Index length = network.n * network.strips;
     const Index* columns = network.columns;
     const Matrix system = space.quadratic;
-    Vector* inverse = space.diagonal;
-    for (Index r = 0; r < network.vectors(tx) * LANES; ++r)
-      lane(inverse, r) = r < rank ? 1 / (lane(inverse, r) + shift) : 0;
-    for (Index r = 0; r < rank; ++r) space.penalised.scale(r, length, lane(inverse, r));
+    for (Index r = 0; r < rank; ++r) space.penalised.scale(r, length, lane(space.diagonal, r));
     auto penalised = [columns, matrix = space.penalised](Index p, Index r) {
       return matrix.at(r, columns[p]);
     };
     product<CONJUGATED>(network.team, {0, receivers}, {0, length}, {0, rank}, penalised,
                         network.transposed(tx),
                         [=](Index p, Index v, Pack value) { system.store(p, v, conj(value)); });
-    for (Index p = 0; p < receivers; ++p) {
-      system.row(p)[columns[p]] += 1;
-      for (Index v = 0; v < vectors_for(count); ++v) space.right.store(p, v, Pack{});
-    }
+    for (Index p = 0; p < receivers; ++p) system.row(p)[columns[p]] += 1;
     for (Index c = 0; c < count; ++c) space.right.set(space.sources[c], c, {1, 0});
     eliminate(network.team, system, receivers, columns, length, space.right, vectors_for(count));
-    auto solved = [matrix = space.right](Index c, Index p) { return matrix.at(p, c); };
-    product(network.team, {0, count}, {0, network.vectors(tx)}, {0, receivers}, solved,
-            network.adjoint(tx), [&](Index c, Index v, Pack value) {
-              steering.store(space.rows[c], v, value * inverse[v]);
-            });
+  }
+
+  // The same where A is diagonal, as (A^-1 + F E^-1 F^H)^-1 A^-1. That needs half a Gram matrix and
+  // a Cholesky factor.
+  void solve_hermitian(Index tx, Index count, Workspace& space) const {
+    const Index rank = network.ranks[tx], ues = network.ues, strips = network.strips;
+    const Matrix system = space.quadratic, channels = network.transposed(tx);
+    const bool is_even = !network.has_errors && !network.power_costs;
+    const Real factor = is_even ? lane(space.diagonal, 0) : 1;
+    for (Index r = 0; !is_even && r < rank; ++r)
+      for (Index g = 0; g < strips; ++g)
+        space.penalised.store(r, g, channels.load(r, g) * lane(space.diagonal, r));
+    auto entry = [matrix = is_even ? channels : space.penalised](Index p, Index r) {
+      return matrix.at(r, p);
+    };
+    for (Index top = 0; top < ues && !network.team.is_stopped(); top += TILE)
+      product<CONJUGATED>(
+          {top, min(top + TILE, ues)}, {top / LANES, strips}, {0, rank}, entry, channels,
+          [=](Index p, Index v, Pack value) { system.store(p, v, conj(value) * factor); });
+    Vector* inverses = (Vector*)space.penalised.data;  // of the penalties
+    for (Index k = 0; k < ues; ++k) {
+      Real& gain = system.row(k)[k];
+      const Real least = ROUNDING * ROUNDING / (gain + TINY);  // a UE that is not avoided
+      lane(inverses, k) = 1 / max(scalar_penalty(tx, k / LANES)[k % LANES], least);
+      gain += lane(inverses, k) + 8 * ROUNDING * gain;
+    }
+    for (Index c = 0; c < count; ++c)
+      space.right.set(space.sources[c], c, {lane(inverses, space.sources[c]), 0});
+    space.factor.compute(system, ues, 0);
+    space.factor.solve(space.right, space.right, vectors_for(count));
   }
 
   template <class Visit>

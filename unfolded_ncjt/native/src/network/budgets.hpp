@@ -16,15 +16,15 @@ struct Budgets {
   const BudgetArrays& arrays;
   Network& network;
   const Index width, size;
-  const Real *limits = nullptr, *first_prices = nullptr;
-  Real *prices, *powers, *next, *gains, *totals;
+  const Real* limits = nullptr;
+  Real *first_prices, *prices, *powers, *next, *gains, *totals;
 
   Budgets(const BudgetArrays& arrays, Network& network, Arena& arena)
       : arrays(arrays),
         network(network),
         width(network.width),
         size(network.is_shared * network.aps * width) {
-    Real** const values[] = {&prices, &powers, &next, &gains};
+    Real** const values[] = {&first_prices, &prices, &powers, &next, &gains};
     for (Real** each : values) *each = arena.take<Real>(size);
     totals = arena.take<Real>(network.groups);
   }
@@ -32,7 +32,7 @@ struct Budgets {
   void load(Index index) {
     network.members = arrays.members + index * network.transmitters * network.places;
     limits = arrays.limits ? arrays.limits + index * size : nullptr;
-    first_prices = arrays.first_prices + index * size;
+    copy(first_prices, arrays.first_prices + index * size, size);
     copy(prices, arrays.prices + index * size, size);
     for (Index place = 0; place < size; ++place) gains[place] = 1 / root(prices[place]);
   }
@@ -41,6 +41,41 @@ struct Budgets {
   void apply_first_prices(Index tx, Workspace& space) const {
     for (Index v = 0; v < network.vectors(tx); ++v) network.inverse_prices_of(tx)[v] = splat(1);
     network.scale_directions(tx, gather(tx, gains, space));
+  }
+
+  // In place of `load`, for a network that has no prices yet. They are all 1.
+  void begin(Index index) {
+    limits = arrays.limits ? arrays.limits + index * size : nullptr;
+    for (Index place = 0; place < size; ++place) prices[place] = 1;
+    for (Index v = 0; v < network.transmitters * vectors_for(network.max_rank); ++v)
+      network.inverse_prices[v] = splat(1);
+  }
+
+  // Fills `powers` with those of matched beams, for the energy of each link in `link_gains`.
+  void measure_matched(Vector* link_gains) {
+    Vector* sums = network.own->diagonal;
+    clear(powers, size);
+    for (Index tx = 0; tx < network.transmitters; ++tx) {
+      clear(sums, network.vectors(tx));
+      for (Index l = network.links_of(tx).from; l < network.links_of(tx).to; ++l) {
+        const Real gain = network.of_link(link_gains, network.links[l]);
+        const Matrix rows = network.adjoint(network.links[l]);
+        for (Index a = 0; gain > TINY && a < network.n; ++a)
+          for (Index v = 0; v < network.vectors(tx); ++v)
+            sums[v] += norm(rows.load(a, v)) * (1 / gain);
+      }
+      each_direction(tx, [&](Index r, Index place) { powers[place] += lane(sums, r); });
+    }
+  }
+
+  // The prices that would bring those `powers` onto the budgets become the first.
+  void set_first_prices() {
+    for (Index first = 0; first < size; first += width) water_level(first);
+    normalised();
+    for (Index place = 0; place < size; ++place) next[place] = max(next[place], LEAST_PRICE);
+    normalised();
+    copy(first_prices, next, size);
+    set_prices(next, nullptr);
   }
 
   void save(Index index) const { copy(arrays.prices + index * size, prices, size); }

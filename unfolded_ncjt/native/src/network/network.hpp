@@ -42,8 +42,9 @@ struct Workspace {
   Factor factor;
   Matrix right, solution, derivative;  // with a column per stream
   Matrix wide, tall;                   // receivers by antennas, and the other way round
-  Small scratch;
-  Vector* diagonal;  // a number for each direction
+  Matrix of_link;                      // N rows of directions
+  Small scratch, stacked;              // N by N, and for the receive antennas of a subband
+  Vector* diagonal;                    // a number for each direction
   Index *rows, *sources;
 
   Workspace(Sizes sizes, Arena& arena) {
@@ -61,7 +62,10 @@ struct Workspace {
     derivative = Matrix::in(arena, rank, receivers);
     wide = Matrix::in(arena, receivers, sizes.antennas);
     tall = Matrix::in(arena, sizes.antennas, receivers);
+    of_link = Matrix::in(arena, sizes.n, rank);
     scratch = Small::in(arena, 2, sizes.n);
+    stacked = Small::in(arena, 2,
+                        sizes.subband > 1 ? min<Index>(sizes.subband * sizes.n, MOST_STACKED) : 0);
     rows = arena.take<Index>(receivers);
     sources = arena.take<Index>(receivers);
   }

@@ -13,6 +13,7 @@ struct Matrix {
   }
   INLINE Real* row(Index r) const { return data + r * stride; }
   INLINE Matrix from(Index r, Index every = 1) const { return {row(r), width, every * stride}; }
+  INLINE Matrix from_column(Index c) const { return {data + c, width, stride}; }
   INLINE Scalar at(Index r, Index c) const { return {row(r)[c], row(r)[width + c]}; }
   INLINE void set(Index r, Index c, Scalar z) const {
     row(r)[c] = z.re;

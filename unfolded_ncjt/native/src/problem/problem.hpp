@@ -14,6 +14,7 @@ struct Start {
 struct ProblemJob {
   Sizes sizes;
   ProblemArrays problem;
+  BudgetArrays budgets;  // their groups and limits alone
   Index task, objective, checks_precision, turns_streams, start_count;
   Start starts[3];
   double uplink_power, power_exponent;
@@ -29,9 +30,8 @@ struct ProblemJob {
   Scalar *reduced, *beams;  // [B, I, K, N, R], and [starts, B, K, L, R, N]
 };
 
-// The networks may have samples, if no stream spans several.
+// Only a model's run from its own start takes shared budgets, or streams that span samples.
 struct ProblemSolver {
-  static constexpr BudgetArrays NOT_SHARED = {};
   const ProblemJob& job;
   Samples samples;
   Reduction* reductions;
@@ -42,18 +42,18 @@ struct ProblemSolver {
 
   ProblemSolver(const ProblemJob& job, Team& team, Workspace& own, Arena& arena)
       : job(job),
-        samples(job.sizes, NOT_SHARED, job.objective, team, own, arena),
+        samples(job.sizes, job.budgets, job.objective, team, own, arena),
         reductions(arena.make(samples.total,
                               [&](Index f) {
                                 return Reduction(job.problem, samples[f].network,
-                                                 job.sizes.antennas, arena);
+                                                 samples[f].budgets, job.sizes.antennas, arena);
                               })),
         closed_forms(
             arena.make(samples.total,
                        [&](Index f) { return ClosedForms(samples[f], reductions + f, arena); })),
         unfolded(job.model ? *job.model : NO_MODEL, samples, closed_forms, arena),
         beams(samples.new_beams(arena)),
-        turned(job.turns_streams ? samples.new_beams(arena) : beams) {}
+        turned(job.turns_streams && job.task != UNFOLD ? samples.new_beams(arena) : beams) {}
 
   // Declines a network whose inverse is singular or, with `checks_precision`, whose SNR is beyond
   // single precision.
@@ -62,6 +62,7 @@ struct ProblemSolver {
     first = samples.row(0);
     samples.each([this](Sample& s) { set_up(s); });
     if (samples.is_stopped() || (samples.total == 1 && job.declined[first])) return;
+    if (samples.is_shared()) with_shared_budgets();
     if (job.task != LIFT) link_modes(samples, closed_forms);
     if (job.task == UNFOLD) {
       start(job.starts[0], job.model->shaping);
@@ -71,9 +72,23 @@ struct ProblemSolver {
           beams[s.number].update_powers();
         });
       if (is_declined()) return;
-      return finish(unfolded.run_schedule(beams, job.history));
+      const Beams* answer = unfolded.run_schedule(beams, job.history);
+      if (job.difficulty) unfolded.difficulty_of(answer, job.difficulty);
+      if (!job.turns_streams) return finish(answer);
+      decoupled(samples, answer, beams);
+      samples.each([this](Sample& s) { beams[s.number].update_powers(); });
+      return finish(beams);
     }
     if constexpr (!SINGLE) without_model();
+  }
+
+  // problem.reduction.with_shared_budgets, once the transmitters have their channels.
+  void with_shared_budgets() {
+    samples.each([this](Sample& s) { s.budgets.begin(samples.row(s)); });
+    unfolded.update_link_gains();
+    samples.each([this](Sample& s) { s.budgets.measure_matched(unfolded.link_gains[s.number]); });
+    samples.mean([](Sample& s) { return Values(s.budgets.powers, s.budgets.size); });
+    samples.each([](Sample& s) { s.budgets.set_first_prices(); });
   }
 
   // These tasks take one sample of each network.
@@ -151,7 +166,6 @@ struct ProblemSolver {
       job.problem.single ? reduction.lift<float>(answer[s.number], job.precoders, job.streams)
                          : reduction.lift<double>(answer[s.number], job.precoders, job.streams);
     });
-    if (job.difficulty) unfolded.difficulty_of(answer, job.difficulty);
     save_rates(samples, job.rates);
     samples.finish();
   }

@@ -1,6 +1,7 @@
 // From a user's channels to a reduced network, and from its beams back: problem.reduction.
 #pragma once
-#include "../network/beams.hpp"
+#include "../network/budgets.hpp"
+#include "../network/transmitters.hpp"
 
 // A problem's arrays. They are contiguous and have the batch
 // axis first. Channels and precoders are floats if `single`, and otherwise doubles.
@@ -20,31 +21,46 @@ struct Reduction {
 
   const ProblemArrays& problem;
   Network& network;
-  const Index antennas;
+  const Budgets& budgets;
+  Transmitters transmitters;
+  const Index aps, antennas;
   const bool reduces;
   Index index = 0;
   // The rows of V^T are U^-T `spans` where the AP `is_factored`, and otherwise `spans` themselves.
   Matrix spans;
+  Matrix of_aps;  // their reduced channels, where those are not the transmitters' own
   Factor factors;
   bool* is_factored;
+  Index* ranks;
   double *noise_scales, *gains;  // 1 / sigma, and each link's energy as the user gave it
   Real* snrs;
 
-  Reduction(const ProblemArrays& problem, Network& network, Index antennas, Arena& arena)
+  Reduction(const ProblemArrays& problem, Network& network, const Budgets& budgets, Index antennas,
+            Arena& arena)
       : problem(problem),
         network(network),
+        budgets(budgets),
+        transmitters(network, budgets.arrays.group_of_ap, arena),
+        aps(network.aps),
         antennas(antennas),
-        reduces(network.max_rank < antennas) {
-    const Index rows = reduces * network.transmitters * network.receivers;
+        reduces(network.width < antennas) {
+    const Index rows = reduces * aps * network.receivers;
     spans = Matrix::in(arena, rows, antennas);
+    of_aps = Matrix::in(arena, network.is_shared * rows, network.width);
     factors = {Matrix::in(arena, rows, network.receivers), arena.take<Real>(rows),
                network.receivers, &arena.team};
-    is_factored = arena.take<bool>(network.transmitters);
+    is_factored = arena.take<bool>(aps);
+    ranks = arena.take<Index>(aps);
     noise_scales = arena.take<double>(network.ues);
-    gains = arena.take<double>(network.transmitters * network.ues);
+    gains = arena.take<double>(aps * network.ues);
     snrs = arena.take<Real>(network.ues);
   }
 
+  Matrix reduced(Index ap) const {
+    return network.is_shared ? of_aps.from(ap * network.receivers) : network.adjoint(ap);
+  }
+  // Whether each AP's channels are loaded by themselves, and not straight into its transmitters.
+  bool has_spans() const { return reduces || !network.is_shared; }
   Matrix span(Index ap) const {
     return reduces ? spans.from(ap * network.receivers) : network.adjoint(ap);
   }
@@ -53,22 +69,20 @@ struct Reduction {
     return {factors.upper.from(first), factors.inverse_diagonal + first, network.receivers,
             factors.team};
   }
-  double max_power(Index ap) const { return problem.max_powers[index * network.transmitters + ap]; }
+  double max_power(Index ap) const { return problem.max_powers[index * aps + ap]; }
   double noise_power(Index ue) const { return problem.noise_powers[index * network.ues + ue]; }
   Index first_entry(Index ap, Index ue) const {
-    return ((index * network.transmitters + ap) * network.ues + ue) * network.n * antennas;
+    return ((index * aps + ap) * network.ues + ue) * network.n * antennas;
   }
   double error(Index ap, Index ue) const {
-    return problem.errors ? problem.errors[(index * network.transmitters + ap) * network.ues + ue]
-                          : 0;
+    return problem.errors ? problem.errors[(index * aps + ap) * network.ues + ue] : 0;
   }
   bool serves(Index ap, Index ue) const {
-    return problem.serving[(index * network.transmitters + ap) * network.ues + ue];
+    return problem.serving[(index * aps + ap) * network.ues + ue];
   }
 
   // problem.reduction.normalise
   void normalise(Index number) {
-    const Index aps = network.transmitters;
     const Index ues = network.ues;
     index = number;
     const double* weights = problem.weights + index * ues;
@@ -85,78 +99,91 @@ struct Reduction {
     });
     network.has_errors = problem.errors;
     for (Index ap = 0; network.has_errors && ap < aps; ++ap)
-      network.set_lanes(network.errors + ap * network.strips, 0,
+      network.set_lanes(network.ap_errors + ap * network.strips, 0,
                         [&](Index k) { return error(ap, k) * max_power(ap) / noise_power(k); });
-    network.set_links(problem.every_link ? nullptr : problem.serving + index * aps * ues,
-                      [](Index, Index) { return true; });
-    network.each_transmitter(
-        [&](Index ap, Workspace&) { problem.single ? load<float>(ap) : load<double>(ap); });
+    const bool* serving = problem.every_link ? nullptr : problem.serving + index * aps * ues;
+    if (network.is_shared)
+      transmitters.of(serving);
+    else
+      network.set_links(serving, [](Index, Index) { return true; });
+    network.each(has_spans() * aps, [&](Index ap, Workspace&) {
+      if (antennas % LANES) span(ap).zero(network.receivers);
+      load(ap, span(ap));
+    });
   }
 
-  // Puts conj(F) in the AP's `span`.
+  // Puts the AP's conj(F) in the first columns of `rows`.
+  void load(Index ap, Matrix rows) const {
+    problem.single ? load<float>(ap, rows) : load<double>(ap, rows);
+  }
+
   template <class Input>
-  void load(Index ap) {
+  void load(Index ap, Matrix rows) const {
     using Finer = decltype(Input() * Real());
-    const Matrix rows = span(ap);
     const double amplitude = root(max_power(ap));
     const Input* entries = (const Input*)problem.channels + 2 * first_entry(ap, 0);
-    auto scale_of = [=, scales = noise_scales](Index k) {
-      return Finer(min(amplitude * scales[k], sizeof(Finer) == 4 ? 3e38 : 1e308));
-    };
-    if (antennas == 1 && network.n == 1) {  // the general loops would take four times as long
-      for (Index k = 0, ues = network.ues; k < ues; ++k)
-        rows.store(k, 0,
-                   {Vector{Real(scale_of(k) * entries[2 * k])},
-                    Vector{Real(-scale_of(k) * entries[2 * k + 1])}});
-      return;
-    }
-    if (antennas % LANES) rows.zero(network.receivers);
-    for (Index k = 0; k < network.ues; ++k) {
-      const Finer scale = scale_of(k);
-      for (Index a = 0; a < network.n; ++a, entries += 2 * antennas) {
-        const Matrix row = rows.from(a * network.ues + k);
-        Real* __restrict re = row.data, * __restrict im = row.data + row.width;
-        for (Index m = 0; m < antennas; ++m) {
-          re[m] = Real(scale * entries[2 * m]);
-          im[m] = Real(-scale * entries[2 * m + 1]);
+    // For a few antennas, loops of unknown length would take four times as long.
+    sized(antennas, [&, ues = network.ues, n = network.n](auto antennas) {
+      for (Index k = 0; k < ues; ++k) {
+        const Finer scale =
+            Finer(min(amplitude * noise_scales[k], sizeof(Finer) == 4 ? 3e38 : 1e308));
+        for (Index a = 0; a < n; ++a, entries += 2 * antennas) {
+          Real* __restrict re = rows.row(a * ues + k), * __restrict im = re + rows.width;
+          for (Index m = 0; m < antennas; ++m) {
+            re[m] = Real(scale * entries[2 * m]);
+            im[m] = Real(-scale * entries[2 * m + 1]);
+          }
         }
       }
+    });
+  }
+
+  template <class Input>
+  double link_gain(Index ap, Index ue) const {
+    const Input* entries = (const Input*)problem.channels + 2 * first_entry(ap, ue);
+    Complex<double> total = {};
+    for (Index e = 0; e < network.n * antennas; ++e) {
+      total.re += double(entries[2 * e]) * entries[2 * e];
+      total.im += double(entries[2 * e + 1]) * entries[2 * e + 1];
     }
+    return total.re + total.im;
+  }
+  double link_gain(Index ap, Index ue) const {
+    return problem.single ? link_gain<float>(ap, ue) : link_gain<double>(ap, ue);
   }
 
   // problem.channels.link_gains, of the links alone. Equal links get equal gains.
-  template <class Input>
   void link_gains() {
-    for (Index l = 0; l < network.link_count; ++l) {
-      const Link& link = network.links[l];
-      const Input* entries = (const Input*)problem.channels + 2 * first_entry(link.tx, link.ue);
-      Complex<double> total = {};
-      for (Index e = 0; e < network.n * antennas; ++e) {
-        total.re += double(entries[2 * e]) * entries[2 * e];
-        total.im += double(entries[2 * e + 1]) * entries[2 * e + 1];
-      }
-      gains[l] = total.re + total.im;
-    }
+    for (Index l = 0; l < network.link_count; ++l)
+      gains[l] = link_gain(network.links[l].tx, network.links[l].ue);
   }
 
   // problem.snr.suits_single_precision. Call before `reduce`.
   bool suits_single_precision() {
     Real peak = 0;
     for (Index k = 0; k < network.ues; ++k) {
-      Real received = 0;
-      for (Index ap = 0; ap < network.transmitters; ++ap) {
-        const Matrix rows = span(ap).from(k, network.ues);
-        received += inner(rows, rows, network.n, vectors_for(antennas));
-      }
-      snrs[k] = received / lane(network.ue_antennas, k);
+      double received = 0;
+      for (Index ap = 0; ap < aps; ++ap) received += snr(ap, k);
+      snrs[k] = Real(received) / lane(network.ue_antennas, k);
       peak = max(peak, snrs[k]);
       if (!(peak <= HIGHEST_SINGLE_SNR) || has_earlier_duplicate(k)) return false;
     }
     return peak >= LOWEST_SINGLE_SNR;
   }
 
+  double snr(Index ap, Index ue) const {
+    if (!has_spans())
+      return link_gain(ap, ue) * max_power(ap) * noise_scales[ue] * noise_scales[ue];
+    const Matrix rows = span(ap).from(ue, network.ues);
+    return inner(rows, rows, network.n, vectors_for(antennas));
+  }
+
   bool has_earlier_duplicate(Index ue) const {
-    auto mark = [&](Index k) { return span(0).at(k, antennas - 1).re; };
+    auto mark = [&](Index k) {
+      const Index last = 2 * (first_entry(0, k) + antennas - 1);
+      return problem.single ? ((const float*)problem.channels)[last]
+                            : ((const double*)problem.channels)[last];
+    };
     for (Index k = 0; k < ue; ++k)
       if (snrs[k] == snrs[ue] && snrs[k] > 0 && mark(k) == mark(ue)) return true;
     return false;
@@ -164,19 +191,34 @@ struct Reduction {
 
   // problem.reduction.reduce
   void reduce() {
-    network.each_transmitter([&](Index ap, Workspace& space) {
+    network.each(aps, [&](Index ap, Workspace& space) {
       is_factored[ap] = reduces && by_gram_matrix(ap, space);
-      const Index rank = !reduces          ? antennas
-                         : is_factored[ap] ? network.receivers
-                                           : by_gram_schmidt(ap, space);
-      network.finish_transmitter(ap, rank, reduces);
+      ranks[ap] = !reduces          ? antennas
+                  : is_factored[ap] ? network.receivers
+                                    : by_gram_schmidt(ap, space);
+      if (!network.is_shared) network.finish_transmitter(ap, ranks[ap], reduces);
     });
+    if (network.is_shared) network.each_transmitter([&](Index tx, Workspace&) { join(tx); });
+  }
+
+  // Puts the transmitter's APs side by side.
+  void join(Index tx) {
+    const Index places = network.places_used(tx), width = network.width;
+    const Matrix rows = network.adjoint(tx);
+    for (Index p = 0; p < network.receivers; ++p) rows.store(p, (places * width - 1) / LANES, {});
+    for (Index j = 0; j < places; ++j) {
+      const Index ap = network.member(tx, j);
+      if (!reduces) load(ap, rows.from_column(j * width));
+      for (Index p = 0; reduces && p < network.receivers; ++p)
+        for (Index d = 0; d < width; ++d) rows.set(p, j * width + d, reduced(ap).at(p, d));
+    }
+    network.finish_transmitter(tx, places * width, reduces && places == 1);
   }
 
   // With G = U^H U, conj(F) is U^T. It takes a third of the time, but squares the condition number.
   bool by_gram_matrix(Index ap, Workspace& space) {
     const Index count = network.receivers;
-    const Matrix rows = network.adjoint(ap);
+    const Matrix rows = reduced(ap);
     Factor gram = factor(ap);
     transpose({span(ap), count}, {space.tall, antennas});
     if (!(gram.compute_from_rows(span(ap), space.tall, count, antennas, space.quadratic) <
@@ -197,10 +239,10 @@ struct Reduction {
     const Matrix basis = span(ap);
     const Matrix step = space.right;
     Index rank = 0;
-    network.adjoint(ap).zero(network.receivers);
+    reduced(ap).zero(network.receivers);
     for (Index p = 0; p < network.receivers && !network.team.is_stopped(); ++p) {
       const Matrix rest = basis.from(p);
-      const Matrix coordinates = network.adjoint(ap).from(p);
+      const Matrix coordinates = reduced(ap).from(p);
       const Real whole = inner(rest, rest, 1, vectors);
       Real left = whole;
       for (int pass = 0; pass < 2 && (pass == 0 || left < whole / 10); ++pass) {
@@ -255,27 +297,25 @@ struct Reduction {
   template <class Output>
   void lift(const Beams& beams, void* precoders, Index* streams) const {
     const Index n = network.n;
-    network.each_transmitter([&](Index ap, Workspace& space) {
-      Index* counts = streams + (index * network.transmitters + ap) * network.ues;
+    network.each(aps, [&](Index ap, Workspace& space) {
+      Index* counts = streams + (index * aps + ap) * network.ues;
       clear(counts, network.ues);
-      const Rows live = beams.live_rows(ap, beams.rows);
-      const Rows lifted = reduces && live.count > 0 ? in_antennas(ap, live, space) : live;
-      const Matrix like = lifted.matrix;
-      double power = 0;
-      for (Index s = 0; s < live.count; ++s)
-        power +=
-            inner({lifted[s], like.width, 0}, {lifted[s], like.width, 0}, 1, vectors_for(antennas));
+      const Rows live =
+          network.is_shared ? parts_of(ap, beams, space) : beams.live_rows(ap, beams.rows);
+      const Index* rows = network.is_shared ? space.rows : live.list;
       // A sample may be above the mean budget, so it is only kept from gaining by the rounding.
-      const double allowed = network.has_samples ? beams.sum_over(ap, beams.powers) : 1;
+      const double allowed = network.has_samples ? power_of(live, ranks[ap]) : 1;
+      const Rows lifted = reduces && live.count > 0 ? in_antennas(ap, live, space) : live;
+      const double power = power_of(lifted, antennas);
       const double excess = power > allowed ? allowed / power : 1;
       const double amplitude = root(max_power(ap) * excess) * (1 - HEADROOM);
       for (Index s = 0; s < live.count; ++s) {
-        const Index l = network.link_of[live.list[s]];
+        const Index l = network.link_of[rows[s]];
         const Index ue = network.links[l].ue;
         Complex<Output>* column =
-            (Complex<Output>*)precoders + first_entry(ap, ue) + live.list[s] - l * n;
+            (Complex<Output>*)precoders + first_entry(ap, ue) + rows[s] - l * n;
         const Real* re = lifted[s];
-        const Real* im = re + like.width;
+        const Real* im = re + lifted.matrix.width;
         for (Index m = 0; m < antennas; ++m)
           column[m * n] = {Output(amplitude * re[m]), Output(amplitude * im[m])};
         Index silent = 0;
@@ -286,8 +326,39 @@ struct Reduction {
     });
   }
 
+  static double power_of(Rows rows, Index length) {
+    double power = 0;
+    for (Index s = 0; s < rows.count; ++s) {
+      const Matrix row = {rows[s], rows.matrix.width, 0};
+      power += inner(row, row, 1, vectors_for(length));
+    }
+    return power;
+  }
+
+  // The AP's part of each live stream, without its prices. The streams are in the space's `rows`.
+  Rows parts_of(Index ap, const Beams& beams, Workspace& space) const {
+    const Index n = network.n, width = network.width;
+    Real* amplitudes = (Real*)space.diagonal;
+    for (Index d = 0; d < width; ++d) amplitudes[d] = 1 / root(budgets.prices[ap * width + d]);
+    Index count = 0;
+    for (Index ue = 0; ue < network.ues; ++ue) {
+      const auto [link, place] = transmitters.parts[ap * network.ues + ue];
+      for (Index row = link * n; link >= 0 && row < (link + 1) * n; ++row) {
+        if (network.of_stream(beams.powers, row) == 0) continue;
+        const Matrix part = space.wide.from(count);
+        part.store(0, (width - 1) / LANES, {});
+        const Matrix beam = beams.rows.from(row).from_column(place * width);
+        sized(width, [=](auto width) {
+          for (Index d = 0; d < width; ++d) part.set(0, d, beam.at(0, d) * amplitudes[d]);
+        });
+        space.rows[count++] = row;
+      }
+    }
+    return {space.wide, count};
+  }
+
   Rows in_antennas(Index ap, Rows live, Workspace& space) const {
-    const Index rank = network.ranks[ap];
+    const Index rank = ranks[ap];
     transpose(live, {space.right, rank});
     if (is_factored[ap])
       factor(ap).substitute<true>(space.right, space.right, vectors_for(live.count));

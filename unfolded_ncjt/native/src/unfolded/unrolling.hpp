@@ -166,8 +166,10 @@ struct Unfolded {
     samples.each([this](Sample& s) {
       const Network& network = s.network;
       Vector* gains = link_gains[s.number];
-      copy(gains, closed_forms[s.number].link_gains, network.blocks());
-      for (Index l = 0; network.is_shared && l < network.link_count; ++l) {
+      if (!network.is_shared)
+        return copy(gains, closed_forms[s.number].link_gains, network.blocks());
+      clear(gains, network.blocks());
+      for (Index l = 0; l < network.link_count; ++l) {
         const Link& link = network.links[l];
         const Matrix rows = network.adjoint(link);
         network.of_link(gains, link) = inner(rows, rows, network.n, network.vectors(link.tx));
