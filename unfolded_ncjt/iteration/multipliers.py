@@ -14,7 +14,7 @@ from ..numerics.linalg import (
     links_of,
     trace,
 )
-from ..numerics.precision import rounding
+from ..numerics.precision import DOUBLE, rounding
 from ..support.derivatives import is_followed
 from ..support.tracing import is_traced
 from .quadratic import Quadratic
@@ -32,10 +32,11 @@ def least_multiplier(quadratic: Quadratic) -> Tensor:
     """The λ [B, I] that stands in for zero and keeps Q + λI invertible.
 
     Σ_k tr A_k equals Σ_i λ_i at a stationary point, so 1e-7 of it costs no rate. The bounds in
-    tr Q keep it small for a weak AP, and above rounding for a strong one.
+    tr Q keep it small for a weak AP, and above rounding for a strong one. Under prices, an idle AP
+    inflates that trace, so Q's own diagonal keeps it above the rounding of single precision.
     """
     size, limits = quadratic.trace().detach(), rounding(quadratic.traces)
-    low, high = limits.least_multiplier
+    low, high = (limits if quadratic.network.budgets is None else DOUBLE).least_multiplier
     negligible = 1e-7 * quadratic.traces.detach().sum(-1, keepdim=True)
     return torch.where(size > limits.tiny, negligible.clamp(low * size, high * size), 1)
 

@@ -16,10 +16,12 @@ from ..numerics.linalg import (
     add_identity,
     inner,
     product,
+    real_diagonal,
     solve_by_blocks,
     solve_positive,
     trace,
 )
+from ..numerics.precision import SINGLE, rounding
 
 
 def error_cost(error: Tensor, penalty_traces: Tensor) -> Tensor:
@@ -70,6 +72,8 @@ class Quadratic(NamedTuple):
         if network.budgets is not None and rows.shape[3] > rows.shape[2] and samples.subband == 1:
             return cls(network, penalised, traces, cost, None)
         matrix = samples.to_rows(samples.stacked(rows).mH @ samples.stacked(penalised))
+        if network.budgets is not None and rounding(matrix) is SINGLE:
+            matrix = add_diagonal(matrix, SINGLE.noise_floor * real_diagonal(matrix.detach()))
         return cls(network, penalised, traces, cost, matrix)
 
     def signal_trace(self) -> Tensor:

@@ -12,13 +12,14 @@ from ..iteration import (
 )
 from ..network import budgets, objectives
 from ..numerics.precision import DOUBLE, SINGLE
-from ..problem.snr import SINGLE_RANGE_DB
+from ..problem import snr
 
 SHARED = {
     objectives: "UE_MULTIPLIER_STEP OPTIMISM STEP_GROWTH_PER_NAT LEAST_UE_MULTIPLIER",
     multipliers: "MULTIPLIER_FLOOR FULL_ABOVE_UPDATE MAX_PASSES",
     policies: "SCREENING_STRIDE FULL_POWER_STRIDE SCREENING_MOMENTUM",
     stages: "FILLS_ABOVE SLACK_BELOW LEAST_FILLED",
+    snr: "PRICED_GAIN",
     budgets: "PRICE_STEP PRICE_PER_EXCESS LARGEST_PRICE_STEP LEAST_ROOM",
     new_streams: "NEGLIGIBLE_SHARE IDLE_MULTIPLIER REMOVAL_RIDGE",
     beams: "CURVATURE_BOUND",
@@ -39,8 +40,9 @@ def definitions(single: bool) -> list[str]:
     values = {name: getattr(home, name) for home, names in SHARED.items() for name in names.split()}
     values |= {name.upper(): getattr(limits, name) for name in OF_PRECISION.split()}
     values["LEAST_MULTIPLIER"], values["MOST_IDLE_MULTIPLIER"] = limits.least_multiplier
+    values["LEAST_PRICED_MULTIPLIER"], values["MOST_PRICED_MULTIPLIER"] = DOUBLE.least_multiplier
     values["LOWEST_SINGLE_SNR"], values["HIGHEST_SINGLE_SNR"] = (
-        10 ** (decibels / 10) for decibels in SINGLE_RANGE_DB
+        10 ** (decibels / 10) for decibels in snr.SINGLE_RANGE_DB
     )
     suffix = "f" * single
     literals = {

@@ -42,7 +42,7 @@ class Rounding(NamedTuple):
 
 
 DOUBLE = Rounding(1e-150, 1e-60, 1e-30, 2e-15, 1e-12, 1e-9, (1e-13, 1e-9), 1e-6, 1e-15, 0.0, 1e-6)
-SINGLE = Rounding(1e-18, 1e-15, 1e-12, 5e-7, 1e-6, 1e-5, (1e-7, 1e-6), 1e-3, 1e-7, 5e-7, 1e-3)
+SINGLE = Rounding(1e-18, 1e-15, 1e-12, 5e-7, 1e-6, 1e-5, (1e-7, 1e-6), 1e-3, 1e-7, 5e-7, 1e-6)
 
 
 def rounding(values: Tensor) -> Rounding:

@@ -4,9 +4,12 @@ import torch
 
 from ..support.checks import InputError, require_number
 from .channels import link_gains
+from .parts import shares_budgets
 from .problem import Problem, samples_of
 
 SINGLE_RANGE_DB = (-30, 55)
+PRICED_GAIN = 4.0
+"""Low prices make channels look stronger, so under shared budgets an SNR counts so many times."""
 
 
 def ue_snrs(problem: Problem) -> torch.Tensor:
@@ -32,6 +35,9 @@ def suits_single_precision(problem: Problem) -> torch.Tensor:
     snrs = received / problem.ue_antennas / problem.noise_power
     window_scores = torch.complex(snrs, problem.channels[..., 0, :, 0, -1].real.double())
     twins = ((window_scores[..., None] == window_scores[..., None, :]).sum(-1) > 1) & (snrs > 0)
+    if shares_budgets(problem):  # errors count as noise, since they keep Q well conditioned
+        errors = (problem.error_power * problem.max_power[..., None]).sum(-2) / problem.noise_power
+        snrs = snrs * PRICED_GAIN / (1 + errors)
     peak_db = 10 * snrs.amax(-1).log10()
     suits = (peak_db >= SINGLE_RANGE_DB[0]) & (peak_db <= SINGLE_RANGE_DB[1]) & ~twins.any(-1)
     return ~samples_of(problem).max(~suits)

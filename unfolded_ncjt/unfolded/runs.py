@@ -11,7 +11,7 @@ from ..iteration.state import State
 from ..network.network import Network
 from ..network.objectives import Objective, history_in_bits
 from ..problem.parts import in_parts, shares_budgets, split
-from ..problem.problem import Problem, needs_gradient, samples_of
+from ..problem.problem import Problem, groups_of, needs_gradient, samples_of
 from ..problem.snr import suits_single_precision
 from ..solvers.method import ChunkSolution, NetworkOptions
 from ..support.checks import extremes
@@ -137,9 +137,15 @@ class ModelRun(NamedTuple):
 
 def tries_single(problem: Problem, precision: str) -> bool:
     """Whether the option `precision` takes single precision for the networks that suit it."""
-    if precision == "auto":
-        return problem.channels.dtype == torch.complex64 and not is_reduced_in_torch(problem)
-    return precision == "single"
+    if precision != "auto":
+        return precision == "single"
+    if problem.channels.dtype != torch.complex64 or is_reduced_in_torch(problem):
+        return False
+    if not (shares_budgets(problem) or samples_of(problem).share_streams):
+        return True
+    # Prices and shared streams magnify rounding where the UEs compete for too few antennas.
+    _, _, ues, antennas, ap_antennas = problem.shape
+    return max(groups_of(problem).sizes) * ap_antennas >= ues * antennas
 
 
 def is_reduced_in_torch(problem: Problem, continues: bool = False) -> bool:

@@ -123,8 +123,7 @@ struct NewStreamsSolver {
     updater.grams.zero(network.blocks());
     network.each_transmitter([&](Index tx, Workspace& space) {
       if (network.first_link[tx] == network.first_link[tx + 1]) return;
-      const Real least =
-          Updater::least_multiplier(updater.quadratic_term(tx, space), total_penalty);
+      const Real least = updater.least_multiplier(updater.quadratic_term(tx, space), total_penalty);
       updater.multipliers[tx] = max(max(multiplier(network.group_of[tx]), idle), least);
       updater.form_grams(tx, nullptr, space);
     });

@@ -36,8 +36,8 @@ struct Subband {
     Real ridge = 0;
     for (Index f = rows.from; f < rows.to; ++f) {
       Real& multiplier = samples[f].updater.multipliers[tx];
-      multiplier =
-          max(multiplier, Updater::least_multiplier(size, samples[f].reception.total_penalty()));
+      multiplier = max(multiplier, samples[f].updater.least_multiplier(
+                                       size, samples[f].reception.total_penalty()));
       ridge += share * multiplier;
     }
     return ridge;

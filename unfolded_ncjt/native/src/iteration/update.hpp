@@ -55,6 +55,8 @@ struct Updater {
     }
     Real size = 0;
     for (Index r = 0; r < rank; ++r) size += out.at(r, r).re;
+    for (Index r = 0; SINGLE && network.is_shared && r < rank; ++r)
+      out.row(r)[r] *= 1 + NOISE_FLOOR;
     return size;
   }
 
@@ -151,10 +153,10 @@ struct Updater {
   }
 
   // iteration.multipliers.least_multiplier
-  static Real least_multiplier(Real size, Real total_penalty) {
-    const Real negligible = Real(1e-7) * total_penalty;
-    return size > TINY ? min(max(negligible, LEAST_MULTIPLIER * size), MOST_IDLE_MULTIPLIER * size)
-                       : 1;
+  Real least_multiplier(Real size, Real total_penalty) const {
+    const Real low = network.is_shared ? LEAST_PRICED_MULTIPLIER : LEAST_MULTIPLIER;
+    const Real high = network.is_shared ? MOST_PRICED_MULTIPLIER : MOST_IDLE_MULTIPLIER;
+    return size > TINY ? min(max(Real(1e-7) * total_penalty, low * size), high * size) : 1;
   }
 
   // Fills `steering` for the transmitter's links that have a live stream in `beams`, or with null
@@ -242,7 +244,7 @@ struct Updater {
       Real& gain = system.row(k)[k];
       const Real least = ROUNDING * ROUNDING / (gain + TINY);  // a UE that is not avoided
       lane(inverses, k) = 1 / max(scalar_penalty(tx, k / LANES)[k % LANES], least);
-      gain += lane(inverses, k) + 8 * ROUNDING * gain;
+      gain += lane(inverses, k) + NOISE_FLOOR * gain;
     }
     for (Index c = 0; c < count; ++c)
       space.right.set(space.sources[c], c, {lane(inverses, space.sources[c]), 0});

@@ -162,10 +162,12 @@ struct Reduction {
   bool suits_single_precision() {
     Real peak = 0;
     for (Index k = 0; k < network.ues; ++k) {
-      double received = 0;
+      double received = 0, errors = 0;
       for (Index ap = 0; ap < aps; ++ap) received += snr(ap, k);
+      for (Index ap = 0; network.is_shared && network.has_errors && ap < aps; ++ap)
+        errors += lane(network.ap_errors + ap * network.strips, k);
       snrs[k] = Real(received) / lane(network.ue_antennas, k);
-      peak = max(peak, snrs[k]);
+      peak = max(peak, network.is_shared ? snrs[k] * PRICED_GAIN / Real(1 + errors) : snrs[k]);
       if (!(peak <= HIGHEST_SINGLE_SNR) || has_earlier_duplicate(k)) return false;
     }
     return peak >= LOWEST_SINGLE_SNR;
