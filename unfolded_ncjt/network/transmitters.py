@@ -109,14 +109,21 @@ class Transmitters(NamedTuple):
         return rows * len(ues) + ues.view(-1, 1, 1), used
 
 
+def exact_sizes(of_aps: Links, groups: Groups) -> TransmitterSizes:
+    """The sizes of the transmitters of these links."""
+    return _plain_sizes(of_aps, groups) or Transmitters.of(of_aps, groups).sizes
+
+
 def room_for(of_aps: Links, groups: Groups) -> TransmitterSizes:
-    """Sizes that will do for these links, and that take no search for their transmitters."""
-    if of_aps.transmitter_sizes is not None:
-        return of_aps.transmitter_sizes
+    """Sizes that will do for them, and that take no search."""
+    ues = of_aps.serving.shape[2]
+    return _plain_sizes(of_aps, groups) or room_for_any(groups, ues, of_aps.per_ue)
+
+
+def _plain_sizes(of_aps: Links, groups: Groups) -> TransmitterSizes | None:
     _, aps, ues = of_aps.serving.shape
-    if of_aps.per_ue == aps and is_readable(of_aps.serving) and of_aps.serving.all():
-        return room_for_all(groups, ues)
-    return room_for_any(groups, ues, of_aps.per_ue)
+    all_serve = of_aps.per_ue == aps and is_readable(of_aps.serving) and of_aps.serving.all()
+    return of_aps.transmitter_sizes or (room_for_all(groups, ues) if all_serve else None)
 
 
 def room_for_any(groups: Groups, ues: int, cluster_size: int) -> TransmitterSizes:

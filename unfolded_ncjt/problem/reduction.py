@@ -14,7 +14,7 @@ from torch import Tensor
 from ..network.budgets import Budgets, scaled
 from ..network.links import Links, masked
 from ..network.network import Network
-from ..network.transmitters import Transmitters
+from ..network.transmitters import Transmitters, exact_sizes
 from ..numerics.linalg import energy, orthonormal_rows, product, projected, safe_rsqrt, safe_sqrt
 from ..numerics.precision import DOUBLE, rounding
 from ..support.checks import InputError
@@ -163,12 +163,13 @@ def network_bytes(problem: Problem, links: Links | None = None, reduced: bool = 
     batch, _, ues, ue_antennas, ap_antennas = problem.shape
     needed = working_bytes(problem.shape, reduced, links.slots, subband)
     if shares_budgets(problem):
-        members, links, _ = Transmitters.of(links, groups_of(problem))
+        total, places, per_transmitter, per_ue = exact_sizes(links, groups_of(problem))
         if reduced and limited_networks(problem) is None:
             ap_antennas = min(ap_antennas, subband * ues * ue_antennas)
-        shape = batch, members.shape[1], ues, ue_antennas, members.shape[2] * ap_antennas
-        beams = 16 * 8 * links.slots * ue_antennas * shape[4]
-        needed += 2 * working_bytes(shape, subband == 1, links.slots, subband) + beams
+        shape = batch, total, ues, ue_antennas, places * ap_antennas
+        slots = max(total * per_transmitter, ues * per_ue)
+        beams = 16 * 8 * slots * ue_antennas * shape[4]
+        needed += 2 * working_bytes(shape, subband == 1, slots, subband) + beams
     return problem.samples * needed
 
 

@@ -122,8 +122,7 @@ struct Subband {
     auto add = [out = space.quadratic, share = share](Index m, Index v, Pack value) {
       out.store(m, v, out.load(m, v) + conj(value) * share);
     };
-    for (Index v = 0; v < vectors; ++v)
-      product<CONJUGATED>({0, min(rank, (v + 1) * LANES)}, {v, v + 1}, {0, network.n}, weighted,
-                          channel, add);
+    upper_product<CONJUGATED>(
+        network.team, rank, [&](Index) { return Range{0, network.n}; }, weighted, channel, add);
   }
 };

@@ -92,11 +92,10 @@ struct Updater {
   template <class Priced>
   __attribute__((noinline)) void multiply_out(Index tx, Priced penalised, Matrix out) const {
     auto store = [=](Index m, Index v, Pack value) { out.store(m, v, conj(value)); };
-    for (Index v = 0; v < network.vectors(tx) && !network.team.is_stopped(); ++v) {
-      const Range rows = {0, min(network.ranks[tx], (v + 1) * LANES)};
-      const Range reached = {network.triangular[tx] ? v * LANES : 0, network.receivers};
-      product(rows, {v, v + 1}, reached, penalised, network.adjoint(tx), store);
-    }
+    auto reached = [&](Index v) {
+      return Range{network.triangular[tx] ? v * LANES : 0, network.receivers};
+    };
+    upper_product(network.team, network.ranks[tx], reached, penalised, network.adjoint(tx), store);
   }
 
   // Puts (discount A F)^T in `penalised`.
@@ -111,7 +110,8 @@ struct Updater {
       const Vector factor = has_discount ? discount[network.group_of[tx] * strips + g] : splat(1);
       for (Index a = 0; a < n; ++a) {
         // The later rows of Q do not look at this antenna.
-        const Index rows = skips ? min(rank, vectors_for((a + 1) * network.ues) * LANES) : rank;
+        const Index rows =
+            skips ? min(rank, (vectors_for((a + 1) * network.ues) + HAS_PAIRS) * LANES) : rank;
         Pack* __restrict discounted = scratch.data;
         for (Index b = 0; b < n; ++b) discounted[b] = penalty(a, b) * factor;
         for (Index r = 0; r < rows; ++r) {
@@ -235,10 +235,9 @@ struct Updater {
     auto entry = [matrix = is_even ? channels : space.penalised](Index p, Index r) {
       return matrix.at(r, p);
     };
-    for (Index top = 0; top < ues && !network.team.is_stopped(); top += TILE)
-      product<CONJUGATED>(
-          {top, min(top + TILE, ues)}, {top / LANES, strips}, {0, rank}, entry, channels,
-          [=](Index p, Index v, Pack value) { system.store(p, v, conj(value) * factor); });
+    upper_product<CONJUGATED>(
+        network.team, ues, [=](Index) { return Range{0, rank}; }, entry, channels,
+        [=](Index p, Index v, Pack value) { system.store(p, v, conj(value) * factor); });
     Vector* inverses = (Vector*)space.penalised.data;  // of the penalties
     for (Index k = 0; k < ues; ++k) {
       Real& gain = system.row(k)[k];

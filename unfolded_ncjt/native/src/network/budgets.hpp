@@ -10,8 +10,8 @@ struct BudgetArrays {
   Real* prices;  // in and out
 };
 
-// network.budgets.Budgets, for one network. Its arrays hold `width` directions for each AP. A new
-// price is applied to the network's channels in place.
+// network.budgets.Budgets, for one network. Its arrays hold `width` places for each AP, which is
+// one unless its antennas have limits. A new price is applied to the network's channels in place.
 struct Budgets {
   const BudgetArrays& arrays;
   Network& network;
@@ -22,7 +22,7 @@ struct Budgets {
   Budgets(const BudgetArrays& arrays, Network& network, Arena& arena)
       : arrays(arrays),
         network(network),
-        width(network.width),
+        width(arrays.limits ? network.width : 1),
         size(network.is_shared * network.aps * width) {
     Real** const values[] = {&first_prices, &prices, &powers, &next, &gains};
     for (Real** each : values) *each = arena.take<Real>(size);
@@ -32,9 +32,12 @@ struct Budgets {
   void load(Index index) {
     network.members = arrays.members + index * network.transmitters * network.places;
     limits = arrays.limits ? arrays.limits + index * size : nullptr;
-    copy(first_prices, arrays.first_prices + index * size, size);
-    copy(prices, arrays.prices + index * size, size);
-    for (Index place = 0; place < size; ++place) gains[place] = 1 / root(prices[place]);
+    for (Index place = 0; place < size; ++place) {
+      const Index entry = (index * size + place) * (network.width / width);
+      first_prices[place] = arrays.first_prices[entry];
+      prices[place] = arrays.prices[entry];
+      gains[place] = 1 / root(prices[place]);
+    }
   }
 
   // Call after `load`, once the transmitter has the channels of its APs.
@@ -64,7 +67,7 @@ struct Budgets {
           for (Index v = 0; v < network.vectors(tx); ++v)
             sums[v] += norm(rows.load(a, v)) * (1 / gain);
       }
-      each_direction(tx, [&](Index r, Index place) { powers[place] += lane(sums, r); });
+      add_powers(tx, sums);
     }
   }
 
@@ -78,19 +81,41 @@ struct Budgets {
     set_prices(next, nullptr);
   }
 
-  void save(Index index) const { copy(arrays.prices + index * size, prices, size); }
+  // The price of an AP's direction d.
+  INLINE Real price(Index ap, Index d) const { return prices[ap * width + (limits ? d : 0)]; }
 
-  // Calls visit(r, place) for each direction r of a transmitter, and its place among the APs'.
+  void save(Index index) const {
+    Real* entry = arrays.prices + index * network.aps * network.width;
+    for (Index ap = 0; ap < network.aps; ++ap)
+      for (Index d = 0; d < network.width; ++d) *entry++ = price(ap, d);
+  }
+
+  // Calls visit(first, count, place) for each run of a transmitter's directions that has one place.
   template <class Visit>
-  INLINE void each_direction(Index tx, Visit visit) const {
-    for (Index r = 0, j = 0; r < network.ranks[tx]; ++j)
-      for (Index d = 0; d < width; ++d) visit(r++, network.member(tx, j) * width + d);
+  INLINE void each_run(Index tx, Visit visit) const {
+    const Index* members = network.members + tx * network.places;
+    sized(network.width / width, [&, rank = network.ranks[tx], width = width](auto count) {
+      for (Index r = 0, j = 0; r < rank; ++j)
+        for (Index d = 0; d < width; ++d, r += count) visit(r, count, members[j] * width + d);
+    });
+  }
+
+  // Adds the `sums` of a transmitter's directions to the `powers`.
+  void add_powers(Index tx, const Vector* sums) {
+    each_run(tx, [=, powers = powers](Index first, auto count, Index place) {
+      Real total = 0;
+      for (Index r = 0; r < count; ++r) total += lane(sums, first + r);
+      powers[place] += total;
+    });
   }
 
   // network.transmitters.Transmitters.gather, for one transmitter and into the workspace.
   const Vector* gather(Index tx, const Real* values, Workspace& space) const {
     clear(space.diagonal, network.vectors(tx));
-    each_direction(tx, [&](Index r, Index place) { lane(space.diagonal, r) = values[place]; });
+    each_run(tx, [=, out = space.diagonal](Index first, auto count, Index place) {
+      const Real value = values[place];
+      for (Index r = 0; r < count; ++r) lane(out, first + r) = value;
+    });
     return space.diagonal;
   }
 
@@ -100,7 +125,7 @@ struct Budgets {
     clear(powers, size);
     for (Index tx = 0; tx < network.transmitters; ++tx) {
       beams.direction_powers(tx, sums);
-      each_direction(tx, [&](Index r, Index place) { powers[place] += lane(sums, r); });
+      add_powers(tx, sums);
     }
     for (Index place = 0; place < size; ++place) powers[place] /= prices[place];
   }

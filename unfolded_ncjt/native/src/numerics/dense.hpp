@@ -19,12 +19,16 @@ struct Matrix {
     row(r)[c] = z.re;
     row(r)[width + c] = z.im;
   }
-  INLINE Pack load(Index r, Index v) const {
-    return {((Vector*)row(r))[v], ((Vector*)(row(r) + width))[v]};
+  template <class Lanes = Vector>
+  INLINE Complex<Lanes> load(Index r, Index v) const {
+    typedef Lanes Stored __attribute__((aligned(VECTOR_BYTES)));
+    return {*(Stored*)(row(r) + v * LANES), *(Stored*)(row(r) + width + v * LANES)};
   }
-  INLINE void store(Index r, Index v, Pack z) const {
-    ((Vector*)row(r))[v] = z.re;
-    ((Vector*)(row(r) + width))[v] = z.im;
+  template <class Lanes = Vector>
+  INLINE void store(Index r, Index v, Complex<Lanes> z) const {
+    typedef Lanes Stored __attribute__((aligned(VECTOR_BYTES)));
+    *(Stored*)(row(r) + v * LANES) = z.re;
+    *(Stored*)(row(r) + width + v * LANES) = z.im;
   }
   INLINE void zero(Index rows) const { clear(data, rows * stride); }
   INLINE void scale(Index r, Index vectors, Real gain) const {
@@ -54,13 +58,23 @@ INLINE Real inner(Matrix a, Matrix b, Index rows, Index vectors) {
 // Four rows give eight independent sums, which keep two fused multipliers busy.
 constexpr int TILE = 4;
 
+// Calls visit(v, lanes) on a range of vectors, where `lanes` is a `Pair` of them or one.
+template <class Visit>
+INLINE void in_pairs(Range vectors, Visit visit) {
+  Index v = vectors.from;
+  if constexpr (HAS_PAIRS)
+    for (; v + 1 < vectors.to; v += 2) visit(v, Pair{});
+  for (; v < vectors.to; ++v) visit(v, Vector{});
+}
+
 // totals[i] = the sum over the terms p of left(rows[i], p) right[p][v].
-template <Conjugate HOW, class Left, int COUNT>
-INLINE void tile(Range rows, Index v, Range terms, Left left, Matrix right, Pack (&totals)[COUNT]) {
+template <Conjugate HOW, class Left, class Lanes, int COUNT>
+INLINE void tile(Range rows, Index v, Range terms, Left left, Matrix right,
+                 Complex<Lanes> (&totals)[COUNT]) {
   UNROLLED
-  for (int i = 0; i < COUNT; ++i) totals[i] = Pack{};
+  for (int i = 0; i < COUNT; ++i) totals[i] = {};
   for (Index p = terms.from; p < terms.to; ++p) {
-    const Pack entry = right.load(p, v);
+    const Complex<Lanes> entry = right.load<Lanes>(p, v);
     UNROLLED
     for (int i = 0; i < COUNT; ++i) {
       const Scalar factor = left(min(rows.from + i, rows.to - 1), p);
@@ -74,13 +88,30 @@ INLINE void tile(Range rows, Index v, Range terms, Left left, Matrix right, Pack
 template <Conjugate HOW = AS_IS, int HEIGHT = TILE, class Left, class Store>
 INLINE void product(Range rows, Range vectors, Range terms, Left left, Matrix right, Store store) {
   for (Index m = rows.from; m < rows.to; m += HEIGHT)
-    for (Index v = vectors.from; v < vectors.to; ++v) {
-      Pack totals[HEIGHT];
+    in_pairs(vectors, [&](Index v, auto lanes) __attribute__((always_inline)) {
+      Complex<decltype(lanes)> totals[HEIGHT];
       tile<HOW>({m, rows.to}, v, terms, left, right, totals);
       UNROLLED
-      for (int i = 0; i < HEIGHT; ++i)
-        if (m + i < rows.to) store(m + i, v, totals[i]);
-    }
+      for (int i = 0; i < HEIGHT; ++i) {
+        constexpr int PARTS = sizeof lanes / sizeof(Vector);
+        Vector parts[2][PARTS];
+        __builtin_memcpy(parts, totals + i, sizeof parts);
+        UNROLLED
+        for (int j = 0; j < PARTS; ++j)
+          if (m + i < rows.to) store(m + i, v + j, Pack{parts[0][j], parts[1][j]});
+      }
+    });
+}
+
+// The same for the upper triangle of a square, of which `terms(v)` can reach the vectors from v on.
+template <Conjugate HOW = AS_IS, class Terms, class Left, class Store>
+INLINE void upper_product(const Team& team, Index size, Terms terms, Left left, Matrix right,
+                          Store store) {
+  constexpr Index RUN = 1 + HAS_PAIRS;
+  for (Index end = vectors_for(size); end > 0 && !team.is_stopped(); end -= RUN) {
+    const Index v = max<Index>(end - RUN, 0);
+    product<HOW>({0, min(size, end * LANES)}, {v, end}, terms(v), left, right, store);
+  }
 }
 
 // The same for a product that may take seconds, which is left unfinished if the team is stopped.

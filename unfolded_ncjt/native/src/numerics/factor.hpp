@@ -28,10 +28,11 @@ struct Factor {
   INLINE void compute_rows(Matrix quadratic, Index top, Real shift) const {
     const Matrix u = upper;
     auto column = [=](Index m, Index p) { return u.at(p, m); };
-    auto remainder = [&](Index v, Pack(&rows)[COUNT]) __attribute__((always_inline)) {
+    auto remainder = [&](Index v, auto& rows) __attribute__((always_inline)) {
       tile<CONJUGATED>({top, top + COUNT}, v, {0, top}, column, u, rows);
       UNROLLED
-      for (int i = 0; i < COUNT; ++i) rows[i] = quadratic.load(top + i, v) - rows[i];
+      for (int i = 0; i < COUNT; ++i)
+        rows[i] = quadratic.load<decltype(rows[i].re)>(top + i, v) - rows[i];
     };
     const Index first = top / LANES;
     const Index after = vectors_for(top + COUNT);
@@ -58,17 +59,25 @@ struct Factor {
       for (int j = i + 1; j < COUNT; ++j) ratios[i][j] = block[i][j] * inverse_pivot;
       inverse_diagonal[top + i] = inverses[i] = root(inverse_pivot);
     }
-    // From the right, so that the products run while the roots are still being taken.
-    for (Index v = vectors_for(size); v-- > first;) {
-      if (v >= after) remainder(v, rows);
+    auto eliminate = [&](Index v, auto& rows) __attribute__((always_inline)) {
       UNROLLED
       for (int i = 0; i < COUNT; ++i) {
-        if (v < after) rows[i] = u.load(top + i, v);
         UNROLLED
         for (int p = 0; p < i; ++p)
           rows[i] = subtract_product<CONJUGATED>(rows[i], ratios[p][i], rows[p]);
         u.store(top + i, v, rows[i] * inverses[i]);
       }
+    };
+    // The products come first, so that they run while the roots are still being taken.
+    in_pairs({after, vectors_for(size)}, [&](Index v, auto lanes) __attribute__((always_inline)) {
+      Complex<decltype(lanes)> rest[COUNT];
+      remainder(v, rest);
+      eliminate(v, rest);
+    });
+    for (Index v = first; v < after; ++v) {
+      UNROLLED
+      for (int i = 0; i < COUNT; ++i) rows[i] = u.load(top + i, v);
+      eliminate(v, rows);
     }
   }
 
@@ -82,21 +91,22 @@ struct Factor {
     for (Index step = 0; step < size && !team->is_stopped(); step += TILE) {
       const Index top = BACKWARD ? last - step : step;
       const Index end = min(top + TILE, size);
-      for (Index v = 0; v < vectors; ++v) {
-        Pack rows[TILE];
+      in_pairs({0, vectors}, [&](Index v, auto lanes) __attribute__((always_inline)) {
+        using Lanes = decltype(lanes);
+        Complex<Lanes> rows[TILE];
         tile<HOW>({top, end}, v, BACKWARD ? Range{end, size} : Range{0, top}, entry, out, rows);
         UNROLLED
         for (int turn = 0; turn < TILE; ++turn) {
           const int i = BACKWARD ? TILE - 1 - turn : turn;
           if (top + i >= end) continue;
-          rows[i] = (in.load(top + i, v) - rows[i]) * inverse_diagonal[top + i];
+          rows[i] = (in.load<Lanes>(top + i, v) - rows[i]) * inverse_diagonal[top + i];
           out.store(top + i, v, rows[i]);
           UNROLLED
           for (int j = BACKWARD ? 0 : i + 1; j < (BACKWARD ? i : TILE); ++j)
             if (top + j < end)
               rows[j] = add_product<HOW>(rows[j], entry(top + j, top + i), rows[i]);
         }
-      }
+      });
     }
   }
 
@@ -108,9 +118,9 @@ struct Factor {
   // Factors conj(X) X^T, from X's `rows` and its `columns`, using `gram` as scratch. Returns an
   // estimate of the mean of 1 / eigenvalue for unit rows, by which rounding errors are magnified.
   Real compute_from_rows(Matrix rows, Matrix columns, Index count, Index length, Matrix gram) {
-    for (Index v = 0; v < vectors_for(count) && !team->is_stopped(); ++v)
-      product<CONJUGATED>({0, min(count, (v + 1) * LANES)}, {v, v + 1}, {0, length},
-                          entries_of(rows), columns, into(gram));
+    upper_product<CONJUGATED>(
+        *team, count, [=](Index) { return Range{0, length}; }, entries_of(rows), columns,
+        into(gram));
     compute(gram, count, 0);
     unsigned signs = 1;
     for (Index r = 0; r < count; ++r) {

@@ -23,6 +23,13 @@ constexpr bool SINGLE = sizeof(Real) == 4;
 constexpr int LANES = VECTOR_BYTES / sizeof(Real);
 typedef Real Vector __attribute__((vector_size(VECTOR_BYTES)));
 typedef double Precise __attribute__((vector_size(8 * LANES)));
+// Two adjacent vectors, which AVX-512 takes at once if they hold floats. Long products use them.
+typedef Real Pair __attribute__((vector_size(2 * VECTOR_BYTES)));
+#if defined(__AVX512F__)
+constexpr bool HAS_PAIRS = sizeof(Pair) == 64;
+#else
+constexpr bool HAS_PAIRS = false;
+#endif
 using Bits = decltype(Vector{} < Vector{});
 
 struct Range {
@@ -152,7 +159,10 @@ INLINE T norm(Complex<T> z) {
   return z.re * z.re + z.im * z.im;
 }
 INLINE Pack operator+(Pack a, Pack b) { return {a.re + b.re, a.im + b.im}; }
-INLINE Pack operator-(Pack a, Pack b) { return {a.re - b.re, a.im - b.im}; }
+template <class Lanes>
+INLINE Complex<Lanes> operator-(Complex<Lanes> a, Complex<Lanes> b) {
+  return {a.re - b.re, a.im - b.im};
+}
 template <class T, class Factor>
 INLINE Complex<T> operator*(Complex<T> a, Factor b) {
   return {a.re * b, a.im * b};

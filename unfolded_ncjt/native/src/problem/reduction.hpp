@@ -139,13 +139,15 @@ struct Reduction {
   }
 
   template <class Input>
-  double link_gain(Index ap, Index ue) const {
+  INLINE double link_gain(Index ap, Index ue) const {
     const Input* entries = (const Input*)problem.channels + 2 * first_entry(ap, ue);
     Complex<double> total = {};
-    for (Index e = 0; e < network.n * antennas; ++e) {
-      total.re += double(entries[2 * e]) * entries[2 * e];
-      total.im += double(entries[2 * e + 1]) * entries[2 * e + 1];
-    }
+    sized(network.n * antennas, [&](auto count) {
+      for (Index e = 0; e < count; ++e) {
+        total.re += double(entries[2 * e]) * entries[2 * e];
+        total.im += double(entries[2 * e + 1]) * entries[2 * e + 1];
+      }
+    });
     return total.re + total.im;
   }
   double link_gain(Index ap, Index ue) const {
@@ -160,24 +162,29 @@ struct Reduction {
 
   // problem.snr.suits_single_precision. Call before `reduce`.
   bool suits_single_precision() {
+    clear(snrs, network.ues);
+    for (Index ap = 0; ap < aps; ++ap) problem.single ? add_snrs<float>(ap) : add_snrs<double>(ap);
     Real peak = 0;
     for (Index k = 0; k < network.ues; ++k) {
-      double received = 0, errors = 0;
-      for (Index ap = 0; ap < aps; ++ap) received += snr(ap, k);
+      double errors = 0;
       for (Index ap = 0; network.is_shared && network.has_errors && ap < aps; ++ap)
         errors += lane(network.ap_errors + ap * network.strips, k);
-      snrs[k] = Real(received) / lane(network.ue_antennas, k);
+      snrs[k] /= lane(network.ue_antennas, k);
       peak = max(peak, network.is_shared ? snrs[k] * PRICED_GAIN / Real(1 + errors) : snrs[k]);
       if (!(peak <= HIGHEST_SINGLE_SNR) || has_earlier_duplicate(k)) return false;
     }
     return peak >= LOWEST_SINGLE_SNR;
   }
 
-  double snr(Index ap, Index ue) const {
-    if (!has_spans())
-      return link_gain(ap, ue) * max_power(ap) * noise_scales[ue] * noise_scales[ue];
-    const Matrix rows = span(ap).from(ue, network.ues);
-    return inner(rows, rows, network.n, vectors_for(antennas));
+  template <class Input>
+  void add_snrs(Index ap) const {
+    for (Index k = 0; has_spans() && k < network.ues; ++k) {
+      const Matrix rows = span(ap).from(k, network.ues);
+      snrs[k] += inner(rows, rows, network.n, vectors_for(antennas));
+    }
+    for (Index k = 0; !has_spans() && k < network.ues; ++k)
+      snrs[k] +=
+          Real(link_gain<Input>(ap, k) * (max_power(ap) * noise_scales[k] * noise_scales[k]));
   }
 
   bool has_earlier_duplicate(Index ue) const {
@@ -318,8 +325,10 @@ struct Reduction {
             (Complex<Output>*)precoders + first_entry(ap, ue) + rows[s] - l * n;
         const Real* re = lifted[s];
         const Real* im = re + lifted.matrix.width;
-        for (Index m = 0; m < antennas; ++m)
-          column[m * n] = {Output(amplitude * re[m]), Output(amplitude * im[m])};
+        sized(antennas, [=](auto antennas) {
+          for (Index m = 0; m < antennas; ++m)
+            column[m * n] = {Output(amplitude * re[m]), Output(amplitude * im[m])};
+        });
         Index silent = 0;
         while (silent < antennas && column[silent * n].re == 0 && column[silent * n].im == 0)
           ++silent;
@@ -329,11 +338,12 @@ struct Reduction {
   }
 
   static double power_of(Rows rows, Index length) {
+    Precise powers = {};
+    for (Index s = 0; s < rows.count; ++s)
+      for (Index v = 0; v < vectors_for(length); ++v)
+        powers += norm(converted<Precise>(Matrix{rows[s], rows.matrix.width, 0}.load(0, v)));
     double power = 0;
-    for (Index s = 0; s < rows.count; ++s) {
-      const Matrix row = {rows[s], rows.matrix.width, 0};
-      power += inner(row, row, 1, vectors_for(length));
-    }
+    for (Index place = 0; place < LANES; ++place) power += powers[place];
     return power;
   }
 
@@ -341,7 +351,7 @@ struct Reduction {
   Rows parts_of(Index ap, const Beams& beams, Workspace& space) const {
     const Index n = network.n, width = network.width;
     Real* amplitudes = (Real*)space.diagonal;
-    for (Index d = 0; d < width; ++d) amplitudes[d] = 1 / root(budgets.prices[ap * width + d]);
+    for (Index d = 0; d < width; ++d) amplitudes[d] = 1 / root(budgets.price(ap, d));
     Index count = 0;
     for (Index ue = 0; ue < network.ues; ++ue) {
       const auto [link, place] = transmitters.parts[ap * network.ues + ue];
