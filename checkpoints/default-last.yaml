@@ -1,6 +1,5 @@
 # After default-general.yaml, with the same mixture at a lower learning rate.
 # OMP_NUM_THREADS=1 ncjt train --config checkpoints/default-last.yaml --out runs/default-last
-# The shipped weights are those of its last.ckpt, since the validation set is too small to choose by.
 checkpoint: runs/default-general/last.ckpt
 
 seed: 3

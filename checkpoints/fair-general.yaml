@@ -1,6 +1,5 @@
 # After fair.yaml. It adds the features of the general problem, and networks that have them.
 # OMP_NUM_THREADS=1 ncjt train --config checkpoints/fair-general.yaml --out runs/fair-general
-# The shipped weights are those of its last.ckpt, since the validation set is too small to choose by.
 checkpoint: runs/fair/model.pt
 general: true
 

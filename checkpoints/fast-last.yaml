@@ -1,7 +1,6 @@
 # After fast-general.yaml, at a lower learning rate. The wider mixture had left it weaker at 30 to
 # 55 dB, so those steps get a larger share, and the steps of two layers are left out.
 # OMP_NUM_THREADS=1 ncjt train --config checkpoints/fast-last.yaml --out runs/fast-last
-# The shipped weights are those of its last.ckpt, since the validation set is too small to choose by.
 checkpoint: runs/fast-general/last.ckpt
 
 seed: 3

@@ -28,6 +28,7 @@ from ..problem.criteria import TOLERANCE
 from ..problem.footprint import ITERATION, KEPT, START, Footprint
 from ..problem.problem import Problem, groups_of, samples_of
 from ..problem.reduction import reduce, without_antenna_limits
+from ..problem.rows import in_rows
 from ..solvers.method import ChunkSolution, NetworkOptions, WithObjective
 from .closed_forms import scored
 
@@ -61,7 +62,8 @@ class TunedMmse(WithObjective):
     max_streams: Any = None
 
     def peak_bytes(self, problem: Problem, backend: str) -> int:
-        arrays = Footprint(problem, strongest_links(problem))
+        rows = in_rows(problem[:1])
+        arrays = Footprint(rows, strongest_links(rows))
         return max(arrays.bytes(START), arrays.bytes(ITERATION), arrays.scoring(KEPT))
 
     def run(self, problem: Problem, given: NetworkOptions) -> ChunkSolution:

@@ -36,5 +36,9 @@ REACTIVATION_AMPLITUDE = 0.3
 """A reactivated stream gets its beam of the start, times this."""
 TIE_MARGIN = 1e-5
 """A later start or answer must be better by this share, so that rounding decides nothing."""
+DEEP_NULLS = 1e4
+"""Below this mean SNR, array gain included, a guarded model spares the test of `repriced`."""
+EQUAL_GAINS = 1e-9
+"""UEs whose gains differ by less than this share are tied."""
 MAX_STARTS = 256
 MAX_WIDTH = 1024

@@ -15,7 +15,9 @@ from ..network.objectives import (
     utility,
 )
 from ..network.powers import fit_budget, stream_powers
+from ..numerics.indexing import choose
 from .beams import linear_term, long_stride
+from .layer_constants import TIE_MARGIN
 from .multipliers import constrained_beams, kkt_multiplier, of_transmitters
 from .quadratic import Quadratic
 from .receivers import mmse_receivers
@@ -185,6 +187,8 @@ def repriced(network: Network, state: State, length: float) -> State:
     powers = old.powers(state.beams)
     gains = limiting_gains(powers, old.limits)
     prices = old.updated_prices(powers, gains, length)
+    if network.keeps_nulls is not None:
+        gains = _better_gains(network, state, gains)
     change = (prices / old.prices).sqrt()
     gains = gains * change
     previous, best = (
@@ -194,3 +198,20 @@ def repriced(network: Network, state: State, length: float) -> State:
     state = state.with_beams(scaled(old.transmitters, state.beams, gains))
     priced = network.at(prices).link_channels
     return state._replace(budget_prices=prices, previous=previous, best=best, priced=priced)
+
+
+def _better_gains(network: Network, state: State, gains: Tensor) -> Tensor:
+    """The limiting `gains` or, if that scores better, the least of them for each whole group.
+
+    Scaling single APs or antennas keeps the most power, but it fills in the nulls.
+    """
+    budgets = state.on(network).budgets
+    assert budgets is not None and network.keeps_nulls is not None
+    groups = budgets.groups
+    whole = (1 - groups.at_aps(groups.max(1 - gains.amin(2))))[..., None].expand_as(gains)
+    with torch.no_grad():
+        trials = (
+            state.with_beams(scaled(budgets.transmitters, state.beams, x)) for x in (gains, whole)
+        )
+        by_ap, as_whole = (score_at(network, received(network, trial)) for trial in trials)
+    return choose(network.keeps_nulls & (as_whole > by_ap * (1 + TIE_MARGIN)), whole, gains)

@@ -30,6 +30,7 @@ class Network(NamedTuple):
     objective: Objective = Objective.SUM  # a fair one leaves out the UEs of weight 0
     expansion: Expansion | None = None  # it takes the place of the objective and the weights
     is_linear: bool = False  # whether the UEs decode each stream by itself
+    keeps_nulls: Tensor | None = None  # [B], where `repriced` may scale a group as a whole
     backend: str = "torch"  # where `engine.backend` runs its iterations
     origin: Any = None  # the problem and its reduction, for `wmmse.lift`
 
@@ -129,6 +130,7 @@ class Network(NamedTuple):
             weights=taken(self.weights, index),
             ue_antennas=self.ue_antennas[index],
             stream_limit=self.stream_limit[index],
+            keeps_nulls=None if self.keeps_nulls is None else self.keeps_nulls[index],
             expansion=self.expansion and Expansion(*(x[index] for x in self.expansion)),
         )
 

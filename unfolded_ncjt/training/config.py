@@ -60,7 +60,16 @@ def _path_text(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-ARCHITECTURE = ("layers", "learn", "multiplier", "select_after", "width", "tied", "general")
+ARCHITECTURE = (
+    "layers",
+    "learn",
+    "multiplier",
+    "select_after",
+    "width",
+    "tied",
+    "general",
+    "guarded",
+)
 """The settings that build the library's model."""
 SYNTHETIC = (
     *("aps", "ues", "ap_antennas", "ue_antennas", "cluster_size", "snr_db", "spread"),
@@ -125,6 +134,7 @@ class TrainingConfig(BaseModel):
         width: the number of hidden units of a controller (default: 32).
         tied: whether the layers share one graph controller (default: false).
         general: whether a graph model also sees the features of shared budgets and of samples.
+        guarded: whether a graph model has the safeguards of the shipped ones (default: false).
             It may be added to a `checkpoint` (default: false).
 
     These describe the synthetic networks, which are drawn afresh at each step. A range is one
@@ -262,6 +272,7 @@ class TrainingConfig(BaseModel):
     width: Count = 32
     tied: bool = False
     general: bool = False
+    guarded: bool = False
 
     aps: Counts = (1, 16)
     ues: Counts = (2, 24)
@@ -378,7 +389,7 @@ class TrainingConfig(BaseModel):
     def unused_settings(self) -> set[str]:
         """Return those settings that change nothing, of the ones that release 0.2 lacks."""
         unset = {name for name in GROUPS_AND_LIMITS if getattr(self, name) is None}
-        later = *SAMPLES_AND_SQUARE, *OF_GENERAL_MODELS, *FOR_GPUS
+        later = *SAMPLES_AND_SQUARE, *OF_GENERAL_MODELS, *FOR_GPUS, "guarded"
         unset |= {name for name in later if not getattr(self, name)}
         unset |= {name for name in CRITERIA if getattr(self, name) in (None, "sic")}
         return unset | {"coherent"} if self.coherent is False and self.channels is None else unset

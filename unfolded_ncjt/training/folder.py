@@ -37,7 +37,7 @@ GROUPS_VERSION = 4
 SAMPLES_VERSION = 5
 """That of any other run without the settings for GPUs."""
 GPU_VERSION = 6
-"""That of any other run without constraints, further objectives, `receiver` or `max_streams`."""
+"""That of any other run without a further objective, any of the `CRITERIA`, or `guarded`."""
 OLD_SETTINGS: dict[str, Any] = {
     "precision": "double",
     "objective": "sum",
@@ -46,13 +46,13 @@ OLD_SETTINGS: dict[str, Any] = {
 }
 OLD_SETTINGS |= dict.fromkeys((*GROUPS_AND_LIMITS, *SAMPLES_AND_SQUARE))
 OLD_SETTINGS |= {"wrap_around": False, "serve_by_pilot": False, "general": False, "depth": None}
-OLD_SETTINGS |= {"shapes": None, "replay": False}
+OLD_SETTINGS |= {"shapes": None, "replay": False, "guarded": False}
 OLD_SETTINGS |= dict.fromkeys(CRITERIA) | {"receiver": "sic"}
 """The values that a run implies by leaving them out.
 
 `precision` is stored from version 2, and the next three from 3. The rest are stored where they are
-set: those of groups and limits from 4, `shapes` and `replay` from 6, the `CRITERIA` from 7, and the
-others from 5.
+set: those of groups and limits from 4, `shapes` and `replay` from 6, the `CRITERIA` and `guarded`
+from 7, and the others from 5.
 """
 FOLDER_VARIABLE = "NCJT_RUN_FOLDER"
 """This environment variable tells the processes that Lightning starts which folder to use."""
@@ -130,7 +130,9 @@ class RunFolder:
             version = GPU_VERSION
         objectives = {part.get("objective", "sum") for part in parts}
         fields = asdict(record)
-        if record.functions or not (names.isdisjoint(CRITERIA) and objectives <= {*OBJECTIVES}):
+        if record.functions or not (
+            names.isdisjoint((*CRITERIA, "guarded")) and objectives <= {*OBJECTIVES}
+        ):
             version = FORMAT_VERSION
         else:
             del fields["functions"]

@@ -39,6 +39,10 @@ from .trainer import build_trainer, check_trainer_options
 log = logging.getLogger(__name__)
 
 
+GAINED = ("general", "guarded")
+"""What the model of a checkpoint may become for further training."""
+
+
 def train(
     config: TrainingConfig | PathLike | None = None,
     *,
@@ -262,8 +266,8 @@ def _initial_model(config: TrainingConfig, given: nn.Module | None) -> nn.Module
         model = given if config.checkpoint is None else load_model(config.checkpoint, into=given)
     elif config.checkpoint is not None:
         model = load_model(_checkpoint_to_build_from(config, config.checkpoint))
-        if config.general and isinstance(model, UnfoldedModel):
-            model = generalised(model)
+        if gained := {name: True for name in GAINED if getattr(config, name)}:
+            model = generalised(model, **gained)
     else:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(config.seed)
@@ -276,8 +280,8 @@ def _initial_model(config: TrainingConfig, given: nn.Module | None) -> nn.Module
         return model
     for name in stated:
         asked, found = getattr(config, name), getattr(model.architecture, name)
-        # Leaving `general` off does not ask for its removal.
-        if asked not in (None, found) and (asked or name != "general"):
+        # Leaving one of these off does not ask for its removal.
+        if asked not in (None, found) and (asked or name not in GAINED):
             owner = "checkpoint to fine-tune" if given is None else "model given"
             raise InputError(f"{name} is {asked!r}, but the {owner} has {found!r}")
     return model

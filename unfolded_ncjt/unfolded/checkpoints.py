@@ -23,11 +23,11 @@ from .own_loss import mark_own_loss, own_loss_of, stored_own_loss
 from .standard import has_standard_layers, is_standard
 
 FORMAT = "unfolded-ncjt checkpoint"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 """A model is written in the first version that can hold it, which for any graph model is 3.
 
 Version 2 added graph controllers and `tied`. Version 3 renames two parameters and stores a tied
-controller once; see `migration`. Version 4 adds `general`.
+controller once; see `migration`. Version 4 adds `general`, and 5 `guarded`.
 """
 WEIGHTS_FORMAT = "unfolded-ncjt weights"
 """A module of the user's own. The file holds its `state_dict`, and never its code."""
@@ -57,7 +57,10 @@ def pack(model: nn.Module, training: dict[str, Any] | None = None) -> dict[str, 
 def _standard_head(model: UnfoldedModel) -> dict[str, Any]:
     architecture = dataclasses.asdict(model.architecture)
     version = FORMAT_VERSION
-    if not architecture["general"]:
+    if not architecture["guarded"]:
+        version = 4
+        del architecture["guarded"]
+    if version == 4 and not architecture["general"]:
         version = 3 if architecture["learn"] == "graph" else 1
         del architecture["general"]
     if version == 1:

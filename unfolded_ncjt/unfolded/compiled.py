@@ -92,6 +92,7 @@ def _pack(
     return native.structure("Model")(
         width=width,
         exact=shape.multiplier == "exact",
+        guarded=plan.guarded,
         depth=len(plan.steps),
         steps=steps,
         layers=(native.structure("LayerSpec") * len(specs))(*specs),

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import torch
@@ -34,8 +34,8 @@ from .layer import Layer, made_layer
 from .migration import migrate_weights
 from .own_loss import warn_of_ranking
 from .schedule import Schedule, cached_schedule, schedule
-from .starts import Shaping, initial_start_table, plain_start
-from .unrolling import Callback, initial_candidates, run_schedule
+from .starts import Shaping, initial_start_table, plain_start, untied
+from .unrolling import Callback, has_deep_nulls, initial_candidates, run_schedule
 
 LEARNED = ("nothing", "scalars", "features", "graph")
 MULTIPLIERS = ("estimated", "exact")
@@ -53,11 +53,12 @@ class Architecture:
     width: int
     tied: bool = False
     general: bool = False
+    guarded: bool = False
 
     def __post_init__(self) -> None:
         require_choice("value of learn", self.learn, LEARNED)
         require_choice("multiplier", self.multiplier, MULTIPLIERS)
-        for name in ("tied", "general"):
+        for name in ("tied", "general", "guarded"):
             require_flag(name, getattr(self, name))
             if getattr(self, name) and self.learn != "graph":
                 raise InputError(f'{name} needs learn="graph", not {self.learn!r}')
@@ -103,6 +104,9 @@ class UnfoldedModel(nn.Module):
             add: the load and the price of a stream's budgets, and how its sample compares with the
             others. The start then learns a shift for each of them. It needs `learn="graph"`. Every
             model runs on such problems, with or without it.
+        guarded: Whether it has the safeguards of the shipped models. It then returns the best
+            feasible answer that it has passed, breaks exact ties between UEs in its start, and at a
+            high SNR meets shared budgets in a way that keeps its nulls. It needs `learn="graph"`.
         controller: A class or function that makes a controller of your own. It is called once for
             each layer, without arguments. With `learn="features"` it takes the place of
             `Controller`, and with "graph" that of `GraphController`. They say what it takes and
@@ -121,6 +125,7 @@ class UnfoldedModel(nn.Module):
         *,
         tied: bool = False,
         general: bool = False,
+        guarded: bool = False,
         controller: Callable[[], nn.Module] | None = None,
         layer: Callable[[], Layer] = Layer,
     ) -> None:
@@ -129,7 +134,7 @@ class UnfoldedModel(nn.Module):
         if select_after is None:
             select_after = (3 * layers + 1) // 4
         self.architecture = Architecture(
-            layers, learn, multiplier, select_after, width, tied, general
+            layers, learn, multiplier, select_after, width, tied, general, guarded
         )
         graph, has_controllers = learn == "graph", learn in ("features", "graph")
         if controller is not None and not has_controllers:
@@ -299,7 +304,9 @@ def schedule_of(
     own = len(model.layers)
     select_after = min(model.architecture.select_after, own)
     made = schedule if torch.compiler.is_compiling() else cached_schedule
-    return made(own, select_after, int(layers or own), int(starts), continues)
+    return made(
+        own, select_after, int(layers or own), int(starts), continues, model.architecture.guarded
+    )
 
 
 def set_up_layers(
@@ -336,6 +343,8 @@ def unroll(
     if numbers is None and (starts := plan.steps[0].starts) > 1:
         networks = len(beams) // network.samples.total
         numbers = torch.arange(starts, device=beams.device).expand(networks, -1)
+    if plan.guarded and network.budgets is not None:
+        network = network._replace(keeps_nulls=has_deep_nulls(network))
     network, state = initial_candidates(network, beams, model.start_table, numbers, plan.left_out)
     return run_schedule([*model.layers, steady_layer(model)], network, state, plan, callback)
 
@@ -344,7 +353,8 @@ def start_of(model: UnfoldedModel, network: Network) -> Tensor:
     """The model's plain start."""
     loading = 1.0 if model.log_loading is None else model.log_loading.to(network.weights).exp()
     flags = None if network.has_own_budgets else network_flags(network)
-    return plain_start(network, loading, shaping_of(model, flags, network.weights))
+    beams = plain_start(network, loading, shaping_of(model, flags, network.weights))
+    return untied(network, beams) if model.architecture.guarded else beams
 
 
 def shaping_of(model: UnfoldedModel, flags: Tensor | None, like: Tensor) -> Shaping | None:
@@ -357,10 +367,10 @@ def shaping_of(model: UnfoldedModel, flags: Tensor | None, like: Tensor) -> Shap
     return Shaping.of(learned)
 
 
-def generalised(model: UnfoldedModel) -> UnfoldedModel:
-    """A general model that gives the answers of this one, until it is trained further."""
+def generalised(model: UnfoldedModel, **changes: bool) -> UnfoldedModel:
+    """A model with these weights that is general, or has the `changes` that are given instead."""
     with torch.random.fork_rng(devices=[]):
-        wider = UnfoldedModel(**asdict(replace(model.architecture, general=True)))
+        wider = UnfoldedModel(**asdict(model.architecture) | (changes or {"general": True}))
     wider.load_state_dict(wider.state_dict() | model.state_dict())
     return wider
 

@@ -26,14 +26,20 @@ class ScheduledLayer(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """The `steps`, the share of the model's layers `left_out`, and whether the end is an answer."""
+    """The `steps`, the share of the model's layers `left_out`, and whether the end is an answer.
+
+    In the run of a `guarded` model, all feasible beams are answers.
+    """
 
     steps: tuple[ScheduledLayer, ...]
     left_out: float
     ends_selected: bool
+    guarded: bool
 
 
-def schedule(own: int, select_after: int, depth: int, starts: int, continues: bool) -> Schedule:
+def schedule(
+    own: int, select_after: int, depth: int, starts: int, continues: bool, guarded: bool = False
+) -> Schedule:
     """The schedule of `depth` steps for a model that has `own` layers.
 
     A shallow run leaves layers out, but never the one that selects. A deep run is the model's own
@@ -45,13 +51,10 @@ def schedule(own: int, select_after: int, depth: int, starts: int, continues: bo
     for number, layer in enumerate(layers):
         extra = continues or number >= own
         reactivates = extra and layer == 0
-        steps.append(
-            ScheduledLayer(
-                layer, -(-starts // 2 ** (number // between)), extra and selected, reactivates
-            )
-        )
+        running = -(-starts // 2 ** (number // between))
+        steps.append(ScheduledLayer(layer, running, selected and (extra or guarded), reactivates))
         selected = (selected and not reactivates) or layer == select_after - 1
-    return Schedule(tuple(steps), 0 if continues else max(0, 1 - depth / own), selected)
+    return Schedule(tuple(steps), 0 if continues else max(0, 1 - depth / own), selected, guarded)
 
 
 cached_schedule = functools.lru_cache(maxsize=256)(schedule)

@@ -5,7 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..iteration.layer_constants import FREQUENCY, LEAST_PREFERENCE, OFF, REACTIVATION_AMPLITUDE
+from ..iteration.layer_constants import (
+    EQUAL_GAINS,
+    FREQUENCY,
+    LEAST_PREFERENCE,
+    OFF,
+    REACTIVATION_AMPLITUDE,
+)
 from ..iteration.starts import (
     RIDGE_SHARE,
     eigenbeams,
@@ -133,3 +139,15 @@ def reactivated(network: Network, beams: Tensor, start: Tensor) -> Tensor:
     """Replace the streams that are off or have faded by a weaker copy of those in `start`."""
     off = (network.samples.over_draws(stream_powers(beams)) < OFF)[..., None, :]
     return fit_budget(network.links, torch.where(off, REACTIVATION_AMPLITUDE * start, beams))
+
+
+def untied(network: Network, beams: Tensor) -> Tensor:
+    """Make the streams of tied UEs differ, since no step could tell such UEs apart.
+
+    The n-th UE of one gain has its modes alternately divided and multiplied by n^1.5.
+    """
+    gains = network.samples.mean(link_gains(network).sum(2)).detach()
+    is_tied = (gains[:, :, None] - gains[:, None]).abs() < EQUAL_GAINS * gains[:, None]
+    places = is_tied.tril().sum(2).clamp(min=1).to(gains)
+    exponents = 3 * (torch.arange(beams.shape[-1], device=beams.device) % 2) - 1.5
+    return full_power(network.links, beams * places[..., None, None, None] ** exponents.to(gains))

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..iteration.layer_constants import FINAL_UPDATES, LAYER_PRICE_STEP, TIE_MARGIN
+from ..iteration.layer_constants import DEEP_NULLS, FINAL_UPDATES, LAYER_PRICE_STEP, TIE_MARGIN
 from ..iteration.policies import BALANCING
 from ..iteration.stages import received, repriced, score_at
 from ..iteration.state import State
@@ -17,7 +17,8 @@ from ..iteration.step import step
 from ..network.network import Network
 from ..network.objectives import Objective
 from ..numerics.indexing import taken
-from ..support.tracing import constant
+from ..numerics.linalg import energy
+from ..support.tracing import constant, is_readable
 from .schedule import Schedule
 from .starts import INITIAL_STARTS, reactivated, start_rows, varied
 
@@ -58,8 +59,9 @@ def run_schedule(
     count, rows_of, start = plan.steps[0].starts, network.samples.rows_of, state.beams
     state = repriced(network, state, LAYER_PRICE_STEP)
     for entry in plan.steps:
-        if callback is not None or entry.is_answer or entry.starts < count:
-            state, scores = _scored(network, state, entry.is_answer, count, callback)
+        if callback is not None or entry.is_answer or entry.starts < count or plan.guarded:
+            is_answer = entry.is_answer or (plan.guarded and needs_no_selection(network))
+            state, scores = _scored(network, state, is_answer, count, callback)
         if entry.starts < count:
             count, kept = entry.starts, rows_of(best_candidates(scores, entry.starts))
             network, state, start = network.take(kept), state.take(kept), taken(start, kept)
@@ -69,9 +71,28 @@ def run_schedule(
         state = layers[entry.layer](network, state)
     state = balanced(network, state)
     if callback is not None or state.best is not None or count > 1:
-        state, scores = _scored(network, state, plan.ends_selected, count, callback)
+        is_answer = plan.ends_selected or (plan.guarded and needs_no_selection(network))
+        state, scores = _scored(network, state, is_answer, count, callback)
     state = state.answer()
     return state if count == 1 else state.take(rows_of(best_candidates(scores, 1)))
+
+
+def needs_no_selection(network: Network) -> Tensor:
+    """The networks [B] whose beams are always within the stream limits."""
+    has_one_link = network.links.used.sum(2) <= 1
+    return (has_one_link & (network.stream_limit == network.ue_antennas)).all(1)
+
+
+def mean_snr(network: Network) -> Tensor:
+    """The geometric mean [B] over the UEs of 1 + Σ_t ‖F_tk‖² / N_k."""
+    snrs = network.samples.over_stream(energy(network.served.detach(), (2, 3, 4)))
+    return network.samples.mean((snrs / network.ue_antennas).log1p().mean(1)).exp()
+
+
+def has_deep_nulls(network: Network) -> Tensor | None:
+    """The networks [B] in which keeping the nulls may pay, or None if there is none."""
+    is_deep = mean_snr(network) > DEEP_NULLS
+    return None if is_readable(is_deep) and not is_deep.any() else is_deep
 
 
 def balanced(network: Network, state: State) -> State:
@@ -85,13 +106,16 @@ def balanced(network: Network, state: State) -> State:
 
 
 def _scored(
-    network: Network, state: State, is_answer: bool, count: int, callback: Callback | None
+    network: Network, state: State, is_answer: Tensor | bool, count: int, callback: Callback | None
 ) -> tuple[State, Tensor]:
     """Update the incumbents. The scores [B, count] are theirs, or the state's if there are none."""
     state = received(network, state)
     score = score_at(network, state)
-    state = state.with_best(score, TIE_MARGIN) if is_answer else state
-    score = score if state.best_score is None else state.best_score
+    if is_answer is not False:
+        offered = score if is_answer is True else torch.where(is_answer, score, -1)
+        state = state.with_best(offered, TIE_MARGIN)
+    if state.best_score is not None:
+        score = torch.where(state.best_score < 0, score, state.best_score)
     scores = score[:: network.samples.total].reshape(-1, count)
     if callback is not None:
         best = scores[:, 0] if count == 1 else scores.flatten()[best_candidates(scores, 1)]

@@ -18,15 +18,31 @@ inline void received(Samples& samples, State& state) {
   state.is_received = true;
 }
 
-// iteration.stages.repriced
-inline void repriced(Samples& samples, State& state, Real length) {
+// The score of `beams` whose powers are measured, once they are scaled to their budgets.
+inline Real score_within_budgets(Samples& samples, const Beams* beams, Beams* trial,
+                                 bool as_whole) {
+  assign(samples, trial, beams);
+  samples.each([=](Sample& s) {
+    s.budgets.limiting_gains();
+    if (as_whole) s.budgets.least_gains();
+    s.budgets.scaled(trial[s.number]);
+  });
+  receive(samples, trial);
+  return samples.finish().scorer.score();
+}
+
+// iteration.stages.repriced. It may write to the `spare` beams.
+inline void repriced(Samples& samples, State& state, Real length, Beams* spare) {
   if (!samples.is_shared()) return;
   Beams *beams = state.beams, *previous = state.has_previous ? state.previous : nullptr;
   Beams* best = state.has_best ? state.best : nullptr;
   measure_powers(samples, beams);
+  const bool as_whole = samples.keeps_nulls &&
+                        score_within_budgets(samples, beams, spare, true) >
+                            score_within_budgets(samples, beams, spare, false) * (1 + TIE_MARGIN);
   samples.each([=](Sample& s) {
     s.budgets.move_prices(beams[s.number], previous ? previous + s.number : nullptr,
-                          best ? best + s.number : nullptr, length);
+                          best ? best + s.number : nullptr, length, as_whole);
   });
   state.is_received = false;
 }
@@ -56,5 +72,5 @@ void step(Samples& samples, State& state, AnyPolicy& policy) {
   if (policy.full_above > 0) fit_budget(samples, policy.updated, policy.full_above);
   state.is_received = false;
   policy.accept(state);
-  repriced(samples, state, policy.price_step);
+  repriced(samples, state, policy.price_step, policy.updated);
 }

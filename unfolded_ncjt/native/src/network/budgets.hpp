@@ -155,6 +155,14 @@ struct Budgets {
     }
   }
 
+  // Gives each group the least of its `gains`.
+  void least_gains() {
+    auto least = [this](Index place) -> Real& { return totals[arrays.group_of_ap[place / width]]; };
+    for (Index group = 0; group < network.groups; ++group) totals[group] = 1;
+    for (Index place = 0; place < size; ++place) least(place) = min(least(place), gains[place]);
+    for (Index place = 0; place < size; ++place) gains[place] = least(place);
+  }
+
   // network.budgets.scaled, by `gains`.
   void scaled(Beams& beams) const {
     network.each_transmitter([&](Index tx, Workspace& space) {
@@ -168,9 +176,10 @@ struct Budgets {
 
   // The work of `repriced`, once the `powers` are measured. `previous` and `kept` may be
   // null.
-  void move_prices(Beams& beams, Beams* previous, Beams* kept, Real length) {
+  void move_prices(Beams& beams, Beams* previous, Beams* kept, Real length, bool as_whole) {
     limiting_gains();
     updated_prices(length);
+    if (as_whole) least_gains();
     for (Index place = 0; place < size; ++place) gains[place] *= root(next[place] / prices[place]);
     scaled(beams);
     if (previous) scaled(*previous);

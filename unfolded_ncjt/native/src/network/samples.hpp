@@ -35,6 +35,7 @@ struct Samples {
   Index total;
   const Index subband;
   const bool hardening;
+  bool keeps_nulls = false;  // as in network.network.Network
 
   Samples(Sizes sizes, const BudgetArrays& shared, Index objective, Team& team, Workspace& own,
           Arena& arena)

@@ -72,6 +72,7 @@ struct ProblemSolver {
           beams[s.number].update_powers();
         });
       if (is_declined()) return;
+      if (!job.given) unfolded.untied(beams);
       const Beams* answer = unfolded.run_schedule(beams, job.history);
       if (job.difficulty) unfolded.difficulty_of(answer, job.difficulty);
       if (!job.turns_streams) return finish(answer);

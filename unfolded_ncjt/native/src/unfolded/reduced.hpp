@@ -43,6 +43,7 @@ struct UnrollSolver {
     if (samples.is_stopped()) return;
     const Beams* answer = beams;
     if (job.model) {
+      if (!job.given) unfolded.untied(beams);
       answer = unfolded.run_schedule(beams, job.history);
       if (job.difficulty) unfolded.difficulty_of(answer, job.difficulty);
       if (job.sizes.groups < job.sizes.aps && job.sizes.n > 1) {

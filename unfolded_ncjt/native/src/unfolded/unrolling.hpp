@@ -11,7 +11,7 @@ struct ScheduledLayer {
 // `steps` has one entry more than `depth`, which says whether the last beams are
 // an answer.
 struct Model {
-  Index width, exact, depth;
+  Index width, exact, guarded, depth;
   const ScheduledLayer* steps;
   const LayerSpec* layers;
   const Real *parameters, *scales;
@@ -41,6 +41,7 @@ struct Unfolded {
   Beams* start;
   Candidate* candidates;
   Real* best_scores;  // the `tie_broken` score behind each entry of the history
+  bool always_answers = false;
 
   Unfolded(const Model& model, Samples& samples, const ClosedForms* closed_forms, Arena& arena)
       : model(model),
@@ -76,6 +77,8 @@ struct Unfolded {
     Index count = model.steps[0].starts;
     if (samples.is_shared())
       copy(start_prices, samples.finish().budgets.prices, samples[0].budgets.size);
+    samples.keeps_nulls = model.guarded && samples.is_shared() && mean_snr() > DEEP_NULLS;
+    always_answers = model.guarded && needs_no_selection();
     for (Index r = 0; r < count; ++r) initial_candidates(candidates[r], r, plain);
     for (Index t = 0; t <= model.depth; ++t) best_scores[t] = -1;
     bool last_is_best = false;
@@ -110,18 +113,60 @@ struct Unfolded {
       }
       cost -= reception.cost_of_errors();
     }
+    const double snr = mean_snr();
     for (Index f = 0; f < samples.total; ++f) {
-      const Network& network = samples[f].network;
-      Vector logs = {};
-      for (Index g = 0; g < network.strips; ++g) {
-        Vector gain = {};
-        for (Index b = network.blocks_of(g).from; b < network.blocks_of(g).to; ++b)
-          gain += closed_forms[f].link_gains[b];
-        logs += logarithm(1 + gain / network.ue_antennas[g]);
-      }
       out[2 * samples.row(f)] = benefit > 0 ? cost / benefit : 0;
-      out[2 * samples.row(f) + 1] = exponential(sum(logs) / Real(network.ues));
+      out[2 * samples.row(f) + 1] = snr;
     }
+  }
+
+  // unfolded.unrolling.mean_snr
+  Real mean_snr() const {
+    const Network& network = samples.finish().network;
+    Vector logs = {};
+    for (Index f = 0; f < samples.total; ++f)
+      for (Index g = 0; g < network.strips; ++g)
+        logs += logarithm(1 + gains_of_ues(f, g) / network.ue_antennas[g]);
+    return exponential(sum(logs) / Real(network.ues * samples.total));
+  }
+
+  Vector gains_of_ues(Index f, Index strip) const {
+    const Range blocks = samples[f].network.blocks_of(strip);
+    Vector gain = {};
+    for (Index b = blocks.from; b < blocks.to; ++b) gain += closed_forms[f].link_gains[b];
+    return gain;
+  }
+
+  // unfolded.unrolling.needs_no_selection
+  bool needs_no_selection() const {
+    const Network& network = samples.finish().network;
+    for (Index k = 0; k < network.ues; ++k)
+      if (lane(network.limits, k) != lane(network.ue_antennas, k)) return false;
+    return network.depth <= 1;
+  }
+
+  // unfolded.starts.untied, if the model is guarded.
+  void untied(Beams* beams) const {
+    if (!model.guarded) return;
+    const Network& network = samples.finish().network;
+    Vector *gains = layer.parts->gains, *places = layer.parts->weights;  // free until a layer runs
+    clear(gains, network.strips);
+    for (Index f = 0; f < samples.total; ++f)
+      for (Index g = 0; g < network.strips; ++g) gains[g] += gains_of_ues(f, g);
+    bool has_ties = false;
+    network.set_lanes(places, 1, [&](Index k) {
+      Index place = 1;
+      for (Index l = 0; l < k; ++l)
+        place += __builtin_fabs(lane(gains, k) - lane(gains, l)) < EQUAL_GAINS * lane(gains, l);
+      has_ties |= place > 1;
+      return place;
+    });
+    if (!has_ties) return;
+    full_power(samples, beams, [=](const Sample& s, Index row) {
+      const Real place = lane(places, s.network.links[s.network.link_of[row]].ue);
+      return row % s.network.n % 2 ? place * root(place) : 1 / (place * root(place));
+    });
+    samples.finish();
   }
 
   void set_prices(const Real* prices) const {
@@ -141,7 +186,7 @@ struct Unfolded {
     candidate.state.has_best = candidate.state.has_previous = false;
     varied(plain, number, candidate.state.beams);
     if (number > 0) set_prices(start_prices);
-    repriced(samples, candidate.state, LAYER_PRICE_STEP);
+    repriced(samples, candidate.state, LAYER_PRICE_STEP, layer.updated);
     keep_prices(candidate);
   }
 
@@ -221,7 +266,7 @@ struct Unfolded {
       const ScheduledLayer& entry = model.steps[t];
       state.is_received = false;  // the samples may hold another candidate's signals
       received(samples, state);
-      const bool improved = with_best(candidate, entry.is_answer);
+      const bool improved = with_best(candidate, entry.is_answer || always_answers);
       if (const Real ranked = tie_broken(place);
           !(ranked <= best_scores[t]) && (t > steps.from || t == 0)) {
         best_scores[t] = ranked;
