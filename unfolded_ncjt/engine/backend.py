@@ -43,7 +43,7 @@ def advance(policy: Policy, network: Network, state: State, count: int) -> tuple
 
 
 def _advance(policy: Policy, network: Network, state: State, count: int) -> tuple[State, Tensor]:
-    if network.budgets is not None and not state.memory:
+    if not state.memory and (network.budgets is not None or state.best is not None):
         state = received(network, state.with_beams(feasible(state.on(network), state.beams)))
         if state.best is not None:
             state = state.with_best(score_at(network, state))

@@ -61,6 +61,11 @@ class Run:
             return network, self.state
         return network.take(index), self.state.take(index)
 
+    def take(self, index: Tensor) -> "Run":
+        """The runs of the networks at `index`."""
+        logs = self.history, self.iterations, self.converged
+        return Run(self.state.take(index), *(log[index] for log in logs))
+
     def logged(self, index: Tensor, values: Tensor) -> "Run":
         """Append `values` [len(index), n] to the histories of the networks in `index`."""
         done = self.iterations[index, None]

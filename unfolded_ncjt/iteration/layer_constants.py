@@ -40,5 +40,7 @@ DEEP_NULLS = 1e4
 """Below this mean SNR, array gain included, a guarded model spares the test of `repriced`."""
 EQUAL_GAINS = 1e-9
 """UEs whose gains differ by less than this share are tied."""
+LARGEST_CUT = 0.999
+"""The share of its power that `unfolded.evidence.power_gap` may take from a stream."""
 MAX_STARTS = 256
 MAX_WIDTH = 1024

@@ -1,6 +1,6 @@
 """The one state that every step takes and returns, and the sizes of a step."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -223,6 +223,10 @@ class State(NamedTuple):
         if len(index) == len(self.beams):
             return part
         return self._mapped(lambda old, new: old.index_put((index,), new), part)
+
+    def followed_by(self, others: Sequence["State"]) -> "State":
+        """One batch of this state's networks and then those of the `others`."""
+        return self._mapped(lambda *parts: torch.cat(parts), *others)
 
     def _mapped(self, change: Callable[..., Tensor], *others: "State") -> "State":
         def changed(*fields: Any) -> Any:

@@ -142,17 +142,17 @@ def unroll(
     """Run a model from its start or the `given` beams.
 
     Also returns its history, its rates in bit/s/Hz and, if it `measures`, the
-    `unfolded.auto_depth.difficulty_of` its answer.
+    `unfolded.evidence.evidence_of` its answer.
     """
     rows, ues = network.weights.shape
     rates, history = (
         network.weights.new_empty(rows, width, dtype=torch.float64)
         for width in (ues, model.depth + 1)
     )
-    difficulty = rates.new_empty(rows, 2) if measures else None
-    found = {"rates": rates, "history": history, "difficulty": difficulty}
+    evidence = rates.new_empty(rows, 2) if measures else None
+    found = {"rates": rates, "history": history, "evidence": evidence}
     state = _unrolled(network, steps + 2, model=model, given=given, **found)
-    return state, history, rates, difficulty
+    return state, history, rates, evidence
 
 
 def _unrolled(network: Network, steps: int, **fields: Any) -> State:

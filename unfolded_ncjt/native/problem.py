@@ -30,7 +30,7 @@ class Answer(NamedTuple):
     `rates` are in bit/s/Hz, and `scores` [B, T + 1] in nats, as the iterations have them. A network
     is `declined` [B] if it does not suit single precision or has a singular zero-forcing inverse.
     Its other fields then hold nothing, and the caller has to solve it in another way.
-    `difficulty` [B, 2] is as in `unfolded.auto_depth.difficulty_of`, if it was asked for.
+    `evidence` [B, 2] is as in `unfolded.evidence.evidence_of`, if it was asked for.
     """
 
     precoders: Tensor
@@ -38,7 +38,7 @@ class Answer(NamedTuple):
     rates: Tensor
     scores: Tensor
     declined: Tensor
-    difficulty: Tensor | None = None
+    evidence: Tensor | None = None
 
 
 class CompiledProblem(NamedTuple):
@@ -84,7 +84,7 @@ class CompiledProblem(NamedTuple):
         """
         answer = self._answer(out, model.depth + 1)
         if measures:
-            answer = answer._replace(difficulty=answer.rates.new_zeros(len(answer.rates), 2))
+            answer = answer._replace(evidence=answer.rates.new_zeros(len(answer.rates), 2))
         start = Start("rzf" if self.given is None else "given")
         self._run(
             Task.UNFOLD,
@@ -101,14 +101,14 @@ class CompiledProblem(NamedTuple):
             return answer
         samples = samples_of(self.problem)
         rates, scores = samples.mean(answer.rates), samples.mean(answer.scores)
-        difficulty = None if answer.difficulty is None else samples.mean(answer.difficulty)
+        evidence = None if answer.evidence is None else samples.mean(answer.evidence)
         return Answer(
             answer.precoders,
             answer.streams,
             rates,
             scores,
             samples.max(answer.declined),
-            difficulty,
+            evidence,
         )
 
     def set_up(self, starts: Sequence[Start]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -175,7 +175,7 @@ class CompiledProblem(NamedTuple):
             sizes |= {"places": places, "is_shared": True}
             fields["budgets"] = structure("BudgetArrays")(group_of_ap=groups.of_aps, limits=limits)
             shape = rows, total, ues, n, ap_antennas
-        precoders, streams, rates, scores, declined, difficulty = answer
+        precoders, streams, rates, scores, declined, evidence = answer
         job = structure("ProblemJob")(
             sizes=sizes_of(shape, samples_of(problem), combs, aps=aps, **sizes),
             problem=structure("ProblemArrays")(
@@ -201,7 +201,7 @@ class CompiledProblem(NamedTuple):
             streams=streams,
             rates=rates,
             history=scores,
-            difficulty=difficulty,
+            evidence=evidence,
             **fields,
         )
         for place, (formula, rule) in zip(job.starts, starts, strict=False):

@@ -25,14 +25,13 @@ WHOLE_MODULES = {
     "reception stages starts state step streams",
     "scoring": "linear_receivers",
     "baselines": "closed_forms local_mmse",
-    "unfolded": "controller features general_features layer starts unrolling",
+    "unfolded": "controller evidence features general_features layer starts unrolling",
 }
 TWINNED: dict[str, tuple[str, ...]] = {
     **{f"{top}.{name}": () for top, names in WHOLE_MODULES.items() for name in names.split()},
     "problem.channels": ("link_gains",),
     "problem.snr": ("suits_single_precision",),
     "engine.backend": ("_advance",),
-    "unfolded.auto_depth": ("difficulty_of",),
     "unfolded.model": ("unroll", "start_of"),
     "unfolded.schedule": ("ScheduledLayer",),
 }

@@ -1,5 +1,6 @@
 """RWMMSE-LSA and RWMMSE-LUS: beamforming with stream allocation."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import reduce as fold
 
@@ -23,7 +24,7 @@ from .method import (
 )
 from .phases import ITERATIONS_PER_START, Allocating, random_run
 from .sample_allocation import allocate_samples
-from .search import cheap_tries, streams_compete
+from .search import SMALL_NETWORK, cheap_tries, streams_compete
 from .set_up import SetUp, set_up
 from .steered import steer_allocation
 
@@ -73,7 +74,9 @@ class RwmmseLsa(Allocating):
     ) -> SetUp:
         """Set up the start that was given or named, or else the closed forms."""
         names = ["rzf", "eigenbeams", "ezf"]
-        names = names if samples_of(problem).total == 1 and given.judge is None else names[:1]
+        is_small = math.prod(problem.shape[1:4]) <= SMALL_NETWORK and self.searches
+        has_rivals = given.judge is None and (samples_of(problem).total == 1 or is_small)
+        names = names if has_rivals else names[:1]
         names = [self.start] if isinstance(self.start, str) else names
         starts = [Start(name, "even" if name == "ezf" else "all") for name in names]
         backend = self.path(problem, given)

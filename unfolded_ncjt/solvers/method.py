@@ -99,7 +99,7 @@ class NetworkOptions(NamedTuple):
 class ChunkSolution(NamedTuple):
     """A method's answer for one chunk. `rates` and `streams` are derived where left out.
 
-    `difficulty` is what `unfolded.auto_depth` decides by, where a model's run has measured it.
+    `evidence` is what `unfolded.auto_depth` decides by, where a model's run has measured it.
     `is_decoupled` says that the streams suit a linear receiver already.
     """
 
@@ -112,7 +112,7 @@ class ChunkSolution(NamedTuple):
     streams: Tensor | None = None
     upper_bound: Tensor | None = None
     exchanged: Tensor | None = None
-    difficulty: Tensor | None = None
+    evidence: Tensor | None = None
     is_decoupled: bool = False
 
     @classmethod
@@ -129,13 +129,11 @@ class ChunkSolution(NamedTuple):
         cls, answer: native.Answer, problem: Problem, objective: Objective, converged: bool
     ) -> "ChunkSolution":
         """What one call of the compiled path gave."""
-        precoders, streams, rates, scores, declined, difficulty = answer
+        precoders, streams, rates, scores, declined, evidence = answer
         history = history_in_bits(objective, problem.weights, scores)
         depth = streams.new_full(declined.shape, scores.shape[1] - 1)
         stopped = torch.full_like(declined, converged)
-        return cls(
-            precoders, history, depth, stopped, "native", rates, streams, difficulty=difficulty
-        )
+        return cls(precoders, history, depth, stopped, "native", rates, streams, evidence=evidence)
 
     def scored(self, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
         """The precoders in the problem's precision, their rates and their stream counts."""
@@ -148,8 +146,8 @@ class ChunkSolution(NamedTuple):
         assert self.rates is not None and self.streams is not None
         self.precoders[index], self.rates[index], self.streams[index] = other.scored(problem)
         self.history[index] = other.history
-        if self.difficulty is not None and other.difficulty is not None:
-            self.difficulty[index] = other.difficulty
+        if self.evidence is not None and other.evidence is not None:
+            self.evidence[index] = other.evidence
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,7 +1,9 @@
 """The phases that a run of RWMMSE-LSA is made of, with the options that set them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from functools import reduce as fold
 from typing import Any
 
 import torch
@@ -119,6 +121,16 @@ class Allocating(WmmseMethod):
         if tolerance == 0:
             run = replace(run, converged=torch.zeros_like(run.converged))
         return iterate_until(network, run, iteration, budget, tolerance, among=~run.converged)
+
+    def best_pruned(self, network: Network, starts: Sequence[Run]) -> Run:
+        """The best of several `starts`, which are `pruned` side by side."""
+        if len(starts) == 1:
+            return self.pruned(network, starts[0])
+        rows = torch.arange(len(starts[0].score), device=network.weights.device)
+        state = starts[0].state.followed_by([start.state for start in starts[1:]])
+        joined = Run.scoring(state, torch.cat([start.score for start in starts]))
+        run = self.pruned(network.take(rows.repeat(len(starts))), joined)
+        return fold(better_of, (run.take(rows + n * len(rows)) for n in range(len(starts))))
 
     def pruned(self, network: Network, start: Run, among: Tensor | None = None) -> Run:
         """Take one start through the warm-up, the selection and `SETTLING`, where `among`."""

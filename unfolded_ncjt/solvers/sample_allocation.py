@@ -25,7 +25,7 @@ BEFORE_FAIR_SEARCH = 10 * WINDOW
 def allocate_samples(method: Allocating, problem: Problem, begun: SetUp) -> Run:
     """Solve for all samples together. With a search, it never ends below `narrowband_precoders`."""
     network, floor = begun.network, None
-    run = method.pruned(network, begun.runs[0])
+    run = method.best_pruned(network, begun.runs)
     if method.start is None and method.searches and begun.reduction is not None:
         known = begun.reduction.project(narrowband_precoders(method, problem))
         priced = with_prices(run.state.on(network), known)

@@ -10,15 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..iteration.benefits import benefit_and_cost
-from ..iteration.state import State
 from ..network.objectives import Objective, score
-from ..network.priced_beams import with_prices
-from ..numerics.linalg import energy
 from ..problem.channels import link_gains
 from ..problem.parts import pad_history, shares_budgets
 from ..problem.problem import Problem, samples_of
-from ..problem.reduction import network_bytes, reduce
+from ..problem.reduction import network_bytes
 from ..solvers.method import ChunkSolution
 from ..solvers.search import SMALL_INTERFERENCE, STRONG_SNR
 from ..support.derivatives import is_followed
@@ -77,15 +73,15 @@ def at_auto_depth(problem: Problem, goal: Objective, own: int, run: Attempt) -> 
     has_own_budgets = samples_of(problem).total == 1 and not shares_budgets(problem)
     if goal is not Objective.SUM or not has_own_budgets or own <= BRIEF.layers:
         best = _measured(problem, goal, run(None, plain))
-        assert best.rates is not None and best.difficulty is not None
-        hard = best.difficulty[:, 0] > CROWDED_WITHOUT_BRIEF
+        assert best.rates is not None and best.evidence is not None
+        hard = best.evidence[:, 0] > CROWDED_WITHOUT_BRIEF
         if goal is Objective.MAX_MIN:
             hard = hard | _has_unequal_rates(problem, best.rates)
-        return _improved(problem, goal, best, hard, search, run)._replace(difficulty=None)
+        return _improved(problem, goal, best, hard, search, run)._replace(evidence=None)
 
     best = _measured(problem, goal, run(None, BRIEF))
-    assert best.rates is not None and best.difficulty is not None
-    (interference, snr), rates = best.difficulty.unbind(1), best.rates.detach()
+    assert best.rates is not None and best.evidence is not None
+    (interference, snr), rates = best.evidence.unbind(1), best.rates.detach()
     doubtful = (interference > SMALL_INTERFERENCE) | (snr > 10 ** (HIGHEST_BRIEF_SNR_DB / 10))
     doubtful = doubtful | _starves_a_ue(problem, rates)
     if doubtful.any():
@@ -96,30 +92,12 @@ def at_auto_depth(problem: Problem, goal: Objective, own: int, run: Attempt) -> 
         aligning = crowded & (problem.shape[3] > 2)
         best = _improved(problem, goal, best, (crowded | unsettled) & ~aligning, search, run)
         best = _improved(problem, goal, best, aligning, SEARCH_ALIGNING, run)
-    return best._replace(difficulty=None)
-
-
-@torch.no_grad()
-def difficulty_of(problem: Problem, goal: Objective, precoders: Tensor) -> Tensor:
-    """Two numbers [B, 2]: the share of interference, and the mean SNR.
-
-    The first is the cost of the streams' interference over their benefit, less what errors cost.
-    The second is the geometric mean over the UEs of 1 + Σ_i ‖F_ik‖² / N_k.
-    """
-    network, reduction = reduce(problem)
-    beams = with_prices(network, reduction.project(precoders))
-    network = network._replace(objective=goal)
-    benefit, cost, error_cost, _, _ = benefit_and_cost(network, State.at(network, beams))
-    share = (cost - error_cost) / benefit.clamp(min=torch.finfo(benefit.dtype).tiny)
-    snrs = energy(network.served, (2, 3, 4)) / network.ue_antennas
-    return torch.stack([share, snrs.log1p().mean(1).exp()], 1)
+    return best._replace(evidence=None)
 
 
 def _measured(problem: Problem, goal: Objective, found: ChunkSolution) -> ChunkSolution:
     precoders, rates, streams = found.scored(problem)
-    if (difficulty := found.difficulty) is None:
-        difficulty = difficulty_of(problem, goal, precoders)
-    return found._replace(precoders=precoders, rates=rates, streams=streams, difficulty=difficulty)
+    return found._replace(precoders=precoders, rates=rates, streams=streams)
 
 
 def _starves_a_ue(problem: Problem, rates: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from ..network.network import Network
 from ..network.objectives import Objective
 from ..numerics.linalg import counting_failures
 from ..numerics.precision import dtype_of, warn_of_failures
-from ..problem.problem import Problem, designed_for, require_problem, serving_links
+from ..problem.problem import Problem, designed_for, require_problem, samples_of, serving_links
 from ..problem.reduction import Reduction, reduce
 from ..problem.rows import by_flatness, on_rows
 from ..scoring.rates import for_linear_receivers
@@ -29,6 +29,7 @@ from ..support.tracing import is_readable, is_traced
 from .auto_depth import AUTO, Effort, at_auto_depth
 from .combs import by_comb, comb_count
 from .controller import Controller, GraphController, require_graph_forward
+from .evidence import evidence_of
 from .general_features import FLAGS, network_flags
 from .layer import Layer, made_layer
 from .migration import migrate_weights
@@ -230,9 +231,10 @@ def _of_rows(
 def _at_auto_depth(model: UnfoldedModel, precision: str, goal: Objective, rows: Problem) -> Tensor:
     def attempt(index: Tensor | None, effort: Effort) -> ChunkSolution:
         part = rows if index is None else rows[index]
-        found = _by_plan(model, precision, goal, schedule_of(model, *effort), part)
-        none = part.weights.new_zeros(len(part))
-        return ChunkSolution(found, none[:, None], none, none)
+        plan, none = schedule_of(model, *effort), part.weights.new_zeros(len(part))
+        found, evidence = run_layers(model, precision, goal, plan, part, measures=True)
+        found, evidence = for_linear_receivers(part, found), samples_of(part).mean(evidence)
+        return ChunkSolution(found, none[:, None], none, none, evidence=evidence)
 
     counted = rows if goal is Objective.SUM else without_unreachable(rows, rows.serving)
     return at_auto_depth(counted, goal, len(model.layers), attempt).precoders
@@ -253,8 +255,12 @@ def run_layers(
     rows: Problem,
     start: Tensor | None = None,
     logs: bool = False,
+    measures: bool = False,
 ) -> tuple[Tensor, ...]:
-    """The precoders of a run in torch and, if it `logs`, its scores [B, T + 1] in nats."""
+    """The precoders of a run in torch and, if it `logs`, its scores [B, T + 1] in nats.
+
+    If it `measures`, the `evidence_of` its answer comes last.
+    """
 
     def of_combs(combs: Problem) -> tuple[Tensor, ...]:
         network, reduction, beams = set_up_layers(combs, precision, goal, start)
@@ -266,7 +272,8 @@ def run_layers(
             warn_of_failures(sum(few_values(torch.as_tensor(failures.count, device="cpu")) or ()))
         beams = state.beams + zero_of_parameters(model)
         precoders = reduction.lift(beams, state.budget_prices).to(rows.channels.dtype)
-        return (precoders, torch.stack(history, 1).double()) if logs else (precoders,)
+        scores = [torch.stack(history, 1).double()] if logs else []
+        return precoders, *scores, *([evidence_of(network, state)] if measures else [])
 
     return by_comb(rows, comb_count(rows, goal) if start is None else 1, of_combs)
 

@@ -26,7 +26,7 @@ from .schedule import Schedule
 class ModelRun(NamedTuple):
     """A `model`, its `plan`, the `goal` and the option `precision`.
 
-    If it `measures`, the compiled path also returns the `difficulty` that it has found.
+    If it `measures`, it also returns the `evidence_of` its answer.
     """
 
     model: UnfoldedModel
@@ -83,11 +83,11 @@ class ModelRun(NamedTuple):
         single = self.precision == "single"
         precision = "single" if single else "double"
         network, reduction, beams = set_up_layers(problem, precision, self.goal, given.start)
-        state, scores, rates, difficulty = self._compiled_on(network, beams, single)
+        state, scores, rates, evidence = self._compiled_on(network, beams, single)
         precoders = reduction.lift(state.beams, state.budget_prices).to(problem.channels.dtype)
         history = history_in_bits(self.goal, problem.weights, scores)
         return _after_layers(precoders, history)._replace(
-            backend="native", rates=rates, difficulty=difficulty, is_decoupled=True
+            backend="native", rates=rates, evidence=evidence, is_decoupled=True
         )
 
     def on(self, network: Network, beams: Tensor | None = None) -> State:
@@ -116,7 +116,7 @@ class ModelRun(NamedTuple):
         # The model's parameters alone are no reason to keep a graph.
         followed = needs_gradient(problem) or is_followed(given.start)
 
-        def of_part(index: Tensor, precision: str) -> tuple[Tensor, Tensor]:
+        def of_part(index: Tensor, precision: str) -> list[Tensor]:
             return self.unrolled(problem[index], given.part(index).start, precision)
 
         with torch.set_grad_enabled(followed and torch.is_grad_enabled()):
@@ -125,14 +125,12 @@ class ModelRun(NamedTuple):
             precision = "single" if single[0] else "double"
             return _after_layers(*self.unrolled(problem, given.start, precision))
 
-    def unrolled(
-        self, problem: Problem, start: Tensor | None, precision: str
-    ) -> tuple[Tensor, Tensor]:
-        """The model's precoders, and its objective [B, T + 1] from the start on."""
+    def unrolled(self, problem: Problem, start: Tensor | None, precision: str) -> list[Tensor]:
+        """The model's precoders, its objective [B, T + 1] from the start on, and any evidence."""
         model, plan, goal = self[:3]
-        precoders, scores = run_layers(model, precision, goal, plan, problem, start, logs=True)
-        history = history_in_bits(goal, problem.weights.detach(), scores)
-        return precoders, samples_of(problem).mean(history)
+        found = run_layers(model, precision, goal, plan, problem, start, True, self.measures)
+        history = history_in_bits(goal, problem.weights.detach(), found[1])
+        return [found[0], *map(samples_of(problem).mean, (history, *found[2:]))]
 
 
 def tries_single(problem: Problem, precision: str) -> bool:
@@ -161,6 +159,8 @@ def is_reduced_in_torch(problem: Problem, continues: bool = False) -> bool:
     return samples.subband > 1 and is_rare
 
 
-def _after_layers(precoders: Tensor, history: Tensor) -> ChunkSolution:
+def _after_layers(
+    precoders: Tensor, history: Tensor, evidence: Tensor | None = None
+) -> ChunkSolution:
     depth = history.new_full((len(history),), history.shape[1] - 1, dtype=torch.int64)
-    return ChunkSolution(precoders, history, depth, depth < 0)
+    return ChunkSolution(precoders, history, depth, depth < 0, evidence=evidence)

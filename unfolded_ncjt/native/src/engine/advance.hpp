@@ -46,7 +46,7 @@ struct ClassicSolver {
     if (!job.previous && !job.measured) feasible(samples, state.beams);
     received(samples, state);
     if (job.measured) return benefit_and_cost();
-    if (job.best_beams && samples.is_shared() && !job.previous) recorded();
+    if (job.best_beams && !job.previous) recorded();
     const Policy plain = {samples, updated, job.selects != 0, job.aligns != 0,
                           job.full_power ? FULL_ABOVE_UPDATE : 1};
     if (job.policy == EXACT)

@@ -26,7 +26,7 @@ struct ProblemJob {
   void* precoders;
   Index* streams;
   double *rates, *history;
-  double* difficulty;       // may be null
+  double* evidence;         // may be null
   Scalar *reduced, *beams;  // [B, I, K, N, R], and [starts, B, K, L, R, N]
 };
 
@@ -74,7 +74,7 @@ struct ProblemSolver {
       if (is_declined()) return;
       if (!job.given) unfolded.untied(beams);
       const Beams* answer = unfolded.run_schedule(beams, job.history);
-      if (job.difficulty) unfolded.difficulty_of(answer, job.difficulty);
+      if (job.evidence) evidence_of(samples, answer, unfolded.link_gains, job.evidence);
       if (!job.turns_streams) return finish(answer);
       decoupled(samples, answer, beams);
       samples.each([this](Sample& s) { beams[s.number].update_powers(); });

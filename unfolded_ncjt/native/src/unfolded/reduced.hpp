@@ -13,7 +13,7 @@ struct UnrollJob {
   Scalar* beams;
   const Scalar* given;  // beams to begin with, or null for the model's start
   double *rates, *history;
-  double* difficulty;  // may be null
+  double* evidence;  // may be null
 };
 
 struct UnrollSolver {
@@ -45,7 +45,7 @@ struct UnrollSolver {
     if (job.model) {
       if (!job.given) unfolded.untied(beams);
       answer = unfolded.run_schedule(beams, job.history);
-      if (job.difficulty) unfolded.difficulty_of(answer, job.difficulty);
+      if (job.evidence) evidence_of(samples, answer, unfolded.link_gains, job.evidence);
       if (job.sizes.groups < job.sizes.aps && job.sizes.n > 1) {
         decoupled(samples, answer, beams);
         answer = beams;

@@ -1,5 +1,6 @@
 // A model's layers by a schedule, from one start or several: unfolded.unrolling.
 #pragma once
+#include "evidence.hpp"
 #include "layer.hpp"
 #include "../iteration/starts.hpp"
 
@@ -94,30 +95,6 @@ struct Unfolded {
     set_prices(candidates[0].budget_prices);
     receive(samples, candidates[0].state.best);
     return candidates[0].state.best;
-  }
-
-  // unfolded.auto_depth.difficulty_of of the beams last received, into each sample's row.
-  void difficulty_of(const Beams* beams, double* out) const {
-    samples.each([](Sample& s) {
-      copy(s.scorer.ue_multipliers, s.scorer.initial_ue_multipliers, s.network.strips);
-    });
-    update_receivers(samples);
-    weigh_streams(samples, beams);
-    samples.finish();
-    double benefit = 0, cost = 0;
-    for (Index f = 0; f < samples.total; ++f) {
-      const Reception& reception = samples[f].reception;
-      for (Index group = 0; group < samples[f].network.groups; ++group) {
-        benefit += reception.of_groups[group].benefit;
-        cost += reception.of_groups[group].interference_cost;
-      }
-      cost -= reception.cost_of_errors();
-    }
-    const double snr = mean_snr();
-    for (Index f = 0; f < samples.total; ++f) {
-      out[2 * samples.row(f)] = benefit > 0 ? cost / benefit : 0;
-      out[2 * samples.row(f) + 1] = snr;
-    }
   }
 
   // unfolded.unrolling.mean_snr
