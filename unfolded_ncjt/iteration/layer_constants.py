@@ -37,7 +37,7 @@ REACTIVATION_AMPLITUDE = 0.3
 TIE_MARGIN = 1e-5
 """A later start or answer must be better by this share, so that rounding decides nothing."""
 DEEP_NULLS = 1e4
-"""Below this mean SNR, array gain included, a guarded model spares the test of `repriced`."""
+"""Only above this mean SNR, array gain included, does `repriced` try scaling a whole group."""
 EQUAL_GAINS = 1e-9
 """UEs whose gains differ by less than this share are tied."""
 LARGEST_CUT = 0.999

@@ -61,6 +61,7 @@ def _described(network: Network, state: State, sent: bool = False) -> dict[str, 
         is_linear=network.is_linear,
         expansion=structure("ExpansionArrays")(**expansion),
         serving=links.serving,
+        keeps_nulls=network.keeps_nulls,
         sending=sending,
         budgets=shared,
     )

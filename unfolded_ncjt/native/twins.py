@@ -21,8 +21,8 @@ WHOLE_MODULES = {
     "numerics": "eigen linalg",
     "network": "budgets link_channels network objectives powers priced_beams samples transmitters",
     "problem": "reduction",
-    "iteration": "acceleration beams benefits multipliers new_streams policies quadratic receivers "
-    "reception stages starts state step streams",
+    "iteration": "acceleration beams benefits multipliers new_streams nulls policies quadratic "
+    "receivers reception stages starts state step streams",
     "scoring": "linear_receivers",
     "baselines": "closed_forms local_mmse",
     "unfolded": "controller evidence features general_features layer starts unrolling",

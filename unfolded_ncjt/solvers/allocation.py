@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..engine.loop import Run, better_of, chosen
 from ..engine.steered_run import SteeredRun, beats
+from ..iteration.nulls import keeping_nulls
 from ..native import Start
 from ..network.links import Links
 from ..network.network import Network
@@ -80,9 +81,10 @@ class RwmmseLsa(Allocating):
         names = [self.start] if isinstance(self.start, str) else names
         starts = [Start(name, "even" if name == "ezf" else "all") for name in names]
         backend = self.path(problem, given)
-        return set_up(
+        begun = set_up(
             problem, given, starts, self.goal, backend, every_link=every_link, adds_streams=True
         )
+        return begun._replace(network=keeping_nulls(begun.network))
 
     def usable_links(self, problem: Problem, given: NetworkOptions) -> Tensor:
         return self.candidates(problem).serving

@@ -53,8 +53,7 @@ ONE_ANTENNA = Plan(12, 6, (ACCELERATED, FULL_POWER_SCREENING), 8, 3, 8)
 SEVERAL_ANTENNAS = Plan(5, 1, (SCREENING, FULL_POWER_SCREENING), 22, 10, 16)
 """Aligning interference takes many rounds between transmitters and receivers."""
 FAIR = Plan(4, 1, (ACCELERATED, ACCELERATED), 14, 12, 20, rounds=3)
-COHERENT = Plan(4, 0, (SCREENING, FULL_POWER_SCREENING), 14, 6, 10, 6)
-"""One group has no APs to draw anew, so its candidates only differ in the UEs that are muted."""
+COHERENT = Plan(6, 3, (SCREENING, FULL_POWER_SCREENING), 14, 6, 10, 6)
 FINALISTS = 2
 PATIENCE = 6
 """A search ends after so many idle rounds in a row. Finding the same optimum counts twice."""
@@ -63,6 +62,7 @@ LEAST_ROUND_GAIN = 3e-3
 SAME_OPTIMUM = 1e-3
 MOST_TOUCHED = 0.8
 """A candidate redraws up to this share of the APs, and mutes up to this share of the UEs."""
+FEW_APS = 2
 MUTING_DB = 40
 REACTIVATION_DB = 15
 SMALL_INTERFERENCE = 0.15
@@ -95,7 +95,8 @@ class Perturbations(NamedTuple):
             return torch.rand(count, *shape, generator=generator, dtype=torch.float64, device="cpu")
 
         anew = torch.arange(count, device="cpu")[:, None] < fresh
-        muted = (uniform(ues) < MOST_TOUCHED * uniform(1)) & ~anew
+        # With few APs, fresh candidates would be alike unless they left out different UEs.
+        muted = (uniform(ues) < MOST_TOUCHED * uniform(1)) & (~anew | (aps <= FEW_APS))
         return cls(
             reactivation=10 ** (-REACTIVATION_DB / 20 * uniform()),
             redrawn=(uniform(aps) < MOST_TOUCHED * uniform(1)) | anew,
@@ -164,7 +165,7 @@ def search(
         if len(active) == 0:
             break
         report(stage=f"search, round {number + 1} of at most {plan.rounds}")
-        fresh = plan.fresh if number or plan is COHERENT else plan.candidates
+        fresh = plan.fresh if number else plan.candidates
         perturbations = Perturbations.draw(plan.candidates, fresh, aps, ues, generator)
         for run in chunks(len(active), bytes_each, score.device):
             some = active[run]

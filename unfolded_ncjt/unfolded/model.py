@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..iteration.layer_constants import MAX_STARTS, MAX_WIDTH
+from ..iteration.nulls import keeping_nulls
 from ..iteration.state import State
 from ..iteration.streams import strongest_streams
 from ..network.network import Network
@@ -36,7 +37,7 @@ from .migration import migrate_weights
 from .own_loss import warn_of_ranking
 from .schedule import Schedule, cached_schedule, schedule
 from .starts import Shaping, initial_start_table, plain_start, untied
-from .unrolling import Callback, has_deep_nulls, initial_candidates, run_schedule
+from .unrolling import Callback, initial_candidates, run_schedule
 
 LEARNED = ("nothing", "scalars", "features", "graph")
 MULTIPLIERS = ("estimated", "exact")
@@ -350,8 +351,7 @@ def unroll(
     if numbers is None and (starts := plan.steps[0].starts) > 1:
         networks = len(beams) // network.samples.total
         numbers = torch.arange(starts, device=beams.device).expand(networks, -1)
-    if plan.guarded and network.budgets is not None:
-        network = network._replace(keeps_nulls=has_deep_nulls(network))
+    network = keeping_nulls(network) if plan.guarded else network
     network, state = initial_candidates(network, beams, model.start_table, numbers, plan.left_out)
     return run_schedule([*model.layers, steady_layer(model)], network, state, plan, callback)
 

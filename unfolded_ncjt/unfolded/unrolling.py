@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..iteration.layer_constants import DEEP_NULLS, FINAL_UPDATES, LAYER_PRICE_STEP, TIE_MARGIN
+from ..iteration.layer_constants import FINAL_UPDATES, LAYER_PRICE_STEP, TIE_MARGIN
 from ..iteration.policies import BALANCING
 from ..iteration.stages import received, repriced, score_at
 from ..iteration.state import State
@@ -17,8 +17,7 @@ from ..iteration.step import step
 from ..network.network import Network
 from ..network.objectives import Objective
 from ..numerics.indexing import taken
-from ..numerics.linalg import energy
-from ..support.tracing import constant, is_readable
+from ..support.tracing import constant
 from .schedule import Schedule
 from .starts import INITIAL_STARTS, reactivated, start_rows, varied
 
@@ -81,18 +80,6 @@ def needs_no_selection(network: Network) -> Tensor:
     """The networks [B] whose beams are always within the stream limits."""
     has_one_link = network.links.used.sum(2) <= 1
     return (has_one_link & (network.stream_limit == network.ue_antennas)).all(1)
-
-
-def mean_snr(network: Network) -> Tensor:
-    """The geometric mean [B] over the UEs of 1 + Σ_t ‖F_tk‖² / N_k."""
-    snrs = network.samples.over_stream(energy(network.served.detach(), (2, 3, 4)))
-    return network.samples.mean((snrs / network.ue_antennas).log1p().mean(1)).exp()
-
-
-def has_deep_nulls(network: Network) -> Tensor | None:
-    """The networks [B] in which keeping the nulls may pay, or None if there is none."""
-    is_deep = mean_snr(network) > DEEP_NULLS
-    return None if is_readable(is_deep) and not is_deep.any() else is_deep
 
 
 def balanced(network: Network, state: State) -> State:

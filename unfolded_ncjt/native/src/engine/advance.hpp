@@ -40,6 +40,7 @@ struct ClassicSolver {
     first = samples.row(0);
     samples.each([this](Sample& s) { load(s); });
     if (samples.is_stopped()) return;
+    samples.keeps_nulls = job.network.keeps_nulls && job.network.keeps_nulls[first];
     state.has_previous = job.previous;
     state.has_best = job.best_beams;
     state.is_received = false;

@@ -14,7 +14,7 @@ struct NetworkArrays {
   const Index *ue_antennas, *limits;
   Index is_linear;
   ExpansionArrays expansion;
-  const bool* serving;
+  const bool *serving, *keeps_nulls;  // the second may be null
   const bool* sending;  // the slots [B, K, L] that have a stream in any sample it spans, or null
   BudgetArrays budgets;
 

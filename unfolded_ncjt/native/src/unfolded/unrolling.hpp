@@ -97,7 +97,7 @@ struct Unfolded {
     return candidates[0].state.best;
   }
 
-  // unfolded.unrolling.mean_snr
+  // iteration.nulls.mean_snr
   Real mean_snr() const {
     const Network& network = samples.finish().network;
     Vector logs = {};
