@@ -109,11 +109,15 @@ class RwmmseLsa(Allocating):
         if self.start is None and self.max_iterations > ITERATIONS_PER_START and not self.searches:
             more = range(random_starts(network))
             starts = [*starts, *(random_run(network, generator, False) for _ in more)]
-        run = self.pruned(network, starts[0])
         if not self.searches:
-            run = fold(better_of, [self.pruned(network, start) for start in starts[1:]], run)
+            run = fold(better_of, (self.pruned(network, start) for start in starts))
+        elif cheap_tries(network):
+            run = self.best_pruned(network, starts)
+            run = self.searched(network, run, torch.ones_like(run.converged), generator)
         else:
-            run, among = self.with_second_start(network, run, starts[1:2])
+            run, among = self.with_second_start(
+                network, self.pruned(network, starts[0]), starts[1:2]
+            )
             # Even shares of the streams win only where streams compete.
             for start in starts[2:] if among.any() else []:
                 run = better_of(run, self.pruned(network, start, among), among)
@@ -124,9 +128,8 @@ class RwmmseLsa(Allocating):
         self, network: Network, run: Run, second: list[Run]
     ) -> tuple[Run, Tensor]:
         """Compare `run` with the `second` start, if any. Also says which networks [B] to search."""
-        always = torch.full_like(run.converged, cheap_tries(network) > 0)
-        doubtful = always | (self.goal is not Objective.SUM)
-        if not doubtful.all():
+        always, doubtful = torch.zeros_like(run.converged), torch.ones_like(run.converged)
+        if self.goal is Objective.SUM:
             doubtful = streams_compete(network, run.state, SLIGHT_INTERFERENCE)
             doubtful |= run.score > HIGH_RATE * (network.weights * network.ue_antennas).sum(1)
         if not doubtful.any():

@@ -52,7 +52,7 @@ ONE_ANTENNA = Plan(12, 6, (ACCELERATED, FULL_POWER_SCREENING), 8, 3, 8)
 """With N = 1 the question is who sends, and a few iterations answer it."""
 SEVERAL_ANTENNAS = Plan(5, 1, (SCREENING, FULL_POWER_SCREENING), 22, 10, 16)
 """Aligning interference takes many rounds between transmitters and receivers."""
-FAIR = Plan(4, 1, (ACCELERATED, ACCELERATED), 14, 12, 20, rounds=3)
+FAIR = Plan(5, 2, (ACCELERATED, ACCELERATED), 20, 16, 26, rounds=3)
 COHERENT = Plan(6, 3, (SCREENING, FULL_POWER_SCREENING), 14, 6, 10, 6)
 FINALISTS = 2
 PATIENCE = 6
@@ -153,6 +153,8 @@ def search(
     plan = ONE_ANTENNA if antennas == 1 else SEVERAL_ANTENNAS
     plan = COHERENT if aps == 1 < network.aps else plan
     plan, is_compiled = FAIR if network.is_curved else plan, network.backend == "native"
+    if cheap_tries(network):
+        plan = plan._replace(candidates=plan.candidates + 4, fresh=plan.fresh + 2)
     # The native path keeps only channels and beams for each candidate.
     bytes_each = plan.candidates * working_bytes(network.shape, slots=network.links.slots)
     bytes_each //= 4 if is_compiled else 1
