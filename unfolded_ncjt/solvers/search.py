@@ -52,7 +52,7 @@ ONE_ANTENNA = Plan(12, 6, (ACCELERATED, FULL_POWER_SCREENING), 8, 3, 8)
 """With N = 1 the question is who sends, and a few iterations answer it."""
 SEVERAL_ANTENNAS = Plan(5, 1, (SCREENING, FULL_POWER_SCREENING), 22, 10, 16)
 """Aligning interference takes many rounds between transmitters and receivers."""
-FAIR = Plan(5, 2, (ACCELERATED, ACCELERATED), 20, 16, 26, rounds=3)
+FAIR = Plan(5, 2, (ACCELERATED, ACCELERATED), 20, 16, 26, rounds=5)
 COHERENT = Plan(6, 3, (SCREENING, FULL_POWER_SCREENING), 14, 6, 10, 6)
 FINALISTS = 2
 PATIENCE = 6
