@@ -42,5 +42,7 @@ EQUAL_GAINS = 1e-9
 """UEs whose gains differ by less than this share are tied."""
 LARGEST_CUT = 0.999
 """The share of its power that `unfolded.evidence.power_gap` may take from a stream."""
+FADED = 0.1
+"""A stream whose MSE is within this of 1 has an SINR below about −10 dB."""
 MAX_STARTS = 256
 MAX_WIDTH = 1024

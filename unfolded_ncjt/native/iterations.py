@@ -150,7 +150,7 @@ def unroll(
         network.weights.new_empty(rows, width, dtype=torch.float64)
         for width in (ues, model.depth + 1)
     )
-    evidence = rates.new_empty(rows, 2) if measures else None
+    evidence = rates.new_empty(rows, 4) if measures else None
     found = {"rates": rates, "history": history, "evidence": evidence}
     state = _unrolled(network, steps + 2, model=model, given=given, **found)
     return state, history, rates, evidence

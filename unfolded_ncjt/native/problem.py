@@ -30,7 +30,7 @@ class Answer(NamedTuple):
     `rates` are in bit/s/Hz, and `scores` [B, T + 1] in nats, as the iterations have them. A network
     is `declined` [B] if it does not suit single precision or has a singular zero-forcing inverse.
     Its other fields then hold nothing, and the caller has to solve it in another way.
-    `evidence` [B, 2] is as in `unfolded.evidence.evidence_of`, if it was asked for.
+    `evidence` [B, 4] is as in `unfolded.evidence.evidence_of`, if it was asked for.
     """
 
     precoders: Tensor
@@ -84,7 +84,7 @@ class CompiledProblem(NamedTuple):
         """
         answer = self._answer(out, model.depth + 1)
         if measures:
-            answer = answer._replace(evidence=answer.rates.new_zeros(len(answer.rates), 2))
+            answer = answer._replace(evidence=answer.rates.new_zeros(len(answer.rates), 4))
         start = Start("rzf" if self.given is None else "given")
         self._run(
             Task.UNFOLD,

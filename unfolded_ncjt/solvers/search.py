@@ -153,8 +153,6 @@ def search(
     plan = ONE_ANTENNA if antennas == 1 else SEVERAL_ANTENNAS
     plan = COHERENT if aps == 1 < network.aps else plan
     plan, is_compiled = FAIR if network.is_curved else plan, network.backend == "native"
-    if cheap_tries(network):
-        plan = plan._replace(candidates=plan.candidates + 4, fresh=plan.fresh + 2)
     # The native path keeps only channels and beams for each candidate.
     bytes_each = plan.candidates * working_bytes(network.shape, slots=network.links.slots)
     bytes_each //= 4 if is_compiled else 1

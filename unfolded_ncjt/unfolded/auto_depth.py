@@ -1,8 +1,4 @@
-"""`layers="auto"`: each network goes through ever larger runs, until one is enough for it.
-
-The gain of a run's last layer does not tell easy networks from hard ones. The cost of the streams'
-interference does, as a share of their benefit, which is also what sets off the solver's search.
-"""
+"""`layers="auto"`: each network goes through ever larger runs, until its answer shows no doubt."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,28 +6,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..network.objectives import Objective, score
-from ..problem.channels import link_gains
-from ..problem.parts import pad_history, shares_budgets
-from ..problem.problem import Problem, samples_of
+from ..network.objectives import BITS_PER_NAT, Objective, score
+from ..problem.parts import pad_history
+from ..problem.problem import Problem, groups_of, samples_of, stream_limits
 from ..problem.reduction import network_bytes
+from ..solvers.allocation import AGREEMENT, HIGH_RATE
 from ..solvers.method import ChunkSolution
-from ..solvers.search import SMALL_INTERFERENCE, STRONG_SNR
+from ..solvers.search import SMALL_INTERFERENCE, SMALL_NETWORK
 from ..support.derivatives import is_followed
 from ..support.memory import chunks
+from .evidence import Evidence
 
 AUTO = "auto"
-HIGHEST_BRIEF_SNR_DB = 35
-"""Above this mean SNR, array gain included, interference costs little even where beams are poor."""
-STARVED_RATE = 0.01
-CROWDED = 0.6
-"""Above this share of interference, a network has many local optima and goes to the search."""
-UNSETTLED_GAIN = 0.03
-"""So does one in which the plain run gains this share over the brief one."""
-CROWDED_WITHOUT_BRIEF = 0.3
-"""The share that counts as crowded where there is no brief run to compare with."""
-UNEQUAL_RATES = 0.01
-"""Max-min has not settled while the least weighted rate is this share below their median."""
+LARGEST_GAP = 0.005
+"""The share of its objective that an answer may leave to a better split of the power."""
+MANY_STREAMS = 16
+"""Among so many streams, a poor choice of one costs too little to search for a better."""
 
 
 class Effort(NamedTuple):
@@ -42,81 +32,79 @@ class Effort(NamedTuple):
 
 
 BRIEF = Effort(2)
-SEARCH = Effort(32, 8)
-SEARCH_ALIGNING = Effort(60, 8)
-"""Crowded UEs of three or more antennas can align their interference, which takes many rounds."""
-SEARCH_ONE_ANTENNA = Effort(16, 8)
-"""With N = 1 the question is who sends, which more starts answer and more layers do not."""
-SEARCH_FAIR = Effort(60, 4)
-SEARCH_SAMPLES = Effort(60)
-"""A start would have to be better in all subbands at once, so a band gets depth alone."""
 Attempt = Callable[[Tensor | None, Effort], ChunkSolution]
-"""Solves the rows with these numbers, or with None all of them."""
+"""Solves the rows with these numbers, or with None all of them, and measures the evidence."""
 
 
 def search_effort(problem: Problem, goal: Objective) -> Effort:
-    """The search for this problem. None has more starts."""
-    if samples_of(problem).total > 1:
-        return SEARCH_SAMPLES
-    if goal is not Objective.SUM:
-        return SEARCH_FAIR
-    return SEARCH_ONE_ANTENNA if problem.shape[3] == 1 else SEARCH
+    """The largest run for this problem. That of a small network is cheap at any size."""
+    _, aps, ues, antennas, _ = problem.shape
+    is_small = aps * ues * antennas <= SMALL_NETWORK
+    if samples_of(problem).total > 1:  # a start has to be better in all subbands at once
+        return Effort(60, 4 if is_small and samples_of(problem).allocations <= 8 else 1)
+    if goal is not Objective.SUM:  # the weights must settle as well as the beams
+        return Effort(60, 8 if is_small else 4)
+    # With N = 1 the question is who sends. Larger UEs align interference, which takes many rounds.
+    if antennas == 1:
+        return Effort(32, 16) if is_small else Effort(16, 8)
+    return Effort(60 if is_small or antennas > 2 else 32, 8)
 
 
 def at_auto_depth(problem: Problem, goal: Objective, own: int, run: Attempt) -> ChunkSolution:
     """Solve a problem in rows with a model of `own` layers. Each network keeps its best answer.
 
-    The runs are brief, plain and a search. Prices and fair weights need some layers to settle, so
-    only the WSR under the APs' own budgets has a brief one.
+    A brief run is enough if it is easy. A plain one is if it gains little over that. Either must
+    also be `_settled`, and the other networks are searched.
     """
-    plain, search = Effort(own if goal is Objective.SUM else 2 * own), search_effort(problem, goal)
-    has_own_budgets = samples_of(problem).total == 1 and not shares_budgets(problem)
-    if goal is not Objective.SUM or not has_own_budgets or own <= BRIEF.layers:
-        best = _measured(problem, goal, run(None, plain))
-        assert best.rates is not None and best.evidence is not None
-        hard = best.evidence[:, 0] > CROWDED_WITHOUT_BRIEF
-        if goal is Objective.MAX_MIN:
-            hard = hard | _has_unequal_rates(problem, best.rates)
-        return _improved(problem, goal, best, hard, search, run)._replace(evidence=None)
-
-    best = _measured(problem, goal, run(None, BRIEF))
-    assert best.rates is not None and best.evidence is not None
-    (interference, snr), rates = best.evidence.unbind(1), best.rates.detach()
-    doubtful = (interference > SMALL_INTERFERENCE) | (snr > 10 ** (HIGHEST_BRIEF_SNR_DB / 10))
-    doubtful = doubtful | _starves_a_ue(problem, rates)
+    brief, plain = (BRIEF, Effort(own)) if goal is Objective.SUM else (Effort(own), Effort(2 * own))
+    found = run(None, brief)
+    precoders, rates, streams = found.scored(problem)
+    best = found._replace(precoders=precoders, rates=rates, streams=streams)
+    has_choice = _has_choice(problem, best)
+    doubtful = ~(_settled(problem, goal, best, has_choice) & _is_easy(problem, best, has_choice))
     if doubtful.any():
-        crowded, brief = interference > CROWDED, score(goal, problem.weights.detach(), rates)
-        best = _improved(problem, goal, best, doubtful & ~crowded, plain, run)
+        before = score(goal, problem.weights, rates).detach()
+        best = _improved(problem, goal, best, doubtful, plain, run)
         assert best.rates is not None
-        unsettled = score(goal, problem.weights, best.rates) > brief * (1 + UNSETTLED_GAIN)
-        aligning = crowded & (problem.shape[3] > 2)
-        best = _improved(problem, goal, best, (crowded | unsettled) & ~aligning, search, run)
-        best = _improved(problem, goal, best, aligning, SEARCH_ALIGNING, run)
+        has_gained = score(goal, problem.weights, best.rates) > before * (1 + AGREEMENT)
+        doubtful &= has_gained | ~_settled(problem, goal, best, has_choice)
+        best = _improved(problem, goal, best, doubtful, search_effort(problem, goal), run)
     return best._replace(evidence=None)
 
 
-def _measured(problem: Problem, goal: Objective, found: ChunkSolution) -> ChunkSolution:
-    precoders, rates, streams = found.scored(problem)
-    return found._replace(precoders=precoders, rates=rates, streams=streams)
+def _evidence(found: ChunkSolution) -> Evidence:
+    assert found.evidence is not None
+    return Evidence(*found.evidence.unbind(1))
 
 
-def _starves_a_ue(problem: Problem, rates: Tensor) -> Tensor:
-    """Whether each network [B] leaves out a UE with a strong channel."""
-    starved = (rates < STARVED_RATE) & (problem.weights > 0)
-    suspects = starved.any(1)
-    if not suspects.any():
-        return suspects
-    part = problem[suspects]
-    gains = (link_gains(part.channels) * part.serving * part.max_power[..., None]).sum(1)
-    strong = gains > STRONG_SNR * part.noise_power * part.ue_antennas
-    return suspects.masked_scatter(suspects, (starved[suspects] & strong).any(1))
+def _has_choice(problem: Problem, found: ChunkSolution) -> Tensor:
+    """Whether the answer [B] leaves out streams that it could send, which it may do badly."""
+    groups, has_faded = groups_of(problem), _evidence(found).faded > 0
+    links = 1 if groups.total == 1 else groups.any(problem.serving).sum(1)
+    return has_faded | (links * problem.ue_antennas > stream_limits(problem)).any(1)
 
 
-def _has_unequal_rates(problem: Problem, rates: Tensor) -> Tensor:
-    counted = problem.weights > 0
-    levels = torch.where(counted, rates / problem.weights, torch.nan).detach()
-    least = score(Objective.MAX_MIN, problem.weights, rates)
-    return least < (1 - UNEQUAL_RATES) * levels.nanmedian(1).values
+def _settled(problem: Problem, goal: Objective, found: ChunkSolution, has_choice: Tensor) -> Tensor:
+    """Whether neither its powers nor the choice of one stream can matter much [B]."""
+    assert found.rates is not None
+    _, gap, streams, _ = _evidence(found)
+    if goal is Objective.MAX_MIN:  # its rates are equal at the optimum
+        levels = torch.where(problem.weights > 0, found.rates / problem.weights, torch.nan)
+        gap = (1 - score(goal, problem.weights, found.rates) / levels.nanmedian(1).values) / 2
+    # The choices of several subbands average out, though not as fast as independent ones would.
+    has_many = streams * samples_of(problem).allocations ** 0.5 >= MANY_STREAMS
+    return ~(gap > LARGEST_GAP) & (has_many | ~has_choice)
+
+
+def _is_easy(problem: Problem, found: ChunkSolution, has_choice: Tensor) -> Tensor:
+    """Whether its streams hardly compete [B], by the tests that spare the solver its search."""
+    assert found.rates is not None
+    rates, counted = found.rates.detach(), problem.weights > 0
+    is_high = rates.sum(1) > HIGH_RATE * BITS_PER_NAT * problem.ue_antennas.sum()
+    starves = ((rates < AGREEMENT * rates.mean(1, keepdim=True)) & counted).any(1)
+    interference, _, streams, _ = _evidence(found)
+    is_small = interference <= SMALL_INTERFERENCE * (streams / MANY_STREAMS).clamp(max=1)
+    return is_small & ~(has_choice & (is_high | starves))
 
 
 def _improved(
@@ -130,7 +118,7 @@ def _improved(
     """Give the networks `among` [B] a run of that `effort`, and keep its answer where it wins."""
     samples = samples_of(problem)
     networks = among[:: samples.total].nonzero()[:, 0]
-    if len(networks) == 0:
+    if len(networks) == 0 or (effort.layers <= best.history.shape[1] - 1 and effort.starts == 1):
         return best
     bytes_each = effort.starts * samples.total * network_bytes(problem)
     for chunk in chunks(len(networks), bytes_each, among.device):
@@ -143,6 +131,7 @@ def _merged(
     part: Problem, goal: Objective, best: ChunkSolution, rows: Tensor, found: ChunkSolution
 ) -> ChunkSolution:
     assert best.rates is not None and best.streams is not None
+    assert best.evidence is not None and found.evidence is not None
     precoders, rates, streams = found.scored(part)
     wins = score(goal, part.weights, rates) > score(goal, part.weights, best.rates[rows])
     width = max(best.history.shape[1], found.history.shape[1])
@@ -152,6 +141,7 @@ def _merged(
         precoders=_put(best.precoders, rows[wins], precoders[wins]),
         rates=_put(best.rates, rows[wins], rates[wins]),
         streams=_put(best.streams, rows[wins], streams[wins]),
+        evidence=_put(best.evidence, rows[wins], found.evidence[wins]),
         history=_put(pad_history(best.history, width), rows, history),
         iterations=_put(best.iterations, rows, found.iterations),
     )

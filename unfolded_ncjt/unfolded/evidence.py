@@ -1,9 +1,11 @@
 """What an answer itself says about how much is left to gain."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from ..iteration.layer_constants import LARGEST_CUT
+from ..iteration.layer_constants import FADED, LARGEST_CUT
 from ..iteration.stages import received, reception_at, weights_at
 from ..iteration.state import State, after
 from ..network.network import Network
@@ -11,12 +13,25 @@ from ..numerics.precision import rounding
 from .features import Observation, observe
 
 
+class Evidence(NamedTuple):
+    """Four numbers [B] that take no further step to find.
+
+    Attributes:
+        interference: what the streams' interference costs, errors apart, over their benefit.
+        gap: the `power_gap`, as a share of the objective.
+        streams: how many streams the benefit b rests on, (Σ b)² / Σ b².
+        faded: how many streams are on, but have a share below `FADED`.
+    """
+
+    interference: Tensor
+    gap: Tensor
+    streams: Tensor
+    faded: Tensor
+
+
 @torch.no_grad()
 def evidence_of(network: Network, state: State) -> Tensor:
-    """Two shares [B, 2] of a state's objective: its interference, and its `power_gap`.
-
-    The first is the cost of the streams' interference over their benefit, less what errors cost.
-    """
+    """The fields of `Evidence` [B, 4], of which the caller takes the mean over the samples."""
     state = received(network, State.at(state.on(network), state.beams))
     weights, reception = weights_at(network, state), reception_at(state)
     signals = after("receivers", state.signals)
@@ -25,9 +40,14 @@ def evidence_of(network: Network, state: State) -> Tensor:
     if seen.error_leakage is not None:
         leakage = network.samples.over_draws(seen.error_leakage.sum(2))
         cost = cost - (leakage * seen.noise_penalty).sum(1)
-    parts = torch.stack([network.samples.mean(cost), power_gap(seen, weights)], 1)
-    wholes = torch.stack([seen.ap_benefit.sum(1), (weights * reception.rates()).sum(1)], 1)
-    return (parts / (wholes + rounding(parts).tiny)).double()
+    benefit, tiny = seen.benefit.sum((1, 2, 3)), rounding(weights).tiny
+    evidence = Evidence(
+        interference=cost / (seen.ap_benefit.sum(1) + tiny),
+        gap=power_gap(seen, weights) / ((weights * reception.rates()).sum(1) + tiny),
+        streams=benefit.square() / (seen.benefit.square().sum((1, 2, 3)) + tiny),
+        faded=((seen.power > 0) & (seen.share < FADED)).sum((1, 2, 3)).to(weights),
+    )
+    return torch.stack(evidence, 1).double()
 
 
 def power_gap(seen: Observation, weights: Tensor) -> Tensor:

@@ -193,7 +193,7 @@ class Unfolded(WithObjective):
 
         def attempt(rows: Tensor | None, effort: Effort) -> ChunkSolution:
             plan = schedule_of(self.model, *effort)
-            run = ModelRun(model, plan, self.goal, self.precision, measures=rows is None)
+            run = ModelRun(model, plan, self.goal, self.precision, measures=True)
             if rows is None:
                 return run.solve(problem, given, backend)
             part = problem[rows]

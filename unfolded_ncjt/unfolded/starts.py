@@ -144,9 +144,9 @@ def reactivated(network: Network, beams: Tensor, start: Tensor) -> Tensor:
 def untied(network: Network, beams: Tensor) -> Tensor:
     """Make the streams of tied UEs differ, since no step could tell such UEs apart.
 
-    The n-th UE of one gain has its modes alternately divided and multiplied by n^1.5.
+    The n-th UE of one weighted gain has its modes alternately divided and multiplied by n^1.5.
     """
-    gains = network.samples.mean(link_gains(network).sum(2)).detach()
+    gains = network.samples.mean(link_gains(network).sum(2) * network.weights).detach()
     is_tied = (gains[:, :, None] - gains[:, None]).abs() < EQUAL_GAINS * gains[:, None]
     places = is_tied.tril().sum(2).clamp(min=1).to(gains)
     exponents = 3 * (torch.arange(beams.shape[-1], device=beams.device) % 2) - 1.5

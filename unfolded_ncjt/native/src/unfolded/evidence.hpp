@@ -46,7 +46,7 @@ inline void evidence_of(Samples& samples, const Beams* beams, Vector* const* pow
   samples.over_stream([=](Sample& s) { return of_streams(s, s.reception.shares); });
   samples.over_stream([=](Sample& s) { return of_streams(s, s.reception.interference_costs); });
   samples.finish();
-  double benefit = 0, cost = 0, gap = 0, wsr = 0;
+  double benefit = 0, cost = 0, gap = 0, wsr = 0, streams = 0, faded = 0;
   for (Index f = 0; f < samples.total; ++f) {
     const Sample& s = samples[f];
     for (Index group = 0; group < s.network.groups; ++group) {
@@ -55,11 +55,19 @@ inline void evidence_of(Samples& samples, const Beams* beams, Vector* const* pow
     }
     cost -= s.reception.cost_of_errors();
     gap += power_gap(s, beams[f], powers[f]);
+    Vector benefits = {}, squares = {};
+    for (Index place = 0; place < s.network.blocks() * s.network.n; ++place) {
+      const Vector share = s.reception.shares[place];
+      const Vector own = s.network.weights[place / s.network.n / s.network.depth] * share;
+      benefits += own;
+      squares += own * own;
+      faded += sum(powers[f][place] > 0 && share < FADED ? splat(1) : Vector{});
+    }
+    streams += sum(benefits) * sum(benefits) / (sum(squares) + TINY);
     for (Index g = 0; g < s.network.strips; ++g)
       wsr += sum(s.network.weights[g] * s.reception.rates[g]);
   }
-  for (Index f = 0; f < samples.total; ++f) {
-    out[2 * samples.row(f)] = cost / (benefit + TINY);
-    out[2 * samples.row(f) + 1] = gap / (wsr + TINY);
-  }
+  const double evidence[] = {cost / (benefit + TINY), gap / (wsr + TINY),
+                             streams / double(samples.total), faded / double(samples.total)};
+  for (Index f = 0; f < samples.total; ++f) copy(out + 4 * samples.row(f), evidence, 4);
 }

@@ -129,7 +129,8 @@ struct Unfolded {
     Vector *gains = layer.parts->gains, *places = layer.parts->weights;  // free until a layer runs
     clear(gains, network.strips);
     for (Index f = 0; f < samples.total; ++f)
-      for (Index g = 0; g < network.strips; ++g) gains[g] += gains_of_ues(f, g);
+      for (Index g = 0; g < network.strips; ++g)
+        gains[g] += gains_of_ues(f, g) * network.weights[g];
     bool has_ties = false;
     network.set_lanes(places, 1, [&](Index k) {
       Index place = 1;
