@@ -42,6 +42,9 @@ def run_every_job() -> None:
                 ("wmmse", fixed),
                 ("rwmmse", fixed | {"start": start, "accelerate": True}),
                 ("rwmmse-lsa", {"max_iterations": 45}),
+                ("rwmmse-lsa", {"max_streams": 0}),
+                ("rwmmse-lsa", {"max_streams": 1, "objective": "proportional"}),
+                ("unfolded", {"layers": "auto"}),
                 ("rwmmse-lus", fixed | {"objective": "max-min"}),
                 ("unfolded", {"checkpoint": ncjt.UnfoldedModel(2, "scalars", "exact")}),
             ]

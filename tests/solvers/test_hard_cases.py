@@ -11,7 +11,7 @@ from common import arrays, assert_feasible, random_model, small
 from hard_cases import cases, random_problem
 
 CASES, SCALAR_CASES = cases(), cases(ue_antennas=1)
-CLOSED = ("mrt", "ezf", "rzf", "l-mmse", "mmse", "unfolded")
+CLOSED = ("mrt", "ezf", "rzf", "l-mmse", "mmse", "tuned-mmse", "unfolded")
 
 
 ONE_ANTENNA = ("fp", "sca", "inap-admm")

@@ -134,7 +134,8 @@ class TrainingConfig(BaseModel):
         width: the number of hidden units of a controller (default: 32).
         tied: whether the layers share one graph controller (default: false).
         general: whether a graph model also sees the features of shared budgets and of samples.
-        guarded: whether a graph model has the safeguards of the shipped ones (default: false).
+            It may be added to a `checkpoint` (default: false).
+        guarded: whether a graph model has the safeguards of the shipped ones.
             It may be added to a `checkpoint` (default: false).
 
     These describe the synthetic networks, which are drawn afresh at each step. A range is one

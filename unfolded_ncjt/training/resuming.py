@@ -73,8 +73,9 @@ def require_same_run(module: Training, folder: RunFolder) -> None:
         raise InputError(f"{folder.last} holds a model, but not the state of a run")
     before = OLD_SETTINGS | packed["training"]["config"]
     now = OLD_SETTINGS | module.provenance({})["config"]
-    # The shipped models of release 0.2 were not general, and their runs go on with today's.
-    before["general"] |= now["general"]
+    # Earlier shipped models were not general, or not guarded, and their runs go on with today's.
+    for name in ("general", "guarded"):
+        before[name] |= now[name]
     for name in sorted(before.keys() & now.keys() - set(MAY_CHANGE)):
         if before[name] != now[name]:
             raise InputError(

@@ -376,8 +376,10 @@ def shaping_of(model: UnfoldedModel, flags: Tensor | None, like: Tensor) -> Shap
 
 def generalised(model: UnfoldedModel, **changes: bool) -> UnfoldedModel:
     """A model with these weights that is general, or has the `changes` that are given instead."""
+    settings = asdict(model.architecture)
+    settings.update(changes or {"general": True})
     with torch.random.fork_rng(devices=[]):
-        wider = UnfoldedModel(**asdict(model.architecture) | (changes or {"general": True}))
+        wider = UnfoldedModel(**settings)
     wider.load_state_dict(wider.state_dict() | model.state_dict())
     return wider
 

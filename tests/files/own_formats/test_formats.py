@@ -166,17 +166,15 @@ def test_newer_versions_are_refused(tmp_path):
         with pytest.raises(ncjt.InputError, match=f"format version {newer}, newer than"):
             load(tmp_path / "new.npz")
     contents = torch.load(FIXTURES / "checkpoint-v1.pt", weights_only=True)
-    torch.save(contents | {"format_version": 5}, tmp_path / "new.pt")
-    with pytest.raises(ncjt.InputError, match="format version 5, newer than"):
+    torch.save(contents | {"format_version": 6}, tmp_path / "new.pt")
+    with pytest.raises(ncjt.InputError, match="format version 6, newer than"):
         ncjt.load_model(tmp_path / "new.pt")
 
 
-@pytest.mark.parametrize(
-    "name, stage", [("default", "last"), ("fast", "last"), ("fair", "general")]
-)
-def test_shipped_checkpoints_are_small_and_come_from_their_configs(name, stage):
+@pytest.mark.parametrize("name", ["default", "fast", "fair"])
+def test_shipped_checkpoints_are_small_and_come_from_their_configs(name):
     path = ROOT / "checkpoints" / f"{name}.pt"
-    settings = read_settings(path.with_name(f"{name}-{stage}.yaml"))
+    settings = read_settings(path.with_name(f"{name}-wide.yaml"))
     stated = TrainingConfig(**settings).model_dump(mode="json", include=set(settings))
     assert path.stat().st_size < 1e6
     recorded = torch.load(path, weights_only=True)["training"]["config"]

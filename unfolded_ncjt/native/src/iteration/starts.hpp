@@ -190,7 +190,7 @@ struct ClosedForms {
         weighted += weighted_gain;
         squares += weighted_gain * weighted_gain;
       }
-      senders += gain > 0;
+      senders += network.has_subbands ? reaches(links) : gain > 0;
       for (Index l = links.from; l < links.to; ++l)
         network.of_link(of_aps, network.links[l]) =
             squares / (weighted + RATIO_FLOOR) + RATIO_FLOOR;
@@ -198,6 +198,15 @@ struct ClosedForms {
     for (Index g = 0; g < network.strips; ++g) penalise_modes(g, shaping);
     noise_term = reception.total_penalty() / max<Real>(senders, 1);
     updater.has_discount = false;
+  }
+
+  // Whether any of these links has a channel in this sample.
+  bool reaches(Range links) const {
+    for (Index l = links.from; l < links.to; ++l) {
+      const Matrix rows = network.adjoint(network.links[l]);
+      if (inner(rows, rows, network.n, network.vectors(network.links[l].tx)) > 0) return true;
+    }
+    return false;
   }
 
   Real ridge(const Shaping& shaping, Real size) const {
@@ -293,20 +302,40 @@ inline void stacked_modes(Samples& samples, ClosedForms* forms, Range rows, Inde
   const Network& network = samples[rows.from].network;
   const Index n = network.n, count = rows.to - rows.from;
   const Small gram = {space.stacked.data, count * n}, axes = gram[1];
+  auto row = [&](const Link& link, Index r) {
+    return samples[rows.from + r / n].network.adjoint(link).from(r % n);
+  };
   gram.zero();
   for (Index l = 0; l < network.link_count; ++l) {
     const Link& link = network.links[l];
-    auto row = [&](Index r) {
-      return samples[rows.from + r / n].network.adjoint(link).from(r % n);
-    };
     for (Index r = 0; link.block == block && r < gram.n; ++r)
       for (Index c = r; c < gram.n; ++c) {
-        const Scalar entry = overlap(row(r), row(c), network.vectors(link.tx)) * (1 / Real(count));
+        const Scalar entry =
+            overlap(row(link, r), row(link, c), network.vectors(link.tx)) * (1 / Real(count));
         set_lane(gram(c, r), link.lane, conj(entry));
         set_lane(gram(r, c), link.lane, entry);
       }
   }
   principal_axes(gram, axes);
+  // A tall stack is decomposed from the right there, which fixes the phase of the beam, not of u.
+  const bool is_tall = samples.subband * n > network.max_rank;
+  for (Index l = 0; is_tall && l < network.link_count; ++l) {
+    const Link& link = network.links[l];
+    for (Index d = 0; link.block == block && d < n; ++d) {
+      auto u = [&](Index r) { return Scalar{axes(r, d).re[link.lane], axes(r, d).im[link.lane]}; };
+      Scalar anchor = {1, 0};
+      Real largest = 0;
+      for (Index j = 0; j < network.ranks[link.tx]; ++j) {
+        Scalar entry = {};
+        for (Index r = 0; r < gram.n; ++r) entry = add_product(entry, row(link, r).at(0, j), u(r));
+        const Real size = norm(entry) * Real((1 - 1e-3 * j) * (1 - 1e-3 * j));
+        if (size > largest) largest = size, anchor = entry;
+      }
+      const Scalar phase = conj(anchor) * (1 / root(norm(anchor)));
+      for (Index r = 0; r < gram.n; ++r)
+        set_lane(axes(r, d), link.lane, add_product(Scalar{}, u(r), phase));
+    }
+  }
   for (Index f = 0; f < count; ++f) {
     ClosedForms& own = forms[rows.from + f];
     own.modes[block].fill([&](Index a, Index d) { return axes(f * n + a, d) * root(Real(count)); });

@@ -72,7 +72,7 @@ template <Conjugate HOW, class Left, class Lanes, int COUNT>
 INLINE void tile(Range rows, Index v, Range terms, Left left, Matrix right,
                  Complex<Lanes> (&totals)[COUNT]) {
   UNROLLED
-  for (int i = 0; i < COUNT; ++i) totals[i] = {};
+  for (int i = 0; i < COUNT; ++i) totals[i] = Complex<Lanes>{};
   for (Index p = terms.from; p < terms.to; ++p) {
     const Complex<Lanes> entry = right.load<Lanes>(p, v);
     UNROLLED

@@ -214,7 +214,8 @@ struct Reduction {
   void join(Index tx) {
     const Index places = network.places_used(tx), width = network.width;
     const Matrix rows = network.adjoint(tx);
-    for (Index p = 0; p < network.receivers; ++p) rows.store(p, (places * width - 1) / LANES, {});
+    for (Index p = 0; p < network.receivers; ++p)
+      rows.store(p, (places * width - 1) / LANES, Pack{});
     for (Index j = 0; j < places; ++j) {
       const Index ap = network.member(tx, j);
       if (!reduces) load(ap, rows.from_column(j * width));
@@ -358,7 +359,7 @@ struct Reduction {
       for (Index row = link * n; link >= 0 && row < (link + 1) * n; ++row) {
         if (network.of_stream(beams.powers, row) == 0) continue;
         const Matrix part = space.wide.from(count);
-        part.store(0, (width - 1) / LANES, {});
+        part.store(0, (width - 1) / LANES, Pack{});
         const Matrix beam = beams.rows.from(row).from_column(place * width);
         sized(width, [=](auto width) {
           for (Index d = 0; d < width; ++d) part.set(0, d, beam.at(0, d) * amplitudes[d]);
