@@ -44,7 +44,7 @@ def hard(name: str, seed: int = 0) -> ncjt.Problem:
         drawn = [textbook.draw(generator, *family[1:7]) for _ in range(family.networks)]
         channels, noise, serving = map(np.array, zip(*drawn, strict=True))
         return ncjt.Problem(channels, noise[:, None], serving=serving)
-    channels = (_few_paths if name == "few paths" else _pairs)(generator, family)
+    channels = (few_paths if name == "few paths" else _pairs)(generator, family)
     serving = np.eye(family.aps, dtype=bool) if name == "far apart" else np.array(True)
     received = ((abs(channels) ** 2).mean((3, 4)) * serving).sum(1)
     level = np.exp(np.log(received).mean(1, keepdims=True))
@@ -56,7 +56,7 @@ def complex_normal(generator: np.random.Generator, *shape: int) -> NDArray[Any]:
     return (generator.standard_normal(shape) + 1j * generator.standard_normal(shape)) / np.sqrt(2)
 
 
-def _few_paths(generator: np.random.Generator, family: Family) -> NDArray[Any]:
+def few_paths(generator: np.random.Generator, family: Family) -> NDArray[Any]:
     """Three paths in a narrow sector, and one weak UE antenna: like ray-traced streets."""
     links, antennas = family[:3], family.ue_antennas
     sines = generator.uniform(-0.3, 0.3, (*links, 3, 1))

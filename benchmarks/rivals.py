@@ -33,6 +33,7 @@ OURS: dict[str, dict[str, Any]] = {
     "auto": AUTO,
     "fast": FAST,
     "rwmmse-lsa": {},
+    "tuned-mmse": {"method": "tuned-mmse"},
     "mmse": {"method": "mmse"},
 }
 RIDGES = (0.03, 0.1, 0.3, 1, 3, 10, 30)

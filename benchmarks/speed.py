@@ -98,7 +98,16 @@ def against_the_textbook() -> Lines:
 
 
 def other_kinds() -> Lines:
-    """Time a coherent and a wideband family, repeated to fill a batch, against `rwmmse-lsa`."""
+    """Time a coherent and a wideband family, repeated to fill a batch, against `rwmmse-lsa`.
+
+    A coherent band and the book's network are timed against the textbook.
+    """
+    band = ncjt.Scenario(tones=272, subband=4, coherent=True).sample(2, 0, torch.complex64)
+    case = "`fast`, complex64, per subcarrier of a coherent band in subbands of 4"
+    yield speed_up(case, partial(ncjt.solve, band, **FAST), 2 * 272, turns=3)
+    book = coherent("book")[torch.arange(FAMILY_BATCH) % 3].to(dtype=torch.complex64)
+    case = f'`default`, complex64, {FAMILY_BATCH} "book" networks'
+    yield speed_up(case, partial(ncjt.solve, book, "unfolded"), FAMILY_BATCH, turns=3)
     for family, few in (
         ("coherent paper", coherent("coherent paper")),
         ("subbands", wide("subbands")),

@@ -149,6 +149,7 @@ def default_entries(checkpoint: PathLike, refine: int, criteria: Criteria) -> li
     return [
         Entry(AUTO_DEPTH + refined, "unfolded", {"checkpoint": model} | run | {"layers": AUTO}),
         Entry("Local EZF", "ezf", {}),
+        Entry("Tuned MMSE", "tuned-mmse", {}),
         Entry("RWMMSE", "rwmmse", {}),
         Entry(CONVERGED, "rwmmse-lsa", {}),
         Entry(f"RWMMSE-LSA, {depth} iterations", "rwmmse-lsa", truncated),

@@ -111,7 +111,8 @@ def best_new_streams(network: Network, state: State) -> NewStreams:
     kept = live & ~replaced
     gain = base[..., None] + gained
     usable = links.used & ~replaced.any(-1) & ~kept.all(-1) & gain.isfinite()
-    usable &= (directions != 0).any(-1) & (network.weights > 0)[..., None]
+    may_receive = (network.weights > 0) & (network.stream_limit > 0)
+    usable &= (directions != 0).any(-1) & may_receive[..., None]
     entering = torch.where(usable[..., None], directions * power.sqrt()[..., None], 0)
     return NewStreams(torch.where(usable, gain.detach(), -torch.inf), entering, kept)
 

@@ -39,15 +39,15 @@ Attempt = Callable[[Tensor | None, Effort], ChunkSolution]
 def search_effort(problem: Problem, goal: Objective) -> Effort:
     """The largest run for this problem. That of a small network is cheap at any size."""
     _, aps, ues, antennas, _ = problem.shape
-    is_small = aps * ues * antennas <= SMALL_NETWORK
-    if samples_of(problem).total > 1:  # a start has to be better in all subbands at once
-        return Effort(60, 4 if is_small and samples_of(problem).allocations <= 8 else 1)
+    is_small, samples = aps * ues * antennas <= SMALL_NETWORK, samples_of(problem)
+    if samples.total > 1:  # a start has to be better in all subbands at once
+        return Effort(40, 8) if is_small and samples.allocations <= 8 else Effort(60)
     if goal is not Objective.SUM:  # the weights must settle as well as the beams
-        return Effort(60, 8 if is_small else 4)
+        return Effort(40, 16) if is_small else Effort(60, 4)
     # With N = 1 the question is who sends. Larger UEs align interference, which takes many rounds.
     if antennas == 1:
-        return Effort(32, 16) if is_small else Effort(16, 8)
-    return Effort(60 if is_small or antennas > 2 else 32, 8)
+        return Effort(32, 32) if is_small else Effort(16, 8)
+    return Effort(40, 16) if is_small else Effort(60 if antennas > 2 else 32, 8)
 
 
 def at_auto_depth(problem: Problem, goal: Objective, own: int, run: Attempt) -> ChunkSolution:
@@ -81,7 +81,9 @@ def _has_choice(problem: Problem, found: ChunkSolution) -> Tensor:
     """Whether the answer [B] leaves out streams that it could send, which it may do badly."""
     groups, has_faded = groups_of(problem), _evidence(found).faded > 0
     links = 1 if groups.total == 1 else groups.any(problem.serving).sum(1)
-    return has_faded | (links * problem.ue_antennas > stream_limits(problem)).any(1)
+    limits = stream_limits(problem)
+    is_overloaded = limits.sum(1) > problem.ap_antennas.sum()
+    return has_faded | is_overloaded | (links * problem.ue_antennas > limits).any(1)
 
 
 def _settled(problem: Problem, goal: Objective, found: ChunkSolution, has_choice: Tensor) -> Tensor:

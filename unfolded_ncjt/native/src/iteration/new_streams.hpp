@@ -107,7 +107,7 @@ struct NewStreamsSolver {
                     lane_of(reception.desired[link.block](a, row % n), link.lane));
     }
     for (Index k = 0; k < network.ues; ++k) {
-      if (Real(counts[k]) >= lane(network.limits, k)) continue;
+      if (counts[k] > 0 && Real(counts[k]) >= lane(network.limits, k)) continue;
       replaced[k] = -1;
       leaving.from(k).zero(1);
     }
@@ -232,7 +232,7 @@ struct NewStreamsSolver {
       has_room |= !(job.kept[slot * n + d] = is_live(l * n + d) && l * n + d != gone);
     const bool has_direction = network.of_stream(directions.powers, l * n) > 0;
     if (!has_room || !has_direction || (gone >= 0 && gone / n == l) ||
-        !(lane(network.weights, link.ue) > 0))
+        !(lane(network.weights, link.ue) > 0 && lane(network.limits, link.ue) > 0))
       return;
 
     constexpr int TRIED = sizeof POWERS / sizeof *POWERS;
