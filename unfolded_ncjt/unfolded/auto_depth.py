@@ -67,6 +67,8 @@ def at_auto_depth(problem: Problem, goal: Objective, own: int, run: Attempt) -> 
         best = _improved(problem, goal, best, doubtful, plain, run)
         assert best.rates is not None
         has_gained = score(goal, problem.weights, best.rates) > before * (1 + AGREEMENT)
+        # Among many streams that need no selection, a gain only shows slow convergence.
+        has_gained &= _selects(problem) | ~_has_many(problem, best)
         doubtful &= has_gained | ~_settled(problem, goal, best, has_choice)
         best = _improved(problem, goal, best, doubtful, search_effort(problem, goal), run)
     return best._replace(evidence=None)
@@ -77,25 +79,32 @@ def _evidence(found: ChunkSolution) -> Evidence:
     return Evidence(*found.evidence.unbind(1))
 
 
+def _selects(problem: Problem) -> Tensor:
+    """Whether some UE's links could carry more streams than it may get [B]."""
+    groups = groups_of(problem)
+    links = 1 if groups.total == 1 else groups.any(problem.serving).sum(1)
+    return (links * problem.ue_antennas > stream_limits(problem)).any(1)
+
+
 def _has_choice(problem: Problem, found: ChunkSolution) -> Tensor:
     """Whether the answer [B] leaves out streams that it could send, which it may do badly."""
-    groups, has_faded = groups_of(problem), _evidence(found).faded > 0
-    links = 1 if groups.total == 1 else groups.any(problem.serving).sum(1)
-    limits = stream_limits(problem)
-    is_overloaded = limits.sum(1) > problem.ap_antennas.sum()
-    return has_faded | is_overloaded | (links * problem.ue_antennas > limits).any(1)
+    is_overloaded = stream_limits(problem).sum(1) > problem.ap_antennas.sum()
+    return (_evidence(found).faded > 0) | is_overloaded | _selects(problem)
+
+
+def _has_many(problem: Problem, found: ChunkSolution) -> Tensor:
+    # The choices of several subbands average out, though not as fast as independent ones would.
+    return _evidence(found).streams * samples_of(problem).allocations ** 0.5 >= MANY_STREAMS
 
 
 def _settled(problem: Problem, goal: Objective, found: ChunkSolution, has_choice: Tensor) -> Tensor:
     """Whether neither its powers nor the choice of one stream can matter much [B]."""
     assert found.rates is not None
-    _, gap, streams, _ = _evidence(found)
+    gap = _evidence(found).gap
     if goal is Objective.MAX_MIN:  # its rates are equal at the optimum
         levels = torch.where(problem.weights > 0, found.rates / problem.weights, torch.nan)
         gap = (1 - score(goal, problem.weights, found.rates) / levels.nanmedian(1).values) / 2
-    # The choices of several subbands average out, though not as fast as independent ones would.
-    has_many = streams * samples_of(problem).allocations ** 0.5 >= MANY_STREAMS
-    return ~(gap > LARGEST_GAP) & (has_many | ~has_choice)
+    return ~(gap > LARGEST_GAP) & (_has_many(problem, found) | ~has_choice)
 
 
 def _is_easy(problem: Problem, found: ChunkSolution, has_choice: Tensor) -> Tensor:
@@ -106,6 +115,7 @@ def _is_easy(problem: Problem, found: ChunkSolution, has_choice: Tensor) -> Tens
     starves = ((rates < AGREEMENT * rates.mean(1, keepdim=True)) & counted).any(1)
     interference, _, streams, _ = _evidence(found)
     is_small = interference <= SMALL_INTERFERENCE * (streams / MANY_STREAMS).clamp(max=1)
+    starves &= _selects(problem) | ~_has_many(problem, found)
     return is_small & ~(has_choice & (is_high | starves))
 
 
