@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import unfolded_ncjt as ncjt
+from unfolded_ncjt.unfolded.model import generalised
 
 import general
 
@@ -123,6 +124,9 @@ def assert_as_released(solution, answers, call, tolerance):
             links = [x[several] @ x[several].conj().mT for x in (found, expected)]
             np.testing.assert_allclose(*links, tolerance, tolerance)
             found, expected = found[~several], expected[~several]
+        if field == "history":  # a release could fall below the iterate that a phase began with
+            kept = np.diff(found, prepend=np.inf) == 0
+            expected = np.where(kept, np.maximum(found, expected), expected)
         np.testing.assert_allclose(found, expected, tolerance, tolerance, err_msg=field)
 
 
@@ -256,3 +260,8 @@ def quick_only(cases, *quick):
     cases = list(cases)
     assert set(quick) <= set(cases)
     return [pytest.param(*case, marks=[] if case in quick else pytest.mark.slow) for case in cases]
+
+
+def unguarded(name):
+    """A shipped model that delivers its last layer's beams, even if earlier ones were better."""
+    return generalised(ncjt.load_model(name), guarded=False)

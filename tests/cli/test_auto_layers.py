@@ -6,15 +6,16 @@ import torch
 import unfolded_ncjt as ncjt
 from unfolded_ncjt.cli import main
 
-from common import small
-
 
 @pytest.fixture
 def mixed(tmp_path, monkeypatch):
     """Two networks that noise limits and one that interference does, also saved as mixed.npz."""
     monkeypatch.chdir(tmp_path)
-    problem = small(3, ues=8, ap_antennas=2, snr_db=25, spread=1)
-    problem = problem.replace(noise_power=problem.noise_power * torch.tensor([[1e5], [1], [1e5]]))
+    problem = ncjt.Scenario(3, 12, 96, 2, 2, snr_db=0, spread=0).sample(3, seed=1)
+    channels = problem.channels.clone()
+    channels[1, ..., :4] *= 50
+    channels[1, ..., 4:] = 0
+    problem = problem.replace(channels=channels)
     ncjt.save_problem(problem, "mixed.npz")
     return problem
 

@@ -36,7 +36,7 @@ def leave(monkeypatch, megabytes):
         ("wmmse", {"backend": "torch", "objective": "proportional"}, 1492),
         ("rwmmse-lsa", {}, 1128),
         ("rwmmse-lsa", {"backend": "torch"}, 1504),
-        ("unfolded", {}, 1105),
+        ("unfolded", {}, 490),
     ],
 )
 def test_a_band_of_coherent_subbands(method, options, megabytes, monkeypatch):

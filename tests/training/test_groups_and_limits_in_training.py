@@ -18,7 +18,7 @@ from unfolded_ncjt.training.data import FromFile, Synthetic
 from unfolded_ncjt.training.memory import step_bytes
 from unfolded_ncjt.training.scoring import rates_by_layer, seeded
 
-from common import TINY_TRAINING, quick_only, same_weights, small
+from common import TINY_TRAINING, quick_only, same_weights, small, unguarded
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 QUIET = {"enable_progress_bar": False, "accelerator": "cpu", "logger": False}
@@ -100,7 +100,7 @@ def test_bad_settings_are_refused(settings, message):
 )
 def test_a_step_scores_what_the_model_delivers(objective, coherent, nmse):
     problem = small(nmse=nmse, coherent=coherent).replace(max_antenna_power=SOME_LIMITED)
-    model = ncjt.load_model("fast")
+    model = unguarded("fast")
     delivered = ncjt.rates(problem.truth, model(problem, objective=objective))
     torch.testing.assert_close(rates_by_layer(model, problem, "double", objective)[-1], delivered)
     steady = [modes.Steady(depth, outdated) for depth in (3, 6) for outdated in (False, True)]

@@ -20,7 +20,7 @@ from unfolded_ncjt.training.memory import step_bytes
 from unfolded_ncjt.training.scoring import rates_by_layer, seeded
 from unfolded_ncjt.unfolded.model import set_up_layers
 
-from common import FIXTURES, TINY_TRAINING, same_weights, small
+from common import FIXTURES, TINY_TRAINING, same_weights, small, unguarded
 
 QUIET = {"enable_progress_bar": False, "accelerator": "cpu", "logger": False}
 BRIEF = {"steps": 2, "validate_every": 2, "validation_size": 2, "batch_size": 2}
@@ -55,7 +55,7 @@ def test_a_short_training_raises_the_rate_on_unseen_networks(samples, tmp_path):
     ],
 )
 def test_a_step_scores_what_the_model_delivers_in_every_mode(objective, settings):
-    problem, model = small(2, **settings), ncjt.load_model("fast")
+    problem, model = small(2, **settings), unguarded("fast")
     delivered = ncjt.rates(problem.truth, model(problem, objective=objective))
     torch.testing.assert_close(rates_by_layer(model, problem, "double", objective)[-1], delivered)
     steady = modes.Steady(6, outdated=False), modes.Steady(3, outdated=True)

@@ -5,20 +5,22 @@ import torch
 
 import unfolded_ncjt as ncjt
 from benchmarks.hard_networks import hard
-from unfolded_ncjt.network.objectives import OBJECTIVES
-from unfolded_ncjt.unfolded.auto_depth import BRIEF, SEARCH, SEARCH_ALIGNING
+from unfolded_ncjt.network.objectives import OBJECTIVES, Objective
+from unfolded_ncjt.unfolded.auto_depth import BRIEF, search_effort
 
 from common import assert_feasible, small
 
 
 def mixed():
     """Networks of one size: two that hardly interfere, a crowded one, and one in between."""
-    drawn = ncjt.Scenario(3, 6, 6, 2, 2, snr_db=25).sample(4, seed=1)
-    weaker = torch.tensor([1e5, 1, 1e5, 100])[:, None]
-    return drawn.replace(noise_power=drawn.noise_power * weaker)
+    drawn = ncjt.Scenario(3, 12, 96, 2, 2, snr_db=0, spread=0).sample(4, seed=1)
+    channels = drawn.channels.clone()
+    channels[1, ..., 4:], channels[3, ..., 24:] = 0, 0
+    return drawn.replace(channels=channels * torch.tensor([1, 50, 1, 4]).view(4, 1, 1, 1, 1))
 
 
 MIXED = mixed()
+SEARCH = search_effort(MIXED, Objective.SUM)
 BAND = ncjt.Scenario(2, 4, 2, 1, snr_db=15, tones=4).sample(2, seed=0)
 KINDS = {
     "plain": small(2),
@@ -48,8 +50,8 @@ def test_easy_networks_get_two_layers_and_hard_ones_the_search():
 
 
 def test_crowded_ues_of_many_antennas_get_the_longest_search():
-    crowded = ncjt.Scenario(3, 6, 3, 3, 2, snr_db=25).sample(1, seed=0)
-    assert auto(crowded).iterations == SEARCH_ALIGNING.layers
+    crowded = ncjt.Scenario(5, 8, 3, 3, 2, snr_db=25).sample(1, seed=0)
+    assert auto(crowded).iterations == 60 > SEARCH.layers
 
 
 def test_a_high_snr_is_never_left_to_the_brief_run():
@@ -112,7 +114,7 @@ def test_refining_goes_on_from_each_networks_own_depth():
     [
         ({"layers": "deep"}, 'or "auto"'),
         ({"layers": "auto", "starts": 4}, "leave out starts"),
-        ({"layers": "auto", "start": torch.zeros(4, 3, 6, 6, 2)}, "takes no start"),
+        ({"layers": "auto", "start": torch.zeros(4, 3, 12, 96, 2)}, "takes no start"),
     ],
 )
 def test_what_does_not_go_with_it_is_refused(options, message):

@@ -40,12 +40,13 @@ def test_version_4_checkpoints_give_the_answers_they_gave(name):
 @pytest.mark.parametrize(
     ("options", "version", "fixture"),
     [
+        ({"learn": "graph", "guarded": True}, 5, "checkpoint-v5/model.pt"),
         ({"learn": "graph", "tied": True, "general": True}, 4, "checkpoint-v4/model.pt"),
         ({"learn": "graph", "tied": True}, 3, "checkpoint-v3.pt"),
         ({}, 1, "checkpoint-v1.pt"),
     ],
 )
-def test_only_a_general_model_is_written_as_version_4(options, version, fixture, tmp_path):
+def test_a_model_is_written_in_the_first_version_that_holds_it(options, version, fixture, tmp_path):
     model = random_model(width=4, **options)
     ncjt.save_model(model, tmp_path / "m.pt")
     now, then = stored(tmp_path / "m.pt"), stored(FIXTURES / fixture)

@@ -7,7 +7,7 @@ each stage on a hundred random shapes. `python -m benchmarks.memory` checks them
 from collections.abc import Mapping
 
 from ..network.links import Links
-from ..network.transmitters import Transmitters
+from ..network.transmitters import Transmitters, room_for
 from .parts import limited_networks, shares_budgets
 from .problem import Problem, groups_of, has_error, samples_of, serving_links
 
@@ -93,6 +93,7 @@ class Footprint:
         width: that of a model's controller.
         selects: whether it begins with every stream on. Otherwise the compiled path never touches
             the signals of the others.
+        roomy: whether it makes `room_for` the transmitters, and does not count them first.
 
     Attributes:
         entries: the size of each kind of array, in complex numbers for each sample.
@@ -106,6 +107,7 @@ class Footprint:
         stream_limit: bool = True,
         width: int = 0,
         selects: bool = True,
+        roomy: bool = False,
     ) -> None:
         _, aps, ues, n, antennas = problem.shape
         samples, links = samples_of(problem), links or serving_links(problem)
@@ -116,8 +118,9 @@ class Footprint:
         rank = ap_rank if reduced and not is_limited else antennas
         transmitters, places = aps, 1
         if is_shared:
+            room = room_for(links, groups_of(problem))
             members, links, _ = Transmitters.of(links, groups_of(problem))
-            _, transmitters, places = members.shape
+            transmitters, places = room[:2] if roomy else members.shape[1:]
         directions, streams = places * rank, receive * links.per_ue
         # A wide transmitter solves in the space of the receive antennas.
         side = min(directions, receive) if is_shared and subband == 1 else directions

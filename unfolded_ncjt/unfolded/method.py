@@ -150,6 +150,7 @@ class Unfolded(WithObjective):
                 max(starting, layers) // share, arrays.bytes(footprint.LIFTING, footprint.KEPT)
             )
         # Each thread holds a comb, or else a network.
+        arrays = footprint.Footprint(problem, width=self.model.architecture.width, roomy=True)
         teeth = -(-arrays.samples // combs)
         each = arrays.bytes(footprint.COMPILED_REDUCTION, *held, samples=teeth) // share
         threads = min(torch.get_num_threads(), len(problem) * combs)
