@@ -7,7 +7,15 @@ import torch
 import unfolded_ncjt as ncjt
 from benchmarks import rivals
 
-from common import KINDS, SAMPLINGS, assert_meets_constraints, gaussian, sampled, shared
+from common import (
+    KINDS,
+    SAMPLINGS,
+    assert_feasible,
+    assert_meets_constraints,
+    gaussian,
+    sampled,
+    shared,
+)
 
 
 def share(problem):
@@ -46,9 +54,12 @@ def test_a_faint_link_gets_its_strongest_mode_alone():
 def test_every_kind_of_problem_gets_a_feasible_answer_of_its_own(kind, sampling):
     problem = sampled(sampling, kind) if sampling else shared(kind)
     solution = ncjt.solve(problem, "tuned-mmse")
-    assert_meets_constraints(problem, solution.precoders)
+    if sampling:
+        assert_meets_constraints(problem, solution.precoders)
+    else:
+        assert_feasible(problem, solution)
     torch.testing.assert_close(solution.rates, ncjt.rates(problem, solution.precoders))
-    torch.testing.assert_close(ncjt.solve(problem[1], "tuned-mmse").wsr, solution.wsr[1])
+    torch.testing.assert_close(ncjt.solve(problem[1:], "tuned-mmse").wsr, solution.wsr[1:])
 
 
 def test_it_is_tuned_for_the_objective_and_keeps_a_limit_on_the_streams():

@@ -11,7 +11,7 @@ from unfolded_ncjt.cli import main
 def mixed(tmp_path, monkeypatch):
     """Two networks that noise limits and one that interference does, also saved as mixed.npz."""
     monkeypatch.chdir(tmp_path)
-    problem = ncjt.Scenario(3, 12, 96, 2, 2, snr_db=0, spread=0).sample(3, seed=1)
+    problem = ncjt.Scenario(3, 12, 96, 2, 2, snr_db=0, spread=1).sample(3, seed=1)
     channels = problem.channels.clone()
     channels[1, ..., :4] *= 50
     channels[1, ..., 4:] = 0

@@ -80,11 +80,13 @@ def test_evaluate_reports_what_solve_gives(ncjt_command, tmp_path):
     wsr = ncjt.solve(problem, "unfolded", checkpoint="fast").wsr.numpy()
     row = rows[5, "Unfolded, 3 layers"]
     low, high = stats.ttest_1samp(wsr, 0).confidence_interval(0.95)
-    assert len(rows) == 14
+    assert len(rows) == 16
     assert float(row["wsr"]) == pytest.approx(wsr.mean())
     assert float(row["wsr_ci95"]) == pytest.approx((high - low) / 2)
     assert float(row["share"]) == pytest.approx(wsr.mean() / ncjt.solve(problem).wsr.mean().item())
     assert 2 * 6**2 < float(row["fronthaul_reals"]) <= 2 * 6**2 + 2 * 6 * 6
+    tuned = ncjt.solve(problem, "tuned-mmse").wsr.mean().item()
+    assert float(rows[5, "Tuned MMSE"]["wsr"]) == pytest.approx(tuned)
     assert float(rows[5, "Local EZF"]["fronthaul_reals"]) == 0
     for plot in ("snr", "iteration", "time"):
         assert (tmp_path / "e" / f"wsr_vs_{plot}.png").read_bytes().startswith(b"\x89PNG")

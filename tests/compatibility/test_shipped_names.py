@@ -7,7 +7,7 @@ import unfolded_ncjt as ncjt
 from unfolded_ncjt.training import train
 from unfolded_ncjt.unfolded import checkpoints
 
-from common import FIXTURES, TINY_TRAINING, small, warns
+from common import FIXTURES, TINY_TRAINING, small, unguarded, warns
 
 OLD = FIXTURES / "release-0.2"
 
@@ -15,7 +15,7 @@ OLD = FIXTURES / "release-0.2"
 def test_a_shipped_model_loads_into_the_architecture_of_release_0_2():
     with warns("general=True"):
         plain = ncjt.load_model("fast", into=ncjt.UnfoldedModel(3, "graph"))
-    assert plain(small()).equal(ncjt.load_model("fast")(small()))
+    assert plain(small()).equal(unguarded("fast")(small()))
 
 
 def test_old_weights_load_into_a_shipped_model():

@@ -4,9 +4,8 @@ import pytest
 import torch
 
 import unfolded_ncjt as ncjt
+from unfolded_ncjt.scoring.feasibility import ap_powers
 from unfolded_ncjt.unfolded.runs import is_reduced_in_torch, tries_single
-
-from common import assert_within_budgets
 
 SCENARIOS = {
     "large arrays": ncjt.Scenario(4, 8, 64, 1, 4, coherent=True),
@@ -36,4 +35,4 @@ def test_single_precision_stays_within_a_thousandth_of_double(name):
     single, double = (ncjt.solve(problem, "unfolded", precision=p) for p in ("auto", "double"))
     assert not single.precoders.equal(double.precoders)
     torch.testing.assert_close(single.wsr, double.wsr, rtol=1e-3, atol=0)
-    assert_within_budgets(problem, single.precoders, 1e-6)
+    assert (ap_powers(problem, single.precoders) <= problem.max_power * (1 + 1e-6)).all()

@@ -71,15 +71,14 @@ def test_a_faint_link_takes_all_the_power(snr_db, options):
     assert solution.wsr == pytest.approx(np.log2(1 + snr * np.sum(abs(row) ** 2)), rel=1e-3)
 
 
-@BOTH
 @pytest.mark.parametrize(
-    ("name", "objective", "reachable"),
+    ("name", "options", "reachable"),
     [
-        ("max-min-subbands", "max-min", 10.69),
-        ("hardening", "sum", 13.53),
-        ("groups-80-db", "sum", 382),
-        ("twins-max-min", "max-min", 1),
+        ("max-min-subbands", {"objective": "max-min"}, 10.69),
+        ("hardening", {}, 13.53),
+        ("groups-80-db", AUTO, 382),
+        ("twins-max-min", AUTO | {"objective": "max-min"}, 1),
     ],
 )
-def test_networks_that_release_0_3_solved_poorly(name, objective, reachable, options):
-    assert ncjt.solve(case(name), objective=objective, **options).value >= 0.95 * reachable
+def test_calls_that_release_0_3_answered_poorly(name, options, reachable):
+    assert ncjt.solve(case(name), **options).value >= 0.95 * reachable

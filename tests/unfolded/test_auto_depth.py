@@ -13,7 +13,7 @@ from common import assert_feasible, small
 
 def mixed():
     """Networks of one size: two that hardly interfere, a crowded one, and one in between."""
-    drawn = ncjt.Scenario(3, 12, 96, 2, 2, snr_db=0, spread=0).sample(4, seed=1)
+    drawn = ncjt.Scenario(3, 12, 96, 2, 2, snr_db=0, spread=1).sample(4, seed=1)
     channels = drawn.channels.clone()
     channels[1, ..., 4:], channels[3, ..., 24:] = 0, 0
     return drawn.replace(channels=channels * torch.tensor([1, 50, 1, 4]).view(4, 1, 1, 1, 1))

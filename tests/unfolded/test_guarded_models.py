@@ -6,7 +6,7 @@ import torch
 import unfolded_ncjt as ncjt
 from unfolded_ncjt.unfolded.model import generalised
 
-from common import FIXTURES, random_model, shared, small, unguarded
+from common import FIXTURES, random_model, small, unguarded
 
 STORED = FIXTURES / "checkpoint-v5"
 
@@ -23,7 +23,7 @@ def test_version_5_checkpoints_give_the_answers_they_gave(name):
 
 @pytest.mark.parametrize("backend", ["native", "torch"])
 def test_layers_that_do_harm_are_not_delivered(backend):
-    problem, wild = shared("coherent", 8), random_model(4, "graph", size=1.0, width=4)
+    problem, wild = small(8, cluster_size=1), random_model(4, "graph", size=1.0, width=4)
     plain, guarded = (
         ncjt.solve(problem, "unfolded", checkpoint=model, backend=backend)
         for model in (wild, generalised(wild, guarded=True))

@@ -40,6 +40,8 @@ DEEP_NULLS = 1e4
 """Only above this mean SNR, array gain included, does `repriced` try scaling a whole group."""
 EQUAL_GAINS = 1e-9
 """UEs whose gains differ by less than this share are tied."""
+LEAST_SCORE = 1e-6
+"""A guarded model selects no stream below this share of its link's best, in either precision."""
 LARGEST_CUT = 0.999
 """The share of its power that `unfolded.evidence.power_gap` may take from a stream."""
 FADED = 0.1

@@ -165,7 +165,7 @@ def extrapolated(state: State, old: Tensor) -> State:
 
 def update_streams(network: Network, state: State) -> State:
     """The linear stream allocation, by which each UE keeps its N_k best streams."""
-    terms = state.linear_term(), state.lam, state.sizes.aligns
+    terms = state.linear_term(), state.lam, state.sizes.aligns, state.sizes.least_score
     return state.with_beams(select_streams(network, state.beams, *terms))
 
 

@@ -40,6 +40,7 @@ class StepSizes(NamedTuple):
         boost: a last factor on their amplitude. These three broadcast to the beams.
         selects: whether each UE then keeps only its N_k best streams.
         aligns: whether each link's streams are aligned before that.
+        least_score: an aligned stream needs more than this share of its link's best score.
         full_above: that of the final `fit_budget`, or None if the beams are fitted already.
     """
 
@@ -55,6 +56,7 @@ class StepSizes(NamedTuple):
     boost: Tensor | None = None
     selects: bool = False
     aligns: bool = False
+    least_score: float = 0.0
     full_above: float | None = 1.0
 
 

@@ -74,7 +74,12 @@ def align_streams(samples: Samples, beams: Tensor, linear: Tensor) -> tuple[Tens
 
 
 def select_streams(
-    network: Network, beams: Tensor, linear: Tensor, multiplier: Tensor, align: bool = False
+    network: Network,
+    beams: Tensor,
+    linear: Tensor,
+    multiplier: Tensor,
+    align: bool = False,
+    least_score: float = 0.0,
 ) -> Tensor:
     """The linear stream allocation: each UE keeps its N_k best columns of `beams`.
 
@@ -89,6 +94,6 @@ def select_streams(
         scores = network.samples.over_stream(scores)
     if align:
         # Aligning a link of lower rank leaves columns that hold only rounding errors.
-        least = rounding(scores).rank_tolerance * scores.amax(-1, keepdim=True)
+        least = max(least_score, rounding(scores).rank_tolerance) * scores.amax(-1, keepdim=True)
         scores = scores * (scores > least)
     return beams * best_streams(scores, network.stream_limit)[..., None, :]

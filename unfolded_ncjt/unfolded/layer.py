@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..iteration.layer_constants import (
     FULL_ABOVE_GAINS,
     LAYER_PRICE_STEP,
+    LEAST_SCORE,
     LEAST_UNRESOLVED,
     LONGEST_STRIDE,
     STRIDE_LOGIT,
@@ -109,7 +110,7 @@ class Layer(Policy, nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.exact = self.selects = self.general = False
+        self.exact = self.selects = self.general = self._is_guarded = False
         self.scalars: Tensor | None = None
         self.stage: Tensor | None = None
         self.discount_exponents: Tensor | None = None
@@ -156,6 +157,7 @@ class Layer(Policy, nn.Module):
                 multiplier=observed.multiplier * steps.multiplier.exp(),
                 stride=LONGEST_STRIDE * torch.sigmoid(STRIDE_LOGIT + 2 * steps.stride),
                 aligns=True,
+                least_score=LEAST_SCORE * self._is_guarded,
                 full_above=FULL_ABOVE_UPDATE,
             )
         state = state.with_beams(state.beams * gains[..., None, :])
@@ -211,6 +213,7 @@ def made_layer(
             )
     layer.exact, layer.selects = shape.multiplier == "exact", depth == shape.select_after
     layer.general, graph = shape.general, shape.learn == "graph"
+    layer._is_guarded = shape.guarded
     if shape.learn != "nothing":
         layer.scalars = nn.Parameter(torch.zeros(GRAPH_OUTPUTS if graph else OUTPUTS))
     if graph:  # this bias tells a controller that several layers share which of them is running

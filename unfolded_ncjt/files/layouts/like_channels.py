@@ -8,10 +8,11 @@ import math
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ...problem.problem import Problem, has_sample_axis, samples_of
+from ...problem.problem import Problem, groups_of, has_sample_axis, samples_of
 from ...support.checks import InputError, as_tensor
 from ..containers.variable import map_cells, to_numpy
 from .axes import BATCH_AXES, LINK_AXES, Axes, totals
@@ -27,11 +28,11 @@ def like_channels(precoders: Tensor, problem: Problem, reader: ProblemReader) ->
     If they are for the first networks only, an array is cut short along its slowest batch axis.
     Any other entries of the networks that are missing are zero.
     """
-    rows = to_numpy(precoders.mT)
+    outline = reader.found.channels.outline()
+    rows = to_numpy((_live_first(precoders, problem) if outline.dtype == object else precoders).mT)
     if has_sample_axis(problem):
         rows = rows.repeat(samples_of(problem).subband, 1)[:, : problem.samples]
         rows = rows.reshape(-1, *rows.shape[2:])
-    outline = reader.found.channels.outline()
     if outline.dtype == object:
         return _as_cells(rows, outline, reader)
     array = _as_array(rows, reader.channels.axes)
@@ -57,6 +58,19 @@ def from_like_channels(name: str, array: Array, problem: Problem, reader: Proble
         if not np.array_equal(rows.repeat(subband, 1)[:, : problem.samples], runs, equal_nan=True):
             raise InputError(f"{name} differs within a subband of {subband} samples")
     return as_tensor(name, rows).mT
+
+
+def _live_first(precoders: Tensor, problem: Problem) -> Tensor:
+    """Move a stream from beyond its UE's antennas to a free column, alike for all of a group."""
+    live, groups = (precoders != 0).any(-2), groups_of(problem)
+    if samples_of(problem).hardening:
+        live = live.any(1, keepdim=True).expand_as(live)
+    live = groups.at_aps(groups.any(live.flatten(0, -4))).view_as(live)
+    places = torch.arange(live.shape[-1])
+    antennas = problem.ue_antennas.view(-1, 1)
+    is_beyond = (live & (places >= antennas)).any(-1, keepdim=True)
+    order = (~live & is_beyond).int().argsort(dim=-1, stable=True)
+    return precoders.take_along_dim(order[..., None, :], -1)
 
 
 def _as_array(rows: Array, axes: Axes) -> Array:

@@ -233,8 +233,8 @@ inline void select_streams(Samples& samples, Beams* beams, bool aligned) {
   }
   samples.each([=](Sample& s) { score_streams(s.updater, beams[s.number]); });
   samples.over_stream([=](Sample& s) { return beams[s.number].power_values(); });
-  samples.each([=](Sample& s) {
-    if (aligned) drop_rounding(beams[s.number]);
+  samples.each([=, least = samples.least_score](Sample& s) {
+    if (aligned) drop_rounding(beams[s.number], least);
     best_streams(beams[s.number]);
   });
 }

@@ -65,13 +65,13 @@ inline void score_streams(Updater& updater, Beams& beams) {
 }
 
 // Aligning a link of lower rank leaves streams whose scores are only rounding errors.
-inline void drop_rounding(Beams& beams) {
+inline void drop_rounding(Beams& beams, Real least) {
   const Index n = beams.network->n;
   Vector* scores = beams.powers;
   for (Index first = 0; first < beams.network->blocks() * n; first += n) {
     Vector best = {};
     for (Index s = first; s < first + n; ++s) best = max(best, scores[s]);
     for (Index s = first; s < first + n; ++s)
-      scores[s] = scores[s] > RANK_TOLERANCE * best ? scores[s] : Vector{};
+      scores[s] = scores[s] > least * best ? scores[s] : Vector{};
   }
 }

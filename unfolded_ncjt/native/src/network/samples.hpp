@@ -35,7 +35,8 @@ struct Samples {
   Index total;
   const Index subband;
   const bool hardening;
-  bool keeps_nulls = false;  // as in network.network.Network
+  bool keeps_nulls = false;           // as in network.network.Network
+  Real least_score = RANK_TOLERANCE;  // as in iteration.state.StepSizes
 
   Samples(Sizes sizes, const BudgetArrays& shared, Index objective, Team& team, Workspace& own,
           Arena& arena)

@@ -78,6 +78,7 @@ struct Unfolded {
     Index count = model.steps[0].starts;
     if (samples.is_shared())
       copy(start_prices, samples.finish().budgets.prices, samples[0].budgets.size);
+    if (model.guarded) samples.least_score = LEAST_SCORE;
     samples.keeps_nulls = model.guarded && samples.is_shared() && mean_snr() > DEEP_NULLS;
     always_answers = model.guarded && needs_no_selection();
     for (Index r = 0; r < count; ++r) initial_candidates(candidates[r], r, plain);
