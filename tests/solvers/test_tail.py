@@ -42,6 +42,13 @@ def test_the_answer_is_the_best_iterate_where_all_are_feasible(seed, options):
     assert solution.value >= best - 1e-5 * best.abs() - 1e-9
 
 
+@pytest.mark.parametrize("seed", [5372, 5435])
+def test_the_solver_goes_back_to_a_warm_up_that_needed_no_selection(seed):
+    problem, objective = any_network(seed)
+    solution = ncjt.solve(problem, objective=objective)
+    assert solution.value >= (1 - 1e-6) * solution.history.max()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "mean", "below", "worst"), [({}, 0.999, 0.005, 0.92), (AUTO, 0.995, 0.02, 0.85)]

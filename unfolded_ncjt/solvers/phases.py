@@ -15,7 +15,7 @@ from ..iteration.acceleration import ACCELERATED
 from ..iteration.policies import ALIGNING, PLAIN, SELECTING
 from ..iteration.starts import eigenbeams, random_start, regularised_zf
 from ..iteration.state import State
-from ..iteration.streams import strongest_streams
+from ..iteration.streams import live_streams, strongest_streams
 from ..network.network import Network
 from ..support.checks import require_count, require_flag
 from .fairness import activate_every_ue
@@ -141,10 +141,24 @@ class Allocating(WmmseMethod):
         # A short run keeps a third of its iterations for after the selection.
         warmup = min(DEFAULT_WARMUP, (2 * budget - 1) // 3) if self.warmup is None else self.warmup
         warmup = min(warmup, budget - 1)
-        run = iterate_until(network, start, iteration, warmup, among=among)
+        warm = iterate_until(network, start, iteration, warmup, among=among)
         selection = partial(advance, ALIGNING if self.accelerate else SELECTING)
-        index = (torch.ones_like(run.converged) if among is None else among).nonzero()[:, 0]
-        run = run.stepped(network, index, selection, 1)
-        return iterate_until(
-            network, run, iteration, min(budget, warmup + 1 + SETTLING), among=among
+        index = (torch.ones_like(warm.converged) if among is None else among).nonzero()[:, 0]
+        run = warm.stepped(network, index, selection, 1)
+        settled = min(budget, warmup + 1 + SETTLING)
+        return _or_earlier(
+            network, iterate_until(network, run, iteration, settled, among=among), warm
         )
+
+
+def _or_earlier(network: Network, run: Run, warm: Run) -> Run:
+    """Go back to the answer of the warm-up where that was better, and needed no selection."""
+    was_better = warm.score > run.score * (1 + 1e-9)
+    if not was_better.any():
+        return run
+    earlier, samples = warm.state.answer(), network.samples
+    sent = samples.any_over_stream(live_streams(earlier.beams)).sum((2, 3))
+    was_better &= samples.max((sent > network.stream_limit).sum(1)) == 0
+    history, begin = run.history.clone(), warm.history.shape[1]
+    history[:, begin:] = history[:, begin:].maximum((warm.score * was_better)[:, None])
+    return replace(run, state=earlier.where(was_better, run.state), history=history)

@@ -22,6 +22,8 @@ LARGEST_GAP = 0.005
 """The share of its objective that an answer may leave to a better split of the power."""
 MANY_STREAMS = 16
 """Among so many streams, a poor choice of one costs too little to search for a better."""
+STRONG_STREAM = 3
+"""So does a stream of this many nats, where all arrays have twice the antennas of all the UEs."""
 
 
 class Effort(NamedTuple):
@@ -67,10 +69,13 @@ def at_auto_depth(problem: Problem, goal: Objective, own: int, run: Attempt) -> 
         best = _improved(problem, goal, best, doubtful, plain, run)
         assert best.rates is not None
         has_gained = score(goal, problem.weights, best.rates) > before * (1 + AGREEMENT)
-        # Among many streams that need no selection, a gain only shows slow convergence.
-        has_gained &= _selects(problem) | ~_has_many(problem, best)
+        # With room, or among many streams that need no selection, a gain only shows slow progress.
+        has_gained &= (_selects(problem) | ~_has_many(problem, best)) & ~_has_room(problem, best)
         doubtful &= has_gained | ~_settled(problem, goal, best, has_choice)
-        best = _improved(problem, goal, best, doubtful, search_effort(problem, goal), run)
+        # Where the streams hardly interfere, more starts can help, but more layers cannot.
+        search, is_calm = search_effort(problem, goal), ~has_gained & _is_calm(problem, goal, best)
+        best = _improved(problem, goal, best, doubtful & is_calm, search._replace(layers=own), run)
+        best = _improved(problem, goal, best, doubtful & ~is_calm, search, run)
     return best._replace(evidence=None)
 
 
@@ -80,21 +85,29 @@ def _evidence(found: ChunkSolution) -> Evidence:
 
 
 def _selects(problem: Problem) -> Tensor:
-    """Whether some UE's links could carry more streams than it may get [B]."""
-    groups = groups_of(problem)
+    """Whether a UE's links offer more streams than it may get, or all than can be sent [B]."""
+    groups, limits = groups_of(problem), stream_limits(problem)
     links = 1 if groups.total == 1 else groups.any(problem.serving).sum(1)
-    return (links * problem.ue_antennas > stream_limits(problem)).any(1)
+    is_overloaded = limits.sum(1) > problem.ap_antennas.sum()
+    return is_overloaded | (links * problem.ue_antennas > limits).any(1)
 
 
 def _has_choice(problem: Problem, found: ChunkSolution) -> Tensor:
     """Whether the answer [B] leaves out streams that it could send, which it may do badly."""
-    is_overloaded = stream_limits(problem).sum(1) > problem.ap_antennas.sum()
-    return (_evidence(found).faded > 0) | is_overloaded | _selects(problem)
+    return (_evidence(found).faded > 0) | _selects(problem)
 
 
 def _has_many(problem: Problem, found: ChunkSolution) -> Tensor:
     # The choices of several subbands average out, though not as fast as independent ones would.
     return _evidence(found).streams * samples_of(problem).allocations ** 0.5 >= MANY_STREAMS
+
+
+def _has_room(problem: Problem, found: ChunkSolution) -> Tensor:
+    """Whether the arrays null everyone at little cost, and a link's gain enters by its log [B]."""
+    assert found.rates is not None
+    is_roomy = min(groups_of(problem).sizes) * problem.shape[4] >= 2 * problem.ue_antennas.sum()
+    strong = STRONG_STREAM * BITS_PER_NAT * _evidence(found).streams
+    return is_roomy & (found.rates.sum(1) > strong)
 
 
 def _settled(problem: Problem, goal: Objective, found: ChunkSolution, has_choice: Tensor) -> Tensor:
@@ -104,7 +117,17 @@ def _settled(problem: Problem, goal: Objective, found: ChunkSolution, has_choice
     if goal is Objective.MAX_MIN:  # its rates are equal at the optimum
         levels = torch.where(problem.weights > 0, found.rates / problem.weights, torch.nan)
         gap = (1 - score(goal, problem.weights, found.rates) / levels.nanmedian(1).values) / 2
-    return ~(gap > LARGEST_GAP) & (_has_many(problem, found) | ~has_choice)
+    is_minor = _has_many(problem, found) | _has_room(problem, found)
+    return ~(gap > LARGEST_GAP) & (is_minor | ~has_choice)
+
+
+def _is_calm(problem: Problem, goal: Objective, found: ChunkSolution) -> Tensor:
+    """Whether a faint answer for the WSR has neither interference nor powers left to settle [B]."""
+    assert found.rates is not None
+    interference, gap, streams, _ = _evidence(found)
+    is_faint = found.rates.sum(1) < STRONG_STREAM * BITS_PER_NAT * streams
+    is_still = (interference <= SMALL_INTERFERENCE) & (gap <= LARGEST_GAP)
+    return is_faint & is_still & (goal is Objective.SUM)
 
 
 def _is_easy(problem: Problem, found: ChunkSolution, has_choice: Tensor) -> Tensor:
