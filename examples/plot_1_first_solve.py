@@ -45,12 +45,13 @@ print("Rate of each UE in bit/s/Hz:", solution.rates[0].numpy().round(1))
 # Compare methods
 # ---------------
 # Another method is another name. Maximum-ratio transmission (``mrt``) and local zero-forcing
-# (``ezf``) are closed forms, and ``unfolded`` is the trained model that comes with the library.
-# Its eight layers come within 1% of the converged solver here.
+# (``ezf``) are closed forms, and ``tuned-mmse`` is the strongest closed form, with its settings
+# chosen for each network. ``unfolded`` is the trained model that comes with the library. Its eight
+# layers come within 1% of the converged solver here.
 
 wsr = {
     method: float(ncjt.solve(problem, method).wsr.mean())
-    for method in ("mrt", "ezf", "unfolded", "rwmmse-lsa")
+    for method in ("mrt", "ezf", "tuned-mmse", "unfolded", "rwmmse-lsa")
 }
 
 figure, axes = plt.subplots(figsize=(6, 3), layout="constrained")

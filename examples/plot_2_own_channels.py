@@ -68,11 +68,12 @@ temporary.cleanup()
 # Look at the rates
 # -----------------
 # Each curve is the cumulative distribution of the rates of all 300 UEs. Further right is better.
-# The solver gives most UEs far more than the two closed forms do. It also gives a few UEs nothing,
-# because that raises the sum. The sixth tutorial shows how to serve them too.
+# The solver gives most UEs far more than ``mrt`` and ``rzf`` do, and ``tuned-mmse`` comes closer.
+# The solver also gives a few UEs nothing, because that raises the sum.
+# The sixth tutorial shows how to serve them too.
 
 figure, axes = plt.subplots(figsize=(6, 4), layout="constrained")
-for method, style in (("mrt", ":"), ("rzf", "--")):
+for method, style in (("mrt", ":"), ("rzf", "--"), ("tuned-mmse", "-.")):
     axes.ecdf(ncjt.solve(problem, method).rates.flatten(), linestyle=style, label=method)
 axes.ecdf(solution.rates.flatten(), label="rwmmse-lsa")
 axes.set(xlabel="Rate of a UE (bit/s/Hz)", ylabel="Share of the UEs at or below it")

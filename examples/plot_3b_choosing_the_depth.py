@@ -18,7 +18,7 @@ import unfolded_ncjt as ncjt
 
 ue_counts = [2, 4, 6, 8, 12, 16, 24]
 problems = [
-    ncjt.Scenario(aps=4, ues=ues, ap_antennas=16, ue_antennas=2, snr_db=20).sample(16, seed=0)
+    ncjt.Scenario(aps=4, ues=ues, ap_antennas=16, ue_antennas=2, snr_db=10).sample(16, seed=0)
     for ues in ue_counts
 ]
 converged = [float(ncjt.solve(problem, "rwmmse-lsa").wsr.mean()) for problem in problems]
@@ -26,7 +26,7 @@ converged = [float(ncjt.solve(problem, "rwmmse-lsa").wsr.mean()) for problem in 
 # %%
 # One call for all of them
 # ------------------------
-# With ``layers="auto"``, the model makes a brief run and measures how much the streams interfere.
+# With ``layers="auto"``, the model makes a brief run and asks of its answer what is left to gain.
 # Only the networks that need more go on to a longer run. The ``iterations`` of the solution give
 # the depth of each network's last run. We compare it with two fixed depths.
 

@@ -105,8 +105,10 @@ def solve(problem: Problem, method: str = DEFAULT_METHOD, **options: Any) -> Sol
 
     The *fixed-stream* methods are `mrt`, `ezf`, `rzf`, `l-mmse`, `mmse`, `wmmse`, `rwmmse`, `fp`,
     `sca`, `inap-admm` and `cjt`; the last six of them are *iterative*. The *allocating* methods,
-    `rwmmse-lsa` and `rwmmse-lus`, are iterative too. `unfolded` runs a trained model, and `sdr` and
-    `brnb` are global methods for UEs with one antenna.
+    `rwmmse-lsa` and `rwmmse-lus`, are iterative too. `tuned-mmse` is a closed form that chooses its
+    streams and settings for each network. `unfolded` runs a trained model, and `sdr` and `brnb` are
+    global methods for UEs with one antenna. `tuned-mmse` takes the objectives, constraints,
+    `receiver` and `max_streams` of the allocating methods, but only to choose among its candidates.
 
     Every method follows the problem's `coherent` and `max_antenna_power`, except that `cjt` always
     takes all APs as one group, and that `fp`, `sca`, `inap-admm`, `sdr` and `brnb` refuse both. The

@@ -6,7 +6,7 @@ from typing import Any
 from ..problem.criteria import SUM_RATE
 from ..scenarios.paper import Scenario
 from .comparison import compare
-from .entries import CONVERGED, Entry, default_entries
+from .entries import CONVERGED, FIXED_STREAMS, TUNED, Entry, default_entries
 from .report import Report
 from .series import series_from
 from .sharding import Group
@@ -18,6 +18,7 @@ SCENARIOS = {
 }
 NETWORK_COUNT = 32
 MIN_PLOTTED_SHARE = 0.7
+"""Below this, only the tuned closed form is drawn, since it is the baseline to beat."""
 
 
 def run_default_comparison(folder: Path) -> str:
@@ -39,13 +40,18 @@ def run_default_comparison(folder: Path) -> str:
     ]
     notes = [
         f"{name}: {_described(SCENARIOS[name])}. "
-        f"Auto chose {report.rows[0]['iterations']:.1f} layers on average."
+        f"Auto chose {report.rows[0]['iterations']:.1f} layers on average. "
+        f"{_row_of(report, FIXED_STREAMS)['converged']:.0%} of {FIXED_STREAMS}'s runs converged."
         for name, report in reports.items()
     ]
     notes.append(
         f"Means over {NETWORK_COUNT} networks, in bit/s/Hz and ms each. Shares are of {CONVERGED}."
     )
     return "\n".join([aligned(["Method", *header], lines), *notes])
+
+
+def _row_of(report: Report, label: str) -> Row:
+    return next(row for row in report.rows if row["method"] == label)
 
 
 def _described(scenario: Scenario) -> str:
@@ -60,7 +66,7 @@ def _cells(row: Row) -> list[str]:
 
 
 def _curves(name: str, report: Report) -> list[Row]:
-    best = next(row["wsr"] for row in report.rows if row["method"] == report.reference)
+    best = _row_of(report, report.reference)["wsr"]
     return [{"networks": name} | row | {"share": row["wsr"] / best} for row in report._by_time]
 
 
@@ -70,7 +76,7 @@ def _draw(curves: dict[str, list[Row]], entries: list[Entry], folder: Path) -> N
     axes: dict[str, Any] = {"x": "ms_per_network", "y": "share", "log_x": True}
     panels = [
         Panel(
-            [row for row in rows if row["share"] >= MIN_PLOTTED_SHARE],
+            [row for row in rows if row["share"] >= MIN_PLOTTED_SHARE or row["method"] == TUNED],
             title=f"{name}\n{_described(SCENARIOS[name])}",
             **axes,
         )

@@ -26,6 +26,7 @@ from .series import require_line
 
 AUTO_DEPTH = "Unfolded, auto"
 CONVERGED = "RWMMSE-LSA, converged"
+TUNED, FIXED_STREAMS = "Tuned MMSE", "RWMMSE"
 PERFECT_KNOWLEDGE = "Perfect knowledge"
 Stored = Tensor | np.ndarray | Solution
 
@@ -149,8 +150,8 @@ def default_entries(checkpoint: PathLike, refine: int, criteria: Criteria) -> li
     return [
         Entry(AUTO_DEPTH + refined, "unfolded", {"checkpoint": model} | run | {"layers": AUTO}),
         Entry("Local EZF", "ezf", {}),
-        Entry("Tuned MMSE", "tuned-mmse", {}),
-        Entry("RWMMSE", "rwmmse", {}),
+        Entry(TUNED, "tuned-mmse", {}),
+        Entry(FIXED_STREAMS, "rwmmse", {}),
         Entry(CONVERGED, "rwmmse-lsa", {}),
         Entry(f"RWMMSE-LSA, {depth} iterations", "rwmmse-lsa", truncated),
         Entry(f"Untrained, {name}", "unfolded", {"checkpoint": untrained(model)} | run),
