@@ -106,8 +106,10 @@ def _has_room(problem: Problem, found: ChunkSolution) -> Tensor:
     """Whether the arrays null everyone at little cost, and a link's gain enters by its log [B]."""
     assert found.rates is not None
     is_roomy = min(groups_of(problem).sizes) * problem.shape[4] >= 2 * problem.ue_antennas.sum()
-    strong = STRONG_STREAM * BITS_PER_NAT * _evidence(found).streams
-    return is_roomy & (found.rates.sum(1) > strong)
+    # Channels of few paths have less room than their size says, and then many streams are off.
+    streams = _evidence(found).streams
+    sends_most = 3 * streams > 2 * stream_limits(problem).sum(1)
+    return is_roomy & sends_most & (found.rates.sum(1) > STRONG_STREAM * BITS_PER_NAT * streams)
 
 
 def _settled(problem: Problem, goal: Objective, found: ChunkSolution, has_choice: Tensor) -> Tensor:
