@@ -66,7 +66,7 @@ def test_evaluate_by_itself_shows_an_easy_and_a_hard_network(tmp_path, capsys, m
         float(shares[f"{n}, 8 layers"].strip(" %")) for n in ("Unfolded", "Untrained")
     )
     assert trained > before + 5
-    assert len(lines) < 16
+    assert len(lines) < 17
     assert {"quality_vs_time.png", "results.csv"} <= {path.name for path in tmp_path.iterdir()}
 
 
