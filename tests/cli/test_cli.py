@@ -60,7 +60,7 @@ def test_evaluate_by_itself_shows_an_easy_and_a_hard_network(tmp_path, capsys, m
     monkeypatch.setattr("unfolded_ncjt.cli.evaluate.DEFAULT_SNRS_DB", [0.0])
     assert main(["evaluate", "--out", str(tmp_path)]) == 0
     lines = capsys.readouterr().out.splitlines()
-    shares = {line.split("|")[1].strip(): line.split("|")[6] for line in lines[2:11]}
+    shares = {line.split("|")[1].strip(): line.split("|")[6] for line in lines[2:12]}
     assert next(iter(shares)) == "Unfolded, auto"
     trained, before = (
         float(shares[f"{n}, 8 layers"].strip(" %")) for n in ("Unfolded", "Untrained")

@@ -36,3 +36,14 @@ def test_single_precision_stays_within_a_thousandth_of_double(name):
     assert not single.precoders.equal(double.precoders)
     torch.testing.assert_close(single.wsr, double.wsr, rtol=1e-3, atol=0)
     assert (ap_powers(problem, single.precoders) <= problem.max_power * (1 + 1e-6)).all()
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_from_a_given_start_only_the_layers_are_compiled_and_both_precisions_agree(name):
+    problem = SCENARIOS[name].sample(2, seed=0)
+    assert is_reduced_in_torch(problem, continues=True)
+    options = {"start": ncjt.solve(problem, "unfolded").precoders, "layers": 2, "backend": "native"}
+    single, double = (
+        ncjt.solve(problem, "unfolded", precision=p, **options) for p in ("single", "double")
+    )
+    torch.testing.assert_close(single.wsr, double.wsr, rtol=1e-3, atol=0)
