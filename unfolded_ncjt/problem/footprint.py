@@ -118,9 +118,9 @@ class Footprint:
         rank = ap_rank if reduced and not is_limited else antennas
         transmitters, places = aps, 1
         if is_shared:
-            room = room_for(links, groups_of(problem))
+            room = room_for(links, groups_of(problem)) if roomy else None
             members, links, _ = Transmitters.of(links, groups_of(problem))
-            transmitters, places = room[:2] if roomy else members.shape[1:]
+            transmitters, places = members.shape[1:] if room is None else room[:2]
         directions, streams = places * rank, receive * links.per_ue
         # A wide transmitter solves in the space of the receive antennas.
         side = min(directions, receive) if is_shared and subband == 1 else directions

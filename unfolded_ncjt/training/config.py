@@ -71,6 +71,8 @@ ARCHITECTURE = (
     "guarded",
 )
 """The settings that build the library's model."""
+GAINED = ("general", "guarded")
+"""What the model of a checkpoint may become for further training."""
 SYNTHETIC = (
     *("aps", "ues", "ap_antennas", "ue_antennas", "cluster_size", "snr_db", "spread"),
     *("pilots", "nmse", "propagation"),

@@ -15,6 +15,7 @@ from ..support.torch_files import load_weights_only
 from ..unfolded.checkpoints import checked_contents, require_fit, restore
 from ..unfolded.standard import is_standard
 from .aim import OwnCode
+from .config import GAINED
 from .folder import OLD_SETTINGS, RunFolder, RunRecord
 from .loss import name_of
 from .module import Training
@@ -74,7 +75,7 @@ def require_same_run(module: Training, folder: RunFolder) -> None:
     before = OLD_SETTINGS | packed["training"]["config"]
     now = OLD_SETTINGS | module.provenance({})["config"]
     # Earlier shipped models were not general, or not guarded, and their runs go on with today's.
-    for name in ("general", "guarded"):
+    for name in GAINED:
         before[name] |= now[name]
     for name in sorted(before.keys() & now.keys() - set(MAY_CHANGE)):
         if before[name] != now[name]:

@@ -25,7 +25,7 @@ from ..unfolded.model import UnfoldedModel, generalised
 from ..unfolded.own_loss import mark_own_loss
 from ..unfolded.standard import has_standard_forward, is_standard
 from .aim import Aim, OwnCode
-from .config import ARCHITECTURE, TrainingConfig, read_settings
+from .config import ARCHITECTURE, GAINED, TrainingConfig, read_settings
 from .data import GPU_BATCH_SCALE, GPU_SHAPES, FromFile, source_for
 from .devices import report_devices
 from .folder import RunFolder, RunRecord, run_folder
@@ -37,10 +37,6 @@ from .torch_settings import training_settings
 from .trainer import build_trainer, check_trainer_options
 
 log = logging.getLogger(__name__)
-
-
-GAINED = ("general", "guarded")
-"""What the model of a checkpoint may become for further training."""
 
 
 def train(
