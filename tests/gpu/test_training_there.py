@@ -120,6 +120,19 @@ def test_graphs_of_several_shapes_share_their_memory_and_replay_in_any_order(gpu
         assert sum(name == "channels" for name, *_ in replay.buffers) == 1
 
 
+def test_one_batch_that_differs_does_not_condemn_a_graph(gpu):
+    def doubled(problem):
+        calls.append(len(calls))
+        return [problem.weights * (3 if len(calls) == 5 else 2)]  # in the first comparison
+
+    with gpu as device:
+        replay, problem, calls = Replay(device), small().to(device), []
+        for _ in range(6):
+            found = replay(doubled, problem)[0].cpu()
+            assert torch.equal(found, 2 * small().weights)
+    assert len(calls) == 7  # Python ran no more after the second comparison
+
+
 def run(folder, *callbacks, **settings):
     trainer = {"enable_progress_bar": False, "callbacks": list(callbacks)}
     trainer |= {"accelerator": "cpu"} if settings.pop("on_cpu", False) else {}

@@ -22,6 +22,8 @@ MOST_GRAPHS = 512
 """Each holds thousands of kernel launches. Whatever comes after this many runs plainly."""
 TOLERANCE = 5e-2
 """CUDA adds in no fixed order, which a gradient in single precision shows in its third digit."""
+TRIALS = 3
+"""On a rare batch that order changes the gradient far more. A faulty graph differs on every one."""
 
 
 @dataclass
@@ -36,6 +38,7 @@ class Captured:
     problem: Problem
     results: Results
     agrees: bool | None = None
+    trials: int = 0
 
 
 class Replay:
@@ -43,7 +46,7 @@ class Replay:
 
     Each kind of call runs plainly at first, which warms it up. The second time, it is watched for
     anything that waits for the device, and captured. The third time, it is both run and replayed,
-    on networks that the graph has not seen, and the two must agree. From then on it is replayed.
+    on networks that the graph has not seen, until the two agree. From then on it is replayed.
 
     Args:
         device: a GPU.
@@ -123,13 +126,16 @@ class Replay:
 
     def _agrees(
         self, captured: Captured, function: Callable[[Problem], Results], problem: Problem
-    ) -> bool:
+    ) -> bool | None:
+        captured.trials += 1
         with self._undone():
             expected = function(problem)
         with self._undone():
             captured.graph.replay()
         if (error := _difference(captured.results, expected)) <= TOLERANCE:
             return True
+        if captured.trials < TRIALS:
+            return None
         self._give_up(
             "its replay differs from the plain step. A graph repeats the choices and the numbers "
             "that Python made when it was captured",
