@@ -12,6 +12,12 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_NUM_THREADS"] = "1"
 
+import torch  # noqa: E402, since it reads OMP_NUM_THREADS as it loads
+
+# Without a GPU the kernels are tested in Triton's interpreter, which is chosen as Triton loads.
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
+
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "this_processor: cannot run on the emulated ARM build")
@@ -20,8 +26,6 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def readable_default_device():
     """In torch 2.6, `get_default_device` fails after `set_default_device(None)`."""
-    import torch  # not at the top, since it reads OMP_NUM_THREADS as it loads
-
     yield
     state = vars(torch._GLOBAL_DEVICE_CONTEXT)
     if state.get("device_context", True) is None:

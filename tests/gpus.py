@@ -21,7 +21,7 @@ class RealGpu:
         return torch.device("cuda", 0)
 
     def __exit__(self, *_):
-        torch.cuda.set_sync_debug_mode("default")
+        self.forbid_traffic(False)
 
     def forbid_traffic(self, forbids=True):
         """Make it an error to read from the device, or to copy to it and wait."""

@@ -103,7 +103,7 @@ def test_so_is_the_gradient_in_the_channels_from_several_starts(kind, gpu):
 
 
 FEW = {"max_iterations": 4, "tolerance": 0}
-METHODS = {name: {} for name in ("mrt", "ezf", "rzf", "l-mmse", "mmse")}
+METHODS = {name: {} for name in ("mrt", "ezf", "rzf", "l-mmse", "mmse", "tuned-mmse")}
 METHODS |= dict.fromkeys(("wmmse", "rwmmse", "cjt"), FEW)
 METHODS |= {"rwmmse-lsa": FEW | {"moves": False}, "unfolded": {"checkpoint": "fast", "refine": 1}}
 METHODS["rwmmse-lus"] = METHODS["rwmmse-lsa"]

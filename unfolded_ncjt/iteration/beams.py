@@ -11,6 +11,7 @@ from ..numerics.linalg import (
     energy,
     gram,
     links_of,
+    matmul,
     product,
     solve_general,
     solve_positive,
@@ -64,7 +65,7 @@ def long_stride(
     removed = stride[..., None, None] * (curvature - penalties)
     if network.is_curved:
         removed = removed + objective_curvature(network, reception)[..., None, None] * curvature
-    right = links_of(targets + removed @ reception.desired, links.per_ue)
+    right = links_of(targets + matmul(removed, reception.desired), links.per_ue)
     own = removed[:, :, None]
     if discount is not None:
         forgone = 1 - links.pack(links.to_transmitters(discount))
@@ -72,7 +73,7 @@ def long_stride(
     if links.samples.subband > 1 and not links.samples.hardening:
         return solved_by_link(quadratic, ridge, own, right)
     steering = quadratic.steering(ridge)
-    systems = add_identity(own @ links.samples.over_draws(product(served, steering)), 1.0)
+    systems = add_identity(matmul(own, links.samples.over_draws(product(served, steering))), 1.0)
     return product(steering, solve_general(systems, right))
 
 
@@ -121,5 +122,5 @@ def solved_by_link(quadratic: Quadratic, ridge: Tensor, own: Tensor, right: Tens
     links, served = quadratic.network.links, quadratic.network.served
     stacked, adjoint = links.samples.stacked, links.samples.stacked(served).mH
     systems = links.of_subbands.of_transmitter(quadratic.of_subbands(ridge))
-    systems = systems + adjoint @ stacked(own @ served)
+    systems = systems + adjoint @ stacked(matmul(own, served))
     return links.samples.to_rows(solve_positive(systems, adjoint @ stacked(right)).mT).mT

@@ -15,6 +15,7 @@ from ..numerics.linalg import (
     add_diagonal,
     add_identity,
     inner,
+    matmul,
     product,
     real_diagonal,
     solve_by_blocks,
@@ -55,7 +56,7 @@ class Quadratic(NamedTuple):
         discounted = penalties[:, None]
         if discount is not None:
             discounted = discounted * network.links.to_transmitters(discount)[..., None, None]
-        found = cls.of_penalised(network, discounted @ network.channels, trace(penalties))
+        found = cls.of_penalised(network, matmul(discounted, network.channels), trace(penalties))
         if (costs := network.power_costs()) is None:
             return found
         return found._replace(

@@ -7,6 +7,7 @@ from torch import Tensor
 from ..numerics.linalg import (
     add_identity,
     hermitian_part,
+    matmul,
     solve_positive,
 )
 from .reception import Reception
@@ -52,8 +53,10 @@ def mmse_receivers(reception: Reception, weights: Tensor) -> Receivers:
     if reception.is_linear:
         targets = filters * (weights[..., None] / reception.stream_errors())[:, :, None]
     else:
-        targets = (filters + (filters @ reception.desired.mH) @ whitened) * weights[..., None, None]
-    return Receivers(filters, targets, hermitian_part(targets @ filters.mH), weights, reception)
+        gained = matmul(matmul(filters, reception.desired.mH), whitened)
+        targets = (filters + gained) * weights[..., None, None]
+    penalties = hermitian_part(matmul(targets, filters.mH))
+    return Receivers(filters, targets, penalties, weights, reception)
 
 
 def mse_weights_of(receivers: Receivers) -> Tensor:

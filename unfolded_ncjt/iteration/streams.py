@@ -7,7 +7,7 @@ from ..network.network import Network
 from ..network.powers import stream_powers
 from ..network.samples import Samples
 from ..numerics.eigen import principal_axes
-from ..numerics.linalg import hermitian_part, inner, product, ranks
+from ..numerics.linalg import hermitian_part, inner, matmul, product, ranks
 from ..numerics.precision import rounding
 from ..problem.channels import link_gains
 from ..problem.problem import Problem, groups_of, samples_of, stream_limits
@@ -69,7 +69,7 @@ def align_streams(samples: Samples, beams: Tensor, linear: Tensor) -> tuple[Tens
     Rates do not change, but a link's score gathers in its first columns, so that dropping the
     others loses little.
     """
-    axes = principal_axes(samples.over_stream(hermitian_part(beams.mH @ linear)))[1]
+    axes = principal_axes(samples.over_stream(hermitian_part(matmul(beams.mH, linear))))[1]
     return product(beams, axes), product(linear.detach(), axes.detach())
 
 

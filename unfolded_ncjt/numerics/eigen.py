@@ -9,7 +9,16 @@ from torch import Tensor
 from ..support.derivatives import is_followed
 from ..support.devices import factorised
 from ..support.tracing import constant
-from .linalg import add_identity, energy, gram, hermitian_part, real_diagonal, solve_positive
+from . import fused
+from .linalg import (
+    add_identity,
+    energy,
+    gram,
+    hermitian_part,
+    matmul,
+    real_diagonal,
+    solve_positive,
+)
 from .precision import rounding
 
 LARGEST, LARGEST_ON_GPU = 8, 16
@@ -101,7 +110,8 @@ def _to_first_order(values: Tensor, vectors: Tensor, change: Tensor) -> Tensor:
     limits = rounding(values)
     gaps = values[..., None, :] - values[..., :, None]
     apart = gaps.abs() > limits.tie * values.abs().amax(-1)[..., None, None] + limits.tiny
-    return vectors + vectors @ (vectors.mH @ change @ vectors * torch.where(apart, 1 / gaps, 0))
+    turns = matmul(matmul(vectors.mH, change), vectors) * torch.where(apart, 1 / gaps, 0)
+    return vectors + matmul(vectors, turns)
 
 
 def _jacobi(matrices: Tensor) -> tuple[Tensor, Tensor]:
@@ -111,6 +121,9 @@ def _jacobi(matrices: Tensor) -> tuple[Tensor, Tensor]:
     An odd size gets an axis of zeros, which never turns.
     """
     size = matrices.shape[-1]
+    sweeps = SWEEPS[size][1 if matrices.dtype == torch.complex128 else 0]
+    if fused.takes(matrices):
+        return fused.jacobi(matrices, sweeps)
     even, limits = size + size % 2, torch.finfo(matrices.dtype)
     turned = matrices.resolve_conj().reshape(-1, size, size)
     largest = torch.view_as_real(turned).flatten(1).abs().amax(1)
@@ -121,7 +134,7 @@ def _jacobi(matrices: Tensor) -> tuple[Tensor, Tensor]:
     unturned, zero = identity[:2, :1].expand(-1, both.shape[2]), negligible.new_zeros(())
     tables = constant(ROUNDS[even], turned, torch.int64)
     rounds = [row.split([3 * even // 2, even, 2 * even, 6 * even]) for row in tables.unbind()]
-    for _ in range(SWEEPS[size][1 if turned.dtype == torch.complex128 else 0]):
+    for _ in range(sweeps):
         for entries, other_rows, other_columns, places in rounds:
             chosen = both.flatten(0, 1).index_select(0, entries)
             (first, second, across), off = chosen.real.chunk(3), chosen[even:]

@@ -12,6 +12,7 @@ from ..support.backward import with_backward
 from ..support.derivatives import is_followed
 from ..support.devices import factorised
 from ..support.tracing import is_readable
+from . import fused
 from .precision import rounding
 
 WELL_CONDITIONED = 4.0
@@ -60,14 +61,59 @@ def counting_failures() -> Iterator[Failures]:
 
 def energy(values: Tensor, dim: int | tuple[int, ...]) -> Tensor:
     """Σ |x|² over `dim`."""
+    if fused.takes(values):
+        return _fused_energy(_to_last(values, dim))
     parts = torch.view_as_real(values.resolve_conj())
     return _sum_parts(parts * parts, dim)
 
 
 def inner(left: Tensor, right: Tensor, dim: int | tuple[int, ...]) -> Tensor:
     """Re Σ conj(x) y over `dim`."""
+    if fused.takes(left, right) and left.shape == right.shape:
+        return _fused_inner(_to_last(left, dim), _to_last(right, dim))
     parts = torch.view_as_real(left.resolve_conj()) * torch.view_as_real(right.resolve_conj())
     return _sum_parts(parts, dim)
+
+
+def _to_last(values: Tensor, dim: int | tuple[int, ...]) -> Tensor:
+    if isinstance(dim, int):
+        return values.movedim(dim, -1)
+    return values.movedim(dim, tuple(range(-len(dim), 0))).flatten(-len(dim))
+
+
+@with_backward(lambda gradient, values: (values * (2 * gradient[..., None]),))
+def _fused_energy(values: Tensor) -> tuple[Tensor, tuple[Any, ...]]:
+    return fused.inner(values, values), (values,)
+
+
+@with_backward(lambda gradient, x, y: (y * gradient[..., None], x * gradient[..., None]))
+def _fused_inner(left: Tensor, right: Tensor) -> tuple[Tensor, tuple[Any, ...]]:
+    return fused.inner(left, right), (left, right)
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right` for batches of matrices, which a GPU takes by a kernel if they are thin."""
+    if fused.takes(left, right) and min(*left.shape[-2:], right.shape[-1]) <= fused.THIN:
+        return _fused_matmul(left, right)
+    return left @ right
+
+
+def _matmul_backward(
+    gradient: Tensor, left: Tensor, right: Tensor
+) -> tuple[Tensor | None, Tensor | None]:
+    return (
+        _laid_out_like(left, gradient, right.mH) if left.requires_grad else None,
+        _laid_out_like(right, left.mH, gradient) if right.requires_grad else None,
+    )
+
+
+def _laid_out_like(like: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    return (matmul if like.stride(-1) == 1 else product)(left, right)
+
+
+@with_backward(_matmul_backward)
+def _fused_matmul(left: Tensor, right: Tensor) -> tuple[Tensor, tuple[Any, ...]]:
+    return fused.matmul(left, right), (left, right)
 
 
 def _sum_parts(parts: Tensor, dim: int | tuple[int, ...]) -> Tensor:
@@ -127,9 +173,13 @@ def cholesky(matrices: Tensor) -> Tensor:
     if torch.compiler.is_compiling():
         return _compiled_cholesky(matrices)
     factor, status = factorised(torch.linalg.cholesky_ex, matrices)
+    _count(status)
+    return factor
+
+
+def _count(status: Tensor) -> None:
     if _COUNTING.failures is not None:
         _COUNTING.failures.statuses.append(status)
-    return factor
 
 
 def _compiled_cholesky(matrices: Tensor) -> Tensor:
@@ -153,7 +203,23 @@ def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:
 
 def whitener(matrices: Tensor) -> Tensor:
     """T = L⁻¹ for positive definite A = L Lᴴ."""
+    if fused.takes(matrices) and matrices.shape[-1] <= fused.LARGEST_WHITENER:
+        return _fused_whitener(matrices)
     return _inverted(cholesky(matrices))
+
+
+def _whitener_backward(gradient: Tensor, whitening: Tensor) -> tuple[Tensor]:
+    """dT = −Φ(T dA Tᴴ) T, with the Φ of `_compiled_cholesky`."""
+    change = matmul(gradient, whitening.mH)
+    change = hermitian_part(change.tril() + change.tril(-1)) / -2
+    return (matmul(whitening.mH, matmul(change, whitening)),)
+
+
+@with_backward(_whitener_backward)
+def _fused_whitener(matrices: Tensor) -> tuple[Tensor, tuple[Any, ...]]:
+    whitening, status = fused.whitener(matrices)
+    _count(status)
+    return whitening, (whitening,)
 
 
 def _inverted(factor: Tensor) -> Tensor:
@@ -193,7 +259,7 @@ def _solve_backward(
     gradient: Tensor, matrices: Tensor, whitening: Tensor, solution: Tensor
 ) -> tuple[Tensor, Tensor]:
     solved = solve_positive(matrices, gradient, whitening)
-    return (solved @ solution.mH).neg_(), solved
+    return matmul(solved, solution.mH).neg_(), solved
 
 
 @with_backward(_solve_backward)
@@ -201,6 +267,9 @@ def _solve_positive(
     matrices: Tensor, right: Tensor, known: Tensor | None
 ) -> tuple[Tensor, tuple[Any, ...]]:
     whitening = whitener(matrices) if known is None else known
+    if fused.takes(right):
+        solution = product(whitening.mH, product(whitening, right))
+        return solution, (matrices, whitening, solution)
     # It is transposed, as in `product`. With one batch axis, `bmm` takes half the calls.
     *batch, size, count = right.shape
     flat, rows = whitening.reshape(-1, size, size), right.mT.reshape(-1, count, size)
@@ -211,9 +280,9 @@ def _solve_positive(
 def _inverse_forms_backward(
     gradient: Tensor, vectors: Tensor, whitening: Tensor
 ) -> tuple[Tensor, Tensor]:
-    solved = whitening.mH @ (whitening @ vectors)
+    solved = matmul(whitening.mH, matmul(whitening, vectors))
     weighted = solved * gradient.unsqueeze(-2).to(solved.dtype)
-    return (weighted @ solved.mH).neg_(), weighted + weighted
+    return matmul(weighted, solved.mH).neg_(), weighted + weighted
 
 
 @with_backward(_inverse_forms_backward)
@@ -221,13 +290,13 @@ def inverse_forms(
     matrices: Tensor, vectors: Tensor, whitening: Tensor
 ) -> tuple[Tensor, tuple[Any, ...]]:
     """xᴴA⁻¹x = ‖T x‖² of each column, where `whitening` is the `whitener` T of A."""
-    return energy(whitening @ vectors, -2), (vectors, whitening)
+    return energy(matmul(whitening, vectors), -2), (vectors, whitening)
 
 
-@with_backward(lambda gradient, rows: ((gradient + gradient.mH) @ rows,))
+@with_backward(lambda gradient, rows: (matmul(gradient + gradient.mH, rows),))
 def gram(rows: Tensor) -> tuple[Tensor, tuple[Any, ...]]:
     """X Xᴴ."""
-    return rows @ rows.mH, (rows,)
+    return matmul(rows, rows.mH), (rows,)
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
@@ -235,7 +304,7 @@ def product(left: Tensor, right: Tensor) -> Tensor:
 
     Beams are kept that way. Work on single streams is several times slower across mixed layouts.
     """
-    return (right.mT @ left.mT).mT
+    return matmul(right.mT, left.mT).mT
 
 
 def orthonormal_rows(rows: Tensor) -> Tensor:

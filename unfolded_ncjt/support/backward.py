@@ -29,13 +29,15 @@ def with_backward(backward: Backward) -> Callable[[Formula], Callable[..., Tenso
             @staticmethod
             def forward(ctx: Any, *arguments: Any) -> Tensor:
                 result, needs = formula(*arguments)
+                ctx.set_materialize_grads(False)
                 ctx.save_for_backward(*[x for x in needs if isinstance(x, Tensor)])
                 ctx.numbers = [x for x in needs if not isinstance(x, Tensor)]
                 return result
 
             @staticmethod
-            def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-                found = backward(gradient, *ctx.saved_tensors, *ctx.numbers)
+            def backward(ctx: Any, gradient: Tensor | None) -> tuple[Tensor | None, ...]:
+                needs = *ctx.saved_tensors, *ctx.numbers
+                found = () if gradient is None else backward(gradient, *needs)
                 return *found, *[None] * (len(ctx.needs_input_grad) - len(found))
 
         @functools.wraps(formula)

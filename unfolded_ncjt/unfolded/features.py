@@ -19,7 +19,7 @@ from ..network.links import Links
 from ..network.network import Network
 from ..network.objectives import initial_ue_multipliers, rate_deficits
 from ..network.powers import stream_powers
-from ..numerics.linalg import energy, inner, trace
+from ..numerics.linalg import energy, inner, matmul, trace
 from ..numerics.precision import rounding
 from ..support.tracing import constant
 
@@ -127,7 +127,7 @@ def observe(network: Network, beams: Tensor, signals: Signals, reception: Recept
     over_stream, desired = links.samples.over_stream, reception.desired
     power = links.samples.over_draws(stream_powers(beams))
     whitened, filters = filters_of(reception)
-    penalties = weights[..., None, None] * (whitened @ filters.mH)
+    penalties = weights[..., None, None] * matmul(whitened, filters.mH)
     left, right = (
         torch.stack([desired, desired, filters]),
         torch.stack([filters, whitened, filters]),
@@ -135,7 +135,7 @@ def observe(network: Network, beams: Tensor, signals: Signals, reception: Recept
     share, snr, noise = inner(left, right, 3).unflatten(3, power.shape[2:]).unbind()
     share, snr, noise = map(over_stream, (share.clamp(0, 1), snr, noise))
     benefit = weights[..., None, None] * share
-    costs_by_ue = inner(signals.leaked, penalties @ signals.leaked, 2)
+    costs_by_ue = inner(signals.leaked, matmul(penalties, signals.leaked), 2)
     traces = trace(penalties)
     if signals.error_leakage is not None:
         costs_by_ue = costs_by_ue + signals.error_leakage * traces[..., None]

@@ -26,7 +26,7 @@ from ..network.links import masked
 from ..network.network import Network
 from ..network.powers import fit_budget, stream_powers
 from ..numerics.indexing import taken
-from ..numerics.linalg import add_identity, columns, gram, trace
+from ..numerics.linalg import add_identity, columns, gram, matmul, trace
 from ..numerics.precision import rounding
 from .features import link_gains
 
@@ -109,7 +109,7 @@ def plain_start(network: Network, loading: Tensor | float, shaping: Shaping | No
     on_modes = shaping.on_modes * gram(columns(modes * preference.sqrt()[..., None, :]))
     penalties = add_identity(on_modes, shaping.everywhere) * nulling_weight[..., None, None]
     traces = nulling_weight * (trace(on_modes) + shaping.everywhere * network.ue_antennas)
-    penalised = penalties[:, None] @ network.channels
+    penalised = matmul(penalties[:, None], network.channels)
     directions = unit_columns(matched, links.samples)
     beams = steered(network, directions, penalised, traces, loading, shaping.ridge_share)
     amplitudes = (preference**shaping.contrast)[..., None, :]
