@@ -1,5 +1,7 @@
 """The training settings `general` and `depth`."""
 
+import json
+
 import pytest
 import torch
 from lightning.pytorch.callbacks import Callback
@@ -77,6 +79,19 @@ def test_each_entry_of_a_mixture_has_its_own_depth(depths, tmp_path):
     mixture = [{"share": 1, "ues": 2, "depth": 1}, {"share": 1, "ues": 3, "depth": 4}, {"share": 1}]
     run(tmp_path, layers=2, learn="graph", width=4, mixture=mixture, steps=16, validate_every=16)
     assert set(depths) == {(2, 1), (3, 4), (4, 2)}
+
+
+def test_an_entry_of_a_mixture_has_its_own_layer_loss(tmp_path):
+    cases = {
+        "run": {"layer_loss": 2, "mixture": [{}]},
+        "entry": {"layer_loss": 0, "mixture": [{"layer_loss": 2}]},
+        "none": {"layer_loss": 0, "mixture": [{}]},
+    }
+    for name, settings in cases.items():
+        run(tmp_path / name, layers=2, steps=2, **settings)
+    assert same_weights(tmp_path / "entry" / "last.ckpt", tmp_path / "run" / "last.ckpt")
+    assert not same_weights(tmp_path / "entry" / "last.ckpt", tmp_path / "none" / "last.ckpt")
+    assert json.loads((tmp_path / "entry" / "run.json").read_text())["format_version"] == 7
 
 
 @pytest.mark.parametrize(

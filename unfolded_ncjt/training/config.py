@@ -97,7 +97,7 @@ PER_KIND = (
     *GROUPS_AND_LIMITS,
     *("subband", "bound"),
     *("crowded_share", "square_share", "pilot_power", "estimated_share"),
-    *("batch_size", "objective", "precision", "depth"),
+    *("batch_size", "objective", "precision", "depth", "layer_loss"),
 )
 """The settings that an entry of `mixture` may change."""
 Integer = Annotated[int, BeforeValidator(_not_a_bool)]
@@ -165,7 +165,7 @@ class TrainingConfig(BaseModel):
             its strongest UE on each pilot, in place of `cluster_size` (default: false).
         mixture: a list of kinds of step, in YAML or Python only. Each has a relative `share` of the
             steps, and may change the settings from `aps` to `bound`, and `objective`,
-            `batch_size`, `depth` and `precision` (default: none).
+            `batch_size`, `depth`, `layer_loss` and `precision` (default: none).
         shapes: the number of different sizes that the steps take turns with. If it is set, the
             fading is drawn on the device that trains (default: new sizes at each step, but 64 on a
             GPU).

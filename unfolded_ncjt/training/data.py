@@ -42,6 +42,7 @@ class Batch(NamedTuple):
     precision: str
     depth: int | None = None
     fading: Fading | None = None
+    layer_loss: float = 0
 
     def on(self, device: torch.device) -> "Batch":
         """Complete the batch on a device, without waiting for it. For a GPU it is `surveyed`."""
@@ -185,7 +186,7 @@ class Synthetic:
         problem = _with_stated_groups_and_limits(problem, kind)
         # A generator of their own leaves the networks the same with groups and limits as without.
         problem = _with_drawn_groups_and_limits(problem, kind, sizes.spawn(1)[0])
-        return Batch(problem, kind.objective, kind.precision, kind.depth, fading)
+        return Batch(problem, kind.objective, kind.precision, kind.depth, fading, kind.layer_loss)
 
 
 def _drawn_scenario(
@@ -271,7 +272,9 @@ class FromFile:
             problem = problem.replace(
                 subband=_drawn_subband(self.config, problem.samples, generator)
             )
-        return Batch(problem, self.config.objective, self.config.precision, self.config.depth)
+        config = self.config
+        settings = config.objective, config.precision, config.depth
+        return Batch(problem, *settings, layer_loss=config.layer_loss)
 
 
 Source = Synthetic | FromFile

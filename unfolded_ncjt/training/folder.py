@@ -37,7 +37,7 @@ GROUPS_VERSION = 4
 SAMPLES_VERSION = 5
 """That of any other run without the settings for GPUs."""
 GPU_VERSION = 6
-"""That of any other run without a further objective, any of the `CRITERIA`, or `guarded`."""
+"""That of any other run without further criteria, `guarded`, or a `layer_loss` in its mixture."""
 OLD_SETTINGS: dict[str, Any] = {
     "precision": "double",
     "objective": "sum",
@@ -130,9 +130,9 @@ class RunFolder:
             version = GPU_VERSION
         objectives = {part.get("objective", "sum") for part in parts}
         fields = asdict(record)
-        if record.functions or not (
-            names.isdisjoint((*CRITERIA, "guarded")) and objectives <= {*OBJECTIVES}
-        ):
+        is_newest = not (names.isdisjoint((*CRITERIA, "guarded")) and objectives <= {*OBJECTIVES})
+        of_mixture = {name.replace("-", "_") for part in settings["mixture"] for name in part}
+        if record.functions or is_newest or "layer_loss" in of_mixture:
             version = FORMAT_VERSION
         else:
             del fields["functions"]

@@ -11,7 +11,8 @@ Loss = Callable[..., Tensor]
 """A loss maps rates [B, K] in bit/s/Hz and weights [B, K] to one number per network [B]."""
 OUTLIER_FACTOR = 3.0
 RATE_FLOOR = 1e-6
-POWER_MEAN_EXPONENT = 30
+POWER_MEAN_EXPONENT = 150
+"""At the optimum of a softer mean the rates differ, and a model would learn to leave them so."""
 
 
 def negative_log_wsr(rates: Tensor, weights: Tensor) -> Tensor:

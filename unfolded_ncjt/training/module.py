@@ -113,7 +113,7 @@ class Training(lightning.LightningModule):
             mode: TrainingMode = STANDARD
             if has_standard_forward(self.model):
                 mode = choose_mode(self.config, len(self.model.layers), depth)
-            task = Task(self.aims[objective], precision, mode, self.config.layer_loss)
+            task = Task(self.aims[objective], precision, mode, batch.layer_loss)
             step = StepLoss(self.model, task)
             total, last, failures = (
                 step.replayed(problem, self.replay) if self.replay else step(problem)
