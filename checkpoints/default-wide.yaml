@@ -5,11 +5,11 @@ checkpoint: runs/default-last/last.ckpt
 guarded: true
 
 seed: 4
-steps: 6500
-validate_every: 1000
+steps: 14000
+validate_every: 2000
 learning_rate: 6e-4
 shallow_share: 0.08
-steady_share: 0.1
+steady_share: 0.12
 starts_share: 0.04
 layer_loss: 0
 precision: single
@@ -26,7 +26,7 @@ mixture:
   - {share: 14, aps: [2, 4], ues: [8, 18], ap_antennas: [3, 6], ue_antennas: [2, 3],
      cluster_size: [1, 3], snr_db: [16, 30], batch_size: 20,
      spread: 2}
-  - {share: 4, aps: [1, 16], ues: [6, 24], ap_antennas: [2, 16], ue_antennas: 1,
+  - {share: 8, aps: [1, 16], ues: [6, 24], ap_antennas: [2, 16], ue_antennas: 1,
      cluster_size: [1, 16], snr_db: [8, 32], batch_size: 16}
   - {share: 5, aps: [4, 40], ues: [2, 24], ap_antennas: [1, 2], ue_antennas: 1,
      cluster_size: [1, 12], snr_db: [0, 35], batch_size: 24}
@@ -35,7 +35,7 @@ mixture:
   - {share: 5, aps: [2, 6], ues: [4, 10], ap_antennas: [6, 32], ue_antennas: [1, 3],
      cluster_size: [1, 3], snr_db: [30, 55], batch_size: 12,
      precision: double}
-  - {share: 6, aps: [1, 6], ues: [2, 10], ap_antennas: [4, 32], ue_antennas: [1, 3],
+  - {share: 9, aps: [1, 6], ues: [2, 10], ap_antennas: [4, 32], ue_antennas: [1, 3],
      cluster_size: [1, 6], snr_db: [15, 70], batch_size: 16,
      precision: double, propagation: few-paths}
   - {share: 4, aps: [8, 50], ues: [8, 50], ap_antennas: [1, 2], ue_antennas: 1,
@@ -63,7 +63,7 @@ mixture:
      cluster_size: [2, 4], snr_db: [5, 18], batch_size: 12,
      square_share: 0.35}
   # Coherent groups and antenna limits.
-  - {share: 14, aps: [4, 40], ues: [4, 16], ap_antennas: [1, 8], ue_antennas: [1, 2],
+  - {share: 18, aps: [4, 40], ues: [4, 16], ap_antennas: [1, 8], ue_antennas: [1, 2],
      cluster_size: [2, 10], snr_db: [0, 28], batch_size: 8,
      group_size: [2, 40], precision: double}
   - {share: 3, aps: [2, 6], ues: [3, 8], ap_antennas: [8, 48], ue_antennas: [1, 4],
@@ -99,9 +99,9 @@ mixture:
      cluster_size: [1, 4], snr_db: [-5, 24], batch_size: 5, depth: 2}
   - {share: 5, aps: [1, 12], ues: [2, 12], ap_antennas: [4, 32], ue_antennas: [1, 3],
      cluster_size: [1, 4], snr_db: [-15, 8], batch_size: 10, depth: 2}
-  # Many more serving APs than UEs.
-  - {share: 12, aps: [8, 24], ues: [2, 6], ap_antennas: [2, 8], ue_antennas: 1,
-     cluster_size: [8, 24], snr_db: [2, 18], batch_size: 24, spread: 1}
+  # Many more serving APs than UEs. A poor selection has no gradient, but the layers before it do.
+  - {share: 14, aps: [8, 24], ues: [2, 6], ap_antennas: [2, 8], ue_antennas: 1,
+     cluster_size: [8, 24], snr_db: [2, 18], batch_size: 24, spread: 1, layer_loss: 0.5}
   # Small networks of any kind.
   - {share: 14, aps: [1, 7], ues: [1, 11], ap_antennas: [1, 16], ue_antennas: [1, 4],
      cluster_size: [1, 6], snr_db: [-40, -5], batch_size: 24,

@@ -6,8 +6,8 @@ guarded: true
 
 seed: 4
 objective: proportional
-steps: 4500
-validate_every: 1000
+steps: 10000
+validate_every: 2000
 learning_rate: 7e-4
 shallow_share: 0.05
 steady_share: 0.15

@@ -5,8 +5,8 @@ checkpoint: runs/fast-last/last.ckpt
 guarded: true
 
 seed: 4
-steps: 8000
-validate_every: 1000
+steps: 16000
+validate_every: 2000
 learning_rate: 6e-4
 steady_share: 0.04
 starts_share: 0.02
@@ -17,12 +17,12 @@ validation_size: 96
 crowded_share: 0
 square_share: 0
 mixture:
-  - {share: 36, aps: [5, 8], ues: [10, 16], ap_antennas: [3, 5], ue_antennas: [3, 4],
+  - {share: 46, aps: [5, 8], ues: [10, 16], ap_antennas: [3, 5], ue_antennas: [3, 4],
      cluster_size: [2, 3], snr_db: [20, 30], batch_size: 10,
      spread: 2}
   - {share: 8, aps: [3, 12], ues: [6, 18], ap_antennas: [2, 16], ue_antennas: [2, 4],
      cluster_size: [1, 3], snr_db: [12, 32], batch_size: 8}
-  - {share: 12, aps: [2, 4], ues: [8, 18], ap_antennas: [3, 6], ue_antennas: [2, 3],
+  - {share: 18, aps: [2, 4], ues: [8, 18], ap_antennas: [3, 6], ue_antennas: [2, 3],
      cluster_size: [1, 3], snr_db: [16, 30], batch_size: 20,
      spread: 2}
   - {share: 4, aps: [1, 16], ues: [6, 24], ap_antennas: [2, 16], ue_antennas: 1,
@@ -34,7 +34,7 @@ mixture:
   - {share: 18, aps: [2, 6], ues: [4, 10], ap_antennas: [6, 32], ue_antennas: [1, 3],
      cluster_size: [1, 3], snr_db: [30, 55], batch_size: 12,
      precision: double}
-  - {share: 6, aps: [1, 6], ues: [2, 10], ap_antennas: [4, 32], ue_antennas: [1, 3],
+  - {share: 11, aps: [1, 6], ues: [2, 10], ap_antennas: [4, 32], ue_antennas: [1, 3],
      cluster_size: [1, 6], snr_db: [15, 70], batch_size: 16,
      precision: double, propagation: few-paths}
   - {share: 4, aps: [8, 50], ues: [8, 50], ap_antennas: [1, 2], ue_antennas: 1,

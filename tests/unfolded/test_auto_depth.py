@@ -5,8 +5,9 @@ import torch
 
 import unfolded_ncjt as ncjt
 from benchmarks.hard_networks import hard
-from unfolded_ncjt.network.objectives import OBJECTIVES, Objective
-from unfolded_ncjt.unfolded.auto_depth import BRIEF, search_effort
+from unfolded_ncjt.network.objectives import OBJECTIVES
+from unfolded_ncjt.unfolded.auto_depth import BRIEF, LONG_SEARCH
+from unfolded_ncjt.unfolded.runs import ModelRun
 
 from common import assert_feasible, small
 
@@ -20,7 +21,6 @@ def mixed():
 
 
 MIXED = mixed()
-SEARCH = search_effort(MIXED, Objective.SUM)
 BAND = ncjt.Scenario(2, 4, 2, 1, snr_db=15, tones=4).sample(2, seed=0)
 KINDS = {
     "plain": small(2),
@@ -35,27 +35,46 @@ def auto(problem, **options):
     return ncjt.solve(problem, "unfolded", layers="auto", **options)
 
 
+@pytest.fixture
+def runs(monkeypatch):
+    """The layers and starts of each run."""
+    found, solve = [], ModelRun.solve
+
+    def recording(run, *given):
+        found.append((len(run.plan.steps), run.plan.steps[0].starts))
+        return solve(run, *given)
+
+    monkeypatch.setattr(ModelRun, "solve", recording)
+    return found
+
+
 def test_easy_networks_get_two_layers_and_hard_ones_the_search():
     solution = auto(MIXED)
-    assert solution.iterations[:3].tolist() == [BRIEF.layers, SEARCH.layers, BRIEF.layers]
-    brief, deep = (
-        ncjt.solve(MIXED, "unfolded", layers=layers, starts=starts)
-        for layers, starts in (BRIEF, SEARCH)
-    )
-    assert solution.precoders[0].equal(brief.precoders[0])
-    assert solution.precoders[1].equal(deep.precoders[1])
+    assert solution.iterations[:3].tolist() == [BRIEF, LONG_SEARCH, BRIEF]
+    assert solution.precoders[0].equal(ncjt.solve(MIXED, "unfolded", layers=BRIEF).precoders[0])
+    assert solution.wsr[1] > 1.01 * ncjt.solve(MIXED, "unfolded").wsr[1]
     assert (solution.wsr >= 0.97 * ncjt.solve(MIXED).wsr).all()
     torch.testing.assert_close(solution.history[:, -1], solution.wsr)
     torch.testing.assert_close(solution.rates, ncjt.rates(MIXED, solution.precoders))
 
 
-def test_crowded_ues_of_many_antennas_get_the_longest_search():
-    crowded = ncjt.Scenario(5, 8, 3, 3, 2, snr_db=25).sample(1, seed=0)
-    assert auto(crowded).iterations == 60 > SEARCH.layers
+def test_the_search_grows_as_the_aps_lose_antennas(runs):
+    efforts = []
+    for antennas in (64, 8, 3):
+        auto(ncjt.Scenario(4, 6, antennas, 2, 2, snr_db=15, spread=1).sample(1, seed=0))
+        efforts.append(runs[-1])
+    layers, starts = zip(*efforts, strict=True)
+    assert layers[0] < layers[1] <= layers[2]
+    assert 1 == starts[0] < starts[1] < starts[2]
+
+
+def test_a_long_band_is_searched_from_one_start(runs):
+    auto(ncjt.Scenario(3, 8, 2, 1, snr_db=25, tones=9).sample(1, seed=0), objective="max-min")
+    assert runs == [(8, 1), (16, 1), (LONG_SEARCH, 1)]
 
 
 def test_a_high_snr_is_never_left_to_the_brief_run():
-    assert (auto(hard("few paths")).iterations > BRIEF.layers).all()
+    assert (auto(hard("few paths")).iterations > BRIEF).all()
 
 
 def test_the_decision_depends_on_that_network_alone():

@@ -86,6 +86,7 @@ def _pack(
     table = initial_start_table() if model.start_table is None else model.start_table
     numbers = torch.arange(plan.steps[0].starts, device="cpu")
     rows = start_rows(table.to("cpu", torch.float64), numbers)
+    rows[:, :2] *= plan.backoff
     shaping: Any = shaping_of(model, rows.new_tensor(flags), rows) or NEUTRAL
     shaped = {name: float(x) for name, x in zip(Shaping._fields, shaping, strict=True)}
     loading = 1 if model.log_loading is None else model.log_loading.double().exp()

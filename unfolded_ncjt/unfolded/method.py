@@ -27,7 +27,7 @@ from ..support.atomic import PathLike
 from ..support.checks import InputError, require_choice, require_count
 from ..support.devices import CPU, lacks_double
 from ..support.memory import require_memory, with_holes
-from .auto_depth import AUTO, Effort, at_auto_depth, search_effort
+from .auto_depth import AUTO, SHORT_SEARCH, Effort, at_auto_depth, most_starts
 from .checkpoints import frozen_model
 from .combs import comb_count
 from .compiled import is_compilable
@@ -179,9 +179,8 @@ class Unfolded(WithObjective):
                 return or_selected_anew(problem, outcome, self.objective_name, backend)
             return outcome
         first = schedule_of(model, len(self.plan.steps), 1, given.start is not None)
-        second = (
-            schedule_of(model, *search_effort(problem, goal)) if self.layers == AUTO else self.plan
-        )
+        search = schedule_of(model, SHORT_SEARCH, most_starts(problem), searches=True)
+        second = search if self.layers == AUTO else self.plan
         plans = [first] if second == first else [first, second]
         runs = [ModelRun(model, plan, goal, "double") for plan in plans]
         return steered_answer(problem, given, runs, self.starts > 1, self.refine, backend)
@@ -193,7 +192,7 @@ class Unfolded(WithObjective):
             problem = separately(problem)
 
         def attempt(rows: Tensor | None, effort: Effort) -> ChunkSolution:
-            plan = schedule_of(self.model, *effort)
+            plan = schedule_of(self.model, *effort, searches=True)
             run = ModelRun(model, plan, self.goal, self.precision, measures=True)
             if rows is None:
                 return run.solve(problem, given, backend)

@@ -232,7 +232,7 @@ def _of_rows(
 def _at_auto_depth(model: UnfoldedModel, precision: str, goal: Objective, rows: Problem) -> Tensor:
     def attempt(index: Tensor | None, effort: Effort) -> ChunkSolution:
         part = rows if index is None else rows[index]
-        plan, none = schedule_of(model, *effort), part.weights.new_zeros(len(part))
+        plan, none = schedule_of(model, *effort, searches=True), part.weights.new_zeros(len(part))
         found, evidence = run_layers(model, precision, goal, plan, part, measures=True)
         found, evidence = for_linear_receivers(part, found), samples_of(part).mean(evidence)
         return ChunkSolution(found, none[:, None], none, none, evidence=evidence)
@@ -306,15 +306,18 @@ def require_depth(layers: int | str | None, starts: int) -> None:
 
 
 def schedule_of(
-    model: UnfoldedModel, layers: int | None = None, starts: int = 1, continues: bool = False
+    model: UnfoldedModel,
+    layers: int | None = None,
+    starts: int = 1,
+    continues: bool = False,
+    searches: bool = False,
 ) -> Schedule:
     """The model's schedule. By default it runs the model's own layers, from one start."""
     own = len(model.layers)
     select_after = min(model.architecture.select_after, own)
     made = schedule if torch.compiler.is_compiling() else cached_schedule
-    return made(
-        own, select_after, int(layers or own), int(starts), continues, model.architecture.guarded
-    )
+    size = int(layers or own), int(starts)
+    return made(own, select_after, *size, continues, model.architecture.guarded, searches)
 
 
 def set_up_layers(
@@ -352,7 +355,7 @@ def unroll(
         networks = len(beams) // network.samples.total
         numbers = torch.arange(starts, device=beams.device).expand(networks, -1)
     network = keeping_nulls(network) if plan.guarded else network
-    network, state = initial_candidates(network, beams, model.start_table, numbers, plan.left_out)
+    network, state = initial_candidates(network, beams, model.start_table, numbers, plan)
     return run_schedule([*model.layers, steady_layer(model)], network, state, plan, callback)
 
 

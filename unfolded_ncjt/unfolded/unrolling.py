@@ -26,7 +26,7 @@ Callback = Callable[[Network, State, Tensor], None]
 
 
 def initial_candidates(
-    network: Network, beams: Tensor, table: Tensor | None, numbers: Tensor | None, left_out: float
+    network: Network, beams: Tensor, table: Tensor | None, numbers: Tensor | None, plan: Schedule
 ) -> tuple[Network, State]:
     """Vary the plain `beams` into the starts of these `numbers` [B, S], if any are given.
 
@@ -41,8 +41,8 @@ def initial_candidates(
         if table is None:
             table = constant(INITIAL_STARTS, beams, network.weights.dtype)
         rows = start_rows(table.to(network.weights), numbers)
-        beams, codes = varied(network, beams[owner], numbers, rows), rows[:, 2:]
-    of_run = (network.objective is Objective.MAX_MIN, left_out)
+        beams, codes = varied(network, beams[owner], numbers, plan.backoff * rows), rows[:, 2:]
+    of_run = (network.objective is Objective.MAX_MIN, plan.left_out)
     conditions = torch.cat([*(torch.full_like(codes[:, :1], x) for x in of_run), codes], 1)
     return network, State.at(network, beams)._replace(conditions=conditions)
 
