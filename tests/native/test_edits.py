@@ -78,7 +78,9 @@ def test_comments_docstrings_layout_and_new_functions_are_no_edits(checkout):
     assert checkout("U = C⁻¹S and UW", "In my own words, U = C⁻¹S and UW") is None
     assert checkout("def filters_of(", "def mine():\n    pass\n\n\ndef filters_of(") is None
     assert checkout("\n", "\r\n") is None
-    assert checkout("(filters + gained", "(filters - gained").endswith("mmse_receivers has been edited")
+    assert checkout("(filters + gained", "(filters - gained").endswith(
+        "mmse_receivers has been edited"
+    )
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ from .evidence import Evidence
 
 AUTO = "auto"
 TOLERANCE = 0.02
-"""An answer with no more `_doubt` is kept. A search has a start for each third of this."""
+"""The `_doubt` that a brief run may keep. A third of it buys a start, and four starts a search."""
 SLOW = 0.1
 """A plain run that gains this share over the brief one is far from converged."""
 MOST_SAMPLES = 8
@@ -50,11 +50,12 @@ def at_auto_depth(problem: Problem, goal: Objective, own: int, run: Attempt) -> 
         best = _improved(problem, goal, best, doubtful, Effort(plain), run)
         assert best.rates is not None
         gain = (1 - before / score(goal, problem.weights, best.rates.detach())).nan_to_num()
-        excess = _doubt(problem, goal, best, gain) / TOLERANCE
-        starts = 2 ** (3 * excess).clamp(1, most_starts(problem)).log2().floor()
-        # Fair weights must settle as well as the beams.
-        layers = torch.where((gain > SLOW) | (goal is not Objective.SUM), LONG_SEARCH, SHORT_SEARCH)
-        efforts, doubtful = torch.stack([layers, starts.long()], 1), doubtful & (excess > 1)
+        wanted, most = 3 * _doubt(problem, goal, best, gain) / TOLERANCE, most_starts(problem)
+        starts, doubtful = 2 ** wanted.clamp(1, most).log2().floor(), doubtful & (wanted >= 4)
+        # Fair weights must settle as well as the beams, and a single start has only its depth.
+        is_long = (gain > SLOW) | (goal is not Objective.SUM or most == 1)
+        layers = torch.where(is_long, LONG_SEARCH, SHORT_SEARCH)
+        efforts = torch.stack([layers, starts.long()], 1)
         for effort in sorted({Effort(*each) for each in efforts[doubtful].tolist()}):
             among = doubtful & (layers == effort.layers) & (starts == effort.starts)
             best = _improved(problem, goal, best, among, effort, run)
