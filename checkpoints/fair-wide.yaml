@@ -6,7 +6,7 @@ guarded: true
 
 seed: 4
 objective: proportional
-steps: 10000
+steps: 12000
 validate_every: 2000
 learning_rate: 7e-4
 shallow_share: 0.05
@@ -112,9 +112,16 @@ mixture:
   - {share: 10, aps: [12, 40], ues: [6, 14], ap_antennas: [1, 2], ue_antennas: 1,
      cluster_size: [4, 12], snr_db: [8, 22], batch_size: 8, coherent: true, spread: 1,
      objective: max-min, precision: double, depth: 6}
-  - {share: 10, aps: [12, 40], ues: [6, 14], ap_antennas: [1, 2], ue_antennas: 1,
+  - {share: 28, aps: [12, 40], ues: [6, 14], ap_antennas: [1, 2], ue_antennas: 1,
      cluster_size: [4, 12], snr_db: [8, 22], batch_size: 8, coherent: true, spread: 1,
      objective: max-min, precision: double, depth: 16}
+  # Max-min where the UEs must take turns on a band, likewise.
+  - {share: 22, aps: [3, 8], ues: [6, 14], ap_antennas: [1, 2], ue_antennas: 1,
+     cluster_size: [1, 3], snr_db: [12, 28], batch_size: 4, spread: 1,
+     tones: [10, 16], delay_spread_ns: [40, 200], objective: max-min, precision: double, depth: 6}
+  - {share: 22, aps: [3, 8], ues: [6, 14], ap_antennas: [1, 2], ue_antennas: 1,
+     cluster_size: [1, 3], snr_db: [12, 28], batch_size: 4, spread: 1,
+     tones: [10, 16], delay_spread_ns: [40, 200], objective: max-min, precision: double, depth: 16}
   # Small networks of any kind.
   - {share: 5, aps: [1, 7], ues: [1, 11], ap_antennas: [1, 16], ue_antennas: [1, 4],
      cluster_size: [1, 6], snr_db: [-40, -5], batch_size: 24,
