@@ -49,6 +49,11 @@ def test_the_solver_goes_back_to_a_warm_up_that_needed_no_selection(seed):
     assert solution.value >= (1 - 1e-6) * solution.history.max()
 
 
+def test_max_min_is_not_left_where_all_closed_forms_end():
+    problem, objective = any_network(21058)
+    assert solved_scores(problem, objective) >= 0.99 * solved_scores(problem, objective, **AUTO)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "mean", "below", "worst"), [({}, 0.999, 0.005, 0.92), (AUTO, 0.995, 0.02, 0.85)]

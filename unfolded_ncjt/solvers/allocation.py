@@ -30,6 +30,8 @@ from .set_up import SetUp, set_up
 from .steered import steer_allocation
 
 MOST_RANDOM_STARTS = 8
+MAX_MIN_STARTS = 3
+"""Under max-min all closed forms can end on one poor optimum, which the search does not leave."""
 SLIGHT_INTERFERENCE = 0.11
 """Below this share of the benefit, interference leaves a second start nothing to find."""
 HIGH_RATE = 4.5
@@ -112,6 +114,9 @@ class RwmmseLsa(Allocating):
         if not self.searches:
             run = fold(better_of, (self.pruned(network, start) for start in starts))
         elif cheap_tries(network):
+            if self.start is None and self.goal is Objective.MAX_MIN:
+                more = range(MAX_MIN_STARTS)
+                starts = [*starts, *(random_run(network, generator, False) for _ in more)]
             run = self.best_pruned(network, starts)
             run = self.searched(network, run, torch.ones_like(run.converged), generator)
         else:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..network.objectives import BITS_PER_NAT, Objective, score
-from ..problem.parts import pad_history
+from ..problem.parts import limited_networks, pad_history
 from ..problem.problem import Problem, groups_of, samples_of, stream_limits
 from ..problem.reduction import network_bytes
 from ..solvers.method import ChunkSolution
@@ -75,8 +75,8 @@ def _doubt(
     """3 gap + gain + (interference + choice / 10) / streams [B]: what more work might add.
 
     The terms stand for other powers, more layers and other streams. `gain` is the share that the
-    last run added. Before there is one, it is taken to grow with the rate of a stream, as WMMSE
-    slows with the SINR. `choice` is 1 where streams are left out, which may have been done badly.
+    last run added. Before there is one, it is taken to grow with the rate of a stream, as a high
+    SINR slows selection and antenna prices. `choice` is 1 where streams are left out.
     """
     assert found.rates is not None and found.evidence is not None
     rates, (interference, gap, streams, faded) = found.rates.detach(), Evidence(*found.evidence.T)
@@ -86,7 +86,9 @@ def _doubt(
         gap = (1 - least.nan_to_num()) / 2
     choice = (faded > 0) | _selects(problem)
     if gain is None:
-        gain = 0.003 * choice * rates.sum(1) / (BITS_PER_NAT * streams)
+        limited = limited_networks(problem)
+        is_slow = choice if limited is None else choice | limited
+        gain = 0.003 * is_slow * rates.sum(1) / (BITS_PER_NAT * streams)
     # The choices of several subbands average out, though not as fast as independent ones would.
     stake = (interference + choice / 10) / (streams * samples_of(problem).allocations ** 0.5)
     return torch.where(streams > 0, 3 * gap + gain + stake, 0)
