@@ -39,7 +39,7 @@ from torch import Tensor
 
 from unfolded_ncjt.sionna import NCJTPrecodedChannel
 
-DROPS, UES, STREAMS, SUBBANDS, SUBBAND, SYMBOLS = 16, 4, 8, 4, 24, 12
+DROPS, UES, STREAMS, SUBBANDS, SUBBAND, SYMBOLS = 32, 4, 8, 4, 24, 12
 SNRS_DB = [0, 8, 16, 24, 32]
 config.seed, config.device = 0, "cpu"
 
