@@ -167,7 +167,7 @@ def deliver(h_eff: Tensor, no: float) -> tuple[Tensor, float]:
 # %%
 # Delivered throughput
 # --------------------
-# The model gains little at 0 dB, and pulls ahead as the SNR rises. The bars are two standard
+# The model gains nothing at 0 dB, and pulls ahead as the SNR rises. The bars are two standard
 # errors of the mean over the drops. Both meet the same drops, so the gain is known more exactly
 # than the bars suggest.
 

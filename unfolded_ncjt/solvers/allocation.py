@@ -40,14 +40,6 @@ AGREEMENT = 0.01
 """A network is searched if its first two starts end further apart than this share."""
 
 
-def random_starts(network: Network) -> int:
-    """How many random starts to add.
-
-    In a small network one poor choice costs a large share of the rate, and a try is cheap.
-    """
-    return min(MOST_RANDOM_STARTS, cheap_tries(network))
-
-
 @dataclass(frozen=True, kw_only=True)
 class RwmmseLsa(Allocating):
     """Warm up with every candidate stream on, keep each UE's N_k best, and iterate to convergence.
@@ -105,18 +97,25 @@ class RwmmseLsa(Allocating):
         arrays = Footprint(problem, self.candidates(problem))
         return iteration_bytes(problem, arrays, backend, has_rivals)
 
+    def random_starts(self, network: Network) -> int:
+        """How many random starts to add.
+
+        In a small network one poor choice costs a large share of the rate, and a try is cheap.
+        """
+        tries = cheap_tries(network)
+        if self.start is not None or self.max_iterations <= ITERATIONS_PER_START or not tries:
+            return 0
+        if self.searches:
+            return MAX_MIN_STARTS if self.goal is Objective.MAX_MIN else 0
+        return min(MOST_RANDOM_STARTS, tries)
+
     def allocate(self, network: Network, starts: list[Run]) -> Run:
-        """Solve on the links of `network`. Without a search, small networks get more starts."""
-        generator = self.generator(0)
-        if self.start is None and self.max_iterations > ITERATIONS_PER_START and not self.searches:
-            more = range(random_starts(network))
-            starts = [*starts, *(random_run(network, generator, False) for _ in more)]
+        """Solve on the links of `network`."""
+        generator, more = self.generator(0), range(self.random_starts(network))
+        starts = [*starts, *(random_run(network, generator, False) for _ in more)]
         if not self.searches:
             run = fold(better_of, (self.pruned(network, start) for start in starts))
         elif cheap_tries(network):
-            if self.start is None and self.goal is Objective.MAX_MIN:
-                more = range(MAX_MIN_STARTS)
-                starts = [*starts, *(random_run(network, generator, False) for _ in more)]
             run = self.best_pruned(network, starts)
             run = self.searched(network, run, torch.ones_like(run.converged), generator)
         else:

@@ -179,8 +179,9 @@ class Unfolded(WithObjective):
                 return or_selected_anew(problem, outcome, self.objective_name, backend)
             return outcome
         first = schedule_of(model, len(self.plan.steps), 1, given.start is not None)
-        search = schedule_of(model, SHORT_SEARCH, most_starts(problem), searches=True)
-        second = search if self.layers == AUTO else self.plan
+        second = self.plan
+        if self.layers == AUTO:
+            second = schedule_of(model, SHORT_SEARCH, most_starts(problem), searches=True)
         plans = [first] if second == first else [first, second]
         runs = [ModelRun(model, plan, goal, "double") for plan in plans]
         return steered_answer(problem, given, runs, self.starts > 1, self.refine, backend)
